@@ -1,0 +1,119 @@
+//! One HTTP exchange with Atlas, and what its headers say about Atlas itself.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicI64, Ordering::Relaxed};
+use std::time::Duration;
+
+use chrono::TimeDelta;
+use reqwest::header::HeaderMap;
+use reqwest::{RequestBuilder, StatusCode};
+use serde::Deserialize;
+use serde_json::Value;
+use url::Url;
+
+use super::error::ApiError;
+use super::{AtlasError, Result};
+use crate::model::{self, Time};
+use crate::net;
+use crate::vitals::{Outcome, Vitals};
+
+const TIMEOUT: Duration = Duration::from_secs(30);
+pub const SMALL_BODY: usize = 64 << 10;
+
+pub struct Reply {
+    pub status: StatusCode,
+    pub headers: HeaderMap,
+    pub body: Vec<u8>,
+}
+
+pub struct Transport {
+    pub http: reqwest::Client,
+    base: Url,
+    vitals: Arc<Vitals>,
+    skew_ms: AtomicI64,
+    told_of_skew: AtomicBool,
+}
+
+impl Transport {
+    pub fn new(base: &Url, vitals: Arc<Vitals>) -> Result<Self> {
+        let http = net::client(base, TIMEOUT).map_err(AtlasError::Network)?;
+        Ok(Self { http, base: base.clone(), vitals, skew_ms: 0.into(), told_of_skew: false.into() })
+    }
+
+    pub fn url(&self, path: &str) -> Result<Url> {
+        self.base.join(path).map_err(|error| AtlasError::Network(error.to_string()))
+    }
+
+    /// The time at Atlas. Expiry is judged by it, so that a jump of our own clock raises nothing.
+    pub fn now(&self) -> Time {
+        model::now() + TimeDelta::milliseconds(self.skew_ms.load(Relaxed))
+    }
+
+    pub async fn send(&self, request: RequestBuilder, limit: usize) -> Result<Reply> {
+        let reply = self.exchange(request, limit).await;
+        self.vitals.count_request(match reply.as_ref().map(|reply| reply.status.as_u16()) {
+            Ok(200..300) => Outcome::Ok,
+            Ok(429) => Outcome::Throttled,
+            Ok(401 | 403) => Outcome::Unauthorized,
+            Ok(500..) => Outcome::ServerError,
+            Ok(_) => Outcome::ClientError,
+            Err(_) => Outcome::NetworkError,
+        });
+        reply
+    }
+
+    async fn exchange(&self, request: RequestBuilder, limit: usize) -> Result<Reply> {
+        let network = |error| AtlasError::Network(net::describe(error));
+        let sent = model::now();
+        let mut response = request.send().await.map_err(network)?;
+        let status = response.status();
+        if status.is_success() {
+            self.note_date(response.headers(), sent);
+        }
+        let body = net::read_up_to(&mut response, if status.is_success() { limit } else { SMALL_BODY })
+            .await
+            .map_err(network)?;
+        if status.is_success() && body.len() > limit {
+            return Err(AtlasError::TooLarge(format!("{} KiB", limit >> 10)));
+        }
+        Ok(Reply { status, headers: std::mem::take(response.headers_mut()), body })
+    }
+
+    fn note_date(&self, headers: &HeaderMap, sent: Time) {
+        let Some(date) = net::date(headers, "date") else { return };
+        let (now, slack) = (model::now(), TimeDelta::seconds(3));
+        let skew = if (sent - slack..=now + slack).contains(&date) { TimeDelta::zero() } else { date - now };
+        self.skew_ms.store(skew.num_milliseconds(), Relaxed);
+        if skew.abs() > TimeDelta::minutes(1) && !self.told_of_skew.swap(true, Relaxed) {
+            tracing::warn!(
+                "this machine's clock is {} off Atlas's; expiry is judged by Atlas's",
+                model::text::span(skew.abs())
+            );
+        }
+    }
+}
+
+impl Reply {
+    /// Reads Atlas's and OAuth's error bodies. Anything else, such as a proxy's HTML, gives only the status.
+    pub fn error(&self, secrets: &[&str]) -> ApiError {
+        #[derive(Default, Deserialize)]
+        #[serde(default)]
+        struct Body {
+            error: Value,
+            #[serde(rename = "errorCode")]
+            code: Value,
+            detail: Value,
+            error_description: Value,
+            parameters: Value,
+        }
+        let body: Body = serde_json::from_slice(&self.body).unwrap_or_default();
+        let text = |value: &Value| value.as_str().map(|text| net::quote(text, secrets.iter().copied()));
+        ApiError {
+            status: self.status.as_u16(),
+            code: text(&body.code).or_else(|| text(&body.error)),
+            detail: text(&body.detail).or_else(|| text(&body.error_description)),
+            parameter: text(&body.parameters[0]),
+            retry_after: net::retry_after(&self.headers),
+        }
+    }
+}

@@ -1,0 +1,73 @@
+//! What a poll has done so far, for its progress bar and its closing line.
+
+use std::collections::BTreeMap;
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use crate::model::{Event, Kind, text};
+use crate::vitals::lock;
+
+const MOST_HEADLINES: usize = 20;
+
+#[derive(Debug, Default)]
+pub struct Tally {
+    pub projects: AtomicUsize,
+    pub projects_done: AtomicUsize,
+    pub read: AtomicUsize,
+    pub failed: AtomicUsize,
+    pub events: AtomicUsize,
+    /// The summaries of the first few events.
+    headlines: Mutex<Vec<String>>,
+    /// For each reason, what it hit in each place.
+    failures: Mutex<BTreeMap<String, BTreeMap<String, Vec<Kind>>>>,
+}
+
+impl Tally {
+    pub(super) fn fail(&self, place: &str, kind: Kind, reason: &str) {
+        self.failed.fetch_add(1, Relaxed);
+        lock(&self.failures).entry(reason.to_owned()).or_default().entry(place.to_owned()).or_default().push(kind);
+    }
+
+    pub(super) fn raised(&self, events: &[Event]) {
+        self.events.fetch_add(events.len(), Relaxed);
+        let mut headlines = lock(&self.headlines);
+        let room = MOST_HEADLINES.saturating_sub(headlines.len());
+        headlines.extend(
+            events.iter().take(room).map(|event| format!("{} ({}): {}", event.kind, event.severity, event.summary)),
+        );
+    }
+
+    pub fn headlines(&self) -> Vec<String> {
+        lock(&self.headlines).clone()
+    }
+
+    pub fn is_complete(&self) -> bool {
+        self.failed.load(Relaxed) == 0
+    }
+
+    /// One line for each reason, however many listings it hit.
+    pub fn problems(&self) -> Vec<String> {
+        let line = |(reason, places): (&String, &BTreeMap<String, Vec<Kind>>)| {
+            let kinds: std::collections::BTreeSet<String> =
+                places.values().flatten().map(|kind| kind.label()).collect();
+            text::one_line(&format!(
+                "cannot read {} of {}: {reason}",
+                text::list(kinds, 3),
+                text::list(places.keys(), 5)
+            ))
+        };
+        lock(&self.failures).iter().map(line).collect()
+    }
+
+    pub fn summary(&self) -> String {
+        let [projects, read, failed, events] =
+            [&self.projects, &self.read, &self.failed, &self.events].map(|n| n.load(Relaxed));
+        let failed = if failed == 0 { String::new() } else { format!(", {failed} failed") };
+        format!(
+            "{}, {} read{failed}, {}",
+            text::count(projects, "project"),
+            text::count(read, "listing"),
+            text::count(events, "event")
+        )
+    }
+}

@@ -1,0 +1,19 @@
+use std::path::PathBuf;
+
+use super::{Done, Outcome, open, print};
+use crate::config::{Config, ConfigError};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Where to write the copy; it must not exist yet
+    file: PathBuf,
+}
+
+pub async fn run(args: Args, config: &Config) -> Outcome {
+    if args.file.exists() {
+        return Err(ConfigError(format!("{} already exists; choose another name", args.file.display())).into());
+    }
+    open(config).await?.backup(&args.file).await?;
+    print::line(format!("Copied {} to {}", config.database.display(), args.file.display()))?;
+    Ok(Done::Well)
+}

@@ -1,0 +1,89 @@
+use futures_util::TryStreamExt;
+
+use super::print::{self, Output};
+use super::{Done, Outcome, find_webhook, open};
+use crate::config::{Config, Endpoint, Webhook};
+use crate::daemon::Signals;
+use crate::model::{self, text};
+use crate::notify;
+use crate::report::log::{self, Filters};
+use crate::store::{Check, Store, StoreError};
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// List alerts with their attempts and last error, oldest first
+    List {
+        /// Only this webhook's
+        #[arg(long, value_name = "NAME")]
+        webhook: Option<String>,
+        /// Only those that are queued or set aside
+        #[arg(long)]
+        undelivered: bool,
+        #[command(flatten)]
+        output: Output,
+    },
+    /// Resend what was set aside, or with --since replay a time range
+    Retry {
+        /// Only to this webhook
+        #[arg(long, value_name = "NAME")]
+        webhook: Option<String>,
+        /// Send every event from this time on again, delivered or not, under its own id
+        #[arg(long, value_name = "T", alias = "from")]
+        since: Option<String>,
+        /// The end of the range [default: now]
+        #[arg(long, value_name = "T", alias = "to", requires = "since")]
+        until: Option<String>,
+    },
+}
+
+pub async fn run(command: Command, config: &Config) -> Outcome {
+    match command {
+        Command::List { webhook, undelivered, output } => {
+            let name = webhook.map(|name| find_webhook(config, &name).map_or(name.clone(), |known| known.name.clone()));
+            output.if_none(
+                output.stream(log::deliveries(&open(config).await?, name, undelivered)).await?,
+                "No delivery matches.",
+            );
+            Ok(Done::Well)
+        }
+        Command::Retry { webhook, since, until } => {
+            retry(config, webhook, Filters { since, until, ..Filters::default() }).await
+        }
+    }
+}
+
+async fn retry(config: &Config, only: Option<String>, range: Filters) -> Outcome {
+    let only = only.map(|name| find_webhook(config, &name)).transpose()?;
+    let endpoints: Vec<Endpoint> = config.webhooks.iter().map(Webhook::unlock).collect::<Result<_, _>>()?;
+    let store = open(config).await?;
+    let mut count = 0;
+    for endpoint in endpoints.iter().filter(|endpoint| only.is_none_or(|webhook| webhook.name == endpoint.name)) {
+        if range.since.is_none() {
+            count += store.retry_set_aside(&endpoint.name).await? as usize;
+            continue;
+        }
+        let batches = log::logged(&store, range.resolve(&store, config.timezone).await?);
+        let wanted = batches.map_ok(|batch| {
+            batch.iter().filter(|logged| endpoint.wants(&logged.event)).map(|l| l.seq).collect::<Vec<_>>()
+        });
+        let events = wanted.try_concat().await?;
+        store.replay(&endpoint.name, &events, model::now()).await?;
+        count += events.len();
+    }
+    store.close().await;
+    print::line(format!("Queued {} again.", text::count(count, "alert")))?;
+
+    // Whoever holds the database does the sending.
+    let store = match Store::open_to_audit(&config.database, Check::IfQuick).await {
+        Err(StoreError::InUse(_)) => return print::line("The running daemon sends them.").map(|()| Done::Well),
+        store => store?,
+    };
+    let delivered = notify::deliver_once(&store, &endpoints, &Signals::listen()?.stop).await;
+    store.close().await;
+    print::line(if delivered {
+        "Every queue is empty."
+    } else {
+        "Some were not delivered; see `atlas-audit deliveries list --undelivered`."
+    })?;
+    Ok(Done::well_if(delivered))
+}

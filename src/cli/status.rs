@@ -1,0 +1,10 @@
+use super::print::Output;
+use super::{Done, Outcome, open};
+use crate::config::Config;
+use crate::report::status::Health;
+
+pub async fn run(output: Output, config: &Config) -> Outcome {
+    let health = Health::read(&open(config).await?, config).await?;
+    output.rows(health.items()).await?;
+    Ok(Done::well_if(health.is_well()))
+}

@@ -1,0 +1,236 @@
+//! The long-running process: one loop that polls, watches and reloads, so that no two of them ever overlap.
+
+mod signals;
+mod systemd;
+mod timer;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Context;
+pub use signals::Signals;
+use systemd::Systemd;
+use timer::Timer;
+use tokio::time::{Instant, MissedTickBehavior, sleep_until};
+use tracing::{error, info, warn};
+
+use crate::audit::{Auditor, Services, Tally};
+use crate::config::{Config, ConfigError, Environment, Secrets};
+use crate::model::{self, text};
+use crate::notify::{self, Couriers};
+use crate::store::{Check, Store};
+use crate::web::{Server, Site};
+
+const PRUNE_EVERY: Duration = Duration::from_secs(24 * 3600);
+const SITE_CONNECTIONS: u32 = 3;
+
+pub struct Daemon {
+    environment: Environment,
+    config: Config,
+    secrets: Secrets,
+    services: Services,
+    site_store: Store,
+    auditor: Auditor,
+    couriers: Couriers,
+    server: Option<Server>,
+    systemd: Systemd,
+    /// Why the secret files can't be used, so that it is said once.
+    secrets_problem: Option<String>,
+}
+
+impl Daemon {
+    pub async fn start(config: Config, environment: Environment) -> anyhow::Result<Self> {
+        let secrets = config.unlock()?;
+        let services = Services::new(Store::open_to_audit(&config.database, Check::Always).await?);
+        let site_store = services.store.with_own_readers(SITE_CONNECTIONS);
+        let auditor = Auditor::new(services.clone(), &config, &secrets, None)?;
+        let server = listen(site(&site_store, &services, &config, &secrets))?;
+        let couriers = Couriers::start(&services.store, &secrets.endpoints, &services.queued);
+        let systemd = Systemd::new(services.vitals.clone());
+        Ok(Self {
+            environment,
+            config,
+            secrets,
+            services,
+            site_store,
+            auditor,
+            couriers,
+            server,
+            systemd,
+            secrets_problem: None,
+        })
+    }
+
+    pub fn address(&self) -> Option<SocketAddr> {
+        self.server.as_ref().map(|server| server.address)
+    }
+
+    pub async fn run(mut self, mut signals: Signals) -> anyhow::Result<()> {
+        let mut timer = Timer::start().await.context("cannot start the scheduler")?;
+        let mut chores = tokio::time::interval(self.systemd.pace());
+        chores.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let (mut last_look, mut next_pruning) = (Instant::now(), Instant::now());
+        info!("atlas-audit {} is using {}", env!("CARGO_PKG_VERSION"), self.config.database.display());
+        self.announce().await;
+        let stop = signals.stop.clone();
+        let work = async {
+            loop {
+                let next_look = self.config.watch_interval.map(|interval| last_look + interval);
+                tokio::select! {
+                    biased;
+                    _ = signals.hangup.recv() => if self.reload().await { timer.fire_now() },
+                    () = timer.due() => {
+                        last_look = Instant::now();
+                        self.follow_secrets().await;
+                        self.poll().await;
+                        timer.arm(&self.config, last_look).await;
+                    }
+                    _ = chores.tick() => {
+                        self.systemd.alive();
+                        if self.follow_secrets().await { timer.fire_now() }
+                    }
+                    () = sleep_until(next_look.unwrap_or(last_look)), if next_look.is_some() => {
+                        last_look = Instant::now();
+                        self.watch().await;
+                    }
+                    () = sleep_until(next_pruning) => {
+                        next_pruning = Instant::now() + PRUNE_EVERY;
+                        if let Err(error) = self.services.store.prune_delivered(model::now()).await {
+                            warn!("{error}");
+                        }
+                    }
+                }
+            }
+        };
+        // A poll can be dropped at any point: what it has committed is whole, and the rest is read again.
+        stop.run_until_cancelled(work).await;
+        self.systemd.stopping();
+        drop(self.server);
+        tokio::join!(self.couriers.stop(), self.auditor.sign_out(None));
+        let close = async {
+            self.site_store.close_readers().await;
+            self.services.store.close().await;
+        };
+        // A download in progress may hold a connection. Leaving without it loses nothing.
+        let _ = tokio::time::timeout(Duration::from_secs(2), close).await;
+        info!("stopped");
+        Ok(())
+    }
+
+    async fn announce(&mut self) {
+        self.auditor.retry_gaps();
+        self.address().inspect(|address| info!("serving the site, metrics and health checks on http://{address}"));
+        if self.secrets.endpoints.is_empty() {
+            warn!("no webhook is set, so changes are recorded and nobody is told");
+        }
+        let queues = async { self.services.store.read().await?.queues().await }.await.unwrap_or_default();
+        for queue in
+            queues.iter().filter(|queue| self.secrets.endpoints.iter().all(|known| known.name != queue.webhook))
+        {
+            let alerts = text::count((queue.pending + queue.set_aside) as usize, "undelivered alert");
+            warn!("webhook {} is no longer configured; its {alerts} will be kept until it is", queue.webhook);
+        }
+        self.systemd.ready();
+    }
+
+    async fn poll(&mut self) {
+        let (tally, started) = (Arc::<Tally>::default(), Instant::now());
+        let result = self.systemd.supervise(self.auditor.poll(&tally)).await;
+        tally.headlines().iter().for_each(|line| info!("{line}"));
+        tally.problems().iter().for_each(|problem| warn!("{problem}"));
+        let line = match &result {
+            Ok(()) => format!("poll finished in {:.1}s: {}", started.elapsed().as_secs_f64(), tally.summary()),
+            Err(error) => format!("poll failed: {error}"),
+        };
+        self.systemd.status(&line);
+        if result.is_err() {
+            return error!("{line}");
+        }
+        info!("{line}");
+        if let Some(url) = self.secrets.heartbeat_url.clone().filter(|_| tally.is_complete()) {
+            tokio::spawn(async move { notify::heartbeat(&url).await });
+        }
+    }
+
+    async fn watch(&mut self) {
+        let tally = Arc::<Tally>::default();
+        if let Err(error) = self.systemd.supervise(self.auditor.watch(&tally)).await {
+            error!("the fast lane failed: {error}");
+        }
+        tally.headlines().iter().for_each(|line| info!("{line}"));
+    }
+
+    /// True if the new configuration is in force.
+    async fn reload(&mut self) -> bool {
+        self.systemd.reloading();
+        let result = async {
+            let config = Config::load(self.config.file.as_deref(), &self.environment)?;
+            if config.database != self.config.database {
+                return Err(ConfigError("`database` cannot change while running; restart instead".to_owned()).into());
+            }
+            let secrets = config.unlock()?;
+            self.switch_to(config, secrets).await
+        };
+        let result = result.await;
+        match &result {
+            Ok(()) => info!("configuration reloaded"),
+            Err(error) => error!("reload failed, keeping the old configuration: {error:#}"),
+        }
+        self.systemd.ready();
+        result.is_ok()
+    }
+
+    /// Picks up a secret file that has changed. True if one has.
+    async fn follow_secrets(&mut self) -> bool {
+        let result = match self.config.unlock() {
+            Ok(secrets) if secrets == self.secrets => Ok(false),
+            Ok(secrets) => self.switch_to(self.config.clone(), secrets).await.map(|()| true),
+            Err(error) => Err(error.into()),
+        };
+        let problem = result.as_ref().err().map(|error| format!("{error:#}"));
+        if let Some(new) = problem.as_ref().filter(|new| self.secrets_problem.as_ref() != Some(*new)) {
+            warn!("keeping the old secrets: {new}");
+        }
+        self.secrets_problem = problem;
+        result
+            .inspect(|changed| {
+                if *changed {
+                    info!("a secret file changed; using the new secret")
+                }
+            })
+            .unwrap_or(false)
+    }
+
+    /// Whatever can fail comes first, so that an error leaves everything as it was.
+    async fn switch_to(&mut self, config: Config, secrets: Secrets) -> anyhow::Result<()> {
+        let auditor = Auditor::new(self.services.clone(), &config, &secrets, Some(&self.auditor))?;
+        let site = site(&self.site_store, &self.services, &config, &secrets);
+        match &self.server {
+            Some(server) if config.listen == self.config.listen => server.update(site),
+            _ => self.server = listen(site)?,
+        }
+        let previous = std::mem::replace(&mut self.auditor, auditor);
+        tokio::join!(previous.sign_out(Some(&self.auditor)), self.couriers.stop());
+        self.couriers = Couriers::start(&self.services.store, &secrets.endpoints, &self.services.queued);
+        (self.config, self.secrets) = (config, secrets);
+        self.announce().await;
+        Ok(())
+    }
+}
+
+fn site(store: &Store, services: &Services, config: &Config, secrets: &Secrets) -> Site {
+    Site {
+        store: store.clone(),
+        config: config.clone(),
+        token: secrets.http_token.clone(),
+        vitals: services.vitals.clone(),
+    }
+}
+
+fn listen(site: Site) -> anyhow::Result<Option<Server>> {
+    let Some(address) = site.config.listen else { return Ok(None) };
+    Server::start(address, site)
+        .map(Some)
+        .with_context(|| format!("cannot listen on {address} (free the port or change http.listen, then restart)"))
+}

@@ -1,0 +1,74 @@
+//! Tells systemd how the daemon is doing. Outside systemd all of it does nothing.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use sd_notify::NotifyState;
+
+use crate::model::text;
+use crate::vitals::Vitals;
+
+pub struct Systemd {
+    vitals: Arc<Vitals>,
+    watchdog: Option<Duration>,
+}
+
+impl Systemd {
+    pub fn new(vitals: Arc<Vitals>) -> Self {
+        Self { vitals, watchdog: sd_notify::watchdog_enabled() }
+    }
+
+    /// How often the idle loop should come round.
+    pub fn pace(&self) -> Duration {
+        self.watchdog
+            .map_or(Duration::MAX, |timeout| timeout / 3)
+            .clamp(Duration::from_millis(50), Duration::from_secs(2))
+    }
+
+    pub fn ready(&self) {
+        tell(&[NotifyState::Ready]);
+    }
+
+    pub fn reloading(&self) {
+        tell(&Vec::from_iter([NotifyState::Reloading].into_iter().chain(NotifyState::monotonic_usec_now())));
+    }
+
+    pub fn stopping(&self) {
+        tell(&[NotifyState::Stopping]);
+    }
+
+    pub fn status(&self, line: &str) {
+        tell(&[NotifyState::Status(&text::one_line(line))]);
+    }
+
+    pub fn alive(&self) {
+        if self.watchdog.is_some() {
+            tell(&[NotifyState::Watchdog]);
+        }
+    }
+
+    /// Runs `work`, feeding the watchdog only while it finishes requests or commits. A poll that hangs gets the
+    /// daemon restarted.
+    pub async fn supervise<T>(&self, work: impl Future<Output = T>) -> T {
+        let feed = async {
+            loop {
+                let steps = self.vitals.steps();
+                tokio::time::sleep(self.pace()).await;
+                if self.vitals.steps() != steps {
+                    self.alive();
+                }
+            }
+        };
+        self.alive();
+        tokio::select! {
+            result = work => result,
+            never = feed => never,
+        }
+    }
+}
+
+fn tell(states: &[NotifyState]) {
+    if let Err(error) = sd_notify::notify(states) {
+        tracing::debug!("cannot notify systemd: {error}");
+    }
+}

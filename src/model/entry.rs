@@ -1,0 +1,139 @@
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::{Deserialize, Serialize};
+
+use super::{Roles, Time};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, strum::Display, Serialize, Deserialize)]
+#[strum(serialize_all = "snake_case")]
+#[serde(rename_all = "snake_case")]
+pub enum PrincipalKind {
+    User,
+    ApiKey,
+    ServiceAccount,
+    DatabaseUser,
+    Team,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Principal {
+    pub kind: PrincipalKind,
+    pub id: String,
+    pub name: String,
+}
+
+impl Principal {
+    /// What makes two mentions the same principal. A person's id may change on acceptance; the address does not.
+    pub fn identity(&self) -> (PrincipalKind, String) {
+        (self.kind, if self.kind == PrincipalKind::User { self.name.to_lowercase() } else { self.id.clone() })
+    }
+
+    /// The name for a sentence: an address alone, anything else with its kind.
+    pub fn label(&self) -> String {
+        let kind = match self.kind {
+            PrincipalKind::User => return self.name.clone(),
+            PrincipalKind::ApiKey => "API key",
+            PrincipalKind::ServiceAccount => "Service account",
+            PrincipalKind::DatabaseUser => "Database user",
+            PrincipalKind::Team => "Team",
+        };
+        format!("{kind} {}", self.name)
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, strum::Display, Serialize, Deserialize)]
+#[strum(serialize_all = "snake_case")]
+#[serde(rename_all = "snake_case")]
+pub enum Status {
+    #[default]
+    Active,
+    Pending,
+    Expired,
+    Rejected,
+    /// A status that this version does not know, in Atlas's spelling. It is assumed to give access.
+    #[strum(to_string = "{0}")]
+    Other(String),
+}
+
+impl Status {
+    /// Has access, or gets it by accepting.
+    pub fn is_live(&self) -> bool {
+        !matches!(self, Self::Expired | Self::Rejected)
+    }
+
+    pub fn is_invitation(&self) -> bool {
+        matches!(self, Self::Pending | Self::Expired | Self::Rejected)
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Invitation {
+    pub created_at: Option<Time>,
+    pub expires_at: Option<Time>,
+    pub invited_by: Option<String>,
+}
+
+/// One row of a listing. Its JSON form is what the database stores.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Entry {
+    pub id: String,
+    pub name: String,
+    pub status: Status,
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub roles: Roles,
+    /// Team ids, for an organization's users.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub teams: BTreeSet<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub invitation: Option<Invitation>,
+    /// When each role or team that is older than this version of the entry was first seen. Empty when just read.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub earlier: BTreeMap<String, Time>,
+}
+
+impl Entry {
+    pub fn new(id: impl Into<String>, name: impl Into<String>) -> Self {
+        Self { id: id.into(), name: name.into(), ..Self::default() }
+    }
+
+    pub fn expires_at(&self) -> Option<Time> {
+        self.invitation.as_ref()?.expires_at
+    }
+
+    /// Pending by its status and past its expiry by the clock.
+    pub fn has_lapsed(&self, now: Time) -> bool {
+        self.status == Status::Pending && self.expires_at().is_some_and(|at| at <= now)
+    }
+
+    pub fn principal(&self, kind: PrincipalKind) -> Principal {
+        Principal { kind, id: self.id.clone(), name: self.name.clone() }
+    }
+
+    /// Whether Atlas said the same in both.
+    pub fn says_the_same(&self, other: &Self) -> bool {
+        (&self.id, &self.name, &self.status, &self.roles, &self.teams, &self.invitation)
+            == (&other.id, &other.name, &other.status, &other.roles, &other.teams, &other.invitation)
+    }
+}
+
+/// A stored entry.
+#[derive(Clone, Debug)]
+pub struct Held {
+    pub row: i64,
+    pub from: Time,
+    pub entry: Entry,
+}
+
+impl Held {
+    /// When a role or team id was first seen, unbroken, on this entry.
+    pub fn since(&self, role_or_team: &str) -> Time {
+        self.entry.earlier.get(role_or_team).copied().unwrap_or(self.from)
+    }
+}
+
+/// The service-account secret that the daemon itself signs in with.
+#[derive(Clone, Debug)]
+pub struct OwnSecret {
+    pub account: Principal,
+    pub expires_at: Time,
+}

@@ -1,0 +1,154 @@
+use serde::{Deserialize, Serialize};
+use strum::{Display, EnumIter, EnumString};
+
+use super::{EventId, Invitation, Named, Principal, Roles, Rule, Source, Time, Via};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Display, EnumIter, EnumString, Serialize, Deserialize)]
+#[strum(serialize_all = "snake_case")]
+#[serde(rename_all = "snake_case")]
+pub enum Severity {
+    Info,
+    Warning,
+    Critical,
+}
+
+macro_rules! event_types {
+    ($($variant:ident = $name:literal,)*) => {
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Display, EnumIter, Serialize, Deserialize)]
+        pub enum EventType {
+            $(#[serde(rename = $name)] #[strum(serialize = $name)] $variant,)*
+        }
+    };
+}
+
+event_types! {
+    MemberAdded = "member.added",
+    MemberRemoved = "member.removed",
+    RolesChanged = "member.roles_changed",
+    MemberRenamed = "member.renamed",
+    StatusChanged = "member.status_changed",
+    InvitationCreated = "invitation.created",
+    InvitationExpiring = "invitation.expiring",
+    InvitationAccepted = "invitation.accepted",
+    InvitationExpired = "invitation.expired",
+    InvitationRejected = "invitation.rejected",
+    InvitationRevoked = "invitation.revoked",
+    InvitationRenewed = "invitation.renewed",
+    TeamMemberAdded = "team.member_added",
+    TeamMemberRemoved = "team.member_removed",
+    ProjectAdded = "project.added",
+    ProjectRemoved = "project.removed",
+    AccessTransient = "access.transient",
+    PolicyViolated = "policy.violated",
+    PolicyResolved = "policy.resolved",
+    AuditBaseline = "audit.baseline",
+    AuditFailing = "audit.failing",
+    AuditRecovered = "audit.recovered",
+    CredentialExpiring = "credential.expiring",
+    WebhookFailing = "webhook.failing",
+    WebhookRecovered = "webhook.recovered",
+    WebhookTest = "webhook.test",
+}
+
+impl EventType {
+    /// For a type that ends the condition in `data.condition`, the type that started it.
+    pub fn closes(self) -> Option<Self> {
+        match self {
+            Self::PolicyResolved => Some(Self::PolicyViolated),
+            Self::AuditRecovered => Some(Self::AuditFailing),
+            Self::WebhookRecovered => Some(Self::WebhookFailing),
+            _ => None,
+        }
+    }
+
+    pub fn is_about_webhooks(self) -> bool {
+        matches!(self, Self::WebhookFailing | Self::WebhookRecovered)
+    }
+}
+
+/// The public payload. docs/event.schema.json describes it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Event {
+    pub id: EventId,
+    #[serde(rename = "type")]
+    pub kind: EventType,
+    pub timestamp: Time,
+    pub severity: Severity,
+    pub summary: String,
+    pub data: Data,
+    /// The hash of the commit that recorded the event. It covers the stored body, so it is added on reading.
+    pub chain_head: Option<String>,
+}
+
+impl Event {
+    pub fn new(kind: EventType, severity: Severity, summary: &str, data: Data, timestamp: Time) -> Self {
+        let summary = super::text::one_line(summary);
+        Self { id: EventId::random(), kind, timestamp, severity, summary, data, chain_head: None }
+    }
+
+    /// The event's own project, or the ones that it affects.
+    pub fn projects(&self) -> impl Iterator<Item = &Named> {
+        self.data.project.iter().chain(self.data.affected_projects.iter().flatten())
+    }
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Data {
+    pub organization: Option<Named>,
+    pub project: Option<Named>,
+    pub affected_projects: Option<Vec<Named>>,
+    pub principal: Option<Principal>,
+    pub roles: Option<RoleChange>,
+    pub status: Option<StatusChange>,
+    pub invitation: Option<Invitation>,
+    pub actor: Option<Actor>,
+    pub team: Option<Named>,
+    pub via: Option<Via>,
+    pub previous_name: Option<String>,
+    pub still_has_access: Option<bool>,
+    pub remaining_paths: Option<Vec<Via>>,
+    pub members: Option<Vec<Member>>,
+    pub sources: Option<Vec<Source>>,
+    pub rule: Option<Rule>,
+    pub webhook: Option<String>,
+    /// The same in the event that opens a condition and the one that closes it.
+    pub condition: Option<String>,
+    pub detail: Option<String>,
+    pub expires_at: Option<Time>,
+    pub link: Option<String>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RoleChange {
+    pub before: Roles,
+    pub after: Roles,
+    pub added: Roles,
+    pub removed: Roles,
+}
+
+impl RoleChange {
+    pub fn new(before: Roles, after: Roles) -> Self {
+        Self { added: &after - &before, removed: &before - &after, before, after }
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct StatusChange {
+    pub before: Option<String>,
+    pub after: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Actor {
+    pub name: String,
+    pub address: Option<String>,
+    pub at: Time,
+}
+
+/// Someone who is in a project when it appears.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Member {
+    pub principal: Principal,
+    pub status: String,
+    pub roles: Roles,
+}

@@ -1,0 +1,111 @@
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Coverage, Held, Invitation, Kind, Named, Principal, ScopeId, Status, Time, role};
+
+/// What one project or organization held at one moment.
+#[derive(Clone, Debug, Default)]
+pub struct Holdings {
+    pub scope: Named,
+    pub coverage: BTreeMap<Kind, Coverage>,
+    pub entries: BTreeMap<Kind, Vec<Held>>,
+}
+
+impl Holdings {
+    pub fn of(&self, kind: Kind) -> &[Held] {
+        self.entries.get(&kind).map_or(&[], Vec::as_slice)
+    }
+
+    pub fn counts(&self, kind: Kind) -> bool {
+        self.coverage.get(&kind).is_some_and(Coverage::counts)
+    }
+
+    /// Whether access here may differ from what is stored. A failing feed hides no access.
+    pub fn is_blind(&self) -> bool {
+        self.coverage.iter().any(|(kind, coverage)| coverage.is_blind() && !kind.is_feed())
+    }
+}
+
+/// An organization and its watched projects at one moment, the projects in name order.
+#[derive(Clone, Debug, Default)]
+pub struct World {
+    pub org: Holdings,
+    pub projects: Vec<Holdings>,
+}
+
+impl World {
+    pub fn project(&self, id: &ScopeId) -> Option<&Holdings> {
+        self.projects.iter().find(|project| project.scope.id == *id)
+    }
+
+    /// The organization, then its projects.
+    pub fn scopes(&self) -> impl Iterator<Item = &Holdings> {
+        std::iter::once(&self.org).chain(&self.projects)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, strum::Display, Serialize, Deserialize)]
+#[strum(serialize_all = "snake_case")]
+#[serde(rename_all = "snake_case")]
+pub enum ViaKind {
+    Direct,
+    Team,
+    Organization,
+    Indirect,
+}
+
+/// A path to a project. `name` is the team's name or the organization role.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Via {
+    pub kind: ViaKind,
+    pub name: Option<String>,
+}
+
+impl Via {
+    pub const DIRECT: Self = Self { kind: ViaKind::Direct, name: None };
+    pub const INDIRECT: Self = Self { kind: ViaKind::Indirect, name: None };
+
+    pub fn label(&self) -> String {
+        match (self.kind, &self.name) {
+            (ViaKind::Team, Some(team)) => format!("team {team}"),
+            (_, Some(org_role)) => role::console_name(org_role),
+            (kind, None) => kind.to_string(),
+        }
+    }
+}
+
+/// One role that a principal holds in a project by one path: a row of `access`.
+#[derive(Clone, Debug, Serialize)]
+pub struct Grant {
+    pub organization: Named,
+    pub project: Named,
+    pub principal: Principal,
+    /// `Active` or `Pending`.
+    pub status: Status,
+    /// None where Atlas lists someone without saying which role they have.
+    pub role: Option<String>,
+    pub via: Via,
+    pub since: Time,
+    #[serde(skip)]
+    pub invitation: Option<Invitation>,
+    /// Tells a renamed team from another one.
+    #[serde(skip)]
+    pub team_id: Option<String>,
+}
+
+impl Grant {
+    pub fn role_name(&self) -> String {
+        self.role.as_deref().map_or_else(|| "unknown role".to_owned(), role::console_name)
+    }
+
+    /// Whether the principal's or the project's name contains a lower-case text.
+    pub fn mentions(&self, text: &str) -> bool {
+        text.is_empty()
+            || [&self.principal.name, &self.project.name].iter().any(|name| name.to_lowercase().contains(text))
+    }
+
+    pub fn is_owner(&self) -> bool {
+        self.status == Status::Active && self.role.as_deref() == Some(role::PROJECT_OWNER)
+    }
+}

@@ -1,0 +1,47 @@
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+/// The id of a project or an organization.
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct ScopeId(pub String);
+
+impl ScopeId {
+    /// Accepts only Atlas's 24 hex digits, so the result is safe in a URL path.
+    pub fn parse(text: &str) -> Option<Self> {
+        (text.len() == 24 && text.bytes().all(|b| b.is_ascii_hexdigit())).then(|| Self(text.to_ascii_lowercase()))
+    }
+}
+
+impl fmt::Display for ScopeId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+/// A project, organization or team as events and reports refer to it.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Named {
+    pub id: ScopeId,
+    pub name: String,
+}
+
+impl Named {
+    /// For a scope whose name could not be read.
+    pub fn unnamed(id: &ScopeId) -> Self {
+        Self { id: id.clone(), name: id.0.clone() }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct EventId(pub String);
+
+impl EventId {
+    pub fn random() -> Self {
+        Self(format!("evt_{:032x}", fastrand::u128(..)))
+    }
+}
+
+/// A position in the history. Order comes from this number and never from a clock.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct CommitSeq(pub i64);

@@ -1,0 +1,88 @@
+//! What the Atlas client and the webhook sender share: a safe HTTP client and bounded reading.
+
+use std::time::Duration;
+
+use reqwest::header::{HeaderMap, RETRY_AFTER};
+use url::{Host, Url};
+
+use crate::model::{self, Time, text};
+
+pub fn is_loopback(url: &Url) -> bool {
+    match url.host() {
+        Some(Host::Domain(name)) => name == "localhost",
+        Some(Host::Ipv4(address)) => address.is_loopback(),
+        Some(Host::Ipv6(address)) => address.is_loopback(),
+        None => false,
+    }
+}
+
+/// A client for one destination. It follows no redirect, which could carry a credential elsewhere or turn a POST
+/// into a GET that looks delivered.
+pub fn client(url: &Url, timeout: Duration) -> Result<reqwest::Client, String> {
+    let mut builder = reqwest::Client::builder()
+        .user_agent(concat!("atlas-audit/", env!("CARGO_PKG_VERSION")))
+        .redirect(reqwest::redirect::Policy::none())
+        .connect_timeout(Duration::from_secs(10))
+        .pool_idle_timeout(Duration::from_secs(30))
+        .timeout(timeout);
+    if is_loopback(url) {
+        builder = builder.no_proxy();
+    }
+    if url.scheme() == "http" {
+        // Plain HTTP must work on a machine with no root certificates.
+        builder = builder.tls_certs_only([]);
+    }
+    builder.build().map_err(|error| format!("{}. Install ca-certificates, or set SSL_CERT_FILE", describe(error)))
+}
+
+/// The root cause of a transport error, without the URL.
+pub fn describe(error: reqwest::Error) -> String {
+    if error.is_timeout() {
+        return "timed out".to_owned();
+    }
+    let stage = if error.is_connect() { "cannot connect: " } else { "" };
+    let error = error.without_url();
+    let chain = std::iter::successors(Some(&error as &dyn std::error::Error), |error| error.source());
+    let cause = chain.last().map(ToString::to_string).unwrap_or_default();
+    let hint = if cause.contains("UnknownIssuer") { " (for a private CA, set SSL_CERT_FILE)" } else { "" };
+    format!("{stage}{cause}{hint}")
+}
+
+/// Reads until the body ends or is longer than `limit`, counted after decompression.
+pub async fn read_up_to(response: &mut reqwest::Response, limit: usize) -> reqwest::Result<Vec<u8>> {
+    let announced = response.content_length().and_then(|length| usize::try_from(length).ok());
+    let mut body = Vec::with_capacity(announced.filter(|length| *length <= limit).unwrap_or(0));
+    while body.len() <= limit
+        && let Some(chunk) = response.chunk().await?
+    {
+        body.extend_from_slice(&chunk);
+    }
+    Ok(body)
+}
+
+/// An HTTP date, with or without a padded day.
+pub fn date(headers: &HeaderMap, name: &str) -> Option<Time> {
+    chrono::DateTime::parse_from_rfc2822(headers.get(name)?.to_str().ok()?).ok().map(|at| at.to_utc())
+}
+
+/// `Retry-After` as seconds or as a date, up to an hour.
+pub fn retry_after(headers: &HeaderMap) -> Option<Duration> {
+    let number = headers.get(RETRY_AFTER)?.to_str().ok()?.trim().parse().ok();
+    seconds(number.or_else(|| Some((date(headers, "retry-after")? - model::now()).as_seconds_f64()))?)
+}
+
+pub fn seconds(seconds: f64) -> Option<Duration> {
+    Duration::try_from_secs_f64(seconds.clamp(0.0, 3600.0)).ok()
+}
+
+/// `wait` and up to a quarter more, so that clients which failed together do not return together.
+pub fn jitter(wait: Duration) -> Duration {
+    wait.mul_f64(1.0 + fastrand::f64() / 4.0)
+}
+
+/// Another server's words, fit for a log line: short, on one line, and without the secrets that it may have echoed.
+pub fn quote<'a>(reply: &str, secrets: impl IntoIterator<Item = &'a str>) -> String {
+    let secrets = secrets.into_iter().filter(|secret| secret.len() >= 4);
+    let clean = secrets.fold(reply.to_owned(), |text, secret| text.replace(secret, "[redacted]"));
+    text::clip(text::one_line(&clean).trim(), 300)
+}

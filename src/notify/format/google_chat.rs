@@ -1,0 +1,17 @@
+//! Google Chat webhooks.
+
+use serde_json::json;
+
+use super::without_angles;
+use crate::notify::gather::{Line, Note};
+
+const MOST_BYTES: usize = 30_000;
+
+pub fn body(note: &Note) -> Option<String> {
+    let line = |line: &Line| {
+        let link = line.link.as_ref().map(|link| format!(" <{link}|Open in Atlas>")).unwrap_or_default();
+        format!("{}: {}{link}", line.label(), without_angles(&line.text))
+    };
+    let lines = [format!("*{}*", note.title)].into_iter().chain(note.lines.iter().map(line)).chain(note.footer.clone());
+    Some(json!({"text": lines.collect::<Vec<_>>().join("\n")}).to_string()).filter(|body| body.len() <= MOST_BYTES)
+}

@@ -1,0 +1,43 @@
+//! Microsoft Teams Workflows. Outside text goes only into a `TextRun`, the one element that renders no Markdown.
+
+use serde_json::{Value, json};
+
+use crate::model::Severity;
+use crate::notify::gather::{Line, Note};
+
+const MOST_BYTES: usize = 18_000;
+
+pub fn body(note: &Note) -> Option<String> {
+    let mut elements =
+        vec![json!({"type": "TextBlock", "text": note.title, "weight": "Bolder", "size": "Medium", "wrap": true})];
+    elements.extend(note.lines.iter().map(line));
+    elements.extend(
+        note.footer
+            .as_ref()
+            .map(|footer| json!({"type": "RichTextBlock", "inlines": [{"type": "TextRun", "text": footer}]})),
+    );
+    let card = json!({"type": "AdaptiveCard", "version": "1.4", "msteams": {"width": "Full"}, "body": elements});
+    let attachment = json!({"contentType": "application/vnd.microsoft.card.adaptive", "content": card});
+    Some(json!({"type": "message", "attachments": [attachment]}).to_string()).filter(|body| body.len() <= MOST_BYTES)
+}
+
+fn line(line: &Line) -> Value {
+    let color = match line.severity {
+        Severity::Critical => "Attention",
+        Severity::Warning => "Warning",
+        Severity::Info => "Default",
+    };
+    let mut runs = vec![
+        json!({"type": "TextRun", "text": format!("{}: ", line.label()), "weight": "Bolder", "color": color}),
+        json!({"type": "TextRun", "text": format!("{} ", line.text)}),
+    ];
+    runs.extend(line.link.as_ref().map(|url| {
+        json!({"type": "TextRun", "text": "Open in Atlas", "color": "Accent", "selectAction": {"type": "Action.OpenUrl", "url": url}})
+    }));
+    json!({"type": "RichTextBlock", "inlines": runs})
+}
+
+/// The retired connectors answer 200 with the error in the body.
+pub fn reports_failure(reply: &str) -> bool {
+    ["delivery failed", "returned HTTP error"].iter().any(|sign| reply.contains(sign))
+}

@@ -1,0 +1,129 @@
+//! Rows as a terminal table, CSV or one JSON array, written a batch at a time.
+
+use std::io::{self, Write};
+use std::marker::PhantomData;
+
+use comfy_table::{Attribute, Cell, Color, ColumnConstraint, ContentArrangement, Table};
+use serde::Serialize;
+
+use crate::model::text;
+
+/// Excel reads a CSV as UTF-8 only if it starts with this.
+pub const BOM: &[u8] = "\u{feff}".as_bytes();
+/// A table is laid out this many rows at a time, so that a long one need not fit in memory.
+const TABLE_ROWS: usize = 2000;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, clap::ValueEnum)]
+pub enum Format {
+    #[default]
+    Table,
+    Json,
+    Csv,
+}
+
+pub trait Row: Serialize {
+    /// The CSV's columns.
+    const COLUMNS: &[&str];
+    /// Those of them that a table shows, and under which heading.
+    const SHOWN: &[(&str, &str)];
+
+    fn cells(&self) -> Vec<String>;
+}
+
+pub struct Writer<R, W> {
+    format: Format,
+    pub out: W,
+    pub count: usize,
+    color: bool,
+    held: Vec<Vec<String>>,
+    row: PhantomData<fn(R)>,
+}
+
+impl<R: Row, W: Write> Writer<R, W> {
+    pub fn new(format: Format, mut out: W, color: bool) -> io::Result<Self> {
+        match format {
+            Format::Json => out.write_all(b"[")?,
+            Format::Csv => write_csv(&mut out, [R::COLUMNS])?,
+            Format::Table => {}
+        }
+        Ok(Self { format, out, count: 0, color, held: Vec::new(), row: PhantomData })
+    }
+
+    pub fn write(&mut self, rows: &[R]) -> io::Result<()> {
+        match self.format {
+            Format::Csv => write_csv(&mut self.out, rows.iter().map(Row::cells))?,
+            Format::Table => self.held.extend(rows.iter().map(Row::cells)),
+            Format::Json => {
+                for (index, row) in rows.iter().enumerate() {
+                    self.out.write_all(if self.count + index == 0 { b"\n" } else { b",\n" })?;
+                    serde_json::to_writer(&mut self.out, row)?;
+                }
+            }
+        }
+        self.count += rows.len();
+        if self.held.len() >= TABLE_ROWS { self.write_table() } else { Ok(()) }
+    }
+
+    pub fn finish(&mut self) -> io::Result<()> {
+        match self.format {
+            Format::Json => self.out.write_all(if self.count == 0 { b"]\n" } else { b"\n]\n" })?,
+            Format::Table if !self.held.is_empty() => self.write_table()?,
+            _ => {}
+        }
+        self.out.flush()
+    }
+
+    fn write_table(&mut self) -> io::Result<()> {
+        let shown: Vec<usize> =
+            R::SHOWN.iter().filter_map(|(name, _)| R::COLUMNS.iter().position(|column| column == name)).collect();
+        let mut table = Table::new();
+        table.load_style(comfy_table::presets::NOTHING).set_content_arrangement(ContentArrangement::Dynamic);
+        let heading = |(_, heading): &(&str, &str)| {
+            Cell::new(heading).add_attributes(Vec::from_iter(self.color.then_some(Attribute::Bold)))
+        };
+        table.set_header(R::SHOWN.iter().map(heading));
+        for row in std::mem::take(&mut self.held) {
+            table.add_row(shown.iter().filter_map(|index| row.get(*index)).map(|text| cell(text, self.color)));
+        }
+        let widths = table.column_max_content_widths();
+        let roomy = table.width().is_some_and(|width| width >= 80);
+        for (index, (column, width)) in table.column_iter_mut().zip(widths).enumerate() {
+            column.set_padding((if index == 0 { 0 } else { 2 }, 0));
+            if roomy && width <= 12 {
+                column.set_constraint(ColumnConstraint::ContentWidth);
+            }
+        }
+        writeln!(self.out, "{}", table.trim_fmt())
+    }
+}
+
+fn cell(text: &str, color: bool) -> Cell {
+    let cell = Cell::new(text::one_line(text));
+    match text {
+        _ if !color => cell,
+        "critical" | "failed" | "failing" | "incomplete" | "set_aside" | "removed" => cell.fg(Color::Red),
+        "warning" | "pending" | "stale" | "gap" | "violated" => cell.fg(Color::Yellow),
+        "ok" | "added" | "delivered" => cell.fg(Color::Green),
+        _ => cell,
+    }
+}
+
+/// A cell that a spreadsheet would run as a formula gets an apostrophe in front.
+pub fn write_csv(
+    out: impl Write,
+    rows: impl IntoIterator<Item = impl IntoIterator<Item = impl AsRef<str>>>,
+) -> io::Result<()> {
+    let mut csv = csv::Writer::from_writer(out);
+    let safe = |cell: &str| {
+        let cell = text::one_line(cell);
+        if cell.trim_start().starts_with(['=', '+', '-', '@']) { format!("'{cell}") } else { cell }
+    };
+    for row in rows {
+        csv.write_record(row.into_iter().map(|cell| safe(cell.as_ref()))).map_err(|error| match error.into_kind() {
+            // Kept as it is, so that a closed pipe is recognised.
+            csv::ErrorKind::Io(error) => error,
+            other => io::Error::other(format!("{other:?}")),
+        })?;
+    }
+    csv.flush()
+}

@@ -1,0 +1,208 @@
+//! The columns of each kind of answer. CSV columns are a contract: new ones go at the end.
+
+use super::diff::Difference;
+use super::invitations::Open;
+use super::output::Row;
+use super::status::Item;
+use crate::model::{Event, Grant, Named, Roles, Time, role, text};
+use crate::store::Delivery;
+
+fn time(at: Option<Time>) -> String {
+    at.map(text::time).unwrap_or_default()
+}
+
+fn or_blank(value: Option<impl ToString>) -> String {
+    value.map(|value| value.to_string()).unwrap_or_default()
+}
+
+fn scope(scope: Option<&Named>) -> [String; 2] {
+    [or_blank(scope.map(|scope| &scope.name)), or_blank(scope.map(|scope| &scope.id))]
+}
+
+fn codes(roles: &Roles) -> String {
+    roles.iter().map(String::as_str).collect::<Vec<_>>().join("; ")
+}
+
+macro_rules! grant_columns {
+    ($($first:literal)?) => {
+        &[
+            $($first,)? "organization", "organization_id", "project", "project_id", "principal", "principal_kind",
+            "principal_id", "status", "role", "role_name", "via", "via_name", "path", "since",
+        ]
+    };
+}
+
+impl Row for Grant {
+    const COLUMNS: &[&str] = grant_columns!();
+    const SHOWN: &[(&str, &str)] = &[
+        ("project", "PROJECT"),
+        ("principal", "WHO"),
+        ("principal_kind", "KIND"),
+        ("role_name", "ROLE"),
+        ("path", "VIA"),
+        ("status", "STATUS"),
+    ];
+
+    fn cells(&self) -> Vec<String> {
+        let who = [
+            self.principal.name.clone(),
+            self.principal.kind.to_string(),
+            self.principal.id.clone(),
+            self.status.to_string(),
+        ];
+        let role = [or_blank(self.role.as_ref()), self.role_name()];
+        let path =
+            [self.via.kind.to_string(), or_blank(self.via.name.as_ref()), self.via.label(), text::time(self.since)];
+        [scope(Some(&self.organization)), scope(Some(&self.project))]
+            .into_iter()
+            .flatten()
+            .chain(who)
+            .chain(role)
+            .chain(path)
+            .collect()
+    }
+}
+
+impl Row for Difference {
+    const COLUMNS: &[&str] = grant_columns!("change");
+    const SHOWN: &[(&str, &str)] = &[
+        ("change", "CHANGE"),
+        ("project", "PROJECT"),
+        ("principal", "WHO"),
+        ("role_name", "ROLE"),
+        ("path", "VIA"),
+        ("status", "STATUS"),
+    ];
+
+    fn cells(&self) -> Vec<String> {
+        [self.change.to_string()].into_iter().chain(self.grant.cells()).collect()
+    }
+}
+
+impl Row for Event {
+    const COLUMNS: &[&str] = &[
+        "timestamp",
+        "id",
+        "type",
+        "severity",
+        "summary",
+        "organization",
+        "organization_id",
+        "project",
+        "project_id",
+        "principal",
+        "principal_kind",
+        "roles_added",
+        "roles_removed",
+        "actor",
+        "actor_address",
+    ];
+    const SHOWN: &[(&str, &str)] =
+        &[("timestamp", "TIME"), ("severity", "SEVERITY"), ("type", "TYPE"), ("summary", "SUMMARY"), ("actor", "BY")];
+
+    fn cells(&self) -> Vec<String> {
+        let (data, actor) = (&self.data, self.data.actor.as_ref());
+        let head = [
+            text::time(self.timestamp),
+            self.id.0.clone(),
+            self.kind.to_string(),
+            self.severity.to_string(),
+            self.summary.clone(),
+        ];
+        let pairs = [
+            scope(data.organization.as_ref()),
+            scope(data.project.as_ref()),
+            data.principal.as_ref().map(|who| [who.name.clone(), who.kind.to_string()]).unwrap_or_default(),
+            data.roles.as_ref().map(|roles| [codes(&roles.added), codes(&roles.removed)]).unwrap_or_default(),
+            actor.map(|actor| [actor.name.clone(), or_blank(actor.address.as_ref())]).unwrap_or_default(),
+        ];
+        head.into_iter().chain(pairs.into_iter().flatten()).collect()
+    }
+}
+
+impl Row for Open {
+    const COLUMNS: &[&str] = &[
+        "organization",
+        "organization_id",
+        "project",
+        "project_id",
+        "principal",
+        "roles",
+        "role_names",
+        "invited_by",
+        "created_at",
+        "expires_at",
+        "time_left",
+    ];
+    const SHOWN: &[(&str, &str)] = &[
+        ("time_left", "EXPIRES IN"),
+        ("principal", "WHO"),
+        ("project", "PROJECT"),
+        ("role_names", "ROLES"),
+        ("invited_by", "INVITED BY"),
+    ];
+
+    fn cells(&self) -> Vec<String> {
+        let invitation = &self.invitation;
+        let rest = [
+            self.principal.name.clone(),
+            codes(&self.roles),
+            role::console_names(&self.roles),
+            or_blank(invitation.invited_by.as_ref()),
+            time(invitation.created_at),
+            time(invitation.expires_at),
+            or_blank(invitation.expires_at.map(|at| text::span(at - self.as_of))),
+        ];
+        [scope(Some(&self.organization)), scope(self.project.as_ref())].into_iter().flatten().chain(rest).collect()
+    }
+}
+
+impl Row for Delivery {
+    const COLUMNS: &[&str] = &[
+        "id",
+        "webhook",
+        "state",
+        "event_id",
+        "type",
+        "summary",
+        "queued_at",
+        "attempts",
+        "last_attempt_at",
+        "last_error",
+    ];
+    const SHOWN: &[(&str, &str)] = &[
+        ("queued_at", "QUEUED"),
+        ("webhook", "WEBHOOK"),
+        ("state", "STATE"),
+        ("attempts", "ATTEMPTS"),
+        ("summary", "ALERT"),
+        ("last_error", "LAST ERROR"),
+    ];
+
+    fn cells(&self) -> Vec<String> {
+        let head = [
+            self.id.to_string(),
+            self.webhook.clone(),
+            self.state.to_string(),
+            self.event_id.0.clone(),
+            self.kind.to_string(),
+        ];
+        let tries = [
+            text::time(self.queued_at),
+            self.attempts.to_string(),
+            time(self.last_attempt_at),
+            or_blank(self.last_error.as_ref()),
+        ];
+        head.into_iter().chain([self.summary.clone()]).chain(tries).collect()
+    }
+}
+
+impl Row for Item {
+    const COLUMNS: &[&str] = &["kind", "name", "state", "detail", "at", "pending", "set_aside"];
+    const SHOWN: &[(&str, &str)] = &[("kind", "KIND"), ("name", "NAME"), ("state", "STATE"), ("detail", "DETAIL")];
+
+    fn cells(&self) -> Vec<String> {
+        let words = [self.kind, &self.name, &self.state, &self.detail].map(str::to_owned);
+        words.into_iter().chain([time(self.at), or_blank(self.pending), or_blank(self.set_aside)]).collect()
+    }
+}

@@ -1,0 +1,198 @@
+//! Who could reach what at one moment, read a project at a time.
+
+use futures_util::{StreamExt, stream};
+
+use super::{Batches, ReportError, Result, coverage, find_projects};
+use crate::detect::access;
+use crate::model::{
+    self, CommitSeq, Grant, Held, Holdings, Kind, ListingKey, Named, Principal, ScopeId, Source, Time, World, role,
+    text,
+};
+use crate::store::{Conn, Moment, Store};
+
+#[derive(Clone, Copy, Default)]
+pub struct Question<'a> {
+    pub at: Option<Time>,
+    /// Pins the state that an earlier page was read from.
+    pub commit: Option<CommitSeq>,
+    pub project: Option<&'a str>,
+    pub user: Option<&'a str>,
+}
+
+/// Something that the reader must know to trust an answer.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Caveat {
+    /// The answer may be wrong, and not merely narrower than it could be.
+    pub is_doubt: bool,
+    pub text: String,
+}
+
+#[derive(Clone)]
+pub struct View {
+    store: Store,
+    pub moment: Moment,
+    pub at: Time,
+    /// Each organization with its own entries, and its selected projects without theirs.
+    pub worlds: Vec<World>,
+    pub caveats: Vec<Caveat>,
+    who: Option<Vec<String>>,
+}
+
+impl View {
+    pub async fn open(store: &Store, question: Question<'_>) -> Result<Self> {
+        let mut conn = store.read().await?;
+        let at = question.at.map_or_else(model::now, |at| at.min(model::now()));
+        let Some(mut moment) = conn.moment(question.at).await? else {
+            let start = conn.first_moment().await?.ok_or(ReportError::Empty)?.at;
+            return Err(ReportError::BeforeHistory { asked: at, start });
+        };
+        moment.seq = question.commit.map_or(moment.seq, |pinned| pinned.min(moment.seq));
+        let mut view = Self {
+            store: store.clone(),
+            worlds: conn.worlds(moment.seq, None).await?,
+            moment,
+            at,
+            caveats: Vec::new(),
+            who: None,
+        };
+
+        let mut selected = None;
+        if let Some(wanted) = question.project {
+            let current: Vec<&Named> = view.projects().map(|(_, project)| &project.scope).collect();
+            let ids = selected.insert(find_projects(&mut conn, wanted, &current).await?);
+            view.worlds.iter_mut().for_each(|world| world.projects.retain(|project| ids.contains(&project.scope.id)));
+            view.worlds.retain(|world| !world.projects.is_empty());
+            if view.worlds.is_empty() {
+                view.caveat(
+                    true,
+                    format!("{wanted} did not exist or was not watched at {}; ask for another moment", text::time(at)),
+                );
+            }
+        }
+        if let Some(user) = question.user.map(str::trim) {
+            // The id follows a person through a change of address.
+            let ids = conn.renames(user).await?.into_iter().map(|(id, ..)| id);
+            view.who = Some([user.to_owned(), user.to_lowercase()].into_iter().chain(ids).collect());
+        }
+        for world in &mut view.worlds {
+            world.org = conn.filled(&world.org.scope.id, &world.org, view.moment.seq, view.who.as_deref()).await?;
+        }
+        view.add_caveats(&mut conn, selected.as_deref()).await?;
+        Ok(view)
+    }
+
+    fn caveat(&mut self, is_doubt: bool, text: String) {
+        self.caveats.push(Caveat { is_doubt, text: text::one_line(&text) });
+    }
+
+    async fn add_caveats(&mut self, conn: &mut Conn, projects: Option<&[ScopeId]>) -> Result<()> {
+        let bears = |key: &ListingKey| {
+            let in_view = |ids: &[ScopeId]| {
+                ids.contains(&key.scope) || self.worlds.iter().any(|world| world.org.scope.id == key.scope)
+            };
+            !key.kind.is_feed() && projects.is_none_or(in_view)
+        };
+        for unread in coverage::unread(conn, self.moment.seq, self.moment.seq, false, bears).await? {
+            let (what, since) = (unread.what(3), text::time(unread.from));
+            self.caveat(
+                unread.is_blind,
+                match unread.is_blind {
+                    true => format!("blind spot: {what} could not be read since {since}, so the answer is uncertain and shows what was last seen. {}", unread.reason),
+                    false => format!("gap: the credential may not read {what}, so access of that kind is unknown"),
+                },
+            );
+        }
+        match conn.last_poll(self.moment.seq).await? {
+            Some(poll) if !poll.is_fresh(self.at) => {
+                let (age, at) = (text::span(self.at - poll.at), text::time(poll.at));
+                self.caveat(
+                    false,
+                    format!("blind spot: no poll ran in the {age} after {at}, so later changes are unknown"),
+                );
+            }
+            None => self.caveat(false, "the first poll had not finished, so projects may be missing".to_owned()),
+            Some(_) => {}
+        }
+        let reads = |world: &World, source| {
+            world.org.coverage.iter().any(|(kind, c)| kind.source() == Some(source) && *c != model::Coverage::Unwatched)
+        };
+        if self.who.is_some()
+            && self.worlds.iter().any(|world| !reads(world, Source::OrgUsers) || !reads(world, Source::Teams))
+        {
+            self.caveat(
+                false,
+                "org_users or teams is not among `sources`, so access through teams and organization roles is unknown"
+                    .to_owned(),
+            );
+        }
+        Ok(())
+    }
+
+    pub fn is_in_doubt(&self) -> bool {
+        self.caveats.iter().any(|caveat| caveat.is_doubt)
+    }
+
+    /// Each project with its organization.
+    pub fn projects(&self) -> impl Iterator<Item = (&Holdings, &Holdings)> {
+        self.worlds.iter().flat_map(|world| world.projects.iter().map(|project| (&world.org, project)))
+    }
+
+    pub async fn filled(&self, org: &Holdings, project: &Holdings) -> Result<Holdings> {
+        Ok(self.store.read().await?.filled(&org.scope.id, project, self.moment.seq, self.who.as_deref()).await?)
+    }
+
+    pub async fn grants(&self, org: &Holdings, project: &Holdings) -> Result<Vec<Grant>> {
+        Ok(access::grants(org, &self.filled(org, project).await?, self.at))
+    }
+
+    /// One batch for each project.
+    pub fn into_grants(self) -> Batches<Grant> {
+        let step = |(view, index): (Self, usize)| async move {
+            let project = view.projects().nth(index);
+            let Some((org, project)) = project else { return Ok(None) };
+            let grants = view.grants(org, project).await?;
+            Ok(Some((grants, (view, index + 1))))
+        };
+        stream::try_unfold((self, 0), step).boxed()
+    }
+
+    /// Everyone who holds a role in an organization itself.
+    pub fn org_members(&self) -> Vec<(&Named, Principal, &Held)> {
+        let mut members = Vec::new();
+        for (world, listing) in self.worlds.iter().flat_map(|world| access::ORG_MEMBERS.map(|listing| (world, listing)))
+        {
+            let Some(kind) = listing.principal() else { continue };
+            members.extend(
+                access::live(&world.org, listing, self.at)
+                    .map(|held| (&world.org.scope, held.entry.principal(kind), held)),
+            );
+        }
+        members
+    }
+
+    /// For a question about one principal: what they hold that no row of project access shows.
+    pub fn memberships(&self) -> Vec<String> {
+        let line = |(org, principal, held): (&Named, Principal, &Held)| {
+            let verb = if held.entry.status == model::Status::Pending { "is invited to" } else { "is in" };
+            let known = |name: &String| role::stays_out_of_projects(name) || role::in_every_project(name).is_some();
+            let reach = if held.entry.roles.iter().all(known) { "" } else { ", whose reach into projects is unknown" };
+            format!(
+                "{} {verb} organization {} as {}{reach}",
+                principal.label(),
+                org.name,
+                role::console_names(&held.entry.roles)
+            )
+        };
+        self.org_members().into_iter().map(line).collect()
+    }
+
+    /// The sources that were being read.
+    pub fn sources(&self) -> std::collections::BTreeSet<Source> {
+        let kinds = self
+            .worlds
+            .iter()
+            .flat_map(World::scopes)
+            .flat_map(|scope| scope.coverage.iter().filter(|(_, c)| c.counts()));
+        kinds.filter(|(kind, _)| **kind != Kind::IndirectUsers).filter_map(|(kind, _)| kind.source()).collect()
+    }
+}

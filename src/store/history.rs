@@ -1,0 +1,249 @@
+//! The state at any past commit. Closed history never changes, so a reader that pins a commit needs no transaction.
+
+use std::collections::{BTreeMap, HashMap};
+
+use futures_util::TryStreamExt;
+use sqlx::Row;
+use sqlx::sqlite::SqliteRow;
+
+use super::listings::key;
+use super::{Conn, PollRecord, Result, from_json, json, time};
+use crate::model::{self, CommitSeq, Coverage, Held, Holdings, Kind, ListingKey, Named, ScopeId, Time, World};
+
+/// A commit.
+#[derive(Clone, Debug)]
+pub struct Moment {
+    pub seq: CommitSeq,
+    pub at: Time,
+    pub poll: Option<PollRecord>,
+}
+
+impl Moment {
+    /// Whether this is a full poll that still vouches for the state of Atlas at a time.
+    pub fn is_fresh(&self, at: Time) -> bool {
+        self.poll.is_some_and(|poll| at <= poll.fresh_until)
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct CoverageSpan {
+    pub key: ListingKey,
+    pub coverage: Coverage,
+    pub from: Time,
+    pub until: Option<Time>,
+}
+
+fn moment(row: &SqliteRow) -> Result<Moment> {
+    let poll = match row.try_get::<Option<i64>, _>(2)?.map(time) {
+        Some(started) => Some(PollRecord {
+            started,
+            read: row.try_get(3)?,
+            failed: row.try_get(4)?,
+            fresh_until: time(row.try_get(5)?),
+        }),
+        None => None,
+    };
+    Ok(Moment { seq: CommitSeq(row.try_get(0)?), at: time(row.try_get(1)?), poll })
+}
+
+/// Entries at commit ?3, in organization ?1 and the scopes ?2, of the kinds ?4, for the names or ids ?5. The names
+/// of scopes and teams, and the teams' roles, are needed to make sense of anyone, so ?5 does not narrow those.
+const ENTRIES_AT: &str = "
+    WITH l AS MATERIALIZED (
+        SELECT id, scope_id, kind, ?5 IS NULL OR kind IN ('organization', 'project', 'org_teams', 'project_teams') AS whole
+        FROM listings
+        WHERE org_id = ?1 AND scope_id IN (SELECT value FROM json_each(?2)) AND (?4 IS NULL OR kind IN (SELECT value FROM json_each(?4)))
+    ), wanted AS (SELECT value FROM json_each(?5)
+    ), latest AS (SELECT max(until_commit) AS seq FROM entries WHERE until_commit IS NOT NULL
+    ), classes (class, reach) AS (
+        SELECT 1, 8 FROM latest WHERE latest.seq > ?3
+        UNION ALL SELECT class + 1, reach * 8 FROM classes, latest WHERE reach <= latest.seq
+    )
+    SELECT l.scope_id, l.kind, e.seq, (SELECT at_ms FROM commits WHERE seq = e.from_commit), e.body
+    FROM l CROSS JOIN entries e INDEXED BY entries_open
+    WHERE e.listing_id = l.id AND e.until_commit IS NULL AND e.from_commit <= ?3
+      AND (l.whole OR +e.name IN wanted OR +e.entry_id IN wanted)
+    UNION ALL
+    SELECT l.scope_id, l.kind, e.seq, (SELECT at_ms FROM commits WHERE seq = e.from_commit), e.body
+    FROM classes CROSS JOIN l CROSS JOIN entries e INDEXED BY entries_past
+    WHERE e.listing_id = l.id AND e.span_class = class AND e.from_commit BETWEEN ?3 - reach AND ?3 AND e.until_commit > ?3
+      AND (l.whole OR e.name IN wanted OR e.entry_id IN wanted)";
+
+impl Conn {
+    async fn one_moment(&mut self, sql: &'static str, argument: i64) -> Result<Option<Moment>> {
+        sqlx::query(sql).bind(argument).fetch_optional(&mut *self.0).await?.as_ref().map(moment).transpose()
+    }
+
+    pub async fn first_moment(&mut self) -> Result<Option<Moment>> {
+        self.one_moment("SELECT * FROM commits WHERE seq > ? ORDER BY seq LIMIT 1", 0).await
+    }
+
+    /// The last commit at or before a time, or the latest of all.
+    pub async fn moment(&mut self, at: Option<Time>) -> Result<Option<Moment>> {
+        match at.map(|at| at.timestamp_millis()) {
+            Some(at) => {
+                self.one_moment("SELECT * FROM commits WHERE at_ms <= ? ORDER BY at_ms DESC, seq DESC LIMIT 1", at)
+                    .await
+            }
+            None => self.one_moment("SELECT * FROM commits WHERE seq > ? ORDER BY seq DESC LIMIT 1", 0).await,
+        }
+    }
+
+    /// The last full poll up to a commit.
+    pub async fn last_poll(&mut self, until: CommitSeq) -> Result<Option<Moment>> {
+        self.one_moment(
+            "SELECT * FROM commits WHERE seq <= ? AND poll_read IS NOT NULL ORDER BY seq DESC LIMIT 1",
+            until.0,
+        )
+        .await
+    }
+
+    pub async fn last_complete_poll(&mut self) -> Result<Option<Moment>> {
+        self.one_moment("SELECT * FROM commits WHERE poll_failed = ? ORDER BY seq DESC LIMIT 1", 0).await
+    }
+
+    pub async fn polls(&mut self, from: Time, to: Time) -> Result<Vec<Moment>> {
+        let query =
+            sqlx::query("SELECT * FROM commits WHERE at_ms BETWEEN ? AND ? AND poll_read IS NOT NULL ORDER BY seq");
+        query
+            .bind(from.timestamp_millis())
+            .bind(to.timestamp_millis())
+            .fetch_all(&mut *self.0)
+            .await?
+            .iter()
+            .map(moment)
+            .collect()
+    }
+
+    /// The blind spots and gaps that touch a range of commits.
+    pub async fn unread(&mut self, from: CommitSeq, to: CommitSeq) -> Result<Vec<CoverageSpan>> {
+        let query = sqlx::query(
+            "SELECT org_id, scope_id, kind, body, (SELECT at_ms FROM commits WHERE seq = from_commit),
+                    (SELECT at_ms FROM commits WHERE seq = until_commit)
+             FROM coverage c JOIN listings l ON l.id = listing_id
+             WHERE from_commit <= ?2 AND (until_commit IS NULL OR until_commit > ?1) AND body ->> 'state' IN ('failed', 'gap')
+             ORDER BY c.seq",
+        );
+        let span = |row: &SqliteRow| {
+            let (from, until) = (time(row.try_get(4)?), row.try_get::<Option<i64>, _>(5)?.map(time));
+            Ok(CoverageSpan { key: key(row)?, coverage: from_json(row.try_get(3)?)?, from, until })
+        };
+        query.bind(from.0).bind(to.0).fetch_all(&mut *self.0).await?.iter().map(span).collect()
+    }
+
+    /// Every name that a project or organization has had, the oldest first.
+    pub async fn scope_names(&mut self) -> Result<Vec<(Kind, Named)>> {
+        let query = sqlx::query_as(
+            "WITH l AS MATERIALIZED (SELECT id, kind, scope_id FROM listings WHERE kind IN ('organization', 'project'))
+             SELECT e.seq, kind, scope_id, body ->> 'name' FROM l CROSS JOIN entries e ON listing_id = id AND until_commit IS NULL
+             UNION ALL
+             SELECT e.seq, kind, scope_id, body ->> 'name' FROM l CROSS JOIN entries e ON listing_id = id AND until_commit IS NOT NULL
+             ORDER BY 1",
+        );
+        let rows: Vec<(i64, String, String, String)> = query.fetch_all(&mut *self.0).await?;
+        rows.into_iter().map(|(_, kind, id, name)| Ok((kind.parse()?, Named { id: ScopeId(id), name }))).collect()
+    }
+
+    /// The organizations and projects that were watched at a commit, with names and coverage and no other entries.
+    pub async fn worlds(&mut self, at: CommitSeq, org: Option<&ScopeId>) -> Result<Vec<World>> {
+        let query = sqlx::query(
+            "SELECT org_id, scope_id, kind, c.body FROM listings CROSS JOIN coverage c
+               ON c.seq = (SELECT seq FROM coverage WHERE listing_id = id AND from_commit <= ?1 ORDER BY from_commit DESC LIMIT 1)
+             WHERE org_id <> '' AND org_id BETWEEN coalesce(?2, '') AND coalesce(?2, 'z')",
+        );
+        let mut orgs: BTreeMap<ScopeId, BTreeMap<ScopeId, Holdings>> = BTreeMap::new();
+        for row in query.bind(at.0).bind(org.map(|id| &id.0)).fetch_all(&mut *self.0).await? {
+            let ListingKey { org, scope, kind } = key(&row)?;
+            let blank = Holdings { scope: Named::unnamed(&scope), ..Holdings::default() };
+            orgs.entry(org)
+                .or_default()
+                .entry(scope)
+                .or_insert(blank)
+                .coverage
+                .insert(kind, from_json(row.try_get(3)?)?);
+        }
+        let mut worlds = Vec::new();
+        for (id, scopes) in orgs {
+            let mut scopes: Vec<Holdings> =
+                scopes.into_values().filter(|s| s.counts(Kind::Project) || s.counts(Kind::Organization)).collect();
+            self.load(&id, &mut scopes, at, Some(&[Kind::Organization, Kind::Project]), None).await?;
+            for scope in &mut scopes {
+                let own = scope.entries.values().flatten().next();
+                scope.scope.name = own.map_or(&scope.scope.name, |held| &held.entry.name).clone();
+            }
+            let (mut org, mut projects): (Vec<_>, Vec<_>) = scopes.into_iter().partition(|scope| scope.scope.id == id);
+            projects.sort_by_cached_key(|project| project.scope.name.to_lowercase());
+            worlds.extend(org.pop().map(|org| World { org, projects }));
+        }
+        worlds.sort_by_cached_key(|world| world.org.scope.name.to_lowercase());
+        Ok(worlds)
+    }
+
+    /// A copy of a scope from `worlds` with all its entries, or with those of the lower-case names or ids in `who`.
+    pub async fn filled(
+        &mut self,
+        org: &ScopeId,
+        scope: &Holdings,
+        at: CommitSeq,
+        who: Option<&[String]>,
+    ) -> Result<Holdings> {
+        let mut scopes = [scope.clone()];
+        self.load(org, &mut scopes, at, None, who).await?;
+        let [scope] = scopes;
+        Ok(scope)
+    }
+
+    /// One organization with the entries of `who` in all its scopes.
+    pub async fn world(&mut self, org: &ScopeId, at: CommitSeq, who: &[String]) -> Result<World> {
+        let mut world = self.worlds(at, Some(org)).await?.pop().unwrap_or_default();
+        self.load(org, std::slice::from_mut(&mut world.org), at, None, Some(who)).await?;
+        self.load(org, &mut world.projects, at, None, Some(who)).await?;
+        Ok(world)
+    }
+
+    async fn load(
+        &mut self,
+        org: &ScopeId,
+        scopes: &mut [Holdings],
+        at: CommitSeq,
+        kinds: Option<&[Kind]>,
+        who: Option<&[String]>,
+    ) -> Result<()> {
+        let ids = json(&scopes.iter().map(|scope| &scope.scope.id).collect::<Vec<_>>())?;
+        let kinds = kinds.map(|kinds| json(&kinds.iter().map(Kind::to_string).collect::<Vec<_>>())).transpose()?;
+        let mut by_id: HashMap<String, &mut Holdings> =
+            scopes.iter_mut().map(|scope| (scope.scope.id.0.clone(), scope)).collect();
+        by_id.values_mut().for_each(|scope| scope.entries.clear());
+        let query =
+            sqlx::query(ENTRIES_AT).bind(&org.0).bind(ids).bind(at.0).bind(kinds).bind(who.map(json).transpose()?);
+        let mut rows = query.fetch(&mut *self.0);
+        while let Some(row) = rows.try_next().await? {
+            let kind: Kind = row.try_get::<&str, _>(1)?.parse()?;
+            if let Some(scope) = by_id.get_mut(row.try_get::<&str, _>(0)?).filter(|scope| scope.counts(kind)) {
+                // Inside a transaction, its own commit has no row yet.
+                let from = row.try_get::<Option<i64>, _>(3)?.map_or_else(model::now, time);
+                scope.entries.entry(kind).or_default().push(Held {
+                    row: row.try_get(2)?,
+                    from,
+                    entry: from_json(row.try_get(4)?)?,
+                });
+            }
+        }
+        Ok(())
+    }
+
+    /// Distinct people in the current lists of one organization or all: members, then people with an open invitation.
+    pub async fn census(&mut self, org: Option<&ScopeId>) -> Result<(usize, usize)> {
+        let query = sqlx::query_as(
+            "SELECT count(*) FILTER (WHERE status NOT IN ('pending', 'expired', 'rejected')), count(*) FILTER (WHERE status = 'pending') FROM (
+                 SELECT (SELECT body ->> 'status' FROM entries WHERE seq = latest) AS status FROM (
+                     SELECT max(e.seq) AS latest FROM listings l CROSS JOIN entries e INDEXED BY entries_open
+                     WHERE org_id = coalesce(?, org_id) AND kind IN ('org_users', 'project_users', 'indirect_users', 'legacy_invitations')
+                       AND (SELECT body ->> 'state' FROM coverage WHERE listing_id = l.id ORDER BY from_commit DESC LIMIT 1) <> 'unwatched'
+                       AND e.listing_id = l.id AND until_commit IS NULL
+                     GROUP BY e.name))",
+        );
+        let (people, invited): (u32, u32) = query.bind(org.map(|id| &id.0)).fetch_one(&mut *self.0).await?;
+        Ok((people as usize, invited as usize))
+    }
+}

@@ -1,0 +1,46 @@
+//! What a running process knows about itself, for the watchdog and the metrics.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+#[derive(Clone, Copy, Debug, strum::Display, strum::EnumIter)]
+#[strum(serialize_all = "snake_case")]
+pub enum Outcome {
+    Ok,
+    Throttled,
+    Unauthorized,
+    ClientError,
+    ServerError,
+    NetworkError,
+}
+
+#[derive(Debug, Default)]
+pub struct Vitals {
+    requests: [AtomicU64; 6],
+    steps: AtomicU64,
+}
+
+impl Vitals {
+    pub fn count_request(&self, outcome: Outcome) {
+        self.requests[outcome as usize].fetch_add(1, Relaxed);
+        self.step();
+    }
+
+    pub fn requests(&self, outcome: Outcome) -> u64 {
+        self.requests[outcome as usize].load(Relaxed)
+    }
+
+    /// Notes that the audit got something done.
+    pub fn step(&self) {
+        self.steps.fetch_add(1, Relaxed);
+    }
+
+    pub fn steps(&self) -> u64 {
+        self.steps.load(Relaxed)
+    }
+}
+
+/// Locks a mutex whose contents stay valid even if a holder panicked.
+pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

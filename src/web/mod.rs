@@ -1,0 +1,88 @@
+//! The read-only site, its JSON, metrics and health checks.
+
+mod data;
+mod guard;
+mod layout;
+mod metrics;
+mod pages;
+mod params;
+mod server;
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::http::StatusCode;
+use axum::http::header::CONTENT_TYPE;
+use axum::response::{IntoResponse, Response};
+use axum::routing::get;
+pub use server::Server;
+use tokio::sync::watch;
+
+use crate::config::{Config, Secret};
+use crate::model::text;
+use crate::report::ReportError;
+use crate::store::Store;
+use crate::vitals::Vitals;
+
+/// What a request is answered from. A reload replaces it.
+pub struct Site {
+    pub store: Store,
+    pub config: Config,
+    pub token: Option<Secret>,
+    pub vitals: Arc<Vitals>,
+}
+
+type Current = axum::Extension<Arc<Site>>;
+
+fn router(site: watch::Receiver<Arc<Site>>) -> Router {
+    Router::new()
+        .route("/", get(pages::overview))
+        .route("/access", get(pages::matrix))
+        .route("/person", get(pages::person))
+        .route("/project", get(pages::project))
+        .route("/events", get(pages::events))
+        .route("/invitations", get(pages::invitations))
+        .route("/deliveries", get(pages::deliveries))
+        .route("/access.csv", get(data::access_csv))
+        .route("/events.csv", get(data::events_csv))
+        .route("/invitations.csv", get(data::invitations_csv))
+        .route("/deliveries.csv", get(data::deliveries_csv))
+        .route("/api/v1/access", get(data::access))
+        .route("/api/v1/events", get(data::events))
+        .route("/metrics", get(metrics::metrics))
+        .route("/readyz", get(metrics::ready))
+        .route("/healthz", get(async || "ok\n"))
+        .route("/style.css", get(async || ([(CONTENT_TYPE, "text/css; charset=utf-8")], include_str!("style.css"))))
+        .route("/icon.svg", get(async || ([(CONTENT_TYPE, "image/svg+xml")], include_str!("icon.svg"))))
+        .fallback(async || (StatusCode::NOT_FOUND, layout::problem("No such page", "Pick one from the bar above.")))
+        .layer(axum::middleware::from_fn_with_state(Arc::new(guard::Guard::new(site)), guard::guard))
+}
+
+/// A question that could not be answered.
+struct Refusal(ReportError);
+
+impl<E: Into<ReportError>> From<E> for Refusal {
+    fn from(error: E) -> Self {
+        Self(error.into())
+    }
+}
+
+impl Refusal {
+    fn status(&self) -> (StatusCode, &'static str) {
+        match self.0 {
+            ReportError::Usage(_) => (StatusCode::BAD_REQUEST, "Check the filters"),
+            ReportError::BeforeHistory { .. } => (StatusCode::NOT_FOUND, "Before the history starts"),
+            ReportError::Empty => (StatusCode::SERVICE_UNAVAILABLE, "Waiting for the first poll"),
+            ReportError::Store(_) | ReportError::Write(..) => {
+                (StatusCode::INTERNAL_SERVER_ERROR, "The history cannot be read")
+            }
+        }
+    }
+}
+
+impl IntoResponse for Refusal {
+    fn into_response(self) -> Response {
+        let (status, title) = self.status();
+        (status, layout::problem(title, &text::one_line(&self.0.to_string()))).into_response()
+    }
+}
