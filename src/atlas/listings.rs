@@ -57,7 +57,7 @@ impl Client {
 
     fn map<T: EntryRow>(&self, rows: Rows<T>, kind: Kind, scope: &ScopeId) -> Listing {
         let context = Context { scope, org_level: kind.is_org_level(), credential: &self.credential };
-        let mut listing = Listing { pages: rows.pages, may_have_shifted: rows.may_have_shifted, ..Listing::default() };
+        let mut listing = Listing::new(rows.pages, rows.may_have_shifted);
         listing.entries = rows.rows.into_iter().map(|row| row.entry(&context, &mut listing)).collect();
         listing
     }

@@ -18,9 +18,27 @@ pub struct Listing {
     pub sign_ins: Vec<(String, Time)>,
     /// From an organization's users: a fingerprint of each project's direct members.
     pub assignments: BTreeMap<ScopeId, u64>,
+    /// From an organization's users: each one's id and projects.
+    projects: Vec<(String, Vec<[u8; 12]>)>,
     pub own_secret: Option<OwnSecret>,
     pub pages: usize,
     pub may_have_shifted: bool,
+}
+
+impl Listing {
+    pub(super) fn new(pages: usize, may_have_shifted: bool) -> Self {
+        Self { pages, may_have_shifted, ..Self::default() }
+    }
+
+    /// The ids of the organization's users who have a role in one of these projects.
+    pub fn assigned_to<'a>(&self, projects: impl Iterator<Item = &'a ScopeId>) -> BTreeSet<String> {
+        let wanted: BTreeSet<[u8; 12]> = projects.filter_map(|id| hex::FromHex::from_hex(&id.0).ok()).collect();
+        self.projects
+            .iter()
+            .filter(|(_, own)| own.iter().any(|id| wanted.contains(id)))
+            .map(|(user, _)| user.clone())
+            .collect()
+    }
 }
 
 /// What a row's mapping may need to know.
@@ -149,7 +167,9 @@ impl EntryRow for OrgUser {
             self.roles.take().map(|r| (r.org_roles, r.group_role_assignments)).unwrap_or_default();
         let entry = self.into_entry(set(roles), listing);
         let person = fingerprint((&entry.id, &entry.name, &entry.status, &entry.invitation));
-        for Assignment { project, roles } in items(assignments) {
+        let assignments = items(assignments);
+        listing.projects.push((entry.id.clone(), assignments.iter().map(|assignment| assignment.project).collect()));
+        for Assignment { project, roles } in assignments {
             // A sum does not depend on the order in which Atlas lists people.
             let sum = listing.assignments.entry(ScopeId(hex::encode(project))).or_default();
             *sum = sum.wrapping_add(fingerprint((person, roles)));

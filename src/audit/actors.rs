@@ -34,6 +34,7 @@ impl OrgRound {
         let mut since: BTreeMap<&ScopeId, Time> = BTreeMap::new();
         for bundle in bundles.iter().filter(|_| self.round.watcher.org.reads(Source::Activity)) {
             let scope = &bundle.scope.id;
+            let anyone_left = bundle.readings.iter().any(|reading| !reading.gone.is_empty());
             let caused =
                 bundle.readings.iter().filter(|r| r.findings.iter().any(|f| !attribution::effects(f.kind).is_empty()));
             let changed = caused.filter_map(|r| {
@@ -42,7 +43,10 @@ impl OrgRound {
             for (feed, kind, to) in changed.chain(bundle.news.map(|_| (org, Kind::Organization, client.now()))) {
                 let Some(from) = self.state(feed, kind).and_then(|state| state.last_read) else { continue };
                 evidence.windows.insert((scope.clone(), kind.principal()), Window { from, to });
-                since.entry(feed).and_modify(|since| *since = from.min(*since)).or_insert(from);
+                // Whoever is removed from the organization leaves its projects, and only its feed says so.
+                for feed in [feed, org].into_iter().take(if anyone_left { 2 } else { 1 }) {
+                    since.entry(feed).and_modify(|since| *since = from.min(*since)).or_insert(from);
+                }
             }
         }
         since.retain(|scope, _| {
@@ -79,7 +83,7 @@ impl Evidence {
         }
         let key = |entry: &Activity| format!("actor:{}", entry.id);
         let keys: Vec<String> = self.feed.values().flatten().map(key).collect();
-        let spent = commit.conn.marked(&keys.iter().map(String::as_str).collect::<Vec<_>>()).await?;
+        let spent = commit.conn.marked(&keys).await?;
         self.feed.values_mut().for_each(|feed| feed.retain(|entry| !spent.contains(&key(entry))));
         let alone: Vec<bool> = events.iter().map(|event| attribution::is_alone(event, events)).collect();
         let mut used = Vec::new();
@@ -87,11 +91,13 @@ impl Evidence {
             let Some(scope) = attribution::scope(event) else { continue };
             let window =
                 self.windows.get(&(scope.clone(), event.data.principal.as_ref().map(|principal| principal.kind)));
-            let (Some(window), Some(feed)) = (window, self.feed.get(scope)) else { continue };
+            let Some(window) = window else { continue };
+            let org = event.data.project.as_ref().and(event.data.organization.as_ref()).map(|org| &org.id);
+            let feed = [scope].into_iter().chain(org).filter_map(|scope| self.feed.get(scope)).flatten();
             let candidates = attribution::candidates(event, *window, feed, alone);
             used.extend(candidates.iter().map(|entry| key(entry)));
             event.data.actor = attribution::actor(&candidates);
         }
-        commit.mark(&used.iter().map(String::as_str).collect::<Vec<_>>()).await.map(drop)
+        commit.mark(&used).await.map(drop)
     }
 }

@@ -24,10 +24,12 @@ impl OrgRound {
         let counted = read.iter().filter(|kind| !kind.is_feed() && **kind != Kind::IndirectUsers);
         let all: BTreeSet<Source> = counted.filter_map(|kind| kind.source()).collect();
         let keys: Vec<String> = all.iter().map(|source| format!("baseline:{}:{source}", org.id)).collect();
-        let first = commit.mark(&keys.iter().map(String::as_str).collect::<Vec<_>>()).await?;
+        let first = commit.mark(&keys).await?;
         let watched = || self.plan.targets.iter().filter(|target| target.is_watched()).map(|target| &target.scope);
+        let new =
+            watched().filter(|project| self.plan.selection_changed && self.state(&project.id, Kind::Project).is_none());
         let widened =
-            self.plan.selection_changed && watched().any(|project| self.state(&project.id, Kind::Project).is_none());
+            !commit.mark(&new.map(|project| format!("baseline:{}", project.id)).collect::<Vec<_>>()).await?.is_empty();
         let sources: Vec<Source> =
             all.into_iter().zip(&keys).filter(|(_, key)| widened || first.contains(*key)).map(|(s, _)| s).collect();
         if sources.is_empty() {

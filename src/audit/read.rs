@@ -140,7 +140,7 @@ impl OrgRound {
     /// Reads `kinds` into `bundle`, in their order.
     pub async fn read(&self, lane: &mut Lane, bundle: &mut Bundle, kinds: &BTreeSet<Kind>) -> Result<()> {
         let scope = bundle.scope.id.clone();
-        let mut before_users = BTreeMap::new();
+        let (mut before_users, mut in_projects) = (BTreeMap::new(), BTreeSet::new());
         for kind in
             ORG_KINDS.into_iter().chain(PROJECT_KINDS).filter(|kind| kinds.contains(kind) && self.is_due(&scope, *kind))
         {
@@ -155,8 +155,14 @@ impl OrgRound {
             let to = self.round.watcher.client.now();
             compare::settle(&mut listing.entries, to);
             let mut reading = Reading::new(kind, Verdict::Read(Window { from, to }));
-            bundle.own_secret = listing.own_secret.or(bundle.own_secret.take());
+            bundle.own_secret = listing.own_secret.take().or(bundle.own_secret.take());
             if kind == Kind::OrgUsers {
+                let watched = self
+                    .plan
+                    .targets
+                    .iter()
+                    .filter(|target| target.is_watched() && self.is_due(&target.scope.id, Kind::ProjectUsers));
+                in_projects = listing.assigned_to(watched.map(|target| &target.scope.id));
                 bundle.assignments = Some((compare::digest(&listing.entries), listing.assignments));
             }
             let digest = compare::digest(&listing.sign_ins);
@@ -178,6 +184,8 @@ impl OrgRound {
         for Reading { kind, update, findings, gone, .. } in &mut bundle.readings {
             let changes = update.as_mut().map(|update| std::mem::take(&mut update.delta.changes)).unwrap_or_default();
             findings.splice(..0, changes.iter().flat_map(|change| transition::findings(*kind, &scope, change, now)));
+            // Their project will tell of them, even if it is slow and comes in a later commit.
+            findings.retain(|finding| !(finding.is_plain_membership() && in_projects.contains(&finding.principal.id)));
             gone.extend(
                 changes
                     .into_iter()

@@ -31,7 +31,12 @@ pub fn effects(kind: EventType) -> &'static [Effect] {
 
 /// The feed entries that could be the cause of `event`. `alone` says that no other service account changed in its
 /// scope, which is the only way to match the entries that name no subject.
-pub fn candidates<'a>(event: &Event, window: Window, feed: &'a [Activity], alone: bool) -> Vec<&'a Activity> {
+pub fn candidates<'a>(
+    event: &Event,
+    window: Window,
+    feed: impl Iterator<Item = &'a Activity>,
+    alone: bool,
+) -> Vec<&'a Activity> {
     let principal = event.data.principal.as_ref();
     let kind = match (principal, &event.data.team) {
         (_, Some(_)) => ActivityKind::TeamMembership,
@@ -45,16 +50,18 @@ pub fn candidates<'a>(event: &Event, window: Window, feed: &'a [Activity], alone
     };
     let is_team =
         |entry: &Activity| entry.team.as_ref().zip(event.data.team.as_ref()).is_none_or(|(a, b)| *a == b.id.0);
+    let org = event.data.organization.as_ref().map(|org| &org.id);
+    let left_org = |entry: &Activity| entry.effect == Effect::Removed && Some(&entry.scope) == org;
     let fits = |entry: &&Activity| {
         entry.kind == kind
-            && Some(&entry.scope) == scope(event)
+            && (Some(&entry.scope) == scope(event) || left_org(entry))
             && effects(event.kind).contains(&entry.effect)
             // The feed's times are whole seconds.
             && (window.from.trunc_subsecs(0)..=window.to).contains(&entry.at)
             && is_subject(entry)
             && is_team(entry)
     };
-    feed.iter().filter(fits).collect()
+    feed.filter(fits).collect()
 }
 
 /// The actor, if every candidate names the same one.

@@ -3,7 +3,7 @@
 use chrono::TimeDelta;
 
 use super::compare::{Change, same_address};
-use crate::model::{Entry, EventType, Kind, Principal, ScopeId, Status, Time};
+use crate::model::{Entry, EventType, Kind, Principal, ScopeId, Status, Time, role};
 
 /// An event as far as one listing can tell it. `explain` adds what takes the other listings.
 #[derive(Clone, Debug)]
@@ -35,6 +35,12 @@ impl Finding {
             finding.once = finding.invitation_key("expired");
         }
         Some(finding)
+    }
+
+    /// Whether it is only about the organization membership that comes with being in any project.
+    pub fn is_plain_membership(&self) -> bool {
+        let is_plain = |entry: &Entry| role::is_plain_membership(&entry.roles);
+        self.listing.is_org_level() && self.team.is_none() && self.before.iter().chain(&self.after).all(is_plain)
     }
 
     /// Identifies an invitation by its expiry, so that a renewed one starts afresh.

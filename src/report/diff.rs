@@ -61,15 +61,19 @@ pub async fn between(store: &Store, from: &View, to: &View) -> Result<(Vec<Diffe
         differences.extend(only_in(&before, &after, Change::Removed).chain(only_in(&after, &before, Change::Added)));
     }
     differences.sort_by_cached_key(|d| (d.grant.project.name.to_lowercase(), d.grant.principal.name.to_lowercase()));
-    let text = format!("left out, because watched at only one of the two moments: {}", text::list(&left_out, 8));
+    let text = format!("left out, because seen at only one of the two moments: {}", text::list(&left_out, 8));
     Ok((differences, (!left_out.is_empty()).then_some(Caveat { is_doubt: false, text })))
 }
 
 /// Drops the listings that only one side has, and names them.
 fn keep_common(a: &mut Holdings, b: &mut Holdings) -> Vec<String> {
+    // Blind with nothing stored may mean that it had never been read.
+    let knows = |side: &Holdings, kind: Kind| {
+        side.counts(kind) && !(side.coverage[&kind].is_blind() && side.of(kind).is_empty())
+    };
     let kinds = a.coverage.keys().chain(b.coverage.keys());
     let odd: Vec<Kind> =
-        kinds.filter(|kind| !kind.is_feed() && a.counts(**kind) != b.counts(**kind)).copied().collect();
+        kinds.filter(|kind| !kind.is_feed() && knows(a, **kind) != knows(b, **kind)).copied().collect();
     for side in [a, b] {
         side.coverage.retain(|kind, _| !odd.contains(kind));
         side.entries.retain(|kind, _| !odd.contains(kind));

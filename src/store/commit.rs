@@ -151,7 +151,7 @@ impl Commit {
     }
 
     /// Sets marks, and returns those that were not set before.
-    pub async fn mark(&mut self, keys: &[&str]) -> Result<HashSet<String>> {
+    pub async fn mark(&mut self, keys: &[impl serde::Serialize + Sync]) -> Result<HashSet<String>> {
         if keys.is_empty() {
             return Ok(HashSet::new());
         }

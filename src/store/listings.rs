@@ -192,7 +192,7 @@ impl Conn {
     }
 
     /// Those of `keys` that are marked.
-    pub async fn marked(&mut self, keys: &[&str]) -> Result<HashSet<String>> {
+    pub async fn marked(&mut self, keys: &[impl serde::Serialize + Sync]) -> Result<HashSet<String>> {
         let query = sqlx::query_scalar("SELECT key FROM marks WHERE key IN (SELECT value FROM json_each(?))");
         Ok(query.bind(json(keys)?).fetch_all(&mut *self.0).await?.into_iter().collect())
     }

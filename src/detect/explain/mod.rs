@@ -49,11 +49,9 @@ pub fn events(findings: &[Finding], context: &Context) -> Vec<Event> {
                 || lists(project) && !changes_indirect_roles(finding, project)
         } else if finding.team.is_some() {
             !context.after.org.counts(Kind::OrgTeams)
-        } else if finding.listing.is_org_level() {
-            let plain = finding.before.iter().chain(&finding.after).all(|e| role::is_plain_membership(&e.roles));
-            plain && (told.contains(&identity) || finding.after.is_some() && context.after.projects.iter().any(lists))
         } else {
-            false
+            // A project that lists them has told of it, or will when it is read.
+            finding.is_plain_membership() && (told.contains(&identity) || context.after.projects.iter().any(lists))
         }
     };
     findings.iter().filter(|finding| !repeats(finding)).map(|finding| event(finding, context)).collect()

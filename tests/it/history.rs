@@ -1,0 +1,167 @@
+//! Questions about the past, how answers are printed, and tamper evidence.
+
+use std::process::Stdio;
+
+use crate::harness::*;
+
+#[test]
+fn the_past_keeps_removed_projects_and_old_names() {
+    let early = moment();
+    let bed = Bed::watching(acme(), "");
+    let then = moment();
+    bed.after(|org| {
+        org.delete_project("dev");
+        org.projects.insert(org.project_id("prod"), "live".into());
+        org.grant("live", User, ADA, &["GROUP_OWNER", "GROUP_READ_ONLY"]);
+        let bob = org.members.remove(&(User, BOB.into())).unwrap();
+        org.members.insert((User, "robert@example.com".into()), bob);
+    });
+    assert_eq!(column(&bed.rows(&format!("access --at {then}")), "/project/name"), ["dev", "prod", "prod"]);
+    assert_eq!(column(&bed.rows(&format!("access --at {then} --project live")), "/principal/name"), [ADA, BOB]);
+    assert_eq!(
+        column(&bed.rows(&format!("access --project prod --user {BOB}")), "/principal/name"),
+        ["robert@example.com"]
+    );
+    let since = |row: &Value| text(row, "/since").parse::<chrono::DateTime<chrono::Utc>>().unwrap();
+    let ada = bed.rows(&format!("access --user {ADA}"));
+    assert!(since(&ada[0]) < since(&ada[1]), "a role keeps its date when another is added");
+
+    let diff = bed.rows(&format!("diff --from {then}"));
+    assert_eq!(
+        (column(&diff, "/change"), column(&diff, "/project/name")),
+        (vec!["removed", "added"], vec!["dev", "live"])
+    );
+    assert!(
+        bed.run(&format!("access --at {early} --format json"))
+            .exits(1)
+            .says("before the history starts")
+            .out
+            .is_empty()
+    );
+    bed.run("diff --from 30d").exits(1).says("before the history starts");
+    bed.run("access --project dev").exits(1).says("was not watched");
+    bed.run("access --project prd").exits(2).says("did you mean prod?");
+    bed.run("access --at yesterday").exits(2).says("not a time");
+}
+
+#[test]
+fn a_moment_inside_a_blind_spot_is_said_to_be_so() {
+    let bed = Bed::new(acme());
+    bed.fail(&format!("{}/users", bed.id("dev")), Answer::with(200, ""));
+    bed.run("poll").exits(1);
+    let blind = moment();
+    bed.heal();
+    bed.poll();
+    bed.run(&format!("access --at {blind} --project dev")).exits(1).says("blind spot");
+    bed.run(&format!("access --at {blind} --project prod")).exits(0).hides("blind spot");
+    bed.run("access --project dev").exits(0).hides("blind spot");
+    bed.run(&format!("diff --from {blind}")).says("at --from, blind spot").hides("added");
+}
+
+#[test]
+fn starting_to_look_is_no_change_of_access() {
+    let mut org = acme();
+    org.grant_org(User, EVE, &["ORG_OWNER"]);
+    let bed = Bed::watching(org, &format!("projects = [\"prod\"]\n{USERS_ONLY}"));
+    let then = moment();
+    bed.configure("", "", "");
+    bed.poll();
+    assert!(
+        bed.run(&format!("diff --from {then} --format json"))
+            .says("left out")
+            .says("dev")
+            .says("org_users")
+            .rows()
+            .is_empty()
+    );
+}
+
+#[test]
+fn events_are_filtered() {
+    let bed = Bed::watching(acme(), "");
+    let then = moment();
+    bed.after(|org| org.invite("dev", EVE, READ));
+    bed.after(|org| org.grant_org(User, BOB, &["ORG_OWNER"]));
+    for (filter, expected) in [
+        (format!("--until {then}"), "audit.baseline"),
+        (format!("--since {then} --project prod"), "member.roles_changed"),
+        ("--since 1h --user EVE@example.net".into(), "invitation.created"),
+        ("--type invitation.*".into(), "invitation.created"),
+        ("--min-severity critical".into(), "member.roles_changed"),
+        ("--until 1h".into(), ""),
+    ] {
+        assert_eq!(types(&bed.rows(&format!("events {filter}"))).join(" "), expected, "{filter}");
+    }
+    bed.run("events --type nothing.*").exits(2);
+}
+
+#[test]
+fn outside_text_stays_text_and_a_closed_pipe_is_no_error() {
+    let mut org = Org::sized(0, 4, 500);
+    org.grant("project-0", User, "=cmd()\u{1b}[2J\n@example.com", READ);
+    let bed = Bed::watching(org, USERS_ONLY);
+    bed.run("access").exits(0).says("=cmd() [2J @example.com").hides("\u{1b}");
+    bed.run("access --format csv").exits(0).says(",'=cmd()").hides("\u{1b}");
+    for format in ["table", "json", "csv"] {
+        let mut child = bed
+            .command(&format!("access --format {format}"))
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped())
+            .spawn()
+            .unwrap();
+        drop(child.stdout.take());
+        let output = child.wait_with_output().unwrap();
+        assert_eq!((output.status.code(), output.stderr.as_slice()), (Some(0), &b""[..]), "{format}");
+    }
+}
+
+#[test]
+fn verify_finds_each_edited_removed_or_inserted_row() {
+    let bed = Bed::watching(acme(), USERS_ONLY);
+    bed.after(|org| org.grant("prod", User, EVE, OWNER));
+    bed.after(|org| org.grant("prod", User, EVE, &[]));
+    bed.run("backup good.db").exits(0);
+    let eve = "name = 'eve@example.net'";
+    for (tampering, place) in [
+        (
+            "UPDATE events SET body = replace(body, 'eve', 'ivy') WHERE seq = 2".into(),
+            "events row 2 (commit 3) was edited",
+        ),
+        ("DELETE FROM events WHERE seq = 2".into(), "events row 2 was removed"),
+        ("DELETE FROM events WHERE seq = 3".into(), "commit 5 ("),
+        (
+            "INSERT INTO events (commit_seq, body, seal) SELECT 6, body, seal FROM events LIMIT 1".into(),
+            "events row 4 (commit 6) was edited or inserted",
+        ),
+        (
+            format!("UPDATE entries SET body = replace(body, 'OWNER', 'READ_ONLY') WHERE {eve}"),
+            "entries row 7 (commit 3)",
+        ),
+        (format!("UPDATE entries SET until_commit = 4 WHERE {eve}"), "commit 4 ("),
+        (format!("DELETE FROM entries WHERE {eve}"), "commit 3 ("),
+        ("UPDATE entries SET until_commit = 99 WHERE seq = 1".into(), "entries row 1 refers to commit 99"),
+        ("UPDATE listings SET kind = 'database_users' WHERE kind = 'project_users'".into(), "was edited"),
+        ("DELETE FROM coverage WHERE seq = 2".into(), "coverage row 2 was removed"),
+        ("UPDATE commits SET at_ms = at_ms - 1 WHERE seq = 3".into(), "commit 3 ("),
+        ("UPDATE commits SET poll_failed = 1 WHERE seq = 2".into(), "commit 2 ("),
+        ("DELETE FROM commits WHERE seq = 6".to_owned(), "commits row 6 was removed"),
+    ] {
+        std::fs::copy(bed.path("good.db"), bed.path("atlas-audit.db")).unwrap();
+        bed.run("verify").exits(0);
+        bed.sql(&tampering);
+        bed.run("verify").exits(1).says(place);
+    }
+}
+
+#[test]
+fn a_head_kept_elsewhere_exposes_a_rolled_back_history() {
+    let bed = Bed::watching(acme(), USERS_ONLY);
+    bed.run("backup earlier.db").exits(0);
+    let event = bed.one("member.added", |org| org.grant("prod", User, EVE, OWNER));
+    let verify = format!("verify --head {}", text(&event, "/chain_head").to_uppercase());
+    bed.poll();
+    bed.run(&verify).exits(0).says("holds the given head");
+    std::fs::copy(bed.path("earlier.db"), bed.path("atlas-audit.db")).unwrap();
+    bed.run("verify").exits(0);
+    bed.run(&verify).exits(1).says("no commit has that head");
+}

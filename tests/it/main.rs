@@ -1,0 +1,21 @@
+//! The promises, tested through the real binary, real HTTP and real SQLite.
+//!
+//! Tests marked `#[ignore]` need other people's programs, the recordings or a long time. `.ci/run` runs them.
+#![allow(clippy::unwrap_used, clippy::expect_used)]
+
+mod actors;
+mod changes;
+mod config;
+mod daemon;
+mod database;
+mod delivery;
+mod formats;
+mod harness;
+mod history;
+mod paths;
+mod policy;
+mod properties;
+mod reading;
+mod review;
+mod signing_in;
+mod site;

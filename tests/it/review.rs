@@ -1,0 +1,72 @@
+//! `report`.
+
+use crate::harness::*;
+
+pub const AWKWARD: &str = "=1+1 Zürich <script>";
+
+/// A period with a joiner, a leaver, a violation, an exception and a blind spot, reported into "out".
+pub fn reported() -> Bed {
+    let mut org = acme();
+    org.add_project(AWKWARD);
+    org.grant(AWKWARD, User, "+plus@example.com", OWNER);
+    let bed = Bed::new(org);
+    let exception = "[[policy.exceptions]]\nrule = \"max_owners\"\nproject = \"dev\"\nreason = \"-Migration\"";
+    bed.configure(
+        "timezone = \"Europe/Berlin\"",
+        "",
+        &format!("[policy]\nallowed_domains = [\"example.com\"]\n{exception}"),
+    );
+    bed.poll();
+    bed.after(|org| [EVE, "late@example.com"].iter().for_each(|name| org.invite("prod", name, READ)));
+    bed.fail("/databaseUsers", Answer::with(200, ""));
+    bed.run("poll").exits(1);
+    bed.heal();
+    bed.after(|org| {
+        org.answer(EVE, true);
+        org.grant("prod", User, BOB, &[]);
+    });
+    let end = moment();
+    bed.after(|org| org.grant("prod", User, "after@example.com", OWNER));
+    bed.run(&format!("report --from 1d --to {end} --out out")).exits(0).says("blind spot");
+    bed
+}
+
+#[test]
+fn the_report_holds_the_period_and_nothing_later() {
+    let bed = reported();
+    for (file, parts) in [
+        (
+            "access.csv",
+            &[
+                "\u{feff}Organization,",
+                "Reviewer,Decision,Review date",
+                "'=1+1 Zürich",
+                "'+plus@",
+                ",admin@example.com,",
+                ",,,\n",
+            ][..],
+        ),
+        ("privileged.csv", &[ADA]),
+        ("changes.csv", &["Joiner,eve@example.net", "Leaver,bob@example.com", "admin@example.com,203.0.113.7"]),
+        ("invitations.csv", &["late@example.com"]),
+        ("violations.csv", &["allowed_domains", "still open"]),
+        ("exceptions.csv", &["'-Migration"]),
+        ("coverage.csv", &["Before the history", "Blind spot,\"database_users of"]),
+        ("summary.csv", &["Europe/Berlin", "4, of which 3 read everything", "Chain check,passed"]),
+        ("report.html", &["Zürich &lt;script&gt;", "late@example.com"]),
+    ] {
+        let content = bed.read(&format!("out/{file}"));
+        parts.iter().for_each(|part| assert!(content.contains(part), "no {part} in {file}:\n{content}"));
+        assert!(!content.contains("after@example.com"));
+    }
+    assert!(!bed.read("out/privileged.csv").contains(EVE) && !bed.read("out/report.html").contains("<script"));
+    let head = bed
+        .read("out/summary.csv")
+        .lines()
+        .find_map(|line| Some(line.strip_prefix("Chain head,")?.to_owned()))
+        .unwrap();
+    bed.run(&format!("verify --head {head}")).exits(0);
+    assert_eq!(bed.read("out/SHA256SUMS").lines().count() + 1, std::fs::read_dir(bed.path("out")).unwrap().count());
+    bed.run("report --from 1d --out out").exits(2).says("already holds");
+    bed.run("report --from 9d --to 8d --out early").exits(1).says("before the history");
+}
