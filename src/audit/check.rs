@@ -72,7 +72,7 @@ pub async fn check(client: &Client, org: &Organization, concurrency: usize) -> V
         let named = survey.org_name(id).unwrap_or_else(|| Named::unnamed(id));
         let kinds = ORG_KINDS.into_iter().chain([Kind::OrgActivity]);
         let (members, own_rows, _) = read(client, org, &lanes, &named, kinds, None).await;
-        rows.extend(own_rows);
+        rows.extend(merge(own_rows));
         let kinds = || PROJECT_KINDS.into_iter().chain([Kind::ProjectActivity]);
         let projects = selected.iter().filter(|project| project.org == *id).map(|project| async {
             let (_, mut rows, comparison) = read(client, org, &lanes, &project.named, kinds(), Some(&members)).await;
@@ -146,14 +146,20 @@ fn compare(members: &Holdings, mut project: Holdings, client: &Client) -> Checke
     }
 }
 
-/// One row for all the projects that got the same answer.
-fn merge(rows: Vec<Checked>) -> impl Iterator<Item = Checked> {
-    let mut groups: BTreeMap<(Finding, String, String), Vec<String>> = BTreeMap::new();
+/// One row for all the projects that got the same answer, and for all the sources that they could read.
+fn merge(rows: Vec<Checked>) -> Vec<Checked> {
+    let mut groups: BTreeMap<(Finding, String, String), BTreeSet<String>> = BTreeMap::new();
     for row in rows {
-        groups.entry((row.result, row.check, row.detail)).or_default().push(row.subject);
+        groups.entry((row.result, row.detail, row.check)).or_default().insert(row.subject);
     }
-    groups.into_iter().map(|((result, check, detail), mut subjects)| {
-        subjects.sort();
-        Checked { result, subject: text::list(subjects, if result == Finding::Failed { 20 } else { 3 }), check, detail }
-    })
+    let mut merged: Vec<Checked> = Vec::new();
+    for ((result, detail, check), subjects) in groups {
+        let subject = text::list(subjects, if result == Finding::Failed { 20 } else { 5 });
+        match merged.last_mut().filter(|last| (last.result, &last.subject, &last.detail) == (result, &subject, &detail))
+        {
+            Some(last) => last.check += &format!(", {check}"),
+            None => merged.push(Checked { result, subject, check, detail }),
+        }
+    }
+    merged
 }

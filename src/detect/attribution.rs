@@ -51,10 +51,13 @@ pub fn candidates<'a>(
     let is_team =
         |entry: &Activity| entry.team.as_ref().zip(event.data.team.as_ref()).is_none_or(|(a, b)| *a == b.id.0);
     let org = event.data.organization.as_ref().map(|org| &org.id);
-    let left_org = |entry: &Activity| entry.effect == Effect::Removed && Some(&entry.scope) == org;
+    let left_org = |entry: &Activity| {
+        entry.effect == Effect::Removed
+            && Some(&entry.scope) == org
+            && principal.is_some_and(|p| entry.kind == ActivityKind::Access(p.kind))
+    };
     let fits = |entry: &&Activity| {
-        entry.kind == kind
-            && (Some(&entry.scope) == scope(event) || left_org(entry))
+        (entry.kind == kind && Some(&entry.scope) == scope(event) || left_org(entry))
             && effects(event.kind).contains(&entry.effect)
             // The feed's times are whole seconds.
             && (window.from.trunc_subsecs(0)..=window.to).contains(&entry.at)

@@ -55,8 +55,8 @@ impl<'a> Judge<'a> {
     fn person(&mut self, person: &Principal, status: &Status, project: Option<&Named>) {
         let outside =
             self.policy.allowed_domains.as_ref().is_some_and(|allowed| !domain_allowed(&person.name, allowed));
-        let idle = self.sign_ins.get(&person.id).map(|last| self.now - *last).filter(|_| *status != Status::Pending);
-        let dormant = idle.filter(|idle| self.policy.dormant_after.is_some_and(|limit| *idle > limit));
+        let last = self.sign_ins.get(&person.id).copied().filter(|_| *status != Status::Pending);
+        let dormant = last.filter(|last| self.policy.dormant_after.is_some_and(|limit| self.now - *last > limit));
         for (rule, broken) in [(Rule::AllowedDomains, outside), (Rule::DormantAfter, dormant.is_some())] {
             if !broken || self.excused(rule, Some(person), project) {
                 continue;
@@ -65,7 +65,7 @@ impl<'a> Judge<'a> {
             let event = self.violation(rule, &person.name.to_lowercase(), || {
                 let has = if *status == Status::Pending { "is invited to" } else { "has access to" };
                 let why = match dormant.filter(|_| rule == Rule::DormantAfter) {
-                    Some(idle) => format!("has not signed in for {}", text::span(idle)),
+                    Some(last) => format!("has not signed in since {}", last.format("%F")),
                     None => "is outside the allowed domains".to_owned(),
                 };
                 let data =

@@ -358,3 +358,7 @@ pub fn get(url: &str, headers: &[(&str, &str)]) -> Page {
 pub fn free_port() -> u16 {
     std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
 }
+
+pub fn wait_for_port(port: u16) {
+    wait_until("a server", || std::net::TcpStream::connect(("127.0.0.1", port)).is_ok());
+}

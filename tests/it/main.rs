@@ -4,6 +4,8 @@
 #![allow(clippy::unwrap_used, clippy::expect_used)]
 
 mod actors;
+mod browser;
+mod campaign;
 mod changes;
 mod config;
 mod daemon;
@@ -12,10 +14,13 @@ mod delivery;
 mod formats;
 mod harness;
 mod history;
+mod others;
 mod paths;
 mod policy;
 mod properties;
 mod reading;
+mod recordings;
 mod review;
+mod service;
 mod signing_in;
 mod site;

@@ -39,6 +39,7 @@ fn section(sheet: &Sheet) -> Markup {
     let class = |cell: &str| match cell {
         _ if cell.starts_with("evt_") => Some("id"),
         _ if cell.len() > 32 => Some("long"),
+        _ if cell.len() < 20 => Some("short"),
         _ => None,
     };
     html! {
