@@ -23,7 +23,8 @@ pub fn client(url: &Url, timeout: Duration) -> Result<reqwest::Client, String> {
         .user_agent(concat!("atlas-audit/", env!("CARGO_PKG_VERSION")))
         .redirect(reqwest::redirect::Policy::none())
         .connect_timeout(Duration::from_secs(10))
-        .pool_idle_timeout(Duration::from_secs(30))
+        // A connection keeps a buffer as large as its largest reply, so none outlives the work that it was for.
+        .pool_idle_timeout(Duration::from_millis(300))
         .timeout(timeout);
     if is_loopback(url) {
         builder = builder.no_proxy();

@@ -32,9 +32,16 @@ pub struct Client {
 }
 
 impl Client {
-    pub fn new(base_url: &Url, credential: &Credential, vitals: Arc<Vitals>) -> Result<Self> {
+    /// It shares its connections with any of `others` that talks to the same Atlas, since each one holds a large buffer.
+    pub fn new<'a>(
+        base_url: &Url,
+        credential: &Credential,
+        vitals: Arc<Vitals>,
+        others: impl IntoIterator<Item = &'a Self>,
+    ) -> Result<Self> {
+        let sibling = others.into_iter().find(|other| other.base_url == *base_url).map(|other| &other.auth.transport);
         Ok(Self {
-            auth: Auth::new(Transport::new(base_url, vitals)?, credential.clone()),
+            auth: Auth::new(Transport::new(base_url, vitals, sibling)?, credential.clone()),
             credential: credential.clone(),
             base_url: base_url.clone(),
             paused: Mutex::default(),

@@ -35,8 +35,9 @@ pub struct Transport {
 }
 
 impl Transport {
-    pub fn new(base: &Url, vitals: Arc<Vitals>) -> Result<Self> {
-        let http = net::client(base, TIMEOUT).map_err(AtlasError::Network)?;
+    pub fn new(base: &Url, vitals: Arc<Vitals>, sibling: Option<&Self>) -> Result<Self> {
+        let shared = sibling.map(|sibling| sibling.http.clone());
+        let http = shared.map_or_else(|| net::client(base, TIMEOUT), Ok).map_err(AtlasError::Network)?;
         Ok(Self { http, base: base.clone(), vitals, skew_ms: 0.into(), told_of_skew: false.into() })
     }
 

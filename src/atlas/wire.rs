@@ -70,7 +70,10 @@ pub fn present(text: &str) -> Option<&str> {
 }
 
 fn set(names: Option<Bounded<String>>) -> BTreeSet<String> {
-    items(names).into_iter().collect()
+    // For the usual one or two, inserting is much cheaper than the bulk build that `collect` does.
+    let mut set = BTreeSet::new();
+    set.extend(items(names));
+    set
 }
 
 fn fingerprint(value: impl Hash) -> u64 {

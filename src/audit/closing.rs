@@ -127,7 +127,7 @@ async fn judge_health(shared: &Shared, commit: &mut Commit) -> Result<Vec<Event>
     let failing = commit.conn.failing_states().await?;
     let mut names: HashMap<ScopeId, Named> = HashMap::new();
     if !failing.is_empty() {
-        names.extend(commit.conn.scope_names().await?.into_iter().map(|(_, named)| (named.id.clone(), named)));
+        names.extend(commit.conn.scope_names(None).await?.into_iter().map(|(_, named)| (named.id.clone(), named)));
     }
     let named = |id: &ScopeId| names.get(id).cloned().unwrap_or_else(|| Named::unnamed(id));
     let mut troubles: BTreeMap<String, Vec<Trouble>> = BTreeMap::new();

@@ -132,18 +132,19 @@ impl Round {
     pub async fn known(&self, id: &ScopeId) -> Result<Plan> {
         let mut conn = self.shared.services.store.read().await?;
         let (states, me) = (conn.states_of_org(id).await?, &self.watcher.org);
-        let head = conn.moment(None).await?.map(|moment| moment.seq).unwrap_or_default();
-        let world = conn.worlds(head, Some(id)).await?.pop();
-        let org = world.as_ref().map_or_else(|| Named::unnamed(id), |world| world.org.scope.clone());
-        let is_mine = |project: &Named| {
-            let key = ListingKey { org: id.clone(), scope: project.id.clone(), kind: Kind::Project };
-            states.get(&key).is_some_and(|state| !self.shared.belongs_to_another(state, me))
+        let names: BTreeMap<ScopeId, Named> =
+            conn.scope_names(Some(id)).await?.into_iter().map(|(_, scope)| (scope.id.clone(), scope)).collect();
+        let assumed = |id: &ScopeId| Target {
+            scope: names.get(id).cloned().unwrap_or_else(|| Named::unnamed(id)),
+            standing: Standing::Assumed,
         };
-        let assumed = |project: Named| Target { scope: project, standing: Standing::Assumed };
-        let targets =
-            world.into_iter().flat_map(|world| world.projects).map(|p| p.scope).filter(is_mine).map(assumed).collect();
+        let projects = states.values().filter(|state| state.key.kind == Kind::Project && state.coverage.counts());
+        let targets = projects
+            .filter(|state| !self.shared.belongs_to_another(state, me))
+            .map(|state| assumed(&state.key.scope))
+            .collect();
         let selection_changed = conn.selection(&me.name).await? != Some(me.selection()) || states.is_empty();
-        Ok(Plan { org: assumed(org), targets, states, selection_changed, dead_end: None })
+        Ok(Plan { org: assumed(id), targets, states, selection_changed, dead_end: None })
     }
 
     pub async fn discover(&self) -> Result<(Vec<Plan>, Discovery)> {

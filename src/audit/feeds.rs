@@ -14,7 +14,7 @@ use super::record::once;
 use super::round::OrgRound;
 use crate::atlas::AtlasError;
 use crate::detect::attribution::Window;
-use crate::detect::transient::{self, Sighting};
+use crate::detect::transient;
 use crate::detect::{Once, access};
 use crate::model::{Activity, ActivityKind, Cause, Named, Source};
 use crate::store::{Commit, Result};
@@ -103,16 +103,13 @@ impl OrgRound {
             let state = |kind| states.get(&self.key(&scope.id, kind));
             let main = kinds.first().and_then(|kind| state(*kind)).filter(|main| main.coverage.counts());
             let Some(watched) = main.and_then(|main| main.first_read.zip(main.last_read)) else { continue };
-            let mut sightings = Vec::new();
+            let mut endings = Vec::new();
             for listing in kinds.iter().filter_map(|kind| state(*kind)) {
-                let versions = commit.conn.versions(listing, &visit.subject).await?;
-                sightings.extend(
-                    versions
-                        .into_iter()
-                        .map(|(from, until)| Sighting { from: from + skew, until: until.map(|at| at + skew) }),
+                endings.extend(
+                    commit.conn.endings(listing, &visit.subject).await?.into_iter().map(|ending| Some(ending? + skew)),
                 );
             }
-            if visit.was_unseen(watched, &sightings) {
+            if visit.was_unseen(watched, &endings) {
                 let team = match &visit.came.team {
                     Some(id) => access::team(&commit.conn.world(&org.id, commit.seq, &[]).await?.org, id),
                     None => None,

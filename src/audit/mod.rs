@@ -75,12 +75,17 @@ impl Auditor {
         secrets: &Secrets,
         previous: Option<&Self>,
     ) -> std::result::Result<Self, AtlasError> {
-        let mut watchers = Vec::new();
+        let mut watchers: Vec<Arc<Watcher>> = Vec::new();
         for (org, credential) in config.organizations.iter().zip(&secrets.credentials) {
             let mut old = previous.iter().flat_map(|auditor| &auditor.watchers).map(|watcher| &watcher.client);
             let client = match old.find(|client| client.credential == *credential && client.base_url == org.base_url) {
                 Some(client) => client.clone(),
-                None => Arc::new(Client::new(&org.base_url, credential, services.vitals.clone())?),
+                None => Arc::new(Client::new(
+                    &org.base_url,
+                    credential,
+                    services.vitals.clone(),
+                    watchers.iter().map(|watcher| &*watcher.client),
+                )?),
             };
             watchers.push(Arc::new(Watcher {
                 org: org.clone(),

@@ -8,11 +8,11 @@ use super::discover::{Standing, Target};
 use super::round::OrgRound;
 use crate::atlas::{AtlasError, Lane, Listing};
 use crate::detect::attribution::Window;
-use crate::detect::compare::{self, Delta};
+use crate::detect::compare::{self, Change, Delta};
 use crate::detect::transition::{self, Finding};
 use crate::detect::{access, legacy};
 use crate::model::{Coverage, Entry, Kind, Named, OwnSecret, ScopeId, Time};
-use crate::store::Result;
+use crate::store::{Encoded, Result};
 
 const RETRY_GAPS_AFTER: TimeDelta = TimeDelta::hours(1);
 
@@ -40,10 +40,12 @@ pub enum Verdict {
 }
 
 pub struct Update {
-    /// The stored digest that `delta` starts from.
+    /// The stored digest that this starts from.
     pub based_on: Option<i64>,
     pub digest: i64,
-    pub delta: Delta,
+    pub closed: Vec<i64>,
+    pub opened: Vec<Encoded>,
+    changes: Vec<Change>,
 }
 
 pub struct Reading {
@@ -92,7 +94,7 @@ impl Bundle {
     /// How many entries it holds from listings that were read for the first time.
     pub fn first_rows(&self) -> usize {
         let updates = self.readings.iter().filter_map(|reading| reading.update.as_ref());
-        updates.filter(|update| update.based_on.is_none()).map(|update| update.delta.opened.len()).sum()
+        updates.filter(|update| update.based_on.is_none()).map(|update| update.opened.len()).sum()
     }
 }
 
@@ -182,7 +184,7 @@ impl OrgRound {
         }
         let now = self.round.watcher.client.now();
         for Reading { kind, update, findings, gone, .. } in &mut bundle.readings {
-            let changes = update.as_mut().map(|update| std::mem::take(&mut update.delta.changes)).unwrap_or_default();
+            let changes = update.as_mut().map(|update| std::mem::take(&mut update.changes)).unwrap_or_default();
             findings.splice(..0, changes.iter().flat_map(|change| transition::findings(*kind, &scope, change, now)));
             // Their project will tell of them, even if it is slow and comes in a later commit.
             findings.retain(|finding| !(finding.is_plain_membership() && in_projects.contains(&finding.principal.id)));
@@ -229,11 +231,11 @@ impl OrgRound {
             return Ok(());
         };
         let mut users = self.judge(users, scope, entries.clone()).await?;
-        let changes = users.update.as_mut().map_or(&mut [][..], |update| &mut update.delta.changes);
+        let changes = users.update.as_mut().map_or(&mut [][..], |update| &mut update.changes);
         invited.retain(|invitation| !legacy::is_covered(invitation, &entries, changes));
         let mut invitations = self.judge(invitations, scope, invited).await?;
         if let Some(update) = &mut invitations.update {
-            legacy::join(&mut update.delta.changes, &entries, changes);
+            legacy::join(&mut update.changes, &entries, changes);
         }
         bundle.readings.extend([users, invitations]);
         Ok(())
@@ -261,7 +263,7 @@ impl OrgRound {
     async fn difference(&self, kind: Kind, scope: &ScopeId, entries: Vec<Entry>) -> Result<Option<Update>> {
         let (state, digest) = (self.state(scope, kind), compare::digest(&entries));
         let based_on = state.and_then(|state| state.digest);
-        let mut delta = match state {
+        let Delta { closed, opened, mut changes } = match state {
             _ if based_on == Some(digest) => return Ok(None),
             Some(state) => {
                 compare::compare(kind, &self.round.shared.services.store.read().await?.entries(state).await?, entries)
@@ -269,9 +271,10 @@ impl OrgRound {
             None => Delta { opened: entries, ..Delta::default() },
         };
         if based_on.is_none() {
-            delta.changes.clear();
+            changes.clear();
         }
-        Ok(Some(Update { based_on, digest, delta }))
+        let opened = opened.into_iter().map(Encoded::new).collect::<Result<_>>()?;
+        Ok(Some(Update { based_on, digest, closed, opened, changes }))
     }
 
     /// Paging is by offset, so a removal between two pages hides an innocent row, and an empty list may be a hiccup.

@@ -13,6 +13,9 @@ use crate::detect::{Once, explain, health, projects};
 use crate::model::{Cause, Coverage, Event, Kind, ScopeId, Time};
 use crate::store::{Commit, ListingState, Result};
 
+/// Keeps the rows that are buffered within one transaction few.
+const SCOPES_AT_ONCE: usize = 50;
+
 /// The bundles that have arrived since the last commit.
 #[derive(Default)]
 pub struct Wave {
@@ -83,6 +86,14 @@ impl OrgRound {
 
     /// Writes the bundles' entries and coverage, and returns the findings of those that counted.
     pub async fn apply(&self, commit: &mut Commit, bundles: &mut [Bundle]) -> Result<Vec<Finding>> {
+        let mut findings = Vec::new();
+        for bundles in bundles.chunks_mut(SCOPES_AT_ONCE) {
+            findings.append(&mut self.apply_some(commit, bundles).await?);
+        }
+        Ok(findings)
+    }
+
+    async fn apply_some(&self, commit: &mut Commit, bundles: &mut [Bundle]) -> Result<Vec<Finding>> {
         let scopes: Vec<&ScopeId> = bundles.iter().map(|bundle| &bundle.scope.id).collect();
         let mut states = commit.conn.states_of_scopes(&self.org().id, &scopes).await?;
         let mut findings = Vec::new();
@@ -98,7 +109,7 @@ impl OrgRound {
                 let coverage = self.advance(&mut state, &reading, bundle, commit.at);
                 if let Some(update) = reading.update {
                     state.digest = Some(update.digest);
-                    commit.change_entries(&state, update.delta.closed, update.delta.opened)?;
+                    commit.change_entries(&state, update.closed, update.opened);
                 }
                 findings.append(&mut reading.findings);
                 commit.save(state, &coverage)?;

@@ -24,7 +24,7 @@ const QUIET: Duration = Duration::from_millis(1500);
 /// or they have waited for this long.
 const LONGEST_HOLD: Duration = Duration::from_secs(20);
 /// A first read is committed in parts of about this many entries, which bounds the memory.
-const MOST_ROWS_HELD: usize = 4000;
+const MOST_ROWS_HELD: usize = 8000;
 
 /// One credential's part in a poll.
 #[derive(Clone)]
@@ -147,7 +147,6 @@ impl OrgRound {
                 self.record(std::mem::take(&mut wave), false).await?;
             }
         }
-        // A reader that panicked must not pass for one that had nothing to say.
         tasks.join_all().await;
         self.record(wave, true).await
     }

@@ -81,7 +81,7 @@ fn webhook(endpoint: &Endpoint) -> Checked {
 }
 
 async fn try_credential(org: &Organization, credential: &Credential, config: &Config) -> Vec<Checked> {
-    let client = match Client::new(&org.base_url, credential, Arc::default()) {
+    let client = match Client::new(&org.base_url, credential, Arc::default(), []) {
         Ok(client) => client,
         Err(error) => return vec![Checked::new(CheckResult::Failed, &org.name, "credential", error.to_string())],
     };

@@ -102,8 +102,13 @@ type Outcome = anyhow::Result<Done>;
 
 pub fn main() -> ExitCode {
     let cli = Cli::parse();
-    // The work is waiting for the network. More threads would only cost memory.
-    let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build();
+    // The allocator keeps each thread's peak for good, so the daemon, which mostly waits, has one. A command that
+    // ends soon parses on two.
+    let mut builder = match cli.command {
+        Command::Run => tokio::runtime::Builder::new_current_thread(),
+        _ => tokio::runtime::Builder::new_multi_thread(),
+    };
+    let runtime = builder.worker_threads(2).enable_all().build();
     let outcome = runtime.map_err(anyhow::Error::from).and_then(|runtime| {
         let outcome = runtime.block_on(dispatch(cli));
         runtime.shutdown_background();
@@ -165,7 +170,7 @@ fn find_webhook<'a>(config: &'a Config, name: &str) -> Result<&'a Webhook, Confi
     let exact = config.webhooks.iter().find(|webhook| webhook.name == name);
     exact.or_else(|| config.webhooks.iter().find(|webhook| webhook.name.eq_ignore_ascii_case(name.trim()))).ok_or_else(
         || {
-            let known = text::list(config.webhooks.iter().map(|webhook| &webhook.name), 20);
+            let known = text::list(config.webhook_names(), 20);
             let known = if known.is_empty() { "none; add a [webhooks.NAME] table" } else { &known };
             ConfigError(format!("no webhook is named \"{name}\"; the config has {known}"))
         },

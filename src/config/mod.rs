@@ -19,17 +19,15 @@ use std::time::Duration;
 use chrono::TimeDelta;
 use chrono_tz::Tz;
 pub use organization::{Credential, Organization};
-pub use policy::start_of_day;
 pub use schedule::Schedule;
 use secret::SecretRef;
 pub use secret::{Secret, new_signing_secret};
 use table::Table;
-pub use table::did_you_mean;
 pub use tree::Environment;
 use tree::Tree;
 pub use webhook::{Endpoint, Format, Webhook};
 
-use crate::model::Policy;
+use crate::model::{Policy, parse_span, text};
 
 pub const LOCAL_FILE: &str = "atlas-audit.toml";
 const SYSTEM_FILE: &str = "/etc/atlas-audit/config.toml";
@@ -132,6 +130,10 @@ impl Config {
         })
     }
 
+    pub fn webhook_names(&self) -> Vec<&str> {
+        self.webhooks.iter().map(|webhook| webhook.name.as_str()).collect()
+    }
+
     /// Reads every secret, and refuses a config that watches nothing.
     pub fn unlock(&self) -> Result<Secrets> {
         if self.organizations.is_empty() {
@@ -175,15 +177,7 @@ fn read_http(http: &Table) -> Result<(Option<SocketAddr>, Option<SecretRef>)> {
 fn parse_timezone(text: &str) -> std::result::Result<Tz, String> {
     let names = chrono_tz::TZ_VARIANTS.iter().map(|zone| zone.name());
     let found = chrono_tz::TZ_VARIANTS.iter().find(|zone| zone.name().eq_ignore_ascii_case(&text.replace(' ', "_")));
-    found.copied().ok_or_else(|| {
-        format!("is not an IANA time zone such as \"Europe/Berlin\"{}", table::did_you_mean(text, names))
-    })
-}
-
-/// A length of time such as "7d", from one second to a century.
-pub fn parse_span(text: &str) -> std::result::Result<TimeDelta, String> {
-    let span = humantime::parse_duration(&text.to_lowercase()).ok().and_then(|span| TimeDelta::from_std(span).ok());
-    let sane = TimeDelta::seconds(1)..=TimeDelta::days(36_525);
-    span.filter(|span| sane.contains(span))
-        .ok_or_else(|| "must be a length of time such as \"90s\", \"12h\" or \"7d\"".into())
+    found
+        .copied()
+        .ok_or_else(|| format!("is not an IANA time zone such as \"Europe/Berlin\"{}", text::did_you_mean(text, names)))
 }

@@ -1,12 +1,12 @@
 //! `[policy]` and its `[[policy.exceptions]]`.
 
-use chrono::{DateTime, NaiveDate, NaiveTime, TimeDelta, TimeZone};
+use chrono::{DateTime, NaiveDate};
 use chrono_tz::Tz;
 use strum::IntoEnumIterator;
 
+use super::Result;
 use super::table::{Parsed, Table, one_of};
-use super::{Result, parse_span};
-use crate::model::{Exception, Policy, Rule, Time};
+use crate::model::{Exception, Policy, Rule, parse_span, start_of_day};
 
 pub fn read(root: &Table, timezone: Tz) -> Result<Policy> {
     let keys = ["allowed_domains", "max_owners", "dormant_after", "privileged_roles", "exceptions"];
@@ -43,13 +43,6 @@ fn read_exception(table: &Table, timezone: Tz) -> Result<Exception> {
         return Err(table.error("user", "is missing; an exception names a user, a project or both"));
     }
     Ok(exception)
-}
-
-/// Where clocks go forward at midnight, the day starts an hour later.
-pub fn start_of_day(day: NaiveDate, timezone: Tz) -> Option<Time> {
-    let midnight = day.and_time(NaiveTime::MIN);
-    let at = |local| timezone.from_local_datetime(&local).earliest();
-    at(midnight).or_else(|| at(midnight + TimeDelta::hours(1))).map(|at| at.to_utc())
 }
 
 fn parse_domain(text: &str) -> Parsed<String> {

@@ -17,7 +17,7 @@ pub enum Schedule {
 }
 
 pub fn interval(text: &str) -> Parsed<Duration> {
-    super::parse_span(text)?.to_std().map_err(|error| error.to_string())
+    model::parse_span(text)?.to_std().map_err(|error| error.to_string())
 }
 
 impl Schedule {

@@ -8,7 +8,7 @@ use config::{Map, Value, ValueKind};
 use super::secret::SecretRef;
 use super::tree::Tree;
 use super::{ConfigError, Result, encoding};
-use crate::model::text;
+use crate::model::text::{self, did_you_mean};
 
 /// A parsed value, or the end of a sentence that starts with the key's name.
 pub type Parsed<T> = std::result::Result<T, String>;
@@ -206,11 +206,4 @@ pub fn one_of<T: Display>(text: &str, choices: impl IntoIterator<Item = T>) -> P
         }
     }
     Err(format!("must be one of {}{}", names.join(", "), did_you_mean(text, names.iter().map(String::as_str))))
-}
-
-pub fn did_you_mean<'a>(given: &str, known: impl IntoIterator<Item = &'a str>) -> String {
-    let given = text::clip(&given.to_lowercase(), 100);
-    let scored = known.into_iter().map(|name| (strsim::jaro_winkler(&given, &name.to_lowercase()), name));
-    let best = scored.filter(|(score, _)| *score > 0.8).max_by(|a, b| a.0.total_cmp(&b.0));
-    best.map(|(_, name)| format!("; did you mean {name}?")).unwrap_or_default()
 }

@@ -2,12 +2,11 @@
 
 use reqwest::header::{HeaderMap, HeaderName, HeaderValue};
 use strum::IntoEnumIterator;
-use wildmatch::WildMatch;
 
 use super::Result;
 use super::organization::Selector;
 use super::secret::{Secret, SecretRef, parse_url, signing_key};
-use super::table::{Parsed, Table, did_you_mean, one_of};
+use super::table::{Table, one_of};
 use crate::model::{Event, EventType, Severity};
 
 pub const KEYS: &[&str] = &[
@@ -181,19 +180,6 @@ fn read_template(source: &SecretRef) -> Result<String> {
         return Err(source.error(format!("is not a valid template: its line {line}: {detail}")));
     }
     Ok(text)
-}
-
-impl EventType {
-    /// The types that a glob matches. Matching none is a mistake.
-    pub fn matching(glob: &str) -> Parsed<Vec<Self>> {
-        let pattern = WildMatch::new(&glob.trim().to_lowercase());
-        let types: Vec<Self> = Self::iter().filter(|kind| pattern.matches(&kind.to_string())).collect();
-        let names: Vec<String> = Self::iter().map(|kind| kind.to_string()).collect();
-        let hint = did_you_mean(glob, names.iter().map(String::as_str));
-        let hint =
-            if hint.is_empty() { "; try member.*, invitation.*, team.*, policy.* or audit.*".to_owned() } else { hint };
-        if types.is_empty() { Err(format!("matches no event type{hint}")) } else { Ok(types) }
-    }
 }
 
 impl Endpoint {

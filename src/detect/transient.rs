@@ -16,12 +16,6 @@ pub struct Visit<'a> {
     pub subject: String,
 }
 
-/// One stored version of the subject's entry.
-pub struct Sighting {
-    pub from: Time,
-    pub until: Option<Time>,
-}
-
 /// Pairs each removal with the first open grant to the same subject. `feed` is one scope's, newest first.
 pub fn visits(feed: &[Activity]) -> Vec<Visit<'_>> {
     let mut ordered: Vec<&Activity> = feed.iter().rev().collect();
@@ -65,20 +59,19 @@ impl Visit<'_> {
     }
 
     /// Whether it fell within the watched time and no snapshot saw any part of it. `watched` runs from the
-    /// listing's first read to the start of its latest.
-    pub fn was_unseen(&self, watched: (Time, Time), sightings: &[Sighting]) -> bool {
+    /// listing's first read to the start of its latest. `endings` says when each stored version of the subject's
+    /// entry ended, if it has.
+    pub fn was_unseen(&self, watched: (Time, Time), endings: &[Option<Time>]) -> bool {
         let came = self.came.at;
-        if came < watched.0.trunc_subsecs(0) {
+        if came < watched.0.trunc_subsecs(0) || endings.iter().flatten().any(|ended| *ended >= came) {
             return false;
         }
-        if self.came.kind != ActivityKind::TeamMembership {
-            return sightings.iter().all(|seen| seen.until.is_some_and(|until| until < came));
+        match self.came.kind {
+            // The feed may not name the team, so "joined one, left another" looks the same. Only a later snapshot
+            // in which the person is unchanged tells them apart.
+            ActivityKind::TeamMembership => self.went.at + TimeDelta::seconds(1) <= watched.1,
+            _ => !endings.contains(&None),
         }
-        // The feed may not name the team, so "joined one, left another" looks the same. Only a later snapshot
-        // in which the person is unchanged tells them apart.
-        let unchanged =
-            |seen: &Sighting| seen.until.map_or(seen.from < came || seen.from <= watched.0, |until| until < came);
-        self.went.at + TimeDelta::seconds(1) <= watched.1 && sightings.iter().all(unchanged)
     }
 
     pub fn event(&self, org: &Named, project: Option<&Named>, team: Option<Named>, now: Time) -> Once {

@@ -1,5 +1,5 @@
 use serde::{Deserialize, Serialize};
-use strum::{Display, EnumIter, EnumString};
+use strum::{Display, EnumIter, EnumString, IntoEnumIterator};
 
 use super::{EventId, Invitation, Named, Principal, Roles, Rule, Source, Time, Via};
 
@@ -59,6 +59,17 @@ impl EventType {
             Self::WebhookRecovered => Some(Self::WebhookFailing),
             _ => None,
         }
+    }
+
+    /// The types that a glob matches. Matching none is a mistake.
+    pub fn matching(glob: &str) -> Result<Vec<Self>, String> {
+        let pattern = wildmatch::WildMatch::new(&glob.trim().to_lowercase());
+        let types: Vec<Self> = Self::iter().filter(|kind| pattern.matches(&kind.to_string())).collect();
+        let names: Vec<String> = Self::iter().map(|kind| kind.to_string()).collect();
+        let hint = super::text::did_you_mean(glob, names.iter().map(String::as_str));
+        let hint =
+            if hint.is_empty() { "; try member.*, invitation.*, team.*, policy.* or audit.*".to_owned() } else { hint };
+        if types.is_empty() { Err(format!("matches no event type{hint}")) } else { Ok(types) }
     }
 
     pub fn is_about_webhooks(self) -> bool {

@@ -9,6 +9,7 @@ mod listing;
 mod policy;
 pub mod role;
 pub mod text;
+mod time;
 
 pub use activity::{Activity, ActivityKind, Effect};
 pub use entry::{Entry, Held, Invitation, OwnSecret, Principal, PrincipalKind, Status};
@@ -17,13 +18,7 @@ pub use holdings::{Grant, Holdings, Via, ViaKind, World};
 pub use id::{CommitSeq, EventId, Named, ScopeId};
 pub use listing::{Cause, Coverage, Kind, ListingKey, Source};
 pub use policy::{Exception, Policy, Rule};
-
-pub type Time = chrono::DateTime<chrono::Utc>;
+pub use time::{Time, now, parse_span, start_of_day};
 
 /// Role names as Atlas spells them. The list is open, so they stay strings.
 pub type Roles = std::collections::BTreeSet<String>;
-
-/// The wall clock, at the millisecond precision that the database keeps.
-pub fn now() -> Time {
-    chrono::SubsecRound::trunc_subsecs(chrono::Utc::now(), 3)
-}

@@ -52,6 +52,14 @@ pub fn span(delta: TimeDelta) -> String {
     count((seconds + size / 2) / size, unit)
 }
 
+/// The end of an error message, if one of `known` is close to what was given.
+pub fn did_you_mean<'a>(given: &str, known: impl IntoIterator<Item = &'a str>) -> String {
+    let given = clip(&given.to_lowercase(), 100);
+    let scored = known.into_iter().map(|name| (strsim::jaro_winkler(&given, &name.to_lowercase()), name));
+    let best = scored.filter(|(score, _)| *score > 0.8).max_by(|a, b| a.0.total_cmp(&b.0));
+    best.map(|(_, name)| format!("; did you mean {name}?")).unwrap_or_default()
+}
+
 /// RFC 3339 in UTC, to the second.
 pub fn time(at: Time) -> String {
     at.to_rfc3339_opts(SecondsFormat::Secs, true)

@@ -1,6 +1,6 @@
 //! Blind spots and gaps, with everything that shares a reason and a period told once.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
 use super::Result;
 use crate::model::{CommitSeq, Coverage, Kind, ListingKey, ScopeId, Time, text};
@@ -24,6 +24,30 @@ impl Unread {
     }
 }
 
+/// When projects and sources began or ceased to be watched in a range of commits: the time, whether they began, and
+/// which they were.
+pub async fn watch_changes(conn: &mut Conn, after: CommitSeq, to: CommitSeq) -> Result<Vec<(Time, bool, String)>> {
+    let names: HashMap<ScopeId, String> =
+        conn.scope_names(None).await?.into_iter().map(|(_, scope)| (scope.id, scope.name)).collect();
+    let changes = conn.watch_changes(after, to).await?;
+    // A project's or organization's sources come and go with it.
+    let whole: HashSet<_> = changes
+        .iter()
+        .filter(|(key, ..)| key.kind.source().is_none())
+        .map(|(key, began, _)| (&key.scope, began))
+        .collect();
+    let mut groups: BTreeMap<_, (Time, BTreeSet<String>)> = BTreeMap::new();
+    for (key, began, at) in &changes {
+        let what = match key.kind.source() {
+            None => names.get(&key.scope).cloned().unwrap_or_else(|| key.scope.to_string()),
+            Some(_) if whole.contains(&(&key.scope, began)) => continue,
+            Some(_) => format!("source {}", key.kind.label()),
+        };
+        groups.entry((at.timestamp() / 60, *began)).or_insert((*at, BTreeSet::new())).1.insert(what);
+    }
+    Ok(groups.into_iter().map(|((_, began), (at, what))| (at, began, text::list(what, usize::MAX))).collect())
+}
+
 /// What was unread at any commit of a range, blind spots first. With `by_period`, separate outages stay separate.
 pub async fn unread(
     conn: &mut Conn,
@@ -38,7 +62,7 @@ pub async fn unread(
         return Ok(Vec::new());
     }
     let names: HashMap<ScopeId, String> =
-        conn.scope_names().await?.into_iter().map(|(_, scope)| (scope.id, scope.name)).collect();
+        conn.scope_names(None).await?.into_iter().map(|(_, scope)| (scope.id, scope.name)).collect();
     let mut groups = BTreeMap::new();
     for span in spans {
         let (is_blind, reason) = match span.coverage {

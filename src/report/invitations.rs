@@ -7,7 +7,7 @@ use serde::Serialize;
 use super::Result;
 use super::view::View;
 use crate::detect::access;
-use crate::model::{Holdings, Invitation, Kind, Named, Principal, PrincipalKind, Roles, Status, Time, role};
+use crate::model::{Grant, Holdings, Invitation, Kind, Named, Principal, PrincipalKind, Roles, Status, Time, role};
 
 #[derive(Clone, Debug, Serialize)]
 pub struct Open {
@@ -29,8 +29,14 @@ pub struct Collector {
 }
 
 impl Collector {
-    /// `project` must be filled.
-    pub fn add(&mut self, org: &Holdings, project: Option<&Holdings>, at: Time) {
+    /// Notes a project's invitations, and gives its grants from the same read.
+    pub async fn read(&mut self, view: &View, org: &Holdings, project: &Holdings) -> Result<Vec<Grant>> {
+        let project = view.filled(org, project).await?;
+        self.add(org, Some(&project), view.at);
+        Ok(access::grants(org, &project, view.at))
+    }
+
+    fn add(&mut self, org: &Holdings, project: Option<&Holdings>, at: Time) {
         let kinds: &[Kind] = if project.is_some() {
             &[Kind::ProjectUsers, Kind::LegacyInvitations, Kind::IndirectUsers]
         } else {

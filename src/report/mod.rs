@@ -14,7 +14,6 @@ pub mod when;
 
 use futures_util::stream::BoxStream;
 
-use crate::config::did_you_mean;
 use crate::model::{Kind, Named, ScopeId, Time, text};
 use crate::store::{Conn, StoreError};
 
@@ -46,11 +45,11 @@ async fn find_projects(conn: &mut Conn, wanted: &str, current: &[&Named]) -> Res
     if !now.is_empty() {
         return Ok(now);
     }
-    let names = conn.scope_names().await?;
+    let names = conn.scope_names(None).await?;
     let ever = || names.iter().filter(|(kind, _)| *kind == Kind::Project).map(|(_, project)| project);
     let found: Vec<ScopeId> = ever().filter(is_wanted).map(|project| project.id.clone()).collect();
     if found.is_empty() {
-        let hint = did_you_mean(&wanted, ever().map(|project| project.name.as_str()));
+        let hint = text::did_you_mean(&wanted, ever().map(|project| project.name.as_str()));
         return Err(ReportError::Usage(format!("no project with the name or id \"{wanted}\" has been watched{hint}")));
     }
     Ok(found)

@@ -4,7 +4,6 @@ use serde::Serialize;
 
 use super::Result;
 use super::coverage::{self, Unread};
-use crate::config::Config;
 use crate::model::{self, Event, Time, text};
 use crate::store::{Moment, Queue, Store};
 
@@ -43,15 +42,15 @@ pub struct Item {
 }
 
 impl Health {
-    pub async fn read(store: &Store, config: &Config) -> Result<Self> {
+    pub async fn read(store: &Store, webhooks: &[&str]) -> Result<Self> {
         let (mut conn, now) = (store.read().await?, model::now());
         let head = conn.moment(None).await?.map(|moment| moment.seq).unwrap_or_default();
         let last_complete = conn.last_complete_poll().await?;
         let mut waiting = conn.queues().await?;
         let mut queues = Vec::new();
-        for webhook in &config.webhooks {
-            let own = waiting.extract_if(.., |queue| queue.webhook == webhook.name).next();
-            let queue = own.unwrap_or(Queue { webhook: webhook.name.clone(), ..Queue::default() });
+        for webhook in webhooks {
+            let own = waiting.extract_if(.., |queue| queue.webhook == *webhook).next();
+            let queue = own.unwrap_or(Queue { webhook: (*webhook).to_owned(), ..Queue::default() });
             let state = match () {
                 () if queue.pending > 0 && queue.last_error.is_some() => QueueState::Failing,
                 () if queue.set_aside > 0 => QueueState::SetAside,

@@ -4,8 +4,7 @@ use chrono::{DateTime, NaiveDate, NaiveDateTime, TimeDelta, TimeZone};
 use chrono_tz::Tz;
 
 use super::{ReportError, Result};
-use crate::config::{parse_span, start_of_day};
-use crate::model::{self, Time};
+use crate::model::{self, Time, parse_span, start_of_day};
 
 /// Which end of its day a bare date stands for.
 #[derive(Clone, Copy, PartialEq)]

@@ -10,7 +10,7 @@ use super::{Conn, Result, Store, json};
 use crate::model::{CommitSeq, Coverage, Entry, Event, ListingKey, Time};
 
 /// Many rows in one statement go about thirty times faster than one by one.
-pub(super) const ROWS_PER_STATEMENT: usize = 250;
+pub(super) const ROWS_PER_STATEMENT: usize = 100;
 
 /// What a full poll did.
 #[derive(Clone, Copy, Debug)]
@@ -20,6 +20,19 @@ pub struct PollRecord {
     pub failed: i64,
     /// With no poll by then, the audit is stale.
     pub fresh_until: Time,
+}
+
+/// An entry as it is stored. Encoding is kept out of the transaction, which is the one part of a poll that runs alone.
+pub struct Encoded {
+    id: String,
+    name: String,
+    body: String,
+}
+
+impl Encoded {
+    pub fn new(entry: Entry) -> Result<Self> {
+        Ok(Self { body: json(&entry)?, name: entry.name.to_lowercase(), id: entry.id })
+    }
 }
 
 struct NewRow {
@@ -108,18 +121,17 @@ impl Commit {
         chain::seal(&hash)
     }
 
-    pub fn change_entries(&mut self, listing: &ListingState, closed: Vec<i64>, opened: Vec<Entry>) -> Result<()> {
+    pub fn change_entries(&mut self, listing: &ListingState, closed: Vec<i64>, opened: Vec<Encoded>) {
         for seq in closed {
             self.hash(Part::EntryClosed, seq, None, &[]);
             self.closed_entries.push(seq);
         }
-        for entry in opened {
+        for Encoded { id, name, body } in opened {
             self.last.entry += 1;
-            let (seq, body, name) = (self.last.entry, json(&entry)?, entry.name.to_lowercase());
-            let seal = self.hash(Part::EntryOpened, seq, Some(&listing.key), &[&entry.id, &name, &body]);
-            self.entries.push(NewRow { seq, listing: listing.id, id: entry.id, name, body, seal });
+            let seq = self.last.entry;
+            let seal = self.hash(Part::EntryOpened, seq, Some(&listing.key), &[&id, &name, &body]);
+            self.entries.push(NewRow { seq, listing: listing.id, id, name, body, seal });
         }
-        Ok(())
     }
 
     /// Stores a listing's working state, and opens a coverage interval if `coverage` is news. Once for each listing.

@@ -122,7 +122,9 @@ impl Store {
 }
 
 fn options(path: &Path) -> SqliteConnectOptions {
-    SqliteConnectOptions::new().filename(path).busy_timeout(Duration::from_secs(5)).disable_statement_logging()
+    let options = SqliteConnectOptions::new().filename(path).busy_timeout(Duration::from_secs(5));
+    // 256 KiB for each connection. The kernel caches the file as well, and an idle daemon should stay small.
+    options.pragma("cache_size", "-256").disable_statement_logging()
 }
 
 fn pool(options: SqliteConnectOptions, connections: u32) -> SqlitePool {

@@ -131,16 +131,31 @@ impl Conn {
         query.bind(from.0).bind(to.0).fetch_all(&mut *self.0).await?.iter().map(span).collect()
     }
 
+    /// The listings that began or ceased to be watched after one commit and up to another.
+    pub async fn watch_changes(&mut self, after: CommitSeq, to: CommitSeq) -> Result<Vec<(ListingKey, bool, Time)>> {
+        let query = sqlx::query(
+            "SELECT org_id, scope_id, kind, watched, (SELECT at_ms FROM commits WHERE seq = from_commit) FROM (
+                 SELECT listing_id, from_commit, body ->> 'state' <> 'unwatched' AS watched,
+                        lag(body ->> 'state' <> 'unwatched', 1, 0) OVER (PARTITION BY listing_id ORDER BY from_commit) AS was
+                 FROM coverage
+             ) JOIN listings ON id = listing_id
+             WHERE watched <> was AND from_commit > ? AND from_commit <= ? AND org_id <> '' ORDER BY from_commit",
+        );
+        let rows = query.bind(after.0).bind(to.0).fetch_all(&mut *self.0).await?;
+        rows.iter().map(|row| Ok((key(row)?, row.try_get(3)?, time(row.try_get(4)?)))).collect()
+    }
+
     /// Every name that a project or organization has had, the oldest first.
-    pub async fn scope_names(&mut self) -> Result<Vec<(Kind, Named)>> {
+    pub async fn scope_names(&mut self, org: Option<&ScopeId>) -> Result<Vec<(Kind, Named)>> {
         let query = sqlx::query_as(
-            "WITH l AS MATERIALIZED (SELECT id, kind, scope_id FROM listings WHERE kind IN ('organization', 'project'))
+            "WITH l AS MATERIALIZED (SELECT id, kind, scope_id FROM listings
+                                     WHERE kind IN ('organization', 'project') AND org_id BETWEEN coalesce(?1, '') AND coalesce(?1, 'z'))
              SELECT e.seq, kind, scope_id, body ->> 'name' FROM l CROSS JOIN entries e ON listing_id = id AND until_commit IS NULL
              UNION ALL
              SELECT e.seq, kind, scope_id, body ->> 'name' FROM l CROSS JOIN entries e ON listing_id = id AND until_commit IS NOT NULL
              ORDER BY 1",
         );
-        let rows: Vec<(i64, String, String, String)> = query.fetch_all(&mut *self.0).await?;
+        let rows: Vec<(i64, String, String, String)> = query.bind(org.map(|id| &id.0)).fetch_all(&mut *self.0).await?;
         rows.into_iter().map(|(_, kind, id, name)| Ok((kind.parse()?, Named { id: ScopeId(id), name }))).collect()
     }
 
@@ -152,7 +167,8 @@ impl Conn {
              WHERE org_id <> '' AND org_id BETWEEN coalesce(?2, '') AND coalesce(?2, 'z')",
         );
         let mut orgs: BTreeMap<ScopeId, BTreeMap<ScopeId, Holdings>> = BTreeMap::new();
-        for row in query.bind(at.0).bind(org.map(|id| &id.0)).fetch_all(&mut *self.0).await? {
+        let mut rows = query.bind(at.0).bind(org.map(|id| &id.0)).fetch(&mut *self.0);
+        while let Some(row) = rows.try_next().await? {
             let ListingKey { org, scope, kind } = key(&row)?;
             let blank = Holdings { scope: Named::unnamed(&scope), ..Holdings::default() };
             orgs.entry(org)
@@ -162,6 +178,7 @@ impl Conn {
                 .coverage
                 .insert(kind, from_json(row.try_get(3)?)?);
         }
+        drop(rows);
         let mut worlds = Vec::new();
         for (id, scopes) in orgs {
             let mut scopes: Vec<Holdings> =

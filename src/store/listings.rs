@@ -90,8 +90,12 @@ macro_rules! select_states {
 impl Conn {
     async fn states(&mut self, sql: &'static str, arguments: &[&str]) -> Result<States> {
         let query = arguments.iter().fold(sqlx::query(sql), |query, argument| query.bind(*argument));
-        let rows = query.fetch_all(&mut *self.0).await?;
-        rows.iter().map(|row| ListingState::from_row(row).map(|state| (state.key.clone(), state))).collect()
+        let (mut rows, mut states) = (query.fetch(&mut *self.0), States::new());
+        while let Some(row) = rows.try_next().await? {
+            let state = ListingState::from_row(&row)?;
+            states.insert(state.key.clone(), state);
+        }
+        Ok(states)
     }
 
     pub async fn states_of_org(&mut self, org: &ScopeId) -> Result<States> {
@@ -164,17 +168,16 @@ impl Conn {
         rows.into_iter().map(|(row, from, body)| Ok(Held { row, from: time(from), entry: from_json(&body)? })).collect()
     }
 
-    /// When each version of a principal's entry began and ended.
-    pub async fn versions(&mut self, listing: &ListingState, name_or_id: &str) -> Result<Vec<(Time, Option<Time>)>> {
-        let query = sqlx::query_as(
-            "SELECT (SELECT at_ms FROM commits WHERE seq = from_commit), (SELECT at_ms FROM commits WHERE seq = until_commit) FROM (
-                 SELECT from_commit, until_commit, name, entry_id FROM entries WHERE listing_id = ?1 AND until_commit IS NULL
-                 UNION ALL
-                 SELECT from_commit, until_commit, name, entry_id FROM entries WHERE listing_id = ?1 AND until_commit IS NOT NULL
-             ) WHERE ?2 IN (name, entry_id)",
+    /// When each version of a principal's entry ended, or None for the current one.
+    pub async fn endings(&mut self, listing: &ListingState, name_or_id: &str) -> Result<Vec<Option<Time>>> {
+        let query = sqlx::query_scalar(
+            "SELECT NULL FROM entries WHERE listing_id = ?1 AND until_commit IS NULL AND ?2 IN (name, entry_id)
+             UNION ALL
+             SELECT (SELECT at_ms FROM commits WHERE seq = until_commit) FROM entries
+             WHERE listing_id = ?1 AND until_commit IS NOT NULL AND ?2 IN (name, entry_id)",
         );
-        let rows: Vec<(i64, Option<i64>)> = query.bind(listing.id).bind(name_or_id).fetch_all(&mut *self.0).await?;
-        Ok(rows.into_iter().map(|(from, until)| (time(from), until.map(time))).collect())
+        let endings: Vec<Option<i64>> = query.bind(listing.id).bind(name_or_id).fetch_all(&mut *self.0).await?;
+        Ok(endings.into_iter().map(|ending| ending.map(time)).collect())
     }
 
     /// The listings of an organization that now hold one of these ids.

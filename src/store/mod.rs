@@ -13,7 +13,7 @@ mod verify;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-pub use commit::{Commit, PollRecord};
+pub use commit::{Commit, Encoded, PollRecord};
 pub use error::StoreError;
 pub use events::{EventFilter, Logged};
 pub use file::Check;

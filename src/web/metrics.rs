@@ -6,7 +6,6 @@ use axum::response::IntoResponse;
 use strum::IntoEnumIterator;
 
 use super::{Current, Refusal};
-use crate::report::status::Health;
 use crate::store::{Moment, Queue};
 use crate::vitals::Outcome;
 
@@ -21,7 +20,7 @@ pub async fn ready(site: Current) -> impl IntoResponse {
 }
 
 pub async fn metrics(site: Current) -> Result<impl IntoResponse, Refusal> {
-    let health = Health::read(&site.store, &site.config).await?;
+    let health = site.health().await?;
     let (people, invited) = site.store.read().await?.census(None).await?;
     let one = |value: f64| vec![(String::new(), value)];
     let ended = |poll: &Option<Moment>| one(poll.as_ref().map_or(0.0, |poll| poll.at.timestamp() as f64));

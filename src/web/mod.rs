@@ -21,6 +21,7 @@ use tokio::sync::watch;
 use crate::config::{Config, Secret};
 use crate::model::text;
 use crate::report::ReportError;
+use crate::report::status::Health;
 use crate::store::Store;
 use crate::vitals::Vitals;
 
@@ -30,6 +31,12 @@ pub struct Site {
     pub config: Config,
     pub token: Option<Secret>,
     pub vitals: Arc<Vitals>,
+}
+
+impl Site {
+    async fn health(&self) -> Result<Health, ReportError> {
+        Health::read(&self.store, &self.config.webhook_names()).await
+    }
 }
 
 type Current = axum::Extension<Arc<Site>>;

@@ -11,6 +11,7 @@ mod config;
 mod daemon;
 mod database;
 mod delivery;
+mod docs;
 mod formats;
 mod harness;
 mod history;

@@ -64,6 +64,14 @@ fn a_removal_says_whether_another_path_remains() {
         false
     );
 
+    let denied = Bed::new(with_team());
+    denied.fail(&format!("{}/teams", denied.id("prod")), Answer::error(401, "USER_UNAUTHORIZED"));
+    denied.poll();
+    assert_eq!(
+        denied.one("member.removed", |org| org.grant("prod", User, BOB, &[]))["data"]["still_has_access"],
+        Value::Null
+    );
+
     let narrow = Bed::watching(with_team(), USERS_ONLY);
     assert_eq!(
         narrow.one("member.removed", |org| org.grant("prod", User, BOB, &[]))["data"]["still_has_access"],

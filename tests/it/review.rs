@@ -70,3 +70,16 @@ fn the_report_holds_the_period_and_nothing_later() {
     bed.run("report --from 1d --out out").exits(2).says("already holds");
     bed.run("report --from 9d --to 8d --out early").exits(1).says("before the history");
 }
+
+#[test]
+fn coverage_says_what_was_watched_for_only_part_of_the_period() {
+    let bed = Bed::watching(acme(), USERS_ONLY);
+    let from = moment();
+    bed.configure("", "projects = [\"prod\"]\nsources = [\"project_users\", \"api_keys\"]", "");
+    bed.poll();
+    bed.run(&format!("report --from {from} --out out")).exits(0);
+    let coverage = bed.read("out/coverage.csv");
+    let rows: Vec<_> =
+        coverage.lines().skip(1).map(|line| line.split(',').take(2).collect::<Vec<_>>().join(": ")).collect();
+    assert_eq!(rows, ["No longer watched: dev", "Not yet watched: source api_keys"]);
+}

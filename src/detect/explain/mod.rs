@@ -155,10 +155,10 @@ fn event(finding: &Finding, context: &Context) -> Event {
 /// Says by which paths the principal still reaches the projects concerned. "None" is claimed only when every path
 /// could be read.
 fn add_remaining_access(data: &mut Data, finding: &Finding, world: &World, now: Time) {
-    let needed: &[Kind] = match finding.principal.kind {
-        PrincipalKind::User => &[Kind::OrgUsers, Kind::OrgTeams],
-        PrincipalKind::ApiKey => &[Kind::OrgApiKeys],
-        PrincipalKind::ServiceAccount => &[Kind::OrgServiceAccounts],
+    let (in_org, in_project): (Kind, &[Kind]) = match finding.principal.kind {
+        PrincipalKind::User => (Kind::OrgUsers, &[Kind::ProjectUsers, Kind::ProjectTeams]),
+        PrincipalKind::ApiKey => (Kind::OrgApiKeys, &[Kind::ProjectApiKeys]),
+        PrincipalKind::ServiceAccount => (Kind::OrgServiceAccounts, &[Kind::ProjectServiceAccounts]),
         PrincipalKind::DatabaseUser | PrincipalKind::Team => return,
     };
     let identity = finding.principal.identity();
@@ -171,10 +171,14 @@ fn add_remaining_access(data: &mut Data, finding: &Finding, world: &World, now: 
     let mut paths: Vec<Via> = grants.filter(|grant| grant.principal.identity() == identity).map(|g| g.via).collect();
     paths.sort();
     paths.dedup();
-    let derived = !world.org.is_blind() && needed.iter().all(|kind| world.org.counts(*kind));
+    let derived = |project: &Holdings| {
+        !world.org.is_blind() && world.org.counts(in_org) && in_project.iter().all(|kind| project.counts(*kind))
+    };
     let flattened =
         |project: &Holdings| finding.principal.kind == PrincipalKind::User && project.counts(Kind::IndirectUsers);
-    if !paths.is_empty() || projects.iter().all(|project| !project.is_blind() && (derived || flattened(project))) {
+    if !paths.is_empty()
+        || projects.iter().all(|project| !project.is_blind() && (derived(project) || flattened(project)))
+    {
         data.still_has_access = Some(!paths.is_empty());
         data.remaining_paths = Some(paths);
     }

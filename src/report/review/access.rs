@@ -1,7 +1,6 @@
 //! The sheets about the period's end.
 
 use super::{Clock, Sheet};
-use crate::detect::access;
 use crate::model::{EventType, Invitation, Policy, Principal, PrincipalKind, role};
 use crate::report::invitations::Collector;
 use crate::report::view::View;
@@ -42,9 +41,7 @@ pub async fn sheets(store: &Store, view: &View, policy: &Policy, clock: Clock) -
 
     let (mut all, mut privileged, mut collector) = (Vec::new(), Vec::new(), Collector::default());
     for (org, project) in view.projects() {
-        let project = view.filled(org, project).await?;
-        collector.add(org, Some(&project), view.at);
-        for grant in access::grants(org, &project, view.at) {
+        for grant in collector.read(view, org, project).await? {
             let mut row = vec![grant.organization.name.clone(), grant.project.name.clone()];
             row.extend(who(&grant.principal));
             row.extend([grant.role_name(), grant.via.label(), grant.status.to_string(), clock.show(grant.since)]);

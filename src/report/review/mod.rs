@@ -16,8 +16,7 @@ use sha2::{Digest, Sha256};
 use super::output::{BOM, write_csv};
 use super::view::{Question, View};
 use super::{ReportError, Result};
-use crate::config::Config;
-use crate::model::{self, Time, text};
+use crate::model::{self, Policy, Time, text};
 use crate::store::Store;
 
 pub struct Sheet {
@@ -51,19 +50,18 @@ impl Clock {
 }
 
 impl Review {
-    pub async fn gather(store: &Store, config: &Config, from: Time, to: Time) -> Result<Self> {
-        let clock = Clock(config.timezone);
+    pub async fn gather(store: &Store, policy: &Policy, timezone: Tz, from: Time, to: Time) -> Result<Self> {
+        let clock = Clock(timezone);
         let view = View::open(store, Question { at: Some(to), ..Question::default() }).await?;
         let verdict = store.read().await?.verify(None).await?;
-        let [access, privileged, organization, invitations] =
-            access::sheets(store, &view, &config.policy, clock).await?;
+        let [access, privileged, organization, invitations] = access::sheets(store, &view, policy, clock).await?;
         let changes = period::changes(store, from, to, clock).await?;
         let violations = period::violations(store, from, to, clock).await?;
-        let (coverage, polls) = period::coverage(store, &view, from, clock).await?;
+        let (coverage, polls, blind) = period::coverage(store, &view, from, clock).await?;
 
         let mut warnings: Vec<String> =
             view.caveats.iter().map(|caveat| format!("At the period's end, {}.", caveat.text)).collect();
-        let blind = coverage.rows.iter().filter(|row| row.first().is_some_and(|kind| kind != period::GAP)).count();
+
         warnings
             .extend((blind > 0).then(|| format!("The period has {}; see Coverage.", text::count(blind, "blind spot"))));
         warnings.extend(verdict.problems.first().map(|problem| format!("The history fails verification: {problem}.")));
@@ -76,7 +74,7 @@ impl Review {
             ("Projects watched", view.projects().count().to_string()),
             ("Sources", text::list(view.sources().iter().map(ToString::to_string), usize::MAX)),
             ("Polls made", polls),
-            ("Rules now in force", period::rules(&config.policy)),
+            ("Rules now in force", period::rules(policy)),
             ("Chain head", head.clone()),
             ("Chain check", if verdict.problems.is_empty() { "passed" } else { "FAILED" }.to_owned()),
             ("Written", format!("{} by atlas-audit {}", clock.show(model::now()), env!("CARGO_PKG_VERSION"))),
@@ -84,7 +82,7 @@ impl Review {
         let facts = facts.into_iter().chain(warnings.iter().map(|warning| ("Warning", warning.clone())));
         let rows = facts.map(|(name, value)| vec![name.to_owned(), value]).collect();
         let summary = Sheet { file: "summary", title: "Summary", about: "", columns: &["Item", "Value"], rows };
-        let exceptions = period::exceptions(&config.policy, to, clock);
+        let exceptions = period::exceptions(policy, to, clock);
         let sheets =
             vec![summary, privileged, access, organization, changes, invitations, violations, exceptions, coverage];
         Ok(Self { sheets, period, warnings, head, is_verified: verdict.problems.is_empty() })

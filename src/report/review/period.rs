@@ -11,8 +11,6 @@ use crate::report::view::View;
 use crate::report::{Result, coverage, log};
 use crate::store::{EventFilter, Store};
 
-pub const GAP: &str = "Not permitted";
-
 fn category(kind: EventType) -> Option<&'static str> {
     use EventType::*;
     Some(match kind {
@@ -119,8 +117,8 @@ pub fn rules(policy: &Policy) -> String {
     if policy.has_rules() { rules.into_iter().flatten().collect::<Vec<_>>().join("; ") } else { "none".to_owned() }
 }
 
-/// The sheet, and a sentence on the polls that were made.
-pub async fn coverage(store: &Store, end: &View, from: Time, clock: Clock) -> Result<(Sheet, String)> {
+/// The sheet, a sentence on the polls that were made, and the number of blind spots.
+pub async fn coverage(store: &Store, end: &View, from: Time, clock: Clock) -> Result<(Sheet, String, usize)> {
     let (mut conn, to) = (store.read().await?, end.at);
     let row = |kind: &str, what: String, from: Time, until: Option<Time>, reason: &str| {
         let until = until.filter(|until| *until <= to).map_or("the period's end".to_owned(), |until| clock.show(until));
@@ -151,14 +149,27 @@ pub async fn coverage(store: &Store, end: &View, from: Time, clock: Clock) -> Re
             ));
         }
     }
-    for unread in coverage::unread(&mut conn, start.unwrap_or_default(), end.moment.seq, true, |_| true).await? {
+    let unread = coverage::unread(&mut conn, start.unwrap_or_default(), end.moment.seq, true, |_| true).await?;
+    let gaps = unread.iter().filter(|unread| !unread.is_blind).count();
+    for unread in unread {
         rows.push(row(
-            if unread.is_blind { "Blind spot" } else { GAP },
+            if unread.is_blind { "Blind spot" } else { "Not permitted" },
             unread.what(usize::MAX),
             unread.from,
             unread.until,
             &unread.reason,
         ));
+    }
+    let blind_spots = rows.len() - gaps;
+    // Before the history, what the first poll found needs no row of its own.
+    let settled = start.or(polls.first().map(|poll| poll.seq)).unwrap_or(end.moment.seq);
+    for (at, began, what) in coverage::watch_changes(&mut conn, settled, end.moment.seq).await? {
+        rows.push(match began {
+            true => {
+                row("Not yet watched", what, from, Some(at), "It did not exist yet, or was not in the configuration")
+            }
+            false => row("No longer watched", what, at, None, "It was deleted, or taken out of the configuration"),
+        });
     }
     let complete = polls.iter().filter(|moment| moment.poll.is_some_and(|poll| poll.failed == 0)).count();
     let sheet = Sheet {
@@ -168,5 +179,5 @@ pub async fn coverage(store: &Store, end: &View, from: Time, clock: Clock) -> Re
         columns: &["Kind", "What", "From", "Until", "Reason"],
         rows,
     };
-    Ok((sheet, format!("{}, of which {complete} read everything", polls.len())))
+    Ok((sheet, format!("{}, of which {complete} read everything", polls.len()), blind_spots))
 }

@@ -5,6 +5,7 @@ use rust_xlsxwriter::{Format, FormatAlign, FormatBorder, Workbook, XlsxError};
 use super::Sheet;
 use crate::model::text;
 
+const WIDEST: usize = 70;
 const LONGEST_CELL: usize = 32_000;
 
 pub fn render(sheets: &[Sheet]) -> Result<Vec<u8>, XlsxError> {
@@ -21,12 +22,18 @@ pub fn render(sheets: &[Sheet]) -> Result<Vec<u8>, XlsxError> {
             .set_repeat_rows(0, 0)?;
         for (column, title) in (0_u16..).zip(sheet.columns) {
             let cells = sheet.rows.iter().filter_map(|row| row.get(usize::from(column)));
-            let longest = cells.map(|cell| cell.chars().count()).max().unwrap_or(0).max(title.len() + 3).clamp(10, 70);
+            let longest =
+                cells.map(|cell| cell.chars().count()).max().unwrap_or(0).max(title.len() + 3).clamp(10, WIDEST);
             page.set_column_width(column, longest as f64 + 2.0)?
                 .write_string_with_format(0, column, *title, &heading)?;
         }
         let mut last = (0, 0);
         for (row, cells) in (1_u32..).zip(&sheet.rows) {
+            // LibreOffice does not fit these rows to their wrapped text by itself.
+            let longest = cells.iter().map(|cell| cell.chars().count()).max().unwrap_or(0);
+            if longest > WIDEST - 10 {
+                page.set_row_height(row, 15.0 * longest.div_ceil(WIDEST - 10).min(27) as f64)?;
+            }
             for (column, cell) in (0_u16..).zip(cells) {
                 if !cell.is_empty() {
                     page.write_string_with_format(row, column, text::clip(&text::one_line(cell), LONGEST_CELL), &body)?;

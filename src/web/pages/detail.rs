@@ -25,7 +25,7 @@ async fn detail(site: &Site, params: &Params, key: &str, path: &str) -> Answer {
         .ok_or_else(|| ReportError::Usage(format!("name the {key}, or follow a link from the access matrix")))?;
     let (subject, is_person, zone) = (params.only(&[key, "at"]), key == "user", site.config.timezone);
     let view = subject.view(site).await?;
-    let names = site.store.read().await?.scope_names().await?;
+    let names = site.store.read().await?.scope_names(None).await?;
     let last_name = names.iter().rev().find(|(_, scope)| scope.id.0 == asked).map(|(_, scope)| scope);
     let project = view.projects().next().map(|(_, project)| &project.scope).or(last_name);
     let title = project.filter(|_| !is_person).map_or(asked, |project| &project.name);

@@ -4,7 +4,7 @@ use maud::html;
 
 use super::Answer;
 use crate::model::{Event, Severity, role, text};
-use crate::report::status::{Health, QueueState};
+use crate::report::status::QueueState;
 use crate::report::{self, Result};
 use crate::store::DeliveryState;
 use crate::web::layout::{self, PAGE_ROWS, Window, badge, choice, empty, field, name, person_link, project_link};
@@ -81,7 +81,7 @@ pub async fn invitations(site: Current, params: Params) -> Answer {
 }
 
 pub async fn deliveries(site: Current, params: Params) -> Answer {
-    let (health, undelivered) = (Health::read(&site.store, &site.config).await?, params.get("undelivered").is_some());
+    let (health, undelivered) = (site.health().await?, params.get("undelivered").is_some());
     let mut rows = site
         .store
         .read()

@@ -37,6 +37,10 @@ pub async fn matrix(site: Current, params: Params) -> Answer {
         }
     }
 
+    // In a large organization most people are in none of this page's projects. They go last.
+    let mut people: Vec<_> = people.into_values().collect();
+    people.sort_by_key(|(_, cells)| cells.is_empty());
+
     let when = if params.get("at").is_some() { format!("as of {}", text::time(view.at)) } else { "now".to_owned() };
     let subtitle =
         format!("{} in {}, {when}", text::count(people.len(), "principal"), text::count(projects.len(), "project"));
@@ -58,7 +62,7 @@ pub async fn matrix(site: Current, params: Params) -> Answer {
                     span { span.cell.inherited { "↳ Read" } " through a team or the organization" }
                     span { span.cell.pending { "Read?" } " invited" }
                 }
-                (columns.pager("Projects", projects.len(), "/access", &params))
+                (columns.pager("Projects", projects.len(), "/access", &params.clone().with("page", "")))
                 div.scroll.matrix tabindex="0" role="region" aria-label="Access matrix" { table {
                     thead { tr {
                         th scope="col" { "Who" }
@@ -66,7 +70,7 @@ pub async fn matrix(site: Current, params: Params) -> Answer {
                             th scope="col" { (project_link(&project.scope, &params)) @if project.is_blind() { br; "▲ blind spot" } }
                         }
                     } }
-                    tbody { @for (who, cells) in rows.of(people.values()) { tr {
+                    tbody { @for (who, cells) in rows.of(&people) { tr {
                         th scope="row" { (person_link(who, &params)) }
                         @for (column, _) in columns.of(&projects).enumerate() {
                             td { @if let Some(grants) = cells.get(&column) { (cell(grants, policy)) } }

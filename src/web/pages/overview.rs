@@ -6,7 +6,6 @@ use chrono::TimeDelta;
 use maud::{Markup, html};
 
 use super::{Answer, chart};
-use crate::detect::access;
 use crate::model::{Grant, Named, PrincipalKind, Severity, Status, text};
 use crate::report::ReportError;
 use crate::report::invitations::{Collector, Open};
@@ -26,7 +25,7 @@ struct ProjectRow<'a> {
 }
 
 pub async fn overview(site: Current, params: Params) -> Answer {
-    let health = Health::read(&site.store, &site.config).await?;
+    let health = site.health().await?;
     let view = match Params::default().view(&site).await {
         Err(ReportError::Empty) => {
             return Ok(layout::problem("Waiting for the first poll", "It is under way. Reload this page in a moment."));
@@ -35,10 +34,8 @@ pub async fn overview(site: Current, params: Params) -> Answer {
     };
     let (mut projects, mut collector) = (Vec::new(), Collector::default());
     let (mut people, mut privileged) = (HashSet::new(), HashSet::new());
-    for (org, unfilled) in view.projects() {
-        let project = view.filled(org, unfilled).await?;
-        collector.add(org, Some(&project), view.at);
-        let grants = access::grants(org, &project, view.at);
+    for (org, project) in view.projects() {
+        let grants = collector.read(&view, org, project).await?;
         let is_person = |grant: &Grant| grant.principal.kind == PrincipalKind::User;
         let who = |test: &dyn Fn(&Grant) -> bool| {
             grants.iter().filter(|g| test(g)).map(|g| g.principal.identity()).collect::<HashSet<_>>()
@@ -48,7 +45,7 @@ pub async fn overview(site: Current, params: Params) -> Answer {
         let counts = [owners.len(), members.len(), invited.len(), who(&|g| !is_person(g)).len()];
         people.extend(members);
         privileged.extend(who(&|g| g.status == Status::Active && site.config.policy.is_privileged_grant(g)));
-        projects.push(ProjectRow { org: &org.scope, project: &unfilled.scope, is_blind: project.is_blind(), counts });
+        projects.push(ProjectRow { org: &org.scope, project: &project.scope, is_blind: project.is_blind(), counts });
     }
     let invitations = collector.finish(&view);
     let soon = view.at + site.config.warn_before.iter().copied().max().unwrap_or(TimeDelta::days(7));

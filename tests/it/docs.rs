@@ -1,0 +1,48 @@
+//! The docs against the source.
+
+use std::fs;
+use std::path::Path;
+
+use crate::harness::in_repository;
+
+fn read_all(path: &Path) -> String {
+    match fs::read_dir(path) {
+        Ok(entries) => entries.map(|entry| read_all(&entry.unwrap().path())).collect(),
+        Err(_) => fs::read_to_string(path).unwrap_or_default(),
+    }
+}
+
+fn quoted(text: &str) -> Vec<&str> {
+    text.split('`').skip(1).step_by(2).collect()
+}
+
+#[test]
+fn imports_run_one_way() {
+    let table = include_str!("../../docs/architecture.md").lines().filter(|line| line.starts_with("| `"));
+    let rows: Vec<Vec<&str>> = table.map(|line| line.split('|').collect()).collect();
+    let modules: Vec<&str> = rows.iter().flat_map(|row| quoted(row[1])).collect();
+    assert_eq!(modules.len(), include_str!("../../src/lib.rs").matches("mod ").count());
+    for row in rows.iter().filter(|row| row[3].trim() != "anything") {
+        for module in quoted(row[1]) {
+            let source = read_all(&in_repository(&format!("src/{module}")))
+                + &read_all(&in_repository(&format!("src/{module}.rs")));
+            let grouped =
+                source.split("use crate::{").skip(1).flat_map(|rest| rest.split('}').next().unwrap().split(", "));
+            let used = source
+                .split("crate::")
+                .skip(1)
+                .chain(grouped)
+                .filter_map(|rest| rest.split(|c: char| !c.is_alphabetic()).next());
+            for other in used.filter(|other| *other != module && modules.contains(other)) {
+                assert!(quoted(row[3]).contains(&other), "{module} uses {other}");
+            }
+        }
+    }
+}
+
+#[test]
+fn troubleshooting_quotes_real_messages() {
+    let source = read_all(&in_repository("src"));
+    let headings = include_str!("../../docs/troubleshooting.md").lines().filter(|line| line.starts_with("### "));
+    headings.flat_map(quoted).for_each(|message| assert!(source.contains(message), "{message}"));
+}
