@@ -38,7 +38,9 @@ pub struct EventId(pub String);
 
 impl EventId {
     pub fn random() -> Self {
-        Self(format!("evt_{:032x}", fastrand::u128(..)))
+        // A repeated id would make a receiver drop an alert, so it does not hang on a seed from the clock.
+        let half = || getrandom::u64().unwrap_or_else(|_| fastrand::u64(..));
+        Self(format!("evt_{:016x}{:016x}", half(), half()))
     }
 }
 

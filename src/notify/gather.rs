@@ -1,7 +1,7 @@
 //! Gathers a queue into a few chat messages: one line for each action, the most severe first.
 
 use std::cmp::Reverse;
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use chrono::TimeDelta;
 
@@ -103,9 +103,7 @@ fn lines(events: &[&Event], now: Time) -> Vec<Line> {
             Some(principal) => {
                 // In a backlog, the same thing at another time is another action.
                 let action = (event.kind, event.timestamp.timestamp() / 60);
-                *open
-                    .entry((principal.identity(), action, data.actor.as_ref().map(|actor| &actor.name)))
-                    .or_insert(groups.len())
+                *open.entry((principal.identity(), action)).or_insert(groups.len())
             }
             None => groups.len(),
         };
@@ -122,7 +120,9 @@ fn lines(events: &[&Event], now: Time) -> Vec<Line> {
 fn line(events: &[&Event], mut covers: Vec<usize>, now: Time) -> Option<Line> {
     covers.sort_by_key(|index| Reverse(events[*index].severity));
     let lead = events[*covers.first()?];
-    let mut text = sentence(lead);
+    let actors = covers.iter().filter_map(|index| events[*index].data.actor.as_ref());
+    let one_hand = actors.map(|actor| &actor.name).collect::<HashSet<_>>().len() <= 1;
+    let mut text = if one_hand { sentence(lead) } else { lead.summary.clone() };
     let other = |index: &usize| {
         let data = &events[*index].data;
         let differing = data.roles.as_ref().filter(|roles| lead.data.roles.as_ref() != Some(*roles));

@@ -39,7 +39,8 @@ pub fn next(failure: &Failure, tries: Tries, format: Format) -> Next {
             Next::SetAside
         }
         Failure::AlertRefused(_) => Next::Repeat(Duration::from_secs(1)),
-        Failure::UrlRefused(_) => Next::Pause(backoff),
+        // Still tried now and then, since the fix may be made at the receiver.
+        Failure::UrlRefused(_) => Next::Pause(backoff.max(Duration::from_secs(10))),
         Failure::Unavailable { status, retry_after, .. } => {
             let wait = retry_after.unwrap_or(backoff);
             if *status == Some(StatusCode::TOO_MANY_REQUESTS) && wait <= SHORT_THROTTLE && tries.in_a_row < 4 {

@@ -25,8 +25,11 @@ fn an_invitation_to_ten_projects_is_one_readable_message() {
     for format in ["slack", "teams", "discord", "google_chat"] {
         let bed = sending(&format!("format = \"{format}\""));
         bed.receiver.reply(move |_| Answer::with(if format == "teams" { 202 } else { 200 }, ""));
-        let messages =
-            sent(&bed, |org| org.projects.clone().values().for_each(|project| org.invite(project, EVE, OWNER)));
+        let messages = sent(&bed, |org| {
+            org.projects.clone().values().for_each(|project| org.invite(project, EVE, OWNER));
+            // One project's feed is late.
+            org.feed.pop();
+        });
         let mut message = messages[0].clone();
         message.as_object_mut().unwrap().retain(|key, _| format != "slack" || key == "blocks");
         let message = message.to_string();
