@@ -3,6 +3,7 @@
 //! ATLAS_AUDIT_KILLS and ATLAS_AUDIT_SEED set its length and its dice. The oracle is the simulator's own record.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::os::unix::fs::FileExt;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -104,6 +105,24 @@ fn afflict(bed: &Bed, record: &Arc<Mutex<Record>>, rng: &mut Rng) {
     });
 }
 
+/// Returns just after a commit. Between two transactions is where a kill would find one that should be whole, and
+/// that gap is too short to be hit by chance.
+fn wait_for_commits(bed: &Bed, mut commits: u8, longest: Duration) {
+    // SQLite's WAL index counts transactions in these bytes.
+    let counter = || {
+        let mut bytes = [0; 4];
+        std::fs::File::open(bed.path("atlas-audit.db-shm"))
+            .and_then(|file| file.read_exact_at(&mut bytes, 8))
+            .map_or(0, |()| u32::from_ne_bytes(bytes))
+    };
+    let (started, mut last) = (std::time::Instant::now(), counter());
+    while commits > 0 && started.elapsed() < longest {
+        std::thread::sleep(Duration::from_micros(50));
+        let before = std::mem::replace(&mut last, counter());
+        commits -= u8::from(last > before);
+    }
+}
+
 /// Replays the events, holding each against the record, and returns where they lead.
 fn judge(mut state: Direct, events: &[Value], record: &Record) -> Direct {
     let mut reached: HashMap<[String; 3], (usize, &Value)> = HashMap::new();
@@ -181,11 +200,14 @@ fn nothing_is_lost_or_invented() {
         bed.atlas.edit(|org| (0..rng.u8(1..4)).for_each(|_| record.lock().unwrap().change(org, &mut rng)));
         afflict(&bed, &record, &mut rng);
         let limit = if rng.u8(..5) == 0 { rng.u32(64..1000).to_string() } else { "unlimited".to_owned() };
-        let daemon = bed.spawn(bed.program("sh").args(["-c", &format!("ulimit -f {limit} && exec {BINARY} run")]));
+        let mut daemon = bed.spawn(bed.program("sh").args(["-c", &format!("ulimit -f {limit} && exec {BINARY} run")]));
         // Most kills fall inside the first poll and its deliveries.
-        std::thread::sleep(Duration::from_millis(
-            rng.u64(..poll_ms * 2) + if rng.u8(..4) == 0 { rng.u64(..2000) } else { 0 },
-        ));
+        let life = Duration::from_millis(rng.u64(..poll_ms * 2) + if rng.u8(..4) == 0 { rng.u64(..2000) } else { 0 });
+        match rng.bool() {
+            true => std::thread::sleep(life),
+            false => wait_for_commits(&bed, rng.u8(1..6), life + Duration::from_millis(poll_ms)),
+        }
+        daemon.child.kill().unwrap();
         let log = daemon.log();
         drop(daemon);
         assert!(!log.contains("panicked") && !log.contains("corrupt") && !log.contains("database error"), "{log}");
