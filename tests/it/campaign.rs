@@ -166,7 +166,7 @@ fn judge(mut state: Direct, events: &[Value], record: &Record) -> Direct {
             assert_eq!(
                 reached.get(&key).map(|(_, commit)| *commit),
                 Some(&event["chain_head"]),
-                "told again under a new id: {event:#}"
+                "repeats a change or follows a lost one: {event:#}"
             );
         }
     }
