@@ -7,6 +7,12 @@ use url::{Host, Url};
 
 use crate::model::{self, Time, text};
 
+/// Large replies take turns, so that many organizations need little more memory than one. The wait is short, since
+/// the one in front may have stalled.
+static LARGE_BODIES: tokio::sync::Semaphore = tokio::sync::Semaphore::const_new(1);
+const LARGE_BODY: usize = 1 << 20;
+const LONGEST_QUEUING: Duration = Duration::from_secs(2);
+
 pub fn is_loopback(url: &Url) -> bool {
     match url.host() {
         Some(Host::Domain(name)) => name == "localhost",
@@ -52,10 +58,15 @@ pub fn describe(error: reqwest::Error) -> String {
 /// Reads until the body ends or is longer than `limit`, counted after decompression.
 pub async fn read_up_to(response: &mut reqwest::Response, limit: usize) -> reqwest::Result<Vec<u8>> {
     let announced = response.content_length().and_then(|length| usize::try_from(length).ok());
-    let mut body = Vec::with_capacity(announced.filter(|length| *length <= limit).unwrap_or(0));
+    let (mut body, mut turn) = (Vec::new(), None);
     while body.len() <= limit
         && let Some(chunk) = response.chunk().await?
     {
+        let expected = announced.unwrap_or(0).min(limit).max(body.len() + chunk.len());
+        if expected > LARGE_BODY && turn.is_none() {
+            turn = Some(tokio::time::timeout(LONGEST_QUEUING, LARGE_BODIES.acquire()).await);
+        }
+        body.reserve(expected - body.len());
         body.extend_from_slice(&chunk);
     }
     Ok(body)

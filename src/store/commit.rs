@@ -2,7 +2,7 @@
 
 use std::collections::{HashMap, HashSet};
 
-use sqlx::QueryBuilder;
+use sqlx::{Connection, QueryBuilder};
 
 use super::chain::{self, Hash, Part};
 use super::listings::ListingState;
@@ -10,7 +10,7 @@ use super::{Conn, Result, Store, json};
 use crate::model::{CommitSeq, Coverage, Entry, Event, ListingKey, Time};
 
 /// Many rows in one statement go about thirty times faster than one by one.
-pub(super) const ROWS_PER_STATEMENT: usize = 100;
+const ROWS_PER_STATEMENT: usize = 1000;
 
 /// What a full poll did.
 #[derive(Clone, Copy, Debug)]
@@ -205,10 +205,12 @@ impl Commit {
             ("coverage (seq, body, seal, from_commit, listing_id)", 5, &mut self.coverage),
             ("entries (seq, body, seal, from_commit, listing_id, entry_id, name)", 7, &mut self.entries),
         ] {
+            let was_bulk = rows.len() >= ROWS_PER_STATEMENT;
             let mut rows = std::mem::take(rows).into_iter();
             while rows.len() > 0 {
                 let whole = rows.len() >= ROWS_PER_STATEMENT;
-                let mut insert = QueryBuilder::new(format!("INSERT INTO {table} "));
+                // OR FAIL spares SQLite a journal for each statement. An error ends the whole transaction anyway.
+                let mut insert = QueryBuilder::new(format!("INSERT OR FAIL INTO {table} "));
                 insert.push_values(rows.by_ref().take(ROWS_PER_STATEMENT), |mut values, row| {
                     values.push_bind(row.seq).push_bind(row.body).push_bind(row.seal).push_bind(seq);
                     if columns > 4 {
@@ -219,6 +221,10 @@ impl Commit {
                     }
                 });
                 insert.build().persistent(whole).execute(&mut *db).await?;
+            }
+            if was_bulk {
+                // A statement of that size is too large to keep.
+                db.clear_cached_statements().await?;
             }
         }
         if !self.deliveries.is_empty() {

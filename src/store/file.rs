@@ -90,7 +90,7 @@ impl Store {
     fn lazy(path: &Path) -> Self {
         // An alert is promised once its transaction returns, so that must survive a power cut.
         let durable = options(path).journal_mode(SqliteJournalMode::Wal).synchronous(SqliteSynchronous::Full);
-        let writer = pool(durable.pragma("journal_size_limit", "4194304"), 1);
+        let writer = pool(durable.pragma("journal_size_limit", "16777216"), 1);
         Self { path: path.to_owned(), writer, readers: pool(options(path).read_only(true), 2), _lock: None }
     }
 

@@ -252,13 +252,18 @@ impl Conn {
     /// Distinct people in the current lists of one organization or all: members, then people with an open invitation.
     pub async fn census(&mut self, org: Option<&ScopeId>) -> Result<(usize, usize)> {
         let query = sqlx::query_as(
-            "SELECT count(*) FILTER (WHERE status NOT IN ('pending', 'expired', 'rejected')), count(*) FILTER (WHERE status = 'pending') FROM (
-                 SELECT (SELECT body ->> 'status' FROM entries WHERE seq = latest) AS status FROM (
-                     SELECT max(e.seq) AS latest FROM listings l CROSS JOIN entries e INDEXED BY entries_open
-                     WHERE org_id = coalesce(?, org_id) AND kind IN ('org_users', 'project_users', 'indirect_users', 'legacy_invitations')
-                       AND (SELECT body ->> 'state' FROM coverage WHERE listing_id = l.id ORDER BY from_commit DESC LIMIT 1) <> 'unwatched'
-                       AND e.listing_id = l.id AND until_commit IS NULL
-                     GROUP BY e.name))",
+            "WITH l AS MATERIALIZED (
+                 SELECT id FROM listings
+                 WHERE org_id = coalesce(?, org_id) AND kind IN ('org_users', 'project_users', 'indirect_users', 'legacy_invitations')
+                   AND (SELECT body ->> 'state' FROM coverage WHERE listing_id = id ORDER BY from_commit DESC LIMIT 1) <> 'unwatched'
+             ), names AS MATERIALIZED (
+                 SELECT DISTINCT name FROM l CROSS JOIN entries INDEXED BY entries_open WHERE listing_id = id AND until_commit IS NULL
+             ), people AS MATERIALIZED (
+                 SELECT (SELECT body ->> 'status' FROM l CROSS JOIN entries e INDEXED BY entries_open
+                         WHERE listing_id = id AND e.name = names.name AND until_commit IS NULL) AS status FROM names
+             )
+             SELECT count(*) FILTER (WHERE status NOT IN ('pending', 'expired', 'rejected')), count(*) FILTER (WHERE status = 'pending')
+             FROM people",
         );
         let (people, invited): (u32, u32) = query.bind(org.map(|id| &id.0)).fetch_one(&mut *self.0).await?;
         Ok((people as usize, invited as usize))

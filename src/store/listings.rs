@@ -6,9 +6,10 @@ use futures_util::TryStreamExt;
 use sqlx::sqlite::SqliteRow;
 use sqlx::{QueryBuilder, Row};
 
-use super::commit::ROWS_PER_STATEMENT;
 use super::{Commit, Conn, Result, from_json, json, time};
 use crate::model::{Cause, Coverage, Event, Held, Kind, ListingKey, ScopeId, Time};
+
+const ROWS_PER_STATEMENT: usize = 50;
 
 /// A row of `listings`, which the schema explains, with its current coverage.
 #[derive(Clone, Debug)]
