@@ -8,11 +8,16 @@ mod audit;
 mod cli;
 mod config;
 mod daemon;
-mod detect;
+mod judge;
 mod model;
 mod net;
 mod notify;
+mod plan;
 mod report;
+mod roster;
+mod sheet;
+#[cfg(test)]
+mod simulation;
 #[doc(hidden)]
 pub mod simulator;
 mod store;

@@ -24,7 +24,7 @@ pub fn is_loopback(url: &Url) -> bool {
 
 /// A client for one destination. It follows no redirect, which could carry a credential elsewhere or turn a POST
 /// into a GET that looks delivered.
-pub fn client(url: &Url, timeout: Duration) -> Result<reqwest::Client, String> {
+pub fn client(url: &Url, timeout: Duration, roots: &Roots) -> Result<reqwest::Client, String> {
     let mut builder = reqwest::Client::builder()
         .user_agent(concat!("atlas-audit/", env!("CARGO_PKG_VERSION")))
         .redirect(reqwest::redirect::Policy::none())
@@ -35,11 +35,20 @@ pub fn client(url: &Url, timeout: Duration) -> Result<reqwest::Client, String> {
     if is_loopback(url) {
         builder = builder.no_proxy();
     }
-    if url.scheme() == "http" {
-        // Plain HTTP must work on a machine with no root certificates.
-        builder = builder.tls_certs_only([]);
+    let own = roots.certificates()?;
+    // Plain HTTP must work on a machine with no root certificates.
+    builder = if url.scheme() == "http" { builder.tls_certs_only(own) } else { builder.tls_certs_merge(own) };
+    builder.build().map_err(|error| format!("{}. Install ca-certificates, or set ca_file", describe(error)))
+}
+
+/// Certificates in PEM that are trusted as well as the system's.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Roots(pub String);
+
+impl Roots {
+    pub fn certificates(&self) -> Result<Vec<reqwest::Certificate>, String> {
+        reqwest::Certificate::from_pem_bundle(self.0.as_bytes()).map_err(describe)
     }
-    builder.build().map_err(|error| format!("{}. Install ca-certificates, or set SSL_CERT_FILE", describe(error)))
 }
 
 /// The root cause of a transport error, without the URL.
@@ -51,7 +60,15 @@ pub fn describe(error: reqwest::Error) -> String {
     let error = error.without_url();
     let chain = std::iter::successors(Some(&error as &dyn std::error::Error), |error| error.source());
     let cause = chain.last().map(ToString::to_string).unwrap_or_default();
-    let hint = if cause.contains("UnknownIssuer") { " (for a private CA, set SSL_CERT_FILE)" } else { "" };
+    let hint = match () {
+        () if cause.contains("UnknownIssuer") => {
+            " (for a private authority or a self-signed server, set ca_file to its certificate; SSL_CERT_FILE would replace the system's)"
+        }
+        () if cause.contains("CaUsedAsEndEntity") => {
+            " (the server's self-signed certificate is marked as an authority. Issue it again with basicConstraints=CA:FALSE, and set ca_file to it)"
+        }
+        () => "",
+    };
     format!("{stage}{cause}{hint}")
 }
 

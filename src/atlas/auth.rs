@@ -71,7 +71,7 @@ impl Auth {
     }
 
     /// A successful reply, or the error. `Api` with 401 means that the credential works and may not read this.
-    pub async fn get(&self, url: &Url, limit: usize) -> Result<Reply> {
+    async fn signed_get(&self, url: &Url, limit: usize) -> Result<Reply> {
         let account = match &self.method {
             Method::Key(key) => return self.get_as(Signer::Key(key), url, limit).await,
             Method::Account(account) => account,
@@ -173,5 +173,24 @@ impl<'a> Signer<'a> {
             Self::Token(token) => &token.proof,
             Self::Key(key) => &key.proof,
         }
+    }
+}
+
+impl super::client::Link for Auth {
+    fn get<'a>(
+        &'a self,
+        path: &'a str,
+        query: &'a str,
+        limit: usize,
+    ) -> futures_util::future::BoxFuture<'a, Result<Reply>> {
+        Box::pin(async move {
+            let mut url = self.transport.url(&format!("api/atlas/v2/{path}"))?;
+            url.set_query(Some(query).filter(|query| !query.is_empty()));
+            self.signed_get(&url, limit).await
+        })
+    }
+
+    fn now(&self) -> crate::model::Time {
+        self.transport.now()
     }
 }

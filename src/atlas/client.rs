@@ -4,13 +4,13 @@ use std::collections::{HashMap, HashSet};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use futures_util::future::BoxFuture;
 use tokio::time::Instant;
-use url::Url;
 
 use super::auth::Auth;
-use super::transport::Transport;
+use super::transport::{Reply, Transport};
 use super::{AtlasError, Lane, Result};
-use crate::config::Credential;
+use crate::config::Login;
 use crate::model::{Kind, Time, text};
 use crate::net;
 use crate::vitals::{Vitals, lock};
@@ -21,10 +21,19 @@ const FIRST_WAIT_WHEN_THROTTLED: Duration = Duration::from_secs(1);
 /// For one request in all. A longer `Retry-After` fails the listing for now, and is still heeded by later polls.
 const LONGEST_WAIT: Duration = Duration::from_secs(75);
 
+/// One signed exchange. The deterministic simulation has its own, without a network.
+pub trait Link: Send + Sync {
+    /// A successful reply of at most `limit` bytes to a path below the API's root, or the error.
+    fn get<'a>(&'a self, path: &'a str, query: &'a str, limit: usize) -> BoxFuture<'a, Result<Reply>>;
+
+    /// The time at Atlas.
+    fn now(&self) -> Time;
+}
+
 pub struct Client {
-    auth: Auth,
-    pub credential: Credential,
-    pub base_url: Url,
+    link: Arc<dyn Link>,
+    /// What is behind a real link.
+    signed_in: Option<(Login, Arc<Auth>)>,
     paused: Mutex<HashMap<String, Instant>>,
     sunsets: Mutex<HashSet<Kind>>,
     /// The listings whose optional filter this deployment answers with 400.
@@ -33,45 +42,45 @@ pub struct Client {
 
 impl Client {
     /// It shares its connections with any of `others` that talks to the same Atlas, since each one holds a large buffer.
-    pub fn new<'a>(
-        base_url: &Url,
-        credential: &Credential,
-        vitals: Arc<Vitals>,
-        others: impl IntoIterator<Item = &'a Self>,
-    ) -> Result<Self> {
-        let sibling = others.into_iter().find(|other| other.base_url == *base_url).map(|other| &other.auth.transport);
-        Ok(Self {
-            auth: Auth::new(Transport::new(base_url, vitals, sibling)?, credential.clone()),
-            credential: credential.clone(),
-            base_url: base_url.clone(),
-            paused: Mutex::default(),
-            sunsets: Mutex::default(),
-            unfiltered: Mutex::default(),
-        })
+    pub fn new<'a>(login: &Login, vitals: Arc<Vitals>, others: impl IntoIterator<Item = &'a Self>) -> Result<Self> {
+        let mut signed_in = others.into_iter().filter_map(|other| other.signed_in.as_ref());
+        let sibling = signed_in.find(|(other, _)| (&other.base_url, &other.roots) == (&login.base_url, &login.roots));
+        let transport = Transport::new(login, vitals, sibling.map(|(_, auth)| &auth.transport))?;
+        let auth = Arc::new(Auth::new(transport, login.credential.clone()));
+        Ok(Self { signed_in: Some((login.clone(), auth.clone())), ..Self::over(auth) })
+    }
+
+    pub fn over(link: Arc<dyn Link>) -> Self {
+        let (paused, sunsets, unfiltered) = Default::default();
+        Self { link, signed_in: None, paused, sunsets, unfiltered }
+    }
+
+    pub fn uses(&self, login: &Login) -> bool {
+        self.signed_in.as_ref().is_some_and(|(own, _)| own == login)
     }
 
     /// The time at Atlas.
     pub fn now(&self) -> Time {
-        self.auth.transport.now()
+        self.link.now()
     }
 
     /// Gives a refused credential another chance.
     pub async fn begin_poll(&self) {
-        if let Some(account) = self.auth.account() {
+        if let Some(account) = self.signed_in.as_ref().and_then(|(_, auth)| auth.account()) {
             account.forget_refusal().await;
         }
     }
 
     /// Revokes the token.
     pub async fn sign_out(&self) {
-        if let Some(account) = self.auth.account() {
-            account.sign_out(&self.auth.transport).await;
+        if let Some((_, auth)) = &self.signed_in
+            && let Some(account) = auth.account()
+        {
+            account.sign_out(&auth.transport).await;
         }
     }
 
     pub(super) async fn get(&self, lane: &mut Lane, kind: Kind, path: &str, query: &str) -> Result<Vec<u8>> {
-        let mut url = self.auth.transport.url(&format!("api/atlas/v2/{path}"))?;
-        url.set_query(Some(query).filter(|query| !query.is_empty()));
         // A page of organization users lists every project of each of 500 people.
         let limit = if kind == Kind::OrgUsers { 48 << 20 } else { 8 << 20 };
         let pause = lock(&self.paused).get(path).map(|until| until.saturating_duration_since(Instant::now()));
@@ -79,13 +88,16 @@ impl Client {
         let mut error = if rest.is_zero() { AtlasError::OutOfTime } else { AtlasError::Paused(rest) };
         for _ in 0..ATTEMPTS {
             waited += rest;
-            if waited > LONGEST_WAIT || !lane.can_wait(rest) {
+            // Asking again would only take more of what the customer's other tools need too.
+            let is_starved = kind.spec().is_scarce && error.status() == Some(429);
+            if is_starved || waited > LONGEST_WAIT || !lane.can_wait(rest) {
                 break;
             }
             if !rest.is_zero() {
                 lane.rest(rest).await;
             }
-            error = match self.auth.get(&url, limit).await {
+            let _turn = lane.turn().await;
+            error = match self.link.get(path, query, limit).await {
                 Ok(reply) => {
                     self.note_sunset(kind, &reply.headers);
                     return Ok(reply.body);
@@ -105,7 +117,8 @@ impl Client {
     }
 
     fn note_sunset(&self, kind: Kind, headers: &reqwest::header::HeaderMap) {
-        if let Some(header) = headers.get("sunset")
+        // The end of the legacy invitations is known, and provided for.
+        if let Some(header) = headers.get("sunset").filter(|_| kind != Kind::LegacyInvitations)
             && lock(&self.sunsets).insert(kind)
         {
             let raw = || net::quote(header.to_str().unwrap_or_default(), []);

@@ -1,7 +1,7 @@
 use std::fmt;
 use std::time::Duration;
 
-use crate::model::{Cause, Kind};
+use crate::model::{Cause, Failure, Kind};
 
 /// What Atlas said in an error reply.
 #[derive(Clone, Debug)]
@@ -45,29 +45,36 @@ pub enum AtlasError {
     Paused(Duration),
     #[error("Atlas did not answer in time")]
     OutOfTime,
-    #[error("no project to watch: {0}")]
-    NoProjects(String),
 }
 
 impl AtlasError {
     pub fn status(&self) -> Option<u16> {
-        if let Self::Api(error) = self { Some(error.status) } else { None }
+        match self {
+            Self::Api(error) => Some(error.status),
+            Self::Paused(_) => Some(429),
+            _ => None,
+        }
     }
 
     pub fn is_transient(&self) -> bool {
         matches!(self, Self::Network(_)) || matches!(self.status(), Some(408 | 429 | 500..))
     }
 
-    /// Atlas itself, and not a proxy on the way, says that there is no such thing.
-    pub fn is_not_found(&self) -> bool {
-        matches!(self, Self::Api(error) if error.status == 404 && error.code.is_some())
+    /// What it means for a read of `kind`.
+    pub fn failure(&self, kind: Kind) -> Failure {
+        let is_a_proxys_404 = matches!(self, Self::Api(error) if error.status == 404 && error.code.is_none());
+        Failure {
+            cause: self.cause(),
+            reason: self.explain(kind),
+            status: self.status().filter(|_| !is_a_proxys_404),
+            is_general: self.cause().needs_a_person() || matches!(self, Self::Network(_)),
+        }
     }
 
-    pub fn cause(&self) -> Cause {
+    fn cause(&self) -> Cause {
         match self {
             Self::Refused(_) => Cause::Refused,
             Self::Api(error) if error.is_access_list() => Cause::AccessList,
-            Self::NoProjects(_) => Cause::Missing,
             _ => match self.status() {
                 Some(401 | 403) => Cause::Denied,
                 Some(404 | 406 | 410) => Cause::Missing,
@@ -77,7 +84,7 @@ impl AtlasError {
     }
 
     /// The error and what to do about it, for a failed read of `kind`.
-    pub fn explain(&self, kind: Kind) -> String {
+    fn explain(&self, kind: Kind) -> String {
         let advice = match self {
             Self::Refused(error) if error.code.as_deref() == Some("access_denied") => {
                 "The service account may have reached its 100 live tokens, which expire within an hour".to_owned()
@@ -89,9 +96,8 @@ impl AtlasError {
             ),
             Self::Network(_) => "Check the network, any proxy, and base_url".to_owned(),
             Self::Malformed(_) | Self::TooLarge(_) => "Check that base_url, and any proxy, lead to Atlas".to_owned(),
-            Self::NoProjects(_) => "Check `projects`, or give the credential Organization Read Only".to_owned(),
             _ => match self.status() {
-                Some(401 | 403) => format!("The credential needs the role {} here", kind.least_role()),
+                Some(401 | 403) => format!("The credential needs the role {} here", kind.spec().least_role),
                 Some(404) => "Check the project id and base_url".to_owned(),
                 Some(406 | 410) => "This API version is not served; upgrade atlas-audit".to_owned(),
                 Some(300..=399) => "Redirects are not followed; correct base_url".to_owned(),

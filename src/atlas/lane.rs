@@ -1,44 +1,55 @@
-//! The limit on requests in flight.
+//! The limits on how much is read at once.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, SemaphorePermit};
 use tokio::time::Instant;
 
 #[derive(Clone)]
 pub struct Lanes {
     free: Arc<Semaphore>,
+    requests: Arc<Semaphore>,
     deadline: Instant,
 }
 
-/// The right to make one request at a time. A project keeps its lane until its result is handed over, which also
-/// bounds how much is in memory.
+/// The right to make one request at a time. A project keeps its lane until its result is taken, which also bounds
+/// how much is in memory.
 pub struct Lane {
     lanes: Lanes,
     permit: Option<OwnedSemaphorePermit>,
 }
 
 impl Lanes {
-    /// The lanes for one poll. Once its `patience` is over no request starts, so that it always ends.
+    /// Once their `patience` is over no request starts, so that a poll always ends.
     pub fn new(concurrency: usize, patience: Duration) -> Self {
-        Self { free: Arc::new(Semaphore::new(concurrency)), deadline: Instant::now() + patience }
+        let [free, requests] = [(); 2].map(|()| Arc::new(Semaphore::new(concurrency)));
+        Self { free, requests, deadline: Instant::now() + patience }
     }
 
     pub async fn enter(&self) -> Lane {
         Lane { permit: self.free.clone().acquire_owned().await.ok(), lanes: self.clone() }
     }
+
+    /// Lanes that need not queue behind these. Their requests count against the same limit.
+    pub fn overtaking(&self, concurrency: usize) -> Self {
+        Self { free: Arc::new(Semaphore::new(concurrency)), ..self.clone() }
+    }
 }
 
 impl Lane {
+    pub(super) async fn turn(&self) -> Option<SemaphorePermit<'_>> {
+        self.lanes.requests.acquire().await.ok()
+    }
+
     /// Waits with the lane given up, so that a throttled project holds up no other.
-    pub async fn rest(&mut self, wait: Duration) {
+    pub(super) async fn rest(&mut self, wait: Duration) {
         self.permit = None;
         tokio::time::sleep(wait).await;
         *self = self.lanes.enter().await;
     }
 
-    pub fn can_wait(&self, wait: Duration) -> bool {
+    pub(super) fn can_wait(&self, wait: Duration) -> bool {
         Instant::now() + wait < self.lanes.deadline
     }
 }

@@ -1,94 +1,111 @@
-//! Which endpoint and wire type stand behind each listing.
+//! The questions that the audit asks Atlas. What is particular to each is in `model::sources`.
 
-use super::paging::{Request, Row, Rows, parse};
-use super::wire::{self, Context, EntryRow, Listing, NamedThing};
-use super::{AtlasError, Client, Lane, Result};
-use crate::model::{Kind, Named, ScopeId};
+use std::hash::Hash;
 
-/// Without the last two, an expired or rejected invitation looks like a removal.
-const ALL_STATUSES: &str = "orgMembershipStatuses=ACTIVE&orgMembershipStatuses=PENDING&\
-                            orgMembershipStatuses=INVITATION_EXPIRED&orgMembershipStatuses=INVITATION_REJECTED&";
+use serde::de::DeserializeOwned;
 
-#[derive(Clone, Debug, PartialEq)]
-pub struct Project {
-    pub org: ScopeId,
-    pub named: Named,
-}
+use super::paging::Request;
+use super::{AtlasError, Client, Lane};
+use crate::model::sources::scopes::{Assigned, Scope};
+use crate::model::sources::{activity, wire};
+use crate::model::{Failure, Feed, Kind, Listing, Named, Project, ScopeId, Time, text};
 
-pub(super) fn path(kind: Kind, scope: &ScopeId, resource: &str) -> String {
-    format!("{}/{scope}/{resource}", if kind.is_org_level() { "orgs" } else { "groups" })
+type Result<T> = std::result::Result<T, Failure>;
+
+fn path(kind: Kind, scope: &ScopeId) -> String {
+    format!("{}/{scope}/{}", if kind.is_org_level() { "orgs" } else { "groups" }, kind.spec().resource)
 }
 
 impl Client {
+    /// Its entries are ordered by id.
     pub async fn listing(&self, lane: &mut Lane, kind: Kind, scope: &ScopeId) -> Result<Listing> {
-        use Kind::*;
-        let flattened = "flattenTeams=true&includeOrgUsers=true&";
-        match kind {
-            ProjectUsers => self.entries::<wire::ProjectUser>(lane, kind, scope, "users", "").await,
-            IndirectUsers => self.entries::<wire::ProjectUser>(lane, kind, scope, "users", flattened).await,
-            OrgUsers => self.entries::<wire::OrgUser>(lane, kind, scope, "users", "").await,
-            OrgTeams => self.entries::<NamedThing>(lane, kind, scope, "teams", "").await,
-            ProjectTeams => self.entries::<wire::TeamRoles>(lane, kind, scope, "teams", "").await,
-            OrgApiKeys | ProjectApiKeys => self.entries::<wire::ApiKey>(lane, kind, scope, "apiKeys", "").await,
-            OrgServiceAccounts | ProjectServiceAccounts => {
-                self.entries::<wire::ServiceAccount>(lane, kind, scope, "serviceAccounts", "").await
-            }
-            DatabaseUsers => self.entries::<wire::DatabaseUser>(lane, kind, scope, "databaseUsers", "").await,
-            LegacyInvitations => {
-                let rows = self.unpaged::<wire::LegacyInvitation>(lane, kind, &path(kind, scope, "invites")).await?;
-                Ok(self.map(rows, kind, scope))
-            }
-            Discovery | Organization | Project | OrgActivity | ProjectActivity => Ok(Listing::default()),
-        }
+        self.filtered_listing(lane, kind, scope, kind.spec().filter).await
     }
 
-    async fn entries<T: EntryRow>(
+    pub async fn filtered_listing(
         &self,
         lane: &mut Lane,
         kind: Kind,
         scope: &ScopeId,
-        resource: &str,
-        query: &str,
+        filter: &str,
     ) -> Result<Listing> {
-        let filter = if resource == "users" { ALL_STATUSES } else { "" };
-        let rows = self.rows::<T>(lane, &Request { kind, path: &path(kind, scope, resource), query, filter }).await?;
-        Ok(self.map(rows, kind, scope))
+        let (spec, path, mut listing) = (kind.spec(), path(kind, scope), Listing::default());
+        let mut take = |body: &[u8]| (spec.parse)(body, scope, &mut listing);
+        let paging = match spec.is_paged {
+            true => self.pages(lane, &Request { kind, path: &path, query: spec.query, filter }, &mut take).await,
+            false => self
+                .get(lane, kind, &path, "")
+                .await
+                .and_then(|body| take(&body).map(|_| Default::default()).map_err(AtlasError::Malformed)),
+        };
+        let paging = paging.map_err(|error| error.failure(kind))?;
+        listing.entries.sort_by(|a, b| a.id.cmp(&b.id));
+        listing.entries.dedup_by(|a, b| a.id == b.id);
+        Ok(Listing { pages: paging.pages, may_have_shifted: paging.may_have_shifted, ..listing })
     }
 
-    fn map<T: EntryRow>(&self, rows: Rows<T>, kind: Kind, scope: &ScopeId) -> Listing {
-        let context = Context { scope, org_level: kind.is_org_level(), credential: &self.credential };
-        let mut listing = Listing::new(rows.pages, rows.may_have_shifted);
-        listing.entries = rows.rows.into_iter().map(|row| row.entry(&context, &mut listing)).collect();
-        listing
+    /// The entries of a period, and the time of the oldest that was reached. A failure keeps the pages before it.
+    pub async fn feed(
+        &self,
+        lane: &mut Lane,
+        kind: Kind,
+        scope: &ScopeId,
+        since: Time,
+        until: Option<Time>,
+    ) -> (Feed, Option<Time>) {
+        let bound = |name: &str, at: Time| format!("{name}={}&", text::time(at).replace(':', "%3A"));
+        let query = bound("minDate", since) + &until.map(|until| bound("maxDate", until)).unwrap_or_default();
+        let request = Request { kind, path: &path(kind, scope), query: &query, filter: &activity::filter(kind) };
+        let (mut entries, mut reached) = (Vec::new(), None);
+        let mut take = |body: &[u8]| {
+            let (page, oldest) = activity::parse(body, kind, scope, &mut entries)?;
+            reached = oldest.or(reached);
+            Ok(page)
+        };
+        let failure = self.pages(lane, &request, &mut take).await.err().map(|error| error.failure(kind));
+        (Feed { entries, since, failure, backlog: None }, reached)
     }
 
-    async fn all<T: Row>(&self, lane: &mut Lane, kind: Kind, path: &str) -> Result<Vec<T>> {
-        Ok(self.rows(lane, &Request { kind, path, query: "", filter: "" }).await?.rows)
+    async fn all<R: DeserializeOwned, T: Hash + Send>(
+        &self,
+        lane: &mut Lane,
+        kind: Kind,
+        path: &str,
+        map: fn(R) -> wire::Result<T>,
+    ) -> Result<Vec<T>> {
+        let mut all = Vec::new();
+        let mut take = |body: &[u8]| {
+            let (rows, page) = wire::results(body)?;
+            let rows: Vec<T> = rows.into_iter().map(map).collect::<wire::Result<_>>()?;
+            let ids = rows.iter().map(wire::fingerprint).collect();
+            all.extend(rows);
+            Ok(wire::Page { ids, ..page })
+        };
+        let request = Request { kind, path, query: "", filter: "" };
+        self.pages(lane, &request, &mut take).await.map_err(|error| error.failure(kind))?;
+        Ok(all)
     }
 
     /// Every project that the credential can see.
     pub async fn projects(&self, lane: &mut Lane) -> Result<Vec<Project>> {
-        self.all(lane, Kind::Discovery, "groups").await?.into_iter().map(project).collect()
+        self.all(lane, Kind::Discovery, "groups", Scope::project).await
     }
 
     pub async fn project(&self, lane: &mut Lane, id: &ScopeId) -> Result<Project> {
-        project(parse(&self.get(lane, Kind::Project, &format!("groups/{id}"), "").await?, b'{')?)
+        let body = self.get(lane, Kind::Project, &format!("groups/{id}"), "").await;
+        let project =
+            body.and_then(|body| wire::parse(&body, b'{').and_then(Scope::project).map_err(AtlasError::Malformed));
+        project.map_err(|error| error.failure(Kind::Project))
     }
 
     pub async fn organizations(&self, lane: &mut Lane) -> Result<Vec<Named>> {
-        self.all(lane, Kind::Organization, "orgs").await?.into_iter().map(named).collect()
+        self.all(lane, Kind::Organization, "orgs", Scope::named).await
     }
-}
 
-/// These ids go into later request paths, so they are held to Atlas's own pattern.
-fn scope_id(text: &str) -> Result<ScopeId> {
-    ScopeId::parse(text).ok_or_else(|| AtlasError::Malformed("a project or organization has no valid id".to_owned()))
-}
-
-fn named(thing: NamedThing) -> Result<Named> {
-    Ok(Named { id: scope_id(&thing.id)?, name: thing.name.unwrap_or(thing.id) })
-}
-
-fn project(thing: NamedThing) -> Result<Project> {
-    Ok(Project { org: scope_id(thing.org_id.as_deref().unwrap_or_default())?, named: named(thing)? })
+    /// The projects of one entry of a listing that has `probes`.
+    pub async fn probe(&self, lane: &mut Lane, kind: Kind, org: &ScopeId, id: &str) -> Result<Vec<ScopeId>> {
+        let resource = kind.spec().probes.map_or("", |(_, resource)| resource);
+        let id: String = id.chars().filter(|c| c.is_ascii_alphanumeric() || "_-".contains(*c)).collect();
+        self.all(lane, kind, &format!("{}/{id}/{resource}", path(kind, org)), Assigned::project).await
+    }
 }

@@ -3,18 +3,18 @@
 mod auth;
 mod client;
 mod error;
-mod feed;
 mod lane;
 mod listings;
 mod paging;
 mod token;
 mod transport;
-mod wire;
 
 pub use client::Client;
+#[cfg(test)]
+pub use client::Link;
 pub use error::AtlasError;
 pub use lane::{Lane, Lanes};
-pub use listings::Project;
-pub use wire::Listing;
+#[cfg(test)]
+pub use transport::Reply;
 
 type Result<T> = std::result::Result<T, AtlasError>;

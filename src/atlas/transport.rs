@@ -13,6 +13,7 @@ use url::Url;
 
 use super::error::ApiError;
 use super::{AtlasError, Result};
+use crate::config::Login;
 use crate::model::{self, Time};
 use crate::net;
 use crate::vitals::{Outcome, Vitals};
@@ -35,10 +36,12 @@ pub struct Transport {
 }
 
 impl Transport {
-    pub fn new(base: &Url, vitals: Arc<Vitals>, sibling: Option<&Self>) -> Result<Self> {
+    pub fn new(login: &Login, vitals: Arc<Vitals>, sibling: Option<&Self>) -> Result<Self> {
         let shared = sibling.map(|sibling| sibling.http.clone());
-        let http = shared.map_or_else(|| net::client(base, TIMEOUT), Ok).map_err(AtlasError::Network)?;
-        Ok(Self { http, base: base.clone(), vitals, skew_ms: 0.into(), told_of_skew: false.into() })
+        let http = shared
+            .map_or_else(|| net::client(&login.base_url, TIMEOUT, &login.roots), Ok)
+            .map_err(AtlasError::Network)?;
+        Ok(Self { http, base: login.base_url.clone(), vitals, skew_ms: 0.into(), told_of_skew: false.into() })
     }
 
     pub fn url(&self, path: &str) -> Result<Url> {

@@ -4,13 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use futures_util::future::join_all;
 
-use super::LONGEST_POLL;
-use super::discover::Survey;
-use super::read::{ORG_KINDS, PROJECT_KINDS};
+use super::poll::LONGEST_POLL;
 use crate::atlas::{Client, Lanes};
-use crate::config::Organization;
-use crate::detect::access;
-use crate::model::{Cause, Coverage, Held, Holdings, Kind, Named, PrincipalKind, ScopeId, text};
+use crate::model::{Coverage, Held, Holdings, Kind, Named, PrincipalKind, ScopeId, Selector, Watch, access, text};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, strum::Display, serde::Serialize)]
 #[strum(serialize_all = "snake_case")]
@@ -42,38 +38,36 @@ impl Checked {
     }
 }
 
-pub async fn check(client: &Client, org: &Organization, concurrency: usize) -> Vec<Checked> {
+pub async fn check(client: &Client, org: &Watch, concurrency: usize) -> Vec<Checked> {
     let lanes = Lanes::new(concurrency, LONGEST_POLL);
-    let survey = Survey::take(client, org, &lanes).await;
+    let survey = super::reader::survey(client, org, &lanes).await;
     let credential = |result: Finding, detail: String| Checked::new(result, &org.name, "credential", detail);
     if let Some(error) = survey.dead_end() {
-        return vec![credential(Finding::Failed, error.explain(Kind::Discovery))];
+        return vec![credential(Finding::Failed, error.reason.clone())];
     }
-    let selected: Vec<_> =
-        survey.found.values().filter(|p| org.includes(&p.named) && !org.excludes(&p.named)).collect();
-    let mut rows = vec![match &survey.list_error {
-        Some(error) => credential(Finding::Failed, error.explain(Kind::Discovery)),
-        None if selected.is_empty() => credential(Finding::Failed, survey.nothing_to_watch().explain(Kind::Discovery)),
+    let selected: Vec<_> = survey.found.values().filter(|p| org.selects(&p.named)).collect();
+    let mut rows = vec![match &survey.list_failure {
+        Some(error) => credential(Finding::Failed, error.reason.clone()),
+        None if selected.is_empty() => credential(Finding::Failed, survey.nothing_to_watch().reason),
         None => credential(Finding::Ok, format!("signs in, and watches {}", text::count(selected.len(), "project"))),
     }];
     rows.extend(
-        survey
-            .unfound
-            .iter()
-            .map(|(id, error)| Checked::new(Finding::Failed, &id.0, "project", error.explain(Kind::Project))),
+        survey.unfound.iter().map(|(id, error)| Checked::new(Finding::Failed, &id.0, "project", &error.reason)),
     );
-    let visible: Vec<Named> = survey.found.values().map(|project| project.named.clone()).collect();
-    let idle = org.unmatched(&visible).into_iter().filter(|pattern| ScopeId::parse(pattern).is_none());
-    rows.extend(idle.map(|pattern| {
-        Checked::new(Finding::Warning, pattern, "projects", "matches no project that the credential sees")
-    }));
+    for (key, selector) in [("projects", org.projects.as_ref()), ("fast_projects", Some(&org.fast_projects))] {
+        let is_idle = |pattern: &&String| !survey.found.values().any(|project| Selector::fits(pattern, &project.named));
+        let idle = selector.into_iter().flat_map(|it| &it.0).filter(is_idle).filter(|it| ScopeId::parse(it).is_none());
+        rows.extend(
+            idle.map(|it| Checked::new(Finding::Warning, it, key, "matches no project that the credential sees")),
+        );
+    }
 
     for id in selected.iter().map(|project| &project.org).collect::<BTreeSet<_>>() {
-        let named = survey.org_name(id).unwrap_or_else(|| Named::unnamed(id));
-        let kinds = ORG_KINDS.into_iter().chain([Kind::OrgActivity]);
+        let named = survey.orgs.iter().find(|org| org.id == *id).cloned().unwrap_or_else(|| Named::unnamed(id));
+        let kinds = Kind::at_level(true).into_iter();
         let (members, own_rows, _) = read(client, org, &lanes, &named, kinds, None).await;
         rows.extend(merge(own_rows));
-        let kinds = || PROJECT_KINDS.into_iter().chain([Kind::ProjectActivity]);
+        let kinds = || Kind::at_level(false).into_iter();
         let projects = selected.iter().filter(|project| project.org == *id).map(|project| async {
             let (_, mut rows, comparison) = read(client, org, &lanes, &project.named, kinds(), Some(&members)).await;
             rows.extend(comparison);
@@ -87,7 +81,7 @@ pub async fn check(client: &Client, org: &Organization, concurrency: usize) -> V
 /// Reads a scope. For a project, the third part compares our derived list of people with Atlas's own.
 async fn read(
     client: &Client,
-    org: &Organization,
+    org: &Watch,
     lanes: &Lanes,
     scope: &Named,
     kinds: impl Iterator<Item = Kind>,
@@ -97,7 +91,9 @@ async fn read(
     let (mut holdings, mut rows) = (Holdings { scope: scope.clone(), ..Holdings::default() }, Vec::new());
     for (kind, source) in kinds.filter_map(|kind| Some((kind, kind.source().filter(|source| org.reads(*source))?))) {
         let entries = match kind.is_feed() {
-            true => client.feed(&mut lane, kind, &scope.id, client.now()).await.map(|_| Vec::new()),
+            true => {
+                client.feed(&mut lane, kind, &scope.id, client.now(), None).await.0.failure.map_or(Ok(Vec::new()), Err)
+            }
             false => client.listing(&mut lane, kind, &scope.id).await.map(|listing| listing.entries),
         };
         let (result, detail) = match entries {
@@ -109,12 +105,13 @@ async fn read(
                 );
                 (Finding::Ok, "readable".to_owned())
             }
-            Err(error) if !org.requires(source) && matches!(error.cause(), Cause::Denied | Cause::Missing) => {
-                (Finding::Gap, error.explain(kind))
-            }
-            Err(error) => (Finding::Failed, error.explain(kind)),
+            Err(error) if !org.requires(source) && error.is_forbidden() => (Finding::Gap, error.reason),
+            Err(error) => (Finding::Failed, error.reason),
         };
-        rows.push(Checked::new(result, &scope.name, kind.label(), detail));
+        // A stand-in is only read here to compare with, so it is worth a row only if it is needed.
+        if kind.spec().stands_in_for.is_none_or(|other| members.is_some_and(|members| !members.counts(other))) {
+            rows.push(Checked::new(result, &scope.name, kind.label(), detail));
+        }
     }
     let Some(members) = members else { return (holdings, rows, None) };
     let comparable = members.counts(Kind::OrgUsers)

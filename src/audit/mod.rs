@@ -1,183 +1,147 @@
-//! One poll, start to finish: discover, read, compare, commit.
+//! The driver: it runs the reads that `plan` asks for, hands them to `judge`, and commits. It decides nothing.
 
-mod actors;
 mod check;
-mod closing;
-mod discover;
-mod feeds;
-mod read;
-mod record;
-mod round;
+mod fast_lane;
+mod ledger;
+mod pass;
+mod poll;
+mod reader;
 mod tally;
-mod watch;
 
-use std::collections::HashMap;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
 
 pub use check::{Checked, Finding as CheckResult, check};
-use chrono::TimeDelta;
 use futures_util::future::join_all;
+pub use ledger::{Clock, Ledger};
 pub use tally::Tally;
 use tokio::sync::watch::Sender;
 
-use crate::atlas::{AtlasError, Client, Lanes};
-use crate::config::{Config, Endpoint, Organization, Secrets};
-use crate::model::{self, Event, ScopeId, Time};
-use crate::store::{Commit, ListingState, Result, Store};
-use crate::vitals::Vitals;
-
-const LONGEST_POLL: Duration = Duration::from_secs(600);
+use crate::atlas::{AtlasError, Client};
+use crate::config::{Config, Secrets};
+use crate::model::{self, Judgment, Known, Listings, Roster, ScopeId, Settings, Tick, Time};
+use crate::plan::Lookout;
+use crate::roster::RosterFile;
+use crate::store::{Result, Store};
+use crate::vitals::{Vitals, lock};
 
 /// What outlives a reload.
 #[derive(Clone)]
-pub struct Services {
-    pub store: Store,
+pub struct Services<L = Store> {
+    pub store: L,
     pub vitals: Arc<Vitals>,
     /// Signalled after each commit that queued alerts.
     pub queued: Sender<()>,
-    /// Added to the clock. The demo uses it to live through some weeks in a moment.
-    pub clock_offset: TimeDelta,
+    /// It dates the history. The demo sets it back, to live through some weeks in a moment.
+    pub clock: Clock,
 }
 
-impl Services {
-    pub fn new(store: Store) -> Self {
-        Self { store, vitals: Arc::default(), queued: Sender::new(()), clock_offset: TimeDelta::zero() }
+impl<L> Services<L> {
+    pub fn new(store: L) -> Self {
+        Self { store, vitals: Arc::default(), queued: Sender::new(()), clock: Arc::new(model::now) }
     }
 }
 
-pub struct Auditor {
-    shared: Arc<Shared>,
-    watchers: Vec<Arc<Watcher>>,
+/// How to go about it.
+pub struct Setup {
+    pub settings: Settings,
+    /// One for each of the settings' watches.
+    pub clients: Vec<Arc<Client>>,
+    /// Requests in flight: for a full poll, and for the fast lane.
+    pub concurrency: (usize, usize),
+    /// From the start and the end of a poll, until when it counts as fresh.
+    pub fresh_until: Box<dyn Fn(Time, Time) -> Time + Send + Sync>,
+    pub roster: Option<Arc<RosterFile>>,
 }
 
-struct Shared {
-    services: Services,
-    config: Config,
-    endpoints: Vec<Endpoint>,
-}
-
-/// One credential at work.
-struct Watcher {
-    org: Organization,
-    client: Arc<Client>,
-    retry_gaps: AtomicBool,
-    /// What the fast lane last saw of each organization.
-    seen: Mutex<HashMap<ScopeId, watch::Seen>>,
+pub struct Auditor<L = Store> {
+    services: Services<L>,
+    setup: Setup,
+    /// What the ledger holds. There is one writer, so it is loaded once.
+    known: tokio::sync::OnceCell<Mutex<Known>>,
+    /// Held from loading the facts of a judgment until it is committed, so that the two lanes take turns.
+    judging: tokio::sync::Mutex<()>,
+    ticks: AtomicU64,
+    retries_gaps: AtomicBool,
+    /// For each organization that a poll has planned.
+    lookouts: Mutex<BTreeMap<ScopeId, Lookout>>,
+    /// As the last poll found it, if it could be believed.
+    roster: Mutex<Option<Arc<Roster>>>,
 }
 
 impl Auditor {
-    /// Takes over the sign-ins of `previous` whose credentials are unchanged.
-    pub fn new(
+    /// Takes over the sign-ins of `previous` whose credentials are unchanged. A daemon's fast lane gets a share of
+    /// the requests.
+    pub fn start(
         services: Services,
         config: &Config,
         secrets: &Secrets,
         previous: Option<&Self>,
-    ) -> std::result::Result<Self, AtlasError> {
-        let mut watchers: Vec<Arc<Watcher>> = Vec::new();
-        for (org, credential) in config.organizations.iter().zip(&secrets.credentials) {
-            let mut old = previous.iter().flat_map(|auditor| &auditor.watchers).map(|watcher| &watcher.client);
-            let client = match old.find(|client| client.credential == *credential && client.base_url == org.base_url) {
-                Some(client) => client.clone(),
-                None => Arc::new(Client::new(
-                    &org.base_url,
-                    credential,
-                    services.vitals.clone(),
-                    watchers.iter().map(|watcher| &*watcher.client),
-                )?),
-            };
-            watchers.push(Arc::new(Watcher {
-                org: org.clone(),
-                client,
-                retry_gaps: false.into(),
-                seen: Mutex::default(),
-            }));
+        has_fast_lane: bool,
+    ) -> std::result::Result<Arc<Self>, AtlasError> {
+        let mut clients: Vec<Arc<Client>> = Vec::new();
+        for login in &secrets.logins {
+            let old = previous.iter().flat_map(|auditor| &auditor.setup.clients).find(|client| client.uses(login));
+            let new = || Client::new(login, services.vitals.clone(), clients.iter().map(Arc::as_ref)).map(Arc::new);
+            clients.push(old.cloned().map_or_else(new, Ok)?);
         }
-        Ok(Self {
-            shared: Arc::new(Shared { services, config: config.clone(), endpoints: secrets.endpoints.clone() }),
-            watchers,
-        })
-    }
-
-    /// Has the next poll ask again for what it was denied, without waiting for the usual hour.
-    pub fn retry_gaps(&self) {
-        self.watchers.iter().for_each(|watcher| watcher.retry_gaps.store(true, Relaxed));
-    }
-
-    /// A full poll. What Atlas would not give goes into `tally`; only a failing database is an error.
-    pub async fn poll(&self, tally: &Arc<Tally>) -> Result<()> {
-        let started = self.shared.now();
-        let lanes = Lanes::new(self.shared.config.concurrency, LONGEST_POLL);
-        let rounds = self.watchers.iter().map(|watcher| round::Round::new(&self.shared, watcher, &lanes, tally).full());
-        let discoveries = join_all(rounds).await.into_iter().collect::<Result<Vec<_>>>()?;
-        closing::close_poll(&self.shared, discoveries, started, tally).await
-    }
-
-    /// One turn of the fast lane.
-    pub async fn watch(&self, tally: &Arc<Tally>) -> Result<()> {
-        let lanes = Lanes::new(self.shared.config.concurrency, watch::PATIENCE);
-        let rounds =
-            self.watchers.iter().map(|watcher| round::Round::new(&self.shared, watcher, &lanes, tally).watch());
-        join_all(rounds).await.into_iter().collect()
+        let reserved = if has_fast_lane { config.concurrency.div_ceil(4) } else { 0 };
+        let (schedule, timezone) = (config.schedule.clone(), config.timezone);
+        let setup = Setup {
+            settings: config.settings(secrets),
+            clients,
+            concurrency: ((config.concurrency - reserved).max(1), reserved),
+            fresh_until: Box::new(move |started, ended| schedule.stale_after(started, ended, timezone)),
+            roster: config.roster.clone().map(|settings| Arc::new(RosterFile::new(settings))),
+        };
+        Ok(Self::new(services, setup))
     }
 
     /// Revokes the tokens that `successor` has not taken over.
     pub async fn sign_out(&self, successor: Option<&Self>) {
-        let kept = |client: &Arc<Client>| {
-            successor.is_some_and(|next| next.watchers.iter().any(|w| Arc::ptr_eq(&w.client, client)))
+        let is_kept = |client: &&Arc<Client>| {
+            successor.is_some_and(|next| next.setup.clients.iter().any(|it| Arc::ptr_eq(it, client)))
         };
-        join_all(
-            self.watchers.iter().filter(|watcher| !kept(&watcher.client)).map(|watcher| watcher.client.sign_out()),
-        )
-        .await;
+        join_all(self.setup.clients.iter().filter(|client| !is_kept(client)).map(|client| client.sign_out())).await;
     }
 }
 
-impl Shared {
-    fn now(&self) -> Time {
-        model::now() + self.services.clock_offset
+impl<L: Ledger> Auditor<L> {
+    pub fn new(services: Services<L>, setup: Setup) -> Arc<Self> {
+        let (known, judging, ticks, retries_gaps, lookouts, roster) = Default::default();
+        Arc::new(Self { services, setup, known, judging, ticks, retries_gaps, lookouts, roster })
     }
 
-    async fn begin(&self) -> Result<Commit> {
-        self.services.store.begin(|| self.now()).await
+    /// Has the next poll ask again for what it was denied, without waiting for the usual hour.
+    pub fn retry_gaps(&self) {
+        self.retries_gaps.store(true, Relaxed);
     }
 
-    /// Whether another configured credential reads this listing. Two may see one project, and only one may speak for it.
-    fn belongs_to_another(&self, state: &ListingState, me: &Organization) -> bool {
-        state.credential != me.name
-            && state.coverage.counts()
-            && self.config.organizations.iter().any(|org| org.name == state.credential)
+    fn tick(&self) -> Tick {
+        Tick(self.ticks.fetch_add(1, Relaxed) + 1)
     }
 
-    /// Records `events` and their deliveries in `commit`, and ends it.
-    async fn finish(
-        &self,
-        mut commit: Commit,
-        mut events: Vec<Event>,
-        poll: Option<crate::store::PollRecord>,
-        tally: &Tally,
-    ) -> Result<()> {
-        for event in &mut events {
-            event.timestamp = commit.at;
-            let webhooks = self.endpoints.iter().filter(|endpoint| endpoint.wants(event));
-            commit.raise(event, webhooks.map(|endpoint| endpoint.name.as_str()))?;
+    async fn known(&self) -> Result<Known> {
+        let load = || async { self.services.store.known().await.map(Mutex::new) };
+        Ok(lock(self.known.get_or_try_init(load).await?).clone())
+    }
+
+    fn listings(&self, org: &ScopeId) -> Listings {
+        self.known.get().and_then(|known| lock(known).get(org).cloned()).unwrap_or_default()
+    }
+
+    /// A judgment without news is only remembered, unless `is_kept`, so that an idle fast lane writes nothing.
+    async fn commit(&self, mut judgment: Judgment<'_>, is_kept: bool, tally: &Tally) -> Result<()> {
+        if is_kept || judgment.has_news() {
+            self.services.store.commit(&mut judgment, &self.services.clock).await?;
         }
-        commit.finish(poll).await?;
+        self.known.get().map(|known| lock(known).insert(judgment.org, judgment.listings));
         self.services.vitals.step();
-        if !events.is_empty() {
-            tally.raised(&events);
+        if !judgment.alerts.is_empty() {
+            tally.raised(&judgment.alerts);
             self.services.queued.send_replace(());
         }
         Ok(())
     }
-}
-
-/// Adds the address of the event's project, or else its organization, in the Atlas console.
-fn link(mut event: Event, org: &Organization) -> Event {
-    let project = event.data.project.as_ref().map(|project| format!("v2/{}#/access", project.id));
-    let page =
-        project.or_else(|| event.data.organization.as_ref().map(|org| format!("v2#/org/{}/access/users", org.id)));
-    event.data.link = page.map(|page| format!("{}{page}", org.base_url));
-    event
 }

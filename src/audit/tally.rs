@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use crate::model::{Event, Kind, text};
+use crate::judge::{Draft, Wave};
+use crate::model::{Alert, Kind, Outcome, text};
 use crate::vitals::lock;
 
 const MOST_HEADLINES: usize = 20;
@@ -12,7 +13,7 @@ const MOST_HEADLINES: usize = 20;
 #[derive(Debug, Default)]
 pub struct Tally {
     pub projects: AtomicUsize,
-    pub projects_done: AtomicUsize,
+    pub scopes_done: AtomicUsize,
     pub read: AtomicUsize,
     pub failed: AtomicUsize,
     pub events: AtomicUsize,
@@ -28,12 +29,24 @@ impl Tally {
         lock(&self.failures).entry(reason.to_owned()).or_default().entry(place.to_owned()).or_default().push(kind);
     }
 
-    pub(super) fn raised(&self, events: &[Event]) {
+    pub(super) fn count(&self, wave: &Wave, draft: &Draft) {
+        let asked =
+            wave.readings().filter(|(_, it)| it.kind.source().is_some() && !matches!(it.outcome, Outcome::Ended(_)));
+        self.read.fetch_add(asked.filter(|(_, reading)| reading.failure().is_none()).count(), Relaxed);
+        for ((scope, kind), reason) in &draft.failures {
+            self.fail(&draft.judgment.listings.named(scope).name, *kind, reason);
+        }
+    }
+
+    pub(super) fn raised(&self, events: &[Alert]) {
         self.events.fetch_add(events.len(), Relaxed);
         let mut headlines = lock(&self.headlines);
         let room = MOST_HEADLINES.saturating_sub(headlines.len());
         headlines.extend(
-            events.iter().take(room).map(|event| format!("{} ({}): {}", event.kind, event.severity, event.summary)),
+            events
+                .iter()
+                .take(room)
+                .map(|Alert { event, .. }| format!("{} ({}): {}", event.kind, event.severity, event.summary)),
         );
     }
 

@@ -6,7 +6,7 @@ use super::print::Output;
 use super::{Done, Outcome};
 use crate::atlas::Client;
 use crate::audit::{self, CheckResult, Checked};
-use crate::config::{Config, Credential, Endpoint, Format, Organization};
+use crate::config::{Config, Endpoint, Format, Login, Organization};
 use crate::model::{self, text};
 use crate::report::output::Row;
 
@@ -60,7 +60,7 @@ pub async fn run(args: Args, config: &Config) -> Outcome {
         let checks = config
             .organizations
             .iter()
-            .zip(&secrets.credentials)
+            .zip(&secrets.logins)
             .map(|(org, credential)| try_credential(org, credential, config));
         rows.extend(join_all(checks).await.concat());
     }
@@ -80,12 +80,12 @@ fn webhook(endpoint: &Endpoint) -> Checked {
     Checked::new(result, name, "webhook", detail)
 }
 
-async fn try_credential(org: &Organization, credential: &Credential, config: &Config) -> Vec<Checked> {
-    let client = match Client::new(&org.base_url, credential, Arc::default(), []) {
+async fn try_credential(org: &Organization, credential: &Login, config: &Config) -> Vec<Checked> {
+    let client = match Client::new(credential, Arc::default(), []) {
         Ok(client) => client,
-        Err(error) => return vec![Checked::new(CheckResult::Failed, &org.name, "credential", error.to_string())],
+        Err(error) => return vec![Checked::new(CheckResult::Failed, &org.watch.name, "credential", error.to_string())],
     };
-    let rows = audit::check(&client, org, config.concurrency).await;
+    let rows = audit::check(&client, &org.watch, config.concurrency).await;
     client.sign_out().await;
     rows
 }

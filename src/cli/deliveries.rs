@@ -55,7 +55,7 @@ pub async fn run(command: Command, config: &Config) -> Outcome {
 async fn retry(config: &Config, only: Option<String>, range: Filters) -> Outcome {
     let only = only.map(|name| find_webhook(config, &name)).transpose()?;
     let endpoints: Vec<Endpoint> = config.webhooks.iter().map(Webhook::unlock).collect::<Result<_, _>>()?;
-    let store = open(config).await?;
+    let store = Store::open_queues(&config.database).await?;
     let mut count = 0;
     for endpoint in endpoints.iter().filter(|endpoint| only.is_none_or(|webhook| webhook.name == endpoint.name)) {
         if range.since.is_none() {
@@ -64,13 +64,18 @@ async fn retry(config: &Config, only: Option<String>, range: Filters) -> Outcome
         }
         let batches = log::logged(&store, range.resolve(&store, config.timezone).await?);
         let wanted = batches.map_ok(|batch| {
-            batch.iter().filter(|logged| endpoint.wants(&logged.event)).map(|l| l.seq).collect::<Vec<_>>()
+            batch
+                .iter()
+                .filter(|logged| endpoint.route.wants(&logged.event, &Default::default()))
+                .map(|l| l.seq)
+                .collect::<Vec<_>>()
         });
         let events = wanted.try_concat().await?;
         store.replay(&endpoint.name, &events, model::now()).await?;
         count += events.len();
     }
     store.close().await;
+    drop(store);
     print::line(format!("Queued {} again.", text::count(count, "alert")))?;
 
     // Whoever holds the database does the sending.

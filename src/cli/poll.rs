@@ -16,7 +16,7 @@ pub async fn run(config: &Config) -> Outcome {
     let stop = Signals::listen()?.stop;
     let store = Store::open_to_audit(&config.database, Check::IfQuick).await?;
     let (auditor, tally) =
-        (Auditor::new(Services::new(store.clone()), config, &secrets, None)?, Arc::<Tally>::default());
+        (Auditor::start(Services::new(store.clone()), config, &secrets, None, false)?, Arc::<Tally>::default());
     let polled = tokio::select! {
         polled = auditor.poll(&tally) => polled.map_err(anyhow::Error::from),
         () = stop.cancelled() => Err(anyhow::anyhow!("the poll was interrupted; what it had not recorded is read again by the next")),
@@ -51,7 +51,7 @@ async fn show_progress(tally: &Tally) -> std::convert::Infallible {
         .with_finish(ProgressFinish::AndClear);
     loop {
         bar.set_length(tally.projects.load(Relaxed).max(1) as u64);
-        bar.set_position(tally.projects_done.load(Relaxed) as u64);
+        bar.set_position(tally.scopes_done.load(Relaxed) as u64);
         bar.tick();
         tokio::time::sleep(Duration::from_millis(80)).await;
     }

@@ -4,7 +4,7 @@ use crate::config::Config;
 use crate::report::status::Health;
 
 pub async fn run(output: Output, config: &Config) -> Outcome {
-    let health = Health::read(&open(config).await?, &config.webhook_names()).await?;
+    let health = Health::read(&open(config).await?, config).await?;
     output.rows(health.items()).await?;
     Ok(Done::well_if(health.is_well()))
 }

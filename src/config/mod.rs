@@ -3,9 +3,11 @@
 //! Loading has two steps. `Config::load` reads no secret, so the commands that only read the database work for
 //! someone who may not see them. `Config::unlock` then reads the secrets, and can be repeated to notice a rotation.
 
-mod encoding;
+pub mod encoding;
+mod expected;
 mod organization;
 mod policy;
+mod roster;
 mod schedule;
 mod secret;
 mod table;
@@ -18,16 +20,17 @@ use std::time::Duration;
 
 use chrono::TimeDelta;
 use chrono_tz::Tz;
-pub use organization::{Credential, Organization};
+pub use organization::{Credential, Login, Organization};
+pub use roster::RosterSettings;
 pub use schedule::Schedule;
 use secret::SecretRef;
 pub use secret::{Secret, new_signing_secret};
 use table::Table;
 pub use tree::Environment;
 use tree::Tree;
-pub use webhook::{Endpoint, Format, Webhook};
+pub use webhook::{Digest, Endpoint, Format, Webhook};
 
-use crate::model::{Policy, parse_span, text};
+use crate::model::{Expected, Policy, Settings, Watch, parse_span, text};
 
 pub const LOCAL_FILE: &str = "atlas-audit.toml";
 const SYSTEM_FILE: &str = "/etc/atlas-audit/config.toml";
@@ -53,6 +56,8 @@ pub struct Config {
     pub warn_before: Vec<TimeDelta>,
     pub webhooks: Vec<Webhook>,
     pub policy: Policy,
+    pub expected: Vec<Expected>,
+    pub roster: Option<RosterSettings>,
     pub listen: Option<SocketAddr>,
     http_token: Option<SecretRef>,
     heartbeat_url: Option<SecretRef>,
@@ -61,7 +66,7 @@ pub struct Config {
 /// The secrets of a `Config`, in the order of its organizations and webhooks.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Secrets {
-    pub credentials: Vec<Credential>,
+    pub logins: Vec<Login>,
     pub endpoints: Vec<Endpoint>,
     pub http_token: Option<Secret>,
     pub heartbeat_url: Option<Secret>,
@@ -93,6 +98,8 @@ impl Config {
             "invitations",
             "webhooks",
             "policy",
+            "expected",
+            "roster",
             "http",
         ])?;
         let timezone = root.parsed("timezone", parse_timezone)?.unwrap_or(Tz::UTC);
@@ -109,6 +116,7 @@ impl Config {
             Some(http) => read_http(&http)?,
             None => (None, None),
         };
+        let roster = roster::read(&root, timezone)?;
         let system = file.filter(|file| *file == Path::new(SYSTEM_FILE)).map(|_| SYSTEM_STATE);
         let state = env.get("STATE_DIRECTORY").and_then(|list| list.split(':').next()).or(system);
         let database = root.text("database")?.unwrap_or_else(|| "atlas-audit.db".to_owned());
@@ -122,12 +130,29 @@ impl Config {
             json_logs: root.parsed("log_format", |text| table::one_of(text, ["text", "json"]))? == Some("json"),
             organizations: root.named_tables("organizations", organization::KEYS, Organization::read)?,
             warn_before: warn_before.unwrap_or_else(|| vec![TimeDelta::days(7), TimeDelta::days(1)]),
-            webhooks: root.named_tables("webhooks", webhook::KEYS, Webhook::read)?,
-            policy: policy::read(&root, timezone)?,
+            webhooks: root
+                .named_tables("webhooks", webhook::KEYS, |name, table| Webhook::read(name, table, timezone))?,
+            policy: policy::read(&root, timezone, roster.is_some())?,
+            expected: expected::read(&root, timezone)?,
+            roster,
             listen,
             http_token,
             heartbeat_url: root.secret("heartbeat_url")?,
         })
+    }
+
+    /// What the audit's decisions depend on.
+    pub fn settings(&self, secrets: &Secrets) -> Settings {
+        let signed_in = self.organizations.iter().zip(&secrets.logins);
+        Settings {
+            watches: signed_in
+                .map(|(org, login)| Watch { user: login.user().to_owned(), ..org.watch.clone() })
+                .collect(),
+            policy: self.policy.clone(),
+            warn_before: self.warn_before.clone(),
+            routes: secrets.endpoints.iter().map(|endpoint| endpoint.route.clone()).collect(),
+            expected: self.expected.clone(),
+        }
     }
 
     pub fn webhook_names(&self) -> Vec<&str> {
@@ -151,7 +176,7 @@ impl Config {
             )
         };
         Ok(Secrets {
-            credentials: self.organizations.iter().map(Organization::unlock).collect::<Result<_>>()?,
+            logins: self.organizations.iter().map(Organization::unlock).collect::<Result<_>>()?,
             endpoints: self.webhooks.iter().map(Webhook::unlock).collect::<Result<_>>()?,
             http_token: self.http_token.as_ref().map(token).transpose()?,
             heartbeat_url: self.heartbeat_url.as_ref().map(SecretRef::url).transpose()?,

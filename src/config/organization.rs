@@ -2,12 +2,12 @@
 
 use strum::IntoEnumIterator;
 use url::Url;
-use wildmatch::WildMatch;
 
 use super::Result;
 use super::secret::{Secret, SecretRef, parse_url};
 use super::table::{Parsed, Table, one_of};
-use crate::model::{Named, ScopeId, Source};
+use crate::model::{Selector, Source, Watch};
+use crate::net::Roots;
 
 pub const KEYS: &[&str] = &[
     "client_id",
@@ -21,7 +21,9 @@ pub const KEYS: &[&str] = &[
     "base_url",
     "projects",
     "exclude_projects",
+    "fast_projects",
     "sources",
+    "ca_file",
 ];
 
 #[derive(Clone, Debug, PartialEq)]
@@ -30,32 +32,27 @@ pub enum Credential {
     ApiKey { public: String, private: Secret },
 }
 
-/// Projects by id or by name glob, in any letter case.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct Selector(Vec<String>);
+/// A credential, and the way to its Atlas.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Login {
+    pub credential: Credential,
+    pub base_url: Url,
+    pub roots: Roots,
+}
 
-impl Selector {
-    pub fn read(table: &Table, key: &str) -> Result<Option<Self>> {
-        Ok(table.selection(key, |text| Ok(text.to_lowercase()))?.map(Self))
-    }
-
-    pub fn matches(&self, project: &Named) -> bool {
-        let name = project.name.to_lowercase();
-        self.0.iter().any(|pattern| *pattern == project.id.0 || WildMatch::new(pattern).matches(&name))
-    }
-
-    pub fn matches_everything(&self) -> bool {
-        self.0.iter().any(|pattern| pattern == "*")
+impl Login {
+    /// The client id or the public key.
+    pub fn user(&self) -> &str {
+        let (Credential::ServiceAccount { id: user, .. } | Credential::ApiKey { public: user, .. }) = &self.credential;
+        user
     }
 }
 
 #[derive(Clone, Debug)]
 pub struct Organization {
-    pub name: String,
-    pub base_url: Url,
-    projects: Option<Selector>,
-    exclude: Selector,
-    sources: Option<Vec<Source>>,
+    pub watch: Watch,
+    base_url: Url,
+    ca_file: Option<SecretRef>,
     is_service_account: bool,
     user: SecretRef,
     secret: SecretRef,
@@ -73,71 +70,31 @@ impl Organization {
             (false, true) => key,
         };
         let default_url = || parse_base_url("https://cloud.mongodb.com").map_err(|why| table.error("base_url", why));
-        Ok(Self {
+        let base_url = table.parsed("base_url", parse_base_url)?.map_or_else(default_url, Ok)?;
+        let patterns = |key| Ok(Selector(table.parsed_list(key, |text| Ok(text.to_lowercase()))?.unwrap_or_default()));
+        let watch = Watch {
             name: name.to_owned(),
-            base_url: table.parsed("base_url", parse_base_url)?.map_or_else(default_url, Ok)?,
-            projects: Selector::read(table, "projects")?,
-            exclude: Selector(
-                table.parsed_list("exclude_projects", |text| Ok(text.to_lowercase()))?.unwrap_or_default(),
-            ),
+            console: base_url.to_string(),
+            user: String::new(),
+            projects: table.selector("projects")?,
+            exclude: patterns("exclude_projects")?,
+            fast_projects: patterns("fast_projects")?,
             sources: table.selection("sources", |text| one_of(text, Source::iter()))?,
-            is_service_account: !any(key),
-            user: table.required_secret(user)?,
-            secret: table.required_secret(secret)?,
-        })
+        };
+        if !watch.fast_projects.0.is_empty() && !watch.reads(Source::Activity) {
+            return Err(table.error("fast_projects", "works through the feeds; add \"activity\" to `sources`"));
+        }
+        let (user, secret) = (table.required_secret(user)?, table.required_secret(secret)?);
+        Ok(Self { watch, base_url, ca_file: table.file("ca_file")?, is_service_account: !any(key), user, secret })
     }
 
-    pub(super) fn unlock(&self) -> Result<Credential> {
+    pub(super) fn unlock(&self) -> Result<Login> {
         let (user, secret) = (self.user.line()?.expose().to_owned(), self.secret.line()?);
-        Ok(match self.is_service_account {
+        let credential = match self.is_service_account {
             true => Credential::ServiceAccount { id: user, secret },
             false => Credential::ApiKey { public: user, private: secret },
-        })
-    }
-
-    /// The projects that are given by id.
-    pub fn project_ids(&self) -> impl Iterator<Item = ScopeId> {
-        self.projects.iter().flat_map(|selector| &selector.0).filter_map(|pattern| ScopeId::parse(pattern))
-    }
-
-    /// Whether the credential's projects have to be listed, which a credential for one project need not be able to do.
-    pub fn needs_discovery(&self) -> bool {
-        self.projects.as_ref().is_none_or(|selector| selector.0.len() > self.project_ids().count())
-    }
-
-    pub fn includes(&self, project: &Named) -> bool {
-        self.projects.as_ref().is_none_or(|selector| selector.matches(project))
-    }
-
-    pub fn excludes(&self, project: &Named) -> bool {
-        self.exclude.matches(project)
-    }
-
-    /// The patterns of `projects` that match none of `found`.
-    pub fn unmatched(&self, found: &[Named]) -> Vec<&str> {
-        let patterns = self.projects.iter().flat_map(|selector| &selector.0);
-        patterns
-            .filter(|p| !found.iter().any(|project| Selector(vec![(*p).clone()]).matches(project)))
-            .map(String::as_str)
-            .collect()
-    }
-
-    /// Changes whenever `projects` or `exclude_projects` does.
-    pub fn selection(&self) -> String {
-        format!(
-            "{} except {}",
-            self.projects.as_ref().map_or("*".to_owned(), |s| s.0.join("|")),
-            self.exclude.0.join("|")
-        )
-    }
-
-    pub fn reads(&self, source: Source) -> bool {
-        self.sources.as_ref().is_none_or(|sources| sources.contains(&source))
-    }
-
-    /// Whether being denied this source is a failure, as opposed to a stated gap.
-    pub fn requires(&self, source: Source) -> bool {
-        self.sources.as_ref().map_or(source == Source::ProjectUsers, |sources| sources.contains(&source))
+        };
+        Ok(Login { credential, base_url: self.base_url.clone(), roots: SecretRef::roots(self.ca_file.as_ref())? })
     }
 }
 

@@ -10,7 +10,7 @@ use croner::parser::{CronParser, FixedTimeRule, Year};
 use super::table::Parsed;
 use crate::model::{self, Time};
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub enum Schedule {
     Every(Duration),
     Cron(Box<Cron>),

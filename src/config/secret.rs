@@ -7,6 +7,7 @@ use secrecy::{ExposeSecret, SecretString};
 
 use super::table::Parsed;
 use super::{ConfigError, Result, encoding};
+use crate::net::Roots;
 
 /// Prints as `[REDACTED]`, and is wiped when dropped.
 #[derive(Clone, Debug)]
@@ -33,7 +34,7 @@ enum Origin {
     Inline(Secret),
     File(PathBuf),
     /// Required and not set. Only a command that needs it complains, since the service may get it from its environment.
-    Missing(&'static str),
+    Missing(String),
 }
 
 /// A secret that has not been read yet.
@@ -53,7 +54,7 @@ impl SecretRef {
         Self { mention, origin: Origin::File(path) }
     }
 
-    pub fn missing(mention: String, problem: &'static str) -> Self {
+    pub fn missing(mention: String, problem: String) -> Self {
         Self { mention, origin: Origin::Missing(problem) }
     }
 
@@ -76,7 +77,7 @@ impl SecretRef {
             if pasted { "a file (its value looks like the secret itself; drop `_file` from the key)" } else { &shown };
         let text = encoding::read(path)
             .map_err(|error| self.error(format!("names {shown}, which cannot be read: {error}")))?;
-        match encoding::trim(&text) {
+        match encoding::unquote(&text) {
             "" => Err(self.error(format!("names {shown}, which is empty; put the value in it"))),
             text => Ok(Secret::new(text)),
         }
@@ -94,6 +95,16 @@ impl SecretRef {
 
     pub fn line(&self) -> Result<Secret> {
         self.checked(|_| Ok(()))
+    }
+
+    /// The certificates of a `ca_file`.
+    pub fn roots(file: Option<&Self>) -> Result<Roots> {
+        let Some(file) = file else { return Ok(Roots::default()) };
+        let roots = Roots(file.read()?.expose().to_owned());
+        match roots.certificates() {
+            Ok(all) if !all.is_empty() => Ok(roots),
+            _ => Err(file.error("holds no certificate in PEM; convert one with: openssl x509 -inform der -in FILE")),
+        }
     }
 
     pub fn url(&self) -> Result<Secret> {

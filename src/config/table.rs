@@ -9,6 +9,7 @@ use super::secret::SecretRef;
 use super::tree::Tree;
 use super::{ConfigError, Result, encoding};
 use crate::model::text::{self, did_you_mean};
+use crate::model::{Selector, Time, parse_day, start_of_day};
 
 /// A parsed value, or the end of a sentence that starts with the key's name.
 pub type Parsed<T> = std::result::Result<T, String>;
@@ -109,6 +110,53 @@ impl<'a> Table<'a> {
         }
     }
 
+    /// Projects by id or name glob.
+    pub fn selector(&self, key: &str) -> Result<Option<Selector>> {
+        Ok(self.globs(key)?.map(Selector))
+    }
+
+    pub fn globs(&self, key: &str) -> Result<Option<Vec<String>>> {
+        self.selection(key, |text| Ok(text.to_lowercase()))
+    }
+
+    pub fn flag(&self, key: &str) -> Result<Option<bool>> {
+        self.parsed(key, |text| match text.to_lowercase().as_str() {
+            "true" | "yes" | "on" | "1" => Ok(true),
+            "false" | "no" | "off" | "0" => Ok(false),
+            _ => Err("must be true or false".to_owned()),
+        })
+    }
+
+    /// A value that has no default. `why` says what it is for.
+    pub fn required(&self, key: &str, why: &str) -> Result<String> {
+        let given = self.values.get(key).filter(|value| !encoding::trim(&value.kind.to_string()).is_empty());
+        let problem = || {
+            self.error(key, format!("is {}; {why}", if self.values.contains_key(key) { "empty" } else { "missing" }))
+        };
+        self.scalar(key, given.ok_or_else(problem)?)
+    }
+
+    /// When something ends: a moment, or a day with all of its hours.
+    pub fn end(&self, key: &str, timezone: chrono_tz::Tz) -> Result<Option<Time>> {
+        self.parsed(key, |text| match (chrono::DateTime::parse_from_rfc3339(text), &parse_day(text)[..]) {
+            (Ok(exact), _) => Ok(exact.to_utc()),
+            (_, [day]) => {
+                day.succ_opt().and_then(|next| start_of_day(next, timezone)).ok_or_else(|| "is out of range".to_owned())
+            }
+            (_, [one, other, ..]) => Err(format!("could mean {one} or {other}; write the one that is meant")),
+            (_, []) => Err("must be a date such as 2027-03-31".to_owned()),
+        })
+    }
+
+    /// A file that is read with the secrets.
+    pub fn file(&self, key: &str) -> Result<Option<SecretRef>> {
+        Ok(self.text(key)?.map(|text| self.secret_at(key, text, true)))
+    }
+
+    pub fn resolve(&self, given: &str) -> std::path::PathBuf {
+        self.tree.secret_path(given)
+    }
+
     /// Which of `KEY` and `KEY_file` is in force. A variable overrides the file's choice.
     fn twin(&self, key: &str) -> Result<(String, bool)> {
         let file_key = format!("{key}_file");
@@ -122,6 +170,19 @@ impl<'a> Table<'a> {
     pub fn secret_at(&self, key: &str, text: String, is_file: bool) -> SecretRef {
         if is_file {
             SecretRef::file(self.mention(key), self.tree.secret_path(&text))
+        } else if is_placeholder(&text) {
+            let variable =
+                format!("ATLAS_AUDIT__{}", self.path(key).to_uppercase().replace('.', "__").replace('-', "_"));
+            let twin = self
+                .path(key)
+                .strip_suffix(key)
+                .filter(|table| table.ends_with(".headers."))
+                .map_or(format!("{key}_file"), |_| format!("headers_file.{key}"));
+            let problem = format!(
+                "is the placeholder \"{}\", and nothing expands it. Set the variable {variable}, or use {twin}",
+                text::one_line(&text)
+            );
+            SecretRef::missing(self.mention(key), problem)
         } else {
             SecretRef::inline(self.mention(key), text)
         }
@@ -143,8 +204,8 @@ impl<'a> Table<'a> {
             .unwrap_or_else(|| self.missing(key, "is missing; set it, or the same key with `_file` added")))
     }
 
-    pub fn missing(&self, key: &str, problem: &'static str) -> SecretRef {
-        SecretRef::missing(self.mention(key), problem)
+    pub fn missing(&self, key: &str, problem: &str) -> SecretRef {
+        SecretRef::missing(self.mention(key), problem.to_owned())
     }
 
     fn nested(&self, key: &str, value: &'a Value, known: Option<&[&str]>) -> Result<Self> {
@@ -206,4 +267,22 @@ pub fn one_of<T: Display>(text: &str, choices: impl IntoIterator<Item = T>) -> P
         }
     }
     Err(format!("must be one of {}{}", names.join(", "), did_you_mean(text, names.iter().map(String::as_str))))
+}
+
+/// `${NAME}`, `$NAME`, `$(NAME)` or `%NAME%`, left for a shell or a deployment tool that never came. It may follow
+/// a word such as "Bearer".
+fn is_placeholder(text: &str) -> bool {
+    let text = text
+        .split_once(' ')
+        .filter(|(scheme, _)| scheme.len() <= 10 && scheme.chars().all(char::is_alphabetic))
+        .map_or(text, |(_, rest)| rest);
+    let is_name = |name: &str| {
+        name.starts_with(|c: char| !c.is_ascii_digit())
+            && name.chars().all(|c| c.is_ascii_alphanumeric() || "_:.".contains(c))
+    };
+    let is_wrapped = |(open, close): &(&str, &str)| {
+        text.strip_prefix(open).and_then(|rest| rest.strip_suffix(close)).is_some_and(is_name)
+    };
+    let is_bare = text.strip_prefix('$').is_some_and(|name| is_name(name) && name == name.to_uppercase());
+    is_bare || [("${", "}"), ("$(", ")"), ("%", "%")].iter().any(is_wrapped)
 }

@@ -10,6 +10,8 @@ use super::table::Table;
 use super::{ConfigError, Result, encoding};
 
 const PREFIX: &str = "ATLAS_AUDIT__";
+const SERVICE: &str = "MONGODB_ATLAS_SERVICE";
+const BASE_URL: &str = "organizations.default.base_url";
 
 /// The non-empty environment variables.
 #[derive(Clone, Default)]
@@ -18,7 +20,8 @@ pub struct Environment(BTreeMap<String, String>);
 impl Environment {
     pub fn of_process() -> Self {
         let text = |(name, value): (std::ffi::OsString, std::ffi::OsString)| {
-            Some((name.into_string().ok()?, encoding::trim(value.to_str()?).to_owned())).filter(|(_, v)| !v.is_empty())
+            Some((name.into_string().ok()?, encoding::unquote(value.to_str()?).to_owned()))
+                .filter(|(_, v)| !v.is_empty())
         };
         Self(std::env::vars_os().filter_map(text).collect())
     }
@@ -42,20 +45,27 @@ impl Environment {
             ("organizations.default.client_id", "MONGODB_ATLAS_CLIENT_ID"),
             ("organizations.default.client_secret", "MONGODB_ATLAS_CLIENT_SECRET"),
         ];
+        // Terraform's provider has its own names for a key, and the CLI for the address.
+        let either = |usual: &'static str, other: &'static str| {
+            if self.get(usual).is_none() && self.get(other).is_some() { other } else { usual }
+        };
         let key = [
-            ("organizations.default.public_key", "MONGODB_ATLAS_PUBLIC_API_KEY"),
-            ("organizations.default.private_key", "MONGODB_ATLAS_PRIVATE_API_KEY"),
+            ("organizations.default.public_key", either("MONGODB_ATLAS_PUBLIC_API_KEY", "MONGODB_ATLAS_PUBLIC_KEY")),
+            ("organizations.default.private_key", either("MONGODB_ATLAS_PRIVATE_API_KEY", "MONGODB_ATLAS_PRIVATE_KEY")),
         ];
+        let mut government = None;
         let named = |key: &str| key.starts_with("organizations.") && !key.starts_with("organizations.default.");
         let set = |pair: &[(&str, &str); 2]| pair.iter().filter(|(_, name)| self.get(name).is_some()).count();
         let credential = if set(&key) > set(&account) { key } else { account };
         if set(&credential) > 0 && !file_has_organizations && !own.iter().any(|(key, _)| named(key)) {
             short.extend(credential);
             short.push(("organizations.default.projects", "MONGODB_ATLAS_PROJECT_ID"));
-            short.push(("organizations.default.base_url", "MONGODB_ATLAS_BASE_URL"));
+            short.push((BASE_URL, either("MONGODB_ATLAS_BASE_URL", "MONGODB_ATLAS_OPS_MANAGER_URL")));
+            let is_government = self.get(SERVICE).is_some_and(|service| service.eq_ignore_ascii_case("cloudgov"));
+            government = is_government.then(|| (BASE_URL.to_owned(), SERVICE, "https://cloud.mongodbgov.com"));
         }
         let all = short.into_iter().map(|(key, name)| (key.to_owned(), name)).chain(own);
-        all.filter_map(|(key, name)| Some((key, name, self.get(name)?))).collect()
+        government.into_iter().chain(all.filter_map(|(key, name)| Some((key, name, self.get(name)?)))).collect()
     }
 }
 

@@ -4,10 +4,11 @@ use reqwest::header::{HeaderMap, HeaderName, HeaderValue};
 use strum::IntoEnumIterator;
 
 use super::Result;
-use super::organization::Selector;
+use super::schedule::Schedule;
 use super::secret::{Secret, SecretRef, parse_url, signing_key};
 use super::table::{Table, one_of};
-use crate::model::{Event, EventType, Severity};
+use crate::model::{EventType, Route, Severity, Time};
+use crate::net::Roots;
 
 pub const KEYS: &[&str] = &[
     "url",
@@ -24,6 +25,9 @@ pub const KEYS: &[&str] = &[
     "events",
     "projects",
     "min_severity",
+    "include_expected",
+    "digest",
+    "ca_file",
 ];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display, strum::EnumIter)]
@@ -39,17 +43,54 @@ pub enum Format {
     Template,
 }
 
+/// Power Automate's, in the commercial, government and Chinese clouds, and those of the retired connectors.
+const TEAMS_HOSTS: &[&str] = &[
+    "api.powerplatform.com",
+    "api.gov.powerplatform.microsoft.us",
+    "api.high.powerplatform.microsoft.us",
+    "api.appsplatform.us",
+    "api.powerplatform.partner.microsoftonline.cn",
+    "webhook.office.com",
+    "webhook.office365.us",
+];
+
+fn is_under(url: &url::Url, domains: &[&str]) -> bool {
+    let host = url.host_str().unwrap_or_default();
+    domains.iter().any(|domain| host == *domain || host.ends_with(&format!(".{domain}")))
+}
+
+/// A Slack workflow takes flat variables, and no blocks.
+fn starts_a_workflow(url: &url::Url) -> bool {
+    ["/triggers/", "/workflows/"].iter().any(|start| url.path().starts_with(start))
+}
+
 impl Format {
+    pub fn is_chat(self) -> bool {
+        matches!(self, Self::Slack | Self::Teams | Self::Discord | Self::GoogleChat)
+    }
+
+    /// Why the choice of `of_url` may be wrong.
+    fn doubt(url: &url::Url) -> Option<&'static str> {
+        match () {
+            () if is_under(url, &["logic.azure.com"]) => {
+                Some("this host serves plain Logic Apps as well as older Teams workflows")
+            }
+            () if is_under(url, &["logic.azure.us", "logic.azure.cn"]) => {
+                Some("this host serves older Teams workflows as well as plain Logic Apps")
+            }
+            () => None,
+        }
+    }
+
     fn of_url(url: &url::Url) -> Self {
-        let host = url.host_str().unwrap_or_default();
-        let under = |domains: &[&str]| domains.iter().any(|d| host == *d || host.ends_with(&format!(".{d}")));
+        let under = |domains: &[&str]| is_under(url, domains);
         match () {
             () if under(&["hooks.slack.com", "hooks.slack-gov.com"]) => Self::Slack,
             () if under(&["discord.com", "discordapp.com"]) => Self::Discord,
             () if under(&["chat.googleapis.com"]) => Self::GoogleChat,
             () if under(&["events.pagerduty.com", "events.eu.pagerduty.com"]) => Self::Pagerduty,
-            () if under(&["logic.azure.com", "api.powerplatform.com", "webhook.office.com"]) => Self::Teams,
-            () if url.path().ends_with("/api/v2/alerts") => Self::Alertmanager,
+            () if under(TEAMS_HOSTS) || under(&["logic.azure.com"]) => Self::Teams,
+            () if url.path().trim_end_matches('/').ends_with("/api/v2/alerts") => Self::Alertmanager,
             () => Self::Json,
         }
     }
@@ -64,14 +105,21 @@ pub struct Webhook {
     routing_key: Option<SecretRef>,
     template: Option<SecretRef>,
     headers: Vec<(HeaderName, SecretRef)>,
+    ca_file: Option<SecretRef>,
+    include_expected: Option<bool>,
+    pub digest: Option<Digest>,
     route: Route,
 }
 
+/// The schedule for which a chat's less urgent alerts wait.
 #[derive(Clone, Debug, PartialEq)]
-struct Route {
-    events: Option<Vec<EventType>>,
-    projects: Option<Selector>,
-    min_severity: Option<Severity>,
+pub struct Digest(Schedule, chrono_tz::Tz);
+
+impl Digest {
+    /// When an alert that was queued at a time goes out. It depends on nothing else, so a restart changes nothing.
+    pub fn due(&self, queued: Time) -> Time {
+        self.0.next_after(queued, self.1).unwrap_or(queued)
+    }
 }
 
 /// A webhook with its secrets read.
@@ -85,11 +133,15 @@ pub struct Endpoint {
     pub template: Option<String>,
     /// Marked sensitive, so they never print.
     pub headers: HeaderMap,
-    route: Route,
+    pub roots: Roots,
+    pub digest: Option<Digest>,
+    pub route: Route,
+    /// Why the format, which was taken from the URL, may be the wrong one.
+    pub doubt: Option<&'static str>,
 }
 
 impl Webhook {
-    pub(super) fn read(name: &str, table: &Table) -> Result<Self> {
+    pub(super) fn read(name: &str, table: &Table, timezone: chrono_tz::Tz) -> Result<Self> {
         let mut headers = Vec::new();
         for (key, is_file) in [("headers", false), ("headers_file", true)] {
             let Some(inner) = table.open_table(key)? else { continue };
@@ -116,10 +168,15 @@ impl Webhook {
             routing_key,
             template: table.secret("template")?,
             headers,
+            ca_file: table.file("ca_file")?,
+            include_expected: table.flag("include_expected")?,
+            digest: table.parsed("digest", Schedule::parse)?.map(|schedule| Digest(schedule, timezone)),
             route: Route {
+                webhook: name.to_owned(),
                 events: table.selection("events", EventType::matching)?.map(|types| types.concat()),
-                projects: Selector::read(table, "projects")?.filter(|selector| !selector.matches_everything()),
+                projects: table.selector("projects")?.filter(|selector| !selector.matches_everything()),
                 min_severity: table.parsed("min_severity", |text| one_of(text, Severity::iter()))?,
+                ..Route::default()
             },
         })
     }
@@ -144,6 +201,11 @@ impl Webhook {
             }
         }
 
+        if self.digest.is_some() && !format.is_chat() {
+            return Err(self.url.error(format!(
+                "has format {format}, and `digest` is only for slack, teams, discord and google_chat"
+            )));
+        }
         let mut signing_secrets = Vec::new();
         for source in &self.secrets {
             for secret in source.read()?.expose().split_whitespace() {
@@ -160,7 +222,17 @@ impl Webhook {
             value.set_sensitive(true);
             headers.insert(name, value);
         }
+        let route = Route {
+            include_expected: self.include_expected.unwrap_or(format == Format::Json),
+            tracks_conditions: matches!(format, Format::Pagerduty | Format::Alertmanager),
+            is_pager: format == Format::Pagerduty,
+            ..self.route.clone()
+        };
         Ok(Endpoint {
+            doubt: parse_url(url.expose())
+                .ok()
+                .filter(|_| self.format.or(implied).is_none())
+                .and_then(|url| Format::doubt(&url)),
             name: self.name.clone(),
             url,
             format,
@@ -168,7 +240,9 @@ impl Webhook {
             routing_key: self.routing_key.as_ref().map(SecretRef::line).transpose()?,
             template: self.template.as_ref().map(read_template).transpose()?,
             headers,
-            route: self.route.clone(),
+            roots: SecretRef::roots(self.ca_file.as_ref())?,
+            digest: self.digest.clone(),
+            route,
         })
     }
 }
@@ -187,29 +261,22 @@ impl Endpoint {
         self.signing_secrets.iter().filter_map(|secret| signing_key(secret.expose()))
     }
 
-    /// Whether the receiver keeps a condition open until it is told that it ended.
-    fn tracks_conditions(&self) -> bool {
-        matches!(self.format, Format::Pagerduty | Format::Alertmanager)
+    /// Changes with any setting that could change a receiver's mind. It is too short to give a secret away.
+    pub fn fingerprint(&self) -> String {
+        let secrets = [&self.url].into_iter().chain(&self.signing_secrets).chain(&self.routing_key).map(Secret::expose);
+        let headers: Vec<_> = self.headers.iter().map(|(name, value)| (name.as_str(), value.as_bytes())).collect();
+        let all = (
+            Vec::from_iter(secrets),
+            headers,
+            &self.template,
+            &self.roots.0,
+            format!("{:?}", (self.format, &self.route, &self.digest.is_some())),
+        );
+        format!("{:06x}", crate::model::digest(&all) & 0xff_ffff)
     }
 
-    pub fn wants(&self, event: &Event) -> bool {
-        let Route { events, projects, min_severity } = &self.route;
-        // Such a receiver gets the end of a condition exactly if it got the start.
-        let (kind, severity) = match event.kind.closes().filter(|_| self.tracks_conditions()) {
-            Some(start) => (start, Severity::Warning),
-            None => (event.kind, event.severity),
-        };
-        let pager_default = self.format == Format::Pagerduty && events.is_none() && min_severity.is_none();
-        // What is about the audit itself and names no project concerns every project.
-        let general = event.projects().next().is_none()
-            && (event.data.principal.is_none() || event.kind == EventType::CredentialExpiring);
-        event.data.webhook.as_ref() != Some(&self.name)
-            && (!pager_default || severity == Severity::Critical || kind == EventType::AuditFailing)
-            && events.as_ref().is_none_or(|types| types.contains(&kind))
-            && min_severity.is_none_or(|least| severity >= least)
-            && projects
-                .as_ref()
-                .is_none_or(|selector| general || event.projects().any(|project| selector.matches(project)))
+    pub fn starts_a_workflow(&self) -> bool {
+        self.format == Format::Slack && parse_url(self.url.expose()).is_ok_and(|url| starts_a_workflow(&url))
     }
 }
 
@@ -228,6 +295,11 @@ mod tests {
             ("https://events.eu.pagerduty.com/v2/enqueue", Format::Pagerduty),
             ("https://prod-1.westus.logic.azure.com/workflows/x", Format::Teams),
             ("https://a.b.environment.api.powerplatform.com/x", Format::Teams),
+            ("https://a.b.environment.api.gov.powerplatform.microsoft.us/x", Format::Teams),
+            ("https://a.b.environment.api.high.powerplatform.microsoft.us/x", Format::Teams),
+            ("https://a.b.environment.api.appsplatform.us/x", Format::Teams),
+            ("https://prod-1.usgovtexas.logic.azure.us/workflows/x", Format::Json),
+            ("https://ops.example.com/alertmanager/api/v2/alerts/", Format::Alertmanager),
             ("http://alerts.internal:9093/api/v2/alerts", Format::Alertmanager),
         ] {
             assert_eq!(Format::of_url(&url.parse().unwrap()), format, "{url}");

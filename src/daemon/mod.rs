@@ -1,5 +1,6 @@
-//! The long-running process: one loop that polls, watches and reloads, so that no two of them ever overlap.
+//! The long-running process: one loop that polls and reloads, and the fast lane beside it.
 
+mod fast_lane;
 mod signals;
 mod systemd;
 mod timer;
@@ -9,6 +10,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
+use fast_lane::FastLane;
 pub use signals::Signals;
 use systemd::Systemd;
 use timer::Timer;
@@ -31,7 +33,8 @@ pub struct Daemon {
     secrets: Secrets,
     services: Services,
     site_store: Store,
-    auditor: Auditor,
+    auditor: Arc<Auditor>,
+    fast_lane: FastLane,
     couriers: Couriers,
     server: Option<Server>,
     systemd: Systemd,
@@ -44,7 +47,8 @@ impl Daemon {
         let secrets = config.unlock()?;
         let services = Services::new(Store::open_to_audit(&config.database, Check::Always).await?);
         let site_store = services.store.with_own_readers(SITE_CONNECTIONS);
-        let auditor = Auditor::new(services.clone(), &config, &secrets, None)?;
+        let auditor = Auditor::start(services.clone(), &config, &secrets, None, config.watch_interval.is_some())?;
+        let fast_lane = FastLane::start(&auditor, &services.vitals, config.watch_interval);
         let server = listen(site(&site_store, &services, &config, &secrets))?;
         let couriers = Couriers::start(&services.store, &secrets.endpoints, &services.queued);
         let systemd = Systemd::new(services.vitals.clone());
@@ -55,6 +59,7 @@ impl Daemon {
             services,
             site_store,
             auditor,
+            fast_lane,
             couriers,
             server,
             systemd,
@@ -70,29 +75,24 @@ impl Daemon {
         let mut timer = Timer::start().await.context("cannot start the scheduler")?;
         let mut chores = tokio::time::interval(self.systemd.pace());
         chores.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        let (mut last_look, mut next_pruning) = (Instant::now(), Instant::now());
+        let mut next_pruning = Instant::now();
         info!("atlas-audit {} is using {}", env!("CARGO_PKG_VERSION"), self.config.database.display());
         self.announce().await;
         let stop = signals.stop.clone();
         let work = async {
             loop {
-                let next_look = self.config.watch_interval.map(|interval| last_look + interval);
                 tokio::select! {
                     biased;
                     _ = signals.hangup.recv() => if self.reload().await { timer.fire_now() },
                     () = timer.due() => {
-                        last_look = Instant::now();
+                        let started = Instant::now();
                         self.follow_secrets().await;
                         self.poll().await;
-                        timer.arm(&self.config, last_look).await;
+                        timer.arm(&self.config, started).await;
                     }
                     _ = chores.tick() => {
                         self.systemd.alive();
                         if self.follow_secrets().await { timer.fire_now() }
-                    }
-                    () = sleep_until(next_look.unwrap_or(last_look)), if next_look.is_some() => {
-                        last_look = Instant::now();
-                        self.watch().await;
                     }
                     () = sleep_until(next_pruning) => {
                         next_pruning = Instant::now() + PRUNE_EVERY;
@@ -107,6 +107,7 @@ impl Daemon {
         stop.run_until_cancelled(work).await;
         self.systemd.stopping();
         drop(self.server);
+        self.fast_lane.stop().await;
         tokio::join!(self.couriers.stop(), self.auditor.sign_out(None));
         let close = async {
             self.site_store.close_readers().await;
@@ -153,14 +154,6 @@ impl Daemon {
         }
     }
 
-    async fn watch(&mut self) {
-        let tally = Arc::<Tally>::default();
-        if let Err(error) = self.systemd.supervise(self.auditor.watch(&tally)).await {
-            error!("the fast lane failed: {error}");
-        }
-        tally.headlines().iter().for_each(|line| info!("{line}"));
-    }
-
     /// True if the new configuration is in force.
     async fn reload(&mut self) -> bool {
         self.systemd.reloading();
@@ -204,12 +197,20 @@ impl Daemon {
 
     /// Whatever can fail comes first, so that an error leaves everything as it was.
     async fn switch_to(&mut self, config: Config, secrets: Secrets) -> anyhow::Result<()> {
-        let auditor = Auditor::new(self.services.clone(), &config, &secrets, Some(&self.auditor))?;
+        let auditor = Auditor::start(
+            self.services.clone(),
+            &config,
+            &secrets,
+            Some(&self.auditor),
+            config.watch_interval.is_some(),
+        )?;
         let site = site(&self.site_store, &self.services, &config, &secrets);
         match &self.server {
             Some(server) if config.listen == self.config.listen => server.update(site),
             _ => self.server = listen(site)?,
         }
+        self.fast_lane.stop().await;
+        self.fast_lane = FastLane::start(&auditor, &self.services.vitals, config.watch_interval);
         let previous = std::mem::replace(&mut self.auditor, auditor);
         tokio::join!(previous.sign_out(Some(&self.auditor)), self.couriers.stop());
         self.couriers = Couriers::start(&self.services.store, &secrets.endpoints, &self.services.queued);

@@ -1,38 +1,38 @@
-use super::{Actor, PrincipalKind, ScopeId, Time};
+use super::{Actor, Kind, ScopeId, Severity, Time};
 
-/// What a feed entry did to its subject's access.
+/// What a feed entry did to its subject.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Effect {
     Invited,
     Granted,
     Changed,
     Removed,
+    JoinedTeam,
+    LeftTeam,
+    SecretAdded,
+    /// An update that is taken for a new password if the listing shows no other difference.
+    Updated,
+    /// A security entry, how serious it is, and the setting in which a listing shows the same change.
+    Security(Severity, Option<&'static str>),
 }
 
-/// What a feed entry is about.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum ActivityKind {
-    /// A principal's roles in the entry's scope.
-    Access(PrincipalKind),
-    /// A person's place in a team.
-    TeamMembership,
-    /// A team's existence or name.
-    Team,
-    /// A project's existence.
-    Project,
-}
-
-/// An entry of an activity feed that bears on access.
+/// An entry of an activity feed.
 #[derive(Clone, Debug)]
 pub struct Activity {
     pub id: String,
+    /// In whole seconds.
     pub at: Time,
-    pub kind: ActivityKind,
+    /// Atlas's name for its type.
+    pub name: &'static str,
+    /// The listing in which the change shows, or the feed itself if none does.
+    pub kind: Kind,
     pub effect: Effect,
     /// The project, or the organization for a change at that level.
     pub scope: ScopeId,
-    /// An address, public key, team id or database user name.
+    /// An address, public key, client id, team id, database user or setting.
     pub subject: Option<String>,
     pub team: Option<String>,
+    /// The address that was put on an access list, or taken off.
+    pub address: Option<String>,
     pub actor: Option<Actor>,
 }

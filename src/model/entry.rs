@@ -20,9 +20,20 @@ pub struct Principal {
     pub kind: PrincipalKind,
     pub id: String,
     pub name: String,
+    /// What an API key is for, or that a database user stands for a directory group.
+    pub description: Option<String>,
 }
 
 impl Principal {
+    pub fn new(kind: PrincipalKind, id: impl Into<String>, name: impl Into<String>) -> Self {
+        Self { kind, id: id.into(), name: name.into(), description: None }
+    }
+
+    /// The name, with the description beside it.
+    pub fn title(&self) -> String {
+        super::text::described(&self.name, self.description.as_deref())
+    }
+
     /// What makes two mentions the same principal. A person's id may change on acceptance; the address does not.
     pub fn identity(&self) -> (PrincipalKind, String) {
         (self.kind, if self.kind == PrincipalKind::User { self.name.to_lowercase() } else { self.id.clone() })
@@ -37,7 +48,7 @@ impl Principal {
             PrincipalKind::DatabaseUser => "Database user",
             PrincipalKind::Team => "Team",
         };
-        format!("{kind} {}", self.name)
+        format!("{kind} {}", self.title())
     }
 }
 
@@ -73,6 +84,44 @@ pub struct Invitation {
     pub invited_by: Option<String>,
 }
 
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct AccountSecret {
+    pub id: String,
+    pub created_at: Option<Time>,
+    pub expires_at: Option<Time>,
+}
+
+impl AccountSecret {
+    /// What its last use is kept under.
+    pub fn key(&self, account: &str) -> String {
+        format!("{account}/{}", self.id)
+    }
+}
+
+/// What only some entries have.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Detail {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub description: Option<String>,
+    /// When Atlas deletes a temporary entry.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub until: Option<Time>,
+    /// None where they were not recorded.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub secrets: Option<Vec<AccountSecret>>,
+    /// A setting's value as JSON, or a digest of the fields that are compared and not kept.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub value: Option<String>,
+}
+
+impl Detail {
+    /// Whether this is temporary, and `other` lasts longer or for good.
+    pub fn ends_before(&self, other: &Self) -> bool {
+        self.until.is_some_and(|end| other.until.is_none_or(|later| later > end))
+    }
+}
+
 /// One row of a listing. Its JSON form is what the database stores.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Entry {
@@ -86,6 +135,8 @@ pub struct Entry {
     pub teams: BTreeSet<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub invitation: Option<Invitation>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub detail: Option<Box<Detail>>,
     /// When each role or team that is older than this version of the entry was first seen. Empty when just read.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub earlier: BTreeMap<String, Time>,
@@ -94,6 +145,29 @@ pub struct Entry {
 impl Entry {
     pub fn new(id: impl Into<String>, name: impl Into<String>) -> Self {
         Self { id: id.into(), name: name.into(), ..Self::default() }
+    }
+
+    pub fn with(self, detail: Detail) -> Self {
+        Self { detail: (detail != Detail::default()).then(|| Box::new(detail)), ..self }
+    }
+
+    pub fn detail(&self) -> &Detail {
+        static NONE: Detail = Detail { description: None, until: None, secrets: None, value: None };
+        self.detail.as_deref().unwrap_or(&NONE)
+    }
+
+    /// A setting's value.
+    pub fn value(&self) -> serde_json::Value {
+        self.detail().value.as_deref().and_then(|json| serde_json::from_str(json).ok()).unwrap_or_default()
+    }
+
+    pub fn secrets(&self) -> &[AccountSecret] {
+        self.detail().secrets.as_deref().unwrap_or_default()
+    }
+
+    /// Whether an id or a name, in any letter case, is this entry's.
+    pub fn goes_by(&self, id_or_name: &str) -> bool {
+        self.id == id_or_name || super::text::same_in_any_case(&self.name, id_or_name)
     }
 
     pub fn expires_at(&self) -> Option<Time> {
@@ -106,13 +180,13 @@ impl Entry {
     }
 
     pub fn principal(&self, kind: PrincipalKind) -> Principal {
-        Principal { kind, id: self.id.clone(), name: self.name.clone() }
+        Principal { description: self.detail().description.clone(), ..Principal::new(kind, &self.id, &self.name) }
     }
 
     /// Whether Atlas said the same in both.
     pub fn says_the_same(&self, other: &Self) -> bool {
-        (&self.id, &self.name, &self.status, &self.roles, &self.teams, &self.invitation)
-            == (&other.id, &other.name, &other.status, &other.roles, &other.teams, &other.invitation)
+        (&self.id, &self.name, &self.status, &self.roles, &self.teams, &self.invitation, &self.detail)
+            == (&other.id, &other.name, &other.status, &other.roles, &other.teams, &other.invitation, &other.detail)
     }
 }
 
@@ -129,11 +203,4 @@ impl Held {
     pub fn since(&self, role_or_team: &str) -> Time {
         self.entry.earlier.get(role_or_team).copied().unwrap_or(self.from)
     }
-}
-
-/// The service-account secret that the daemon itself signs in with.
-#[derive(Clone, Debug)]
-pub struct OwnSecret {
-    pub account: Principal,
-    pub expires_at: Time,
 }

@@ -27,6 +27,8 @@ event_types! {
     RolesChanged = "member.roles_changed",
     MemberRenamed = "member.renamed",
     StatusChanged = "member.status_changed",
+    CredentialChanged = "member.credential_changed",
+    MemberExtended = "member.extended",
     InvitationCreated = "invitation.created",
     InvitationExpiring = "invitation.expiring",
     InvitationAccepted = "invitation.accepted",
@@ -38,15 +40,22 @@ event_types! {
     TeamMemberRemoved = "team.member_removed",
     ProjectAdded = "project.added",
     ProjectRemoved = "project.removed",
+    ProjectRenamed = "project.renamed",
+    RoleChanged = "role.changed",
+    NetworkAdded = "network.added",
+    NetworkRemoved = "network.removed",
+    SettingChanged = "setting.changed",
     AccessTransient = "access.transient",
     PolicyViolated = "policy.violated",
     PolicyResolved = "policy.resolved",
     AuditBaseline = "audit.baseline",
+    AuditNarrowed = "audit.narrowed",
     AuditFailing = "audit.failing",
     AuditRecovered = "audit.recovered",
     CredentialExpiring = "credential.expiring",
     WebhookFailing = "webhook.failing",
     WebhookRecovered = "webhook.recovered",
+    WebhookDiscarded = "webhook.discarded",
     WebhookTest = "webhook.test",
 }
 
@@ -73,7 +82,12 @@ impl EventType {
     }
 
     pub fn is_about_webhooks(self) -> bool {
-        matches!(self, Self::WebhookFailing | Self::WebhookRecovered)
+        matches!(self, Self::WebhookFailing | Self::WebhookRecovered | Self::WebhookDiscarded)
+    }
+
+    /// Whether it tells of a change in Atlas, as opposed to the policy or the audit itself.
+    pub fn is_change(self) -> bool {
+        !["policy.", "audit.", "credential.", "webhook."].iter().any(|family| self.to_string().starts_with(family))
     }
 }
 
@@ -127,6 +141,60 @@ pub struct Data {
     pub detail: Option<String>,
     pub expires_at: Option<Time>,
     pub link: Option<String>,
+    /// The roles that this change gives, by whichever path.
+    pub gained: Option<Roles>,
+    /// The ways in that a gain or a violation rests on.
+    pub paths: Option<Vec<Via>>,
+    pub network: Option<Network>,
+    pub setting: Option<Setting>,
+    pub resolution: Option<Resolution>,
+    /// Set on a condition that came back within an hour of its end.
+    pub flapping: Option<bool>,
+    /// The keys and accounts that a leaver created.
+    pub created: Option<Vec<Principal>>,
+    /// The reason of the `[[expected]]` rule that it fits.
+    pub expected: Option<String>,
+}
+
+impl Data {
+    pub fn about(org: &Named, project: Option<&Named>) -> Self {
+        Self { organization: Some(org.clone()), project: project.cloned(), ..Self::default() }
+    }
+
+    /// The project, or else the organization, for a sentence.
+    pub fn place(&self) -> String {
+        match (&self.project, &self.organization) {
+            (Some(project), _) => project.name.clone(),
+            (None, org) => format!("organization {}", org.as_ref().map_or("", |org| &org.name)),
+        }
+    }
+}
+
+/// Why a condition ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Display, Serialize, Deserialize)]
+#[strum(serialize_all = "snake_case")]
+#[serde(rename_all = "snake_case")]
+pub enum Resolution {
+    Fixed,
+    Unwatched,
+    Excepted,
+    RuleRemoved,
+}
+
+/// An entry of an IP access list.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Network {
+    /// A CIDR block or an AWS security group.
+    pub entry: String,
+    pub comment: Option<String>,
+    pub until: Option<Time>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Setting {
+    pub name: String,
+    pub before: serde_json::Value,
+    pub after: serde_json::Value,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -154,12 +222,34 @@ pub struct Actor {
     pub name: String,
     pub address: Option<String>,
     pub at: Time,
+    /// What an API key is for.
+    pub description: Option<String>,
+    /// The application that acted for them.
+    pub delegate: Option<String>,
 }
 
-/// Someone who is in a project when it appears.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+impl Actor {
+    pub fn title(&self) -> String {
+        let through = self.delegate.as_ref().map(|application| format!(" through {application}")).unwrap_or_default();
+        super::text::described(&self.name, self.description.as_deref()) + &through
+    }
+}
+
+/// Someone who was found by a first read, or who holds a custom role.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Member {
     pub principal: Principal,
     pub status: String,
     pub roles: Roles,
+    /// None for a role in the organization.
+    pub project: Option<Named>,
+    /// Set for someone who holds the roles through a team.
+    pub via: Option<Via>,
+}
+
+impl Member {
+    pub fn new(kind: super::PrincipalKind, entry: &super::Entry, project: Option<&Named>) -> Self {
+        let (status, roles) = (entry.status.to_string(), entry.roles.clone());
+        Self { principal: entry.principal(kind), status, roles, project: project.cloned(), via: None }
+    }
 }

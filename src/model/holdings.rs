@@ -21,9 +21,9 @@ impl Holdings {
         self.coverage.get(&kind).is_some_and(Coverage::counts)
     }
 
-    /// Whether access here may differ from what is stored. A failing feed hides no access.
+    /// Whether access here may differ from what is stored.
     pub fn is_blind(&self) -> bool {
-        self.coverage.iter().any(|(kind, coverage)| coverage.is_blind() && !kind.is_feed())
+        self.coverage.iter().any(|(kind, coverage)| coverage.is_blind() && kind.bears_on_access())
     }
 }
 
@@ -73,6 +73,16 @@ impl Via {
             (kind, None) => kind.to_string(),
         }
     }
+
+    /// As the end of "has access …".
+    pub fn phrase(&self) -> String {
+        match self.kind {
+            ViaKind::Direct => "directly".to_owned(),
+            ViaKind::Indirect => "indirectly".to_owned(),
+            ViaKind::Team => format!("through {}", self.label()),
+            ViaKind::Organization => format!("as {}", self.label()),
+        }
+    }
 }
 
 /// One role that a principal holds in a project by one path: a row of `access`.
@@ -92,6 +102,12 @@ pub struct Grant {
     /// Tells a renamed team from another one.
     #[serde(skip)]
     pub team_id: Option<String>,
+    /// What a custom database role inherits.
+    #[serde(skip)]
+    pub inherits: super::Roles,
+    /// The listing that shows the principal on this path.
+    #[serde(skip)]
+    pub listing: Kind,
 }
 
 impl Grant {
@@ -102,7 +118,7 @@ impl Grant {
     /// Whether the principal's or the project's name contains a lower-case text.
     pub fn mentions(&self, text: &str) -> bool {
         text.is_empty()
-            || [&self.principal.name, &self.project.name].iter().any(|name| name.to_lowercase().contains(text))
+            || [&self.principal.title(), &self.project.name].iter().any(|name| name.to_lowercase().contains(text))
     }
 
     pub fn is_owner(&self) -> bool {

@@ -20,7 +20,7 @@ impl fmt::Display for ScopeId {
 }
 
 /// A project, organization or team as events and reports refer to it.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Named {
     pub id: ScopeId,
     pub name: String,

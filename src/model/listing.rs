@@ -1,108 +1,12 @@
 use serde::{Deserialize, Serialize};
-use strum::{Display, EnumIter, EnumString, IntoStaticStr};
+use strum::{Display, EnumString};
 
-use super::{PrincipalKind, ScopeId};
-
-/// What a user switches on with `sources`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Display, EnumIter, EnumString, Serialize, Deserialize)]
-#[strum(serialize_all = "snake_case")]
-#[serde(rename_all = "snake_case")]
-pub enum Source {
-    ProjectUsers,
-    OrgUsers,
-    Teams,
-    ApiKeys,
-    ServiceAccounts,
-    DatabaseUsers,
-    LegacyInvitations,
-    Activity,
-}
-
-/// One thing that can be read for a scope. The names are stored, so they never change.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Display, EnumString, IntoStaticStr)]
-#[strum(serialize_all = "snake_case")]
-pub enum Kind {
-    /// Finding a credential's projects. It has coverage and no entries.
-    Discovery,
-    /// One entry, which holds the organization's name.
-    Organization,
-    /// One entry, which holds the project's name for as long as the project exists.
-    Project,
-    OrgUsers,
-    OrgTeams,
-    OrgApiKeys,
-    OrgServiceAccounts,
-    OrgActivity,
-    ProjectUsers,
-    /// The project's users with `flattenTeams` and `includeOrgUsers`, read only while `OrgUsers` is denied.
-    IndirectUsers,
-    LegacyInvitations,
-    ProjectTeams,
-    ProjectApiKeys,
-    ProjectServiceAccounts,
-    DatabaseUsers,
-    ProjectActivity,
-}
-
-impl Kind {
-    pub fn source(self) -> Option<Source> {
-        Some(match self {
-            Self::Discovery | Self::Organization | Self::Project => return None,
-            Self::ProjectUsers => Source::ProjectUsers,
-            Self::OrgUsers | Self::IndirectUsers => Source::OrgUsers,
-            Self::OrgTeams | Self::ProjectTeams => Source::Teams,
-            Self::OrgApiKeys | Self::ProjectApiKeys => Source::ApiKeys,
-            Self::OrgServiceAccounts | Self::ProjectServiceAccounts => Source::ServiceAccounts,
-            Self::DatabaseUsers => Source::DatabaseUsers,
-            Self::LegacyInvitations => Source::LegacyInvitations,
-            Self::OrgActivity | Self::ProjectActivity => Source::Activity,
-        })
-    }
-
-    /// Who the entries are, for the listings that grant access.
-    pub fn principal(self) -> Option<PrincipalKind> {
-        Some(match self {
-            Self::OrgUsers | Self::ProjectUsers | Self::IndirectUsers | Self::LegacyInvitations => PrincipalKind::User,
-            Self::ProjectTeams => PrincipalKind::Team,
-            Self::OrgApiKeys | Self::ProjectApiKeys => PrincipalKind::ApiKey,
-            Self::OrgServiceAccounts | Self::ProjectServiceAccounts => PrincipalKind::ServiceAccount,
-            Self::DatabaseUsers => PrincipalKind::DatabaseUser,
-            _ => return None,
-        })
-    }
-
-    pub fn is_org_level(self) -> bool {
-        use Kind::*;
-        matches!(self, Organization | OrgUsers | OrgTeams | OrgApiKeys | OrgServiceAccounts | OrgActivity)
-    }
-
-    pub fn is_feed(self) -> bool {
-        self.source() == Some(Source::Activity)
-    }
-
-    /// The least Atlas role that may read it.
-    pub fn least_role(self) -> &'static str {
-        match self {
-            Self::Discovery | Self::OrgServiceAccounts => "Organization Read Only",
-            Self::LegacyInvitations => "Project Owner",
-            kind if kind.is_org_level() => "Organization Member",
-            _ => "Project Read Only",
-        }
-    }
-
-    /// The name that users know it by.
-    pub fn label(self) -> String {
-        match self.source() {
-            Some(source) if self != Self::IndirectUsers => source.to_string(),
-            _ => self.to_string(),
-        }
-    }
-}
+use super::{Kind, ScopeId};
 
 /// One source read for one scope: the unit that succeeds or fails.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ListingKey {
-    /// Empty for `Discovery`, whose scope is the credential's name or a project id that never resolved.
+    /// Empty for the roster, for a credential's discovery, and for a project id that never resolved.
     pub org: ScopeId,
     pub scope: ScopeId,
     pub kind: Kind,
@@ -123,17 +27,41 @@ pub enum Cause {
     Missing,
     /// Network trouble, throttling, server errors and unreadable replies.
     Unavailable,
+    /// The roster's file cannot be used.
+    Roster,
+}
+
+/// A read that failed.
+#[derive(Clone, Debug)]
+pub struct Failure {
+    pub cause: Cause,
+    /// What happened, and what to do about it.
+    pub reason: String,
+    /// The HTTP status, if the answer was Atlas's own and not a proxy's.
+    pub status: Option<u16>,
+    /// Whether the credential's other requests would meet the same.
+    pub is_general: bool,
+}
+
+impl Failure {
+    pub fn new(cause: Cause, reason: String) -> Self {
+        Self { cause, reason, status: None, is_general: false }
+    }
+
+    pub fn is_forbidden(&self) -> bool {
+        matches!(self.cause, Cause::Denied | Cause::Missing)
+    }
 }
 
 impl Cause {
-    /// Whether every request with this credential fails the same way until a person acts.
-    pub fn is_credential_wide(self) -> bool {
-        matches!(self, Self::Refused | Self::AccessList)
+    /// Whether it lasts until a person acts, so that waiting for more failures would tell nothing.
+    pub fn needs_a_person(self) -> bool {
+        matches!(self, Self::Refused | Self::AccessList | Self::Roster)
     }
 }
 
 /// What is known about a listing at one moment.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(tag = "state", rename_all = "snake_case")]
 pub enum Coverage {
     Read,
@@ -142,18 +70,25 @@ pub enum Coverage {
         cause: Cause,
         reason: String,
     },
-    /// The credential was never allowed to read it.
+    /// The credential is not allowed to read it, and never was.
     Gap {
         reason: String,
     },
-    /// Taken out of the config, or its project is gone.
+    /// Not in the config. Format 1 also wrote it for a project that was gone.
+    #[default]
     Unwatched,
+    /// Its project was deleted, or moved to another organization.
+    Gone,
 }
 
 impl Coverage {
     /// Whether the listing's entries count as the state of Atlas.
     pub fn counts(&self) -> bool {
         matches!(self, Self::Read | Self::Failed { .. })
+    }
+
+    pub fn is_watched(&self) -> bool {
+        !matches!(self, Self::Unwatched | Self::Gone)
     }
 
     pub fn is_blind(&self) -> bool {

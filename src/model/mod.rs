@@ -1,24 +1,58 @@
 //! Plain types that every other module speaks. Nothing here does I/O.
 
+pub mod access;
 mod activity;
 mod entry;
 mod event;
 mod holdings;
 mod id;
+mod judgment;
+mod known;
 mod listing;
 mod policy;
+mod reading;
 pub mod role;
+mod roster;
+mod route;
+mod settings;
+pub mod sources;
 pub mod text;
 mod time;
 
-pub use activity::{Activity, ActivityKind, Effect};
-pub use entry::{Entry, Held, Invitation, OwnSecret, Principal, PrincipalKind, Status};
-pub use event::{Actor, Data, Event, EventType, Member, RoleChange, Severity, StatusChange};
+pub use activity::{Activity, Effect};
+pub use entry::{AccountSecret, Detail, Entry, Held, Invitation, Principal, PrincipalKind, Status};
+pub use event::{
+    Actor, Data, Event, EventType, Member, Network, Resolution, RoleChange, Setting, Severity, StatusChange,
+};
 pub use holdings::{Grant, Holdings, Via, ViaKind, World};
 pub use id::{CommitSeq, EventId, Named, ScopeId};
-pub use listing::{Cause, Coverage, Kind, ListingKey, Source};
+pub use judgment::{Alert, Condition, Judgment, Notes, PollRecord, Version};
+pub use known::{Backlog, Debt, Known, ListingState, Listings, Place, Tick};
+pub use listing::{Cause, Coverage, Failure, ListingKey};
 pub use policy::{Exception, Policy, Rule};
-pub use time::{Time, now, parse_span, start_of_day};
+pub use reading::{Feed, Listing, Outcome, Project, Reading, Span};
+pub use roster::{Employment, Roster};
+pub use route::{Expected, Route};
+pub use settings::{Selector, Settings, Watch};
+pub use sources::{Kind, Source};
+pub use time::{Time, now, parse_day, parse_span, start_of_day};
 
 /// Role names as Atlas spells them. The list is open, so they stay strings.
 pub type Roles = std::collections::BTreeSet<String>;
+
+/// A short fingerprint that is the same in every run of one build.
+pub fn digest(value: &(impl std::hash::Hash + ?Sized)) -> i64 {
+    use sha2::{Digest, Sha256};
+    struct Sha(Sha256);
+    impl std::hash::Hasher for Sha {
+        fn write(&mut self, bytes: &[u8]) {
+            self.0.update(bytes);
+        }
+        fn finish(&self) -> u64 {
+            self.0.clone().finalize().first_chunk().map_or(0, |bytes| u64::from_be_bytes(*bytes))
+        }
+    }
+    let mut hasher = Sha(Sha256::new());
+    value.hash(&mut hasher);
+    std::hash::Hasher::finish(&hasher).cast_signed()
+}

@@ -65,6 +65,15 @@ pub fn time(at: Time) -> String {
     at.to_rfc3339_opts(SecondsFormat::Secs, true)
 }
 
+/// "name (description)".
+pub fn described(name: &str, description: Option<&str>) -> String {
+    description.map_or_else(|| name.to_owned(), |description| format!("{name} ({})", clip(description, 80)))
+}
+
+pub fn same_in_any_case(a: &str, b: &str) -> bool {
+    a.chars().flat_map(char::to_lowercase).eq(b.chars().flat_map(char::to_lowercase))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

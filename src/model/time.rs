@@ -24,3 +24,22 @@ pub fn parse_span(text: &str) -> Result<TimeDelta, String> {
     span.filter(|span| sane.contains(span))
         .ok_or_else(|| "must be a length of time such as \"90s\", \"12h\" or \"7d\"".into())
 }
+
+/// The days that a date can mean, in any common way of writing it with a four-digit year: none, one, or two where
+/// day and month could be swapped.
+pub fn parse_day(text: &str) -> Vec<NaiveDate> {
+    let parts: Vec<&str> = text.split(['-', '/', '.', ',', ' ']).filter(|part| !part.is_empty()).collect();
+    let plain = |part: &&str| match part.starts_with(|c: char| c.is_ascii_digit()) {
+        true => ["st", "nd", "rd", "th"].iter().fold(part.to_lowercase(), |part, end| part.replace(end, "")),
+        false => part.to_lowercase().replace("sept", "sep").replace("sepember", "sep"),
+    };
+    let formats: &[&str] = match parts[..] {
+        [year, _, _] if year.len() == 4 && year.parse::<u16>().is_ok() => &["%Y %m %d", "%Y %B %d"],
+        [_, _, year] if year.len() == 4 => &["%d %m %Y", "%m %d %Y", "%d %B %Y", "%B %d %Y"],
+        _ => &[],
+    };
+    let text = parts.iter().map(plain).collect::<Vec<_>>().join(" ");
+    let mut days: Vec<NaiveDate> = formats.iter().filter_map(|f| NaiveDate::parse_from_str(&text, f).ok()).collect();
+    days.dedup();
+    days
+}

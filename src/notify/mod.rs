@@ -76,7 +76,12 @@ pub async fn deliver_once(store: &Store, endpoints: &[Endpoint], stop: &Cancella
 pub async fn heartbeat(url: &Secret) {
     let call = async {
         let url = url::Url::parse(url.expose()).map_err(|error| error.to_string())?;
-        let status = net::client(&url, Duration::from_secs(10))?.get(url).send().await.map_err(net::describe)?.status();
+        let status = net::client(&url, Duration::from_secs(10), &Default::default())?
+            .get(url)
+            .send()
+            .await
+            .map_err(net::describe)?
+            .status();
         if status.is_success() { Ok(()) } else { Err(format!("answered {status}")) }
     };
     if let Err(problem) = call.await {

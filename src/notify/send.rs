@@ -71,7 +71,9 @@ impl Sender {
             None => {
                 let mut url = Url::parse(self.endpoint.url.expose()).map_err(|error| unavailable(error.to_string()))?;
                 format::adjust_url(self.endpoint.format, &mut url);
-                self.connection.insert((net::client(&url, TIMEOUT).map_err(unavailable)?, url)).clone()
+                self.connection
+                    .insert((net::client(&url, TIMEOUT, &self.endpoint.roots).map_err(unavailable)?, url))
+                    .clone()
             }
         };
         let timestamp = model::now().timestamp();

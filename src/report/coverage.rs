@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
 use super::Result;
-use crate::model::{CommitSeq, Coverage, Kind, ListingKey, ScopeId, Time, text};
+use crate::model::{CommitSeq, Coverage, ListingKey, ScopeId, Time, text};
 use crate::store::Conn;
 
 #[derive(Clone, Debug)]
@@ -68,7 +68,7 @@ pub async fn unread(
         let (is_blind, reason) = match span.coverage {
             Coverage::Failed { reason, .. } => (true, reason),
             Coverage::Gap { reason } => (false, reason),
-            Coverage::Read | Coverage::Unwatched => continue,
+            Coverage::Read | Coverage::Unwatched | Coverage::Gone => continue,
         };
         // Atlas's detail often names the project, so the key leaves it out.
         let minute = |at: Time| at.timestamp() / 60;
@@ -88,9 +88,7 @@ pub async fn unread(
         group.listings += 1;
         group.sources.insert(span.key.kind.label());
         let scope = &span.key.scope;
-        let unnamed =
-            || if span.key.kind == Kind::Discovery { format!("credential {scope}") } else { scope.to_string() };
-        group.places.insert(names.get(scope).cloned().unwrap_or_else(unnamed));
+        group.places.insert(names.get(scope).cloned().unwrap_or_else(|| span.key.kind.place(scope)));
     }
     Ok(groups.into_values().collect())
 }

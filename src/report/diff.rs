@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use super::view::{Caveat, View};
 use super::{Result, log};
-use crate::detect::access;
+use crate::model::access;
 use crate::model::{EventType, Grant, Holdings, Kind, ScopeId, ViaKind, text};
 use crate::store::{EventFilter, Store};
 
@@ -73,7 +73,7 @@ fn keep_common(a: &mut Holdings, b: &mut Holdings) -> Vec<String> {
     };
     let kinds = a.coverage.keys().chain(b.coverage.keys());
     let odd: Vec<Kind> =
-        kinds.filter(|kind| !kind.is_feed() && knows(a, **kind) != knows(b, **kind)).copied().collect();
+        kinds.filter(|kind| kind.principal().is_some() && knows(a, **kind) != knows(b, **kind)).copied().collect();
     for side in [a, b] {
         side.coverage.retain(|kind, _| !odd.contains(kind));
         side.entries.retain(|kind, _| !odd.contains(kind));

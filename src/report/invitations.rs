@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use super::Result;
 use super::view::View;
-use crate::detect::access;
+use crate::model::access;
 use crate::model::{Grant, Holdings, Invitation, Kind, Named, Principal, PrincipalKind, Roles, Status, Time, role};
 
 #[derive(Clone, Debug, Serialize)]

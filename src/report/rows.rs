@@ -27,7 +27,7 @@ macro_rules! grant_columns {
     ($($first:literal)?) => {
         &[
             $($first,)? "organization", "organization_id", "project", "project_id", "principal", "principal_kind",
-            "principal_id", "status", "role", "role_name", "via", "via_name", "path", "since",
+            "principal_id", "status", "role", "role_name", "via", "via_name", "path", "since", "principal_description", "who",
         ]
     };
 }
@@ -36,7 +36,7 @@ impl Row for Grant {
     const COLUMNS: &[&str] = grant_columns!();
     const SHOWN: &[(&str, &str)] = &[
         ("project", "PROJECT"),
-        ("principal", "WHO"),
+        ("who", "WHO"),
         ("principal_kind", "KIND"),
         ("role_name", "ROLE"),
         ("path", "VIA"),
@@ -59,6 +59,7 @@ impl Row for Grant {
             .chain(who)
             .chain(role)
             .chain(path)
+            .chain([or_blank(self.principal.description.as_ref()), self.principal.title()])
             .collect()
     }
 }
@@ -68,7 +69,7 @@ impl Row for Difference {
     const SHOWN: &[(&str, &str)] = &[
         ("change", "CHANGE"),
         ("project", "PROJECT"),
-        ("principal", "WHO"),
+        ("who", "WHO"),
         ("role_name", "ROLE"),
         ("path", "VIA"),
         ("status", "STATUS"),
@@ -96,9 +97,17 @@ impl Row for Event {
         "roles_removed",
         "actor",
         "actor_address",
+        "by",
+        "expected",
     ];
-    const SHOWN: &[(&str, &str)] =
-        &[("timestamp", "TIME"), ("severity", "SEVERITY"), ("type", "TYPE"), ("summary", "SUMMARY"), ("actor", "BY")];
+    const SHOWN: &[(&str, &str)] = &[
+        ("timestamp", "TIME"),
+        ("severity", "SEVERITY"),
+        ("type", "TYPE"),
+        ("summary", "SUMMARY"),
+        ("by", "BY"),
+        ("expected", "EXPECTED"),
+    ];
 
     fn cells(&self) -> Vec<String> {
         let (data, actor) = (&self.data, self.data.actor.as_ref());
@@ -115,6 +124,7 @@ impl Row for Event {
             data.principal.as_ref().map(|who| [who.name.clone(), who.kind.to_string()]).unwrap_or_default(),
             data.roles.as_ref().map(|roles| [codes(&roles.added), codes(&roles.removed)]).unwrap_or_default(),
             actor.map(|actor| [actor.name.clone(), or_blank(actor.address.as_ref())]).unwrap_or_default(),
+            [or_blank(actor.map(|actor| actor.title())), or_blank(data.expected.as_ref())],
         ];
         head.into_iter().chain(pairs.into_iter().flatten()).collect()
     }

@@ -4,8 +4,10 @@ use serde::Serialize;
 
 use super::Result;
 use super::coverage::{self, Unread};
+use crate::config::Config;
 use crate::model::{self, Event, Time, text};
 use crate::store::{Moment, Queue, Store};
+use crate::vitals::FAST_LANE_NOTE;
 
 pub struct Health {
     pub now: Time,
@@ -17,6 +19,8 @@ pub struct Health {
     /// Every configured webhook, then the removed ones that still have alerts.
     pub queues: Vec<(Queue, QueueState)>,
     pub violations: Vec<Event>,
+    /// Why the fast lane keeps failing.
+    pub fast_lane: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, strum::Display)]
@@ -42,15 +46,18 @@ pub struct Item {
 }
 
 impl Health {
-    pub async fn read(store: &Store, webhooks: &[&str]) -> Result<Self> {
+    pub async fn read(store: &Store, config: &Config) -> Result<Self> {
         let (mut conn, now) = (store.read().await?, model::now());
         let head = conn.moment(None).await?.map(|moment| moment.seq).unwrap_or_default();
         let last_complete = conn.last_complete_poll().await?;
         let mut waiting = conn.queues().await?;
         let mut queues = Vec::new();
-        for webhook in webhooks {
-            let own = waiting.extract_if(.., |queue| queue.webhook == *webhook).next();
-            let queue = own.unwrap_or(Queue { webhook: (*webhook).to_owned(), ..Queue::default() });
+        for webhook in &config.webhooks {
+            let own = waiting.extract_if(.., |queue| queue.webhook == webhook.name).next();
+            let mut queue = own.unwrap_or(Queue { webhook: webhook.name.clone(), ..Queue::default() });
+            if let Some(digest) = &webhook.digest {
+                conn.set_digest_apart(&mut queue, |queued| digest.due(queued), now).await?;
+            }
             let state = match () {
                 () if queue.pending > 0 && queue.last_error.is_some() => QueueState::Failing,
                 () if queue.set_aside > 0 => QueueState::SetAside,
@@ -66,7 +73,11 @@ impl Health {
             last_complete,
             unread: coverage::unread(&mut conn, head, head, false, |_| true).await?,
             queues,
-            violations: conn.conditions("policy:").await?,
+            fast_lane: conn
+                .note(FAST_LANE_NOTE)
+                .await?
+                .filter(|why| !why.is_empty() && config.watch_interval.is_some()),
+            violations: conn.conditions("policy:", false).await?.into_iter().map(|open| open.event).collect(),
         })
     }
 
@@ -74,9 +85,10 @@ impl Health {
         self.unread.iter().filter(|unread| unread.is_blind).map(|unread| unread.listings).sum()
     }
 
-    /// Whether everything could be read and delivered.
+    /// Whether everything has lately been read and delivered.
     pub fn is_well(&self) -> bool {
-        self.last_poll.is_some()
+        self.last_poll.as_ref().is_some_and(|poll| poll.is_fresh(self.now))
+            && self.fast_lane.is_none()
             && self.blind_listings() == 0
             && self.queues.iter().all(|(_, state)| *state == QueueState::Ok)
     }
@@ -100,6 +112,14 @@ impl Health {
         let at = self.last_poll.as_ref().map(|moment| moment.at);
         let mut items =
             vec![Item { kind: "poll", name: "last poll".into(), state: state.into(), detail, at, ..Item::default() }];
+        let failing = |why: &String| Item {
+            kind: "fast_lane",
+            name: "fast lane".into(),
+            state: "failing".into(),
+            detail: why.clone(),
+            ..Item::default()
+        };
+        items.extend(self.fast_lane.iter().map(failing));
         items.extend(self.unread.iter().map(|unread| Item {
             kind: if unread.is_blind { "blind_spot" } else { "gap" },
             name: unread.what(5),
@@ -110,6 +130,9 @@ impl Health {
         }));
         for (queue, state) in &self.queues {
             let mut detail = format!("{} queued, {} set aside", queue.pending, queue.set_aside);
+            detail.extend(
+                queue.digest.map(|(due, count)| format!("; {count} wait for the digest at {}", text::time(due))),
+            );
             detail.extend(queue.oldest.map(|at| format!("; the oldest was queued {}", ago(at))));
             detail.extend(
                 (*state == QueueState::Removed).then_some("; kept until a webhook of this name is configured again"),
@@ -127,10 +150,8 @@ impl Health {
             });
         }
         if !self.violations.is_empty() {
-            let detail = format!(
-                "{} open; see `atlas-audit events --type 'policy.*'`",
-                text::count(self.violations.len(), "violation")
-            );
+            let detail =
+                format!("{} open; see `atlas-audit violations`", text::count(self.violations.len(), "violation"));
             items.push(Item {
                 kind: "policy",
                 name: "policy".into(),

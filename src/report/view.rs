@@ -3,7 +3,7 @@
 use futures_util::{StreamExt, stream};
 
 use super::{Batches, ReportError, Result, coverage, find_projects};
-use crate::detect::access;
+use crate::model::access;
 use crate::model::{
     self, CommitSeq, Grant, Held, Holdings, Kind, ListingKey, Named, Principal, ScopeId, Source, Time, World, role,
     text,
@@ -90,7 +90,7 @@ impl View {
             let in_view = |ids: &[ScopeId]| {
                 ids.contains(&key.scope) || self.worlds.iter().any(|world| world.org.scope.id == key.scope)
             };
-            !key.kind.is_feed() && projects.is_none_or(in_view)
+            key.kind.bears_on_access() && projects.is_none_or(in_view)
         };
         for unread in coverage::unread(conn, self.moment.seq, self.moment.seq, false, bears).await? {
             let (what, since) = (unread.what(3), text::time(unread.from));
@@ -114,7 +114,7 @@ impl View {
             Some(_) => {}
         }
         let reads = |world: &World, source| {
-            world.org.coverage.iter().any(|(kind, c)| kind.source() == Some(source) && *c != model::Coverage::Unwatched)
+            world.org.coverage.iter().any(|(kind, c)| kind.source() == Some(source) && c.is_watched())
         };
         if self.who.is_some()
             && self.worlds.iter().any(|world| !reads(world, Source::OrgUsers) || !reads(world, Source::Teams))

@@ -16,26 +16,32 @@ fn ok(body: &Value) -> Answer {
     Answer::with(200, body.to_string()).header("content-type", "application/vnd.atlas.2025-02-19+json;charset=utf-8")
 }
 
-pub fn get(org: &Org, request: &Request) -> Answer {
+pub fn get(org: &Org, permit: &Permit, request: &Request) -> Answer {
     let denied = || error(401, "USER_UNAUTHORIZED", "Current user is not authorized to perform this action.");
-    let sees = |id: &str| !matches!(&org.permit, Permit::Projects(ids) if !ids.iter().any(|own| own == id));
-    let project =
-        |id: &str| json!({"id": id, "name": org.projects.get(id), "orgId": org.id, "clusterCount": 1, "tags": []});
+    let sees = |id: &str| !matches!(permit, Permit::Projects(ids) if !ids.iter().any(|own| own == id));
+    let project = |id: &str| json!({"id": id, "name": org.projects.get(id), "orgId": org.id, "created": org.created.get(id), "clusterCount": 1, "tags": []});
     let path: Vec<&str> = request.path().trim_start_matches("/api/atlas/v2/").split('/').collect();
     let rows = match path[..] {
         ["orgs"] => Some(vec![json!({"id": org.id, "name": org.name, "isDeleted": false})]),
         ["groups"] => Some(org.projects.keys().filter(|id| sees(id)).map(|id| project(id)).collect()),
-        ["orgs", id, _] if id != org.id || matches!(org.permit, Permit::Projects(_)) => return denied(),
+        ["orgs", id, ..] if id != org.id || matches!(permit, Permit::Projects(_)) => return denied(),
+        ["orgs", _, "settings"] => return ok(&org.settings),
+        ["orgs", _, "serviceAccounts", id, "groups"] => {
+            let account = org.all(Kind::Account).find(|(_, account)| account.id == id);
+            account.map(|(_, account)| account.roles.keys().map(|id| json!({"groupId": id})).collect())
+        }
+        ["groups", id, ..] if org.moved.contains(id) => return denied(),
         ["orgs", _, resource] => rows(org, None, resource, request),
         ["groups", id, ..] if !org.projects.contains_key(id) => {
             return error(404, "GROUP_NOT_FOUND", &format!("No group with ID {id} exists."));
         }
         ["groups", id, ..] if !sees(id) => return denied(),
         ["groups", id] => return ok(&project(id)),
-        ["groups", _, "invites"] if org.permit != Permit::OrgOwner => return denied(),
+        ["groups", _, "invites"] if *permit != Permit::OrgOwner => return denied(),
         ["groups", id, "invites"] => {
             return ok(&legacy_invitations(org, id)).header("sunset", "Thu, 1 Jul 2027 00:00:00 GMT");
         }
+        ["groups", id, "customDBRoles", "roles"] => return ok(&custom_roles(org, id)),
         ["groups", id, resource] => rows(org, Some(id), resource, request),
         _ => None,
     };
@@ -56,8 +62,12 @@ fn page(rows: Vec<Value>, request: &Request) -> Answer {
 /// A list of a project, or else of the organization.
 fn rows(org: &Org, project: Option<&str>, resource: &str, request: &Request) -> Option<Vec<Value>> {
     let each = |kind, row: &dyn Fn(&str, &Member, &[String]) -> Value| {
+        let is_hidden = |member: &Member| {
+            kind == Kind::Account && member.is_special && request.value("includeSystemManaged").is_none()
+        };
         let listed = org
             .all(kind)
+            .filter(|(_, member)| !is_hidden(member))
             .filter_map(|(name, m)| Some((name, m, project.map_or(Some(&m.org_roles), |id| m.roles.get(id))?)));
         listed.map(|(name, member, roles)| row(name, member, roles)).collect()
     };
@@ -74,18 +84,53 @@ fn rows(org: &Org, project: Option<&str>, resource: &str, request: &Request) -> 
             let roles = Vec::from_iter(
                 in_projects.chain(key.org_roles.iter().map(|role| json!({"orgId": org.id, "roleName": role}))),
             );
-            json!({"id": key.id, "desc": "automation", "publicKey": name, "privateKey": "********-****-****-000000000000", "roles": roles})
+            json!({"id": key.id, "desc": key.description.as_deref().unwrap_or("automation"), "publicKey": name, "privateKey": "********-****-****-000000000000", "roles": roles})
         }),
         ("serviceAccounts", _) => each(Kind::Account, &|name, account, roles| {
-            let secret = json!({"id": "0", "expiresAt": account.expires, "lastUsedAt": account.last_auth});
-            json!({"clientId": account.id, "name": name, "description": "automation", "roles": roles, "secrets": [secret]})
+            let secret = |n: usize| {
+                let (expires, used) = if n == 0 { (account.expires, account.last_auth) } else { (None, None) };
+                json!({"id": n.to_string(), "createdAt": account.secrets.get(n), "expiresAt": expires, "lastUsedAt": used, "maskedSecretValue": "mdb_sa_sk_...mAsK"})
+            };
+            let secrets = Vec::from_iter((0..account.secrets.len().max(1)).map(secret));
+            json!({"clientId": account.id, "name": name, "description": "automation", "roles": roles, "secrets": secrets})
         }),
-        ("databaseUsers", Some(id)) => each(Kind::DatabaseUser, &|name, _, roles| {
-            let roles = Vec::from_iter(roles.iter().map(|role| json!({"databaseName": "admin", "roleName": role})));
-            json!({"databaseName": "admin", "groupId": id, "username": name, "roles": roles, "scopes": [], "labels": [], "x509Type": "NONE"})
+        ("databaseUsers", Some(id)) => each(Kind::DatabaseUser, &|name, user, roles| {
+            let roles = Vec::from_iter(roles.iter().map(|role| {
+                let (role, database, collection) = parts(role);
+                json!({"databaseName": database, "collectionName": collection, "roleName": role})
+            }));
+            let scopes = Vec::from_iter(user.clusters.iter().map(|name| json!({"name": name, "type": "CLUSTER"})));
+            let labels = Vec::from_iter(user.description.iter().map(|text| json!({"key": "note", "value": text})));
+            let oidc = if user.is_special { "IDP_GROUP" } else { "NONE" };
+            let mut row = json!({"databaseName": "admin", "groupId": id, "username": name, "roles": roles, "scopes": scopes, "labels": labels, "oidcAuthType": oidc});
+            user.expires.iter().for_each(|at| row["deleteAfterDate"] = json!(at));
+            row
         }),
+        ("accessList", Some(id)) => {
+            let own = org.networks.iter().filter(|(project, _)| project == id);
+            own.map(|(_, block)| json!({"cidrBlock": block, "groupId": id})).collect()
+        }
         _ => return None,
     })
+}
+
+/// The name, database and collection of `read@sales.orders`.
+fn parts(role: &str) -> (&str, &str, Option<&str>) {
+    let (name, place) = role.split_once('@').unwrap_or((role, "admin"));
+    place.split_once('.').map_or((name, place, None), |(database, collection)| (name, database, Some(collection)))
+}
+
+fn custom_roles(org: &Org, project: &str) -> Value {
+    let row = |((_, name), roles): (&(String, String), &Vec<String>)| {
+        let (actions, inherited): (Vec<_>, Vec<_>) =
+            roles.iter().map(|role| parts(role)).partition(|(name, ..)| *name == name.to_uppercase());
+        let actions = actions.iter().map(
+            |(action, db, collection)| json!({"action": action, "resources": [{"db": db, "collection": collection}]}),
+        );
+        let inherited = inherited.iter().map(|(role, db, _)| json!({"db": db, "role": role}));
+        json!({"roleName": name, "actions": Vec::from_iter(actions), "inheritedRoles": Vec::from_iter(inherited)})
+    };
+    org.custom_roles.iter().filter(|((id, _), _)| id == project).map(row).collect()
 }
 
 fn users(org: &Org, project: Option<&str>, request: &Request) -> Vec<Value> {
@@ -140,11 +185,13 @@ fn legacy_invitations(org: &Org, project: &str) -> Value {
 
 fn feed(org: &Org, project: Option<&str>, request: &Request) -> Vec<Value> {
     let (types, since) = (request.values("eventType"), request.value("minDate").unwrap_or_default());
+    let until = request.value("maxDate");
     let is_here = |(entry, on_org, on_project): &&(Value, bool, bool)| {
         project.map_or(*on_org, |id| *on_project && entry["groupId"] == id)
     };
     let is_wanted = |entry: &&Value| {
         entry["created"].as_str() >= Some(&since)
+            && until.as_ref().is_none_or(|until| entry["created"].as_str() <= Some(until))
             && (types.is_empty() || types.iter().any(|t| entry["eventTypeName"] == *t))
     };
     org.feed.iter().rev().filter(is_here).map(|(entry, ..)| entry).filter(is_wanted).cloned().collect()

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::io;
 use std::sync::{Arc, Mutex, MutexGuard};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::api::{self, error};
 use super::auth::Auth;
@@ -24,7 +24,7 @@ pub struct State {
     pub requests: Vec<String>,
     /// Set it to build each answer only once, for a benchmark in which nothing changes.
     pub cache: Option<HashMap<(usize, String), Answer>>,
-    buckets: HashMap<(usize, String), (f64, Instant)>,
+    buckets: HashMap<(usize, String), (f64, super::org::Time)>,
     hook: Option<Hook>,
 }
 
@@ -110,10 +110,11 @@ impl State {
             _ if request.header("accept") != "application/vnd.atlas.2025-03-12+json" => {
                 error(406, "INVALID_VERSION_DATE", "Invalid accept header.")
             }
-            Some(cache) if !request.path().ends_with("/events") => {
-                cache.entry((number, request.target.clone())).or_insert_with(|| api::get(org, request)).clone()
-            }
-            _ => api::get(org, request),
+            Some(cache) if !request.path().ends_with("/events") => cache
+                .entry((number, request.target.clone()))
+                .or_insert_with(|| api::get(org, &org.permit, request))
+                .clone(),
+            _ => api::get(org, &org.permit, request),
         };
         answer.header("date", org.now().format("%a, %d %b %Y %T GMT"))
     }
@@ -121,12 +122,14 @@ impl State {
     /// The seconds to wait, if the endpoint's bucket is empty.
     fn throttle(&mut self, org: usize, path: &str) -> Option<f64> {
         let (size, refill) = self.rate_limit.unwrap_or(match (path.contains("/orgs"), path.ends_with("/events")) {
+            _ if path.ends_with("/settings") => (10.0, 5.0),
             (true, _) => (500.0, 250.0),
             (false, true) => (300.0, 100.0),
             (false, false) => (1200.0, 500.0),
         });
-        let (tokens, last) = self.buckets.entry((org, path.to_owned())).or_insert((size, Instant::now()));
-        *tokens = size.min(*tokens + std::mem::replace(last, Instant::now()).elapsed().as_secs_f64() * refill / 60.0);
+        let now = self.orgs.get(org)?.now();
+        let (tokens, last) = self.buckets.entry((org, path.to_owned())).or_insert((size, now));
+        *tokens = size.min(*tokens + (now - std::mem::replace(last, now)).as_seconds_f64().abs() * refill / 60.0);
         if *tokens < 1.0 {
             return Some((1.0 - *tokens) * 60.0 / refill);
         }

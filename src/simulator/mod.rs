@@ -9,12 +9,14 @@ mod http;
 mod org;
 mod random;
 mod receiver;
+mod security;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
+pub use api::get;
 pub use atlas::{Atlas, State};
 pub use http::{Answer, Request};
-pub use org::{Access, Kind, Member, Org, Permit, Status};
+pub use org::{Access, Kind, Member, Org, Permit, STAFF, Status};
 pub use receiver::Receiver;
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {

@@ -30,7 +30,7 @@ pub struct Member {
     pub id: String,
     pub status: Status,
     pub invited: Option<(Time, String)>,
-    /// Of the invitation, or of a service account's secret.
+    /// Of the invitation, of a service account's first secret, or of a temporary database user.
     pub expires: Option<Time>,
     /// Invited through the legacy endpoint, and so missing from the user lists.
     pub legacy: bool,
@@ -39,6 +39,13 @@ pub struct Member {
     /// By project id.
     pub roles: BTreeMap<String, Vec<String>>,
     pub teams: BTreeSet<String>,
+    /// When each of a service account's secrets was made, if that is to be said.
+    pub secrets: Vec<Time>,
+    /// A service account that Atlas manages, or a database user that stands for a directory group.
+    pub is_special: bool,
+    /// The clusters that a database user is limited to.
+    pub clusters: Vec<String>,
+    pub description: Option<String>,
 }
 
 /// What the organization's credential may read.
@@ -62,23 +69,45 @@ pub struct Org {
     pub members: BTreeMap<(Kind, String), Member>,
     /// Oldest first, each with whether it is on the organization's feed and on its project's.
     pub feed: Vec<(Value, bool, bool)>,
+    pub created: BTreeMap<String, Time>,
+    /// The ids of projects that are now another organization's.
+    pub moved: BTreeSet<String>,
+    /// By project id and name: the roles that it inherits, and its actions in capitals.
+    pub custom_roles: BTreeMap<(String, String), Vec<String>>,
+    /// Project id and CIDR block.
+    pub networks: BTreeSet<(String, String)>,
+    pub settings: Value,
+    /// It is not known which feed tells of a service account's projects.
+    pub tells_of_accounts_on_org_feed: bool,
     pub permit: Permit,
-    /// Who makes the next changes.
+    /// Who makes the next changes: an address, a public key, or `STAFF`.
     pub actor: String,
     /// How far Atlas's clock is ahead of this machine's.
     pub clock: TimeDelta,
+    /// In place of this machine's clock.
+    pub frozen: Option<Time>,
     number: usize,
     ids: u64,
 }
 
-fn strings(roles: &[&str]) -> Vec<String> {
+pub const STAFF: &str = "staff";
+
+pub(super) fn strings(roles: &[&str]) -> Vec<String> {
     roles.iter().map(|role| (*role).to_owned()).collect()
+}
+
+impl Member {
+    /// `read` or `read@sales.orders`, with its database and the user's clusters.
+    pub fn database_role(&self, role: &str) -> String {
+        let on = if self.clusters.is_empty() { String::new() } else { format!(" on {}", self.clusters.join(",")) };
+        format!("{role}{}{on}", if role.contains('@') { "" } else { "@admin" })
+    }
 }
 
 impl Org {
     /// `number` is its place among the simulator's organizations.
     pub fn new(number: usize, name: &str) -> Self {
-        let (projects, members, feed) = Default::default();
+        let (projects, members, feed, created, moved, custom_roles, networks) = Default::default();
         let (id, actor) = (format!("a{number:023x}"), "admin@example.com".to_owned());
         Self {
             id,
@@ -86,6 +115,13 @@ impl Org {
             projects,
             members,
             feed,
+            created,
+            moved,
+            custom_roles,
+            networks,
+            settings: json!({"multiFactorAuthRequired": true, "apiAccessListRequired": true, "restrictEmployeeAccess": false}),
+            tells_of_accounts_on_org_feed: true,
+            frozen: None,
             permit: Permit::OrgOwner,
             actor,
             clock: TimeDelta::zero(),
@@ -95,7 +131,7 @@ impl Org {
     }
 
     pub fn now(&self) -> Time {
-        Utc::now() + self.clock
+        self.frozen.unwrap_or_else(Utc::now) + self.clock
     }
 
     pub fn new_id(&mut self) -> String {
@@ -123,10 +159,14 @@ impl Org {
         if lapsed { Status::Expired } else { member.status }
     }
 
-    fn log(&mut self, event: &str, project: Option<&str>, subject: Option<(Kind, &str)>) {
+    /// Writes an entry to the feed on which Atlas was seen to put its kind.
+    pub fn log(&mut self, event: &str, project: Option<&str>, subject: Option<(Kind, &str)>) {
         let created = self.now().trunc_subsecs(0);
-        let mut entry = json!({"id": self.new_id(), "created": created, "eventTypeName": event, "orgId": self.id, "isGlobalAdmin": false,
-                               "username": self.actor, "remoteAddress": "203.0.113.7"});
+        let mut entry = json!({"id": self.new_id(), "created": created, "eventTypeName": event, "orgId": self.id, "isGlobalAdmin": self.actor == STAFF});
+        if self.actor != STAFF {
+            entry[if self.actor.contains('@') { "username" } else { "publicKey" }] = json!(self.actor);
+            entry["remoteAddress"] = json!("203.0.113.7");
+        }
         if let Some(project) = project {
             entry["groupId"] = json!(project);
         }
@@ -135,24 +175,51 @@ impl Org {
             Some((Kind::Key, name)) => entry["targetPublicKey"] = json!(name),
             Some((Kind::DatabaseUser, name)) => entry["dbUserUsername"] = json!(name),
             Some((Kind::Team, name)) => entry["teamId"] = json!(self.member(Kind::Team, name).id),
-            Some((Kind::Account, _)) | None => {}
+            Some((Kind::Account, name)) => entry["clientId"] = json!(self.member(Kind::Account, name).id),
+            None => {}
         }
-        let on_org_feed = project.is_none() || !matches!(subject, Some((Kind::User | Kind::DatabaseUser, _)));
-        self.feed.push((entry, on_org_feed, subject.is_some()));
+        let is_on_org_feed = match subject {
+            _ if project.is_none() => true,
+            Some((Kind::Account, _)) => self.tells_of_accounts_on_org_feed,
+            Some((kind, _)) => kind == Kind::Team,
+            None => event.starts_with("GROUP_"),
+        };
+        self.feed.push((entry, is_on_org_feed, !is_on_org_feed));
+    }
+
+    /// Makes what there is so far look as if it had been there for a month.
+    pub fn age(&mut self) {
+        self.feed.clear();
+        self.created.values_mut().for_each(|created| *created -= TimeDelta::days(30));
     }
 
     pub fn add_project(&mut self, name: &str) -> String {
         let id = self.new_id();
         self.projects.insert(id.clone(), name.to_owned());
+        self.created.insert(id.clone(), self.now().trunc_subsecs(0));
         self.log("GROUP_CREATED", Some(&id), None);
         id
     }
 
+    pub fn rename_project(&mut self, name: &str, new: &str) {
+        self.projects.insert(self.project_id(name), new.to_owned());
+    }
+
     pub fn delete_project(&mut self, name: &str) {
+        self.end_project(name, "GROUP_DELETED");
+    }
+
+    /// To another organization.
+    pub fn move_project(&mut self, name: &str) {
+        self.moved.insert(self.project_id(name));
+        self.end_project(name, "GROUP_MOVED_FROM_ORG");
+    }
+
+    fn end_project(&mut self, name: &str, event: &str) {
         let id = self.project_id(name);
         self.projects.remove(&id);
         self.members.values_mut().for_each(|member| drop(member.roles.remove(&id)));
-        self.log("GROUP_DELETED", Some(&id), None);
+        self.log(event, Some(&id), None);
     }
 
     /// Sets a principal's roles in a project. No roles takes them out of it.
@@ -165,6 +232,9 @@ impl Org {
         let had =
             if roles.is_empty() { member.roles.remove(&id) } else { member.roles.insert(id.clone(), strings(roles)) };
         let invited = member.status != Status::Active;
+        if had.as_deref() == Some(&strings(roles)) {
+            return;
+        }
         let [added, changed, removed] = match kind {
             Kind::User if invited => ["INVITED_TO_GROUP", "USER_ROLES_CHANGED_AUDIT", "GROUP_INVITATION_DELETED"],
             Kind::User => ["JOINED_GROUP", "USER_ROLES_CHANGED_AUDIT", "REMOVED_FROM_GROUP"],
@@ -268,7 +338,11 @@ impl Org {
                 .take_while(|_| !member.teams.is_empty())
                 .filter(|(_, team)| member.teams.contains(&team.id));
             paths.extend(teams.flat_map(|(name, team)| along(team, name)));
-            let inherited = [("ORG_OWNER", "GROUP_OWNER"), ("ORG_READ_ONLY", "GROUP_READ_ONLY")];
+            let inherited = [
+                ("ORG_OWNER", "GROUP_OWNER"),
+                ("ORG_READ_ONLY", "GROUP_READ_ONLY"),
+                ("ORG_STREAM_PROCESSING_ADMIN", "GROUP_STREAM_PROCESSING_OWNER"),
+            ];
             let held =
                 inherited.into_iter().filter(|(org_role, _)| member.org_roles.iter().any(|role| role == org_role));
             paths.extend(held.map(|(org_role, role)| (role.to_owned(), org_role.to_owned())));
@@ -286,7 +360,7 @@ impl Org {
                 Status::Expired | Status::Rejected => continue,
             };
             for (id, project) in &self.projects {
-                let role = |role: String| if *kind == Kind::DatabaseUser { format!("{role}@admin") } else { role };
+                let role = |role: String| if *kind == Kind::DatabaseUser { member.database_role(&role) } else { role };
                 rows.extend(
                     self.paths(member, id)
                         .into_iter()

@@ -18,7 +18,7 @@ impl Org {
                 org.member(Kind::User, &name).roles.insert(id.clone(), vec![ROLES[seat.min(1)].to_owned()]);
             }
         }
-        org.feed.clear();
+        org.age();
         org
     }
 

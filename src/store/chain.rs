@@ -45,3 +45,8 @@ pub fn commit(previous: &[u8], seq: i64, at_ms: i64, poll: [Option<i64>; 4], row
     }
     hasher.chain_update(rows).finalize().into()
 }
+
+/// The seal on a row of working state. It shows a careless edit, and stops nobody who has read this.
+pub fn seal_of(fields: &[&str]) -> i64 {
+    seal(&row(Part::Event, 0, 0, fields.iter().map(|field| field.as_bytes())))
+}

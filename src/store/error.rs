@@ -12,8 +12,6 @@ pub enum StoreError {
     Foreign(PathBuf),
     #[error("{0} was written by a newer atlas-audit. It was left untouched; upgrade, or restore an older backup")]
     Newer(PathBuf),
-    #[error("{0} has not been migrated to this version yet. Start `atlas-audit run` or `poll` once")]
-    Older(PathBuf),
     #[error("the database is corrupt ({0}). {RESTORE}")]
     Corrupt(String),
     #[error("the database is locked by another program. Nothing was lost; close that program")]

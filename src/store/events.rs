@@ -109,3 +109,17 @@ impl Conn {
         rows.into_iter().map(|(at, severity, count)| Ok((time(at), severity.parse()?, count))).collect()
     }
 }
+
+impl Conn {
+    /// The API keys and service accounts whose addition the log puts down to someone, by their lower-case address.
+    pub async fn creations(&mut self) -> Result<Vec<(String, crate::model::Principal)>> {
+        let query = sqlx::query_as(
+            "SELECT DISTINCT lower(body ->> '$.data.actor.name'), body -> '$.data.principal' FROM events
+             WHERE type = 'member.added' AND body ->> '$.data.principal.kind' IN ('api_key', 'service_account')
+               AND body ->> '$.data.actor.name' IS NOT NULL AND seq IN (
+                   SELECT min(seq) FROM events WHERE type = 'member.added' GROUP BY body ->> '$.data.principal.id')",
+        );
+        let rows: Vec<(String, String)> = query.fetch_all(&mut *self.0).await?;
+        rows.into_iter().map(|(actor, principal)| Ok((actor, from_json(&principal)?))).collect()
+    }
+}

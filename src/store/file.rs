@@ -11,9 +11,10 @@ use sqlx::migrate::{MigrateError, Migrator};
 use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqlitePoolOptions, SqliteSynchronous};
 use sqlx::{ConnectOptions, Connection, SqlitePool};
 
-use super::{Result, Store, StoreError};
+use super::listings::Working;
+use super::{Result, Store, StoreError, notes};
 
-static MIGRATIONS: Migrator = sqlx::migrate!();
+pub(super) static MIGRATIONS: Migrator = sqlx::migrate!();
 /// In the file's header, where it can be checked without letting SQLite touch another program's database.
 const APPLICATION_ID: [u8; 4] = *b"ATAU";
 const QUICK_TO_CHECK: u64 = 16 << 20;
@@ -61,25 +62,57 @@ impl Store {
                 store.backup(&copy).await?;
                 tracing::info!("migrating the database; the old version is kept as {}", copy.display());
             }
-            migrations.run(&store.writer).await.map_err(|error| match error {
-                MigrateError::Execute(error) | MigrateError::ExecuteMigration(error, _) => error.into(),
-                other => StoreError::Other(other.to_string()),
-            })?;
+            store.migrate(migrations, applied).await?;
         }
         Ok(store)
     }
 
-    /// Opens an existing database beside its writer, if one runs. It is opened for writing only by a write.
+    /// In one transaction with the first seals, so that no row is ever without one.
+    async fn migrate(&self, migrations: &Migrator, applied: usize) -> Result<()> {
+        let mut transaction = self.writer.begin_with("BEGIN IMMEDIATE").await?;
+        migrations.run(&mut *transaction).await.map_err(|error| match error {
+            MigrateError::Execute(error) | MigrateError::ExecuteMigration(error, _) => error.into(),
+            other => StoreError::Other(other.to_string()),
+        })?;
+        if applied < 2 {
+            let listings: Vec<Working> =
+                Working::all(&mut transaction).await?.into_iter().map(|(row, _)| row).collect();
+            Working::save(&mut transaction, &listings).await?;
+            let all: Vec<(String, String)> =
+                sqlx::query_as("SELECT key, value FROM notes").fetch_all(&mut *transaction).await?;
+            notes::save(&mut transaction, &all.into_iter().collect()).await?;
+        }
+        Ok(transaction.commit().await?)
+    }
+
+    /// Opens an existing database of any released format to read it, beside its writer if one runs.
     pub async fn open(path: &Path) -> Result<Self> {
         if !is_ours(path)? {
             return Err(StoreError::Missing(path.to_owned()));
         }
-        let store = Self::lazy(path);
-        match store.applied(&MIGRATIONS).await? {
+        let mut store = Self::lazy(path);
+        let applied = match store.applied(&MIGRATIONS).await {
+            // SQLite wants to create two files beside it, which an archive does not allow. No log means no writer.
+            Err(StoreError::Disk(_)) if !sibling(path, "-wal").exists() => {
+                store.readers = pool(options(path).read_only(true).immutable(true), 2);
+                store.applied(&MIGRATIONS).await
+            }
+            other => other,
+        };
+        match applied? {
             0 => Err(StoreError::Missing(path.to_owned())),
-            n if n < MIGRATIONS.iter().count() => Err(StoreError::Older(path.to_owned())),
-            _ => Ok(store),
+            format => Ok(Self { format, ..store }),
         }
+    }
+
+    /// As `open`, to change its queues. An older format is migrated first.
+    pub async fn open_queues(path: &Path) -> Result<Self> {
+        let store = Self::open(path).await?;
+        if store.format == MIGRATIONS.iter().count() {
+            return Ok(store);
+        }
+        store.close().await;
+        Self::open_to_audit(path, Check::IfQuick).await
     }
 
     /// The same database through other connections, so that its user can't starve this one.
@@ -91,7 +124,13 @@ impl Store {
         // An alert is promised once its transaction returns, so that must survive a power cut.
         let durable = options(path).journal_mode(SqliteJournalMode::Wal).synchronous(SqliteSynchronous::Full);
         let writer = pool(durable.pragma("journal_size_limit", "16777216"), 1);
-        Self { path: path.to_owned(), writer, readers: pool(options(path).read_only(true), 2), _lock: None }
+        Self {
+            path: path.to_owned(),
+            format: MIGRATIONS.iter().count(),
+            writer,
+            readers: pool(options(path).read_only(true), 2),
+            _lock: None,
+        }
     }
 
     /// How many migrations the file has had. One that this version does not know is an error.

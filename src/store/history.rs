@@ -7,8 +7,8 @@ use sqlx::Row;
 use sqlx::sqlite::SqliteRow;
 
 use super::listings::key;
-use super::{Conn, PollRecord, Result, from_json, json, time};
-use crate::model::{self, CommitSeq, Coverage, Held, Holdings, Kind, ListingKey, Named, ScopeId, Time, World};
+use super::{Conn, Result, from_json, json, time};
+use crate::model::{CommitSeq, Coverage, Held, Holdings, Kind, ListingKey, Named, PollRecord, ScopeId, Time, World};
 
 /// A commit.
 #[derive(Clone, Debug)]
@@ -47,10 +47,10 @@ fn moment(row: &SqliteRow) -> Result<Moment> {
 }
 
 /// Entries at commit ?3, in organization ?1 and the scopes ?2, of the kinds ?4, for the names or ids ?5. The names
-/// of scopes and teams, and the teams' roles, are needed to make sense of anyone, so ?5 does not narrow those.
+/// of scopes and teams, and what teams and custom roles give, are needed to make sense of anyone, so ?5 does not narrow those.
 const ENTRIES_AT: &str = "
     WITH l AS MATERIALIZED (
-        SELECT id, scope_id, kind, ?5 IS NULL OR kind IN ('organization', 'project', 'org_teams', 'project_teams') AS whole
+        SELECT id, scope_id, kind, ?5 IS NULL OR kind IN ('organization', 'project', 'org_teams', 'project_teams', 'custom_roles') AS whole
         FROM listings
         WHERE org_id = ?1 AND scope_id IN (SELECT value FROM json_each(?2)) AND (?4 IS NULL OR kind IN (SELECT value FROM json_each(?4)))
     ), wanted AS (SELECT value FROM json_each(?5)
@@ -135,8 +135,8 @@ impl Conn {
     pub async fn watch_changes(&mut self, after: CommitSeq, to: CommitSeq) -> Result<Vec<(ListingKey, bool, Time)>> {
         let query = sqlx::query(
             "SELECT org_id, scope_id, kind, watched, (SELECT at_ms FROM commits WHERE seq = from_commit) FROM (
-                 SELECT listing_id, from_commit, body ->> 'state' <> 'unwatched' AS watched,
-                        lag(body ->> 'state' <> 'unwatched', 1, 0) OVER (PARTITION BY listing_id ORDER BY from_commit) AS was
+                 SELECT listing_id, from_commit, body ->> 'state' NOT IN ('unwatched', 'gone') AS watched,
+                        lag(body ->> 'state' NOT IN ('unwatched', 'gone'), 1, 0) OVER (PARTITION BY listing_id ORDER BY from_commit) AS was
                  FROM coverage
              ) JOIN listings ON id = listing_id
              WHERE watched <> was AND from_commit > ? AND from_commit <= ? AND org_id <> '' ORDER BY from_commit",
@@ -147,16 +147,24 @@ impl Conn {
 
     /// Every name that a project or organization has had, the oldest first.
     pub async fn scope_names(&mut self, org: Option<&ScopeId>) -> Result<Vec<(Kind, Named)>> {
+        Ok(self.names(org).await?.into_iter().map(|(kind, _, named)| (kind, named)).collect())
+    }
+
+    /// The same, each with its organization.
+    pub(super) async fn names(&mut self, org: Option<&ScopeId>) -> Result<Vec<(Kind, ScopeId, Named)>> {
         let query = sqlx::query_as(
-            "WITH l AS MATERIALIZED (SELECT id, kind, scope_id FROM listings
+            "WITH l AS MATERIALIZED (SELECT id, kind, org_id, scope_id FROM listings
                                      WHERE kind IN ('organization', 'project') AND org_id BETWEEN coalesce(?1, '') AND coalesce(?1, 'z'))
-             SELECT e.seq, kind, scope_id, body ->> 'name' FROM l CROSS JOIN entries e ON listing_id = id AND until_commit IS NULL
+             SELECT e.seq, kind, org_id, scope_id, body ->> 'name' FROM l CROSS JOIN entries e ON listing_id = id AND until_commit IS NULL
              UNION ALL
-             SELECT e.seq, kind, scope_id, body ->> 'name' FROM l CROSS JOIN entries e ON listing_id = id AND until_commit IS NOT NULL
+             SELECT e.seq, kind, org_id, scope_id, body ->> 'name' FROM l CROSS JOIN entries e ON listing_id = id AND until_commit IS NOT NULL
              ORDER BY 1",
         );
-        let rows: Vec<(i64, String, String, String)> = query.bind(org.map(|id| &id.0)).fetch_all(&mut *self.0).await?;
-        rows.into_iter().map(|(_, kind, id, name)| Ok((kind.parse()?, Named { id: ScopeId(id), name }))).collect()
+        let rows: Vec<(i64, String, String, String, String)> =
+            query.bind(org.map(|id| &id.0)).fetch_all(&mut *self.0).await?;
+        rows.into_iter()
+            .map(|(_, kind, org, id, name)| Ok((kind.parse()?, ScopeId(org), Named { id: ScopeId(id), name })))
+            .collect()
     }
 
     /// The organizations and projects that were watched at a commit, with names and coverage and no other entries.
@@ -210,14 +218,6 @@ impl Conn {
         Ok(scope)
     }
 
-    /// One organization with the entries of `who` in all its scopes.
-    pub async fn world(&mut self, org: &ScopeId, at: CommitSeq, who: &[String]) -> Result<World> {
-        let mut world = self.worlds(at, Some(org)).await?.pop().unwrap_or_default();
-        self.load(org, std::slice::from_mut(&mut world.org), at, None, Some(who)).await?;
-        self.load(org, &mut world.projects, at, None, Some(who)).await?;
-        Ok(world)
-    }
-
     async fn load(
         &mut self,
         org: &ScopeId,
@@ -237,8 +237,7 @@ impl Conn {
         while let Some(row) = rows.try_next().await? {
             let kind: Kind = row.try_get::<&str, _>(1)?.parse()?;
             if let Some(scope) = by_id.get_mut(row.try_get::<&str, _>(0)?).filter(|scope| scope.counts(kind)) {
-                // Inside a transaction, its own commit has no row yet.
-                let from = row.try_get::<Option<i64>, _>(3)?.map_or_else(model::now, time);
+                let from = time(row.try_get::<Option<i64>, _>(3)?.unwrap_or(0));
                 scope.entries.entry(kind).or_default().push(Held {
                     row: row.try_get(2)?,
                     from,
@@ -255,7 +254,7 @@ impl Conn {
             "WITH l AS MATERIALIZED (
                  SELECT id FROM listings
                  WHERE org_id = coalesce(?, org_id) AND kind IN ('org_users', 'project_users', 'indirect_users', 'legacy_invitations')
-                   AND (SELECT body ->> 'state' FROM coverage WHERE listing_id = id ORDER BY from_commit DESC LIMIT 1) <> 'unwatched'
+                   AND (SELECT body ->> 'state' FROM coverage WHERE listing_id = id ORDER BY from_commit DESC LIMIT 1) IN ('read', 'failed')
              ), names AS MATERIALIZED (
                  SELECT DISTINCT name FROM l CROSS JOIN entries INDEXED BY entries_open WHERE listing_id = id AND until_commit IS NULL
              ), people AS MATERIALIZED (

@@ -1,69 +1,100 @@
-//! The audit's working state: listings, selections, marks, sign-ins and open conditions.
+//! The listings' working state, and their current entries.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::BTreeMap;
 
 use futures_util::TryStreamExt;
+use serde::Serialize;
 use sqlx::sqlite::SqliteRow;
-use sqlx::{QueryBuilder, Row};
+use sqlx::{Row, SqliteConnection};
 
-use super::{Commit, Conn, Result, from_json, json, time};
-use crate::model::{Cause, Coverage, Event, Held, Kind, ListingKey, ScopeId, Time};
+use super::{Conn, Result, Store, chain, from_json, json, time};
+use crate::model::{Coverage, Debt, Held, Known, ListingKey, ListingState, Place, ScopeId, Time, Version};
 
-const ROWS_PER_STATEMENT: usize = 50;
+/// The columns of `listings` that its seal covers, in the order of `working_columns!`.
+#[derive(Serialize, sqlx::FromRow)]
+pub(super) struct Working(
+    pub String,
+    pub String,
+    pub String,
+    String,
+    Option<i64>,
+    Option<i64>,
+    Option<i64>,
+    Option<i64>,
+    i64,
+    Option<String>,
+    String,
+);
 
-/// A row of `listings`, which the schema explains, with its current coverage.
-#[derive(Clone, Debug)]
-pub struct ListingState {
-    pub(super) id: i64,
-    pub(super) coverage_row: Option<i64>,
-    pub key: ListingKey,
-    pub coverage: Coverage,
-    pub credential: String,
-    pub digest: Option<i64>,
-    pub sign_ins: Option<i64>,
-    pub first_read: Option<Time>,
-    pub last_read: Option<Time>,
-    pub last_asked: Option<Time>,
-    pub failures: i64,
-    pub alarm: Option<Cause>,
+macro_rules! working_columns {
+    () => {
+        "org_id, scope_id, kind, credential, digest, first_ms, read_ms, asked_ms, failures, alarm, memo"
+    };
 }
 
-pub type States = BTreeMap<ListingKey, ListingState>;
-
-impl ListingState {
-    pub(super) fn new(id: i64, key: ListingKey) -> Self {
-        Self {
-            id,
-            coverage_row: None,
-            key,
-            coverage: Coverage::Unwatched,
-            credential: String::new(),
-            digest: None,
-            sign_ins: None,
-            first_read: None,
-            last_read: None,
-            last_asked: None,
-            failures: 0,
-            alarm: None,
-        }
+impl Working {
+    pub fn new(org: &ScopeId, (scope, kind): &Place, state: &ListingState) -> Result<Self> {
+        let [first, read, asked] =
+            [state.first_read, state.last_read, state.last_asked].map(|it| it.map(|at| at.timestamp_millis()));
+        let (credential, alarm) = (state.credential.clone(), state.alarm.map(|cause| cause.to_string()));
+        let (org, scope, kind) = (org.0.clone(), scope.0.clone(), kind.to_string());
+        Ok(Self(
+            org,
+            scope,
+            kind,
+            credential,
+            state.digest,
+            first,
+            read,
+            asked,
+            state.failures.into(),
+            alarm,
+            json(&state.memo)?,
+        ))
     }
 
-    fn from_row(row: &SqliteRow) -> Result<Self> {
-        let at = |column: usize| Ok::<_, sqlx::Error>(row.try_get::<Option<i64>, _>(column)?.map(time));
-        Ok(Self {
-            key: key(row)?,
-            id: row.try_get(3)?,
-            credential: row.try_get(4)?,
-            digest: row.try_get(5)?,
-            sign_ins: row.try_get(6)?,
-            first_read: at(7)?,
-            last_read: at(8)?,
-            last_asked: at(9)?,
-            failures: row.try_get(10)?,
-            alarm: row.try_get::<Option<&str>, _>(11)?.map(str::parse).transpose()?,
-            coverage_row: row.try_get(12)?,
-            coverage: from_json(row.try_get(13)?)?,
+    pub fn seal(&self) -> Result<i64> {
+        Ok(chain::seal_of(&["listing", &json(self)?]))
+    }
+
+    fn into_state(self, from_history: ListingState) -> Result<ListingState> {
+        let Self(.., credential, digest, first, read, asked, failures, alarm, memo) = self;
+        let [first_read, last_read, last_asked] = [first, read, asked].map(|ms| ms.map(time));
+        let (failures, alarm, memo) =
+            (u32::try_from(failures).unwrap_or(0), alarm.as_deref().map(str::parse).transpose()?, from_json(&memo)?);
+        Ok(ListingState {
+            credential,
+            digest,
+            first_read,
+            last_read,
+            last_asked,
+            failures,
+            alarm,
+            memo,
+            ..from_history
         })
+    }
+
+    /// Every row, with its stored seal.
+    pub async fn all(db: &mut SqliteConnection) -> Result<Vec<(Self, i64)>> {
+        let rows = sqlx::query(concat!("SELECT ", working_columns!(), ", seal FROM listings")).fetch_all(db).await?;
+        rows.iter().map(|row| Ok((sqlx::FromRow::from_row(row)?, row.try_get(11)?))).collect()
+    }
+
+    pub async fn save(db: &mut SqliteConnection, rows: &[Self]) -> Result<()> {
+        for rows in rows.chunks(500) {
+            let sealed = rows.iter().map(|row| Ok((row, row.seal()?))).collect::<Result<Vec<_>>>()?;
+            let upsert = sqlx::query(concat!(
+                "INSERT INTO listings (", working_columns!(), ", seal)
+                 SELECT r ->> 0, r ->> 1, r ->> 2, r ->> 3, r ->> 4, r ->> 5, r ->> 6, r ->> 7, r ->> 8, r ->> 9, r ->> 10, seal
+                 FROM (SELECT jsonb_extract(value, '$[0]') AS r, value ->> 1 AS seal FROM json_each(?) LIMIT -1) WHERE true
+                 ON CONFLICT DO UPDATE SET (credential, digest, first_ms, read_ms, asked_ms, failures, alarm, memo, seal) = (
+                     excluded.credential, excluded.digest, excluded.first_ms, excluded.read_ms, excluded.asked_ms,
+                     excluded.failures, excluded.alarm, excluded.memo, excluded.seal)"
+            ));
+            upsert.bind(json(&sealed)?).execute(&mut *db).await?;
+        }
+        Ok(())
     }
 }
 
@@ -76,153 +107,118 @@ pub(super) fn key(row: &SqliteRow) -> Result<ListingKey> {
     })
 }
 
-macro_rules! select_states {
-    ($condition:literal) => {
-        concat!(
-            "SELECT org_id, scope_id, kind, id, credential, digest, sign_ins, first_ms, read_ms, asked_ms, failures, alarm, c.seq, c.body
-             FROM listings CROSS JOIN coverage c
-               ON c.seq = (SELECT seq FROM coverage WHERE listing_id = id ORDER BY from_commit DESC LIMIT 1)
-             WHERE ",
-            $condition
-        )
+/// The listings of organization ?1 at the places ?2.
+macro_rules! at_places {
+    () => {
+        "WITH l AS MATERIALIZED (
+             SELECT p.key AS place, listings.id FROM json_each(?2) p CROSS JOIN listings
+             ON org_id = ?1 AND scope_id = p.value ->> 0 AND kind = p.value ->> 1) "
     };
 }
 
-impl Conn {
-    async fn states(&mut self, sql: &'static str, arguments: &[&str]) -> Result<States> {
-        let query = arguments.iter().fold(sqlx::query(sql), |query, argument| query.bind(*argument));
-        let (mut rows, mut states) = (query.fetch(&mut *self.0), States::new());
+fn places_json<'a>(places: impl IntoIterator<Item = &'a Place>) -> Result<String> {
+    json(&places.into_iter().map(|(scope, kind)| (scope, <&str>::from(kind))).collect::<Vec<_>>())
+}
+
+impl Store {
+    /// Read through the writer, so that it comes after any commit that a cancelled task left under way.
+    pub async fn known(&self) -> Result<Known> {
+        let mut conn = self.write().await?;
+        let query = sqlx::query(concat!(
+            "SELECT ", working_columns!(), ", listings.seal, c.body, (SELECT at_ms FROM commits WHERE seq = c.from_commit),
+                 CASE WHEN c.body = ?1 THEN 1 ELSE EXISTS (SELECT 1 FROM coverage WHERE listing_id = id AND body = ?1) END
+             FROM listings CROSS JOIN coverage c
+             ON c.seq = (SELECT seq FROM coverage WHERE listing_id = id ORDER BY from_commit DESC LIMIT 1)"
+        ));
+        let (mut rows, mut known, mut broken) =
+            (query.bind(json(&Coverage::Read)?).fetch(&mut *conn.0), Known::new(), 0);
         while let Some(row) = rows.try_next().await? {
-            let state = ListingState::from_row(&row)?;
-            states.insert(state.key.clone(), state);
+            let (ListingKey { org, scope, kind }, working): (_, Working) = (key(&row)?, sqlx::FromRow::from_row(&row)?);
+            let (coverage, coverage_since) =
+                (from_json(row.try_get(12)?)?, time(row.try_get::<Option<i64>, _>(13)?.unwrap_or(0)));
+            let mut state =
+                ListingState { coverage, coverage_since, was_read: row.try_get(14)?, ..ListingState::default() };
+            if working.seal()? == row.try_get::<i64, _>(11)? {
+                state = working.into_state(state)?;
+            } else {
+                // What errs on the side of telling: compare in full, look far back, and take a first read for gains.
+                (state.credential, state.first_read, state.last_read) =
+                    (working.3, Some(coverage_since), Some(coverage_since));
+                state.owe((!state.was_read).then_some(Debt::Gains));
+                broken += 1;
+            }
+            *known.entry(org).or_default().edit(&scope, kind) = state;
         }
-        Ok(states)
-    }
-
-    pub async fn states_of_org(&mut self, org: &ScopeId) -> Result<States> {
-        self.states(select_states!("org_id = ?"), &[&org.0]).await
-    }
-
-    pub async fn states_of_scopes(&mut self, org: &ScopeId, scopes: &[&ScopeId]) -> Result<States> {
-        self.states(
-            select_states!("org_id = ? AND scope_id IN (SELECT value FROM json_each(?))"),
-            &[&org.0, &json(scopes)?],
-        )
-        .await
-    }
-
-    /// The listings that failed at their last full poll.
-    pub async fn failing_states(&mut self) -> Result<States> {
-        self.states(select_states!("failures > 0"), &[]).await
-    }
-
-    /// The listings that are still watched in the name of a credential that is not among these.
-    pub async fn orphaned_states(&mut self, credentials: &[&str]) -> Result<States> {
-        let sql =
-            select_states!("credential NOT IN (SELECT value FROM json_each(?)) AND c.body ->> 'state' <> 'unwatched'");
-        self.states(sql, &[&json(credentials)?]).await
-    }
-
-    /// The kinds of listing that have ever been read in an organization.
-    pub async fn kinds_read(&mut self, org: &ScopeId) -> Result<Vec<Kind>> {
-        let query = sqlx::query_scalar("SELECT DISTINCT kind FROM listings WHERE org_id = ? AND first_ms IS NOT NULL");
-        let kinds: Vec<String> = query.bind(&org.0).fetch_all(&mut *self.0).await?;
-        kinds.iter().map(|kind| Ok(kind.parse()?)).collect()
-    }
-
-    /// The organizations in which a credential has listings.
-    pub async fn orgs_of(&mut self, credential: &str) -> Result<Vec<ScopeId>> {
-        let query = sqlx::query_scalar("SELECT DISTINCT org_id FROM listings WHERE credential = ? AND org_id <> ''");
-        Ok(query.bind(credential).fetch_all(&mut *self.0).await?.into_iter().map(ScopeId).collect())
-    }
-
-    pub(super) async fn save_states(&mut self, states: &[ListingState]) -> Result<()> {
-        let ms = |at: Option<Time>| at.map(|at| at.timestamp_millis());
-        for chunk in states.chunks(ROWS_PER_STATEMENT) {
-            let mut upsert = QueryBuilder::new("INSERT INTO listings ");
-            upsert.push_values(chunk, |mut row, s| {
-                row.push_bind(s.id)
-                    .push_bind(&s.key.org.0)
-                    .push_bind(&s.key.scope.0)
-                    .push_bind(<&str>::from(s.key.kind));
-                row.push_bind(&s.credential).push_bind(s.digest).push_bind(s.sign_ins);
-                row.push_bind(ms(s.first_read)).push_bind(ms(s.last_read)).push_bind(ms(s.last_asked));
-                row.push_bind(s.failures).push_bind(s.alarm.map(|cause| cause.to_string()));
-            });
-            upsert.push(
-                " ON CONFLICT (id) DO UPDATE SET credential = excluded.credential, digest = excluded.digest,
-                  sign_ins = excluded.sign_ins, first_ms = excluded.first_ms, read_ms = excluded.read_ms,
-                  asked_ms = excluded.asked_ms, failures = excluded.failures, alarm = excluded.alarm",
+        drop(rows);
+        if broken > 0 {
+            tracing::warn!(
+                "the working state of {broken} listings was edited outside atlas-audit, so it is worked out again"
             );
-            upsert.build().persistent(chunk.len() == ROWS_PER_STATEMENT).execute(&mut *self.0).await?;
         }
-        Ok(())
-    }
-
-    /// A listing's current entries.
-    pub async fn entries(&mut self, listing: &ListingState) -> Result<Vec<Held>> {
-        let query = sqlx::query_as(
-            "SELECT e.seq, c.at_ms, e.body FROM entries e INDEXED BY entries_open JOIN commits c ON c.seq = e.from_commit
-             WHERE e.listing_id = ? AND e.until_commit IS NULL",
-        );
-        let rows: Vec<(i64, i64, String)> = query.bind(listing.id).fetch_all(&mut *self.0).await?;
-        rows.into_iter().map(|(row, from, body)| Ok(Held { row, from: time(from), entry: from_json(&body)? })).collect()
-    }
-
-    /// When each version of a principal's entry ended, or None for the current one.
-    pub async fn endings(&mut self, listing: &ListingState, name_or_id: &str) -> Result<Vec<Option<Time>>> {
-        let query = sqlx::query_scalar(
-            "SELECT NULL FROM entries WHERE listing_id = ?1 AND until_commit IS NULL AND ?2 IN (name, entry_id)
-             UNION ALL
-             SELECT (SELECT at_ms FROM commits WHERE seq = until_commit) FROM entries
-             WHERE listing_id = ?1 AND until_commit IS NOT NULL AND ?2 IN (name, entry_id)",
-        );
-        let endings: Vec<Option<i64>> = query.bind(listing.id).bind(name_or_id).fetch_all(&mut *self.0).await?;
-        Ok(endings.into_iter().map(|ending| ending.map(time)).collect())
-    }
-
-    /// The listings of an organization that now hold one of these ids.
-    pub async fn listings_holding(&mut self, org: &ScopeId, ids: &[&str]) -> Result<Vec<ListingKey>> {
-        let query = sqlx::query(
-            "SELECT DISTINCT org_id, scope_id, kind FROM listings l CROSS JOIN entries e INDEXED BY entries_open
-             WHERE org_id = ? AND e.listing_id = l.id AND until_commit IS NULL AND entry_id IN (SELECT value FROM json_each(?))",
-        );
-        query.bind(&org.0).bind(json(ids)?).fetch_all(&mut *self.0).await?.iter().map(key).collect()
-    }
-
-    pub async fn selection(&mut self, credential: &str) -> Result<Option<String>> {
-        let query = sqlx::query_scalar("SELECT selection FROM selections WHERE credential = ?");
-        Ok(query.bind(credential).fetch_optional(&mut *self.0).await?)
-    }
-
-    /// Those of `keys` that are marked.
-    pub async fn marked(&mut self, keys: &[impl serde::Serialize + Sync]) -> Result<HashSet<String>> {
-        let query = sqlx::query_scalar("SELECT key FROM marks WHERE key IN (SELECT value FROM json_each(?))");
-        Ok(query.bind(json(keys)?).fetch_all(&mut *self.0).await?.into_iter().collect())
-    }
-
-    pub async fn sign_ins(&mut self) -> Result<HashMap<String, Time>> {
-        let rows = sqlx::query_as::<_, (String, i64)>("SELECT user_id, last_ms FROM sign_ins").fetch(&mut *self.0);
-        Ok(rows.map_ok(|(id, at)| (id, time(at))).try_collect().await?)
-    }
-
-    /// The events that opened the conditions whose keys start with `prefix`.
-    pub async fn conditions(&mut self, prefix: &str) -> Result<Vec<Event>> {
-        let query = sqlx::query_scalar(
-            "SELECT body FROM conditions CROSS JOIN events ON seq = event_seq WHERE substr(key, 1, length(?1)) = ?1 ORDER BY seq",
-        );
-        let bodies: Vec<String> = query.bind(prefix).fetch_all(&mut *self.0).await?;
-        bodies.iter().map(|body| from_json(body)).collect()
+        for (kind, org, named) in conn.names(None).await? {
+            let names = &mut known.entry(org).or_default().edit(&named.id, kind).names;
+            names.extend((names.last() != Some(&named.name)).then_some(named.name));
+        }
+        conn.commit().await.map(|()| known)
     }
 }
 
-impl Commit {
-    pub async fn set_selection(&mut self, credential: &str, selection: &str) -> Result<()> {
-        sqlx::query("INSERT OR REPLACE INTO selections VALUES (?, ?)")
-            .bind(credential)
-            .bind(selection)
-            .execute(&mut *self.conn.0)
-            .await?;
-        Ok(())
+impl Conn {
+    /// The current entries of some listings: all, or those with one of some lower-case names or ids.
+    pub async fn entries(
+        &mut self,
+        org: &ScopeId,
+        places: &[Place],
+        names: Option<&[String]>,
+    ) -> Result<BTreeMap<Place, Vec<Held>>> {
+        let mut stored: BTreeMap<Place, Vec<Held>> = places.iter().map(|place| (place.clone(), Vec::new())).collect();
+        let query = sqlx::query(concat!(
+            at_places!(),
+            ", wanted AS (SELECT value FROM json_each(?3))
+             SELECT place, e.seq, (SELECT at_ms FROM commits WHERE seq = e.from_commit), e.body
+             FROM l CROSS JOIN entries e INDEXED BY entries_open ON e.listing_id = l.id AND e.until_commit IS NULL
+             WHERE ?3 IS NULL OR +e.name IN wanted OR +e.entry_id IN wanted"
+        ));
+        let mut rows =
+            query.bind(&org.0).bind(places_json(places)?).bind(names.map(json).transpose()?).fetch(&mut *self.0);
+        while let Some(row) = rows.try_next().await? {
+            let from = time(row.try_get::<Option<i64>, _>(2)?.unwrap_or(0));
+            let held = Held { row: row.try_get(1)?, from, entry: from_json(row.try_get(3)?)? };
+            if let Some(listing) =
+                places.get(row.try_get::<u32, _>(0)? as usize).and_then(|place| stored.get_mut(place))
+            {
+                listing.push(held);
+            }
+        }
+        Ok(stored)
+    }
+
+    /// Every version of a principal's entry that had not ended by a time.
+    pub async fn versions(
+        &mut self,
+        org: &ScopeId,
+        place: &Place,
+        name_or_id: &str,
+        since: Time,
+    ) -> Result<Vec<Version>> {
+        let query = sqlx::query_as(concat!(
+            at_places!(),
+            "SELECT body, NULL FROM l CROSS JOIN entries ON listing_id = id AND until_commit IS NULL AND ?3 IN (name, lower(entry_id))
+             UNION ALL
+             SELECT body, at_ms FROM l CROSS JOIN entries e ON listing_id = id AND until_commit IS NOT NULL AND ?3 IN (name, lower(entry_id))
+             CROSS JOIN commits c ON c.seq = until_commit AND at_ms >= ?4"
+        ));
+        let query = query.bind(&org.0).bind(places_json([place])?).bind(name_or_id).bind(since.timestamp_millis());
+        let rows: Vec<(String, Option<i64>)> = query.fetch_all(&mut *self.0).await?;
+        rows.into_iter().map(|(body, until)| Ok(Version { entry: from_json(&body)?, until: until.map(time) })).collect()
+    }
+
+    /// The ids of listings that have been saved, and the open coverage row of each.
+    pub(super) async fn listing_ids(&mut self, org: &ScopeId, places: &[&Place]) -> Result<Vec<(i64, Option<i64>)>> {
+        let query = sqlx::query_as(concat!(
+            at_places!(),
+            "SELECT id, (SELECT seq FROM coverage WHERE listing_id = id ORDER BY from_commit DESC LIMIT 1) FROM l ORDER BY place"
+        ));
+        Ok(query.bind(&org.0).bind(places_json(places.iter().copied())?).fetch_all(&mut *self.0).await?)
     }
 }

@@ -7,18 +7,18 @@ mod events;
 mod file;
 mod history;
 mod listings;
+mod notes;
 mod outbox;
 mod verify;
 
 use std::path::PathBuf;
 use std::sync::Arc;
 
-pub use commit::{Commit, Encoded, PollRecord};
+pub use commit::Commit;
 pub use error::StoreError;
 pub use events::{EventFilter, Logged};
 pub use file::Check;
 pub use history::Moment;
-pub use listings::{ListingState, States};
 pub use outbox::{Attempt, Delivery, DeliveryState, Queue, Queued};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -33,22 +33,27 @@ pub type Result<T> = std::result::Result<T, StoreError>;
 #[derive(Clone)]
 pub struct Store {
     path: PathBuf,
+    /// How many migrations it has had. Every released format can be read.
+    format: usize,
     writer: SqlitePool,
     readers: SqlitePool,
     _lock: Option<Arc<std::fs::File>>,
 }
 
 /// One connection, on which the queries are methods.
-pub struct Conn(PoolConnection<Sqlite>);
+pub struct Conn(PoolConnection<Sqlite>, Format);
+
+#[derive(Clone, Copy)]
+struct Format(usize);
 
 impl Store {
     pub async fn read(&self) -> Result<Conn> {
-        Ok(Conn(self.readers.acquire().await?))
+        Ok(Conn(self.readers.acquire().await?, Format(self.format)))
     }
 
     /// A connection inside a write transaction, which is rolled back unless `Conn::commit` ends it.
     async fn write(&self) -> Result<Conn> {
-        let mut conn = Conn(self.writer.acquire().await?);
+        let mut conn = Conn(self.writer.acquire().await?, Format(self.format));
         // Not sqlx's transaction type: when a full disk makes SQLite roll back by itself, that loses count.
         sqlx::query("BEGIN IMMEDIATE").execute(&mut *conn.0).await?;
         Ok(conn)
@@ -66,6 +71,11 @@ impl Store {
 }
 
 impl Conn {
+    /// Format 1 has no notes and no seals.
+    fn is_sealed(&self) -> bool {
+        self.1.0 > 1
+    }
+
     async fn commit(mut self) -> Result<()> {
         sqlx::query("COMMIT").execute(&mut *self.0).await?;
         Ok(())

@@ -10,6 +10,13 @@ use crate::model::{Event, EventId, EventType, Time};
 
 const KEEP_DELIVERED: chrono::TimeDelta = chrono::TimeDelta::days(30);
 
+/// What does not wait for a digest.
+macro_rules! is_urgent {
+    () => {
+        "e.severity = 'critical'"
+    };
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display, strum::EnumString, Serialize)]
 #[strum(serialize_all = "snake_case")]
 #[serde(rename_all = "snake_case")]
@@ -60,9 +67,27 @@ pub struct Queue {
     pub set_aside: u32,
     pub oldest: Option<Time>,
     pub last_error: Option<String>,
+    /// When the next digest is due, and how many wait for it. They are not among the pending.
+    pub digest: Option<(Time, u32)>,
 }
 
 impl Conn {
+    /// Takes what rightly waits for a digest out of a queue's figures. One that is overdue counts from when it was due.
+    pub async fn set_digest_apart(&mut self, queue: &mut Queue, due: impl Fn(Time) -> Time, now: Time) -> Result<()> {
+        let query = sqlx::query_as(concat!(
+            "SELECT count(*) FILTER (WHERE NOT urgent), min(queued_ms) FILTER (WHERE NOT urgent), min(queued_ms) FILTER (WHERE urgent)
+             FROM (SELECT queued_ms, ", is_urgent!(), " AS urgent FROM deliveries d INDEXED BY deliveries_undelivered CROSS JOIN events e ON e.seq = d.event_seq
+                   WHERE d.webhook = ? AND d.state <> 'delivered' AND d.state = 'pending')"
+        ));
+        let (count, waiting, urgent): (u32, Option<i64>, Option<i64>) =
+            query.bind(&queue.webhook).fetch_one(&mut *self.0).await?;
+        let due = waiting.map(time).map(due);
+        queue.digest = due.filter(|due| *due > now).map(|due| (due, count));
+        queue.pending = queue.pending.saturating_sub(queue.digest.map_or(0, |(_, count)| count));
+        queue.oldest = urgent.map(time).into_iter().chain(due.filter(|due| *due <= now)).min();
+        Ok(())
+    }
+
     /// The front of a queue.
     pub async fn queued(&mut self, webhook: &str, limit: u32) -> Result<Vec<Queued>> {
         let query = sqlx::query(
@@ -92,7 +117,14 @@ impl Conn {
         let queue = |row: &SqliteRow| {
             let (pending, set_aside, oldest) =
                 (row.try_get(1)?, row.try_get(2)?, row.try_get::<Option<i64>, _>(3)?.map(time));
-            Ok(Queue { webhook: row.try_get(0)?, pending, set_aside, oldest, last_error: row.try_get(4)? })
+            Ok(Queue {
+                webhook: row.try_get(0)?,
+                pending,
+                set_aside,
+                oldest,
+                last_error: row.try_get(4)?,
+                digest: None,
+            })
         };
         query.fetch_all(&mut *self.0).await?.iter().map(queue).collect()
     }
@@ -183,9 +215,8 @@ impl Store {
 
     /// Forgets the records of alerts that were delivered long ago. The events themselves stay.
     pub async fn prune_delivered(&self, now: Time) -> Result<()> {
-        let before = now - KEEP_DELIVERED;
-        let delete = sqlx::query("DELETE FROM deliveries WHERE state = 'delivered' AND last_attempt_ms < ?");
-        delete.bind(before.timestamp_millis()).execute(&self.writer).await?;
-        Ok(())
+        let mut conn = self.write().await?;
+        conn.prune(now - KEEP_DELIVERED).await?;
+        conn.commit().await
     }
 }

@@ -1,13 +1,15 @@
-//! Recomputes the hash chain from the stored rows.
+//! Recomputes the hash chain from the stored rows, and checks whatever else an answer or an event depends on.
 
 use std::collections::BTreeMap;
 
 use futures_util::TryStreamExt;
-use sqlx::Row;
+use sqlx::{Connection, Row, SqliteConnection};
 use strum::IntoEnumIterator;
 
 use super::chain::{self, Hash, Part};
-use super::{Conn, Result, time};
+use super::file::MIGRATIONS;
+use super::listings::Working;
+use super::{Conn, Result, notes, time};
 use crate::model::text;
 
 const MOST_PROBLEMS: usize = 100;
@@ -20,6 +22,8 @@ pub struct Verdict {
     /// The commit whose hash was asked for.
     pub found: Option<i64>,
     pub problems: Vec<String>,
+    /// What a clock that was set back would explain.
+    pub remarks: Vec<String>,
 }
 
 impl Verdict {
@@ -43,11 +47,11 @@ fn source(part: Part) -> (&'static str, &'static str) {
     match part {
         Part::EntryOpened => (
             "entries",
-            "SELECT seq, from_commit, seal, org_id, scope_id, kind, entry_id, name, body FROM entries LEFT JOIN listings ON id = listing_id ORDER BY seq",
+            "SELECT seq, from_commit, entries.seal, org_id, scope_id, kind, entry_id, name, body FROM entries LEFT JOIN listings ON id = listing_id ORDER BY seq",
         ),
         Part::CoverageOpened => (
             "coverage",
-            "SELECT seq, from_commit, seal, org_id, scope_id, kind, body FROM coverage LEFT JOIN listings ON id = listing_id ORDER BY seq",
+            "SELECT seq, from_commit, coverage.seal, org_id, scope_id, kind, body FROM coverage LEFT JOIN listings ON id = listing_id ORDER BY seq",
         ),
         Part::EntryClosed => (
             "entries",
@@ -63,9 +67,16 @@ fn source(part: Part) -> (&'static str, &'static str) {
 impl Conn {
     /// Checks the whole history, and looks for the commit whose hash is `head`.
     pub async fn verify(&mut self, head: Option<&[u8]>) -> Result<Verdict> {
+        let (format, is_sealed, mut verdict) = (self.1.0, self.is_sealed(), Verdict::default());
+        sqlx::query("BEGIN").execute(&mut *self.0).await?;
+        let noted_head = self.note(notes::HEAD).await.unwrap_or_default().and_then(|seq| seq.parse::<i64>().ok());
         let db = &mut *self.0;
-        let mut verdict = Verdict::default();
-        sqlx::query("BEGIN").execute(&mut *db).await?;
+        check_schema(db, format, &mut verdict).await?;
+        if !verdict.problems.is_empty() {
+            // No query below means what it says any more.
+            return Ok(verdict);
+        }
+        check_working_state(db, is_sealed, &mut verdict).await?;
         let damage: Vec<String> = sqlx::query_scalar("PRAGMA integrity_check(10)").fetch_all(&mut *db).await?;
         damage
             .iter()
@@ -93,7 +104,7 @@ impl Conn {
             }
         }
 
-        let mut previous = chain::ZERO.to_vec();
+        let (mut previous, mut previous_at, mut vouched_until) = (chain::ZERO.to_vec(), i64::MIN, i64::MIN);
         let mut commits = sqlx::query("SELECT * FROM commits ORDER BY seq").fetch(&mut *db);
         while let Some(row) = commits.try_next().await? {
             let (seq, at, stored): (i64, i64, Vec<u8>) = (row.try_get(0)?, row.try_get(1)?, row.try_get(6)?);
@@ -111,6 +122,16 @@ impl Conn {
                 let at = text::time(time(at));
                 verdict.problem(format!("commit {seq} ({at}) does not match its hash: it, or a row that it added or closed, was changed or removed"));
             }
+            let dated = || format!("commit {seq} is dated {}", text::time(time(at)));
+            if at < vouched_until {
+                verdict.problem(format!(
+                    "{}, before the given head, so it changes answers for a time that the head vouches for",
+                    dated()
+                ));
+            } else if at < previous_at && verdict.remarks.len() < MOST_PROBLEMS {
+                verdict.remarks.push(format!("{}, before the one that it follows; was the clock set back?", dated()));
+            }
+            (previous_at, vouched_until) = (at, if head == Some(&stored) { at } else { vouched_until });
             verdict.found = verdict.found.or((head == Some(&stored)).then_some(seq));
             (verdict.commits, previous) = (seq, stored);
         }
@@ -119,10 +140,70 @@ impl Conn {
         let highest = sqlx::query_scalar("SELECT seq FROM sqlite_sequence WHERE name = 'commits'")
             .fetch_optional(&mut *db)
             .await?;
-        verdict.check_sequence("commits", verdict.commits, highest.unwrap_or(0_i64).saturating_add(1));
+        verdict.check_sequence("commits", verdict.commits, highest.max(noted_head).unwrap_or(0_i64).saturating_add(1));
+        if is_sealed && noted_head.is_none_or(|noted| noted < verdict.commits) {
+            verdict.problem(format!(
+                "commit {} was not written by atlas-audit, or its note of the last commit was edited",
+                verdict.commits
+            ));
+        }
         for (commit, (_, table, seq)) in folds {
             verdict.problem(format!("{table} row {seq} refers to commit {commit}, which does not exist"));
         }
         Ok(verdict)
     }
+}
+
+/// Holds the tables, indexes and generated columns against what the migrations make of an empty database.
+async fn check_schema(db: &mut SqliteConnection, format: usize, verdict: &mut Verdict) -> Result<()> {
+    let mut model = SqliteConnection::connect("sqlite::memory:").await?;
+    for migration in MIGRATIONS.iter().take(format) {
+        sqlx::raw_sql(migration.sql.clone()).execute(&mut model).await?;
+    }
+    let schema = async |db: &mut SqliteConnection| -> Result<BTreeMap<String, String>> {
+        let query = "SELECT name, sql FROM sqlite_schema WHERE sql IS NOT NULL AND NOT (type = 'table' AND (name = '_sqlx_migrations' OR name GLOB 'sqlite_*'))";
+        Ok(sqlx::query_as(query).fetch_all(db).await?.into_iter().collect())
+    };
+    let (expected, found) = (schema(&mut model).await?, schema(db).await?);
+    let names: std::collections::BTreeSet<&String> = expected.keys().chain(found.keys()).collect();
+    for name in names.into_iter().filter(|name| expected.get(*name) != found.get(*name)) {
+        verdict.problem(format!("the schema was edited: {name} is not as the migrations made it"));
+    }
+    model.close().await?;
+    if verdict.problems.is_empty() {
+        let query = sqlx::query_scalar(
+            "SELECT seq FROM events WHERE (type, severity, project_id, principal COLLATE BINARY) IS NOT (body ->> '$.type',
+                 body ->> '$.severity', body ->> '$.data.project.id', body ->> '$.data.principal.name') LIMIT 10",
+        );
+        let edited: Vec<i64> = query.fetch_all(db).await?;
+        edited
+            .iter()
+            .for_each(|seq| verdict.problem(format!("events row {seq} has filter columns that differ from its body")));
+    }
+    Ok(())
+}
+
+async fn check_working_state(db: &mut SqliteConnection, is_sealed: bool, verdict: &mut Verdict) -> Result<()> {
+    let mut edited: Vec<(String, String)> = Vec::new();
+    if is_sealed {
+        for (row, seal) in Working::all(db).await? {
+            edited.extend((row.seal()? != seal).then_some((row.2, row.1)));
+        }
+        let mut notes = sqlx::query_as::<_, (String, String, i64)>("SELECT * FROM notes").fetch(db);
+        while let Some((key, value, seal)) = notes.try_next().await? {
+            (seal != notes::seal(&key, &value))
+                .then(|| verdict.problem(format!("the note {key} was edited or inserted")));
+        }
+    } else {
+        // Format 1 took a listing without a digest for one that had never been read.
+        let query = sqlx::query_as(
+            "SELECT kind, scope_id FROM listings JOIN coverage ON listing_id = id AND until_commit IS NULL
+             WHERE digest IS NULL AND body ->> 'state' = 'read' AND org_id <> '' AND kind NOT LIKE '%activity'",
+        );
+        edited = query.fetch_all(db).await?;
+    }
+    edited.iter().for_each(|(kind, scope)| {
+        verdict.problem(format!("the working state of listing {kind} of {scope} was edited"))
+    });
+    Ok(())
 }

@@ -37,6 +37,16 @@ pub async fn metrics(site: Current) -> Result<impl IntoResponse, Refusal> {
         ("poll_duration_seconds", "How long the last poll took.", one(took.unwrap_or(0.0))),
         ("fresh", "1 if a complete poll is as recent as the schedule expects.", one(f64::from(health.is_fresh))),
         ("blind_listings", "Listings that could not be read at the last poll.", one(health.blind_listings() as f64)),
+        (
+            "fast_lane_failing",
+            "1 if the fast lane has failed three turns in a row.",
+            one(f64::from(health.fast_lane.is_some())),
+        ),
+        (
+            "fast_lane_failures_total",
+            "Turns of the fast lane that failed.",
+            one(site.vitals.fast_lane_failures.load(std::sync::atomic::Ordering::Relaxed) as f64),
+        ),
         ("members", "People who are in a watched project or organization.", one(people as f64)),
         ("invitations", "People with an open invitation.", one(invited as f64)),
         ("policy_violations", "Open policy violations.", one(health.violations.len() as f64)),

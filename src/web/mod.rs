@@ -35,7 +35,7 @@ pub struct Site {
 
 impl Site {
     async fn health(&self) -> Result<Health, ReportError> {
-        Health::read(&self.store, &self.config.webhook_names()).await
+        Health::read(&self.store, &self.config).await
     }
 }
 

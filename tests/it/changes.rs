@@ -122,18 +122,20 @@ fn changing_the_config_raises_no_alarm() {
     assert!(bed.one("audit.baseline", |_| {})["data"]["sources"].as_array().unwrap().contains(&json!("teams")));
     let before = moment();
     bed.configure("", &format!("exclude_projects = [\"dev\"]\n{USERS_ONLY}"), "");
-    assert_eq!(types(&bed.poll()), NONE);
+    assert_eq!([bed.poll(), bed.poll()].map(|events| types(&events).join(" ")), ["audit.narrowed", ""]);
     assert_eq!((bed.rows("access").len(), bed.rows(&format!("access --at {before}")).len()), (2, 3));
 }
 
 #[test]
 fn renaming_a_project_does_not_take_it_out_of_the_audit() {
     let bed = Bed::watching(acme(), "projects = [\"pro*\"]");
-    let event = bed.one("member.added", |org| {
-        org.projects.insert(org.project_id("prod"), "hidden".into());
-        org.grant("hidden", User, EVE, OWNER);
-    });
-    assert_eq!(event["data"]["project"]["name"], "hidden");
+    let renamed = bed.one("project.renamed", |org| org.rename_project("prod", "hidden"));
+    assert_eq!(renamed["data"]["previous_name"], "prod");
+    bed.configure("", "projects = [\"pro*\", \"other\"]", "projects = [\"prod\"]");
+    assert_eq!(
+        bed.one("member.added", |org| org.grant("hidden", User, EVE, OWNER))["data"]["project"]["name"],
+        "hidden"
+    );
 }
 
 #[test]
@@ -149,7 +151,7 @@ fn every_event_type_fits_the_schema() {
     bed.run("poll").exits(1);
     bed.heal();
     other.reply(|_| Answer::with(200, ""));
-    let steps: [fn(&mut Org); 7] = [
+    let steps: [fn(&mut Org); 9] = [
         |org| ["a", "b", "c", "d"].iter().for_each(|name| org.invite("dev", &format!("{name}@example.com"), READ)),
         |org| {
             org.answer("a@example.com", true);
@@ -169,6 +171,20 @@ fn every_event_type_fits_the_schema() {
             org.members.insert((User, "lovelace@example.com".into()), ada);
         },
         |org| [READ, &[]].into_iter().for_each(|roles| org.grant("dev", User, BOB, roles)),
+        |org| {
+            org.grant("dev", DatabaseUser, "app", &["custom"]);
+            org.member(DatabaseUser, "app").expires = Some(org.now() + TimeDelta::days(99));
+            org.grant("dev", Account, "robot", READ);
+            org.set_network("dev", "0.0.0.0/0", true);
+            org.set_setting("multiFactorAuthRequired", false);
+        },
+        |org| {
+            org.update_database_user("dev", "app", |app| app.expires = None);
+            org.add_secret("robot");
+            org.set_network("dev", "0.0.0.0/0", false);
+            org.set_custom_role("dev", "custom", &["atlasAdmin"]);
+            org.rename_project("prod", "live");
+        },
         |org| org.invite("dev", "e@example.com", READ),
         |org| {
             org.clock = TimeDelta::days(25);
@@ -188,6 +204,11 @@ fn every_event_type_fits_the_schema() {
             .then(|| Answer::with(200, String::from_utf8_lossy(&answer.body).replace("ACTIVE", "FROZEN")))
     });
     events.extend(bed.poll());
+    other.reply(|_| Answer::with(503, ""));
+    bed.rewrite_config("[webhooks.main]", "exclude_projects = [\"dev\"]\n[webhooks.main]");
+    bed.run("poll").exits(1);
+    bed.run("deliveries discard --webhook other").exits(0);
+    bed.run("poll");
     bed.run("webhooks test main").exits(0);
     events.extend(bed.news());
 

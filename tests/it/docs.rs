@@ -46,3 +46,11 @@ fn troubleshooting_quotes_real_messages() {
     let headings = include_str!("../../docs/troubleshooting.md").lines().filter(|line| line.starts_with("### "));
     headings.flat_map(quoted).for_each(|message| assert!(source.contains(message), "{message}"));
 }
+
+#[test]
+fn no_io_is_within_reach_of_a_decision() {
+    let source = read_all(&in_repository("src/plan")) + &read_all(&in_repository("src/judge"));
+    for forbidden in ["async ", "tokio", "Mutex", "Atomic", "now()", "std::fs", "std::env", "tracing"] {
+        assert!(!source.contains(forbidden), "{forbidden}");
+    }
+}

@@ -7,8 +7,9 @@ use crate::harness::*;
 
 /// Past its baseline, and sending in a format from then on.
 fn sending(settings: &str) -> Bed {
-    let bed = Bed::watching(Org::sized(0, 10, 1), "");
-    bed.atlas.edit(|org| drop(org.projects.insert(org.project_id("project-0"), "prod".into())));
+    let mut org = Org::sized(0, 10, 1);
+    org.rename_project("project-0", "prod");
+    let bed = Bed::watching(org, "");
     bed.configure("", "", settings);
     bed
 }

@@ -39,7 +39,7 @@ pub fn acme() -> Org {
         org.grant(project, User, ADA, OWNER);
     }
     org.grant("prod", User, BOB, READ);
-    org.feed.clear();
+    org.age();
     org
 }
 
@@ -362,3 +362,45 @@ pub fn free_port() -> u16 {
 pub fn wait_for_port(port: u16) {
     wait_until("a server", || std::net::TcpStream::connect(("127.0.0.1", port)).is_ok());
 }
+
+/// "type severity" for each event.
+pub fn gist(events: &[Value]) -> Vec<String> {
+    events.iter().map(|event| format!("{} {}", text(event, "/type"), text(event, "/severity"))).collect()
+}
+
+/// The string at a JSON pointer in each item of a list in an event's data.
+pub fn each<'a>(event: &'a Value, list: &str, pointer: &str) -> Vec<&'a str> {
+    column(event["data"][list].as_array().unwrap(), pointer)
+}
+
+impl Bed {
+    /// A poll in which something cannot be read.
+    #[track_caller]
+    pub fn failing_poll(&self) -> Vec<Value> {
+        self.run("poll").exits(1);
+        self.news()
+    }
+
+    /// Has each request whose path and query hold one of `parts` fail.
+    pub fn break_all(&self, parts: Vec<String>) {
+        self.atlas.intercept(move |request, _| {
+            parts.iter().any(|part| request.target.contains(part)).then(|| Answer::with(200, "<html>"))
+        });
+    }
+
+    /// Delays the answers to the requests whose path holds `part`.
+    pub fn slow(&self, part: &str, milliseconds: u64) {
+        let (part, delay) = (part.to_owned(), Duration::from_millis(milliseconds));
+        self.atlas.intercept(move |request, state| {
+            request.path().contains(&part).then(|| state.answer(request).after(delay))
+        });
+    }
+
+    /// The configured service account becomes an API key that may read so much.
+    pub fn replace_credential(&self, permit: Permit) {
+        self.atlas.edit(|org| org.permit = permit);
+        self.rewrite_config(&self.atlas.service_account(0), &self.atlas.api_key(0));
+    }
+}
+
+pub const ORG_USERS: &str = "/orgs/a00000000000000000000000/users";

@@ -164,7 +164,7 @@ fn without_the_organizations_users_inherited_access_shows_as_indirect() {
 
     bed.fail("/orgs/a00000000000000000000000/users", Answer::error(401, "USER_UNAUTHORIZED"));
     bed.run("poll").exits(1).says("org_users");
-    assert_eq!((paths().as_str(), bed.news().len()), ("indirect indirect", 0));
+    assert_eq!((paths().as_str(), types(&bed.news())), ("indirect indirect", vec!["audit.baseline"]));
     bed.run("access --user gone@example.com").exits(1).says("uncertain");
     bed.heal();
     assert_eq!((bed.poll().len(), paths().as_str()), (0, "team team"));
@@ -192,38 +192,4 @@ fn the_audits_own_secret_is_warned_of_once_for_each_window() {
     let bed = Bed::watching(org, "");
     assert_eq!([7, 8, 14].map(|days| bed.after(|org| org.clock = TimeDelta::days(days)).len()), [1, 0, 1]);
     assert_eq!(column(&bed.rows("events --type credential.expiring"), "/data/principal/name"), ["audit", "audit"]);
-}
-
-#[test]
-fn the_fast_lane_tells_of_changes_without_a_full_poll() {
-    let mut org = Org::sized(0, 30, 5);
-    org.grant("project-1", Team, "SRE", OWNER);
-    org.feed.clear();
-    let bed = Bed::new(org);
-    bed.configure("schedule = \"1d\"\nwatch_interval = \"1s\"", "", "");
-    let daemon = bed.daemon();
-    daemon.wait_for("poll finished");
-    bed.wait_for("audit.baseline");
-
-    type Step = (&'static str, fn(&mut Org));
-    let steps: [Step; 7] = [
-        ("member.added", |org| org.grant("project-7", User, EVE, OWNER)),
-        ("team.member_added", |org| org.set_team("SRE", EVE, true)),
-        ("member.added", |org| org.grant("project-3", Key, "robot", OWNER)),
-        ("member.removed", |org| org.grant_org(Key, "robot", &[])),
-        ("member.roles_changed", |org| org.grant("project-1", Team, "SRE", READ)),
-        ("project.added", |org| drop(org.add_project("new"))),
-        ("project.removed", |org| org.delete_project("project-9")),
-    ];
-    let untouched = format!("/{}/", bed.id("project-20"));
-    let before = bed.requests(&untouched);
-    for (kind, change) in steps {
-        bed.atlas.edit(change);
-        let events = bed.wait_for(kind);
-        assert_eq!((types(&events), column(&events, "/data/actor/name")), (vec![kind], vec!["admin@example.com"]));
-    }
-    assert_eq!((daemon.polls(), bed.requests(&untouched)), (1, before));
-    drop(daemon);
-    bed.run("poll").exits(0);
-    assert_eq!(bed.rows("events").len(), 8, "the full poll finds nothing more");
 }

@@ -244,6 +244,14 @@ fn watching_nothing_is_a_failure() {
 
 #[test]
 fn a_sunset_is_warned_of_once() {
-    let err = Bed::new(acme()).run("poll").exits(0).err;
+    let bed = Bed::new(acme());
+    bed.run("check").exits(0).hides("Sunset").hides("indirect_users");
+    bed.atlas.intercept(|request, state| {
+        request
+            .path()
+            .ends_with("/databaseUsers")
+            .then(|| state.answer(request).header("sunset", "Thu, 1 Jul 2027 00:00:00 GMT"))
+    });
+    let err = bed.run("poll").exits(0).err;
     assert_eq!(err.matches("Sunset: 2027-07-01").count(), 1, "{err}");
 }

@@ -10,8 +10,9 @@ const PROJECT: &str = "b0123456789abcdef012345b";
 fn recordings() -> BTreeMap<String, Value> {
     let folder =
         std::env::var("ATLAS_AUDIT_RECORDINGS").expect("ATLAS_AUDIT_RECORDINGS must name the recordings' folder");
-    let files = std::fs::read_dir(folder)
-        .unwrap()
+    let files = [folder.clone(), format!("{folder}/more")]
+        .into_iter()
+        .flat_map(|folder| std::fs::read_dir(folder).unwrap())
         .map(|entry| entry.unwrap().path())
         .filter(|path| path.extension().is_some_and(|e| e == "json"));
     files
@@ -45,12 +46,21 @@ fn replay(bed: &Bed, recordings: BTreeMap<String, Value>) -> Arc<Mutex<BTreeSet<
             // Its one row is also in the next recording, which serves as the second page.
             "org-users-page-with-next" => request.value("pageNum").unwrap() == "1",
             "org-users" => request.value("pageNum").unwrap() == "2",
+            "org-events-by-mongodb-staff" | "org-events-service-accounts" if recordings.contains_key("org-events") => {
+                false
+            }
             _ => true,
         };
         Some(match recordings.iter().find(|(name, recording)| fits(name, recording)) {
             Some((name, recording)) => (note.lock().unwrap().insert(name.clone()), answer(recording)).1,
-            None => Answer::with(200, if request.path().ends_with("/invites") { "[]" } else { r#"{"results": []}"# })
-                .header("date", "Mon, 10 Aug 2026 03:07:00 GMT"),
+            None => {
+                let body = match request.path().rsplit('/').next().unwrap() {
+                    "invites" | "roles" => "[]",
+                    "settings" => r#"{"multiFactorAuthRequired": true}"#,
+                    _ => r#"{"results": []}"#,
+                };
+                Answer::with(200, body).header("date", text(&recordings["projects"], "/headers/date"))
+            }
         })
     });
     served
@@ -74,8 +84,8 @@ fn every_recording_is_read_whole() {
     let owner = |name: &str| text(&all[name], "/path").split('/').nth(5).unwrap().to_owned();
     let bed = bed_for(&format!("projects = [\"*\", \"{}\"]", owner("project")));
     let mut served = all.clone();
-    // They were recorded at different moments, so these two projects are missing from the list.
-    for name in ["project-teams", "project-legacy-invites"] {
+    // They were recorded at different moments, so these projects are missing from the list.
+    for name in ["project-teams", "project-legacy-invites", "project-access-list"] {
         served.get_mut(name).unwrap()["path"] = json!(text(&all[name], "/path").replace(&owner(name), PROJECT));
     }
     let listed = served.get_mut("projects").unwrap()["body"]["results"].as_array_mut().unwrap();
@@ -83,7 +93,8 @@ fn every_recording_is_read_whole() {
     let projects = listed.len() + 1;
     let asked = replay(&bed, served);
     bed.run("poll").exits(0).says(&format!("{projects} projects"));
-    assert_eq!(*asked.lock().unwrap(), all.keys().cloned().collect());
+    // The organization's other two feeds have the next test.
+    assert_eq!(*asked.lock().unwrap(), all.keys().filter(|name| !name.starts_with("org-events-")).cloned().collect());
     assert_eq!((types(&bed.news()), bed.poll().len()), (vec!["audit.baseline"], 0));
 
     for (kind, name, key) in [
@@ -94,6 +105,8 @@ fn every_recording_is_read_whole() {
         ("org_api_keys", "org-api-keys", "/publicKey"),
         ("project_api_keys", "project-api-keys", "/publicKey"),
         ("database_users", "project-database-users", "/username"),
+        ("custom_roles", "project-custom-roles", "/roleName"),
+        ("network_access", "project-access-list", "/cidrBlock"),
         ("legacy_invitations", "project-legacy-invites", "/username"),
     ] {
         let query = "SELECT body FROM entries JOIN listings ON id = listing_id WHERE kind = ?";
@@ -105,7 +118,10 @@ fn every_recording_is_read_whole() {
             BTreeSet::from_iter(column(rows(&all[name]), key)),
             "{name}"
         );
-        assert!(kind == "org_teams" || stored.iter().all(|entry| entry["roles"].is_array()), "{name}");
+        assert!(
+            ["org_teams", "network_access"].contains(&kind) || stored.iter().all(|entry| entry["roles"].is_array()),
+            "{name}"
+        );
     }
     let roles =
         |user: &str| column(&bed.rows(&format!("access --project {PROJECT} --user {user}")), "/role").join(", ");
@@ -116,22 +132,70 @@ fn every_recording_is_read_whole() {
     );
 }
 
-#[test]
-#[ignore = "needs the recordings"]
-fn the_recorded_feeds_show_what_came_and_went() {
+/// What the audit makes of the project's feed and one of the organization's, if it has been running since before
+/// their first entries and has never seen the key pubkeyab.
+fn told_by(feed: &str, change: impl FnOnce(&mut BTreeMap<String, Value>)) -> Vec<Value> {
     let (bed, mut all) = (bed_for(&format!("projects = [\"{PROJECT}\", \"Atlas*\"]")), recordings());
-    replay(&bed, all.clone());
-    assert_eq!(types(&bed.poll()), ["audit.baseline"]);
-    // As if the audit had been running since before the feeds' first entries, and had never seen this key.
-    bed.sql("UPDATE listings SET first_ms = 0; DELETE FROM entries WHERE name = 'pubkeyab'");
+    all.retain(|name, _| !name.starts_with("org-events") || name == feed);
     for name in ["project-api-keys", "org-api-keys"] {
         all.get_mut(name).unwrap()["body"]["results"]
             .as_array_mut()
             .unwrap()
             .retain(|key| key["publicKey"] != "pubkeyab");
     }
+    all.values_mut().for_each(|recording| recording["headers"]["date"] = json!("Thu, 01 Jan 2026 00:00:00 GMT"));
+    if let Some(staff) = all.get_mut("org-events-by-mongodb-staff") {
+        // Its own subject is in the other recordings too.
+        staff["body"]["results"][0]["targetUsername"] = json!("staff-removed@example.com");
+    }
+    let mut before = all.clone();
+    before.retain(|name, _| !name.contains("events"));
+    change(&mut before);
+    replay(&bed, before);
+    assert_eq!(types(&bed.poll())[0], "audit.baseline");
+    all.values_mut().for_each(|recording| recording["headers"]["date"] = json!("Mon, 10 Aug 2026 23:00:00 GMT"));
     replay(&bed, all);
-    let events = bed.poll();
+    bed.poll()
+}
+
+#[test]
+#[ignore = "needs the recordings"]
+fn the_recorded_feeds_name_service_accounts_access_lists_and_mongodbs_staff() {
+    let (all, events) = (recordings(), told_by("org-events-service-accounts", |_| {}));
+    let entries = |kind: &str| {
+        rows(&all["org-events-service-accounts"])
+            .iter()
+            .filter(|it| text(it, "/eventTypeName").contains(kind))
+            .cloned()
+            .collect::<Vec<_>>()
+    };
+    let visitors = BTreeSet::from_iter(column(&events, "/data/principal/id"));
+    let created = entries("SERVICE_ACCOUNT_CREATED");
+    let came_and_went = column(&entries("SERVICE_ACCOUNT_DELETED"), "/clientId")
+        .into_iter()
+        .filter(|id| column(&created, "/clientId").contains(id))
+        .map(str::to_owned)
+        .collect::<Vec<_>>();
+    assert!(!came_and_went.is_empty() && came_and_went.iter().all(|id| visitors.contains(id.as_str())), "{events:#?}");
+    let on_lists = events.iter().filter(|event| text(event, "/data/setting/name").contains("ACCESS_LIST_ENTRY"));
+    assert_eq!(
+        on_lists.filter(|event| text(event, "/summary").contains("203.0.113.")).count(),
+        entries("ACCESS_LIST_ENTRY").len()
+    );
+
+    let leaver = json!({"id": "1", "username": "staff-removed@example.com", "roles": {"orgRoles": ["ORG_OWNER"]}});
+    let events = told_by("org-events-by-mongodb-staff", |before| {
+        before.get_mut("org-users").unwrap()["body"]["results"].as_array_mut().unwrap().push(leaver);
+    });
+    let removal = events.iter().find(|event| event["type"] == "member.removed").unwrap();
+    assert_eq!(removal["data"]["actor"]["name"], "MongoDB staff");
+}
+
+#[test]
+#[ignore = "needs the recordings"]
+fn the_recorded_feeds_show_what_came_and_went() {
+    let mut events = told_by("org-events", |_| {});
+    events.retain(|event| !["setting.changed", "invitation.expired"].contains(&text(event, "/type")));
     assert!(types(&events).iter().all(|kind| *kind == "access.transient"), "{events:#?}");
     for who in ["pubkeyab", "CN=user389"] {
         let told: Vec<_> = events.iter().filter(|event| event["data"]["principal"]["name"] == who).cloned().collect();
@@ -147,6 +211,8 @@ fn the_simulator_uses_only_fields_that_atlas_was_seen_to_send() {
     org.invite("prod", "old@example.com", READ);
     org.member(User, "old@example.com").legacy = true;
     [Team, Key, DatabaseUser].into_iter().for_each(|kind| org.grant("prod", kind, "x", READ));
+    org.set_network("prod", "0.0.0.0/0", true);
+    org.set_custom_role("prod", "custom", &["FIND@sales"]);
     let bed = Bed::new(org);
     let (sender, answers) = std::sync::mpsc::channel();
     bed.atlas.intercept(move |request, state| {

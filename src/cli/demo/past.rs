@@ -80,7 +80,7 @@ pub async fn live_through(atlas: &Atlas, config: &Config) -> anyhow::Result<()> 
     config.webhooks.clear();
     config.schedule = Schedule::Every(Duration::from_secs(24 * 3600));
     let (secrets, store) = (config.unlock()?, Store::open_to_audit(&config.database, Check::IfQuick).await?);
-    let mut previous: Option<Auditor> = None;
+    let mut previous: Option<Arc<Auditor>> = None;
     for days_ago in (0..=DAYS).rev() {
         let clock_offset = -TimeDelta::days(days_ago);
         atlas.edit(|org| {
@@ -88,12 +88,9 @@ pub async fn live_through(atlas: &Atlas, config: &Config) -> anyhow::Result<()> 
             happen(org, days_ago);
             org.clock = clock_offset;
         });
-        let auditor = Auditor::new(
-            Services { clock_offset, ..Services::new(store.clone()) },
-            &config,
-            &secrets,
-            previous.as_ref(),
-        )?;
+        let services =
+            Services { clock: Arc::new(move || crate::model::now() + clock_offset), ..Services::new(store.clone()) };
+        let auditor = Auditor::start(services, &config, &secrets, previous.as_deref(), false)?;
         previous.insert(auditor).poll(&Arc::default()).await?;
     }
     if let Some(auditor) = previous {

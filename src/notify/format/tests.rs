@@ -10,7 +10,7 @@ const LINK: &str = "https://cloud.mongodb.com/v2/5f0c#/access";
 fn event(person: &str, project: &str, severity: Severity) -> Event {
     let data = Data {
         project: Some(Named { id: ScopeId::default(), name: project.into() }),
-        principal: Some(Principal { kind: PrincipalKind::User, id: person.into(), name: person.into() }),
+        principal: Some(Principal::new(PrincipalKind::User, person, person)),
         link: Some(LINK.into()),
         ..Data::default()
     };

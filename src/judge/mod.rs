@@ -1,0 +1,67 @@
+//! What changed, what it means and who must hear of it, decided from values alone. Nothing here does I/O.
+//!
+//! A wave goes through two steps. `Draft::new` holds it against the stored listings, and `Draft::judge` turns the
+//! differences into events. Between them the driver loads what `Draft::needs` names.
+
+mod actors;
+mod ages;
+mod baseline;
+pub mod compare;
+mod conditions;
+mod draft;
+mod feeds;
+pub mod health;
+mod members;
+pub mod policy;
+mod remaining;
+mod summary;
+mod tell;
+mod transition;
+mod visits;
+mod wave;
+
+use std::collections::{BTreeMap, BTreeSet};
+
+pub use ages::Wanted;
+use chrono::TimeDelta;
+pub use draft::Draft;
+pub use tell::Facts;
+pub use wave::{Bundle, Gathered, Wave};
+
+use crate::model::{Alert, Event, Held, Listings, Place, ScopeId, Settings, Tick, Time};
+
+/// Stored entries by listing.
+pub type Stored = BTreeMap<Place, Vec<Held>>;
+
+/// The circumstances of a judgment within one organization.
+#[derive(Clone, Copy)]
+pub struct Context<'a> {
+    pub settings: &'a Settings,
+    pub org: &'a ScopeId,
+    /// As they are stored.
+    pub listings: &'a Listings,
+    pub gathered: &'a Gathered,
+    /// Only a full poll may call a listing blind, or read it for the first time.
+    pub is_full: bool,
+    /// When the poll, or the turn of the fast lane, began.
+    pub began: Tick,
+    /// By Atlas's clock.
+    pub now: Time,
+    /// How far that is ahead of ours, which dates the history.
+    pub skew: TimeDelta,
+}
+
+/// Gives an event its link and its reason if it was expected, and addresses it. `also` gets it whatever their filters.
+pub fn address(mut event: Event, also: &BTreeSet<String>, settings: &Settings, listings: &Listings) -> Alert {
+    if let Some(org) = &event.data.organization {
+        let reader = listings.of(&org.id).next().and_then(|(_, own)| settings.reader(&own.credential));
+        let page = match &event.data.project {
+            Some(project) => format!("v2/{}#/access", project.id),
+            None => format!("v2#/org/{}/access/users", org.id),
+        };
+        event.data.link = reader.map(|reader| format!("{}{page}", settings.watches[reader].console));
+    }
+    event.data.expected = settings.expected.iter().find(|rule| rule.fits(&event)).map(|rule| rule.reason.clone());
+    let routes = settings.routes.iter().filter(|route| also.contains(&route.webhook) || route.wants(&event, listings));
+    Alert { webhooks: routes.map(|route| route.webhook.clone()).collect(), event }
+}

@@ -1,0 +1,144 @@
+//! Readings on their way to the judge.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+
+use super::compare;
+use crate::model::{Failure, Feed, Kind, Listing, Listings, Outcome, Reading, ScopeId, Span, Status, Time};
+use crate::plan::{Ask, Target};
+
+/// Everything that was read of one scope.
+#[derive(Default)]
+pub struct Bundle {
+    pub target: Target,
+    pub readings: BTreeMap<Kind, Reading>,
+    pub sign_ins: Vec<(String, Time)>,
+    /// For the fast lane: each project's share of an organization's listing.
+    pub shares: Vec<(Kind, BTreeMap<[u8; 12], u64>)>,
+}
+
+impl Bundle {
+    pub fn add(&mut self, mut reading: Reading) {
+        match self.readings.get(&reading.kind) {
+            // A second look never spoils the first.
+            Some(earlier) if reading.failure().is_some() || earlier.span.from > reading.span.from => return,
+            Some(earlier) if earlier.digest().is_some() && earlier.digest() == reading.digest() => {
+                let (span, seen) = (reading.span, earlier.seen);
+                reading = Reading { span, seen, ..earlier.clone() };
+            }
+            _ => {}
+        }
+        self.readings.insert(reading.kind, reading);
+    }
+
+    /// Keeps of a listing only what the judge needs, which for an unchanged one is next to nothing. `narrow` is the
+    /// same listing as an earlier version would have read it.
+    pub fn add_listing(
+        &mut self,
+        ask: Ask,
+        span: Span,
+        mut listing: Listing,
+        narrow: Option<Listing>,
+        listings: &Listings,
+    ) {
+        compare::settle(&mut listing.entries, span.ended);
+        let Listing { mut entries, sign_ins, assignments, projects, .. } = listing;
+        let (digest, state) = (crate::model::digest(&entries), listings.get(&self.target.scope.id, ask.kind));
+        let is_whole = !state.is_some_and(|it| it.is_known() && it.digest == Some(digest) && it.debt().is_none());
+        let mut newly_visible = BTreeSet::new();
+        if let Some(narrow) = narrow {
+            newly_visible.extend(
+                entries.iter().filter(|it| !narrow.entries.iter().any(|old| old.id == it.id)).map(|it| it.id.clone()),
+            );
+        }
+        if !is_whole {
+            entries.retain(|entry| entry.status == Status::Pending || !entry.secrets().is_empty());
+            entries.shrink_to_fit();
+        }
+
+        let mut assigned = BTreeSet::new();
+        if let Some(in_projects) = ask.kind.spec().assigns {
+            let is_watched = |id: &&[u8; 12]| listings.counts(&ScopeId(hex::encode(id)), in_projects);
+            let watched: BTreeSet<&[u8; 12]> = assignments.keys().filter(is_watched).collect();
+            assigned.extend(
+                projects.into_iter().filter(|(_, own)| own.iter().any(|id| watched.contains(id))).map(|(id, _)| id),
+            );
+            self.shares.push((ask.kind, assignments));
+        }
+        self.sign_ins.extend(sign_ins);
+        self.add(Reading::new(
+            ask.kind,
+            ask.readers,
+            span,
+            Outcome::Listed { digest, entries, is_whole, assigned, newly_visible },
+        ));
+    }
+
+    /// The listings that lean on a failed one fail with it: alone, they would mistake a direct member for a change.
+    pub fn add_failure(&mut self, ask: Ask, span: Span, failure: Failure) {
+        let leaning =
+            self.readings.values_mut().filter(|it| it.kind.spec().leans_on == Some(ask.kind) && it.digest().is_some());
+        leaning.for_each(|reading| reading.outcome = Outcome::Failed(failure.clone()));
+        self.add(Reading::new(ask.kind, ask.readers, span, Outcome::Failed(failure)));
+    }
+}
+
+/// The readings that are judged and committed together.
+#[derive(Default)]
+pub struct Wave {
+    pub bundles: BTreeMap<ScopeId, Bundle>,
+    /// Looks at a feed that do not move its cursor.
+    pub glimpses: Vec<(ScopeId, Reading)>,
+}
+
+impl Wave {
+    pub fn add(&mut self, bundle: Bundle) {
+        let own = self.bundles.entry(bundle.target.scope.id.clone());
+        let own = own.or_insert_with(|| Bundle { target: bundle.target.clone(), ..Bundle::default() });
+        own.target.born = own.target.born.or(bundle.target.born);
+        bundle.readings.into_values().for_each(|reading| own.add(reading));
+    }
+
+    pub fn readings(&self) -> impl Iterator<Item = (&ScopeId, &Reading)> {
+        self.bundles.iter().flat_map(|(scope, bundle)| bundle.readings.values().map(move |reading| (scope, reading)))
+    }
+
+    pub(super) fn feeds(&self) -> impl Iterator<Item = (&ScopeId, Span, &Feed)> {
+        let readings = self.readings().chain(self.glimpses.iter().map(|(scope, reading)| (scope, reading)));
+        readings.filter_map(
+            |(scope, it)| if let Outcome::Fed(feed) = &it.outcome { Some((scope, it.span, feed)) } else { None },
+        )
+    }
+}
+
+/// What a poll or a turn has seen in passing, over all its waves.
+#[derive(Default)]
+pub struct Gathered {
+    pub sign_ins: HashMap<String, Time>,
+    /// Everyone in the listings that were read for the first time, and whether they are only invited.
+    pub people: HashMap<String, bool>,
+}
+
+impl Gathered {
+    /// Takes the bundle's sign-ins. Returns whether it may hold a change, and how many entries it holds.
+    pub fn add(&mut self, bundle: &mut Bundle, listings: &Listings) -> (bool, usize) {
+        for (id, at) in std::mem::take(&mut bundle.sign_ins) {
+            self.sign_ins.entry(id).and_modify(|known| *known = at.max(*known)).or_insert(at);
+        }
+        let (mut has_news, mut rows) = (bundle.target.born.is_some(), 0);
+        for reading in bundle.readings.values() {
+            let state = listings.get(&bundle.target.scope.id, reading.kind).filter(|state| state.is_known());
+            let entries = reading.whole().unwrap_or_default();
+            rows += entries.len();
+            has_news |= state.is_some_and(|state| match &reading.outcome {
+                Outcome::Listed { digest, .. } => state.digest != Some(*digest),
+                Outcome::Ended(_) => true,
+                Outcome::Fed(_) | Outcome::Failed(_) => false,
+            });
+            let is_people = state.is_none() && reading.kind.principal() == Some(crate::model::PrincipalKind::User);
+            for entry in entries.iter().filter(|entry| is_people && entry.status.is_live()) {
+                self.people.insert(entry.name.to_lowercase(), entry.status == Status::Pending);
+            }
+        }
+        (has_news, rows)
+    }
+}

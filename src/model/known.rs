@@ -1,0 +1,165 @@
+//! What the audit knows of each listing, and since when.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Cause, Coverage, Holdings, Kind, Member, Named, ScopeId, Time};
+
+/// A step in the order of one process's reads. Whatever an earlier process read is at zero.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Tick(pub u64);
+
+/// A listing within one organization.
+pub type Place = (ScopeId, Kind);
+
+/// How new the stored entries of a listing are.
+#[derive(Clone, Debug, Default)]
+pub struct Age {
+    /// The start of the latest read.
+    pub read: Tick,
+    /// The end of the read that last found a difference.
+    pub changed: Tick,
+    /// The latest requests, for a listing with a small rate limit.
+    pub asked: Vec<Time>,
+}
+
+/// What still has to be said about a listing. It is stored, so that a crash cannot lose it.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Debt {
+    /// `audit.baseline`, with the privileged holders that the first read found.
+    Baseline { was_blind: bool, members: Vec<Member> },
+    /// It belongs to a new project and could not be read then, so whatever it holds is a gain.
+    Gains,
+    /// An earlier version asked for less. What only the wider question shows is a baseline, not a change.
+    Widened,
+    /// `audit.narrowed`.
+    Narrowed,
+}
+
+/// The part of a feed that a failed read left, since it goes from the newest entry back.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Backlog {
+    pub since: Time,
+    pub until: Time,
+    /// The cursor once the older entries have been read.
+    pub resume: Time,
+}
+
+/// The parts of the working state that few listings have.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Memo {
+    /// The fingerprint of the credential that last read it. For a gap, of all that were denied.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reader: Option<i64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub backlog: Option<Box<Backlog>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub debt: Option<Box<Debt>>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct ListingState {
+    /// These four are derived from the history.
+    pub coverage: Coverage,
+    pub coverage_since: Time,
+    pub was_read: bool,
+    /// For a scope's own listing: every name that it has had, the current one last.
+    pub names: Vec<String>,
+
+    /// The `[organizations.NAME]` table that last asked for it.
+    pub credential: String,
+    /// Of the stored entries, so that an unchanged read loads nothing. Without it they are compared in full.
+    pub digest: Option<i64>,
+    /// Since when it has been watched without a break.
+    pub first_read: Option<Time>,
+    /// The start of the latest complete read. For a feed, its cursor.
+    pub last_read: Option<Time>,
+    /// When a gap was last tried.
+    pub last_asked: Option<Time>,
+    /// Full polls in a row that failed to read it.
+    pub failures: u32,
+    /// The cause under which `audit.failing` reports it.
+    pub alarm: Option<Cause>,
+    pub memo: Memo,
+
+    /// Kept in memory only.
+    pub age: Age,
+}
+
+impl ListingState {
+    pub fn debt(&self) -> Option<&Debt> {
+        self.memo.debt.as_deref()
+    }
+
+    pub fn owe(&mut self, debt: Option<Debt>) {
+        self.memo.debt = debt.map(Box::new);
+    }
+
+    /// Whether its stored entries stand for the state of Atlas, as of its last read.
+    pub fn is_known(&self) -> bool {
+        self.was_read && self.coverage.counts()
+    }
+}
+
+/// The listings of one organization. A copy shares each scope until it changes.
+#[derive(Clone, Debug, Default)]
+pub struct Listings(BTreeMap<ScopeId, Arc<Vec<(Kind, ListingState)>>>);
+
+impl Listings {
+    pub fn get(&self, scope: &ScopeId, kind: Kind) -> Option<&ListingState> {
+        self.of(scope).find(|(own, _)| *own == kind).map(|(_, state)| state)
+    }
+
+    pub fn counts(&self, scope: &ScopeId, kind: Kind) -> bool {
+        self.get(scope, kind).is_some_and(|state| state.coverage.counts())
+    }
+
+    /// Adds the listing, as unwatched, if it is new.
+    pub fn edit(&mut self, scope: &ScopeId, kind: Kind) -> &mut ListingState {
+        let states = Arc::make_mut(self.0.entry(scope.clone()).or_default());
+        let index = states.binary_search_by_key(&kind, |(own, _)| *own).unwrap_or_else(|index| {
+            states.reserve_exact(1);
+            states.insert(index, (kind, ListingState::default()));
+            index
+        });
+        &mut states[index].1
+    }
+
+    pub fn of(&self, scope: &ScopeId) -> impl Iterator<Item = (Kind, &ListingState)> + use<'_> {
+        self.0.get(scope).into_iter().flat_map(|states| states.iter()).map(|(kind, state)| (*kind, state))
+    }
+
+    pub fn all(&self) -> impl Iterator<Item = (&ScopeId, Kind, &ListingState)> {
+        self.0.iter().flat_map(|(scope, states)| states.iter().map(move |(kind, state)| (scope, *kind, state)))
+    }
+
+    /// Every name that a project or the organization has had.
+    pub fn names(&self, scope: &ScopeId) -> &[String] {
+        self.of(scope).next().map_or(&[], |(_, own)| &own.names)
+    }
+
+    pub fn named(&self, scope: &ScopeId) -> Named {
+        Named { id: scope.clone(), name: self.names(scope).last().unwrap_or(&scope.0).clone() }
+    }
+
+    /// The watched projects, in name order.
+    pub fn projects(&self) -> Vec<Named> {
+        let watched = self.0.keys().filter(|scope| self.counts(scope, Kind::Project));
+        let mut projects: Vec<Named> = watched.map(|scope| self.named(scope)).collect();
+        projects.sort_by_cached_key(|project| project.name.to_lowercase());
+        projects
+    }
+
+    /// A scope with its coverage and no entries.
+    pub fn holdings(&self, scope: &ScopeId) -> Holdings {
+        let coverage = self.of(scope).map(|(kind, state)| (kind, state.coverage.clone())).collect();
+        Holdings { scope: self.named(scope), coverage, entries: BTreeMap::new() }
+    }
+}
+
+/// By organization. What belongs to none is under the empty id.
+pub type Known = BTreeMap<ScopeId, Listings>;

@@ -1,0 +1,71 @@
+//! A project's IP access list: from where its databases can be reached.
+
+use ipnet::IpNet;
+use serde::Deserialize;
+
+use super::wire::{self, MaybeTime, Row};
+use super::{Changed, Spec};
+use crate::model::{Data, Detail, Effect, Entry, Event, EventType, Listing, Network, ScopeId, Severity, text};
+
+pub const SPEC: Spec = Spec {
+    resource: "accessList",
+    parse: wire::page::<ListEntry>,
+    tell: Some(tell),
+    feed: &[
+        ("NETWORK_PERMISSION_ENTRY_ADDED", Effect::Granted),
+        ("NETWORK_PERMISSION_ENTRY_UPDATED", Effect::Changed),
+        ("NETWORK_PERMISSION_ENTRY_REMOVED", Effect::Removed),
+    ],
+    ..Spec::PROJECT
+};
+
+#[derive(Default, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+struct ListEntry {
+    cidr_block: Option<String>,
+    ip_address: Option<String>,
+    aws_security_group: Option<String>,
+    comment: Option<String>,
+    delete_after_date: MaybeTime,
+}
+
+impl Row for ListEntry {
+    fn entry(self, _: &ScopeId, _: &mut Listing) -> Entry {
+        let single = |address: String| format!("{address}/{}", if address.contains(':') { 128 } else { 32 });
+        let block = wire::present(self.cidr_block).or(wire::present(self.ip_address).map(single));
+        let name = block.or(self.aws_security_group).unwrap_or_default();
+        let detail =
+            Detail { description: wire::present(self.comment), until: self.delete_after_date.0, ..Detail::default() };
+        Entry::new(&name, &name).with(detail)
+    }
+}
+
+/// Whether it is a public range of /8 or wider.
+pub fn is_open(entry: &Entry) -> bool {
+    let Ok(range) = entry.name.parse::<IpNet>() else { return false };
+    let private = ["10.0.0.0/8", "127.0.0.0/8", "fc00::/7"].into_iter().filter_map(|range| range.parse::<IpNet>().ok());
+    range.prefix_len() <= 8 && !private.into_iter().any(|private| private.contains(&range))
+}
+
+pub fn network(entry: &Entry) -> Network {
+    Network { entry: entry.name.clone(), comment: entry.detail().description.clone(), until: entry.detail().until }
+}
+
+fn tell(Changed { before, after, data, now, .. }: &Changed) -> Option<Event> {
+    let (entry, place) = (after.or(*before)?, data.place());
+    let name = text::described(&entry.name, entry.detail().description.as_deref());
+    let (kind, summary) = match (before, after) {
+        (_, None) => (EventType::NetworkRemoved, format!("{name} was taken off the IP access list of {place}")),
+        (None, _) => (EventType::NetworkAdded, format!("{name} was put on the IP access list of {place}")),
+        (Some(old), Some(new)) if old.detail().ends_before(new.detail()) => {
+            (EventType::NetworkAdded, format!("{name} stays on the IP access list of {place} beyond its earlier end"))
+        }
+        _ => return None,
+    };
+    let (severity, remark) = match kind {
+        EventType::NetworkRemoved => (Severity::Info, ""),
+        _ if is_open(entry) => (Severity::Critical, ", which opens it to the internet"),
+        _ => (Severity::Warning, ""),
+    };
+    Some(Event::new(kind, severity, &(summary + remark), Data { network: Some(network(entry)), ..data.clone() }, *now))
+}

@@ -1,0 +1,68 @@
+//! A project's direct members and invitations.
+
+use serde::Deserialize;
+
+use super::Spec;
+use super::wire::{self, Bounded, MaybeTime, Row};
+use crate::model::{Effect, Entry, Invitation, Listing, PrincipalKind, Roles, ScopeId, Status};
+
+pub const SPEC: Spec = Spec {
+    resource: "users",
+    // Without the last two, an expired or rejected invitation looks like a removal.
+    filter: "orgMembershipStatuses=ACTIVE&orgMembershipStatuses=PENDING&\
+             orgMembershipStatuses=INVITATION_EXPIRED&orgMembershipStatuses=INVITATION_REJECTED&",
+    parse: wire::page::<User<Bounded<String>>>,
+    principal: Some(PrincipalKind::User),
+    feed: &[
+        ("INVITED_TO_GROUP", Effect::Invited),
+        ("JOINED_GROUP", Effect::Granted),
+        ("REMOVED_FROM_GROUP", Effect::Removed),
+        ("GROUP_INVITATION_DELETED", Effect::Removed),
+        ("USER_ROLES_CHANGED_AUDIT", Effect::Changed),
+    ],
+    ..Spec::PROJECT
+};
+
+/// A user of a project, where `R` is a list of roles, or of an organization.
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct User<R> {
+    id: String,
+    username: String,
+    org_membership_status: Option<String>,
+    pub roles: Option<R>,
+    team_ids: Option<Bounded<String>>,
+    #[serde(default)]
+    invitation_created_at: MaybeTime,
+    #[serde(default)]
+    invitation_expires_at: MaybeTime,
+    inviter_username: Option<String>,
+    #[serde(default)]
+    last_auth: MaybeTime,
+}
+
+impl<R> User<R> {
+    pub fn into_entry(self, roles: Roles, listing: &mut Listing) -> Entry {
+        let status = match self.org_membership_status.as_deref() {
+            Some("ACTIVE") | None => Status::Active,
+            Some("PENDING") => Status::Pending,
+            Some("INVITATION_EXPIRED") => Status::Expired,
+            Some("INVITATION_REJECTED") => Status::Rejected,
+            Some(other) => Status::Other(other.to_owned()),
+        };
+        listing.sign_ins.extend(self.last_auth.0.map(|at| (self.id.clone(), at)));
+        let invitation = status.is_invitation().then_some(Invitation {
+            created_at: self.invitation_created_at.0,
+            expires_at: self.invitation_expires_at.0,
+            invited_by: self.inviter_username,
+        });
+        Entry { status, roles, teams: wire::set(self.team_ids), invitation, ..Entry::new(self.id, self.username) }
+    }
+}
+
+impl Row for User<Bounded<String>> {
+    fn entry(mut self, _: &ScopeId, listing: &mut Listing) -> Entry {
+        let roles = wire::set(self.roles.take());
+        User { team_ids: None, ..self }.into_entry(roles, listing)
+    }
+}

@@ -1,0 +1,61 @@
+//! Organizations and projects themselves.
+
+use serde::Deserialize;
+
+use super::Spec;
+use super::wire::{MaybeTime, Result, present};
+use crate::model::{Effect, Named, Project, ScopeId};
+
+pub const ORGANIZATION: Spec = Spec { is_context: true, ..Spec::ORG };
+pub const DISCOVERY: Spec = Spec { least_role: "Organization Read Only", ..Spec::PROJECT };
+pub const PROJECT: Spec = Spec {
+    is_context: true,
+    feed: &[
+        ("GROUP_CREATED", Effect::Granted),
+        ("GROUP_DELETED", Effect::Removed),
+        ("GROUP_MOVED", Effect::Removed),
+        ("GROUP_MOVED_FROM_ORG", Effect::Removed),
+    ],
+    is_on_org_feed: true,
+    ..Spec::PROJECT
+};
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Scope {
+    id: String,
+    name: Option<String>,
+    org_id: Option<String>,
+    #[serde(default)]
+    created: MaybeTime,
+}
+
+/// These ids go into later request paths, so they are held to Atlas's own pattern.
+fn scope_id(text: &str) -> Result<ScopeId> {
+    ScopeId::parse(text).ok_or_else(|| "a project or organization has no valid id".to_owned())
+}
+
+impl Scope {
+    pub fn named(self) -> Result<Named> {
+        Ok(Named { id: scope_id(&self.id)?, name: present(self.name).unwrap_or(self.id) })
+    }
+
+    pub fn project(self) -> Result<Project> {
+        let org = scope_id(self.org_id.as_deref().unwrap_or_default())?;
+        Ok(Project { org, created: self.created.0, named: self.named()? })
+    }
+}
+
+/// A row of an account's projects.
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Assigned {
+    group_id: Option<String>,
+    id: Option<String>,
+}
+
+impl Assigned {
+    pub fn project(self) -> Result<ScopeId> {
+        scope_id(&self.group_id.or(self.id).unwrap_or_default())
+    }
+}

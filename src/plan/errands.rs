@@ -1,0 +1,183 @@
+//! Which listings of a target are due, and which credential asks for them.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use chrono::TimeDelta;
+
+use super::{Standing, Target};
+use crate::model::{
+    Backlog, Coverage, Debt, Kind, ListingState, Listings, Outcome, Place, Reading, ScopeId, Settings, Span, Time,
+    access,
+};
+
+const RETRY_GAPS_AFTER: TimeDelta = TimeDelta::hours(1);
+/// Feed entries can show up late, so each read starts this far before the last one.
+const OVERLAP: TimeDelta = TimeDelta::minutes(15);
+const LONGEST_LOOK_BACK: TimeDelta = TimeDelta::days(7);
+/// Requests a minute for a scarce listing: by the schedule, and with those that a change calls for.
+const SCARCE_IN_POLLS: usize = 2;
+const SCARCE_IN_ALL: usize = 4;
+
+/// One listing to read.
+#[derive(Clone, Debug)]
+pub struct Ask {
+    pub kind: Kind,
+    /// To be tried in turn, until one succeeds.
+    pub readers: Vec<usize>,
+    /// Also read it as an earlier version did, to see what that one could not.
+    pub is_widening: bool,
+    pub range: FeedRange,
+}
+
+/// What to read of a feed.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct FeedRange {
+    pub since: Time,
+    /// If set, first the entries from `since` up to it, and then those since its cursor.
+    pub backlog: Option<Backlog>,
+}
+
+impl FeedRange {
+    pub fn from_cursor(cursor: Time, now: Time) -> Self {
+        Self { since: cursor.clamp(now - LONGEST_LOOK_BACK, now) - OVERLAP, backlog: None }
+    }
+}
+
+/// The work for one scope.
+#[derive(Clone, Debug, Default)]
+pub struct Errand {
+    pub target: Target,
+    /// What the survey and the config have already settled.
+    pub settled: Vec<Reading>,
+    pub asks: Vec<Ask>,
+}
+
+/// Plans within one organization.
+pub struct Planner<'a> {
+    pub settings: &'a Settings,
+    pub org: &'a ScopeId,
+    pub listings: &'a Listings,
+    /// By Atlas's clock.
+    pub now: Time,
+    /// Ask again for what was denied, without waiting for the usual hour.
+    pub retries_gaps: bool,
+}
+
+impl Planner<'_> {
+    /// Everything of a target but its feed, which is better read once the listings are recorded. `fresh` has the
+    /// organization's own readings, as far as they have come.
+    pub fn errand(&self, target: &Target, survey: Span, fresh: &BTreeMap<Kind, Reading>) -> Errand {
+        let settle = |kind, readers, outcome| Reading::new(kind, readers, survey, outcome);
+        let own = match &target.standing {
+            Standing::Confirmed => Some(Outcome::listed(vec![access::scope_entry(&target.scope)])),
+            Standing::Assumed => None,
+            Standing::Doubtful(failure) => Some(Outcome::Failed(failure.clone())),
+            Standing::Gone => Some(Outcome::Ended(Coverage::Gone)),
+            Standing::Deselected => Some(Outcome::Ended(Coverage::Unwatched)),
+        };
+        let settled = Vec::from_iter(own.map(|own| settle(Kind::own(target.is_org), target.readers.clone(), own)));
+        let mut errand = Errand { target: target.clone(), settled, asks: Vec::new() };
+
+        for kind in Kind::at_level(target.is_org).into_iter().filter(|_| target.is_watched()) {
+            let readers = self.readers(target, kind);
+            let is_needed = kind.spec().stands_in_for.is_none_or(|other| self.is_denied(other, kind, fresh));
+            if is_needed && !readers.is_empty() {
+                errand.asks.extend(self.ask(target, kind).filter(|ask| !kind.is_feed() || self.is_urgent(target, ask)));
+            } else if self.listings.get(&target.scope.id, kind).is_some_and(|state| state.coverage.is_watched()) {
+                errand.settled.push(settle(kind, readers, Outcome::Ended(Coverage::Unwatched)));
+            }
+        }
+        errand
+    }
+
+    /// A target's feed, unless `errand` already had it.
+    pub fn feed_errand(&self, target: &Target) -> Option<Errand> {
+        let ask = self
+            .ask(target, Kind::feed(target.is_org))
+            .filter(|ask| target.is_watched() && !self.is_urgent(target, ask))?;
+        Some(Errand { target: Target { born: None, ..target.clone() }, settled: Vec::new(), asks: vec![ask] })
+    }
+
+    /// Whether the fate of a feed belongs in the same event as that of the target's listings.
+    fn is_urgent(&self, target: &Target, ask: &Ask) -> bool {
+        let state = self.listings.get(&target.scope.id, ask.kind).filter(|state| state.coverage.counts());
+        target.born.is_some() || state.is_some_and(|state| self.settings.is_replaced(state.memo.reader, &ask.readers))
+    }
+
+    /// Reads these listings again, each by the credential that read it last.
+    pub fn rereads<'a>(&self, places: impl IntoIterator<Item = &'a Place>) -> Vec<Errand> {
+        let mut wanted: BTreeMap<&ScopeId, BTreeSet<Kind>> = BTreeMap::new();
+        for (scope, kind) in places {
+            wanted.entry(scope).or_default().insert(kind.spec().leans_on.unwrap_or(*kind));
+        }
+        let errand = |(scope, kinds): (&ScopeId, BTreeSet<Kind>)| {
+            let is_org = scope == self.org;
+            let is_wanted = |kind: &Kind| !kind.is_feed() && kinds.contains(&kind.spec().leans_on.unwrap_or(*kind));
+            let asks = Kind::at_level(is_org).into_iter().filter(is_wanted).filter_map(|kind| self.reread(scope, kind));
+            let target = Target { scope: self.listings.named(scope), is_org, ..Target::default() };
+            Some(Errand { target, settled: Vec::new(), asks: asks.collect() }).filter(|errand| !errand.asks.is_empty())
+        };
+        wanted.into_iter().filter_map(errand).collect()
+    }
+
+    /// None for what only a full poll may ask: a first read, or one that failed for a reason that lasts.
+    pub fn reread(&self, scope: &ScopeId, kind: Kind) -> Option<Ask> {
+        let state =
+            self.listings.get(scope, kind).filter(|state| state.is_known() && state.debt() != Some(&Debt::Widened))?;
+        let is_hopeless =
+            matches!(state.coverage, Coverage::Failed { cause, .. } if cause != crate::model::Cause::Unavailable);
+        let reader = self.settings.reader(&state.credential).filter(|it| self.reads(*it, kind))?;
+        let ask = Ask { kind, readers: vec![reader], is_widening: false, range: FeedRange::default() };
+        Some(ask).filter(|_| !is_hopeless && self.asked_lately(state) < SCARCE_IN_ALL)
+    }
+
+    fn ask(&self, target: &Target, kind: Kind) -> Option<Ask> {
+        let (readers, state) = (self.readers(target, kind), self.listings.get(&target.scope.id, kind));
+        let cursor = state.and_then(|state| state.last_read).or(target.born).unwrap_or(self.now);
+        let backlog = state.and_then(|state| state.memo.backlog.as_deref().copied());
+        let range =
+            FeedRange { backlog, since: backlog.map_or(FeedRange::from_cursor(cursor, self.now).since, |it| it.since) };
+        let is_due = !readers.is_empty() && state.is_none_or(|state| self.is_due(state, kind, &readers));
+        is_due.then_some(Ask {
+            kind,
+            readers,
+            is_widening: state.and_then(ListingState::debt) == Some(&Debt::Widened),
+            range,
+        })
+    }
+
+    fn is_due(&self, state: &ListingState, kind: Kind, readers: &[usize]) -> bool {
+        let is_settled_gap = matches!(state.coverage, Coverage::Gap { .. })
+            && !self.retries_gaps
+            && state.last_asked.is_some_and(|at| (self.now - at).abs() < RETRY_GAPS_AFTER)
+            && state.memo.reader == Some(self.settings.fingerprint(readers))
+            && !self.settings.requires(readers, kind);
+        !is_settled_gap && self.asked_lately(state) < SCARCE_IN_POLLS
+    }
+
+    fn asked_lately(&self, state: &ListingState) -> usize {
+        state.age.asked.iter().filter(|at| (self.now - **at).abs() < TimeDelta::minutes(1)).count()
+    }
+
+    /// The one that read it last comes first.
+    fn readers(&self, target: &Target, kind: Kind) -> Vec<usize> {
+        let last = self.listings.get(&target.scope.id, kind).and_then(|state| self.settings.reader(&state.credential));
+        let mut readers: Vec<usize> = target.readers.iter().copied().filter(|it| self.reads(*it, kind)).collect();
+        readers.sort_by_key(|reader| Some(*reader) != last);
+        readers
+    }
+
+    fn reads(&self, reader: usize, kind: Kind) -> bool {
+        kind.source().is_some_and(|source| self.settings.watches[reader].reads(source))
+    }
+
+    /// Whether the organization's listing of a kind is out of reach, so that `stand_in` has to be read.
+    fn is_denied(&self, kind: Kind, stand_in: Kind, fresh: &BTreeMap<Kind, Reading>) -> bool {
+        match (fresh.get(&kind).map(|it| &it.outcome), self.listings.get(self.org, kind).map(|it| &it.coverage)) {
+            (Some(Outcome::Failed(failure)), _) if failure.is_forbidden() => true,
+            (Some(Outcome::Listed { .. }), _) | (_, Some(Coverage::Read)) => false,
+            (_, Some(Coverage::Gap { .. })) => true,
+            _ => self.listings.all().any(|(_, kind, state)| kind == stand_in && state.coverage.counts()),
+        }
+    }
+}

@@ -1,0 +1,203 @@
+//! Which organizations and projects are watched now, by whom, and which are new or gone.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use chrono::{SubsecRound, TimeDelta};
+
+use super::{Discovery, Surveys};
+use crate::model::{Cause, Coverage, Failure, Kind, Listings, Named, Project, ScopeId, Span, Time};
+
+/// How far our idea of Atlas's clock may be off.
+const SLACK: TimeDelta = TimeDelta::seconds(5);
+
+#[derive(Clone, Debug, Default)]
+pub enum Standing {
+    /// Atlas has just confirmed it.
+    Confirmed,
+    /// Known from an earlier poll.
+    #[default]
+    Assumed,
+    /// Atlas neither shows it nor confirms that it is gone.
+    Doubtful(Failure),
+    Gone,
+    Deselected,
+}
+
+/// An organization or a project.
+#[derive(Clone, Debug, Default)]
+pub struct Target {
+    pub scope: Named,
+    pub is_org: bool,
+    pub standing: Standing,
+    /// The credentials that may read it.
+    pub readers: Vec<usize>,
+    /// For a project that is new in Atlas, when it was created.
+    pub born: Option<Time>,
+    /// Whether the last poll could not get as far as this.
+    pub was_blind: bool,
+}
+
+impl Target {
+    pub fn is_watched(&self) -> bool {
+        !matches!(self.standing, Standing::Gone | Standing::Deselected)
+    }
+}
+
+/// What to audit in one organization.
+pub struct Plan {
+    pub org: Target,
+    pub projects: Vec<Target>,
+    /// When the survey was taken.
+    pub span: Span,
+    /// To be noted once every project has been recorded.
+    pub discovery: Discovery,
+}
+
+impl Surveys<'_> {
+    pub fn plans(&self) -> Vec<Plan> {
+        let surveyed = self.settings.watches.iter().zip(self.all);
+        let selected = surveyed.flat_map(|(watch, survey)| survey.found.values().filter(|it| watch.selects(&it.named)));
+        let watched = self.known.iter().filter(|(org, listings)| listings.counts(org, Kind::Organization));
+        let orgs: BTreeSet<&ScopeId> =
+            selected.map(|project| &project.org).chain(watched.map(|(org, _)| org)).collect();
+        orgs.into_iter().filter_map(|org| self.plan(org)).collect()
+    }
+
+    fn plan(&self, org: &ScopeId) -> Option<Plan> {
+        let listings = self.known.get(org).cloned().unwrap_or_default();
+        let (readers, previous) = (self.readers_of(org), self.previous(org));
+        // A credential that can't sign in may be this organization's under a new name, so nothing ends meanwhile.
+        let is_unplaced =
+            |reader| self.known.keys().all(|org| org.0.is_empty() || !self.readers_of(org).contains(&reader));
+        let mut incomplete = (0..self.all.len()).filter(|reader| self.all[*reader].is_incomplete());
+        let may_miss_projects = incomplete.any(|reader| readers.contains(&reader) || is_unplaced(reader));
+        if readers.is_empty() && may_miss_projects {
+            return None;
+        }
+
+        let found = readers.iter().flat_map(|reader| self.all[*reader].found.values()).filter(|it| it.org == *org);
+        let found: BTreeMap<&ScopeId, &Project> = found.map(|project| (&project.named.id, project)).collect();
+        let selection: Vec<String> = readers.iter().map(|reader| self.settings.watches[*reader].selection()).collect();
+        let selection = selection.join("\n");
+        let is_same_selection = previous.as_ref().is_some_and(|previous| previous.selection == selection);
+
+        let watched =
+            listings.projects().into_iter().map(|known| found.get(&known.id).map_or(known, |it| it.named.clone()));
+        let mut projects: Vec<Target> =
+            watched.map(|it| self.watched(it, org, &readers, &listings, previous.as_ref())).collect();
+        for project in found.values().filter(|project| !listings.counts(&project.named.id, Kind::Project)) {
+            let born = self.born(project, &listings, previous.as_ref(), is_same_selection);
+            projects.extend(self.unwatched(project, &readers).map(|target| Target { born, ..target }));
+        }
+
+        let mut seen: BTreeSet<ScopeId> = found.into_keys().cloned().collect();
+        seen.extend(self.settings.watches.iter().flat_map(|watch| watch.project_ids()));
+        let unfinished = previous.filter(|_| may_miss_projects);
+        seen.extend(unfinished.iter().flat_map(|previous| previous.seen.clone()));
+        seen.retain(|id| projects.iter().all(|target| target.scope.id != *id));
+        let discovery = Discovery { at: unfinished.map_or(self.span.began, |previous| previous.at), seen, selection };
+        let org = self.organization(org, &projects, &listings, is_same_selection);
+        Some(Plan { org, projects, span: self.span, discovery })
+    }
+
+    fn watched(
+        &self,
+        scope: Named,
+        org: &ScopeId,
+        readers: &[usize],
+        listings: &Listings,
+        previous: Option<&Discovery>,
+    ) -> Target {
+        let id = &scope.id;
+        let keepers: Vec<usize> =
+            readers.iter().copied().filter(|it| self.keeps(*it, &scope, listings, previous)).collect();
+        let surveys = || keepers.iter().map(|reader| &self.all[*reader]);
+        let reads_it =
+            |reader: usize| listings.of(id).any(|(_, it)| it.credential == self.settings.watches[reader].name);
+        let is_named = keepers.iter().any(|it| self.settings.watches[*it].project_ids().any(|named| named == *id));
+        let last_reader = listings.get(id, Kind::Project).and_then(|state| state.memo.reader);
+        let is_out_of_reach = !is_named
+            && self.settings.is_replaced(last_reader, &keepers)
+            && surveys().all(|survey| survey.unfound.get(id).is_some_and(|failure| failure.cause == Cause::Denied));
+
+        let is_elsewhere = self.all.iter().any(|survey| survey.found.get(id).is_some_and(|it| it.org != *org));
+        let standing = match surveys().find_map(|survey| survey.unfound.get(id)) {
+            _ if surveys().any(|survey| survey.found.get(id).is_some_and(|it| it.org == *org)) => Standing::Confirmed,
+            _ if keepers.is_empty() => Standing::Deselected,
+            _ if is_elsewhere || surveys().any(|survey| survey.shows_gone(id)) => Standing::Gone,
+            _ if is_out_of_reach => Standing::Deselected,
+            Some(failure) => Standing::Doubtful(failure.clone()),
+            None => Standing::Assumed,
+        };
+
+        // Those that see it come first. One that may merely be having trouble stays, so that its share is not called a gap.
+        let (mut able, others): (Vec<usize>, Vec<usize>) =
+            keepers.iter().partition(|it| self.all[**it].found.contains_key(id));
+        let has_no_finder = able.is_empty();
+        able.extend(others.into_iter().filter(|it| has_no_finder || reads_it(*it) || self.all[*it].is_incomplete()));
+        able.retain(|_| !matches!(standing, Standing::Deselected));
+        Target { scope, standing, readers: able, ..Target::default() }
+    }
+
+    /// None if no credential selects it.
+    fn unwatched(&self, project: &Project, readers: &[usize]) -> Option<Target> {
+        let (scope, id) = (project.named.clone(), &project.named.id);
+        let selects = |it: &usize| self.all[*it].found.contains_key(id) && self.settings.watches[*it].selects(&scope);
+        let readers: Vec<usize> = readers.iter().copied().filter(selects).collect();
+        let was_blind = self.was_blind(id, Kind::Project) || readers.iter().all(|reader| self.was_failing(*reader));
+        (!readers.is_empty()).then(|| Target {
+            scope,
+            standing: Standing::Confirmed,
+            readers,
+            was_blind,
+            ..Target::default()
+        })
+    }
+
+    /// When a project was created, if that was after the previous discovery. One that has come back is new too.
+    fn born(
+        &self,
+        project: &Project,
+        listings: &Listings,
+        previous: Option<&Discovery>,
+        is_same_selection: bool,
+    ) -> Option<Time> {
+        if let Some(state) = listings.get(&project.named.id, Kind::Project) {
+            return (state.coverage == Coverage::Gone).then_some(self.span.began);
+        }
+        let previous = previous.filter(|previous| !previous.seen.contains(&project.named.id))?;
+        // Under the same selection the previous survey would have seen it, so the clocks get the benefit of the doubt.
+        let earliest = if is_same_selection { previous.at - SLACK } else { previous.at.trunc_subsecs(0) };
+        project.created.or(is_same_selection.then_some(previous.at)).filter(|created| *created >= earliest)
+    }
+
+    fn organization(&self, id: &ScopeId, projects: &[Target], listings: &Listings, is_same_selection: bool) -> Target {
+        let mut readers: BTreeSet<usize> = projects.iter().flat_map(|project| project.readers.clone()).collect();
+        // It stays watched when its last project is deleted.
+        if let Some(own) = listings.get(id, Kind::Organization).filter(|_| projects.is_empty() && is_same_selection) {
+            readers.extend(
+                self.settings.reader(&own.credential).filter(|it| !self.settings.is_replaced(own.memo.reader, &[*it])),
+            );
+        }
+        let failures: Option<Vec<&Failure>> =
+            readers.iter().map(|reader| self.all[*reader].list_failure.as_ref()).collect();
+        let standing = match failures.as_deref() {
+            Some([]) => Standing::Deselected,
+            Some([failure, ..]) => Standing::Doubtful((*failure).clone()),
+            None => Standing::Confirmed,
+        };
+        let named = self.all.iter().flat_map(|survey| &survey.orgs).find(|org| org.id == *id);
+        let scope = named.cloned().unwrap_or_else(|| listings.named(id));
+        let was_blind = !listings.counts(id, Kind::Organization) && projects.iter().all(|project| project.was_blind);
+        Target { scope, is_org: true, standing, readers: readers.into_iter().collect(), born: None, was_blind }
+    }
+
+    fn was_failing(&self, reader: usize) -> bool {
+        self.was_blind(&ScopeId(self.settings.watches[reader].name.clone()), Kind::Discovery)
+    }
+
+    fn was_blind(&self, scope: &ScopeId, kind: Kind) -> bool {
+        let state = self.known.get(&ScopeId::default()).and_then(|listings| listings.get(scope, kind));
+        state.is_some_and(|state| state.coverage.is_blind())
+    }
+}

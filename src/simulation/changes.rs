@@ -1,0 +1,93 @@
+//! What happens in Atlas: every kind of change, among few enough names that changes meet.
+
+use chrono::TimeDelta;
+use fastrand::Rng;
+
+use crate::simulator::Kind::{Account, DatabaseUser, Key, Team, User};
+use crate::simulator::{Org, STAFF, Status};
+
+const PEOPLE: [&str; 4] = ["ada@example.com", "bob@example.com", "cy@example.com", "eve@example.net"];
+const ROLES: [&[&str]; 5] =
+    [&[], &["GROUP_OWNER"], &["GROUP_READ_ONLY"], &["GROUP_OWNER"], &["GROUP_OWNER", "GROUP_READ_ONLY"]];
+const ORG_ROLES: [&str; 5] = ["ORG_OWNER", "ORG_READ_ONLY", "ORG_MEMBER", "ORG_MEMBER", "ORG_STREAM_PROCESSING_ADMIN"];
+const DATABASE_ROLES: [&[&str]; 5] = [&[], &["read"], &["atlasAdmin"], &["reporting"], &["read", "reporting"]];
+
+pub fn organization(rng: &mut Rng) -> Org {
+    let mut org = Org::new(0, "Acme");
+    (org.frozen, org.tells_of_accounts_on_org_feed) = (Some(super::world::epoch()), rng.bool());
+    for project in ["prod", "dev"] {
+        org.add_project(project);
+        org.grant(project, User, PEOPLE[0], ROLES[rng.usize(1..3)]);
+        org.grant(project, Team, "sre", ROLES[rng.usize(..3)]);
+    }
+    org.grant_org(Team, "data", &["ORG_MEMBER"]);
+    org.grant("prod", DatabaseUser, "app", DATABASE_ROLES[rng.usize(..5)]);
+    org.grant("prod", Account, "robot", ROLES[rng.usize(..3)]);
+    org.invite("dev", PEOPLE[rng.usize(1..4)], ROLES[rng.usize(1..3)]);
+    org.set_custom_role("prod", "reporting", &["FIND@sales"]);
+    (0..rng.u8(..5)).for_each(|_| change(&mut org, rng));
+    org.age();
+    org
+}
+
+pub fn change(org: &mut Org, rng: &mut Rng) {
+    org.actor = ["grace@example.com", "linus@example.com", "pubkeyab", STAFF][rng.usize(..4)].to_owned();
+    let project = rng.choice(org.projects.values()).cloned().unwrap_or_default();
+    let id = org.project_id(&project);
+    let (person, team, roles) = (PEOPLE[rng.usize(..4)], ["sre", "data"][rng.usize(..2)], ROLES[rng.usize(..5)]);
+    let known = org.members.get(&(User, person.to_owned())).map(|member| (org.status(member), member.legacy));
+    let is_usable = matches!(known, Some((Status::Active | Status::Pending, false)));
+    let robot = [Key, Account][rng.usize(..2)];
+    let app = org.members.get(&(DatabaseUser, format!("app{}", &id[id.len() - 3..])));
+    let (app, has_app) = (&format!("app{}", &id[id.len() - 3..]), app.is_some_and(|app| !app.roles.is_empty()));
+    let name = format!("{}-{}", ["prod", "sandbox"][rng.usize(..2)], org.new_id().trim_start_matches(['5', 'f', '0']));
+    match rng.u8(..44) {
+        0..=6 if is_usable || known.is_none() && !roles.is_empty() => org.grant(&project, User, person, roles),
+        7..=9 if !roles.is_empty() && known.is_none_or(|(_, legacy)| !legacy) => org.invite(&project, person, roles),
+        10 if known.is_none() => {
+            org.invite(&project, person, ROLES[1]);
+            org.member(User, person).legacy = true;
+        }
+        10..=14 if matches!(known, Some((Status::Pending, _))) => org.answer(person, rng.u8(..4) > 0),
+        15 | 16 if known.is_some() => org.grant_org(User, person, &[]),
+        17 | 18 if is_usable => org.grant_org(User, person, &[ORG_ROLES[rng.usize(..5)]]),
+        19..=23 if is_usable => org.set_team(team, person, rng.u8(..3) > 0),
+        // From a direct role into a team, in one go.
+        24 if is_usable => {
+            org.set_team("sre", person, true);
+            org.grant(&project, User, person, &[]);
+        }
+        25 | 26 => org.grant(&project, Team, team, roles),
+        27 | 28 => org.grant(&project, robot, "robot", roles),
+        29 => org.grant_org(robot, "robot", &ORG_ROLES[..rng.usize(..2)]),
+        30 if org.members.contains_key(&(Account, "robot".to_owned())) => org.add_secret("robot"),
+        31 | 32 => org.grant(&project, DatabaseUser, app, DATABASE_ROLES[rng.usize(..5)]),
+        30 | 33 | 34 if has_app => {
+            let (edit, end) = (rng.u8(..4), org.now() + TimeDelta::days(400));
+            org.update_database_user(&project, app, |app| match edit {
+                0 => app.clusters = Vec::from_iter(app.clusters.is_empty().then(|| "eu".to_owned())),
+                1 | 2 => app.expires = app.expires.xor(Some(end)),
+                _ => {}
+            });
+        }
+        35 => org.set_custom_role(
+            &project,
+            "reporting",
+            [&["FIND@sales"][..], &["FIND@sales", "atlasAdmin"]][rng.usize(..2)],
+        ),
+        36 => org.set_network(&project, ["0.0.0.0/0", "203.0.113.0/24"][rng.usize(..2)], rng.u8(..3) > 0),
+        37 => org.set_setting("multiFactorAuthRequired", rng.bool()),
+        38 if rng.bool() => org.log("ROLE_MAPPING_CREATED", None, None),
+        38 => org.log("EMPLOYEE_ACCESS_GRANTED", Some(&id), None),
+        39 => org.rename_project(&project, &name),
+        40 | 41 if org.projects.len() < 4 => {
+            org.add_project(&name);
+            if is_usable {
+                org.grant(&name, User, person, roles);
+            }
+        }
+        42 if org.projects.len() > 1 => org.delete_project(&project),
+        43 if known == Some((Status::Active, false)) => org.member(User, person).last_auth = Some(org.now()),
+        _ => change(org, rng),
+    }
+}

@@ -1,0 +1,123 @@
+//! A database in memory.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::{Arc, Mutex};
+
+use crate::audit::{Clock, Ledger};
+use crate::judge::Stored;
+use crate::model::{
+    Alert, Condition, Held, Judgment, Known, Notes, Place, Principal, ScopeId, Time, Version, World, access,
+};
+use crate::store::Result;
+use crate::vitals::lock;
+
+#[derive(Default)]
+pub struct Tables {
+    known: Known,
+    /// Each with the time of its end.
+    entries: BTreeMap<Place, Vec<(Held, Option<Time>)>>,
+    rows: i64,
+    notes: Notes,
+    pub alerts: Vec<Alert>,
+}
+
+#[derive(Clone, Default)]
+pub struct Memory(pub Arc<Mutex<Tables>>);
+
+impl Tables {
+    fn current(&self, place: &Place) -> impl Iterator<Item = &Held> {
+        self.entries.get(place).into_iter().flatten().filter(|(_, until)| until.is_none()).map(|(held, _)| held)
+    }
+
+    /// The ids of the watched projects, and the rows of `access` as JSON.
+    pub fn access(&self, org: &str, now: Time) -> (BTreeSet<String>, Vec<serde_json::Value>) {
+        let org = ScopeId(org.to_owned());
+        let listings = self.known.get(&org).cloned().unwrap_or_default();
+        let filled = |scope: &ScopeId| {
+            let counting = listings.of(scope).filter(|(_, state)| state.coverage.counts());
+            let entries =
+                counting.map(|(kind, _)| (kind, self.current(&(scope.clone(), kind)).cloned().collect())).collect();
+            crate::model::Holdings { entries, ..listings.holdings(scope) }
+        };
+        let world =
+            World { org: filled(&org), projects: listings.projects().iter().map(|it| filled(&it.id)).collect() };
+        let grants = world.projects.iter().flat_map(|project| access::grants(&world.org, project, now));
+        (
+            world.projects.iter().map(|it| it.scope.id.0.clone()).collect(),
+            grants.map(|it| serde_json::json!(it)).collect(),
+        )
+    }
+}
+
+impl Ledger for Memory {
+    async fn known(&self) -> Result<Known> {
+        let mut known = lock(&self.0).known.clone();
+        for listings in known.values_mut() {
+            listings.clone().all().for_each(|(scope, kind, _)| listings.edit(scope, kind).age = Default::default());
+        }
+        Ok(known)
+    }
+
+    async fn entries(&self, _: &ScopeId, places: &[Place], names: Option<&[String]>) -> Result<Stored> {
+        let is_wanted = |it: &&Held| {
+            names.is_none_or(|names| names.contains(&it.entry.name.to_lowercase()) || names.contains(&it.entry.id))
+        };
+        Ok(places
+            .iter()
+            .map(|place| (place.clone(), lock(&self.0).current(place).filter(is_wanted).cloned().collect()))
+            .collect())
+    }
+
+    async fn versions(&self, _: &ScopeId, place: &Place, name: &str, since: Time) -> Result<Vec<Version>> {
+        let tables = lock(&self.0);
+        let all = tables.entries.get(place).into_iter().flatten();
+        let wanted = all.filter(|(held, until)| held.entry.goes_by(name) && until.is_none_or(|until| until >= since));
+        Ok(wanted.map(|(held, until)| Version { entry: held.entry.clone(), until: *until }).collect())
+    }
+
+    async fn notes(&self, keys: &[String]) -> Result<Notes> {
+        let tables = lock(&self.0);
+        Ok(keys.iter().filter_map(|key| Some((key.clone(), tables.notes.get(key)?.clone()))).collect())
+    }
+
+    async fn conditions(&self, prefix: &str, with_ended: bool) -> Result<Vec<Condition>> {
+        let mut latest: BTreeMap<String, Condition> = BTreeMap::new();
+        for Alert { event, webhooks } in &lock(&self.0).alerts {
+            let Some(key) = event.data.condition.clone().filter(|key| key.starts_with(prefix)) else { continue };
+            let earlier = latest.remove(&key).filter(Condition::is_open).map(|it| it.told).unwrap_or_default();
+            latest.insert(key, Condition { event: event.clone(), told: &earlier | webhooks });
+        }
+        Ok(latest.into_values().filter(|condition| with_ended || condition.is_open()).collect())
+    }
+
+    async fn creations(&self) -> Result<Vec<(String, Principal)>> {
+        Ok(Vec::new())
+    }
+
+    async fn commit(&self, judgment: &mut Judgment<'_>, clock: &Clock) -> Result<()> {
+        // Long enough for a read to end, or a crash to come, while a commit is under way.
+        tokio::time::sleep(std::time::Duration::from_millis(5)).await;
+        let (tables, now) = (&mut *lock(&self.0), clock());
+        for (place @ (scope, kind), update) in &judgment.updates {
+            let state = judgment.listings.get(scope, *kind).unwrap().clone();
+            *tables.known.entry(judgment.org.clone()).or_default().edit(scope, *kind) = state;
+            let rows = tables.entries.entry(place.clone()).or_default();
+            for row in &update.closed {
+                let (_, until) = rows.iter_mut().find(|(held, _)| held.row == *row).unwrap();
+                assert!(until.replace(now).is_none(), "an interval is closed once");
+            }
+            for entry in &update.opened {
+                assert!(
+                    !rows.iter().any(|(held, until)| until.is_none() && held.entry.id == entry.id),
+                    "an id is listed once"
+                );
+                tables.rows += 1;
+                rows.push((Held { row: tables.rows, from: now, entry: entry.clone().into_owned() }, None));
+            }
+        }
+        judgment.alerts.iter_mut().for_each(|alert| alert.event.timestamp = now);
+        tables.alerts.extend(judgment.alerts.iter().cloned());
+        tables.notes.extend(judgment.notes.clone());
+        Ok(())
+    }
+}

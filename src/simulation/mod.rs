@@ -1,0 +1,62 @@
+//! The real planner, driver and judge against thousands of made-up histories, on a fake clock and without a network.
+//!
+//! ATLAS_AUDIT_HISTORIES sets how many are run, and ATLAS_AUDIT_SEED the first one's seed.
+
+mod changes;
+mod history;
+mod ledger;
+mod oracle;
+mod world;
+
+use std::collections::BTreeMap;
+use std::sync::Mutex;
+
+use history::History;
+
+use crate::vitals::lock;
+
+const MOST_FAILURES: usize = 8;
+
+/// Drops every step that the failure does not need.
+fn shrink(mut history: History, mut failure: String) -> (History, String) {
+    let mut index = history.steps.len();
+    while let Some(next) = index.checked_sub(1) {
+        let mut smaller = history.clone();
+        smaller.steps.remove(next);
+        let mut calmer = history.clone();
+        calmer.steps[next] = calmer.steps[next].calmed();
+        let candidates = [smaller, calmer].into_iter().filter(|it| it.steps != history.steps);
+        match candidates.into_iter().find_map(|it| Some((it.run().err()?, it))) {
+            Some((again, it)) => (index, failure, history) = (it.steps.len(), again, it),
+            None => index = next,
+        }
+    }
+    (history, failure)
+}
+
+#[test]
+fn every_history_keeps_the_five_rules() {
+    let number = |name: &str, default: u64| std::env::var(name).map_or(default, |text| text.parse().unwrap());
+    let (first, count) = (number("ATLAS_AUDIT_SEED", 0), number("ATLAS_AUDIT_HISTORIES", 500));
+    let (seeds, told, failures) =
+        (Mutex::new(first..first + count), Mutex::new(BTreeMap::new()), Mutex::new(Vec::new()));
+    let run = || {
+        for seed in std::iter::from_fn(|| lock(&seeds).next().filter(|_| lock(&failures).len() < MOST_FAILURES)) {
+            match History::new(seed).run() {
+                Ok(types) => types.into_iter().for_each(|kind| *lock(&told).entry(kind).or_insert(0_usize) += 1),
+                Err(failure) => {
+                    let (History { steps, .. }, failure) = shrink(History::new(seed), failure);
+                    lock(&failures).push(format!("ATLAS_AUDIT_SEED={seed} fails. Shrunk to {steps:?}:\n{failure}"));
+                }
+            }
+        }
+    };
+    let threads = std::thread::available_parallelism().map_or(1, usize::from);
+    std::thread::scope(|scope| (0..threads).for_each(|_| drop(scope.spawn(run))));
+
+    let (told, failures) = (lock(&told), lock(&failures));
+    assert!(failures.is_empty(), "{}", failures.join("\n\n"));
+    println!("{count} histories raised {} events: {told:?}", told.values().sum::<usize>());
+    // Every type but those about webhooks, a new address, an unknown status and the audit's own secret.
+    assert!(count < 500 || told.len() >= 28, "the histories have become too tame: {told:?}");
+}

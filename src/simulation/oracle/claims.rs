@@ -1,0 +1,274 @@
+//! Nothing is invented, and every claim is true.
+
+use std::collections::BTreeSet;
+
+use serde_json::{Value, json};
+
+use super::truth::{self, fits, member, roles, status};
+use super::{Config, Moment, Oracle, Time, Told, Verdict, require, text};
+use crate::simulator::{Org, STAFF};
+
+/// The moments from the one that held at a time.
+fn since(past: &[Moment], time: Time) -> &[Moment] {
+    &past[past.iter().rposition(|moment| moment.at <= time).unwrap_or(0)..]
+}
+
+impl Oracle {
+    pub(super) fn check_event(&mut self, told: &Told, past: &[Moment], began: Time) -> Verdict {
+        let past = &past[..past.iter().take_while(|moment| moment.at <= told.time()).count()];
+        let (kind, project) = (told.text("/type"), told.event["data"]["project"]["id"].as_str());
+        let count =
+            |name: &str| past.iter().flat_map(|it| &it.entries).filter(|it| it["eventTypeName"] == name).count();
+        let exists = |org: &Org| project.is_some_and(|id| org.projects.contains_key(id));
+        let key = |what: &str| (project.unwrap_or_default().to_owned(), told.text(what).to_owned());
+        match kind {
+            "project.added" => {
+                require!(!exists(&past[0].org), "rule 3: it was there from the start");
+                let was_watched = self.settled.as_ref().is_some_and(|it| it.watched.contains(project.unwrap()));
+                let is_known = was_watched || self.events.iter().any(|it| it.is(kind) && it.names(project.unwrap()));
+                require!(!is_known, "rule 3: it was known already");
+            }
+            "project.removed" => require!(!exists(&past.last().unwrap().org), "invented: it still exists"),
+            "project.renamed" => {
+                let name = |org: &Org| json!(org.projects.get(project.unwrap()));
+                self.follow(told, past, "name", &told.event["data"]["project"]["name"], |org, _| vec![name(org)])?;
+            }
+            "network.added" | "network.removed" => {
+                let key = key("/data/network/entry");
+                self.follow(told, past, &key.1, &json!(kind == "network.added"), |org, _| {
+                    vec![json!(org.networks.contains(&key))]
+                })?;
+            }
+            "role.changed" => {
+                let key = key("/data/detail");
+                let size = |org: &Org| json!(org.custom_roles.get(&key).map_or(0, Vec::len));
+                self.follow(told, past, &key.1, &json!(told.list("/data/roles/after").len()), |org, _| {
+                    vec![size(org)]
+                })?;
+            }
+            "setting.changed" => match (told.text("/data/setting/name"), &told.event["data"]["setting"]["after"]) {
+                (name, Value::Null) => {
+                    let before = self.events.iter().filter(|it| it.text("/data/setting/name") == name).count();
+                    require!(before < count(name), "invented: {name} is told more often than it happened");
+                }
+                (name, after) => self.follow(told, past, name, after, |org, _| vec![org.settings[name].clone()])?,
+            },
+            "member.credential_changed" | "member.extended" => {
+                let (before, happened) = match told.text("/data/principal/kind") {
+                    "service_account" => (0, count("SERVICE_ACCOUNT_SECRET_ADDED")),
+                    _ => (
+                        self.events
+                            .iter()
+                            .filter(|it| {
+                                it.is(kind) && it.event["data"]["principal"] == told.event["data"]["principal"]
+                            })
+                            .count(),
+                        count("MONGODB_USER_UPDATED"),
+                    ),
+                };
+                require!(before < happened, "invented: nothing of the kind was done");
+            }
+            "access.transient" => transient(told, past)?,
+            "audit.narrowed" => require!(self.configs.len() > 1, "rule 4: the config did not change"),
+            "audit.baseline" | "invitation.expiring" => {}
+            "policy.violated" | "policy.resolved" | "audit.failing" | "audit.recovered" => {
+                self.condition(told, since(past, began))?
+            }
+            _ => self.membership(told, past)?,
+        }
+        self.remaining(told, since(past, began))?;
+
+        let is_for_pager = told.projects().any(|it| fits(&self.config().pager_projects, text(it, "/name")));
+        require!(
+            told.webhooks.contains("all") && (!is_for_pager || told.webhooks.contains("pager")),
+            "rule 1: a webhook was left out"
+        );
+        Ok(())
+    }
+
+    /// Moves a thing on to a moment in which it is as the event says, and checks that the actor had a hand in that.
+    /// `states` gives the ways in which it can be described at a moment.
+    fn follow(
+        &mut self,
+        told: &Told,
+        past: &[Moment],
+        thing: &str,
+        said: &Value,
+        states: impl Fn(&Org, Time) -> Vec<Value>,
+    ) -> Verdict {
+        let key = format!("{}/{thing}", told.text("/data/project/id"));
+        let (from, last_said) = self.reached.get(&key).cloned().unwrap_or((0, json!("nothing")));
+        let at = |index: usize| [past[index].at, past.get(index + 1).map_or(told.time(), |next| next.at)];
+        let is_so = |index: &usize| at(*index).iter().any(|time| states(&past[*index].org, *time).contains(said));
+        let Some(found) = (from..past.len()).find(is_so) else {
+            return Err(format!("invented: {key} was not {said} from #{from} on"));
+        };
+        let said = json!([told.event["type"], said]);
+        let is_again =
+            ["member.roles_changed", "invitation.renewed", "invitation.expired"].iter().any(|kind| told.is(kind));
+        require!(
+            said != last_said || is_again && (from + 1..past.len()).any(|it| is_so(&it)),
+            "invented: it repeats the event before"
+        );
+
+        let actor = match told.text("/data/actor/name") {
+            "MongoDB staff" => STAFF,
+            name => name,
+        };
+        let touched =
+            |index: usize| states(&past[index - 1].org, past[index].at) != states(&past[index].org, past[index].at);
+        // The feed does not tell a new password from another update, so whoever made one cannot be ruled out.
+        let touched = |index: usize| {
+            touched(index)
+                || past[index].entries.iter().any(|it| it["dbUserUsername"] == told.text("/data/principal/name"))
+        };
+        let is_by_actor = |index: usize| past[index].org.actor == actor || told.text("/data/principal/name") == actor;
+        // Two events can tell of one change, as an acceptance and a new role do.
+        let is_sibling = self.events.last().is_some_and(|last| last.time() == told.time());
+        let from = if is_sibling { 1 } else { from + 1 };
+        require!(
+            actor.is_empty() || (from..past.len()).any(|it| touched(it) && is_by_actor(it)),
+            "rule 2: {actor} did not do it"
+        );
+        self.reached.insert(key, (found, said));
+        Ok(())
+    }
+
+    fn membership(&mut self, told: &Told, past: &[Moment]) -> Verdict {
+        let (data, who, project) =
+            (&told.event["data"], &told.event["data"]["principal"], told.event["data"]["project"]["id"].as_str());
+        let thing = format!(
+            "{} {}{}{}",
+            who["kind"],
+            if who["kind"] == "team" { &who["id"] } else { &who["name"] },
+            data["team"]["id"],
+            data["via"]
+        );
+        if let Some(team) = data["team"]["id"].as_str() {
+            let is_in =
+                |org: &Org, _| vec![json!(member(org, who).is_some_and(|it| it.teams.contains(team) && !it.legacy))];
+            // Someone who is invited again after leaving is another member, with the same address.
+            self.reached.retain(|key, _| !key.ends_with(&thing));
+            return self.follow(told, past, &thing, &json!(told.is("team.member_added")), is_in);
+        }
+        let after: BTreeSet<&str> = told.list("/data/roles/after").iter().filter_map(Value::as_str).collect();
+        let said =
+            if data["status"]["after"].is_null() { Value::Null } else { json!([data["status"]["after"], after]) };
+        let states = |org: &Org, time: Time| {
+            let Some(member) = member(org, who) else { return vec![Value::Null] };
+            let held = match data["via"].is_null() {
+                true => roles(member, who, project),
+                false => Some(org.paths(member, project.unwrap()).into_iter().map(|(role, _)| role).collect())
+                    .filter(|it: &BTreeSet<_>| !it.is_empty()),
+            };
+            let (status, id) = (status(member, time), &member.id);
+            // A legacy invitation that has ended is no longer listed, and an account with a new id is another.
+            let is_unlisted =
+                held.is_none() || member.legacy && (status != "pending" || project.is_none() || !data["via"].is_null());
+            let is_another = who["id"] != *id && who["kind"] != "database_user"
+                || status != "active" && data["status"]["before"] == "active";
+            let absent = (is_unlisted || is_another).then_some(Value::Null);
+            absent.into_iter().chain(held.map(|held| json!([status, held]))).chain([json!(id)]).collect()
+        };
+        self.follow(told, past, &thing, &said, states)?;
+
+        let held = |pointer| told.list(pointer).iter().filter_map(Value::as_str).collect::<Vec<_>>();
+        let is_top = |role: &&str| ["GROUP_OWNER", "ORG_OWNER", "atlasAdmin@admin"].contains(role);
+        let is_less = told.is("member.roles_changed")
+            && held("/data/roles/removed").iter().any(is_top)
+            && !held("/data/roles/added").iter().any(|it| it.starts_with("reporting") || it.starts_with("read@"));
+        let is_loss = is_less || after.is_empty();
+        require!(!is_loss || told.text("/severity") == "info", "rule 1: less access is told as a gain");
+        Ok(())
+    }
+
+    fn remaining(&self, told: &Told, recent: &[Moment]) -> Verdict {
+        let Some(claim) = told.event["data"]["still_has_access"].as_bool() else { return Ok(()) };
+        let everything =
+            Config { credentials: vec![(String::new(), crate::simulator::Permit::OrgOwner)], ..Config::default() };
+        let projects: BTreeSet<String> = told.projects().map(|it| text(it, "/id").to_owned()).collect();
+        let is_true = |moment: &Moment| {
+            let who = &told.event["data"]["principal"];
+            let is_hidden = |it: &crate::simulator::Member| {
+                it.legacy && !self.config().sees_legacy() || who["kind"] != "user" && who["id"] != it.id
+            };
+            // Which projects exist is settled by the survey, which comes first.
+            let is_hidden = member(&moment.org, who).is_some_and(is_hidden)
+                || projects.iter().any(|id| !moment.org.projects.contains_key(id));
+            let rights = everything.rights(&moment.org, &projects, told.time());
+            let theirs = |it: &truth::Right| {
+                it.name == told.text("/data/principal/name") && it.kind == told.text("/data/principal/kind")
+            };
+            is_hidden || rights.iter().any(theirs) == claim
+        };
+        require!(recent.iter().any(is_true), "rule 2: still_has_access is not {claim}");
+        Ok(())
+    }
+
+    fn condition(&mut self, told: &Told, recent: &[Moment]) -> Verdict {
+        let key = told.text("/data/condition").to_owned();
+        let (open, is_start) = (self.open.remove(&key), told.is("policy.violated") || told.is("audit.failing"));
+        match &open {
+            Some(open) if is_start => {
+                let has_spread =
+                    told.projects().next().is_none() || told.projects().any(|it| !open.names(text(it, "/id")));
+                require!(has_spread, "rule 5: raised again for nothing");
+            }
+            Some(open) => {
+                require!(
+                    told.webhooks.is_superset(&open.webhooks),
+                    "rule 5: the end does not reach all who got the start"
+                );
+                require!(told.event["data"]["resolution"].is_string(), "rule 5: the end does not say why");
+            }
+            None => require!(is_start, "rule 5: it was not open"),
+        }
+        if is_start {
+            let webhooks = &open.map(|it| it.webhooks).unwrap_or_default() | &told.webhooks;
+            self.open.insert(key.clone(), Told { webhooks, ..told.clone() });
+        }
+
+        let Some(rule) = key.strip_prefix("policy:").and_then(|rest| rest.split_once(':')).map(|(_, rule)| rule) else {
+            return Ok(());
+        };
+        // An end is held against all that any recent config could see, since stored reads outlast a config for a poll.
+        let named: BTreeSet<String> =
+            told.projects().map(|it| text(it, "/id").to_owned()).chain(["none".to_owned()]).collect();
+        let is_broken = |config: &Config, moment: &Moment| {
+            config.violations(&moment.org, &named, told.time()).iter().any(|(it, _)| it == rule)
+        };
+        match told.text("/data/resolution") {
+            "" => require!(recent.iter().any(|it| is_broken(&Config::default(), it)), "rule 2: the rule is not broken"),
+            "fixed" => {
+                require!(recent.iter().any(|it| !is_broken(self.config(), it)), "rule 2: the rule is still broken")
+            }
+            _ => require!(self.events.iter().any(|it| it.is("audit.narrowed")), "rule 5: nothing was narrowed"),
+        }
+        Ok(())
+    }
+}
+
+fn transient(told: &Told, past: &[Moment]) -> Verdict {
+    let (who, project) = (&told.event["data"]["principal"], told.event["data"]["project"]["id"].as_str());
+    let places = |moment: &Moment| -> BTreeSet<String> {
+        let member = member(&moment.org, who);
+        match told.text("/summary").contains("added to a team") {
+            true => member.map(|it| it.teams.clone()).unwrap_or_default(),
+            false => member.and_then(|it| roles(it, who, project)).map(|_| String::new()).into_iter().collect(),
+        }
+    };
+    let all: Vec<BTreeSet<String>> = past.iter().map(places).collect();
+    let came = |index: usize| &all[index] - &all[index - 1];
+    let went = |index: usize| came(index).iter().any(|place| all[index..].iter().any(|later| !later.contains(place)));
+    // Accepting is a way of coming too, and so is whatever the feed shows with some of its entries missing.
+    let has = |name: &str| {
+        past.iter()
+            .flat_map(|it| &it.entries)
+            .any(|it| it["eventTypeName"] == name && it["targetUsername"] == who["name"])
+    };
+    require!(
+        (1..all.len()).any(went) || has("JOINED_ORG") || has("INVITED_TO_ORG"),
+        "invented: they never came and went"
+    );
+    Ok(())
+}

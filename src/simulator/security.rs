@@ -1,0 +1,61 @@
+//! What an administrator can do besides granting roles.
+
+use chrono::SubsecRound;
+use serde_json::Value;
+
+use super::org::{Kind, Org, strings};
+
+impl Org {
+    pub fn add_secret(&mut self, account: &str) {
+        let now = self.now().trunc_subsecs(0);
+        let secrets = &mut self.member(Kind::Account, account).secrets;
+        secrets.resize(secrets.len().max(1) + 1, now);
+        self.log("SERVICE_ACCOUNT_SECRET_ADDED", None, Some((Kind::Account, account)));
+    }
+
+    /// With no other edit, this is a new password.
+    pub fn update_database_user(&mut self, project: &str, name: &str, edit: impl FnOnce(&mut super::Member)) {
+        edit(self.member(Kind::DatabaseUser, name));
+        self.log("MONGODB_USER_UPDATED", Some(&self.project_id(project)), Some((Kind::DatabaseUser, name)));
+    }
+
+    /// No roles deletes it.
+    pub fn set_custom_role(&mut self, project: &str, name: &str, roles: &[&str]) {
+        let key = (self.project_id(project), name.to_owned());
+        let had = if roles.is_empty() {
+            self.custom_roles.remove(&key)
+        } else {
+            self.custom_roles.insert(key.clone(), strings(roles))
+        };
+        let event = match had {
+            _ if had.clone().unwrap_or_default() == roles => return,
+            None => "MONGODB_ROLE_ADDED",
+            Some(_) if roles.is_empty() => "MONGODB_ROLE_DELETED",
+            Some(_) => "MONGODB_ROLE_UPDATED",
+        };
+        self.log(event, Some(&key.0), None);
+    }
+
+    pub fn set_network(&mut self, project: &str, block: &str, is_listed: bool) {
+        let key = (self.project_id(project), block.to_owned());
+        if if is_listed { self.networks.insert(key.clone()) } else { self.networks.remove(&key) } {
+            let event = if is_listed { "NETWORK_PERMISSION_ENTRY_ADDED" } else { "NETWORK_PERMISSION_ENTRY_REMOVED" };
+            self.log(event, Some(&key.0), None);
+        }
+    }
+
+    pub fn set_setting(&mut self, name: &str, value: impl Into<Value>) {
+        let value = value.into();
+        let [off, on] = match name {
+            "multiFactorAuthRequired" => ["ORG_TWO_FACTOR_AUTH_OPTIONAL", "ORG_TWO_FACTOR_AUTH_REQUIRED"],
+            "apiAccessListRequired" => {
+                ["ORG_PUBLIC_API_ACCESS_LIST_NOT_REQUIRED", "ORG_PUBLIC_API_ACCESS_LIST_REQUIRED"]
+            }
+            "restrictEmployeeAccess" => ["ORG_EMPLOYEE_ACCESS_UNRESTRICTED", "ORG_EMPLOYEE_ACCESS_RESTRICTED"],
+            _ => ["ORG_SETTINGS_UPDATED"; 2],
+        };
+        if std::mem::replace(&mut self.settings[name], value.clone()) != value {
+            self.log(if value == true { on } else { off }, None, None);
+        }
+    }
+}

@@ -1,0 +1,91 @@
+//! Notes, sign-ins and conditions.
+
+use std::collections::{BTreeSet, HashMap};
+
+use futures_util::TryStreamExt;
+use sqlx::SqliteConnection;
+
+use super::{Conn, Result, chain, from_json, json, time};
+use crate::model::{Condition, Notes, Time};
+
+pub(super) const HEAD: &str = "head";
+
+pub(super) fn seal(key: &str, value: &str) -> i64 {
+    chain::seal_of(&["note", key, value])
+}
+
+pub(super) async fn save(db: &mut SqliteConnection, notes: &Notes) -> Result<()> {
+    if !notes.is_empty() {
+        let rows: Vec<_> = notes.iter().map(|(key, value)| (key, value, seal(key, value))).collect();
+        let upsert = "INSERT OR REPLACE INTO notes SELECT value ->> 0, value ->> 1, value ->> 2 FROM json_each(?)";
+        sqlx::query(upsert).bind(json(&rows)?).execute(db).await?;
+    }
+    Ok(())
+}
+
+/// The latest event of each condition whose key starts with ?1.
+macro_rules! latest_conditions {
+    () => {
+        "WITH latest AS MATERIALIZED (
+             SELECT max(seq) AS last, body ->> '$.data.condition' AS key FROM events
+             WHERE body ->> '$.data.condition' >= ?1 AND body ->> '$.data.condition' < ?1 || char(1114111) GROUP BY 2
+         ), conditions AS (
+             SELECT *, type IN ('policy.violated', 'audit.failing', 'webhook.failing') AS is_open FROM latest CROSS JOIN events ON seq = last
+         )"
+    };
+}
+
+impl Conn {
+    /// Those of `keys` that are noted, with an unbroken seal.
+    pub async fn notes(&mut self, keys: &[impl serde::Serialize + Sync]) -> Result<Notes> {
+        if keys.is_empty() || !self.is_sealed() {
+            return Ok(Notes::new());
+        }
+        let query = sqlx::query_as("SELECT * FROM notes WHERE key IN (SELECT value FROM json_each(?))");
+        let rows: Vec<(String, String, i64)> = query.bind(json(keys)?).fetch_all(&mut *self.0).await?;
+        Ok(rows
+            .into_iter()
+            .filter(|(key, value, it)| *it == seal(key, value))
+            .map(|(key, value, _)| (key, value))
+            .collect())
+    }
+
+    pub async fn note(&mut self, key: &str) -> Result<Option<String>> {
+        Ok(self.notes(&[key]).await?.remove(key))
+    }
+
+    pub async fn sign_ins(&mut self) -> Result<HashMap<String, Time>> {
+        let rows = sqlx::query_as::<_, (String, i64)>("SELECT user_id, last_ms FROM sign_ins").fetch(&mut *self.0);
+        Ok(rows.map_ok(|(id, at)| (id, time(at))).try_collect().await?)
+    }
+
+    /// The conditions whose keys start with `prefix`, oldest first: the open ones, or all that there have been.
+    pub async fn conditions(&mut self, prefix: &str, with_ended: bool) -> Result<Vec<Condition>> {
+        let query = sqlx::query_as(concat!(
+            latest_conditions!(),
+            "SELECT body, (SELECT hash FROM commits WHERE seq = commit_seq), iif(is_open AND ?3, (
+                 SELECT json_group_array(DISTINCT webhook) FROM events start CROSS JOIN deliveries ON event_seq = start.seq
+                 WHERE start.body ->> '$.data.condition' = key AND start.seq > (
+                     SELECT coalesce(max(seq), 0) FROM events WHERE body ->> '$.data.condition' = key AND type <> conditions.type)
+             ), '[]') FROM conditions WHERE is_open OR ?2 ORDER BY seq"
+        ));
+        let query = query.bind(prefix).bind(with_ended).bind(self.is_sealed());
+        let rows: Vec<(String, Option<Vec<u8>>, String)> = query.fetch_all(&mut *self.0).await?;
+        let condition = |(body, hash, told): (String, Option<Vec<u8>>, String)| {
+            let event = crate::model::Event { chain_head: hash.map(hex::encode), ..from_json(&body)? };
+            Ok(Condition { event, told: from_json::<BTreeSet<String>>(&told)? })
+        };
+        rows.into_iter().map(condition).collect()
+    }
+
+    /// Forgets finished deliveries from before a time, but for those of open conditions, whose ends are owed to them.
+    pub(super) async fn prune(&mut self, before: Time) -> Result<()> {
+        let delete = sqlx::query(concat!(
+            latest_conditions!(),
+            "DELETE FROM deliveries WHERE state IN ('delivered', 'discarded') AND last_attempt_ms < ?2 AND event_seq NOT IN (
+                 SELECT start.seq FROM conditions CROSS JOIN events start ON start.body ->> '$.data.condition' = key WHERE is_open)"
+        ));
+        delete.bind("").bind(before.timestamp_millis()).execute(&mut *self.0).await?;
+        Ok(())
+    }
+}

@@ -1,0 +1,140 @@
+//! Changes that are told without waiting for a full poll.
+
+use std::time::Duration;
+
+use crate::harness::*;
+
+/// A daemon whose only full poll is over.
+fn watched(bed: &Bed, org: &str, rest: &str) -> Process {
+    bed.configure("schedule = \"1d\"\nwatch_interval = \"1s\"", org, rest);
+    let daemon = bed.daemon();
+    daemon.wait_for("poll finished");
+    bed.wait_for("audit.baseline");
+    daemon
+}
+
+#[track_caller]
+fn is_told_with_its_actor(bed: &Bed, kind: &str, change: impl FnOnce(&mut Org)) {
+    bed.atlas.edit(change);
+    let events = bed.wait_for(kind);
+    assert_eq!((types(&events), column(&events, "/data/actor/name")), (vec![kind], vec!["admin@example.com"]));
+}
+
+#[test]
+fn the_fast_lane_tells_of_changes_without_a_full_poll() {
+    let mut org = Org::sized(0, 30, 5);
+    org.grant("project-1", Team, "SRE", OWNER);
+    org.feed.clear();
+    let bed = Bed::new(org);
+    bed.configure("schedule = \"1d\"\nwatch_interval = \"1s\"", "", "");
+    let daemon = bed.daemon();
+    daemon.wait_for("poll finished");
+    bed.wait_for("audit.baseline");
+
+    type Step = (&'static str, fn(&mut Org));
+    let steps: [Step; 7] = [
+        ("member.added", |org| org.grant("project-7", User, EVE, OWNER)),
+        ("team.member_added", |org| org.set_team("SRE", EVE, true)),
+        ("member.added", |org| org.grant("project-3", Key, "robot", OWNER)),
+        ("member.removed", |org| org.grant_org(Key, "robot", &[])),
+        ("member.roles_changed", |org| org.grant("project-1", Team, "SRE", READ)),
+        ("project.added", |org| drop(org.add_project("new"))),
+        ("project.removed", |org| org.delete_project("project-9")),
+    ];
+    let untouched = format!("/{}/", bed.id("project-20"));
+    let before = bed.requests(&untouched);
+    for (kind, change) in steps {
+        bed.atlas.edit(change);
+        let events = bed.wait_for(kind);
+        assert_eq!((types(&events), column(&events, "/data/actor/name")), (vec![kind], vec!["admin@example.com"]));
+    }
+    assert_eq!((daemon.polls(), bed.requests(&untouched)), (1, before));
+    drop(daemon);
+    bed.run("poll").exits(0);
+    assert_eq!(bed.rows("events").len(), 8, "the full poll finds nothing more");
+}
+
+#[test]
+fn keys_and_accounts_are_seen_though_only_the_projects_feed_tells_of_them() {
+    let mut org = acme();
+    org.tells_of_accounts_on_org_feed = false;
+    [Key, Account].into_iter().for_each(|kind| org.grant("dev", kind, "robot", READ));
+    let bed = Bed::new(org);
+    let _daemon = watched(&bed, "", "");
+    is_told_with_its_actor(&bed, "member.roles_changed", |org| org.grant("dev", Key, "robot", OWNER));
+    is_told_with_its_actor(&bed, "member.added", |org| org.grant("prod", Key, "robot", OWNER));
+    is_told_with_its_actor(&bed, "member.added", |org| org.grant("prod", Account, "robot", OWNER));
+    is_told_with_its_actor(&bed, "member.credential_changed", |org| org.add_secret("robot"));
+    is_told_with_its_actor(&bed, "setting.changed", |org| org.set_setting("multiFactorAuthRequired", false));
+    is_told_with_its_actor(&bed, "setting.changed", |org| org.log("ROLE_MAPPING_CREATED", None, None));
+}
+
+#[test]
+fn a_fast_projects_database_users_roles_and_networks_are_as_fast_as_people() {
+    let bed = Bed::new(acme());
+    let daemon = watched(&bed, "fast_projects = [\"pro*\"]", "");
+    bed.atlas.edit(|org| org.grant("dev", DatabaseUser, "slow", &["read"]));
+    is_told_with_its_actor(&bed, "member.added", |org| org.grant("prod", DatabaseUser, "app", &["custom"]));
+    is_told_with_its_actor(&bed, "role.changed", |org| org.set_custom_role("prod", "custom", &["atlasAdmin"]));
+    is_told_with_its_actor(&bed, "member.credential_changed", |org| org.update_database_user("prod", "app", |_| {}));
+    is_told_with_its_actor(&bed, "network.added", |org| org.set_network("prod", "0.0.0.0/0", true));
+    drop(daemon);
+    bed.run("poll").exits(0);
+    assert_eq!(column(&bed.rows("events")[5..], "/data/principal/name"), ["slow"], "the full poll repeats nothing");
+}
+
+#[test]
+fn it_runs_while_a_full_poll_is_stalled_and_the_feed_is_slow() {
+    let mut org = acme();
+    org.grant("prod", Team, "SRE", READ);
+    let bed = Bed::watching(org, "");
+    let stalled = format!("{}/users", bed.id("dev"));
+    bed.atlas.intercept(move |request, state| {
+        let delay = if request.path().ends_with(&stalled) {
+            25_000
+        } else {
+            3000 * u64::from(request.path().ends_with("/events"))
+        };
+        Some(state.answer(request).after(Duration::from_millis(delay)))
+    });
+    bed.configure("schedule = \"1d\"\nwatch_interval = \"1s\"\nconcurrency = 8", "", "");
+    let (polled, daemon) = (bed.requests("/accessList"), bed.daemon());
+    wait_until("the poll to pass prod", || bed.requests("/accessList") > polled);
+    is_told_with_its_actor(&bed, "member.roles_changed", |org| org.grant("prod", Team, "SRE", OWNER));
+    assert_eq!(daemon.polls(), 0);
+}
+
+#[test]
+fn a_slow_read_of_the_poll_does_not_undo_a_newer_one() {
+    let bed = Bed::watching(acme(), "");
+    let (mut is_first, prod) = (true, format!("{}/users", bed.id("prod")));
+    bed.atlas.intercept(move |request, state| {
+        request
+            .path()
+            .ends_with(&prod)
+            .then(|| state.answer(request).after(Duration::from_secs(5 * u64::from(std::mem::take(&mut is_first)))))
+    });
+    bed.atlas.edit(|org| org.grant("prod", User, BOB, &["GROUP_BACKUP_MANAGER"]));
+    bed.configure("schedule = \"1d\"\nwatch_interval = \"1s\"", "", "");
+    let (before, daemon) = (bed.requests(&format!("{}/users", bed.id("prod"))), bed.daemon());
+    wait_until("the slow read", || bed.requests(&format!("{}/users", bed.id("prod"))) > before);
+    bed.atlas.edit(|org| org.grant("prod", User, BOB, OWNER));
+    daemon.wait_for("poll finished");
+    wait_until("the new owner", || column(&bed.rows(&format!("access --user {BOB}")), "/role") == OWNER);
+    assert_eq!(bed.rows("events").last().unwrap()["data"]["roles"]["after"], json!(OWNER));
+}
+
+#[test]
+fn one_that_keeps_failing_shows_in_status_the_metrics_and_the_log() {
+    let bed = Bed::new(acme());
+    let daemon = watched(&bed, "", "[http]\nlisten = \"127.0.0.1:0\"");
+    let metrics = || get(&format!("{}/metrics", daemon.site()), &[]).body;
+    bed.break_all(vec![ORG_USERS.to_owned()]);
+    daemon.wait_for("the fast lane keeps failing");
+    bed.run("status").exits(1).says("fast lane").says("org_users of Acme");
+    assert!(metrics().contains("atlas_audit_fast_lane_failing 1\n"));
+    bed.heal();
+    daemon.wait_for("the fast lane works again");
+    bed.run("status").exits(0);
+    assert!(metrics().contains("atlas_audit_fast_lane_failing 0\n"));
+}

@@ -1,0 +1,120 @@
+//! A database that version 0.1.0 wrote, with every source, an open violation, an open blind spot and queued alerts.
+//! Every later version must keep passing these. Never rewrite the files; add others beside them.
+
+use std::fs;
+
+use atlas_audit::simulator::{Member, Status};
+use serde_json::from_value;
+
+use crate::harness::*;
+
+/// The database, and an Atlas that is as it last saw it, a few minutes on.
+pub fn format_1() -> (Bed, Value) {
+    let kept: Value =
+        serde_json::from_slice(&fs::read(in_repository("tests/fixtures/format-1.json")).unwrap()).unwrap();
+    let (mut org, atlas) = (Org::new(0, "Acme"), &kept["atlas"]);
+    let then: chrono::DateTime<chrono::Utc> = text(&kept, "/at").parse().unwrap();
+    org.clock = then + TimeDelta::minutes(5) - chrono::Utc::now();
+    (org.projects, org.feed) =
+        (from_value(atlas["projects"].clone()).unwrap(), from_value(atlas["feed"].clone()).unwrap());
+    org.created = org.projects.keys().map(|id| (id.clone(), then - TimeDelta::days(1))).collect();
+    for it in atlas["members"].as_array().unwrap() {
+        let kind = [User, Key, Account, DatabaseUser, Team]
+            .into_iter()
+            .find(|kind| it["kind"] == format!("{kind:?}"))
+            .unwrap();
+        macro_rules! member {
+            ($($field:ident),*) => { Member { $($field: from_value(it[stringify!($field)].clone()).unwrap(),)* ..Member::default() } };
+        }
+        let status = if it["invited"].is_null() { Status::Active } else { Status::Pending };
+        let member = Member { status, ..member!(id, invited, expires, legacy, last_auth, org_roles, roles, teams) };
+        org.members.insert((kind, text(it, "/name").to_owned()), member);
+    }
+    (0..999).for_each(|_| drop(org.new_id()));
+    let bed = Bed::new(org);
+    bed.configure("", "", "[policy]\nallowed_domains = [\"example.com\"]");
+    fs::copy(in_repository("tests/fixtures/format-1.db"), bed.path("atlas-audit.db")).unwrap();
+    (bed, kept)
+}
+
+/// Whether `new` has all that `old` has. Fields may be added.
+fn keeps(old: &Value, new: &Value) -> bool {
+    match (old, new) {
+        (Value::Object(old), Value::Object(new)) => {
+            old.iter().all(|(key, old)| new.get(key).is_some_and(|new| keeps(old, new)))
+        }
+        (Value::Array(old), Value::Array(new)) => {
+            old.len() == new.len() && old.iter().zip(new).all(|(old, new)| keeps(old, new))
+        }
+        _ => old == new,
+    }
+}
+
+fn gives_the_same_answers(bed: &Bed, kept: &Value) {
+    for (command, old) in kept["answers"].as_object().unwrap() {
+        let new = json!(bed.rows(command));
+        assert!(keeps(old, &new), "{command}: {old:#} became {new:#}");
+    }
+    bed.run(&format!("verify --head {}", text(kept, "/head"))).exits(0).says("holds the given head");
+}
+
+#[test]
+fn it_answers_every_reading_command_without_being_changed() {
+    let (bed, kept) = format_1();
+    bed.write("people.csv", "ada@example.com\n");
+    gives_the_same_answers(&bed, &kept);
+    bed.run("status").exits(1).says("database_users of dev").says("2 queued");
+    assert_eq!(column(&bed.rows("violations"), "/principal/name"), [EVE]);
+    assert_eq!(json!(column(&bed.rows("deliveries list --undelivered"), "/event_id")), kept["queued"]);
+    bed.run("invitations --format json").rows();
+    bed.run("leavers --roster people.csv").exits(1).says(BOB);
+    bed.run(&format!("report --from 2026-12-20 --to {} --out out", text(&kept, "/at"))).exits(0);
+    bed.run("review out/assignments.csv").exits(1).says("undecided");
+    bed.run("backup copy.db").exits(0);
+    assert!(
+        fs::read(bed.path("atlas-audit.db")).unwrap() == fs::read(in_repository("tests/fixtures/format-1.db")).unwrap()
+    );
+}
+
+#[test]
+fn the_first_poll_delivers_the_queue_and_tells_what_is_newly_seen_as_one_baseline() {
+    let (bed, kept) = format_1();
+    bed.atlas.edit(|org| {
+        // All of this was there before, and version 0.1.0 did not look.
+        let feed = org.feed.clone();
+        org.grant("prod", Account, "agent", OWNER);
+        org.member(Account, "agent").is_special = true;
+        org.add_secret("terraform");
+        org.set_network("prod", "0.0.0.0/0", true);
+        org.set_custom_role("prod", "readWrite", &["atlasAdmin"]);
+        org.set_setting("multiFactorAuthRequired", false);
+        org.feed = feed;
+        org.clock -= TimeDelta::minutes(8);
+        org.log("ROLE_MAPPING_CREATED", None, None);
+        org.clock += TimeDelta::minutes(8);
+    });
+    let events = bed.poll();
+    assert_eq!(json!(column(&events[..2], "/id")), kept["queued"]);
+    assert_eq!(gist(&events[2..]), ["audit.baseline info", "audit.recovered info"]);
+    assert_eq!(
+        events[2]["data"]["sources"],
+        json!(["service_accounts", "custom_roles", "network_access", "org_settings"])
+    );
+    assert_eq!(each(&events[2], "members", "/principal/name"), ["agent", "app", "agent"]);
+    assert_eq!(types(&bed.poll()), NONE);
+    gives_the_same_answers(&bed, &kept);
+
+    let events = bed.after(|org| org.grant_org(User, EVE, &[]));
+    assert_eq!(types(&events), ["member.removed", "policy.resolved"], "its open violation is still followed");
+}
+
+#[test]
+fn what_happened_during_the_upgrade_is_told() {
+    let (bed, _) = format_1();
+    let events = bed.after(|org| {
+        org.grant("ops", Account, "terraform", OWNER);
+        org.add_project("new");
+        org.grant("new", User, BOB, OWNER);
+    });
+    assert_eq!(gist(&events[3..5]), ["project.added critical", "member.added critical"]);
+}
