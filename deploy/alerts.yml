@@ -20,6 +20,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $value }} listings cannot be read. Run `atlas-audit status`."
+      - alert: AtlasAuditFastLaneFailing
+        expr: atlas_audit_fast_lane_failing == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: Changes wait for the next full poll. Run `atlas-audit status`.
       - alert: AtlasAuditQueueStuck
         expr: atlas_audit_queue_age_seconds > 900
         labels: {severity: warning}

@@ -2,22 +2,27 @@
 //! docs/performance.md has the method and the figures.
 #![allow(clippy::unwrap_used, clippy::expect_used)]
 
+mod changes;
+mod daemon;
 mod floor;
-mod idle;
 mod polls;
 mod queries;
 mod rig;
 
 use std::time::Duration;
 
-const BENCHMARKS: [(&str, fn()); 7] = [
+const BENCHMARKS: [(&str, fn()); 11] = [
     ("latency", polls::with_latency),
     ("size", polls::at_full_size),
     ("growth", polls::growth),
     ("queries", queries::history),
     ("drain", queries::drain),
-    ("fast-lane", idle::fast_lane),
-    ("idle", idle::memory),
+    ("report", queries::report),
+    ("teams", polls::team_move),
+    ("fast-lane", daemon::fast_lane),
+    ("stalled", daemon::stalled),
+    ("daemon", daemon::at_full_size),
+    ("idle", daemon::memory),
 ];
 
 fn main() {

@@ -13,7 +13,7 @@ fn settle(rig: &Rig, sources: &str) -> Vec<String> {
 }
 
 pub fn with_latency() {
-    for (name, sources, limit) in [("project_users", USERS_ONLY, 1.15), ("every source", "", 1.25)] {
+    for (name, sources) in [("project_users", USERS_ONLY), ("every source", "")] {
         let rig = Rig::new(1, 250, 40, 80);
         let (requests, atlas) = (settle(&rig, sources), rig.ask("atlas"));
         let [ours, floor] = medians(5, [&|| rig.time("poll"), &|| floor::bare_client(&atlas, &requests)]);
@@ -21,9 +21,15 @@ pub fn with_latency() {
             &format!("unchanged poll, {name}, {} requests", requests.len()),
             ours / floor,
             "× floor",
-            limit,
+            1.15,
             &versus(ours, floor),
         );
+        let mut by_resource = std::collections::BTreeMap::new();
+        for path in requests.iter().filter_map(|target| target.split('?').next()) {
+            let resource: Vec<_> = path.split('/').skip(4).filter(|part| part.len() != 24).collect();
+            *by_resource.entry(resource.join("/")).or_insert(0) += 1;
+        }
+        println!("  its requests: {by_resource:?}");
         if sources == USERS_ONLY {
             let curl = floor::curl_loop(&atlas, &requests).as_secs_f64();
             at_least("the same against curl", curl / ours, "× faster", 20.0, &versus(ours, curl));
@@ -41,7 +47,7 @@ pub fn at_full_size() {
         let [floor, first_one, again_one, first_ten, again_ten] =
             medians(5, [&floor, &|| first(&one), &|| one.time("poll"), &|| first(&ten), &|| ten.time("poll")]);
         let [peak_one, peak_ten] =
-            [&one, &ten].map(|rig| (rig.forget(), rig.peak_megabytes().max(rig.peak_megabytes())).1);
+            [&one, &ten].map(|rig| (rig.forget(), rig.peak_megabytes("poll").max(rig.peak_megabytes("poll"))).1);
         println!("  {name}; the database of one organization is {:.0} MB", one.database_bytes() / 1e6);
         at_most("first poll", first_one / floor, "× floor", 5.0, &versus(first_one, floor));
         at_most("unchanged poll", again_one / floor, "× floor", 1.5, &versus(again_one, floor));
@@ -67,4 +73,23 @@ pub fn growth() {
             &format!("over {polls} polls"),
         );
     }
+}
+
+pub fn team_move() {
+    let rig = Rig::new(1, 250, 40, 80);
+    rig.ask("two teams");
+    settle(&rig, "");
+    let moved = || {
+        rig.ask("swap teams");
+        rig.time("poll")
+    };
+    let [moved, unchanged] = medians(3, [&moved, &|| rig.time("poll")]);
+    assert_eq!(rig.ask("accepted"), "3001");
+    at_most(
+        "a poll in which 500 people change teams",
+        moved / unchanged,
+        "× an unchanged one",
+        2.0,
+        &versus(moved, unchanged),
+    );
 }

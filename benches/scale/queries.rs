@@ -19,7 +19,7 @@ fn with_history(events: i64) -> Rig {
     let rig = Rig::new(1, 250, 40, 0);
     rig.configure("", USERS_ONLY);
     rig.time("poll");
-    rig.ask("new owner");
+    rig.ask("a new owner");
     rig.time("poll");
     let start = chrono::Utc::now().timestamp_millis() - events / 1000 * DAY_MS;
     let sql = format!(
@@ -83,4 +83,20 @@ pub fn drain() {
     let [ours, bare] = medians(5, [&drain, &|| floor::post_loop(&rig.ask("receiver"), &bodies)]);
     assert_eq!((bodies.len(), rig.ask("accepted")), (10_000, "100001".to_owned()));
     at_least("10,000 alerts to one webhook", bare / ours, "× a bare loop's rate", 0.4, &versus(ours, bare));
+}
+
+pub fn report() {
+    let rig = Rig::new(1, 250, 40, 0);
+    rig.ask("owners and teams");
+    rig.configure("", "");
+    rig.time("poll");
+    let (out, command) = (rig.dir.path().join("out"), "report --from 1d --out out");
+    let afresh = || drop(std::fs::remove_dir_all(&out));
+    let [report, access] = medians(7, [&|| (afresh(), rig.time(command)).1, &|| rig.time("access")]);
+    let lines = |name: &str| std::fs::read_to_string(out.join(name)).unwrap().lines().count() - 1;
+    println!("  {} rows of access, {} assignments", lines("access.csv"), lines("assignments.csv"));
+    at_most("the report", report / access, "× access", 3.0, &versus(report, access));
+    at_most("its HTML", out.join("report.html").metadata().unwrap().len() as f64 / 1e6, "MB", 3.0, "");
+    afresh();
+    at_most("its peak memory", rig.peak_megabytes(command), "MB", 128.0, "");
 }

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::process::{Child, ChildStdout, Command, Stdio};
 use std::time::{Duration, Instant};
 
-use atlas_audit::simulator::{Answer, Atlas, Kind, Org, Receiver};
+use atlas_audit::simulator::{Answer, Atlas, Org, Receiver};
 
 pub const SECRET: &str = "benchmark";
 pub const USERS_ONLY: &str = "sources = [\"project_users\"]";
@@ -24,24 +24,28 @@ pub fn simulate(size: &[String]) {
         // A slow simulator would flatter every ratio, and Atlas's limits are not what is measured.
         (state.cache, state.rate_limit) = (Some(Default::default()), Some((1e9, 1e9)));
     }
-    let change = |change: &dyn Fn(&mut Org)| {
-        atlas.edit(change);
-        atlas.state().cache = Some(Default::default());
-        String::new()
-    };
     for command in std::io::stdin().lines().map(Result::unwrap) {
         let reply = match command.as_str() {
             "atlas" => atlas.url(),
             "receiver" => receiver.url(),
             "requests" => std::mem::take(&mut atlas.state().requests).join(" "),
             "accepted" => receiver.accepted().len().to_string(),
-            "new owner" => change(&|org| org.grant("project-7", Kind::User, "user400@example.com", &["GROUP_OWNER"])),
-            "change all" => change(&|org| {
-                org.members
-                    .values_mut()
-                    .flat_map(|m| m.roles.values_mut())
-                    .for_each(|r| r.push("GROUP_BACKUP_MANAGER".into()))
-            }),
+            "told" => {
+                receiver.bodies().iter().map(|event| event["type"].as_str().unwrap()).collect::<Vec<_>>().join(" ")
+            }
+            "stall" => {
+                let stalled = atlas.edit(|org| org.project_id("project-5"));
+                atlas.intercept(move |request, state| match request.path() {
+                    path if path.contains(&stalled) => Some(state.answer(request).after(Duration::from_secs(3600))),
+                    path if path.ends_with("/events") => Some(state.answer(request).after(Duration::from_millis(3420))),
+                    _ => None,
+                });
+                String::new()
+            }
+            change if atlas.edit(|org| crate::changes::make(org, change)) => {
+                atlas.state().cache = Some(Default::default());
+                String::new()
+            }
             status => {
                 let status = status.parse().unwrap();
                 receiver.reply(move |_| Answer::with(status, ""));
@@ -136,9 +140,9 @@ impl Rig {
         started.elapsed()
     }
 
-    /// The kernel's high-water mark of a poll's resident memory, read until the process ends.
-    pub fn peak_megabytes(&self) -> f64 {
-        let process = Process(self.command("poll").spawn().unwrap());
+    /// The kernel's high-water mark of a command's resident memory, read until the process ends.
+    pub fn peak_megabytes(&self, arguments: &str) -> f64 {
+        let process = Process(self.command(arguments).spawn().unwrap());
         std::iter::from_fn(|| process.megabytes("VmHWM"))
             .inspect(|_| std::thread::sleep(Duration::from_millis(1)))
             .fold(0.0, f64::max)

@@ -1,14 +1,20 @@
 use std::sync::Arc;
 
+use chrono::TimeDelta;
+use futures_util::TryStreamExt;
 use futures_util::future::join_all;
 
 use super::print::Output;
 use super::{Done, Outcome};
 use crate::atlas::Client;
 use crate::audit::{self, CheckResult, Checked};
-use crate::config::{Config, Endpoint, Format, Login, Organization};
+use crate::config::{Config, ConfigError, Endpoint, Format, Login, Organization};
 use crate::model::{self, text};
+use crate::notify;
 use crate::report::output::Row;
+use crate::report::{leavers, log};
+use crate::roster::RosterFile;
+use crate::store::{EventFilter, Store};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -47,7 +53,16 @@ pub async fn run(args: Args, config: &Config) -> Outcome {
             format!("next runs: {}", text::list(runs, 3)),
         ),
     ];
-    rows.extend(secrets.endpoints.iter().map(webhook));
+    let host =
+        |org: &Organization| Checked::new(CheckResult::Ok, &org.watch.name, "address", org.watch.console.clone());
+    rows.extend(config.organizations.iter().map(host));
+    for endpoint in &secrets.endpoints {
+        notify::check_template(endpoint)
+            .map_err(|problem| ConfigError(format!("webhook {}: {problem}", endpoint.name)))?;
+        rows.push(webhook(endpoint));
+    }
+    rows.extend(expected(config).await?);
+    rows.extend(roster(config).await);
     if secrets.endpoints.is_empty() {
         rows.push(Checked::new(
             CheckResult::Warning,
@@ -72,6 +87,14 @@ pub async fn run(args: Args, config: &Config) -> Outcome {
 fn webhook(endpoint: &Endpoint) -> Checked {
     let Endpoint { name, format, .. } = endpoint;
     let (result, detail) = match format {
+        _ if endpoint.doubt.is_some() => (
+            CheckResult::Warning,
+            format!("format {format} is a guess: {}. Set `format` to settle it", endpoint.doubt.unwrap_or_default()),
+        ),
+        _ if endpoint.starts_a_workflow() => (
+            CheckResult::Ok,
+            "format slack, for a workflow: give it the variables text, title, severity and link".to_owned(),
+        ),
         Format::Json if endpoint.signing_secrets.is_empty() => {
             (CheckResult::Warning, "format json, unsigned; set `secret` to sign it".to_owned())
         }
@@ -88,4 +111,50 @@ async fn try_credential(org: &Organization, credential: &Login, config: &Config)
     let rows = audit::check(&client, &org.watch, config.concurrency).await;
     client.sign_out().await;
     rows
+}
+
+/// Holds each `[[expected]]` rule against the last week's changes.
+async fn expected(config: &Config) -> anyhow::Result<Vec<Checked>> {
+    let (now, mut matched, mut changes) = (model::now(), vec![0; config.expected.len()], 0);
+    let store = if config.expected.is_empty() { None } else { Store::open(&config.database).await.ok() };
+    if let Some(store) = &store {
+        let mut batches =
+            log::events(store, EventFilter { since: Some(now - TimeDelta::weeks(1)), ..EventFilter::default() });
+        while let Some(batch) = batches.try_next().await? {
+            changes += batch.iter().filter(|event| event.kind.is_change()).count();
+            config
+                .expected
+                .iter()
+                .zip(&mut matched)
+                .for_each(|(rule, count)| *count += batch.iter().filter(|it| rule.fits(it)).count());
+        }
+    }
+    let row = |(rule, matched): (&model::Expected, usize)| {
+        let figure = match store {
+            Some(_) => format!("would have matched {} of the last week's {changes}", text::count(matched, "event")),
+            None => "there is no history to try it on yet".to_owned(),
+        };
+        let (result, detail) = match rule.until.filter(|until| *until <= now) {
+            Some(until) => (
+                CheckResult::Warning,
+                format!("it has ended, at {}; remove it or move `until`. It {figure}", text::time(until)),
+            ),
+            None if rule.fits_everyone() => (
+                CheckResult::Warning,
+                format!("it matches everything, whoever does it to whom; narrow it. It {figure}"),
+            ),
+            None => (CheckResult::Ok, figure),
+        };
+        Checked::new(result, &rule.reason, "expected", detail)
+    };
+    Ok(config.expected.iter().zip(matched).map(row).collect())
+}
+
+async fn roster(config: &Config) -> Option<Checked> {
+    let (settings, store) = (config.roster.as_ref()?, Store::open(&config.database).await.ok());
+    let (result, detail) = match leavers::roster(Arc::new(RosterFile::new(settings.clone())), store.as_ref()).await {
+        Ok(roster) => (CheckResult::Ok, format!("{} active", text::count(roster.headcount, "person"))),
+        Err(problem) => (CheckResult::Failed, problem),
+    };
+    Some(Checked::new(result, settings.file.display().to_string(), "roster", detail))
 }

@@ -7,6 +7,7 @@ use crate::daemon::Signals;
 use crate::model::{self, text};
 use crate::notify;
 use crate::report::log::{self, Filters};
+use crate::report::when;
 use crate::store::{Check, Store, StoreError};
 
 #[derive(clap::Subcommand)]
@@ -34,6 +35,15 @@ pub enum Command {
         #[arg(long, value_name = "T", alias = "to", requires = "since")]
         until: Option<String>,
     },
+    /// Give up on queued and set-aside alerts; their events stay in the history
+    Discard {
+        /// Whose alerts; it need not be in the config any more
+        #[arg(long, value_name = "NAME")]
+        webhook: String,
+        /// Only those from up to this time [default: now]
+        #[arg(long, value_name = "T")]
+        until: Option<String>,
+    },
 }
 
 pub async fn run(command: Command, config: &Config) -> Outcome {
@@ -46,6 +56,7 @@ pub async fn run(command: Command, config: &Config) -> Outcome {
             );
             Ok(Done::Well)
         }
+        Command::Discard { webhook, until } => discard(config, &webhook, until.as_deref()).await,
         Command::Retry { webhook, since, until } => {
             retry(config, webhook, Filters { since, until, ..Filters::default() }).await
         }
@@ -59,7 +70,7 @@ async fn retry(config: &Config, only: Option<String>, range: Filters) -> Outcome
     let mut count = 0;
     for endpoint in endpoints.iter().filter(|endpoint| only.is_none_or(|webhook| webhook.name == endpoint.name)) {
         if range.since.is_none() {
-            count += store.retry_set_aside(&endpoint.name).await? as usize;
+            count += store.retry_set_aside(&endpoint.name, None).await? as usize;
             continue;
         }
         let batches = log::logged(&store, range.resolve(&store, config.timezone).await?);
@@ -91,4 +102,23 @@ async fn retry(config: &Config, only: Option<String>, range: Filters) -> Outcome
         "Some were not delivered; see `atlas-audit deliveries list --undelivered`."
     })?;
     Ok(Done::well_if(delivered))
+}
+
+async fn discard(config: &Config, name: &str, until: Option<&str>) -> Outcome {
+    let until = when::optional(until, when::Edge::End, config.timezone)?.unwrap_or_else(model::now);
+    let store = Store::open_queues(&config.database).await?;
+    let queues = store.read().await?.queues().await?;
+    let name = match queues.iter().any(|queue| queue.webhook == name) {
+        true => name,
+        false => &find_webhook(config, name)?.name,
+    };
+    // A webhook whose secrets can't be read here just doesn't hear of it.
+    let others: Vec<Endpoint> = config.webhooks.iter().filter_map(|webhook| webhook.unlock().ok()).collect();
+    let count = notify::discard(&store, name, until, &others).await?;
+    store.close().await;
+    print::line(format!(
+        "Discarded {} for webhook {name}. The events stay in the history.",
+        text::count(count, "alert")
+    ))?;
+    Ok(Done::Well)
 }

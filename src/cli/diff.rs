@@ -1,7 +1,8 @@
 use super::print::Output;
 use super::{Outcome, open};
 use crate::config::Config;
-use crate::report::view::{Caveat, Question, View};
+use crate::report::caveats::Caveat;
+use crate::report::view::{Question, View};
 use crate::report::{diff, when};
 
 #[derive(clap::Args)]

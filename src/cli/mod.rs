@@ -7,14 +7,18 @@ mod deliveries;
 mod demo;
 mod diff;
 mod events;
+mod healthcheck;
 mod init;
 mod invitations;
+mod leavers;
 mod logging;
 mod poll;
 mod print;
 mod report;
+mod review;
 mod status;
 mod verify;
+mod violations;
 mod webhooks;
 
 use std::io;
@@ -57,6 +61,8 @@ enum Command {
     Check(check::Args),
     /// Show the last poll, blind spots and the webhooks' queues
     Status(print::Output),
+    /// Exit 0 if a daemon is running and polling on schedule, for a container
+    Healthcheck,
     /// List who can reach what, and by which path
     Access(access::Args),
     /// List the change log, oldest first
@@ -65,14 +71,20 @@ enum Command {
     Invitations(invitations::Args),
     /// List the net change of access between two moments
     Diff(diff::Args),
+    /// List the policy violations that are open now
+    Violations(print::Output),
+    /// List who has access or an invitation and has left, or is not in the roster
+    Leavers(leavers::Args),
     /// Rehearse a webhook
     #[command(subcommand)]
     Webhooks(webhooks::Command),
-    /// Inspect and resend alerts
+    /// Inspect, resend and discard alerts
     #[command(subcommand)]
     Deliveries(deliveries::Command),
     /// Write the evidence for an access review
     Report(report::Args),
+    /// Hold a filled-in review against today's access
+    Review(review::Args),
     /// Check that the history has not been altered
     Verify(verify::Args),
     /// Copy the database, also while the daemon runs
@@ -144,10 +156,14 @@ async fn dispatch(cli: Cli) -> Outcome {
         Command::Init => init::run(cli.config.or(environment.get("ATLAS_AUDIT_CONFIG").map(PathBuf::from))),
         Command::Check(args) => check::run(args, &load()?).await,
         Command::Status(output) => status::run(output, &load()?).await,
+        Command::Healthcheck => healthcheck::run(&load()?).await,
         Command::Access(args) => access::run(args, &load()?).await,
         Command::Events(args) => events::run(args, &load()?).await,
         Command::Invitations(args) => invitations::run(args, &load()?).await,
         Command::Diff(args) => diff::run(args, &load()?).await,
+        Command::Violations(output) => violations::run(output, &load()?).await,
+        Command::Leavers(args) => leavers::run(args, &load()?).await,
+        Command::Review(args) => review::run(args, &load()?).await,
         Command::Webhooks(command) => webhooks::run(command, &load()?).await,
         Command::Deliveries(command) => deliveries::run(command, &load()?).await,
         Command::Report(args) => report::run(args, &load()?).await,

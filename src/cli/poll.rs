@@ -12,7 +12,12 @@ use crate::store::{Check, Store};
 use crate::{model, notify};
 
 pub async fn run(config: &Config) -> Outcome {
-    let secrets = config.unlock()?;
+    let mut secrets = config.unlock()?;
+    // Nothing renews Alertmanager's conditions until the next poll, which is taken to follow `schedule`.
+    let runs: Vec<_> = config.schedule.upcoming(model::now(), config.timezone).take(3).collect();
+    let lease = runs.last().map(|third| *third - model::now()).unwrap_or_default();
+    secrets.endpoints.iter_mut().for_each(|endpoint| endpoint.lease = endpoint.lease.max(lease));
+    notify::warn_of_templates(&secrets.endpoints);
     let stop = Signals::listen()?.stop;
     let store = Store::open_to_audit(&config.database, Check::IfQuick).await?;
     let (auditor, tally) =

@@ -6,22 +6,28 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 
 use crate::model::text;
 use crate::report::Batches;
+use crate::report::caveats::{self, Caveat};
 use crate::report::output::{Format, Row, Writer};
-use crate::report::view::Caveat;
 
 #[derive(Clone, Copy, clap::Args)]
 pub struct Output {
-    /// How to print the rows; json is one array
+    /// How to print the rows; json is one array, and jsonl one object a line
     #[arg(long, value_enum, default_value_t, ignore_case = true, display_order = 99)]
     pub format: Format,
 }
 
 impl Output {
     /// Returns the number of rows.
-    pub async fn stream<R: Row>(self, mut batches: Batches<R>) -> anyhow::Result<usize> {
+    pub async fn stream<R: Row>(self, batches: Batches<R>) -> anyhow::Result<usize> {
+        self.print(batches, false).await
+    }
+
+    /// If it `is_live`, each batch goes out as soon as it has come.
+    pub async fn print<R: Row>(self, mut batches: Batches<R>, is_live: bool) -> anyhow::Result<usize> {
         let mut writer = Writer::new(self.format, BufWriter::with_capacity(64 << 10, io::stdout()), has_color())?;
         while let Some(batch) = batches.try_next().await? {
             writer.write(&batch)?;
+            is_live.then(|| writer.finish()).transpose()?;
         }
         writer.finish()?;
         Ok(writer.count)
@@ -40,15 +46,19 @@ impl Output {
 
     /// Says what limits an answer. One that is empty and in doubt is a failure, since "nobody" would be a guess.
     pub fn conclude(self, count: usize, caveats: &[Caveat], meaning: &str) -> super::Done {
-        let in_doubt = count == 0 && caveats.iter().any(|caveat| caveat.is_doubt);
+        let in_doubt = count == 0 && caveats::is_in_doubt(caveats);
         self.if_none(
             count,
             if in_doubt { "Nothing is known, which is not the same as nothing being there." } else { meaning },
         );
-        for caveat in caveats {
-            remark(&format!("{}: {}", if caveat.is_doubt { "warning" } else { "note" }, caveat.text));
-        }
+        self::caveats(caveats);
         super::Done::well_if(!in_doubt)
+    }
+}
+
+pub fn caveats(caveats: &[Caveat]) {
+    for caveat in caveats {
+        remark(&format!("{}: {}", if caveat.is_doubt { "warning" } else { "note" }, caveat.text));
     }
 }
 

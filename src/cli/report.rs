@@ -20,9 +20,9 @@ pub struct Args {
 
 pub async fn run(args: Args, config: &Config) -> Outcome {
     let (from, to) = when::period(&args.from, args.to.as_deref(), config.timezone)?;
-    let review = Review::gather(&open(config).await?, &config.policy, config.timezone, from, to).await?;
+    let review = Review::gather(&open(config).await?, config, from, to).await?;
     let files = review.write(&args.out)?;
-    review.warnings.iter().for_each(|warning| print::remark(&format!("note: {warning}")));
+    print::caveats(&review.caveats);
     print::line(format!("Wrote {} files. Start with {}", files.len(), args.out.join("report.html").display()))?;
     print::line(format!("Chain head, to keep somewhere else: {}", review.head))?;
     Ok(Done::well_if(review.is_verified))

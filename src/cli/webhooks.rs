@@ -19,8 +19,9 @@ pub async fn run(Command::Test { name, dry_run }: Command, config: &Config) -> O
     if dry_run {
         endpoint.routing_key = Some(Secret::new("[redacted]"));
     }
-    let (name, sample) = (&endpoint.name, notify::sample(&endpoint.name));
-    let body = notify::body(&endpoint, &sample).map_err(|problem| ConfigError(format!("webhook {name}: {problem}")))?;
+    let (name, sample) = (&endpoint.name, notify::samples::test(&endpoint.name));
+    let body =
+        notify::body(&endpoint, &[&sample]).map_err(|problem| ConfigError(format!("webhook {name}: {problem}")))?;
     if dry_run {
         return print::line(body).map(|()| Done::Well);
     }

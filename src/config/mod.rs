@@ -28,7 +28,7 @@ pub use secret::{Secret, new_signing_secret};
 use table::Table;
 pub use tree::Environment;
 use tree::Tree;
-pub use webhook::{Digest, Endpoint, Format, Webhook};
+pub use webhook::{Endpoint, Format, Webhook};
 
 use crate::model::{Expected, Policy, Settings, Watch, parse_span, text};
 

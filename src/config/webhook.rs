@@ -136,6 +136,8 @@ pub struct Endpoint {
     pub roots: Roots,
     pub digest: Option<Digest>,
     pub route: Route,
+    /// How long Alertmanager keeps a condition open without hearing of it again.
+    pub lease: chrono::TimeDelta,
     /// Why the format, which was taken from the URL, may be the wrong one.
     pub doubt: Option<&'static str>,
 }
@@ -243,6 +245,7 @@ impl Webhook {
             roots: SecretRef::roots(self.ca_file.as_ref())?,
             digest: self.digest.clone(),
             route,
+            lease: chrono::TimeDelta::minutes(20),
         })
     }
 }

@@ -122,6 +122,7 @@ impl Daemon {
     async fn announce(&mut self) {
         self.auditor.retry_gaps();
         self.address().inspect(|address| info!("serving the site, metrics and health checks on http://{address}"));
+        notify::warn_of_templates(&self.secrets.endpoints);
         if self.secrets.endpoints.is_empty() {
             warn!("no webhook is set, so changes are recorded and nobody is told");
         }
@@ -226,6 +227,7 @@ fn site(store: &Store, services: &Services, config: &Config, secrets: &Secrets) 
         config: config.clone(),
         token: secrets.http_token.clone(),
         vitals: services.vitals.clone(),
+        roster: config.roster.clone().map(|settings| Arc::new(crate::roster::RosterFile::new(settings))),
     }
 }
 

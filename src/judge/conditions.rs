@@ -20,9 +20,9 @@ pub fn has_narrowed<'a>(
     since: Time,
 ) -> bool {
     scopes.any(|scope| {
-        let ended = listings
-            .of(scope)
-            .filter(|(_, it)| !it.coverage.counts() && it.coverage != Coverage::Gone && it.coverage_since > since);
+        let ended = listings.of(scope).filter(|(_, it)| {
+            it.was_read && !it.coverage.counts() && it.coverage != Coverage::Gone && it.coverage_since > since
+        });
         ended
             .map(|(kind, _)| kind)
             .any(|kind| kind.source().is_none() || kind.spec().stands_in_for.is_none() && matters(kind))

@@ -1,7 +1,7 @@
 use chrono::TimeDelta;
 use serde::{Deserialize, Serialize};
 
-use super::{Grant, Roles, Time, ViaKind};
+use super::{Entry, Grant, Named, Roles, Time, ViaKind};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display, strum::EnumIter, Serialize, Deserialize)]
 #[strum(serialize_all = "snake_case")]
@@ -103,6 +103,24 @@ impl Policy {
         self.exceptions.iter().filter(move |it| it.rule == rule && it.until.is_none_or(|until| now < until))
     }
 
+    /// Whether an exception covers someone, or a setting or network entry, in a project or in the organization itself.
+    pub fn excuses(
+        &self,
+        rule: Rule,
+        who: Option<&Entry>,
+        item: Option<&str>,
+        project: Option<&Named>,
+        now: Time,
+    ) -> bool {
+        self.exceptions_to(rule, now).any(|exception| {
+            // An exception for someone in one project covers their place in the organization too.
+            let is_there = project.map_or(exception.user.is_some(), |project| exception.names(project));
+            exception.user.as_ref().is_none_or(|user| who.is_some_and(|who| who.goes_by(user)))
+                && exception.item.as_ref().is_none_or(|named| item.is_some_and(|own| own.eq_ignore_ascii_case(named)))
+                && (exception.project.is_none() || is_there)
+        })
+    }
+
     pub fn any_privileged<'a>(&self, roles: impl IntoIterator<Item = &'a String>) -> bool {
         roles.into_iter().any(|role| self.is_privileged(role))
     }
@@ -121,7 +139,7 @@ impl Policy {
 }
 
 impl Exception {
-    pub fn names(&self, project: &super::Named) -> bool {
+    pub fn names(&self, project: &Named) -> bool {
         let same =
             |want: &String| [&project.id.0, &project.name].iter().any(|it| super::text::same_in_any_case(want, it));
         self.project.as_ref().is_some_and(same)

@@ -1,12 +1,11 @@
 //! Gathers a queue into a few chat messages: one line for each action, the most severe first.
 
 use std::cmp::Reverse;
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 
 use chrono::TimeDelta;
 
-use crate::model::role::console_names;
-use crate::model::{Event, Severity, Time, text};
+use crate::model::{Data, Event, Principal, Severity, Time, text};
 
 const MOST_MESSAGES: usize = 4;
 const MOST_LINES: usize = 20;
@@ -30,6 +29,19 @@ pub struct Note<'a> {
     pub footer: Option<String>,
 }
 
+impl Note<'_> {
+    /// For a notification, which shows one line: the worst that the message has to say.
+    pub fn headline(&self) -> String {
+        let Some(first) = self.lines.first() else { return self.title.clone() };
+        let more = if self.is_single() { "" } else { " (and more)" };
+        format!("{}: {}{more}", first.label(), text::clip(&first.text, 300))
+    }
+
+    pub fn is_single(&self) -> bool {
+        self.lines.len() == 1 && self.footer.is_none()
+    }
+}
+
 impl Line {
     /// The severity in words as well as colour.
     pub fn label(&self) -> &'static str {
@@ -43,7 +55,12 @@ impl Line {
 
 /// Each message's body, and the positions of the events that it names or counts. `dress` gives None for a note
 /// that is over the receiver's limits, and must accept any single line.
-pub fn messages<T>(events: &[&Event], now: Time, dress: impl Fn(&Note) -> Option<T>) -> Vec<(T, Vec<usize>)> {
+pub fn messages<T>(
+    events: &[&Event],
+    now: Time,
+    is_digest: bool,
+    dress: impl Fn(&Note) -> Option<T>,
+) -> Vec<(T, Vec<usize>)> {
     let lines = lines(events, now);
     let (mut rest, mut messages) = (&lines[..], Vec::new());
     while !rest.is_empty() {
@@ -51,8 +68,9 @@ pub fn messages<T>(events: &[&Event], now: Time, dress: impl Fn(&Note) -> Option
             let (named, left) = rest.split_at(count);
             let worth_more =
                 left.first().is_some_and(|next| lines.len() <= FEW_LINES || next.severity == Severity::Critical);
-            let counted = if worth_more && messages.len() + 1 < MOST_MESSAGES { &[] } else { left };
-            let note = Note { title: title(events, messages.len()), lines: named, footer: footer(events, counted) };
+            let counted = if worth_more && !is_digest && messages.len() + 1 < MOST_MESSAGES { &[] } else { left };
+            let note =
+                Note { title: title(events, messages.len(), is_digest), lines: named, footer: footer(events, counted) };
             Some((dress(&note)?, count + counted.len()))
         };
         let Some((body, used)) = (1..=rest.len().min(MOST_LINES)).rev().find_map(attempt) else { break };
@@ -64,11 +82,13 @@ pub fn messages<T>(events: &[&Event], now: Time, dress: impl Fn(&Note) -> Option
     messages
 }
 
-fn title(events: &[&Event], earlier_messages: usize) -> String {
+fn title(events: &[&Event], earlier_messages: usize, is_digest: bool) -> String {
+    let counted = || format!("{} ({})", text::count(events.len(), "event"), by_severity(events.iter().copied()));
     match events {
-        [only] => format!("Atlas audit: {}", only.kind.to_string().replace(['.', '_'], " ")),
+        _ if is_digest => format!("Atlas audit digest: {}", counted()),
+        [only] => format!("Atlas audit: {} ({})", only.kind.to_string().replace(['.', '_'], " "), only.severity),
         _ if earlier_messages > 0 => "Atlas audit, continued".to_owned(),
-        _ => format!("Atlas audit: {} events ({})", events.len(), by_severity(events.iter().copied())),
+        _ => format!("Atlas audit: {}", counted()),
     }
 }
 
@@ -93,63 +113,83 @@ fn footer(events: &[&Event], counted: &[Line]) -> Option<String> {
     ))
 }
 
-/// The same thing happening to one principal in several projects is one line.
-fn lines(events: &[&Event], now: Time) -> Vec<Line> {
-    let mut groups: Vec<Vec<usize>> = Vec::new();
-    let mut open = HashMap::new();
+/// The positions of the events that say the same of one principal or network in several projects, in the order of
+/// each one's first. They are `within` so long of it, since the same thing at another time is another action.
+pub fn actions(events: &[&Event], within: TimeDelta) -> Vec<Vec<usize>> {
+    let (mut groups, mut alike): (Vec<Vec<usize>>, HashMap<String, Vec<usize>>) = Default::default();
     for (index, event) in events.iter().enumerate() {
-        let data = &event.data;
-        let group = match data.principal.as_ref().filter(|_| data.project.is_some()) {
-            Some(principal) => {
-                // In a backlog, the same thing at another time is another action.
-                let action = (event.kind, event.timestamp.timestamp() / 60);
-                *open.entry((principal.identity(), action)).or_insert(groups.len())
-            }
-            None => groups.len(),
+        let Data { principal, network, roles, status, gained, via, remaining_paths, expires_at, expected, .. } =
+            &event.data;
+        let has_subject = (principal.is_some() || network.is_some())
+            && event.data.project.is_some()
+            && event.data.condition.is_none();
+        let subject =
+            (principal.as_ref().map(Principal::identity), network, &event.data.invitation, &event.data.detail);
+        let says = format!(
+            "{:?}",
+            (event.kind, event.severity, subject, roles, status, gained, via, remaining_paths, expires_at, expected)
+        );
+        // An actor is often known for only some of the projects, and that alone does not make two actions.
+        let actor = |index: &usize| events[*index].data.actor.as_ref().map(|actor| &actor.name);
+        let fits = |group: &Vec<usize>| {
+            event.timestamp - events[group[0]].timestamp <= within
+                && group.iter().all(|other| events[*other].data.project != event.data.project)
+                && actor(&index).zip(group.iter().find_map(actor)).is_none_or(|(own, theirs)| own == theirs)
         };
-        match groups.get_mut(group) {
-            Some(members) => members.push(index),
-            None => groups.push(vec![index]),
+        let alike = alike.entry(says).or_default();
+        match alike.iter().rev().take(8).find(|group| has_subject && fits(&groups[**group])) {
+            Some(group) => groups[*group].push(index),
+            None => {
+                alike.push(groups.len());
+                groups.push(vec![index]);
+            }
         }
     }
-    let mut lines: Vec<Line> = groups.into_iter().filter_map(|covers| line(events, covers, now)).collect();
+    groups
+}
+
+/// What the events of one action say together.
+pub fn action_text(action: &[&Event]) -> String {
+    let lead = action.iter().position(|event| event.data.actor.is_some()).unwrap_or(0);
+    let others =
+        action.iter().enumerate().filter(|(index, _)| *index != lead).filter_map(|(_, it)| it.data.project.as_ref());
+    let also = format!(
+        ". Also in {}: {}",
+        text::count(action.len().saturating_sub(1), "more project"),
+        text::list(others.map(|it| &it.name), 12)
+    );
+    action.get(lead).map(|lead| sentence(lead)).unwrap_or_default() + if action.len() > 1 { &also } else { "" }
+}
+
+fn lines(events: &[&Event], now: Time) -> Vec<Line> {
+    let line = |covers: Vec<usize>| {
+        let action: Vec<&Event> = covers.iter().map(|index| events[*index]).collect();
+        let (first, mut text) = (action[0], action_text(&action));
+        if now - first.timestamp > TimeDelta::minutes(10) {
+            text += &format!(" (as of {})", text::time(first.timestamp));
+        }
+        let link = first.data.link.clone().filter(|link| link.len() <= 300);
+        Line { severity: first.severity, text: text::clip(&text::one_line(&text), LONGEST_LINE), link, covers }
+    };
+    let mut lines: Vec<Line> = actions(events, TimeDelta::minutes(1)).into_iter().map(line).collect();
     lines.sort_by_key(|line| Reverse(line.severity));
     lines
 }
 
-fn line(events: &[&Event], mut covers: Vec<usize>, now: Time) -> Option<Line> {
-    covers.sort_by_key(|index| Reverse(events[*index].severity));
-    let lead = events[*covers.first()?];
-    let actors = covers.iter().filter_map(|index| events[*index].data.actor.as_ref());
-    let one_hand = actors.map(|actor| &actor.name).collect::<HashSet<_>>().len() <= 1;
-    let mut text = if one_hand { sentence(lead) } else { lead.summary.clone() };
-    let other = |index: &usize| {
-        let data = &events[*index].data;
-        let differing = data.roles.as_ref().filter(|roles| lead.data.roles.as_ref() != Some(*roles));
-        let roles =
-            differing.map(|r| format!(" ({})", console_names(if r.after.is_empty() { &r.before } else { &r.after })));
-        Some(format!("{}{}", data.project.as_ref()?.name, roles.unwrap_or_default()))
-    };
-    if covers.len() > 1 {
-        text += &format!(
-            ". Also in {}: {}",
-            text::count(covers.len() - 1, "more project"),
-            text::list(covers[1..].iter().filter_map(other), 12)
-        );
-    }
-    if now - lead.timestamp > TimeDelta::minutes(10) {
-        text += &format!(" (as of {})", text::time(lead.timestamp));
-    }
-    let link = lead.data.link.clone().filter(|link| link.len() <= 300);
-    Some(Line { severity: lead.severity, text: text::clip(&text::one_line(&text), LONGEST_LINE), link, covers })
-}
-
-/// An event's summary and who did it.
+/// An event's summary, who did it, and why it was expected.
 pub fn sentence(event: &Event) -> String {
     let inviter = event.data.invitation.as_ref().and_then(|invitation| invitation.invited_by.as_ref());
-    match (&event.data.actor, inviter) {
-        (Some(actor), _) => format!("{} (by {})", event.summary, text::one_line(&actor.name)),
-        (None, Some(inviter)) => format!("{} (invited by {})", event.summary, text::one_line(inviter)),
-        (None, None) => event.summary.clone(),
-    }
+    let by = event
+        .data
+        .actor
+        .as_ref()
+        .map(|actor| format!("by {}", actor.title()))
+        .or(inviter.map(|it| format!("invited by {it}")));
+    let remarks: Vec<String> =
+        by.into_iter().chain(event.data.expected.iter().map(|why| format!("expected: {why}"))).collect();
+    text::one_line(&if remarks.is_empty() {
+        event.summary.clone()
+    } else {
+        format!("{} ({})", event.summary, remarks.join("; "))
+    })
 }

@@ -3,14 +3,18 @@
 mod format;
 mod gather;
 mod health;
+mod reply;
 mod retry;
+pub mod samples;
 mod send;
 mod worker;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use format::{body, sample};
+pub use format::body;
+pub use format::template::check as check_template;
+pub use health::discard;
 pub use send::Sender;
 use tokio::sync::watch;
 use tokio::task::JoinSet;
@@ -31,7 +35,12 @@ impl Couriers {
     /// Every queue is tried at once, whatever it was waiting for before.
     pub fn start(store: &Store, endpoints: &[Endpoint], queued: &watch::Sender<()>) -> Self {
         let stop = CancellationToken::new();
-        let workers = workers(store, endpoints, queued, &stop).map(Worker::run).collect();
+        let mut workers: JoinSet<()> = workers(store, endpoints, queued, &stop).map(Worker::run).collect();
+        let (store, endpoints, queued) = (store.clone(), endpoints.to_vec(), queued.clone());
+        workers.spawn(async move {
+            health::end_removed(&store, &endpoints).await;
+            queued.send_replace(());
+        });
         Self { workers, stop }
     }
 
@@ -56,6 +65,7 @@ fn workers(
 
 /// Tries each queue until it is empty or its receiver fails. False if anything was not delivered.
 pub async fn deliver_once(store: &Store, endpoints: &[Endpoint], stop: &CancellationToken) -> bool {
+    health::end_removed(store, endpoints).await;
     let queued = watch::Sender::new(());
     let mut news = queued.subscribe();
     let mut first: Vec<_> = workers(store, endpoints, &queued, stop).collect();
@@ -76,15 +86,29 @@ pub async fn deliver_once(store: &Store, endpoints: &[Endpoint], stop: &Cancella
 pub async fn heartbeat(url: &Secret) {
     let call = async {
         let url = url::Url::parse(url.expose()).map_err(|error| error.to_string())?;
-        let status = net::client(&url, Duration::from_secs(10), &Default::default())?
+        let mut response = net::client(&url, Duration::from_secs(10), &Default::default())?
             .get(url)
             .send()
             .await
-            .map_err(net::describe)?
-            .status();
-        if status.is_success() { Ok(()) } else { Err(format!("answered {status}")) }
+            .map_err(net::describe)?;
+        let reply = net::read_up_to(&mut response, 100).await.unwrap_or_default();
+        // Healthchecks answers 200 even when it ignores the call, and then says why.
+        let excuse =
+            ["not found", "rate limited"].into_iter().find(|why| reply.starts_with(format!("OK ({why}").as_bytes()));
+        match (response.status(), excuse) {
+            (status, Some(why)) => Err(format!("answered {status} ({why})")),
+            (status, None) if !status.is_success() => Err(format!("answered {status}")),
+            _ => Ok(()),
+        }
     };
     if let Err(problem) = call.await {
         tracing::warn!("the heartbeat failed: {problem}. Check heartbeat_url");
+    }
+}
+
+/// A template that `check` would refuse does not stop the audit.
+pub fn warn_of_templates(endpoints: &[Endpoint]) {
+    for (name, problem) in endpoints.iter().filter_map(|it| Some((&it.name, check_template(it).err()?))) {
+        tracing::warn!("webhook {name}: {problem}");
     }
 }

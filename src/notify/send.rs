@@ -12,7 +12,8 @@ use tokio::time::{Instant, sleep_until, timeout};
 use url::Url;
 
 use super::format;
-use crate::config::{Endpoint, Format, Secret};
+use super::reply::{self, Meaning};
+use crate::config::{Endpoint, Secret};
 use crate::model::{self, EventId};
 use crate::net;
 
@@ -94,14 +95,11 @@ impl Sender {
         let (status, reply) = (response.status(), String::from_utf8_lossy(&reply));
         let excerpt = if reply.trim().is_empty() { String::new() } else { format!(": {}", self.redact(&url, &reply)) };
         let reason = format!("answered {status}{excerpt}");
-        match status.as_u16() {
-            200..300 if self.endpoint.format == Format::Teams && format::teams::reports_failure(&reply) => {
-                Err(unavailable(reason))
-            }
-            200..300 => Ok(reason),
-            300..400 | 401..=405 | 407 | 410 => Err(Failure::UrlRefused(reason)),
-            400..500 if !matches!(status.as_u16(), 408 | 423 | 425 | 429) => Err(Failure::AlertRefused(reason)),
-            _ => {
+        match reply::meaning(self.endpoint.format, status.as_u16(), &reply) {
+            Meaning::Delivered => Ok(reason),
+            Meaning::UrlRefused => Err(Failure::UrlRefused(reason)),
+            Meaning::AlertRefused => Err(Failure::AlertRefused(reason)),
+            Meaning::Unavailable => {
                 let retry_after = net::retry_after(response.headers()).max(format::discord::retry_after(&reply));
                 Err(Failure::Unavailable { reason, status: Some(status), retry_after })
             }

@@ -11,15 +11,17 @@ use super::format::{self, Message};
 use super::health;
 use super::retry::{self, Next, Tries};
 use super::send::{Failure, Sender};
-use crate::config::Endpoint;
+use crate::config::{Endpoint, Format};
 use crate::model;
 use crate::net;
-use crate::store::{Attempt, DeliveryState, Queued, Result, Store};
+use crate::store::{Attempt, DeliveryState, Queue, Queued, Result, Store};
 
 /// How soon a worker sees what another process queued with `deliveries retry`.
 const LOOK_AGAIN: Duration = Duration::from_secs(2);
 /// Successes are recorded together, since each commit waits for the disk. A crash sends at most these again.
 const RECORD_EVERY: Duration = Duration::from_millis(200);
+/// How often open conditions are sent to Alertmanager again.
+const RENEW_EVERY: Duration = Duration::from_secs(60);
 const GRACE_AT_STOP: Duration = Duration::from_secs(2);
 
 enum Outcome {
@@ -41,6 +43,8 @@ pub struct Worker {
     /// Whether the last message that was dealt with was set aside.
     refusing: bool,
     set_aside: usize,
+    /// None until its settings have been held against the last ones.
+    next_chores: Option<Instant>,
 }
 
 impl Worker {
@@ -61,6 +65,7 @@ impl Worker {
             last_logged: None,
             refusing: false,
             set_aside: 0,
+            next_chores: None,
         }
     }
 
@@ -93,20 +98,61 @@ impl Worker {
         }
     }
 
+    /// What is due now, and whether it is a digest.
+    async fn due(&self) -> Result<(Vec<Queued>, bool)> {
+        let (Endpoint { name, digest, format, .. }, mut conn) = (&self.sender.endpoint, self.store.read().await?);
+        let queue = conn.queued(name, digest.is_some(), format::batch_size(*format)).await?;
+        let Some(digest) = digest.as_ref().filter(|_| queue.is_empty()) else { return Ok((queue, false)) };
+        let mut waiting = Queue { webhook: name.clone(), ..Queue::default() };
+        conn.set_digest_apart(&mut waiting, |queued| digest.due(queued), model::now()).await?;
+        Ok((
+            if waiting.oldest.is_some() { conn.queued(name, false, format::batch_size(*format)).await? } else { queue },
+            true,
+        ))
+    }
+
+    /// With nothing due: keeps Alertmanager's conditions open, and ends a failure that has stopped coming back.
+    async fn chores(&mut self) -> Result<()> {
+        if self.next_chores.is_some_and(|at| Instant::now() < at) {
+            return Ok(());
+        }
+        self.next_chores = Some(Instant::now() + RENEW_EVERY);
+        let (name, renews) = (self.sender.endpoint.name.clone(), self.sender.endpoint.format == Format::Alertmanager);
+        let own = health::condition(&name);
+        let open = self.store.read().await?.conditions(if renews { "" } else { &own }, false).await?;
+        if !self.refusing && open.iter().any(|condition| condition.key() == own && condition.flaps(model::now())) {
+            self.record(&[], Attempt { state: DeliveryState::Delivered, error: None, refused: false }, Some(None))
+                .await?;
+        }
+        let ours: Vec<_> = open.iter().filter(|it| renews && it.told.contains(&name)).map(|it| &it.event).collect();
+        for events in ours.chunks(200) {
+            let body = format::body(&self.sender.endpoint, events).unwrap_or_default();
+            if let Some(Err(failure)) = self.stop.run_until_cancelled(self.sender.send(&events[0].id, body)).await {
+                self.log(&format!("its open conditions could not be sent again: {failure}"));
+                break;
+            }
+        }
+        Ok(())
+    }
+
     async fn drain(&mut self) -> Result<Option<Duration>> {
+        if self.next_chores.is_none() {
+            let endpoint = &self.sender.endpoint;
+            self.store.retry_set_aside(&endpoint.name, Some(endpoint.fingerprint())).await?;
+            self.next_chores = Some(Instant::now());
+        }
         loop {
             self.record_delivered().await?;
             // Waiting first lets what arrives in the meantime join this message.
             if self.stop.run_until_cancelled(self.sender.ready()).await.is_none() {
                 return Ok(Some(Duration::ZERO));
             }
-            let endpoint = &self.sender.endpoint;
-            let queue = self.store.read().await?.queued(&endpoint.name, format::batch_size(endpoint.format)).await?;
+            let (queue, is_digest) = self.due().await?;
             if queue.is_empty() {
-                return Ok(None);
+                return self.chores().await.map(|()| None);
             }
             let events: Vec<_> = queue.iter().map(|queued| &queued.event).collect();
-            let mut messages = format::compose(endpoint.format, &events, model::now()).into_iter();
+            let mut messages = format::compose(&self.sender.endpoint, &events, model::now(), is_digest).into_iter();
             let mut recorded = Instant::now();
             while let Some(message) = messages.next() {
                 match self.deliver(&message, &queue, false).await? {
@@ -137,7 +183,9 @@ impl Worker {
         let attempts = covered.iter().map(|queued| queued.attempts).max().unwrap_or(0);
         let mut tries = Tries { attempts, refusals: first.refusals, in_a_row: 0 };
         while !self.stop.is_cancelled() {
-            let sent = match message.body(&self.sender.endpoint, &first.event) {
+            let sent = match message
+                .body(&self.sender.endpoint, &Vec::from_iter(covered.iter().map(|queued| &queued.event)))
+            {
                 Err(problem) => Err(Failure::AlertRefused(problem)),
                 Ok(body) => tokio::select! {
                     sent = self.sender.send(&first.event.id, body) => sent,

@@ -1,6 +1,6 @@
 //! Blind spots and gaps, with everything that shares a reason and a period told once.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use super::Result;
 use crate::model::{CommitSeq, Coverage, ListingKey, ScopeId, Time, text};
@@ -24,28 +24,59 @@ impl Unread {
     }
 }
 
-/// When projects and sources began or ceased to be watched in a range of commits: the time, whether they began, and
-/// which they were.
-pub async fn watch_changes(conn: &mut Conn, after: CommitSeq, to: CommitSeq) -> Result<Vec<(Time, bool, String)>> {
-    let names: HashMap<ScopeId, String> =
-        conn.scope_names(None).await?.into_iter().map(|(_, scope)| (scope.id, scope.name)).collect();
-    let changes = conn.watch_changes(after, to).await?;
+/// The latest name of each project and organization.
+pub async fn names(conn: &mut Conn) -> Result<HashMap<ScopeId, String>> {
+    Ok(conn.scope_names(None).await?.into_iter().map(|(_, scope)| (scope.id, scope.name)).collect())
+}
+
+/// A stretch in which some projects or sources were not watched.
+pub struct Unwatched {
+    pub what: String,
+    /// None before they were first watched.
+    pub from: Option<Time>,
+    pub until: Option<Time>,
+    /// The projects did not exist.
+    pub is_natural: bool,
+}
+
+/// The stretches that touch a range of commits, in the order of their starts.
+pub async fn unwatched(conn: &mut Conn, after: CommitSeq, to: CommitSeq) -> Result<Vec<Unwatched>> {
+    let (names, mut stretches) = (names(conn).await?, conn.unwatched(None).await?);
+    let commit = |edge: Option<(CommitSeq, Time)>| edge.map(|(commit, _)| commit);
     // A project's or organization's sources come and go with it.
-    let whole: HashSet<_> = changes
-        .iter()
-        .filter(|(key, ..)| key.kind.source().is_none())
-        .map(|(key, began, _)| (&key.scope, began))
-        .collect();
-    let mut groups: BTreeMap<_, (Time, BTreeSet<String>)> = BTreeMap::new();
-    for (key, began, at) in &changes {
-        let what = match key.kind.source() {
-            None => names.get(&key.scope).cloned().unwrap_or_else(|| key.scope.to_string()),
-            Some(_) if whole.contains(&(&key.scope, began)) => continue,
-            Some(_) => format!("source {}", key.kind.label()),
-        };
-        groups.entry((at.timestamp() / 60, *began)).or_insert((*at, BTreeSet::new())).1.insert(what);
+    let mut whole: HashMap<ScopeId, Vec<_>> = HashMap::new();
+    for own in stretches.iter().filter(|it| it.key.kind.source().is_none()) {
+        whole.entry(own.key.scope.clone()).or_default().push(own.clone());
     }
-    Ok(groups.into_iter().map(|((_, began), (at, what))| (at, began, text::list(what, usize::MAX))).collect())
+    let minute = |edge: Option<(CommitSeq, Time)>| edge.map(|(_, at)| at.timestamp() / 60);
+    stretches.retain(|it| {
+        let is_alike = |own: &crate::store::Unwatched| {
+            let is_near = |a: Option<(CommitSeq, Time)>, b: Option<(CommitSeq, Time)>| {
+                a.zip(b).map_or(a == b, |(a, b)| (a.0.0 - b.0.0).abs() <= 1)
+            };
+            is_near(own.from, it.from) && is_near(own.until, it.until)
+        };
+        let is_part =
+            it.key.kind.source().is_some() && whole.get(&it.key.scope).is_some_and(|own| own.iter().any(is_alike));
+        let is_news = |edge| commit(edge).is_some_and(|commit| after < commit && commit <= to);
+        let spans_it = it.from.is_some() && !it.is_natural && it.holds_at(after);
+        !is_part && it.key.kind.spec().stands_in_for.is_none() && (is_news(it.from) || is_news(it.until) || spans_it)
+    });
+    let mut groups: BTreeMap<_, (Unwatched, BTreeSet<String>)> = BTreeMap::new();
+    for it in stretches {
+        let what = match it.key.kind.source() {
+            None => names.get(&it.key.scope).cloned().unwrap_or_else(|| it.key.scope.to_string()),
+            Some(_) => format!("source {}", it.key.kind.label()),
+        };
+        let [from, until] = [it.from, it.until].map(|edge| edge.map(|(_, at)| at));
+        let first = Unwatched { what: String::new(), from, until, is_natural: it.is_natural };
+        groups
+            .entry((minute(it.from), minute(it.until), it.is_natural))
+            .or_insert((first, BTreeSet::new()))
+            .1
+            .insert(what);
+    }
+    Ok(groups.into_values().map(|(group, what)| Unwatched { what: text::list(what, usize::MAX), ..group }).collect())
 }
 
 /// What was unread at any commit of a range, blind spots first. With `by_period`, separate outages stay separate.
@@ -61,9 +92,7 @@ pub async fn unread(
     if spans.is_empty() {
         return Ok(Vec::new());
     }
-    let names: HashMap<ScopeId, String> =
-        conn.scope_names(None).await?.into_iter().map(|(_, scope)| (scope.id, scope.name)).collect();
-    let mut groups = BTreeMap::new();
+    let (names, mut groups) = (names(conn).await?, BTreeMap::new());
     for span in spans {
         let (is_blind, reason) = match span.coverage {
             Coverage::Failed { reason, .. } => (true, reason),

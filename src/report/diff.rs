@@ -5,7 +5,8 @@ use std::collections::{BTreeMap, BTreeSet, HashSet};
 use futures_util::TryStreamExt;
 use serde::Serialize;
 
-use super::view::{Caveat, View};
+use super::caveats::Caveat;
+use super::view::View;
 use super::{Result, log};
 use crate::model::access;
 use crate::model::{EventType, Grant, Holdings, Kind, ScopeId, ViaKind, text};
@@ -62,7 +63,7 @@ pub async fn between(store: &Store, from: &View, to: &View) -> Result<(Vec<Diffe
     }
     differences.sort_by_cached_key(|d| (d.grant.project.name.to_lowercase(), d.grant.principal.name.to_lowercase()));
     let text = format!("left out, because seen at only one of the two moments: {}", text::list(&left_out, 8));
-    Ok((differences, (!left_out.is_empty()).then_some(Caveat { is_doubt: false, text })))
+    Ok((differences, (!left_out.is_empty()).then(|| Caveat::note(&text))))
 }
 
 /// Drops the listings that only one side has, and names them.

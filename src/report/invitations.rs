@@ -36,7 +36,7 @@ impl Collector {
         Ok(access::grants(org, &project, view.at))
     }
 
-    fn add(&mut self, org: &Holdings, project: Option<&Holdings>, at: Time) {
+    pub fn add(&mut self, org: &Holdings, project: Option<&Holdings>, at: Time) {
         let kinds: &[Kind] = if project.is_some() {
             &[Kind::ProjectUsers, Kind::LegacyInvitations, Kind::IndirectUsers]
         } else {

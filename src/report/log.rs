@@ -32,6 +32,9 @@ pub struct Filters {
     /// Only events at least this severe: info, warning or critical
     #[arg(long, value_name = "LEVEL")]
     pub min_severity: Option<String>,
+    /// Only events that an [[expected]] rule fitted, or with "no" only the others
+    #[arg(long, value_name = "yes|no", num_args = 0..=1, default_missing_value = "yes")]
+    pub expected: Option<String>,
 }
 
 impl Filters {
@@ -43,11 +46,17 @@ impl Filters {
             Ok(least) => Ok(Severity::iter().filter(|severity| *severity >= least).collect()),
             Err(_) => Err(ReportError::Usage("the severity must be info, warning or critical".to_owned())),
         };
+        let is_yes = |word: &String| match word.trim().to_lowercase().as_str() {
+            "yes" | "true" | "1" | "only" => Ok(true),
+            "no" | "false" | "0" => Ok(false),
+            _ => Err(ReportError::Usage("expected must be yes or no".to_owned())),
+        };
         let mut filter = EventFilter {
             since: when::optional(self.since.as_deref(), Edge::Start, timezone)?,
             until: when::optional(self.until.as_deref(), Edge::End, timezone)?,
             types: self.kind.as_ref().map(types).transpose()?,
             severities: self.min_severity.as_ref().map(severities).transpose()?,
+            is_expected: self.expected.as_ref().map(is_yes).transpose()?,
             ..EventFilter::default()
         };
         if let Some(project) = &self.project {
@@ -63,13 +72,25 @@ impl Filters {
 
 /// Oldest first.
 pub fn logged(store: &Store, filter: EventFilter) -> Batches<Logged> {
-    let step = |(store, filter, after): (Store, EventFilter, Option<i64>)| async move {
-        let Some(after) = after else { return Ok(None) };
-        let batch = store.read().await?.events(&filter, Some(after), false, BATCH).await?;
-        let next = batch.last().map(|last| last.seq).filter(|_| batch.len() == BATCH as usize);
-        Ok(Some((batch, (store, filter, next))))
+    logged_after(store, filter, 0, false)
+}
+
+/// From beyond a place in the log. If it `follows`, it waits for more instead of ending. Events are numbered inside
+/// the one write transaction, so none can turn up behind a number that has been read.
+pub fn logged_after(store: &Store, filter: EventFilter, after: i64, follows: bool) -> Batches<Logged> {
+    let step = move |(store, filter, after, is_drained): (Store, EventFilter, i64, bool)| async move {
+        match (is_drained, follows) {
+            (true, false) => return Ok(None),
+            (true, true) => tokio::time::sleep(std::time::Duration::from_millis(250)).await,
+            (false, _) => {}
+        }
+        let mut conn = store.read().await?;
+        let latest = conn.event_seq(None).await?.unwrap_or(0);
+        let batch = if latest > after { conn.events(&filter, Some(after), false, BATCH).await? } else { Vec::new() };
+        let (last, is_drained) = (batch.last().map_or(after, |last| last.seq), batch.len() < BATCH as usize);
+        Ok(Some((batch, (store, filter, if is_drained { last.max(latest) } else { last }, is_drained))))
     };
-    stream::try_unfold((store.clone(), filter, Some(0)), step).boxed()
+    stream::try_unfold((store.clone(), filter, after, false), step).boxed()
 }
 
 pub fn events(store: &Store, filter: EventFilter) -> Batches<Event> {

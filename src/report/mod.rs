@@ -1,15 +1,20 @@
 //! Questions to the history, and their answers as tables, CSV, JSON and review evidence. The command line and the
 //! site both ask through here.
 
+pub mod assignments;
+pub mod caveats;
 pub mod coverage;
 pub mod diff;
+pub mod followup;
 pub mod invitations;
+pub mod leavers;
 pub mod log;
 pub mod output;
 pub mod review;
 mod rows;
 pub mod status;
 pub mod view;
+pub mod violations;
 pub mod when;
 
 use futures_util::stream::BoxStream;
@@ -28,6 +33,9 @@ pub enum ReportError {
     /// A mistake in the question.
     #[error("{0}")]
     Usage(String),
+    /// Why the roster cannot be used.
+    #[error("{0}")]
+    Roster(String),
     #[error("cannot write {0}: {1}")]
     Write(String, String),
 }

@@ -18,6 +18,7 @@ pub enum Format {
     #[default]
     Table,
     Json,
+    Jsonl,
     Csv,
 }
 
@@ -44,7 +45,7 @@ impl<R: Row, W: Write> Writer<R, W> {
         match format {
             Format::Json => out.write_all(b"[")?,
             Format::Csv => write_csv(&mut out, [R::COLUMNS])?,
-            Format::Table => {}
+            Format::Table | Format::Jsonl => {}
         }
         Ok(Self { format, out, count: 0, color, held: Vec::new(), row: PhantomData })
     }
@@ -53,6 +54,10 @@ impl<R: Row, W: Write> Writer<R, W> {
         match self.format {
             Format::Csv => write_csv(&mut self.out, rows.iter().map(Row::cells))?,
             Format::Table => self.held.extend(rows.iter().map(Row::cells)),
+            // A line is written in one piece, so that a buffer is never flushed in the middle of it.
+            Format::Jsonl => {
+                rows.iter().try_for_each(|row| self.out.write_all((serde_json::to_string(row)? + "\n").as_bytes()))?
+            }
             Format::Json => {
                 for (index, row) in rows.iter().enumerate() {
                     self.out.write_all(if self.count + index == 0 { b"\n" } else { b",\n" })?;
@@ -101,9 +106,11 @@ fn cell(text: &str, color: bool) -> Cell {
     let cell = Cell::new(text::one_line(text));
     match text {
         _ if !color => cell,
-        "critical" | "failed" | "failing" | "incomplete" | "set_aside" | "removed" => cell.fg(Color::Red),
-        "warning" | "pending" | "stale" | "gap" | "violated" => cell.fg(Color::Yellow),
-        "ok" | "added" | "delivered" => cell.fg(Color::Green),
+        "critical" | "failed" | "failing" | "incomplete" | "set_aside" | "removed" | "outstanding" => {
+            cell.fg(Color::Red)
+        }
+        "warning" | "pending" | "stale" | "violated" | "undecided" | "missing" | "gained" => cell.fg(Color::Yellow),
+        "ok" | "added" | "delivered" | "done" => cell.fg(Color::Green),
         _ => cell,
     }
 }

@@ -1,9 +1,13 @@
 //! The columns of each kind of answer. CSV columns are a contract: new ones go at the end.
 
+use super::assignments::Assignment;
 use super::diff::Difference;
+use super::followup::Followup;
 use super::invitations::Open;
+use super::leavers::Leaver;
 use super::output::Row;
 use super::status::Item;
+use super::violations::Violation;
 use crate::model::{Event, Grant, Named, Roles, Time, role, text};
 use crate::store::Delivery;
 
@@ -20,7 +24,11 @@ fn scope(scope: Option<&Named>) -> [String; 2] {
 }
 
 fn codes(roles: &Roles) -> String {
-    roles.iter().map(String::as_str).collect::<Vec<_>>().join("; ")
+    joined(roles.iter().cloned())
+}
+
+fn joined(items: impl Iterator<Item = String>) -> String {
+    items.collect::<Vec<_>>().join("; ")
 }
 
 macro_rules! grant_columns {
@@ -214,5 +222,108 @@ impl Row for Item {
     fn cells(&self) -> Vec<String> {
         let words = [self.kind, &self.name, &self.state, &self.detail].map(str::to_owned);
         words.into_iter().chain([time(self.at), or_blank(self.pending), or_blank(self.set_aside)]).collect()
+    }
+}
+
+impl Row for Violation {
+    const COLUMNS: &[&str] = &[
+        "since",
+        "severity",
+        "rule",
+        "summary",
+        "organization",
+        "organization_id",
+        "project",
+        "project_id",
+        "principal",
+        "affected_projects",
+        "condition",
+        "event_id",
+    ];
+    const SHOWN: &[(&str, &str)] =
+        &[("since", "SINCE"), ("severity", "SEVERITY"), ("rule", "RULE"), ("summary", "SUMMARY")];
+
+    fn cells(&self) -> Vec<String> {
+        let head = [text::time(self.since), self.severity.to_string(), or_blank(self.rule), self.summary.clone()];
+        let rest = [
+            or_blank(self.principal.as_ref().map(|who| &who.name)),
+            joined(self.affected_projects.iter().flatten().map(|project| project.name.clone())),
+            or_blank(self.condition.as_ref()),
+            self.event_id.0.clone(),
+        ];
+        [&head[..], &scope(self.organization.as_ref()), &scope(self.project.as_ref()), &rest].concat()
+    }
+}
+
+impl Row for Leaver {
+    const COLUMNS: &[&str] =
+        &["organization", "organization_id", "principal", "roster", "left_at", "privileged", "paths", "created"];
+    const SHOWN: &[(&str, &str)] = &[
+        ("principal", "WHO"),
+        ("roster", "ROSTER"),
+        ("privileged", "PRIVILEGED"),
+        ("paths", "WAYS IN"),
+        ("created", "CREATED"),
+    ];
+
+    fn cells(&self) -> Vec<String> {
+        let rest = [
+            self.principal.name.clone(),
+            self.roster.to_string(),
+            time(self.left_at),
+            self.privileged.to_string(),
+            joined(self.paths.iter().map(Assignment::phrase)),
+            joined(self.created.iter().map(|made| made.label())),
+        ];
+        scope(Some(&self.organization)).into_iter().chain(rest).collect()
+    }
+}
+
+impl Row for Followup {
+    const COLUMNS: &[&str] = &[
+        "state",
+        "id",
+        "row",
+        "who",
+        "type",
+        "what",
+        "privileged",
+        "decision",
+        "reviewer",
+        "at",
+        "by",
+        "detail",
+        "organization",
+        "organization_id",
+        "project",
+        "project_id",
+    ];
+    const SHOWN: &[(&str, &str)] = &[
+        ("state", "STATE"),
+        ("row", "ROW"),
+        ("who", "WHO"),
+        ("what", "WHAT"),
+        ("at", "WHEN"),
+        ("by", "BY"),
+        ("detail", "DETAIL"),
+    ];
+
+    fn cells(&self) -> Vec<String> {
+        let it = &self.assignment;
+        let head = [
+            self.state.to_string(),
+            it.id.0.clone(),
+            or_blank(self.row),
+            it.principal.label(),
+            it.sort.label(),
+            it.phrase(),
+            it.privileged.to_string(),
+            or_blank(self.decision),
+            or_blank(self.reviewer.as_ref()),
+            time(self.at),
+            or_blank(self.actor.as_ref().map(|actor| actor.title())),
+            self.detail.clone(),
+        ];
+        [&head[..], &scope(Some(&it.organization)), &scope(it.project.as_ref())].concat()
     }
 }

@@ -2,7 +2,8 @@
 
 use futures_util::{StreamExt, stream};
 
-use super::{Batches, ReportError, Result, coverage, find_projects};
+use super::caveats::{self, Caveat};
+use super::{Batches, ReportError, Result, find_projects};
 use crate::model::access;
 use crate::model::{
     self, CommitSeq, Grant, Held, Holdings, Kind, ListingKey, Named, Principal, ScopeId, Source, Time, World, role,
@@ -17,14 +18,6 @@ pub struct Question<'a> {
     pub commit: Option<CommitSeq>,
     pub project: Option<&'a str>,
     pub user: Option<&'a str>,
-}
-
-/// Something that the reader must know to trust an answer.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Caveat {
-    /// The answer may be wrong, and not merely narrower than it could be.
-    pub is_doubt: bool,
-    pub text: String,
 }
 
 #[derive(Clone)]
@@ -63,10 +56,10 @@ impl View {
             view.worlds.iter_mut().for_each(|world| world.projects.retain(|project| ids.contains(&project.scope.id)));
             view.worlds.retain(|world| !world.projects.is_empty());
             if view.worlds.is_empty() {
-                view.caveat(
-                    true,
-                    format!("{wanted} did not exist or was not watched at {}; ask for another moment", text::time(at)),
-                );
+                let at = text::time(at);
+                view.caveats.push(Caveat::doubt(&format!(
+                    "{wanted} did not exist or was not watched at {at}; ask for another moment"
+                )));
             }
         }
         if let Some(user) = question.user.map(str::trim) {
@@ -81,10 +74,6 @@ impl View {
         Ok(view)
     }
 
-    fn caveat(&mut self, is_doubt: bool, text: String) {
-        self.caveats.push(Caveat { is_doubt, text: text::one_line(&text) });
-    }
-
     async fn add_caveats(&mut self, conn: &mut Conn, projects: Option<&[ScopeId]>) -> Result<()> {
         let bears = |key: &ListingKey| {
             let in_view = |ids: &[ScopeId]| {
@@ -92,44 +81,31 @@ impl View {
             };
             key.kind.bears_on_access() && projects.is_none_or(in_view)
         };
-        for unread in coverage::unread(conn, self.moment.seq, self.moment.seq, false, bears).await? {
-            let (what, since) = (unread.what(3), text::time(unread.from));
-            self.caveat(
-                unread.is_blind,
-                match unread.is_blind {
-                    true => format!("blind spot: {what} could not be read since {since}, so the answer is uncertain and shows what was last seen. {}", unread.reason),
-                    false => format!("gap: the credential may not read {what}, so access of that kind is unknown"),
-                },
-            );
+        let mut found = caveats::at(conn, self.moment.seq, self.at, bears).await?;
+        if let (Some(who), None) = (&self.who, projects) {
+            // Whoever is not in the organization is in none of its projects.
+            let has_left = |key: &ListingKey| {
+                let mut orgs = self.worlds.iter().map(|world| &world.org).filter(|org| org.scope.id == key.org);
+                who[0].contains('@') && orgs.any(|org| org.counts(Kind::OrgUsers) && org.of(Kind::OrgUsers).is_empty())
+            };
+            found.extend(caveats::unwatched(conn, self.moment.seq, who, has_left).await?);
         }
-        match conn.last_poll(self.moment.seq).await? {
-            Some(poll) if !poll.is_fresh(self.at) => {
-                let (age, at) = (text::span(self.at - poll.at), text::time(poll.at));
-                self.caveat(
-                    false,
-                    format!("blind spot: no poll ran in the {age} after {at}, so later changes are unknown"),
-                );
-            }
-            None => self.caveat(false, "the first poll had not finished, so projects may be missing".to_owned()),
-            Some(_) => {}
-        }
+        self.caveats.extend(found);
         let reads = |world: &World, source| {
             world.org.coverage.iter().any(|(kind, c)| kind.source() == Some(source) && c.is_watched())
         };
         if self.who.is_some()
             && self.worlds.iter().any(|world| !reads(world, Source::OrgUsers) || !reads(world, Source::Teams))
         {
-            self.caveat(
-                false,
-                "org_users or teams is not among `sources`, so access through teams and organization roles is unknown"
-                    .to_owned(),
-            );
+            self.caveats.push(Caveat::note(
+                "org_users or teams is not among `sources`, so access through teams and organization roles is unknown",
+            ));
         }
         Ok(())
     }
 
     pub fn is_in_doubt(&self) -> bool {
-        self.caveats.iter().any(|caveat| caveat.is_doubt)
+        caveats::is_in_doubt(&self.caveats)
     }
 
     /// Each project with its organization.

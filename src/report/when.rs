@@ -1,10 +1,10 @@
 //! Moments as people type them.
 
-use chrono::{DateTime, NaiveDate, NaiveDateTime, TimeDelta, TimeZone};
+use chrono::{DateTime, NaiveTime, TimeDelta, TimeZone};
 use chrono_tz::Tz;
 
 use super::{ReportError, Result};
-use crate::model::{self, Time, parse_span, start_of_day};
+use crate::model::{self, Time, parse_day, parse_span, start_of_day};
 
 /// Which end of its day a bare date stands for.
 #[derive(Clone, Copy, PartialEq)]
@@ -14,21 +14,29 @@ pub enum Edge {
 }
 
 pub fn parse(text: &str, edge: Edge, timezone: Tz) -> Result<Time> {
-    let text = text.trim().to_uppercase();
-    let day = || {
-        let day: NaiveDate = text.parse().ok()?;
-        match edge {
-            Edge::Start => start_of_day(day, timezone),
-            Edge::End => Some(start_of_day(day.succ_opt()?, timezone)? - TimeDelta::milliseconds(1)),
+    let text = text.trim();
+    let age = || if text.eq_ignore_ascii_case("now") { Some(TimeDelta::zero()) } else { parse_span(text).ok() };
+    let exact = DateTime::parse_from_rfc3339(&text.to_uppercase()).ok().map(|at| at.to_utc());
+    if let Some(at) = exact.or_else(|| Some(model::now() - age()?)) {
+        return Ok(at);
+    }
+    let clock = |text| ["%T", "%R"].iter().find_map(|format| NaiveTime::parse_from_str(text, format).ok());
+    let timed = text.rsplit_once([' ', 'T', 't']).and_then(|(date, time)| Some((date, Some(clock(time)?))));
+    let (date, time) = timed.unwrap_or((text, None));
+    let at = match (&parse_day(date)[..], time, edge) {
+        ([one, other, ..], ..) => {
+            return Err(ReportError::Usage(format!(
+                "\"{text}\" could mean {one} or {other}; write the one that is meant"
+            )));
         }
+        ([day], Some(time), _) => timezone.from_local_datetime(&day.and_time(time)).earliest().map(|at| at.to_utc()),
+        ([day], None, Edge::Start) => start_of_day(*day, timezone),
+        ([day], None, Edge::End) => {
+            day.succ_opt().and_then(|next| start_of_day(next, timezone)).map(|end| end - TimeDelta::milliseconds(1))
+        }
+        ([], ..) => None,
     };
-    let local = || {
-        let read = |format| NaiveDateTime::parse_from_str(&text.replace('T', " "), format).ok();
-        Some(timezone.from_local_datetime(&read("%F %T").or_else(|| read("%F %R"))?).earliest()?.to_utc())
-    };
-    let age = || if text == "NOW" { Some(TimeDelta::zero()) } else { parse_span(&text).ok() };
-    let exact = DateTime::parse_from_rfc3339(&text).ok().map(|at| at.to_utc());
-    exact.or_else(day).or_else(local).or_else(|| Some(model::now() - age()?)).ok_or_else(|| {
+    at.ok_or_else(|| {
         ReportError::Usage(format!(
             "\"{text}\" is not a time. Write it like 2026-01-05T09:42:00Z, 2026-01-05, or 7d for seven days ago"
         ))

@@ -10,11 +10,13 @@ use crate::model::{self, Roster, Time, text};
 use crate::sheet;
 use crate::vitals::lock;
 
+/// The file's time and size, and the day: a leaver's last day can pass while the file stays the same.
+type Stamp = (SystemTime, u64, chrono::NaiveDate);
+
 /// The roster's file, and what was last read from it.
 pub struct RosterFile {
     settings: RosterSettings,
-    /// With the file's time and size, and the day: a leaver's last day can pass while the file stays the same.
-    last: Mutex<Option<((SystemTime, u64, chrono::NaiveDate), Arc<Roster>)>>,
+    last: Mutex<Option<(Stamp, Arc<Roster>)>>,
 }
 
 impl RosterFile {

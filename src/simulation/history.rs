@@ -159,8 +159,8 @@ impl Run {
     fn change(&self, rng: &mut Rng) {
         let delay = [None, Some(3), Some(200), Some(0), Some(0), Some(0), Some(0), Some(0), Some(0)][rng.usize(..9)];
         lock(&self.world).change(delay.map(TimeDelta::seconds), |org| changes::change(org, rng));
-        if delay.is_none() {
-            lock(&self.world).past.last_mut().unwrap().entries.iter_mut().for_each(|entry| entry["lost"] = json!(true));
+        for entry in &mut lock(&self.world).past.last_mut().unwrap().entries {
+            (entry["lost"], entry["late"]) = (json!(delay.is_none()), json!(delay != Some(0)));
         }
     }
 

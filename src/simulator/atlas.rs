@@ -35,9 +35,13 @@ pub struct Atlas {
 
 impl Atlas {
     pub fn start(orgs: Vec<Org>) -> io::Result<Self> {
+        Self::start_on(0, orgs)
+    }
+
+    pub fn start_on(port: u16, orgs: Vec<Org>) -> io::Result<Self> {
         let state = Arc::new(Mutex::new(State { orgs, ..State::default() }));
         let shared = state.clone();
-        let server = Server::start(0, move |request| {
+        let server = Server::start(port, move |request| {
             let mut state = lock(&shared);
             state.requests.push(request.target.clone());
             let mut hook = state.hook.take();

@@ -274,8 +274,9 @@ impl Org {
         let key = (kind, name.to_owned());
         let existed = self.members.contains_key(&key);
         if !roles.is_empty() {
-            self.member(kind, name).org_roles = strings(roles);
-            self.log(if existed { changed } else { added }, None, Some((kind, name)));
+            if std::mem::replace(&mut self.member(kind, name).org_roles, strings(roles)) != roles || !existed {
+                self.log(if existed { changed } else { added }, None, Some((kind, name)));
+            }
         } else if existed {
             self.log(removed, None, Some((kind, name)));
             let id = self.members.remove(&key).map(|member| member.id).unwrap_or_default();

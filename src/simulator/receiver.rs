@@ -23,9 +23,13 @@ pub struct Receiver {
 
 impl Receiver {
     pub fn start() -> io::Result<Self> {
+        Self::start_on(0)
+    }
+
+    pub fn start_on(port: u16) -> io::Result<Self> {
         let inbox = Arc::new(Mutex::new(Inbox { reply: Box::new(|_| Answer::with(200, "ok")), log: Vec::new() }));
         let shared = inbox.clone();
-        let server = Server::start(0, move |request| {
+        let server = Server::start(port, move |request| {
             let mut inbox = lock(&shared);
             let answer = (inbox.reply)(&request);
             inbox.log.push((request, (200..300).contains(&answer.status)));

@@ -15,6 +15,7 @@ pub struct EventFilter {
     pub principals: Option<Vec<String>>,
     pub types: Option<Vec<EventType>>,
     pub severities: Option<Vec<Severity>>,
+    pub is_expected: Option<bool>,
 }
 
 /// An event and its place in the log.
@@ -74,6 +75,9 @@ impl Conn {
                 query.push(format!(" AND {column} IN (SELECT value FROM json_each(")).push_bind(values?).push("))");
             }
         }
+        if let Some(is_expected) = filter.is_expected {
+            query.push(" AND (e.body ->> '$.data.expected' IS NOT NULL) = ").push_bind(is_expected);
+        }
         if let Some(projects) = &filter.projects {
             query.push(" AND EXISTS (SELECT 1 FROM json_each(").push_bind(json(projects)?);
             query.push(
@@ -102,15 +106,21 @@ impl Conn {
     pub async fn change_counts(&mut self, since: Time) -> Result<Vec<(Time, Severity, u32)>> {
         let query = sqlx::query_as(
             "SELECT c.at_ms, e.severity, count(*) FROM commits c CROSS JOIN events e ON e.commit_seq = c.seq
-             WHERE c.at_ms >= ? AND substr(e.type, 1, instr(e.type, '.') - 1) IN ('member', 'invitation', 'team', 'project', 'access')
+             WHERE c.at_ms >= ? AND substr(e.type, 1, instr(e.type, '.') - 1) IN ('member', 'invitation', 'team', 'project', 'access', 'role', 'network', 'setting')
              GROUP BY c.at_ms, e.severity",
         );
         let rows: Vec<(i64, String, u32)> = query.bind(since.timestamp_millis()).fetch_all(&mut *self.0).await?;
         rows.into_iter().map(|(at, severity, count)| Ok((time(at), severity.parse()?, count))).collect()
     }
-}
 
-impl Conn {
+    /// The place in the log of the event with an id, or else of the latest.
+    pub async fn event_seq(&mut self, id: Option<&str>) -> Result<Option<i64>> {
+        let query = sqlx::query_scalar(
+            "SELECT seq FROM events WHERE ?1 IS NULL OR body ->> '$.id' = ?1 ORDER BY seq DESC LIMIT 1",
+        );
+        Ok(query.bind(id).fetch_optional(&mut *self.0).await?)
+    }
+
     /// The API keys and service accounts whose addition the log puts down to someone, by their lower-case address.
     pub async fn creations(&mut self) -> Result<Vec<(String, crate::model::Principal)>> {
         let query = sqlx::query_as(

@@ -60,6 +60,12 @@ impl Store {
             if applied > 0 {
                 let copy = sibling(path, &format!(".v{applied}-{}.bak", crate::model::now().timestamp()));
                 store.backup(&copy).await?;
+                // Root may be migrating the service's database.
+                let is_foreign = copy.metadata().is_ok_and(|own| own.uid() != metadata.uid());
+                is_foreign
+                    .then(|| std::os::unix::fs::chown(&copy, Some(metadata.uid()), Some(metadata.gid())))
+                    .transpose()
+                    .map_err(file_error)?;
                 tracing::info!("migrating the database; the old version is kept as {}", copy.display());
             }
             store.migrate(migrations, applied).await?;
@@ -113,6 +119,11 @@ impl Store {
         }
         store.close().await;
         Self::open_to_audit(path, Check::IfQuick).await
+    }
+
+    pub fn has_a_writer(&self) -> bool {
+        let file = fs::canonicalize(&self.path).and_then(|path| File::open(sibling(&path, ".lock")));
+        file.is_ok_and(|file| matches!(file.try_lock_shared(), Err(fs::TryLockError::WouldBlock)))
     }
 
     /// The same database through other connections, so that its user can't starve this one.
@@ -212,7 +223,12 @@ fn lock(database: &Path, metadata: &fs::Metadata) -> Result<File> {
         other => other,
     };
     let file = file.map_err(|error| StoreError::File(path.clone(), error))?;
-    match file.try_lock() {
+    // `has_a_writer` holds it for an instant.
+    let again = |_| {
+        std::thread::sleep(Duration::from_millis(50));
+        file.try_lock()
+    };
+    match file.try_lock().or_else(again) {
         Ok(()) => Ok(file),
         Err(fs::TryLockError::WouldBlock) => Err(StoreError::InUse(database.to_owned())),
         Err(fs::TryLockError::Error(error)) => Err(StoreError::File(path, error)),

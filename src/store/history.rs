@@ -8,7 +8,7 @@ use sqlx::sqlite::SqliteRow;
 
 use super::listings::key;
 use super::{Conn, Result, from_json, json, time};
-use crate::model::{CommitSeq, Coverage, Held, Holdings, Kind, ListingKey, Named, PollRecord, ScopeId, Time, World};
+use crate::model::{CommitSeq, Held, Holdings, Kind, ListingKey, Named, PollRecord, ScopeId, Time, World};
 
 /// A commit.
 #[derive(Clone, Debug)]
@@ -23,14 +23,6 @@ impl Moment {
     pub fn is_fresh(&self, at: Time) -> bool {
         self.poll.is_some_and(|poll| at <= poll.fresh_until)
     }
-}
-
-#[derive(Clone, Debug)]
-pub struct CoverageSpan {
-    pub key: ListingKey,
-    pub coverage: Coverage,
-    pub from: Time,
-    pub until: Option<Time>,
 }
 
 fn moment(row: &SqliteRow) -> Result<Moment> {
@@ -78,6 +70,14 @@ impl Conn {
         self.one_moment("SELECT * FROM commits WHERE seq > ? ORDER BY seq LIMIT 1", 0).await
     }
 
+    pub async fn first_poll(&mut self) -> Result<Option<Moment>> {
+        self.one_moment("SELECT * FROM commits WHERE seq > ? AND poll_read IS NOT NULL ORDER BY seq LIMIT 1", 0).await
+    }
+
+    pub async fn moment_of(&mut self, commit: CommitSeq) -> Result<Option<Moment>> {
+        self.one_moment("SELECT * FROM commits WHERE seq = ?", commit.0).await
+    }
+
     /// The last commit at or before a time, or the latest of all.
     pub async fn moment(&mut self, at: Option<Time>) -> Result<Option<Moment>> {
         match at.map(|at| at.timestamp_millis()) {
@@ -115,34 +115,12 @@ impl Conn {
             .collect()
     }
 
-    /// The blind spots and gaps that touch a range of commits.
-    pub async fn unread(&mut self, from: CommitSeq, to: CommitSeq) -> Result<Vec<CoverageSpan>> {
-        let query = sqlx::query(
-            "SELECT org_id, scope_id, kind, body, (SELECT at_ms FROM commits WHERE seq = from_commit),
-                    (SELECT at_ms FROM commits WHERE seq = until_commit)
-             FROM coverage c JOIN listings l ON l.id = listing_id
-             WHERE from_commit <= ?2 AND (until_commit IS NULL OR until_commit > ?1) AND body ->> 'state' IN ('failed', 'gap')
-             ORDER BY c.seq",
+    /// The `[organizations.NAME]` table that last read each organization.
+    pub async fn credentials(&mut self) -> Result<HashMap<ScopeId, String>> {
+        let query = sqlx::query_as::<_, (String, String)>(
+            "SELECT org_id, credential FROM listings WHERE kind = 'organization'",
         );
-        let span = |row: &SqliteRow| {
-            let (from, until) = (time(row.try_get(4)?), row.try_get::<Option<i64>, _>(5)?.map(time));
-            Ok(CoverageSpan { key: key(row)?, coverage: from_json(row.try_get(3)?)?, from, until })
-        };
-        query.bind(from.0).bind(to.0).fetch_all(&mut *self.0).await?.iter().map(span).collect()
-    }
-
-    /// The listings that began or ceased to be watched after one commit and up to another.
-    pub async fn watch_changes(&mut self, after: CommitSeq, to: CommitSeq) -> Result<Vec<(ListingKey, bool, Time)>> {
-        let query = sqlx::query(
-            "SELECT org_id, scope_id, kind, watched, (SELECT at_ms FROM commits WHERE seq = from_commit) FROM (
-                 SELECT listing_id, from_commit, body ->> 'state' NOT IN ('unwatched', 'gone') AS watched,
-                        lag(body ->> 'state' NOT IN ('unwatched', 'gone'), 1, 0) OVER (PARTITION BY listing_id ORDER BY from_commit) AS was
-                 FROM coverage
-             ) JOIN listings ON id = listing_id
-             WHERE watched <> was AND from_commit > ? AND from_commit <= ? AND org_id <> '' ORDER BY from_commit",
-        );
-        let rows = query.bind(after.0).bind(to.0).fetch_all(&mut *self.0).await?;
-        rows.iter().map(|row| Ok((key(row)?, row.try_get(3)?, time(row.try_get(4)?)))).collect()
+        Ok(query.fetch(&mut *self.0).map_ok(|(org, name)| (ScopeId(org), name)).try_collect().await?)
     }
 
     /// Every name that a project or organization has had, the oldest first.

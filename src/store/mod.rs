@@ -9,6 +9,7 @@ mod history;
 mod listings;
 mod notes;
 mod outbox;
+mod spans;
 mod verify;
 
 use std::path::PathBuf;
@@ -22,6 +23,7 @@ pub use history::Moment;
 pub use outbox::{Attempt, Delivery, DeliveryState, Queue, Queued};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+pub use spans::Unwatched;
 use sqlx::pool::PoolConnection;
 use sqlx::{Sqlite, SqlitePool};
 

@@ -78,6 +78,17 @@ impl Conn {
         rows.into_iter().map(condition).collect()
     }
 
+    /// Every start and end, up to a time, of the conditions whose keys start with `prefix`, oldest first.
+    pub async fn condition_events(&mut self, prefix: &str, until: Option<Time>) -> Result<Vec<crate::model::Event>> {
+        let query = sqlx::query(
+            "SELECT body, hash FROM events e CROSS JOIN commits c ON c.seq = commit_seq
+             WHERE body ->> '$.data.condition' >= ?1 AND body ->> '$.data.condition' < ?1 || char(1114111) AND at_ms <= ?2
+             ORDER BY +e.seq",
+        );
+        let query = query.bind(prefix).bind(until.map_or(i64::MAX, |at| at.timestamp_millis()));
+        query.fetch_all(&mut *self.0).await?.iter().map(super::events::event).collect()
+    }
+
     /// Forgets finished deliveries from before a time, but for those of open conditions, whose ends are owed to them.
     pub(super) async fn prune(&mut self, before: Time) -> Result<()> {
         let delete = sqlx::query(concat!(

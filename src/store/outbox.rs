@@ -24,6 +24,7 @@ pub enum DeliveryState {
     Pending,
     Delivered,
     SetAside,
+    Discarded,
 }
 
 /// An alert that waits in a queue.
@@ -88,13 +89,13 @@ impl Conn {
         Ok(())
     }
 
-    /// The front of a queue.
-    pub async fn queued(&mut self, webhook: &str, limit: u32) -> Result<Vec<Queued>> {
-        let query = sqlx::query(
+    /// The front of a queue, or of its urgent part.
+    pub async fn queued(&mut self, webhook: &str, only_urgent: bool, limit: u32) -> Result<Vec<Queued>> {
+        let query = sqlx::query(concat!(
             "SELECT e.body, c.hash, d.seq, d.attempts, d.refusals
              FROM deliveries d INDEXED BY deliveries_undelivered CROSS JOIN events e ON e.seq = d.event_seq CROSS JOIN commits c ON c.seq = e.commit_seq
-             WHERE d.webhook = ? AND d.state <> 'delivered' AND d.state = 'pending' ORDER BY d.event_seq LIMIT ?",
-        );
+             WHERE d.webhook = ? AND d.state <> 'delivered' AND d.state = 'pending' AND (NOT ? OR ", is_urgent!(), ") ORDER BY d.event_seq LIMIT ?",
+        ));
         let queued = |row: &SqliteRow| {
             Ok(Queued {
                 event: event(row)?,
@@ -103,7 +104,7 @@ impl Conn {
                 refusals: row.try_get(4)?,
             })
         };
-        query.bind(webhook).bind(limit).fetch_all(&mut *self.0).await?.iter().map(queued).collect()
+        query.bind(webhook).bind(only_urgent).bind(limit).fetch_all(&mut *self.0).await?.iter().map(queued).collect()
     }
 
     /// Every webhook that has something undelivered, whether or not it is still configured.
@@ -111,8 +112,8 @@ impl Conn {
         let query = sqlx::query(
             "SELECT webhook, count(*) FILTER (WHERE state = 'pending'), count(*) FILTER (WHERE state = 'set_aside'), min(queued_ms) FILTER (WHERE state = 'pending'),
                     (SELECT last_error FROM deliveries INDEXED BY deliveries_undelivered
-                     WHERE webhook = d.webhook AND state <> 'delivered' ORDER BY last_attempt_ms DESC LIMIT 1)
-             FROM deliveries d INDEXED BY deliveries_undelivered WHERE state <> 'delivered' GROUP BY webhook",
+                     WHERE webhook = d.webhook AND state <> 'delivered' AND state <> 'discarded' ORDER BY last_attempt_ms DESC LIMIT 1)
+             FROM deliveries d INDEXED BY deliveries_undelivered WHERE state <> 'delivered' AND state <> 'discarded' GROUP BY webhook",
         );
         let queue = |row: &SqliteRow| {
             let (pending, set_aside, oldest) =
@@ -142,7 +143,7 @@ impl Conn {
         let query = sqlx::query(sqlx::AssertSqlSafe(format!(
             "SELECT e.body, x'', d.seq, webhook, state, queued_ms, attempts, last_attempt_ms, last_error
              FROM deliveries d CROSS JOIN events e ON e.seq = d.event_seq
-             WHERE (?1 IS NULL OR webhook = ?1) AND NOT (?2 AND state = 'delivered') AND d.seq {comparison} ?3 ORDER BY d.seq {order} LIMIT ?4"
+             WHERE (?1 IS NULL OR webhook = ?1) AND NOT (?2 AND state IN ('delivered', 'discarded')) AND d.seq {comparison} ?3 ORDER BY d.seq {order} LIMIT ?4"
         )));
         let delivery = |row: &SqliteRow| {
             let event = event(row)?;
@@ -180,24 +181,42 @@ impl Conn {
 impl Commit {
     pub async fn note_attempt(&mut self, deliveries: &[i64], attempt: Attempt<'_>) -> Result<()> {
         let update = sqlx::query(
-            "UPDATE deliveries SET state = ?, attempts = attempts + 1, refusals = refusals + ?, last_attempt_ms = ?, last_error = coalesce(?, last_error)
-             WHERE seq IN (SELECT value FROM json_each(?))",
+            "UPDATE deliveries SET state = ?1, attempts = attempts + 1, refusals = refusals + ?2, last_attempt_ms = ?3, last_error = coalesce(?4, last_error)
+             WHERE seq IN (SELECT value FROM json_each(?5)) AND (state <> 'discarded' OR ?1 = 'delivered')",
         );
         let update = update.bind(attempt.state.to_string()).bind(attempt.refused).bind(self.at.timestamp_millis());
         update.bind(attempt.error).bind(json(deliveries)?).execute(&mut *self.conn.0).await?;
         Ok(())
     }
+
+    /// Returns how many were queued or set aside.
+    pub async fn discard(&mut self, webhook: &str, until: Time) -> Result<usize> {
+        let update = sqlx::query(
+            "UPDATE deliveries SET state = 'discarded', last_attempt_ms = ? WHERE webhook = ? AND state <> 'delivered' AND state <> 'discarded'
+                 AND (SELECT at_ms FROM events e JOIN commits c ON c.seq = e.commit_seq WHERE e.seq = event_seq) <= ?",
+        );
+        let update = update.bind(self.at.timestamp_millis()).bind(webhook).bind(until.timestamp_millis());
+        Ok(update.execute(&mut *self.conn.0).await?.rows_affected() as usize)
+    }
 }
 
 impl Store {
-    /// Puts what was set aside back in the queue, and says how many that was.
-    pub async fn retry_set_aside(&self, webhook: &str) -> Result<u64> {
+    /// Puts what was set aside back in the queue, and says how many that was. With the fingerprint of the webhook's
+    /// `settings`, only if they are not what they last were.
+    pub async fn retry_set_aside(&self, webhook: &str, settings: Option<String>) -> Result<u64> {
+        let key = format!("webhook:{webhook}");
+        if settings.is_some() && self.read().await?.note(&key).await? == settings {
+            return Ok(0);
+        }
         let mut conn = self.write().await?;
+        super::notes::save(&mut conn.0, &settings.map(|settings| (key, settings)).into_iter().collect()).await?;
         let update = sqlx::query(
             "UPDATE deliveries SET state = 'pending', refusals = 0 WHERE webhook = ? AND state = 'set_aside'",
         );
         let count = update.bind(webhook).execute(&mut *conn.0).await?.rows_affected();
-        conn.requeue_endings(webhook).await?;
+        if count > 0 {
+            conn.requeue_endings(webhook).await?;
+        }
         conn.commit().await.map(|()| count)
     }
 

@@ -11,8 +11,9 @@ use tokio::sync::Semaphore;
 
 use super::params::{ACCESS_FILTERS, EVENT_FILTERS, Params};
 use super::{Current, Refusal};
+use crate::report::caveats::{self, Caveat};
 use crate::report::output::{BOM, Format, Row, Writer};
-use crate::report::{Batches, ReportError, invitations, log};
+use crate::report::{Batches, ReportError, invitations, log, violations};
 
 const JSON: (axum::http::HeaderName, &str) = (CONTENT_TYPE, "application/json");
 
@@ -66,7 +67,24 @@ pub async fn access(site: Current, params: Params) -> Result<Response, ApiRefusa
         }
         skip = 0;
     }
-    Ok(([("atlas-audit-uncertain", view.is_in_doubt().to_string())], page(&rows, next)?).into_response())
+    Ok(qualified(page(&rows, next)?, &view.caveats))
+}
+
+/// Says whether the answer is stale or has a blind spot.
+fn qualified(answer: Response, caveats: &[Caveat]) -> Response {
+    ([("atlas-audit-uncertain", caveats::is_in_doubt(caveats).to_string())], answer).into_response()
+}
+
+pub async fn violations(site: Current, params: Params) -> Result<Response, ApiRefusal> {
+    params.refuse_others(&[])?;
+    let (open, caveats) = violations::open(&site.store).await?;
+    Ok(qualified(page(&open, None)?, &caveats))
+}
+
+pub async fn leavers(site: Current, params: Params) -> Result<Response, ApiRefusal> {
+    params.refuse_others(&[])?;
+    let (leavers, caveats) = site.leavers().await?;
+    Ok(qualified(page(&leavers, None)?, &caveats))
 }
 
 pub async fn events(site: Current, params: Params) -> Result<Response, ApiRefusal> {
@@ -109,6 +127,14 @@ pub async fn events_csv(site: Current, params: Params) -> Result<Response, Refus
 
 pub async fn invitations_csv(site: Current, params: Params) -> Result<Response, Refusal> {
     Ok(download("invitations", stream::iter([Ok(invitations::open(&params.view(&site).await?).await?)]).boxed()))
+}
+
+pub async fn violations_csv(site: Current) -> Result<Response, Refusal> {
+    Ok(download("violations", stream::iter([Ok(violations::open(&site.store).await?.0)]).boxed()))
+}
+
+pub async fn leavers_csv(site: Current) -> Result<Response, Refusal> {
+    Ok(download("leavers", stream::iter([Ok(site.leavers().await?.0)]).boxed()))
 }
 
 pub async fn deliveries_csv(site: Current, params: Params) -> Response {

@@ -6,17 +6,19 @@ use maud::{DOCTYPE, Markup, html};
 
 use super::params::Params;
 use crate::model::{Event, Named, Principal, PrincipalKind, Severity, Time, text};
-use crate::report::view::Caveat;
+use crate::report::caveats::Caveat;
 
 pub type Page = Html<String>;
 
 pub const PAGE_ROWS: usize = 50;
 
-const SECTIONS: [(&str, &str); 5] = [
+const SECTIONS: [(&str, &str); 7] = [
     ("/", "Overview"),
     ("/access", "Access"),
     ("/events", "Changes"),
     ("/invitations", "Invitations"),
+    ("/violations", "Violations"),
+    ("/leavers", "Leavers"),
     ("/deliveries", "Deliveries"),
 ];
 
@@ -100,7 +102,7 @@ pub fn badge(severity: Option<Severity>, word: &str) -> Markup {
 /// `context` carries the "as of" date along.
 pub fn person_link(who: &Principal, context: &Params) -> Markup {
     html! {
-        a href=(context.only(&["at"]).with("user", &who.name).url("/person")) { (name(&who.name)) }
+        a href=(context.only(&["at"]).with("user", &who.name).url("/person")) { (name(&who.title())) }
         @if who.kind != PrincipalKind::User { " " span.kind { (who.kind.to_string().replace('_', " ").replace("api", "API")) } }
     }
 }
@@ -194,7 +196,8 @@ pub fn timeline<'a>(events: impl Iterator<Item = &'a Event>, zone: Tz) -> Markup
                         code { (event.kind) }
                         @if let Some(who) = event.data.principal.as_ref().filter(|who| who.kind != PrincipalKind::Team) { span { (person_link(who, &none)) } }
                         @if let Some(project) = &event.data.project { (project_link(project, &none)) }
-                        @if let Some(actor) = &event.data.actor { span { "by " (name(&actor.name)) } }
+                        @if let Some(actor) = &event.data.actor { span { "by " (name(&actor.title())) } }
+                        @if let Some(reason) = &event.data.expected { span.kind { "expected: " (name(reason)) } }
                     }
                 }
             }

@@ -21,7 +21,11 @@ use tokio::sync::watch;
 use crate::config::{Config, Secret};
 use crate::model::text;
 use crate::report::ReportError;
+use crate::report::caveats::Caveat;
+use crate::report::leavers::{self, Leaver};
 use crate::report::status::Health;
+use crate::report::view::{Question, View};
+use crate::roster::RosterFile;
 use crate::store::Store;
 use crate::vitals::Vitals;
 
@@ -31,11 +35,24 @@ pub struct Site {
     pub config: Config,
     pub token: Option<Secret>,
     pub vitals: Arc<Vitals>,
+    pub roster: Option<Arc<RosterFile>>,
 }
 
 impl Site {
     async fn health(&self) -> Result<Health, ReportError> {
         Health::read(&self.store, &self.config).await
+    }
+
+    async fn leavers(&self) -> Result<(Vec<Leaver>, Vec<Caveat>), ReportError> {
+        let none = || {
+            ReportError::Usage("no roster is set. Add a [roster] table to the config to have leavers found.".to_owned())
+        };
+        let roster = leavers::roster(self.roster.clone().ok_or_else(none)?, Some(&self.store)).await;
+        let view = View::open(&self.store, Question::default()).await?;
+        Ok((
+            leavers::find(&self.store, &view, &self.config.policy, &*roster.map_err(ReportError::Roster)?).await?,
+            view.caveats,
+        ))
     }
 }
 
@@ -49,13 +66,19 @@ fn router(site: watch::Receiver<Arc<Site>>) -> Router {
         .route("/project", get(pages::project))
         .route("/events", get(pages::events))
         .route("/invitations", get(pages::invitations))
+        .route("/violations", get(pages::violations))
+        .route("/leavers", get(pages::leavers))
         .route("/deliveries", get(pages::deliveries))
         .route("/access.csv", get(data::access_csv))
         .route("/events.csv", get(data::events_csv))
         .route("/invitations.csv", get(data::invitations_csv))
+        .route("/violations.csv", get(data::violations_csv))
+        .route("/leavers.csv", get(data::leavers_csv))
         .route("/deliveries.csv", get(data::deliveries_csv))
         .route("/api/v1/access", get(data::access))
         .route("/api/v1/events", get(data::events))
+        .route("/api/v1/violations", get(data::violations))
+        .route("/api/v1/leavers", get(data::leavers))
         .route("/metrics", get(metrics::metrics))
         .route("/readyz", get(metrics::ready))
         .route("/healthz", get(async || "ok\n"))
@@ -80,6 +103,7 @@ impl Refusal {
             ReportError::Usage(_) => (StatusCode::BAD_REQUEST, "Check the filters"),
             ReportError::BeforeHistory { .. } => (StatusCode::NOT_FOUND, "Before the history starts"),
             ReportError::Empty => (StatusCode::SERVICE_UNAVAILABLE, "Waiting for the first poll"),
+            ReportError::Roster(_) => (StatusCode::SERVICE_UNAVAILABLE, "The roster cannot be used"),
             ReportError::Store(_) | ReportError::Write(..) => {
                 (StatusCode::INTERNAL_SERVER_ERROR, "The history cannot be read")
             }

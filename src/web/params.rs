@@ -17,7 +17,7 @@ use crate::report::{ReportError, Result};
 use crate::store::EventFilter;
 
 pub const ACCESS_FILTERS: [&str; 3] = ["at", "project", "user"];
-pub const EVENT_FILTERS: [&str; 6] = ["since", "until", "project", "user", "type", "min_severity"];
+pub const EVENT_FILTERS: [&str; 7] = ["since", "until", "project", "user", "type", "min_severity", "expected"];
 
 /// Without the empty fields that a form sends.
 #[derive(Clone, Default)]
@@ -70,6 +70,9 @@ impl Params {
     pub fn refuse_others(&self, known: &[&[&str]]) -> Result<()> {
         let known = known.concat();
         match self.0.keys().find(|key| !known.contains(&key.as_str())) {
+            Some(key) if known.is_empty() => {
+                Err(ReportError::Usage(format!("{key} is not a parameter here; there are none")))
+            }
             Some(key) => Err(ReportError::Usage(format!("{key} is not a parameter here; use {}", known.join(", ")))),
             None => Ok(()),
         }
@@ -94,8 +97,10 @@ impl Params {
     }
 
     pub async fn event_filter(&self, site: &Site) -> Result<EventFilter> {
-        let [since, until, project, user, kind, min_severity] =
+        let [since, until, project, user, kind, min_severity, expected] =
             EVENT_FILTERS.map(|key| self.get(key).map(str::to_owned));
-        Filters { since, until, project, user, kind, min_severity }.resolve(&site.store, site.config.timezone).await
+        Filters { since, until, project, user, kind, min_severity, expected }
+            .resolve(&site.store, site.config.timezone)
+            .await
     }
 }

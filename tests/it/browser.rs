@@ -123,7 +123,9 @@ fn the_demos_site_works_by_keyboard_in_both_schemes_and_on_a_phone() {
     let light = background();
     browser.emulate(390, 900, "dark");
     assert_ne!(background(), light);
-    for page in ["", "access", "events", "invitations", "deliveries", "project?project=analytics"] {
+    for page in
+        ["", "access", "events", "invitations", "violations", "leavers", "deliveries", "project?project=analytics"]
+    {
         browser.visit(&format!("{site}/{page}"));
         assert_eq!(
             browser.get(&format!("{}/property/scrollWidth", browser.all("html")[0])),
@@ -157,4 +159,28 @@ fn a_large_matrix_is_paged_and_a_project_named_script_is_text() {
     browser.enter("input[name=q]", "<script>");
     browser.enter("thead a", "");
     assert_eq!((browser.texts("h1"), browser.all("script").len()), (vec!["<script>".to_owned()], 0));
+}
+
+#[test]
+#[ignore = "needs Chromium"]
+fn no_column_of_the_report_is_cut_off_on_screen_or_on_paper() {
+    let bed = crate::followup::under_review();
+    bed.after(|org| {
+        org.add_project("customer-data-platform-production-eu-west-1");
+        let address = "someone.with.a.very.long.address@subsidiary.example.com";
+        org.invite("customer-data-platform-production-eu-west-1", address, &["GROUP_DATA_ACCESS_READ_WRITE"]);
+    });
+    bed.run("report --from 1d --out wide").exits(0);
+    let browser = Browser::open(&bed);
+    browser.visit(&format!("file://{}", bed.path("wide/report.html").display()));
+    // The second is A4 on its side, less the margins.
+    for (width, media) in [(1300, "screen"), (1046, "print")] {
+        browser.emulate(width, 1800, "light");
+        browser.post("goog/cdp/execute", json!({"cmd": "Emulation.setEmulatedMedia", "params": {"media": media}}));
+        browser.shoot(&format!("report-{media}"));
+        for table in browser.all("table") {
+            let rect = browser.get(&format!("{table}/rect"));
+            assert!(rect["x"].as_f64().unwrap() + rect["width"].as_f64().unwrap() <= width.into(), "{media}: {rect}");
+        }
+    }
 }

@@ -6,7 +6,7 @@ use crate::delivery::add_people;
 use crate::harness::*;
 
 /// Past its baseline, and sending in a format from then on.
-fn sending(settings: &str) -> Bed {
+pub fn sending(settings: &str) -> Bed {
     let mut org = Org::sized(0, 10, 1);
     org.rename_project("project-0", "prod");
     let bed = Bed::watching(org, "");
@@ -14,7 +14,7 @@ fn sending(settings: &str) -> Bed {
     bed
 }
 
-fn sent(bed: &Bed, change: impl FnOnce(&mut Org)) -> Vec<Value> {
+pub fn sent(bed: &Bed, change: impl FnOnce(&mut Org)) -> Vec<Value> {
     let before = bed.receiver.accepted().len();
     bed.atlas.edit(change);
     bed.run("poll").exits(0);

@@ -404,3 +404,10 @@ impl Bed {
 }
 
 pub const ORG_USERS: &str = "/orgs/a00000000000000000000000/users";
+
+/// An XLSX file of one sheet.
+pub fn workbook(rows: &[Vec<String>]) -> Vec<u8> {
+    let mut workbook = rust_xlsxwriter::Workbook::new();
+    workbook.add_worksheet().write_row_matrix(0, 0, rows.to_vec()).unwrap();
+    workbook.save_to_buffer().unwrap()
+}

@@ -1,4 +1,4 @@
-//! Questions about the past, how answers are printed, and tamper evidence.
+//! Questions about the past, and how answers are printed.
 
 use std::process::Stdio;
 
@@ -116,52 +116,39 @@ fn outside_text_stays_text_and_a_closed_pipe_is_no_error() {
 }
 
 #[test]
-fn verify_finds_each_edited_removed_or_inserted_row() {
-    let bed = Bed::watching(acme(), USERS_ONLY);
-    bed.after(|org| org.grant("prod", User, EVE, OWNER));
-    bed.after(|org| org.grant("prod", User, EVE, &[]));
-    bed.run("backup good.db").exits(0);
-    let eve = "name = 'eve@example.net'";
-    for (tampering, place) in [
-        (
-            "UPDATE events SET body = replace(body, 'eve', 'ivy') WHERE seq = 2".into(),
-            "events row 2 (commit 3) was edited",
-        ),
-        ("DELETE FROM events WHERE seq = 2".into(), "events row 2 was removed"),
-        ("DELETE FROM events WHERE seq = 3".into(), "commit 5 ("),
-        (
-            "INSERT INTO events (commit_seq, body, seal) SELECT 6, body, seal FROM events LIMIT 1".into(),
-            "events row 4 (commit 6) was edited or inserted",
-        ),
-        (
-            format!("UPDATE entries SET body = replace(body, 'OWNER', 'READ_ONLY') WHERE {eve}"),
-            "entries row 7 (commit 3)",
-        ),
-        (format!("UPDATE entries SET until_commit = 4 WHERE {eve}"), "commit 4 ("),
-        (format!("DELETE FROM entries WHERE {eve}"), "commit 3 ("),
-        ("UPDATE entries SET until_commit = 99 WHERE seq = 1".into(), "entries row 1 refers to commit 99"),
-        ("UPDATE listings SET kind = 'database_users' WHERE kind = 'project_users'".into(), "was edited"),
-        ("DELETE FROM coverage WHERE seq = 2".into(), "coverage row 2 was removed"),
-        ("UPDATE commits SET at_ms = at_ms - 1 WHERE seq = 3".into(), "commit 3 ("),
-        ("UPDATE commits SET poll_failed = 1 WHERE seq = 2".into(), "commit 2 ("),
-        ("DELETE FROM commits WHERE seq = 6".to_owned(), "commits row 6 was removed"),
-    ] {
-        std::fs::copy(bed.path("good.db"), bed.path("atlas-audit.db")).unwrap();
-        bed.run("verify").exits(0);
-        bed.sql(&tampering);
-        bed.run("verify").exits(1).says(place);
-    }
+fn an_empty_answer_from_a_dead_daemon_is_a_failure() {
+    let bed = Bed::new(acme());
+    bed.configure("schedule = \"1s\"", USERS_ONLY, "");
+    bed.poll();
+    wait_until("staleness", || bed.run("status").code == Some(1));
+    bed.run(&format!("access --user {EVE}")).exits(1).says("no poll ran");
+    bed.run(&format!("access --user {BOB}")).exits(0).says("warning: blind spot");
+    bed.run("violations").exits(1).says("stale");
+
+    let stale = moment();
+    let (_daemon, site) = crate::site::serving(&bed, "");
+    let uncertain = |query: &str| {
+        get(&format!("{site}/api/v1/access?user={EVE}{query}"), &[]).headers["atlas-audit-uncertain"] == "true"
+    };
+    assert!(uncertain(&format!("&at={stale}")));
+    wait_until("a sure answer", || !uncertain(""));
 }
 
 #[test]
-fn a_head_kept_elsewhere_exposes_a_rolled_back_history() {
-    let bed = Bed::watching(acme(), USERS_ONLY);
-    bed.run("backup earlier.db").exits(0);
-    let event = bed.one("member.added", |org| org.grant("prod", User, EVE, OWNER));
-    let verify = format!("verify --head {}", text(&event, "/chain_head").to_uppercase());
+fn an_empty_answer_about_a_time_without_watching_is_a_failure() {
+    let bed = Bed::watching(acme(), "");
+    let (before, access) = (moment(), |user: &str, at: &str| bed.run(&format!("access --user {user} --at {at}")));
+    bed.configure("", "projects = [\"dev\"]", "");
     bed.poll();
-    bed.run(&verify).exits(0).says("holds the given head");
-    std::fs::copy(bed.path("earlier.db"), bed.path("atlas-audit.db")).unwrap();
-    bed.run("verify").exits(0);
-    bed.run(&verify).exits(1).says("no commit has that head");
+    let during = moment();
+    access(BOB, "now").exits(1).says("not watching prod");
+    access(EVE, "now").exits(0);
+    bed.after(|org| org.grant_org(User, BOB, &[]));
+    access(BOB, "now").exits(0);
+
+    bed.configure("", "", "");
+    bed.after(|org| drop(org.add_project("new")));
+    access(EVE, &during).exits(1).says("not watching prod at");
+    access(EVE, &before).exits(0);
+    access(EVE, "now").exits(0);
 }

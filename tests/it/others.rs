@@ -3,7 +3,7 @@
 use crate::harness::*;
 use crate::review::{AWKWARD, reported};
 
-fn shell(bed: &Bed, script: &str) -> Run {
+pub fn shell(bed: &Bed, script: &str) -> Run {
     Run::of(bed.program("sh").env("HOME", bed.dir.path()).env("LANG", "C.UTF-8").args(["-ec", script]))
 }
 
@@ -74,44 +74,103 @@ fn https_works_through_a_private_ca_and_only_if_it_is_trusted() {
         &format!("ssl.engine = \"enable\"\nssl.pemfile = \"{root}/tls.pem\"\nssl.privkey = \"{root}/tls.key\""),
     );
     sign_in_at(&bed, &format!("https://localhost:{port}"), "private");
-    bed.run("poll").exits(1).says("SSL_CERT_FILE");
+    bed.run("poll").exits(1).says("set ca_file");
     Run::of(bed.command("poll").env("SSL_CERT_FILE", "ca.pem")).exits(0);
+    bed.rewrite_config(USERS_ONLY, &format!("{USERS_ONLY}\nca_file = \"ca.pem\""));
+    bed.run("poll").exits(0);
     bed.run("access").says(ADA);
+    bed.rewrite_config("ca.pem", "ca.key");
+    bed.run("poll").exits(2).says("holds no certificate");
+}
+
+/// TLS in front of the receiver. Asked to CONNECT, it leads to itself, so it is an https proxy too.
+const TLS_FRONT: &str = r#"
+import socket, ssl, sys, threading
+port, receiver = map(int, sys.argv[1:3])
+context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+context.load_cert_chain("tls.pem", "tls.key")
+def serve(client):
+    import select
+    client = context.wrap_socket(client, server_side=True)
+    first = client.recv(65536)
+    tunnel = first.startswith(b"CONNECT")
+    other = socket.create_connection(("127.0.0.1", port if tunnel else receiver))
+    print(first.split()[0].decode(), flush=True)
+    client.sendall(b"HTTP/1.1 200 OK\r\n\r\n") if tunnel else other.sendall(first)
+    while ready := select.select([client, other], [], [])[0]:
+        if not (data := ready[0].recv(65536)):
+            return
+        (other if ready[0] is client else client).sendall(data)
+server = socket.create_server(("127.0.0.1", port))
+print("listening", flush=True)
+while True:
+    threading.Thread(target=serve, args=server.accept()[:1], daemon=True).start()
+"#;
+
+#[test]
+#[ignore = "needs python3 and openssl"]
+fn ca_file_serves_a_receiver_an_https_proxy_and_a_self_signed_server() {
+    let new = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2";
+    let leaf = format!(
+        "{new} -subj /CN=hooks -addext subjectAltName=DNS:localhost,DNS:hooks.invalid -keyout tls.key -out tls.pem"
+    );
+    let plain = "-addext basicConstraints=CA:FALSE";
+    for (certificates, advice) in [
+        (format!("{new} -subj /CN=ca -keyout ca.key -out ca.pem; {leaf} {plain} -CA ca.pem -CAkey ca.key"), None),
+        (format!("{leaf} {plain}; cp tls.pem ca.pem"), None),
+        (format!("{leaf}; cp tls.pem ca.pem"), Some("basicConstraints=CA:FALSE")),
+    ] {
+        let (bed, port) = (Bed::new(acme()), free_port());
+        shell(&bed, &certificates).exits(0);
+        let front = bed.spawn(bed.program("python3").args([
+            "-c",
+            TLS_FRONT,
+            &port.to_string(),
+            &bed.receiver.port().to_string(),
+        ]));
+        front.wait_for("listening");
+        let hook = format!("[webhooks.tls]\nurl = \"https://localhost:{port}/\"");
+        bed.configure("", "", &hook);
+        bed.run("webhooks test tls").exits(1).says("ca_file");
+        bed.configure("", "", &format!("{hook}\nca_file = \"ca.pem\""));
+        if let Some(advice) = advice {
+            bed.run("webhooks test tls").exits(1).says(advice);
+            continue;
+        }
+        bed.run("webhooks test tls").exits(0);
+        bed.rewrite_config(&format!("localhost:{port}"), "hooks.invalid");
+        Run::of(bed.command("webhooks test tls").env("HTTPS_PROXY", format!("https://localhost:{port}"))).exits(0);
+        assert!(front.log().contains("CONNECT") && bed.receiver.accepted().len() == 2);
+    }
 }
 
 #[test]
-#[ignore = "needs prometheus-alertmanager"]
-fn alertmanager_opens_once_and_closes() {
-    let (bed, port) = (Bed::new(acme()), free_port());
-    bed.write("alertmanager.yml", "route: {receiver: none}\nreceivers: [{name: none}]");
-    let flags = format!(
-        "--config.file=alertmanager.yml --storage.path=data --cluster.listen-address= --web.listen-address=127.0.0.1:{port}"
-    );
-    let _server = bed.spawn(bed.program("prometheus-alertmanager").args(flags.split(' ')));
-    wait_for_port(port);
-    let url = format!("http://127.0.0.1:{port}/api/v2/alerts");
-    bed.configure(
-        "",
-        "",
-        &format!(
-            "[webhooks.am]\nurl = \"{url}\"\nmin_severity = \"warning\"\n[policy]\nallowed_domains = [\"example.com\"]"
+#[ignore = "needs nginx and openssl"]
+fn the_nginx_snippet_of_the_docs_serves_the_site() {
+    let (bed, port, token) = (Bed::new(acme()), free_port(), "a-long-enough-token");
+    let (_daemon, site) = crate::site::serving(&bed, &format!("token = \"{token}\""));
+    shell(&bed, "openssl req -x509 -newkey rsa:2048 -nodes -subj /CN=it -addext subjectAltName=DNS:localhost -keyout key.pem -out cert.pem").exits(0);
+    let snippet = include_str!("../../docs/site.md").split("```nginx\n").nth(1).unwrap().split("```").next().unwrap();
+    let root = bed.dir.path().display().to_string();
+    let snippet = snippet
+        .replace("listen 443", &format!("listen 127.0.0.1:{port}"))
+        .replace("http://127.0.0.1:9464", &site)
+        .replace("/etc/ssl/audit", &root);
+    let paths =
+        ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"].map(|kind| format!("{kind}_temp_path {root};")).concat();
+    bed.write(
+        "nginx.conf",
+        format!(
+            "daemon off; master_process off; pid {root}/pid; events {{}} http {{ access_log off; {paths} {snippet} }}"
         ),
     );
-    let firing = || {
-        let alerts: Vec<Value> = serde_json::from_str(&get(&url, &[]).body).unwrap();
-        let mut lines: Vec<_> = alerts
-            .iter()
-            .map(|a| ["/labels/type", "/labels/severity", "/labels/project"].map(|p| text(a, p)).join(" "))
-            .collect();
-        lines.sort();
-        lines
+    let _nginx = bed.spawn(bed.program("/usr/sbin/nginx").args(["-e", "stderr", "-c", &format!("{root}/nginx.conf")]));
+    wait_for_port(port);
+    let curl = |flags: &str| {
+        shell(&bed, &format!("curl -sS --noproxy '*' --cacert cert.pem {flags} https://localhost:{port}/access"))
     };
-    bed.poll();
-    bed.after(|org| org.grant("prod", User, EVE, OWNER));
-    bed.run("deliveries retry --webhook am --since 1h").exits(0).says("Queued 2");
-    assert_eq!(firing(), ["member.added critical prod", "policy.violated warning "]);
-    bed.after(|org| org.grant_org(User, EVE, &[]));
-    assert_eq!(firing(), ["member.added critical prod"]);
+    curl(&format!("-f -u any:{token}")).exits(0).says(ADA);
+    curl("-i").says("401").hides(ADA);
 }
 
 #[test]
@@ -220,4 +279,47 @@ fn clock_jumps_cause_no_storm_and_no_stall() {
         assert_eq!(types(&bed.wait_for("member.added")), ["member.added"]);
     }
     assert!(daemon.log().contains("clock is 400 days off"));
+}
+
+#[test]
+#[ignore = "needs faketime"]
+fn a_date_that_could_be_read_two_ways_is_an_error_only_while_it_matters() {
+    let bed = Bed::watching(acme(), USERS_ONLY);
+    bed.write("people.csv", format!("work_email,end_date\n{ADA},\n{BOB},01/12/2090"));
+    let on = |day: &str| shell(&bed, &format!("faketime {day} {BINARY} leavers --roster people.csv"));
+    on("2089-06-01").hides(BOB).hides("cell");
+    on("2090-06-01").exits(2).says("cell B3 could mean 2090-12-01 or 2090-01-12");
+    on("2091-06-01").exits(1).says(BOB);
+}
+
+#[test]
+#[ignore = "needs LibreOffice"]
+fn a_review_and_a_roster_come_back_through_libreoffice() {
+    let bed = crate::followup::under_review();
+    let convert = |arguments: &str| drop(shell(&bed, &format!("soffice --headless {arguments}")).exits(0));
+    convert("--convert-to fods out/report.xlsx");
+    let document = bed.read("report.fods");
+    assert!(document.contains("cell-content-is-in-list(&quot;keep&quot;;&quot;revoke&quot;)"));
+    // Types into each cell that has the drop-down.
+    let mut parts: Vec<String> = document.split("<table:table-cell").map(Into::into).collect();
+    let mut words = std::iter::once(" Revoke").chain(std::iter::repeat("keep"));
+    for cell in parts.iter_mut().filter(|part| part.split('>').next().unwrap().contains("content-validation-name")) {
+        *cell = cell.replacen(
+            "/>",
+            &format!(" office:value-type=\"string\"><text:p>{}</text:p></table:table-cell>", words.next().unwrap()),
+            1,
+        );
+    }
+    bed.write("back.fods", parts.join("<table:table-cell"));
+    convert("--convert-to xlsx back.fods");
+    // The second sheet, with semicolons, in Windows-1252.
+    convert("--convert-to 'csv:Text - txt - csv (StarCalc):59,34,1,1,,0,false,true,false,false,false,2' back.fods");
+    for file in ["back.xlsx", "back-Assignments.csv"] {
+        let rows = bed.run(&format!("review {file} --format json")).exits(1).rows();
+        assert_eq!((column(&rows, "/state"), text(&rows[0], "/principal/name")), (vec!["outstanding"], ADA), "{file}");
+    }
+
+    bed.write("staff.csv", format!("email,suspended,end_date\n{ADA},FALSE,2099-01-02\n{BOB},FALSE,2020-01-02\ncy@example.com,TRUE,\n{EVE},FALSE,"));
+    convert("--infilter=CSV:44,34,76,1,,1033,false,true --convert-to xlsx staff.csv");
+    assert_eq!(column(&bed.rows("leavers --roster staff.xlsx"), "/principal/name"), [BOB, "cy@example.com"]);
 }

@@ -83,3 +83,48 @@ fn coverage_says_what_was_watched_for_only_part_of_the_period() {
         coverage.lines().skip(1).map(|line| line.split(',').take(2).collect::<Vec<_>>().join(": ")).collect();
     assert_eq!(rows, ["No longer watched: dev", "Not yet watched: source api_keys"]);
 }
+
+#[test]
+fn a_stretch_without_watching_has_its_own_start_and_end() {
+    let bed = Bed::watching(acme(), "");
+    let from = moment();
+    let mut times = Vec::new();
+    for selection in ["projects = [\"prod\"]", ""] {
+        std::thread::sleep(std::time::Duration::from_millis(1100));
+        bed.configure("", selection, "");
+        times.push(moment()[..19].replace('T', " "));
+        bed.poll();
+        times.push(moment()[..19].replace('T', " "));
+    }
+    bed.run(&format!("report --from {from} --out out")).exits(0);
+    let rows = crate::followup::sheet(&bed, "out/coverage.csv");
+    let rows: Vec<_> = rows.iter().filter(|row| row[0].contains("watched")).collect();
+    assert_eq!((rows.len(), &rows[0][..2]), (1, &["Not watched", "dev"].map(String::from)[..]), "{rows:?}");
+    assert!([&times[0], &rows[0][2], &times[1], &times[2], &rows[0][3], &times[3]].is_sorted(), "{rows:?} {times:?}");
+}
+
+#[test]
+fn a_new_projects_members_are_joiners_and_organization_roles_are_privileged() {
+    let mut org = acme();
+    org.permit = Permit::OrgReadOnly;
+    let bed = Bed::watching(org, "");
+    bed.after(|org| {
+        org.add_project("new");
+        org.grant("new", User, BOB, READ);
+        org.grant_org(User, ADA, &["ORG_OWNER"]);
+    });
+    bed.run("report --from 90d --out out").exits(0).says("legacy_invitations").hides("warning").hides("blind spot");
+    assert!(bed.read("out/changes.csv").contains("Joiner,bob@example.com,new,"));
+    assert!(bed.read("out/privileged.csv").contains("Acme,,ada@example.com,user,Organization Owner"));
+    let page = bed.read("out/report.html");
+    assert!(page.contains("The history starts at") && !page.contains("class=\"warning\""));
+}
+
+#[test]
+fn the_page_points_to_the_files_for_long_lists() {
+    let bed = Bed::watching(Org::sized(0, 40, 500), USERS_ONLY);
+    bed.run("report --from 1d --out out").exits(0);
+    let page = bed.read("out/report.html");
+    assert!(page.len() < 3_000_000 && page.contains("of 20000 rows. All are in <a href=\"access.csv\">"));
+    assert_eq!(bed.read("out/assignments.csv").lines().count(), 20_001);
+}

@@ -5,7 +5,7 @@ use std::io::{Read, Write};
 use crate::harness::*;
 
 const TOKEN: &str = "a-long-enough-token";
-const ROUTES: [&str; 13] = [
+const ROUTES: [&str; 16] = [
     "/",
     "/access",
     "/person?user=ada%40example.com",
@@ -13,6 +13,9 @@ const ROUTES: [&str; 13] = [
     "/events",
     "/invitations",
     "/deliveries",
+    "/violations",
+    "/leavers",
+    "/api/v1/violations",
     "/access.csv",
     "/events.csv",
     "/api/v1/access",
@@ -75,7 +78,7 @@ fn names_stay_text_under_a_strict_policy() {
         "/person?user=%22%3E%3Cscript%3E",
         "/events?type=%3Cscript%3E",
     ];
-    for route in ROUTES[..7].iter().chain(&reflected) {
+    for route in ROUTES[..9].iter().chain(&reflected) {
         let page = get(&format!("{site}{route}"), &[]);
         assert!(!page.body.to_lowercase().contains("<script") && !page.body.contains("<img>"), "{route}");
         assert!(page.headers["content-security-policy"].to_str().unwrap().starts_with("default-src 'none'"));

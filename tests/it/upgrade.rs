@@ -3,34 +3,11 @@
 
 use std::fs;
 
-use atlas_audit::simulator::{Member, Status};
-use serde_json::from_value;
-
 use crate::harness::*;
 
 /// The database, and an Atlas that is as it last saw it, a few minutes on.
 pub fn format_1() -> (Bed, Value) {
-    let kept: Value =
-        serde_json::from_slice(&fs::read(in_repository("tests/fixtures/format-1.json")).unwrap()).unwrap();
-    let (mut org, atlas) = (Org::new(0, "Acme"), &kept["atlas"]);
-    let then: chrono::DateTime<chrono::Utc> = text(&kept, "/at").parse().unwrap();
-    org.clock = then + TimeDelta::minutes(5) - chrono::Utc::now();
-    (org.projects, org.feed) =
-        (from_value(atlas["projects"].clone()).unwrap(), from_value(atlas["feed"].clone()).unwrap());
-    org.created = org.projects.keys().map(|id| (id.clone(), then - TimeDelta::days(1))).collect();
-    for it in atlas["members"].as_array().unwrap() {
-        let kind = [User, Key, Account, DatabaseUser, Team]
-            .into_iter()
-            .find(|kind| it["kind"] == format!("{kind:?}"))
-            .unwrap();
-        macro_rules! member {
-            ($($field:ident),*) => { Member { $($field: from_value(it[stringify!($field)].clone()).unwrap(),)* ..Member::default() } };
-        }
-        let status = if it["invited"].is_null() { Status::Active } else { Status::Pending };
-        let member = Member { status, ..member!(id, invited, expires, legacy, last_auth, org_roles, roles, teams) };
-        org.members.insert((kind, text(it, "/name").to_owned()), member);
-    }
-    (0..999).for_each(|_| drop(org.new_id()));
+    let (org, kept) = crate::format_1::kept();
     let bed = Bed::new(org);
     bed.configure("", "", "[policy]\nallowed_domains = [\"example.com\"]");
     fs::copy(in_repository("tests/fixtures/format-1.db"), bed.path("atlas-audit.db")).unwrap();

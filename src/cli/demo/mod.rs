@@ -26,6 +26,8 @@ pub async fn run(args: Args) -> Outcome {
     let secret =
         config::new_signing_secret().map_err(|error| anyhow::anyhow!("cannot make a signing secret: {error}"))?;
     std::fs::write(&file, settings(&atlas, &receiver, secret.expose()))?;
+    let roster = folder.path().join("people.csv");
+    std::fs::write(&roster, past::roster(None))?;
     let config = Config::load(Some(&file), &Environment::default())?;
 
     print::line(
@@ -39,7 +41,12 @@ pub async fn run(args: Args) -> Outcome {
 
     let show = async {
         let _stop_the_daemon = stop.drop_guard_ref();
-        if stop.run_until_cancelled(story::tell(&atlas, &receiver, secret.expose())).await.transpose()?.is_some() {
+        if stop
+            .run_until_cancelled(story::tell(&atlas, &receiver, secret.expose(), &roster))
+            .await
+            .transpose()?
+            .is_some()
+        {
             suggest(&file, &site, args.once)?;
         }
         if !args.once {
@@ -71,6 +78,19 @@ rule = "allowed_domains"
 user = "auditor@example.org"
 reason = "External audit, read only"
 
+[[policy.exceptions]]
+rule = "roster"
+user = "auditor@example.org"
+reason = "External audit, read only"
+
+[roster]
+file = "people.csv"
+
+[[expected]]
+reason = "Vault leases"
+kind = "database_user"
+principal = "v-*"
+
 [http]
 listen = "127.0.0.1:0"
 "#,
@@ -92,8 +112,11 @@ fn suggest(file: &Path, site: &str, once: bool) -> anyhow::Result<()> {
         "access --user noor@example.com",
         "events --since 7d",
         "invitations",
+        "violations",
+        "leavers",
         "diff --from 14d",
         "report --from 28d --out review",
+        "review review/assignments.csv",
         "verify",
     ] {
         print::line(format!("  {program} {command}"))?;

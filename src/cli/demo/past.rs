@@ -41,9 +41,18 @@ pub fn organization() -> Org {
     org.grant("payments-staging", Key, "ciwqzrtk", &["GROUP_CLUSTER_MANAGER"]);
     org.grant("web-shop", Account, "terraform", OWNER);
     org.grant("payments-prod", DatabaseUser, "checkout", &["readWrite"]);
+    org.set_custom_role("payments-prod", "reporting", &["FIND@sales"]);
+    org.grant("payments-prod", DatabaseUser, "finance", &["reporting"]);
     let long_ago = org.now() - TimeDelta::days(75);
     org.member(User, "sam@example.com").last_auth = Some(long_ago);
     org
+}
+
+/// As a directory would export it.
+pub fn roster(leaver: Option<&str>) -> String {
+    let people = "ada elena grace kenji linus maria noor omar priya sam tomas yusuf".split(' ');
+    let row = |name| format!("{name}@example.com,{}\n", if leaver == Some(name) { "DEPROVISIONED" } else { "ACTIVE" });
+    std::iter::once("Login,Status\n".to_owned()).chain(people.map(row)).collect()
 }
 
 fn happen(org: &mut Org, days_ago: i64) {
@@ -61,6 +70,10 @@ fn happen(org: &mut Org, days_ago: i64) {
             .into_iter()
             .for_each(|project| org.grant(project, User, "priya@example.com", READ)),
         16 => org.grant("analytics", DatabaseUser, "dashboards", &["read"]),
+        15 => org.grant("analytics", DatabaseUser, "v-reports-8f3k", &["read"]),
+        13 => org.grant("analytics", DatabaseUser, "v-reports-8f3k", &[]),
+        11 => org.set_network("analytics", "203.0.113.0/24", true),
+        8 => org.add_secret("terraform"),
         14 => org.grant("payments-prod", User, "kenji@example.com", &["GROUP_DATA_ACCESS_ADMIN"]),
         12 => org.grant("payments-prod", User, "kenji@example.com", &[]),
         10 => org.invite("web-shop", "elena@example.com", WRITE),

@@ -18,10 +18,10 @@ struct Audience<'a> {
     seen: usize,
 }
 
-pub async fn tell(atlas: &Atlas, receiver: &Receiver, secret: &str) -> anyhow::Result<()> {
+pub async fn tell(atlas: &Atlas, receiver: &Receiver, secret: &str, roster: &std::path::Path) -> anyhow::Result<()> {
     let mut audience = Audience { receiver, secret, seen: 0 };
     type Scene = (&'static str, fn(&mut Org), EventType);
-    let scenes: [Scene; 5] = [
+    let scenes: [Scene; 8] = [
         (
             "Someone from outside the company is invited to production.",
             |org| org.invite("payments-prod", "contractor@example.net", &["GROUP_READ_ONLY"]),
@@ -51,6 +51,21 @@ pub async fn tell(atlas: &Atlas, receiver: &Receiver, secret: &str) -> anyhow::R
             },
             EventType::AccessTransient,
         ),
+        (
+            "A database role that an application holds is widened. No user changes.",
+            |org| org.set_custom_role("payments-prod", "reporting", &["FIND@sales", "atlasAdmin"]),
+            EventType::RoleChanged,
+        ),
+        (
+            "Production is opened to the internet.",
+            |org| org.set_network("payments-prod", "0.0.0.0/0", true),
+            EventType::NetworkAdded,
+        ),
+        (
+            "The identity provider's groups are mapped to a new role. Only the activity feed shows that.",
+            |org| org.log("ROLE_MAPPING_CREATED", None, None),
+            EventType::SettingChanged,
+        ),
     ];
     atlas.edit(|org| org.actor = "grace@example.com".to_owned());
     for (number, (caption, change, expected)) in (1..).zip(scenes) {
@@ -59,7 +74,12 @@ pub async fn tell(atlas: &Atlas, receiver: &Receiver, secret: &str) -> anyhow::R
         audience.wait_for(expected).await?;
     }
 
-    print::line("\n6. Atlas has an outage, and answers every request with a maintenance page.")?;
+    print::line("\n9. Someone leaves the company. The directory knows, and Atlas does not.")?;
+    let export = roster.with_extension("new");
+    std::fs::write(&export, super::past::roster(Some("linus"))).and_then(|()| std::fs::rename(&export, roster))?;
+    audience.wait_for(EventType::PolicyViolated).await?;
+
+    print::line("\n10. Atlas has an outage, and answers every request with a maintenance page.")?;
     atlas.intercept(|_, _| Some(Answer::with(200, "<html>Back soon</html>")));
     let mut told = audience.wait_for(EventType::AuditFailing).await?;
     atlas.intercept(|_, _| None);

@@ -69,6 +69,8 @@ impl<'a> Examination<'a> {
                 projects.dedup();
                 event.data.affected_projects = Some(projects);
             }
+            // A violation that version 0.1 opened has no `paths`, by which Alertmanager's labels stay as they were.
+            event.data.paths.take_if(|_| told.is_some_and(|told| told.data.paths.is_none()));
             if !sure.is_empty()
                 && told.is_none_or(|told| event.data.principal.is_some() && conditions::has_spread(told, &event))
             {

@@ -5,8 +5,8 @@ use std::collections::BTreeSet;
 use super::{Breach, Examination, Sighting, condition_prefix};
 use crate::model::sources::network_access;
 use crate::model::{
-    Data, Employment, Entry, Event, EventType, Exception, Holdings, Kind, Named, Place, PrincipalKind, Rule, Setting,
-    Severity, Status, Via, ViaKind, access, role, text,
+    Data, Employment, Entry, Event, EventType, Holdings, Kind, Named, Place, PrincipalKind, Rule, Setting, Severity,
+    Status, Via, ViaKind, access, role, text,
 };
 
 /// What an exception is held against.
@@ -29,9 +29,15 @@ impl Examination<'_> {
             let basis =
                 || [at(path.listing)].into_iter().chain(is_by_team.then(|| at(Kind::ProjectTeams))).collect::<Vec<_>>();
             for rule in self.rules_broken_by(person) {
-                let roles = path.role.into_iter().chain(path.through.filter(|_| !is_by_team).map(String::as_str));
-                let is_privileged = roles.into_iter().any(|role| policy.is_privileged(role));
-                self.person(rule, person, here, basis(), Some(path.via(self.org)), is_privileged);
+                let org_role = path.through.filter(|_| !is_by_team).map(String::as_str);
+                self.person(
+                    rule,
+                    person,
+                    here,
+                    basis(),
+                    Some(path.via(self.org)),
+                    path.role.into_iter().chain(org_role).collect(),
+                );
             }
             if policy.max_owners.is_some() && person.status != Status::Pending && path.role == Some(role::PROJECT_OWNER)
             {
@@ -101,7 +107,7 @@ impl Examination<'_> {
                     .filter(|(scope, kind)| self.context.listings.counts(scope, *kind))
                     .chain([at(Kind::OrgUsers)])
                     .collect();
-                self.person(rule, person, None, basis, None, policy.any_privileged(&person.roles));
+                self.person(rule, person, None, basis, None, person.roles.iter().map(String::as_str).collect());
             }
         }
         for held in org.of(Kind::OrgServiceAccounts) {
@@ -146,9 +152,10 @@ impl Examination<'_> {
         project: Option<&Named>,
         basis: Vec<Place>,
         via: Option<Via>,
-        is_privileged: bool,
+        mut roles: Vec<&str>,
     ) {
         let sighting = self.sighting(rule, Case { who: Some(person), item: None, project }, basis);
+        roles.retain(|role| rule == Rule::Roster && self.context.settings.policy.is_privileged(role));
         let (org, roster, sign_ins) = (&self.org.scope, self.roster, &self.context.gathered.sign_ins);
         let describe = || {
             let why = match (rule, roster.map(|roster| roster.look_up(&person.name).0)) {
@@ -166,7 +173,12 @@ impl Examination<'_> {
         };
         let Some(event) = self.breach(rule, &person.name.to_lowercase(), sighting, describe) else { return };
         if rule == Rule::Roster {
-            event.severity = event.severity.max(if is_privileged { Severity::Critical } else { Severity::Warning });
+            for role in roles {
+                let held = event.data.roles.get_or_insert_default();
+                held.before.insert(role.to_owned());
+                held.after.insert(role.to_owned());
+                event.severity = Severity::Critical;
+            }
             let way = project.zip(via.as_ref()).map(|(project, via)| format!("{} {}", project.name, via.phrase()));
             let ways = event.data.detail.get_or_insert_default();
             let way = way.unwrap_or_else(|| format!("the organization as {}", role::console_names(&person.roles)));
@@ -204,17 +216,7 @@ impl Examination<'_> {
     }
 
     fn is_excused(&self, rule: Rule, case: Case) -> bool {
-        let fits = |exception: &Exception| {
-            // An exception for someone in one project covers their place in the organization too.
-            let is_there = case.project.map_or(exception.user.is_some(), |project| exception.names(project));
-            exception.user.as_ref().is_none_or(|user| case.who.is_some_and(|who| who.goes_by(user)))
-                && exception
-                    .item
-                    .as_ref()
-                    .is_none_or(|item| case.item.is_some_and(|own| own.eq_ignore_ascii_case(item)))
-                && (exception.project.is_none() || is_there)
-        };
-        self.context.settings.policy.exceptions_to(rule, self.context.now).any(fits)
+        self.context.settings.policy.excuses(rule, case.who, case.item, case.project, self.context.now)
     }
 
     fn key(&self, rule: Rule, subject: &str) -> String {

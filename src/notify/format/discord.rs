@@ -20,14 +20,20 @@ pub fn body(note: &Note) -> Option<String> {
     };
     let embed = json!({"title": note.title, "description": description, "color": color});
     let fits = description.encode_utf16().count() <= LONGEST_DESCRIPTION;
-    fits.then(|| json!({"embeds": [embed], "allowed_mentions": {"parse": []}}).to_string())
+    let mut body = json!({"embeds": [embed], "allowed_mentions": {"parse": []}});
+    if !note.is_single() {
+        body["content"] = json!(escape(&note.headline()));
+    }
+    fits.then(|| body.to_string())
 }
 
 fn line(line: &Line) -> String {
-    let escape = |c: char| ["\\*_~`|[]<>".contains(c).then_some('\\'), Some(c)];
-    let text: String = defuse(&line.text).chars().flat_map(escape).flatten().collect();
     let link = line.link.as_ref().map(|link| format!(" [Open in Atlas]({link})")).unwrap_or_default();
-    format!("**{}:** {text}{link}", line.label())
+    format!("**{}:** {}{link}", line.label(), escape(&line.text))
+}
+
+fn escape(text: &str) -> String {
+    defuse(text).chars().flat_map(|c| ["\\*_~`|[]<>".contains(c).then_some('\\'), Some(c)]).flatten().collect()
 }
 
 /// A 429's body has the wait in fractional seconds.

@@ -12,6 +12,7 @@ pub fn body(note: &Note) -> Option<String> {
         let link = line.link.as_ref().map(|link| format!(" <{link}|Open in Atlas>")).unwrap_or_default();
         format!("{}: {}{link}", line.label(), without_angles(&line.text))
     };
-    let lines = [format!("*{}*", note.title)].into_iter().chain(note.lines.iter().map(line)).chain(note.footer.clone());
+    // The title comes last, since a notification shows only the start.
+    let lines = note.lines.iter().map(line).chain(note.footer.clone()).chain([format!("_{}_", note.title)]);
     Some(json!({"text": lines.collect::<Vec<_>>().join("\n")}).to_string()).filter(|body| body.len() <= MOST_BYTES)
 }

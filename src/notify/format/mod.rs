@@ -5,16 +5,18 @@ pub mod discord;
 mod google_chat;
 mod pagerduty;
 mod slack;
-pub mod teams;
-mod template;
+mod teams;
+pub mod template;
 #[cfg(test)]
 mod tests;
 
 use std::time::Duration;
 
+use chrono::TimeDelta;
+
 use super::gather::{self, Note};
 use crate::config::{Endpoint, Format, Secret};
-use crate::model::{self, Data, Event, EventType, Severity, Time};
+use crate::model::{self, Event, Time};
 
 /// One request to make.
 pub struct Message {
@@ -25,13 +27,17 @@ pub struct Message {
 }
 
 impl Message {
-    pub fn body(&self, endpoint: &Endpoint, first: &Event) -> Result<String, String> {
-        self.gathered.clone().map_or_else(|| body(endpoint, first), Ok)
+    /// `events` are those that it covers.
+    pub fn body(&self, endpoint: &Endpoint, events: &[&Event]) -> Result<String, String> {
+        self.gathered.clone().map_or_else(|| body(endpoint, events), Ok)
     }
 }
 
-fn chat(format: Format) -> Option<fn(&Note) -> Option<String>> {
+type Dress = fn(&Note) -> Option<String>;
+
+fn chat(format: Format, starts_a_workflow: bool) -> Option<Dress> {
     match format {
+        Format::Slack if starts_a_workflow => Some(slack::workflow),
         Format::Slack => Some(slack::body),
         Format::Teams => Some(teams::body),
         Format::Discord => Some(discord::body),
@@ -42,7 +48,7 @@ fn chat(format: Format) -> Option<fn(&Note) -> Option<String>> {
 
 /// How much of a queue to take at once.
 pub fn batch_size(format: Format) -> u32 {
-    if chat(format).is_some() { 5000 } else { 500 }
+    if format.is_chat() { 5000 } else { 500 }
 }
 
 /// At most this many requests in this long.
@@ -58,43 +64,56 @@ pub fn rate_limit(format: Format) -> Option<(usize, Duration)> {
 }
 
 pub fn adjust_url(format: Format, url: &mut url::Url) {
-    if format == Format::Discord && !url.query_pairs().any(|(key, _)| key == "wait") {
-        // Otherwise Discord answers before it has saved the message.
-        url.query_pairs_mut().append_pair("wait", "true");
-    } else if format == Format::Alertmanager && url.path() == "/" {
-        url.set_path("/api/v2/alerts");
+    let path = url.path().trim_end_matches('/').to_owned();
+    match format {
+        Format::Discord => {
+            // Without a version, Discord takes a deprecated one.
+            url.set_path(&path.replacen("/api/webhooks/", "/api/v10/webhooks/", 1));
+            if !url.query_pairs().any(|(key, _)| key == "wait") {
+                // Otherwise Discord answers before it has saved the message.
+                url.query_pairs_mut().append_pair("wait", "true");
+            }
+        }
+        // Its own address, with or without a path prefix, leads to the API.
+        Format::Alertmanager if !path.contains("/api/") && !path.ends_with("/alerts") => {
+            url.set_path(&format!("{path}/api/v2/alerts"))
+        }
+        Format::Alertmanager => url.set_path(&path),
+        _ => {}
     }
 }
 
-pub fn compose(format: Format, events: &[&Event], now: Time) -> Vec<Message> {
-    match chat(format) {
-        Some(dress) => gather::messages(events, now, dress)
-            .into_iter()
-            .map(|(body, covers)| Message { covers, gathered: Some(body) })
-            .collect(),
-        None => (0..events.len()).map(|index| Message { covers: vec![index], gathered: None }).collect(),
+pub fn compose(endpoint: &Endpoint, events: &[&Event], now: Time, is_digest: bool) -> Vec<Message> {
+    let ungathered = |covers| Message { covers, gathered: None };
+    match chat(endpoint.format, endpoint.starts_a_workflow()) {
+        Some(dress) => gathered(dress, events, now, is_digest),
+        None if endpoint.format == Format::Pagerduty => {
+            gather::actions(events, TimeDelta::zero()).into_iter().map(ungathered).collect()
+        }
+        None => (0..events.len()).map(|index| ungathered(vec![index])).collect(),
     }
 }
 
-/// The body that delivers one event alone.
-pub fn body(endpoint: &Endpoint, event: &Event) -> Result<String, String> {
-    let now = model::now();
+fn gathered(dress: Dress, events: &[&Event], now: Time, is_digest: bool) -> Vec<Message> {
+    gather::messages(events, now, is_digest, dress)
+        .into_iter()
+        .map(|(body, covers)| Message { covers, gathered: Some(body) })
+        .collect()
+}
+
+/// The body of one request. Only PagerDuty and Alertmanager take more than one event here.
+pub fn body(endpoint: &Endpoint, events: &[&Event]) -> Result<String, String> {
+    let (now, unfit) = (model::now(), || "it does not fit".to_owned());
+    let event = events.first().ok_or_else(unfit)?;
     match endpoint.format {
         Format::Json => serde_json::to_string(event).map_err(|error| error.to_string()),
-        Format::Pagerduty => Ok(pagerduty::body(event, endpoint.routing_key.as_ref().map_or("", Secret::expose))),
-        Format::Alertmanager => Ok(alertmanager::body(event, now)),
+        Format::Pagerduty => {
+            pagerduty::body(events, endpoint.routing_key.as_ref().map_or("", Secret::expose)).ok_or_else(unfit)
+        }
+        Format::Alertmanager => Ok(alertmanager::body(events, now, endpoint.lease)),
         Format::Template => template::body(endpoint.template.as_deref().unwrap_or_default(), event),
-        chat => compose(chat, &[event], now)
-            .pop()
-            .and_then(|message| message.gathered)
-            .ok_or_else(|| "it does not fit".to_owned()),
+        _ => compose(endpoint, events, now, false).pop().and_then(|message| message.gathered).ok_or_else(unfit),
     }
-}
-
-/// An event that nobody can take for a real one.
-pub fn sample(webhook: &str) -> Event {
-    let summary = format!("[TEST] This is a test of webhook {webhook}. Nothing changed in Atlas");
-    Event::new(EventType::WebhookTest, Severity::Info, &summary, Data::default(), model::now())
 }
 
 /// Breaks up what a chat service would turn into a mention or a link by itself, with a zero-width space.

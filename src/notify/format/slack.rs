@@ -2,10 +2,12 @@
 
 use serde_json::{Value, json};
 
-use super::defuse;
+use super::{defuse, without_angles};
 use crate::notify::gather::Note;
 
 const LONGEST_SECTION: usize = 3000;
+/// A message of much over 10,000 characters is refused, whatever its blocks.
+const MOST_BYTES: usize = 10_000;
 
 pub fn body(note: &Note) -> Option<String> {
     let plain = |text: &str| json!({"type": "plain_text", "text": escape(text), "emoji": false});
@@ -18,15 +20,23 @@ pub fn body(note: &Note) -> Option<String> {
         }));
     }
     blocks.extend(note.footer.as_ref().map(|footer| json!({"type": "section", "text": plain(footer)})));
-    let preview = match note.lines {
-        [only] if note.footer.is_none() => &only.text,
-        _ => &note.title,
-    };
-    let fits = blocks.len() <= 50;
-    fits.then(|| {
-        json!({"text": escape(&defuse(preview)), "mrkdwn": false, "unfurl_links": false, "blocks": Value::from(blocks)})
-            .to_string()
-    })
+    let (fits, preview) = (blocks.len() <= 50, escape(&defuse(&note.headline())));
+    let body =
+        json!({"text": preview, "mrkdwn": false, "unfurl_links": false, "blocks": Value::from(blocks)}).to_string();
+    Some(body).filter(|body| fits && body.len() <= MOST_BYTES)
+}
+
+/// A workflow takes flat variables, and no blocks.
+pub fn workflow(note: &Note) -> Option<String> {
+    let first = note.lines.first()?;
+    let lines = note
+        .lines
+        .iter()
+        .map(|line| format!("{}: {}", line.label(), without_angles(&line.text)))
+        .chain(note.footer.clone());
+    let (text, link) = (lines.collect::<Vec<_>>().join("\n"), first.link.as_deref().unwrap_or_default());
+    let body = json!({"text": text, "title": note.title, "severity": first.severity, "link": link}).to_string();
+    Some(body).filter(|body| body.len() <= MOST_BYTES)
 }
 
 /// Stops before the limit rather than inside an entity.

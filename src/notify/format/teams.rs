@@ -18,7 +18,11 @@ pub fn body(note: &Note) -> Option<String> {
     );
     let card = json!({"type": "AdaptiveCard", "version": "1.4", "msteams": {"width": "Full"}, "body": elements});
     let attachment = json!({"contentType": "application/vnd.microsoft.card.adaptive", "content": card});
-    Some(json!({"type": "message", "attachments": [attachment]}).to_string()).filter(|body| body.len() <= MOST_BYTES)
+    let mut body = json!({"type": "message", "attachments": [attachment]});
+    if !note.is_single() {
+        body["summary"] = json!(super::without_angles(&note.headline()));
+    }
+    Some(body.to_string()).filter(|body| body.len() <= MOST_BYTES)
 }
 
 fn line(line: &Line) -> Value {
@@ -35,9 +39,4 @@ fn line(line: &Line) -> Value {
         json!({"type": "TextRun", "text": "Open in Atlas", "color": "Accent", "selectAction": {"type": "Action.OpenUrl", "url": url}})
     }));
     json!({"type": "RichTextBlock", "inlines": runs})
-}
-
-/// The retired connectors answer 200 with the error in the body.
-pub fn reports_failure(reply: &str) -> bool {
-    ["delivery failed", "returned HTTP error"].iter().any(|sign| reply.contains(sign))
 }

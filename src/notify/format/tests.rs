@@ -3,7 +3,7 @@ use proptest::test_runner::RngSeed;
 use serde_json::Value;
 
 use super::*;
-use crate::model::{Named, Principal, PrincipalKind, ScopeId};
+use crate::model::{Data, EventType, Named, Principal, PrincipalKind, ScopeId, Severity};
 
 const LINK: &str = "https://cloud.mongodb.com/v2/5f0c#/access";
 
@@ -46,7 +46,7 @@ fn hostile_events() -> impl Strategy<Value = Vec<Event>> {
 
 /// The parsed bodies, having checked that they are few and deliver every event exactly once.
 fn bodies(format: Format, events: &[Event]) -> Vec<Value> {
-    let messages = compose(format, &events.iter().collect::<Vec<_>>(), model::now());
+    let messages = gathered(chat(format, false).unwrap(), &events.iter().collect::<Vec<_>>(), model::now(), false);
     let mut covered: Vec<usize> = messages.iter().flat_map(|message| message.covers.clone()).collect();
     covered.sort_unstable();
     assert_eq!(covered, Vec::from_iter(0..events.len()));
@@ -72,7 +72,7 @@ proptest! {
         for body in bodies(Format::Slack, &events) {
             assert_inert(body["text"].as_str().unwrap());
             let blocks = body["blocks"].as_array().unwrap();
-            assert!(blocks.len() <= 50 && length(&blocks[0]["text"]["text"]) <= 150);
+            assert!(body.to_string().len() <= 10_000 && blocks.len() <= 50 && length(&blocks[0]["text"]["text"]) <= 150);
             for block in blocks.iter().filter(|block| block["type"] == "section") {
                 assert_eq!(block["text"]["type"], "plain_text");
                 assert!(length(&block["text"]["text"]) <= 3000 && !block["text"]["text"].as_str().unwrap().contains(['<', '>']));
@@ -97,6 +97,7 @@ proptest! {
     fn discord_stays_text_and_within_limits(events in hostile_events()) {
         for body in bodies(Format::Discord, &events) {
             let embed = &body["embeds"][0];
+            assert_inert(body["content"].as_str().unwrap_or_default());
             assert_eq!(body["allowed_mentions"]["parse"], serde_json::json!([]));
             assert!(length(&embed["title"]) <= 256 && length(&embed["description"]) <= 4096);
             assert_inert(embed["description"].as_str().unwrap());
@@ -115,9 +116,9 @@ proptest! {
     fn single_event_formats_stay_text_and_within_limits(name in hostile_name()) {
         let mut event = event("ada@example.com", &name, Severity::Critical);
         event.data.condition = Some(name.clone());
-        let page: Value = serde_json::from_str(&pagerduty::body(&event, "key")).unwrap();
+        let page: Value = serde_json::from_str(&pagerduty::body(&[&event], "key").unwrap()).unwrap();
         assert!(length(&page["payload"]["summary"]) <= 1024 && length(&page["dedup_key"]) <= 255);
-        assert_inert(&alertmanager::body(&event, model::now()));
+        assert_inert(&alertmanager::body(&[&event], model::now(), TimeDelta::zero()));
 
         let own = r#"{"a": {{ data.project.name }}, "b": "\"<{{ data.project.name }}>{{ data.actor.name }}", "c": {{ data.actor }}}"#;
         let own: Value = serde_json::from_str(&template::body(own, &event).unwrap()).unwrap();

@@ -1,11 +1,10 @@
 //! The sheets about the period's end.
 
-use super::{Clock, Sheet};
-use crate::model::{EventType, Invitation, Policy, Principal, PrincipalKind, role};
-use crate::report::invitations::Collector;
-use crate::report::view::View;
-use crate::report::{Result, log};
-use crate::store::{EventFilter, Store};
+use super::{Sheet, Subject};
+use crate::model::{EventType, Invitation, Principal, PrincipalKind, access, role};
+use crate::report::assignments::{self, Assignment};
+use crate::report::{Result, invitations, log};
+use crate::store::EventFilter;
 
 macro_rules! columns {
     ($($last:literal),*) => {
@@ -13,8 +12,9 @@ macro_rules! columns {
     };
 }
 
-/// Access, privileged access, organization roles and open invitations.
-pub async fn sheets(store: &Store, view: &View, policy: &Policy, clock: Clock) -> Result<[Sheet; 4]> {
+/// Access, privileged access, organization roles and open invitations, and the assignments from the same read.
+pub async fn sheets(subject: &Subject<'_>) -> Result<([Sheet; 4], Vec<Assignment>)> {
+    let (Subject { store, view, clock, .. }, policy) = (*subject, &subject.config.policy);
     let sign_ins = store.read().await?.sign_ins().await?;
     let last_sign_in = |who: &Principal| match sign_ins.get(&who.id) {
         None if who.kind == PrincipalKind::User => "unknown".to_owned(),
@@ -37,11 +37,29 @@ pub async fn sheets(store: &Store, view: &View, policy: &Policy, clock: Clock) -
             .cloned()
             .unwrap_or_default()
     };
-    let who = |who: &Principal| [who.name.clone(), who.kind.to_string().replace('_', " ")];
+    let who = |who: &Principal| [who.title(), who.kind.to_string().replace('_', " ")];
 
-    let (mut all, mut privileged, mut collector) = (Vec::new(), Vec::new(), Collector::default());
+    let (mut all, mut privileged) = (Vec::new(), Vec::new());
+    for (org, principal, held) in view.org_members() {
+        for name in held.entry.roles.iter().filter(|name| policy.is_privileged(name)) {
+            let mut row = vec![org.name.clone(), String::new()];
+            row.extend(who(&principal));
+            row.extend([
+                role::console_name(name),
+                "organization".to_owned(),
+                held.entry.status.to_string(),
+                clock.show(held.since(name)),
+            ]);
+            row.extend([inviter(&principal, held.entry.invitation.as_ref()), last_sign_in(&principal)]);
+            privileged.push(row);
+        }
+    }
+    let (mut collector, mut held) = (invitations::Collector::default(), assignments::Collector::new(view, policy));
     for (org, project) in view.projects() {
-        for grant in collector.read(view, org, project).await? {
+        let project = view.filled(org, project).await?;
+        collector.add(org, Some(&project), view.at);
+        held.add(org, &project);
+        for grant in access::grants(org, &project, view.at) {
             let mut row = vec![grant.organization.name.clone(), grant.project.name.clone()];
             row.extend(who(&grant.principal));
             row.extend([grant.role_name(), grant.via.label(), grant.status.to_string(), clock.show(grant.since)]);
@@ -70,7 +88,7 @@ pub async fn sheets(store: &Store, view: &View, policy: &Policy, clock: Clock) -
             expires,
         ]
     });
-    Ok([
+    let sheets = [
         Sheet {
             file: "access",
             title: "Access review",
@@ -82,7 +100,7 @@ pub async fn sheets(store: &Store, view: &View, policy: &Policy, clock: Clock) -
         Sheet {
             file: "privileged",
             title: "Privileged access",
-            about: "The privileged roles at the period's end.",
+            about: "The privileged roles at the period's end: those in the organization, then those in each project.",
             columns: columns!(),
             rows: privileged,
         },
@@ -100,5 +118,6 @@ pub async fn sheets(store: &Store, view: &View, policy: &Policy, clock: Clock) -
             columns: &["Organization", "Project", "Who", "Roles", "Invited by", "Invited", "Expires"],
             rows: invitations.collect(),
         },
-    ])
+    ];
+    Ok((sheets, held.finish()))
 }

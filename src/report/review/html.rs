@@ -2,8 +2,12 @@
 
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 
+use super::assignments::LINK;
 use super::{Review, Sheet};
 use crate::model::text;
+
+/// How many bytes of rows the page shows of the sheet to be filled in, and of each other one. It stays under 3 MB.
+const ROOM: [usize; 2] = [1_400_000, 150_000];
 
 pub fn render(review: &Review) -> String {
     let (summary, sheets) = review.sheets.split_at(1);
@@ -20,10 +24,12 @@ pub fn render(review: &Review) -> String {
             }
             body {
                 h1 { "MongoDB Atlas access review" }
-                @for warning in &review.warnings { p.warning { strong { "Note: " } (warning) } }
-                dl { @for (name, value) in facts.filter(|(name, _)| *name != "Warning") { dt { (name) } dd { (value) } } }
+                @for caveat in &review.caveats {
+                    @if caveat.is_doubt { p.warning { strong { "Warning: " } (caveat.text) } } @else { p.note { (caveat.text) } }
+                }
+                dl { @for (name, value) in facts.filter(|(name, _)| !["Warning", "Note"].contains(&name.as_str())) { dt { (name) } dd { (value) } } }
                 nav { @for sheet in sheets { a href={ "#" (sheet.file) } { b { (sheet.rows.len()) } (sheet.title) } } }
-                @for sheet in sheets { (section(sheet)) }
+                @for (index, sheet) in sheets.iter().enumerate() { (section(sheet, ROOM[index.min(1)])) }
                 footer {
                     "To check the files, run " code { "sha256sum -c SHA256SUMS" } " in their folder. To check that the history is the one \
                     that this report was written from, run " code { "atlas-audit verify --head " (review.head) } "."
@@ -34,24 +40,44 @@ pub fn render(review: &Review) -> String {
     .into_string()
 }
 
-fn section(sheet: &Sheet) -> Markup {
-    // Short values, such as addresses and times, read badly when they wrap.
-    let class = |cell: &str| match cell {
-        _ if cell.starts_with("evt_") => Some("id"),
-        _ if cell.len() > 32 => Some("long"),
-        _ if cell.len() < 20 => Some("short"),
-        _ => None,
-    };
+fn section(sheet: &Sheet, mut room: usize) -> Markup {
+    // To leave room for the decisions: what only `review` reads, and an organization that is the same in every row.
+    let is_constant = |column: usize| sheet.rows.iter().all(|row| row.get(column) == sheet.rows[0].get(column));
+    let is_shown =
+        |(index, title): &(usize, &&str)| **title != "As of" && !(**title == "Organization" && is_constant(*index));
+    let columns: Vec<(usize, &&str)> = sheet.columns.iter().enumerate().filter(is_shown).collect();
+    let row = |cells: &Vec<String>| html! { tr { @for (index, title) in &columns { (cell(title, cells.get(*index).map_or("", String::as_str))) } } };
+    let fits = |row: &Markup| room.checked_sub(row.0.len()).map(|left| room = left).is_some();
+    let rows: Vec<Markup> = sheet.rows.iter().map(row).take_while(fits).collect();
     html! {
         section id=(sheet.file) {
             h2 { (sheet.title) }
             p.about { (sheet.about) }
+            @if rows.len() < sheet.rows.len() {
+                p.note {
+                    "These are the first " (rows.len()) " of " (sheet.rows.len()) " rows. All are in "
+                    a href={ (sheet.file) ".csv" } { (sheet.file) ".csv" } " and " a href="report.xlsx" { "report.xlsx" } "."
+                }
+            }
             @if sheet.rows.is_empty() { p { "None." } } @else {
                 table {
-                    thead { tr { @for column in sheet.columns { th scope="col" { (column) } } } }
-                    tbody { @for row in &sheet.rows { tr { @for cell in row { td class=[class(cell)] { (text::one_line(cell)) } } } } }
+                    thead { tr { @for (_, title) in &columns { th scope="col" { (title) } } } }
+                    tbody { @for row in rows { (row) } }
                 }
             }
         }
+    }
+}
+
+/// Words stay whole. Anything long enough to push the last columns off the page may break anywhere.
+fn cell(title: &str, text: &str) -> Markup {
+    let class = match text {
+        _ if ["Id", "Event"].contains(&title) => Some("id"),
+        _ if text.split(' ').any(|word| word.len() > 16) => Some("long"),
+        _ => None,
+    };
+    html! {
+        @if title == LINK && !text.is_empty() { td { a href=(text) { "Atlas" } } }
+        @else { td class=[class] { (text::one_line(text)) } }
     }
 }

@@ -1,7 +1,10 @@
 //! Evidence for an access review: the same sheets as HTML, as a workbook and as CSVs, under one manifest.
 
 mod access;
+mod assignments;
+mod coverage;
 mod html;
+mod leavers;
 mod period;
 mod workbook;
 
@@ -9,14 +12,18 @@ use std::fs;
 use std::io::Write;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::Path;
+use std::sync::Arc;
 
 use chrono_tz::Tz;
 use sha2::{Digest, Sha256};
 
+use super::caveats::Caveat;
 use super::output::{BOM, write_csv};
 use super::view::{Question, View};
-use super::{ReportError, Result};
-use crate::model::{self, Policy, Time, text};
+use super::{ReportError, Result, violations};
+use crate::config::Config;
+use crate::model::{self, Roster, Time, text};
+use crate::roster::RosterFile;
 use crate::store::Store;
 
 pub struct Sheet {
@@ -34,9 +41,21 @@ pub struct Review {
     sheets: Vec<Sheet>,
     period: String,
     /// What the reader must know before relying on it.
-    pub warnings: Vec<String>,
+    pub caveats: Vec<Caveat>,
     pub head: String,
     pub is_verified: bool,
+}
+
+/// What the sheets are made from.
+#[derive(Clone, Copy)]
+struct Subject<'a> {
+    store: &'a Store,
+    config: &'a Config,
+    from: Time,
+    /// The period's end.
+    view: &'a View,
+    roster: Option<&'a Roster>,
+    clock: Clock,
 }
 
 /// Writes times in the report's zone.
@@ -50,21 +69,38 @@ impl Clock {
 }
 
 impl Review {
-    pub async fn gather(store: &Store, policy: &Policy, timezone: Tz, from: Time, to: Time) -> Result<Self> {
-        let clock = Clock(timezone);
+    pub async fn gather(store: &Store, config: &Config, from: Time, to: Time) -> Result<Self> {
+        let checked = store.clone();
+        let verdict = tokio::spawn(async move { checked.read().await?.verify(None).await });
         let view = View::open(store, Question { at: Some(to), ..Question::default() }).await?;
-        let verdict = store.read().await?.verify(None).await?;
-        let [access, privileged, organization, invitations] = access::sheets(store, &view, policy, clock).await?;
-        let changes = period::changes(store, from, to, clock).await?;
-        let violations = period::violations(store, from, to, clock).await?;
-        let (coverage, polls, blind) = period::coverage(store, &view, from, clock).await?;
+        let at_the_end = |it: &Caveat| Caveat { text: format!("At the period's end, {}.", it.text), ..it.clone() };
+        let mut caveats: Vec<Caveat> = view.caveats.iter().map(at_the_end).collect();
+        let mut roster = None;
+        if let Some(settings) = config.roster.clone() {
+            let read = super::leavers::roster(Arc::new(RosterFile::new(settings)), Some(store)).await;
+            roster = read.map_err(|why| caveats.push(Caveat::doubt(&format!("Leavers may be missing: {why}.")))).ok();
+        }
 
-        let mut warnings: Vec<String> =
-            view.caveats.iter().map(|caveat| format!("At the period's end, {}.", caveat.text)).collect();
+        let (clock, policy) = (Clock(config.timezone), &config.policy);
+        let subject = Subject { store, config, from, view: &view, roster: roster.as_deref(), clock };
+        let ([access, privileged, organization, invitations], held) = access::sheets(&subject).await?;
+        let broken = violations::until(store, Some(to)).await?;
+        let assignments = assignments::sheet(&subject, &held).await?;
+        let leavers = leavers::sheet(&subject, &held, &broken).await?;
+        let (changes, violations) = (period::changes(&subject).await?, period::violations(&subject, broken));
+        let coverage::Coverage { sheet: coverage, polls, blind_spots, starts } = coverage::read(&subject).await?;
+        let verdict =
+            verdict.await.map_err(|error| ReportError::Write("the report".to_owned(), error.to_string()))??;
 
-        warnings
-            .extend((blind > 0).then(|| format!("The period has {}; see Coverage.", text::count(blind, "blind spot"))));
-        warnings.extend(verdict.problems.first().map(|problem| format!("The history fails verification: {problem}.")));
+        let blind = format!("The period has {}; see Coverage.", text::count(blind_spots, "blind spot"));
+        caveats.extend((blind_spots > 0).then(|| Caveat::doubt(&blind)));
+        caveats.extend(
+            verdict.problems.first().map(|it| Caveat::doubt(&format!("The history fails verification: {it}."))),
+        );
+        caveats.extend(
+            starts.map(|at| Caveat::note(&format!("The history starts at {}, within the period.", clock.show(at)))),
+        );
+        caveats.sort_by_key(|caveat| !caveat.is_doubt);
         let (period, head) =
             (format!("{} to {} ({})", clock.show(from), clock.show(to), clock.0), verdict.head.unwrap_or_default());
         let facts = [
@@ -79,13 +115,26 @@ impl Review {
             ("Chain check", if verdict.problems.is_empty() { "passed" } else { "FAILED" }.to_owned()),
             ("Written", format!("{} by atlas-audit {}", clock.show(model::now()), env!("CARGO_PKG_VERSION"))),
         ];
-        let facts = facts.into_iter().chain(warnings.iter().map(|warning| ("Warning", warning.clone())));
+        let facts = facts
+            .into_iter()
+            .chain(caveats.iter().map(|it| (if it.is_doubt { "Warning" } else { "Note" }, it.text.clone())));
         let rows = facts.map(|(name, value)| vec![name.to_owned(), value]).collect();
         let summary = Sheet { file: "summary", title: "Summary", about: "", columns: &["Item", "Value"], rows };
         let exceptions = period::exceptions(policy, to, clock);
-        let sheets =
-            vec![summary, privileged, access, organization, changes, invitations, violations, exceptions, coverage];
-        Ok(Self { sheets, period, warnings, head, is_verified: verdict.problems.is_empty() })
+        let sheets = vec![
+            summary,
+            assignments,
+            privileged,
+            access,
+            organization,
+            changes,
+            leavers,
+            invitations,
+            violations,
+            exceptions,
+            coverage,
+        ];
+        Ok(Self { sheets, period, caveats, head, is_verified: verdict.problems.is_empty() })
     }
 
     /// Never replaces a file, since it may be evidence that someone has already signed. Returns the files' names.
@@ -93,16 +142,23 @@ impl Review {
         let failed = |path: &Path, error: &dyn std::error::Error| {
             ReportError::Write(path.display().to_string(), error.to_string())
         };
-        let workbook = workbook::render(&self.sheets).map_err(|error| failed(folder, &error))?;
-        let mut files =
-            vec![("report.html".to_owned(), html::render(self).into_bytes()), ("report.xlsx".to_owned(), workbook)];
-        for sheet in &self.sheets {
-            let mut csv = BOM.to_vec();
-            write_csv(&mut csv, [sheet.columns])
-                .and_then(|()| write_csv(&mut csv, &sheet.rows))
-                .map_err(|error| failed(folder, &error))?;
-            files.push((format!("{}.csv", sheet.file), csv));
-        }
+        let as_text = || {
+            let mut files = vec![("report.html".to_owned(), html::render(self).into_bytes())];
+            for sheet in &self.sheets {
+                let mut csv = BOM.to_vec();
+                write_csv(&mut csv, [sheet.columns])?;
+                write_csv(&mut csv, &sheet.rows)?;
+                files.push((format!("{}.csv", sheet.file), csv));
+            }
+            std::io::Result::Ok(files)
+        };
+        let (mut files, mut workbook) = (Ok(Vec::new()), Ok(Vec::new()));
+        std::thread::scope(|scope| {
+            scope.spawn(|| files = as_text());
+            workbook = workbook::render(&self.sheets);
+        });
+        let mut files = files.map_err(|error| failed(folder, &error))?;
+        files.insert(1, ("report.xlsx".to_owned(), workbook.map_err(|error| failed(folder, &error))?));
         let manifest: String =
             files.iter().map(|(name, bytes)| format!("{}  {name}\n", hex::encode(Sha256::digest(bytes)))).collect();
         files.push(("SHA256SUMS".to_owned(), manifest.into_bytes()));

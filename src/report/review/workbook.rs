@@ -1,12 +1,17 @@
 //! The sheets as an Excel workbook. Every cell is written as a string, so none can be a formula.
 
-use rust_xlsxwriter::{Format, FormatAlign, FormatBorder, Workbook, XlsxError};
+use rust_xlsxwriter::{DataValidation, Format, FormatAlign, FormatBorder, Url, Workbook, XlsxError};
+use strum::VariantNames;
 
 use super::Sheet;
+use super::assignments::{DECISION, LINK};
 use crate::model::text;
+use crate::report::followup::returned::Decision;
 
 const WIDEST: usize = 70;
 const LONGEST_CELL: usize = 32_000;
+/// Excel allows no more in a sheet. Further ones are plain text.
+const MOST_LINKS: u32 = 65_000;
 
 pub fn render(sheets: &[Sheet]) -> Result<Vec<u8>, XlsxError> {
     let mut workbook = Workbook::new();
@@ -24,18 +29,25 @@ pub fn render(sheets: &[Sheet]) -> Result<Vec<u8>, XlsxError> {
             let cells = sheet.rows.iter().filter_map(|row| row.get(usize::from(column)));
             let longest =
                 cells.map(|cell| cell.chars().count()).max().unwrap_or(0).max(title.len() + 3).clamp(10, WIDEST);
-            page.set_column_width(column, longest as f64 + 2.0)?
+            page.set_column_width(column, if *title == LINK { 12.0 } else { longest as f64 + 2.0 })?
                 .write_string_with_format(0, column, *title, &heading)?;
+            if *title == DECISION && sheet.columns.contains(&LINK) {
+                let choices = DataValidation::new().allow_list_strings(Decision::VARIANTS)?;
+                page.add_data_validation(1, column, sheet.rows.len().max(1) as u32, column, &choices)?;
+            }
         }
-        let mut last = (0, 0);
+        let (mut last, link) = ((0, 0), sheet.columns.iter().position(|title| *title == LINK));
         for (row, cells) in (1_u32..).zip(&sheet.rows) {
             // LibreOffice does not fit these rows to their wrapped text by itself.
-            let longest = cells.iter().map(|cell| cell.chars().count()).max().unwrap_or(0);
+            let wrapped = cells.iter().enumerate().filter(|(column, _)| Some(*column) != link);
+            let longest = wrapped.map(|(_, cell)| cell.len()).max().unwrap_or(0);
             if longest > WIDEST - 10 {
                 page.set_row_height(row, 15.0 * longest.div_ceil(WIDEST - 10).min(27) as f64)?;
             }
             for (column, cell) in (0_u16..).zip(cells) {
-                if !cell.is_empty() {
+                if link == Some(column.into()) && row <= MOST_LINKS && cell.starts_with("http") {
+                    page.write_url(row, column, Url::new(cell).set_text("Atlas"))?;
+                } else if !cell.is_empty() {
                     page.write_string_with_format(row, column, text::clip(&text::one_line(cell), LONGEST_CELL), &body)?;
                 }
                 last = (row, column);

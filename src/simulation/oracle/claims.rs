@@ -122,6 +122,14 @@ impl Oracle {
             touched(index)
                 || past[index].entries.iter().any(|it| it["dbUserUsername"] == told.text("/data/principal/name"))
         };
+        // Nor does it name the team. While the true entry is withheld, the person's next change of team passes for it.
+        let teams = |index: usize| {
+            let theirs =
+                past[index].entries.iter().filter(|it| it["targetUsername"] == told.text("/data/principal/name"));
+            theirs.filter(|it| text(it, "/eventTypeName").ends_with("_TEAM") && !told.event["data"]["team"].is_null())
+        };
+        let is_withheld = (from..past.len()).any(|index| teams(index).any(|it| it["late"] == true));
+        let touched = |index: usize| touched(index) || is_withheld && teams(index).next().is_some();
         let is_by_actor = |index: usize| past[index].org.actor == actor || told.text("/data/principal/name") == actor;
         // Two events can tell of one change, as an acceptance and a new role do.
         let is_sibling = self.events.last().is_some_and(|last| last.time() == told.time());

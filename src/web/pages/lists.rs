@@ -31,8 +31,19 @@ pub async fn events(site: Current, params: Params) -> Answer {
     let (events, before) = newest_events(&site, &params).await?;
     let filters = params.only(&EVENT_FILTERS);
     let is_filtered = !filters.is_empty();
-    let families =
-        ["member.*", "invitation.*", "team.*", "project.*", "access.transient", "policy.*", "audit.*", "webhook.*"];
+    let families = [
+        "member.*",
+        "invitation.*",
+        "team.*",
+        "project.*",
+        "role.changed",
+        "network.*",
+        "setting.changed",
+        "access.transient",
+        "policy.*",
+        "audit.*",
+        "webhook.*",
+    ];
     let content = html! {
         (layout::heading("Changes", &format!("Newest first, in {}", site.config.timezone), Some(filters.url("/events.csv"))))
         form.filters role="search" action="/events" {
@@ -40,6 +51,7 @@ pub async fn events(site: Current, params: Params) -> Answer {
             (field("Project", "project", "search", Some("name or id"), &params))
             (choice("Type", "type", "any", families, &params))
             (choice("At least", "min_severity", "info", ["warning", "critical"], &params))
+            (choice("Expected", "expected", "any", ["no", "yes"], &params))
             (field("From", "since", "date", None, &params))
             (field("To", "until", "date", None, &params))
             button { "Filter" }
@@ -114,6 +126,7 @@ pub async fn deliveries(site: Current, params: Params) -> Answer {
                         td { (badge(match row.state {
                             DeliveryState::Delivered => None,
                             DeliveryState::Pending => Some(Severity::Info),
+                            DeliveryState::Discarded => Some(Severity::Warning),
                             DeliveryState::SetAside => Some(Severity::Critical),
                         }, &row.state.to_string())) }
                         td { (row.attempts) }

@@ -63,7 +63,7 @@ pub async fn overview(site: Current, params: Params) -> Answer {
                 (people.len(), "people with access", "/access"),
                 (privileged.len(), "privileged principals", "/access?privileged=1"),
                 (invitations.len(), "open invitations", "/invitations"),
-                (health.violations.len(), "policy violations", "/events?type=policy.*"),
+                (health.violations.len(), "policy violations", "/violations"),
             ] { a.card.tile href=(path) { b { (count) } (label) } }
         }
         div.columns {
@@ -74,7 +74,7 @@ pub async fn overview(site: Current, params: Params) -> Answer {
                 @else if health.violations.is_empty() { (empty("No rule is broken.")) }
                 ul.plain {
                     @for event in health.violations.iter().take(MOST_LISTED) { li { (name(&event.summary)) } }
-                    (more(health.violations.len(), "/events?type=policy.violated"))
+                    (more(health.violations.len(), "/violations"))
                 }
                 h2 { "Invitations about to expire" }
                 @if expiring.is_empty() { (empty("None expires soon.")) }
@@ -116,6 +116,7 @@ fn status(health: &Health) -> Markup {
     let (severity, word) = match () {
         () if health.blind_listings() > 0 => (Some(Severity::Critical), "Blind spots"),
         () if !health.is_fresh => (Some(Severity::Warning), "Not fresh"),
+        () if health.fast_lane.is_some() => (Some(Severity::Warning), "The fast lane is failing"),
         () if !health.is_well() => (Some(Severity::Warning), "Alerts are waiting"),
         () => (None, "Healthy and fresh"),
     };
@@ -126,7 +127,8 @@ fn status(health: &Health) -> Markup {
             p { (badge(severity, word)) " " (last.as_deref().unwrap_or("The first poll is under way.")) }
             ul.plain {
                 @for unread in &health.unread {
-                    li { b { @if unread.is_blind { "Blind spot: " } @else { "Gap: " } } (name(&unread.what(4))) ". " span.muted { (name(&unread.reason)) } }
+                    @if unread.is_blind { li { b { "Blind spot: " } (name(&unread.what(4))) ". " span.muted { (name(&unread.reason)) } } }
+                    @else { li.muted { "The credential may not read " (name(&unread.what(4))) "." } }
                 }
                 @for (queue, _) in health.queues.iter().filter(|(_, state)| *state != QueueState::Ok) {
                     li { a href="/deliveries" { "Webhook " (queue.webhook) } ": " (queue.pending) " queued, " (queue.set_aside) " set aside" }

@@ -1,0 +1,87 @@
+//! What a benchmark can have happen in the simulated Atlas.
+
+use atlas_audit::simulator::Kind::{Account, DatabaseUser, Key, Team, User};
+use atlas_audit::simulator::Org;
+
+const OWNER: &[&str] = &["GROUP_OWNER"];
+const READ: &[&str] = &["GROUP_READ_ONLY"];
+pub const FAST_PROJECT: &str = "project-3";
+
+/// Each with the type of event that tells of it.
+pub type Change = (&'static str, &'static str, fn(&mut Org));
+
+/// What the fast lane covers in every project. Each needs "furnish" first, and none needs another.
+pub const EVERYWHERE: [Change; 15] = [
+    ("a new owner", "member.added", |org| org.grant("project-7", User, "user400@example.com", OWNER)),
+    ("a promotion", "member.roles_changed", |org| org.grant("project-1", User, "user009@example.com", OWNER)),
+    ("a removal", "member.removed", |org| org.grant("project-1", User, "user010@example.com", &[])),
+    ("an invitation", "invitation.created", |org| org.invite("project-2", "guest@example.net", READ)),
+    ("an organization role", "member.roles_changed", |org| org.grant_org(User, "user020@example.com", &["ORG_OWNER"])),
+    ("joining a team", "team.member_added", |org| org.set_team("sre", "user030@example.com", true)),
+    ("a team's role", "member.added", |org| org.grant("project-9", Team, "sre", OWNER)),
+    ("a new API key", "member.added", |org| org.grant_org(Key, "newkeyab", &["ORG_OWNER"])),
+    ("a key made Project Owner", "member.added", |org| org.grant("project-9", Key, "oldkeyab", OWNER)),
+    ("a new service account", "member.added", |org| org.grant_org(Account, "new", &["ORG_OWNER"])),
+    ("an account made Project Owner", "member.added", |org| org.grant("project-9", Account, "terraform", OWNER)),
+    ("a second secret", "member.credential_changed", |org| org.add_secret("terraform")),
+    ("MFA switched off", "setting.changed", |org| org.set_setting("multiFactorAuthRequired", false)),
+    ("a role mapping", "setting.changed", |org| org.log("ROLE_MAPPING_CREATED", None, None)),
+    ("a new project", "project.added", |org| drop(org.add_project("new"))),
+];
+
+pub const IN_A_FAST_PROJECT: [Change; 4] = [
+    ("a database user", "member.added", |org| org.grant(FAST_PROJECT, DatabaseUser, "new", &["atlasAdmin"])),
+    ("a new password", "member.credential_changed", |org| org.update_database_user(FAST_PROJECT, "app", |_| {})),
+    ("a widened custom role", "role.changed", |org| org.set_custom_role(FAST_PROJECT, "reporting", &["atlasAdmin"])),
+    ("an open network", "network.added", |org| org.set_network(FAST_PROJECT, "0.0.0.0/0", true)),
+];
+
+fn person(number: usize) -> String {
+    format!("user{number:03}@example.com")
+}
+
+/// False if there is no such change.
+pub fn make(org: &mut Org, name: &str) -> bool {
+    match name {
+        "furnish" => {
+            org.grant("project-0", Team, "sre", OWNER);
+            org.grant("project-0", Key, "oldkeyab", READ);
+            org.grant("project-0", Account, "terraform", READ);
+            org.set_custom_role(FAST_PROJECT, "reporting", &["FIND@sales"]);
+            org.grant(FAST_PROJECT, DatabaseUser, "app", &["reporting"]);
+            org.age();
+        }
+        "change all" => {
+            let seats = org.members.values_mut().flat_map(|member| member.roles.values_mut());
+            seats.for_each(|roles| roles.push("GROUP_BACKUP_MANAGER".into()));
+        }
+        // Each has half of the projects.
+        "two teams" => {
+            (0..250).for_each(|n| org.grant(&format!("project-{n}"), Team, ["red", "blue"][n % 2], READ));
+            (0..500).for_each(|n| org.set_team("red", &person(n), true));
+            org.age();
+        }
+        "swap teams" => {
+            let red = org.member(Team, "red").id.clone();
+            let is_red = org.member(User, &person(0)).teams.contains(&red);
+            for (n, team, is_in) in (0..500).flat_map(|n| [(n, "red", !is_red), (n, "blue", is_red)]) {
+                org.set_team(team, &person(n), is_in);
+            }
+        }
+        "owners and teams" => {
+            (0..10).for_each(|n| org.grant_org(User, &person(n), &["ORG_OWNER"]));
+            (0..365).for_each(|n| {
+                org.grant(
+                    &format!("project-{}", n % 250),
+                    Team,
+                    &format!("team-{}", (n + n / 250) % 10),
+                    [OWNER, READ, READ][n % 3],
+                )
+            });
+            (0..500).for_each(|n| org.set_team(&format!("team-{}", n % 10), &person(n), true));
+            org.age();
+        }
+        _ => return EVERYWHERE.iter().chain(&IN_A_FAST_PROJECT).find(|it| it.0 == name).map(|it| it.2(org)).is_some(),
+    }
+    true
+}

@@ -1,0 +1,238 @@
+//! Access as the things that can be taken away in Atlas. An Organization Owner is one of them, however many projects
+//! it reaches.
+
+mod id;
+mod novelty;
+
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+
+pub use id::{AssignmentId, Item, Sort, identify};
+pub use novelty::Novelty;
+use serde::Serialize;
+
+use super::Result;
+use super::view::View;
+use crate::model::{
+    Held, Holdings, Kind, ListingKey, Named, Policy, Principal, PrincipalKind, Roles, Time, ViaKind, access, role, text,
+};
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Assignment {
+    pub id: AssignmentId,
+    #[serde(rename = "type")]
+    pub sort: Sort,
+    pub organization: Named,
+    /// None for what is held in the organization.
+    pub project: Option<Named>,
+    pub principal: Principal,
+    /// Those held at that place.
+    pub roles: Roles,
+    /// The team that is joined, or that has the role.
+    pub team: Option<Named>,
+    pub reaches: Vec<Reach>,
+    pub privileged: bool,
+    pub since: Time,
+    /// The listing that has shown it for longest.
+    #[serde(skip)]
+    pub listing: ListingKey,
+}
+
+/// A role in a project that an assignment gives.
+#[derive(Clone, Debug, Serialize)]
+pub struct Reach {
+    pub project: Named,
+    pub role: Option<String>,
+    /// As opposed to coming with a team or an organization role.
+    #[serde(skip)]
+    pub is_own: bool,
+}
+
+impl Assignment {
+    /// What is held, in the console's words.
+    pub fn what(&self) -> String {
+        match (self.sort, &self.team) {
+            (Sort::TeamMembership, Some(team)) => format!("member of team {}", team.name),
+            (Sort::ApiKey | Sort::ServiceAccount, _) if self.roles.is_empty() => "project roles".to_owned(),
+            _ if self.roles.is_empty() => "no known role".to_owned(),
+            _ => text::list(self.roles.iter().map(|role| role::console_name(role)), usize::MAX),
+        }
+    }
+
+    /// "Project Owner in prod and dev", with `most` projects named for each role.
+    pub fn reach(&self, most: usize) -> String {
+        let mut by_role: BTreeMap<Option<&str>, BTreeSet<&str>> = BTreeMap::new();
+        for reach in &self.reaches {
+            by_role.entry(reach.role.as_deref()).or_default().insert(&reach.project.name);
+        }
+        let parts = by_role.into_iter().map(|(role, projects)| {
+            let role = role.map_or("an unknown role".to_owned(), role::console_name);
+            format!("{role} in {}", text::list(projects, most))
+        });
+        let unknown = self.roles.iter().any(|role| self.project.is_none() && !role::is_org_role(role));
+        let parts: Vec<String> = parts.chain(unknown.then(|| "unknown projects".to_owned())).collect();
+        if parts.is_empty() { "no project".to_owned() } else { parts.join("; ") }
+    }
+
+    /// What and where, for a sentence about its holder.
+    pub fn phrase(&self) -> String {
+        let (what, place) = (self.what(), &self.project.as_ref().unwrap_or(&self.organization).name);
+        match self.sort {
+            Sort::Invitation => format!("invited to {place} as {what}"),
+            Sort::TeamMembership => format!("{what} ({})", self.reach(3)),
+            Sort::ApiKey | Sort::ServiceAccount if !self.reaches.is_empty() => format!("{what} ({})", self.reach(3)),
+            Sort::InheritedRole => format!("{what} in {place}, inherited"),
+            _ => format!("{what} in {place}"),
+        }
+    }
+
+    /// The page of the console on which it is revoked.
+    pub fn page(&self) -> String {
+        match (self.sort, &self.project) {
+            (Sort::DatabaseUser, Some(project)) => format!("v2/{}#/security/database/users", project.id),
+            (Sort::TeamRole, Some(project)) => format!("v2/{}#/access/teams", project.id),
+            (_, Some(project)) => format!("v2/{}#/access", project.id),
+            (sort, None) => {
+                let tab = match sort {
+                    Sort::TeamMembership => "teams",
+                    Sort::ApiKey => "apiKeys",
+                    Sort::ServiceAccount => "serviceAccounts",
+                    _ => "users",
+                };
+                format!("v2#/org/{}/access/{tab}", self.organization.id)
+            }
+        }
+    }
+
+    pub fn is_held_by_a_person(&self) -> bool {
+        self.principal.kind == PrincipalKind::User && !access::is_system_user(&self.principal.name)
+    }
+}
+
+/// Collects them while a view is being read.
+pub struct Collector<'a> {
+    view: &'a View,
+    policy: &'a Policy,
+    found: HashMap<AssignmentId, Assignment>,
+}
+
+impl<'a> Collector<'a> {
+    pub fn new(view: &'a View, policy: &'a Policy) -> Self {
+        Self { view, policy, found: HashMap::new() }
+    }
+
+    pub fn add(&mut self, org: &Holdings, project: &Holdings) {
+        let policy = self.policy;
+        let extend = |assignment: &mut Assignment, role: Option<&str>, is_own: bool| {
+            let role = role.map(str::to_owned);
+            let inherited = access::inherited(project, role.iter().filter(|_| assignment.sort == Sort::DatabaseUser));
+            assignment.privileged |= policy.any_privileged(role.iter().chain(&inherited));
+            assignment.reaches.push(Reach { project: project.scope.clone(), role, is_own });
+        };
+        for held in project.of(Kind::ProjectTeams) {
+            for role in &held.entry.roles {
+                if let Some(assignment) = self.note(org, project, Kind::ProjectTeams, held, Item::Role(Some(role))) {
+                    extend(assignment, Some(role), true);
+                }
+            }
+        }
+        for path in access::paths(org, project, self.view.at) {
+            let (scope, item) = match path.through {
+                Some(team) if path.via == ViaKind::Team => (org, Item::Team(team)),
+                Some(org_role) => (org, Item::Role(Some(org_role))),
+                None => (project, Item::Role(path.role)),
+            };
+            if let Some(assignment) = self.note(org, scope, path.listing, path.held, item) {
+                extend(assignment, path.role, path.through.is_none());
+            }
+        }
+    }
+
+    fn note(
+        &mut self,
+        org: &Holdings,
+        scope: &Holdings,
+        kind: Kind,
+        held: &Held,
+        item: Item,
+    ) -> Option<&mut Assignment> {
+        let listing = ListingKey { org: org.scope.id.clone(), scope: scope.scope.id.clone(), kind };
+        let ((sort, id), since) = (identify(&listing, &held.entry, item)?, held.since(item.name()));
+        let mut principal = held.entry.principal(kind.principal()?);
+        let assignment = self.found.entry(id.clone()).or_insert_with(|| {
+            let team =
+                |id: &str| access::team(org, id).unwrap_or(Named::unnamed(&crate::model::ScopeId(id.to_owned())));
+            let team = match sort {
+                Sort::TeamMembership => Some(team(item.name())),
+                Sort::TeamRole => Some(team(&held.entry.id)).inspect(|team| principal.name.clone_from(&team.name)),
+                _ => None,
+            };
+            let is_in_project = !kind.is_org_level() && !matches!(sort, Sort::ApiKey | Sort::ServiceAccount);
+            Assignment {
+                id,
+                sort,
+                organization: org.scope.clone(),
+                project: is_in_project.then(|| scope.scope.clone()),
+                principal,
+                roles: Roles::new(),
+                team,
+                reaches: Vec::new(),
+                privileged: false,
+                since,
+                listing: listing.clone(),
+            }
+        });
+        if since < assignment.since || since == assignment.since && kind.is_org_level() {
+            (assignment.since, assignment.listing) = (since, listing);
+        }
+        if let Item::Role(Some(role)) = item
+            && kind.is_org_level() == assignment.project.is_none()
+            && assignment.roles.insert(role.to_owned())
+        {
+            assignment.privileged |= self.policy.is_privileged(role);
+        }
+        Some(assignment)
+    }
+
+    /// The privileged first, then by holder.
+    pub fn finish(mut self) -> Vec<Assignment> {
+        let view = self.view;
+        for org in view.worlds.iter().map(|world| &world.org) {
+            for kind in access::ORG_MEMBERS {
+                for held in access::live(org, kind, view.at) {
+                    for item in Item::all(&held.entry) {
+                        self.note(org, org, kind, held, item);
+                    }
+                }
+            }
+        }
+        let mut all: Vec<Assignment> = self.found.into_values().collect();
+        // An invitation to a project brings one to the organization, which gives nothing of its own.
+        let who = |it: &Assignment| (it.organization.id.clone(), it.principal.identity());
+        let invited: HashSet<_> =
+            all.iter().filter(|it| it.sort == Sort::Invitation && it.project.is_some()).map(who).collect();
+        let is_bare =
+            |it: &Assignment| it.project.is_none() && it.reaches.is_empty() && role::is_plain_membership(&it.roles);
+        all.retain(|it| !(it.sort == Sort::Invitation && is_bare(it) && invited.contains(&who(it))));
+        all.sort_by_cached_key(|it| {
+            let place = it.project.as_ref().map(|project| project.name.to_lowercase());
+            (
+                !it.privileged,
+                it.principal.kind,
+                it.principal.name.to_lowercase(),
+                it.sort,
+                place,
+                it.what(),
+                it.id.clone(),
+            )
+        });
+        all
+    }
+}
+
+pub async fn all(view: &View, policy: &Policy) -> Result<Vec<Assignment>> {
+    let mut collector = Collector::new(view, policy);
+    for (org, project) in view.projects() {
+        collector.add(org, &view.filled(org, project).await?);
+    }
+    Ok(collector.finish())
+}

@@ -1,0 +1,86 @@
+//! The sheet that reviewers fill in.
+
+use std::collections::HashMap;
+
+use chrono::TimeDelta;
+
+use super::{Sheet, Subject};
+use crate::model::{Employment, PrincipalKind, Time};
+use crate::report::Result;
+use crate::report::assignments::{Assignment, Novelty, Sort};
+use crate::report::followup::returned::AsOf;
+
+pub const DECISION: &str = "Decision";
+pub const LINK: &str = "Revoke at";
+/// Where `dormant_after` is not set.
+const DORMANT_AFTER: TimeDelta = TimeDelta::days(90);
+
+pub async fn sheet(subject: &Subject<'_>, all: &[Assignment]) -> Result<Sheet> {
+    let Subject { store, config, view, clock, from, roster } = subject;
+    let (novelty, credentials) = (Novelty::read(store).await?, store.read().await?.credentials().await?);
+    // A service account's secrets are kept under its id, each with its own last use.
+    let mut last_use: HashMap<String, Time> = HashMap::new();
+    for (key, at) in store.read().await?.sign_ins().await? {
+        let latest = last_use.entry(key.split('/').next().unwrap_or(&key).to_owned()).or_insert(at);
+        *latest = at.max(*latest);
+    }
+    let as_of = AsOf(view.moment.seq, view.at).show();
+
+    let row = |it: &Assignment| {
+        let (who, is_person) = (&it.principal, it.is_held_by_a_person());
+        let used = last_use.get(&who.id).copied().filter(|_| it.sort != Sort::Invitation);
+        let employment = roster.filter(|_| is_person).map(|roster| roster.look_up(&who.name).0);
+        let hints = [
+            ("dormant", used.is_some_and(|at| view.at - at > config.policy.dormant_after.unwrap_or(DORMANT_AFTER))),
+            ("outsider", is_person && config.policy.is_outsider(&who.name)),
+            ("not in the roster", employment == Some(Employment::Absent)),
+            ("disabled in the roster", employment == Some(Employment::Disabled)),
+            ("new in this period", it.since >= *from && novelty.was_seen_to_begin(it)),
+        ];
+        let mut watches = config.organizations.iter().map(|org| &org.watch);
+        let watch =
+            watches.clone().find(|watch| credentials.get(&it.organization.id) == Some(&watch.name)).or(watches.next());
+        let has_no_use = who.kind == PrincipalKind::Team || it.sort == Sort::Invitation;
+        vec![
+            it.id.0.clone(),
+            who.title(),
+            it.sort.label(),
+            it.organization.name.clone(),
+            it.project.as_ref().map(|project| project.name.clone()).unwrap_or_default(),
+            it.what(),
+            it.reach(8),
+            if it.privileged { "yes" } else { "no" }.to_owned(),
+            if used.is_some() || has_no_use { clock.show(used) } else { "unknown".to_owned() },
+            hints.iter().filter(|(_, applies)| *applies).map(|(hint, _)| *hint).collect::<Vec<_>>().join("; "),
+            watch.map(|watch| format!("{}{}", watch.console, it.page())).unwrap_or_default(),
+            String::new(),
+            String::new(),
+            String::new(),
+            as_of.clone(),
+        ]
+    };
+    Ok(Sheet {
+        file: "assignments",
+        title: "Assignments",
+        about: "One row for each thing that can be taken away in Atlas, the privileged first. Write keep or revoke under \
+                \"Decision\" in report.xlsx or assignments.csv. `atlas-audit review FILE` then shows what has been revoked.",
+        columns: &[
+            "Id",
+            "Who",
+            "Type",
+            "Organization",
+            "Project",
+            "What",
+            "Reaches",
+            "Privileged",
+            "Last use",
+            "Hints",
+            LINK,
+            "Reviewer",
+            DECISION,
+            "Review date",
+            "As of",
+        ],
+        rows: all.iter().map(row).collect(),
+    })
+}

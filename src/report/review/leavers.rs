@@ -1,0 +1,105 @@
+//! How long access outlived those who left.
+
+use std::collections::BTreeMap;
+
+use futures_util::TryStreamExt;
+
+use super::{Sheet, Subject};
+use crate::model::{Employment, EventType, Named, Principal, PrincipalKind, Resolution, Rule, Time, access, text};
+use crate::report::assignments::Assignment;
+use crate::report::violations::{self, Violation};
+use crate::report::{Result, leavers, log};
+use crate::store::EventFilter;
+
+#[derive(Default)]
+struct Case {
+    /// When the audit first knew that they had left.
+    noticed: Option<Time>,
+    /// When their access ended, or the audit stopped being able to say.
+    end: Option<(Time, Option<Resolution>)>,
+    ways_in: Vec<String>,
+}
+
+pub async fn sheet(subject: &Subject<'_>, held: &[Assignment], broken: &[Violation]) -> Result<Sheet> {
+    let Subject { store, config, view, clock, from, roster } = subject;
+    let mut cases: BTreeMap<(String, String), Case> = BTreeMap::new();
+    let key = |who: &Principal, org: &Named| (who.name.to_lowercase(), org.name.clone());
+    let subject_of = |it: &Violation| {
+        Some(key(it.principal.as_ref()?, it.organization.as_ref()?)).filter(|_| it.rule == Some(Rule::Roster))
+    };
+    let left_at = |address: &str| roster.and_then(|roster| roster.look_up(address).1);
+
+    if let Some(roster) = roster {
+        // Those who were removed in time broke no rule, and are the evidence that the process works.
+        let types = Some(vec![EventType::MemberRemoved, EventType::TeamMemberRemoved, EventType::InvitationRevoked]);
+        let filter = EventFilter { since: Some(*from), until: Some(view.at), types, ..EventFilter::default() };
+        for event in log::events(store, filter).try_concat().await? {
+            let Some((who, org)) = event.data.principal.as_ref().zip(event.data.organization.as_ref()) else {
+                continue;
+            };
+            let is_person = who.kind == PrincipalKind::User && !access::is_system_user(&who.name);
+            let holds_on =
+                held.iter().any(|it| it.principal.identity() == who.identity() && it.organization.id == org.id);
+            if is_person && roster.look_up(&who.name).0 != Employment::Active && !holds_on {
+                let at = event.data.actor.as_ref().map_or(event.timestamp, |actor| actor.at);
+                cases.entry(key(who, org)).or_default().end = Some((at, Some(Resolution::Fixed)));
+            }
+        }
+    }
+    for violation in broken.iter().filter(|it| it.end.is_none_or(|(at, _)| at >= *from)) {
+        let Some(case) = subject_of(violation).map(|key| cases.entry(key).or_default()) else { continue };
+        (case.noticed, case.end) = (case.noticed.or(Some(violation.since)), case.end.or(violation.end));
+    }
+    // The roster is today's, so it also has those who left after the period.
+    let later: Vec<_> =
+        violations::until(store, None).await?.iter().filter(|it| it.since > view.at).filter_map(subject_of).collect();
+    for leaver in roster.iter().flat_map(|roster| leavers::among(held, &config.policy, roster, view.at)) {
+        let key = key(&leaver.principal, &leaver.organization);
+        if cases.contains_key(&key) || leaver.left_at.map_or(!later.contains(&key), |at| at <= view.at) {
+            let case = cases.entry(key).or_default();
+            (case.end, case.ways_in) = (None, leaver.paths.iter().map(Assignment::phrase).collect());
+        }
+    }
+
+    let row = |((address, org), case): ((String, String), Case)| {
+        let (left, basis) = match (left_at(&address), case.noticed) {
+            (Some(at), _) => (Some(at), "the roster's date"),
+            (None, Some(at)) => (Some(at), "first seen in the roster"),
+            (None, None) => (None, "the roster gives no date"),
+        };
+        let is_over = matches!(case.end, Some((_, None | Some(Resolution::Fixed))));
+        let (until, ended) = match case.end {
+            Some((at, _)) if is_over => (at, clock.show(at)),
+            Some((at, why)) => (
+                at,
+                format!("not followed after {} ({})", clock.show(at), why.map(|it| it.to_string()).unwrap_or_default()),
+            ),
+            None => (view.at, "not by the period's end".to_owned()),
+        };
+        let outlived = match left {
+            None => "unknown".to_owned(),
+            Some(left) if until <= left => "not at all".to_owned(),
+            Some(left) if is_over && left_at(&address).is_some() => text::span(until - left),
+            Some(left) => format!("at least {}", text::span(until - left)),
+        };
+        vec![address, org, clock.show(left), basis.to_owned(), ended, outlived, case.ways_in.join("; ")]
+    };
+    Ok(Sheet {
+        file: "leavers",
+        title: "Leavers",
+        about: match config.roster {
+            Some(_) => "Everyone who had access in the period and is disabled in the roster, or not in it.",
+            None => "No roster is configured, so the audit cannot tell who has left.",
+        },
+        columns: &[
+            "Who",
+            "Organization",
+            "Left",
+            "Known from",
+            "Access ended",
+            "Access outlived them by",
+            "Ways in that remain",
+        ],
+        rows: cases.into_iter().map(row).collect(),
+    })
+}

@@ -1,0 +1,69 @@
+//! `/violations` and `/leavers`.
+
+use maud::html;
+
+use super::Answer;
+use crate::model::{Employment, Severity};
+use crate::report::{ReportError, violations};
+use crate::web::Current;
+use crate::web::layout::{self, PAGE_ROWS, Window, badge, empty, name, person_link, project_link};
+use crate::web::params::Params;
+
+pub async fn violations(site: Current, params: Params) -> Answer {
+    let ((all, caveats), window) = (violations::open(&site.store).await?, Window::new(&params, "page", PAGE_ROWS)?);
+    let content = html! {
+        (layout::heading("Violations", &format!("{} open, the worst first", all.len()), Some("/violations.csv".to_owned())))
+        (layout::caveats(&caveats))
+        div.card {
+            @if !all.is_empty() {
+                (layout::table("Violations", &["Severity", "Rule", "What", "Open since"], html! {
+                    @for it in window.of(&all) { tr {
+                        td { (badge(Some(it.severity), &it.severity.to_string())) }
+                        td { @if let Some(rule) = it.rule { code { (rule) } } }
+                        td.wide { (name(&it.summary)) div.meta {
+                            @if let Some(who) = &it.principal { span { (person_link(who, &params)) } }
+                            @if let Some(project) = &it.project { (project_link(project, &params)) }
+                        } }
+                        td { (layout::time(it.since, site.config.timezone)) }
+                    } }
+                }))
+                (window.pager("Violations", all.len(), "/violations", &params))
+            }
+            @else if site.config.policy.has_rules() { (empty("No rule is known to be broken.")) }
+            @else { (empty("No rules are set. Add a [policy] table to the config to have them watched.")) }
+        }
+    };
+    Ok(layout::frame("/violations", "Violations", content))
+}
+
+pub async fn leavers(site: Current, params: Params) -> Answer {
+    let (all, caveats) = match site.leavers().await {
+        Err(ReportError::Usage(hint)) => {
+            let content = html! { (layout::heading("Leavers", "Who has left and can still get in", None)) div.card { (empty(&hint)) } };
+            return Ok(layout::frame("/leavers", "Leavers", content));
+        }
+        found => found?,
+    };
+    let window = Window::new(&params, "page", PAGE_ROWS)?;
+    let content = html! {
+        (layout::heading("Leavers", "Who has left and can still get in, the privileged first", Some("/leavers.csv".to_owned())))
+        (layout::caveats(&caveats))
+        div.card {
+            @if all.is_empty() { (empty("No leaver is known to have access or an invitation.")) } @else {
+                (layout::table("Leavers", &["Who", "Roster", "Ways in", "They created"], html! {
+                    @for it in window.of(&all) { tr {
+                        th scope="row" { (person_link(&it.principal, &params)) @if it.privileged { " " (badge(Some(Severity::Critical), "privileged")) } }
+                        td {
+                            @if it.roster == Employment::Absent { "not in it" } @else { "disabled" }
+                            @if let Some(at) = it.left_at { div.meta { "since " (layout::time(at, site.config.timezone)) } }
+                        }
+                        td.wide { @for path in &it.paths { div { (name(&path.phrase())) } } }
+                        td { @for made in &it.created { div { (person_link(made, &params)) } } }
+                    } }
+                }))
+                (window.pager("Leavers", all.len(), "/leavers", &params))
+            }
+        }
+    };
+    Ok(layout::frame("/leavers", "Leavers", content))
+}
