@@ -269,7 +269,7 @@ pub fn one_of<T: Display>(text: &str, choices: impl IntoIterator<Item = T>) -> P
     Err(format!("must be one of {}{}", names.join(", "), did_you_mean(text, names.iter().map(String::as_str))))
 }
 
-/// `${NAME}`, `$NAME`, `$(NAME)` or `%NAME%`, left for a shell or a deployment tool that never came. It may follow
+/// `${NAME}`, `$NAME`, `$(NAME)`, `{{ name }}` or `%NAME%`, left for a shell or a deployment tool that never came. It may follow
 /// a word such as "Bearer".
 fn is_placeholder(text: &str) -> bool {
     let text = text
@@ -284,5 +284,6 @@ fn is_placeholder(text: &str) -> bool {
         text.strip_prefix(open).and_then(|rest| rest.strip_suffix(close)).is_some_and(is_name)
     };
     let is_bare = text.strip_prefix('$').is_some_and(|name| is_name(name) && name == name.to_uppercase());
-    is_bare || [("${", "}"), ("$(", ")"), ("%", "%")].iter().any(is_wrapped)
+    let is_template = ["{{", "${{"].iter().any(|open| text.starts_with(open)) && text.ends_with("}}");
+    is_bare || is_template || [("${", "}"), ("$(", ")"), ("%", "%")].iter().any(is_wrapped)
 }

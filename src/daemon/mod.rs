@@ -222,13 +222,7 @@ impl Daemon {
 }
 
 fn site(store: &Store, services: &Services, config: &Config, secrets: &Secrets) -> Site {
-    Site {
-        store: store.clone(),
-        config: config.clone(),
-        token: secrets.http_token.clone(),
-        vitals: services.vitals.clone(),
-        roster: config.roster.clone().map(|settings| Arc::new(crate::roster::RosterFile::new(settings))),
-    }
+    Site::new(store.clone(), config.clone(), secrets.http_token.clone(), services.vitals.clone())
 }
 
 fn listen(site: Site) -> anyhow::Result<Option<Server>> {

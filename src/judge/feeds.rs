@@ -64,7 +64,7 @@ pub fn tell(draft: &mut Draft, facts: &Facts, world: &World) -> Vec<Event> {
 }
 
 /// Whether a scope's feed was being watched before this wave, or belongs to a new project.
-fn is_watched(draft: &Draft, scope: &crate::model::ScopeId) -> bool {
+pub fn is_watched(draft: &Draft, scope: &crate::model::ScopeId) -> bool {
     let before = draft.context.listings.get(scope, Kind::feed(scope == draft.context.org));
     draft.appeared.contains(scope) || before.is_some_and(|it| it.is_known() || it.debt() == Some(&Debt::Gains))
 }

@@ -65,7 +65,8 @@ pub fn tell(draft: &mut Draft, facts: &Facts, world: &World) -> Vec<Event> {
         let mut found = stays(&trail, &versions);
         found.extend(team_stay(draft, &trail, &versions, read, facts));
         found.retain(|(came, went)| came.at >= since.trunc_subsecs(0) && draft.mark(&told_key(went), facts));
-        visits.extend(found);
+        // What the first read of a feed shows was over before the baseline.
+        visits.extend(found.into_iter().filter(|_| feeds::is_watched(draft, scope)));
     }
     // A visit to a project brings one to the organization, which would only repeat it.
     let in_projects: BTreeSet<_> =

@@ -35,10 +35,15 @@ pub struct Site {
     pub config: Config,
     pub token: Option<Secret>,
     pub vitals: Arc<Vitals>,
-    pub roster: Option<Arc<RosterFile>>,
+    roster: Option<Arc<RosterFile>>,
 }
 
 impl Site {
+    pub fn new(store: Store, config: Config, token: Option<Secret>, vitals: Arc<Vitals>) -> Self {
+        let roster = config.roster.clone().map(|settings| Arc::new(RosterFile::new(settings)));
+        Self { store, config, token, vitals, roster }
+    }
+
     async fn health(&self) -> Result<Health, ReportError> {
         Health::read(&self.store, &self.config).await
     }

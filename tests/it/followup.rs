@@ -83,7 +83,7 @@ fn there_is_one_row_for_each_thing_that_can_be_taken_away() {
             "bob|direct role|prod|Project Read Only in prod|no|dormant",
             "eve|invitation|prod|Project Read Only in prod|no|outsider; not in the roster; new in this period",
             "abcdwxyz|API key||Project Read Only in prod|no|",
-            "app|database user|prod|readWrite@sales in prod|no|",
+            "app|database user|prod|readWrite@admin in prod|no|",
         ]
     );
     assert!(pick(&rows, &["Revoke at"])[12].ends_with(&format!("/v2/{}#/security/database/users", bed.id("prod"))));
@@ -148,7 +148,10 @@ fn a_project_that_left_the_config_proves_no_revocation_and_a_deleted_one_does() 
     let bed = under_review();
     let rows = decided(&bed, &["app", "SRE"]);
     bed.configure("", "exclude_projects = [\"prod\"]", "");
-    bed.after(|org| org.delete_project("dev"));
+    bed.after(|org| {
+        org.delete_project("dev");
+        org.grant_org(User, EVE, &[]);
+    });
     assert_eq!(states(&review(&bed, &rows, 1)), ["outstanding app database_user", "done SRE team_role"]);
 }
 

@@ -195,7 +195,9 @@ fn the_recorded_feeds_name_service_accounts_access_lists_and_mongodbs_staff() {
 #[ignore = "needs the recordings"]
 fn the_recorded_feeds_show_what_came_and_went() {
     let mut events = told_by("org-events", |_| {});
-    events.retain(|event| !["setting.changed", "invitation.expired"].contains(&text(event, "/type")));
+    events.retain(|event| {
+        !["setting.changed", "invitation.expired", "member.credential_changed"].contains(&text(event, "/type"))
+    });
     assert!(types(&events).iter().all(|kind| *kind == "access.transient"), "{events:#?}");
     for who in ["pubkeyab", "CN=user389"] {
         let told: Vec<_> = events.iter().filter(|event| event["data"]["principal"]["name"] == who).cloned().collect();

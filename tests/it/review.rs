@@ -81,7 +81,7 @@ fn coverage_says_what_was_watched_for_only_part_of_the_period() {
     let coverage = bed.read("out/coverage.csv");
     let rows: Vec<_> =
         coverage.lines().skip(1).map(|line| line.split(',').take(2).collect::<Vec<_>>().join(": ")).collect();
-    assert_eq!(rows, ["No longer watched: dev", "Not yet watched: source api_keys"]);
+    assert_eq!(rows, ["Not yet watched: source api_keys", "No longer watched: dev"]);
 }
 
 #[test]

@@ -94,7 +94,7 @@ fn a_commit_dated_before_the_head_that_it_follows_is_found() {
     let head = bed.run("verify --format json").exits(0).rows().remove(0);
     bed.atlas.edit(|org| org.grant("prod", User, EVE, OWNER));
     // The real binary writes it, so its hash and seals are right.
-    Run::of(bed.program("faketime").args(["-f", "-60", BINARY, "poll"])).exits(0);
+    Run::of(bed.program("faketime").args(["-f", "-90", BINARY, "poll"])).exits(0);
     bed.run(&format!("verify --head {}", text(&head, "/head"))).exits(1).says("before the given head");
     bed.run("verify").says("was the clock set back?");
 }

@@ -63,7 +63,7 @@ pub async fn sheet(subject: &Subject<'_>, all: &[Assignment]) -> Result<Sheet> {
         file: "assignments",
         title: "Assignments",
         about: "One row for each thing that can be taken away in Atlas, the privileged first. Write keep or revoke under \
-                \"Decision\" in report.xlsx or assignments.csv. `atlas-audit review FILE` then shows what has been revoked.",
+                \"Decision\" in report.xlsx or assignments.csv. The command \"atlas-audit review FILE\" then shows what has been revoked.",
         columns: &[
             "Id",
             "Who",

@@ -41,11 +41,17 @@ pub fn render(review: &Review) -> String {
 }
 
 fn section(sheet: &Sheet, mut room: usize) -> Markup {
-    // To leave room for the decisions: what only `review` reads, and an organization that is the same in every row.
+    // To leave room for the decisions, it leaves out what only `review` reads and what another column says too.
     let is_constant = |column: usize| sheet.rows.iter().all(|row| row.get(column) == sheet.rows[0].get(column));
-    let is_shown =
-        |(index, title): &(usize, &&str)| **title != "As of" && !(**title == "Organization" && is_constant(*index));
-    let columns: Vec<(usize, &&str)> = sheet.columns.iter().enumerate().filter(is_shown).collect();
+    let is_shown = |(index, title): &(usize, &str)| match *title {
+        "As of" => false,
+        "Organization" => !is_constant(*index),
+        "Project" => !sheet.columns.contains(&"Reaches"),
+        _ => true,
+    };
+    let columns: Vec<(usize, &str)> = sheet.columns.iter().copied().enumerate().filter(is_shown).collect();
+    let shares: Vec<usize> = columns.iter().map(|(index, title)| share(sheet, *index, title)).collect();
+    let whole = shares.iter().sum::<usize>() as f64;
     let row = |cells: &Vec<String>| html! { tr { @for (index, title) in &columns { (cell(title, cells.get(*index).map_or("", String::as_str))) } } };
     let fits = |row: &Markup| room.checked_sub(row.0.len()).map(|left| room = left).is_some();
     let rows: Vec<Markup> = sheet.rows.iter().map(row).take_while(fits).collect();
@@ -61,7 +67,9 @@ fn section(sheet: &Sheet, mut room: usize) -> Markup {
             }
             @if sheet.rows.is_empty() { p { "None." } } @else {
                 table {
-                    thead { tr { @for (_, title) in &columns { th scope="col" { (title) } } } }
+                    thead { tr { @for ((_, title), share) in columns.iter().zip(&shares) {
+                        th scope="col" style=(format!("width: {:.1}%", 100.0 * *share as f64 / whole)) { (title) }
+                    } } }
                     tbody { @for row in rows { (row) } }
                 }
             }
@@ -69,15 +77,17 @@ fn section(sheet: &Sheet, mut room: usize) -> Markup {
     }
 }
 
-/// Words stay whole. Anything long enough to push the last columns off the page may break anywhere.
+/// A column's part of the page's width, roughly in letters. With fixed parts, no text can push a column off the page.
+fn share(sheet: &Sheet, column: usize, title: &str) -> usize {
+    let longest_word = |text: &str| text.split(' ').map(str::len).max().unwrap_or(0);
+    let cells = sheet.rows.iter().take(500).filter_map(|row| row.get(column)).filter(|_| title != LINK);
+    let need = cells.map(|cell| longest_word(cell).min(24).max(cell.len().min(120) / 3)).max().unwrap_or(0);
+    need.max(longest_word(title) + 1) + 3
+}
+
 fn cell(title: &str, text: &str) -> Markup {
-    let class = match text {
-        _ if ["Id", "Event"].contains(&title) => Some("id"),
-        _ if text.split(' ').any(|word| word.len() > 16) => Some("long"),
-        _ => None,
-    };
     html! {
         @if title == LINK && !text.is_empty() { td { a href=(text) { "Atlas" } } }
-        @else { td class=[class] { (text::one_line(text)) } }
+        @else { td class=[["Id", "Event"].contains(&title).then_some("id")] { (text::one_line(text)) } }
     }
 }
