@@ -11,7 +11,8 @@ pub const FAST_PROJECT: &str = "project-3";
 pub type Change = (&'static str, &'static str, fn(&mut Org));
 
 /// What the fast lane covers in every project. Each needs "furnish" first, and none needs another.
-pub const EVERYWHERE: [Change; 15] = [
+pub const EVERYWHERE: [Change; 16] = [
+    ("an account's role", "member.roles_changed", |org| org.grant("project-0", Account, "backups", OWNER)),
     ("a new owner", "member.added", |org| org.grant("project-7", User, "user400@example.com", OWNER)),
     ("a promotion", "member.roles_changed", |org| org.grant("project-1", User, "user009@example.com", OWNER)),
     ("a removal", "member.removed", |org| org.grant("project-1", User, "user010@example.com", &[])),
@@ -21,8 +22,8 @@ pub const EVERYWHERE: [Change; 15] = [
     ("a team's role", "member.added", |org| org.grant("project-9", Team, "sre", OWNER)),
     ("a new API key", "member.added", |org| org.grant_org(Key, "newkeyab", &["ORG_OWNER"])),
     ("a key made Project Owner", "member.added", |org| org.grant("project-9", Key, "oldkeyab", OWNER)),
-    ("a new service account", "member.added", |org| org.grant_org(Account, "new", &["ORG_OWNER"])),
     ("an account made Project Owner", "member.added", |org| org.grant("project-9", Account, "terraform", OWNER)),
+    ("a new service account", "member.added", |org| org.grant_org(Account, "new", &["ORG_OWNER"])),
     ("a second secret", "member.credential_changed", |org| org.add_secret("terraform")),
     ("MFA switched off", "setting.changed", |org| org.set_setting("multiFactorAuthRequired", false)),
     ("a role mapping", "setting.changed", |org| org.log("ROLE_MAPPING_CREATED", None, None)),
@@ -44,9 +45,11 @@ fn person(number: usize) -> String {
 pub fn make(org: &mut Org, name: &str) -> bool {
     match name {
         "furnish" => {
+            // The slower of the two possibilities.
+            org.tells_of_accounts_on_org_feed = false;
             org.grant("project-0", Team, "sre", OWNER);
             org.grant("project-0", Key, "oldkeyab", READ);
-            org.grant("project-0", Account, "terraform", READ);
+            ["terraform", "backups"].iter().for_each(|name| org.grant("project-0", Account, name, READ));
             org.set_custom_role(FAST_PROJECT, "reporting", &["FIND@sales"]);
             org.grant(FAST_PROJECT, DatabaseUser, "app", &["reporting"]);
             org.age();

@@ -51,11 +51,11 @@ fn idle(rig: &Rig, what: &str, most: f64) {
     at_most("its database grows by", rig.database_bytes() - size, "bytes", 0.0, "");
 }
 
-/// Four daemons share the work, since they mostly wait.
+/// Several daemons share the work, since they mostly wait.
 pub fn fast_lane() {
     let fast = format!("fast_projects = [\"{FAST_PROJECT}\"]");
     let shares =
-        EVERYWHERE.chunks(5).map(|changes| ("", changes, 24.0)).chain([(fast.as_str(), &IN_A_FAST_PROJECT[..], 28.0)]);
+        EVERYWHERE.chunks(4).map(|changes| ("", changes, 24.0)).chain([(fast.as_str(), &IN_A_FAST_PROJECT[..], 28.0)]);
     std::thread::scope(|scope| {
         for (settings, changes, most) in shares {
             let (rig, daemon) = watching(settings);

@@ -93,13 +93,20 @@ impl<L: Ledger> Auditor<L> {
             .or(is_cut_short.then(|| format!("Atlas did not answer within {} seconds", MANNER.longest.as_secs()))))
     }
 
-    /// Asks for the projects of a few entries of each listing whose rows don't show them.
+    /// For each listing whose rows don't show their projects: asks for those of a few entries, and looks at their roles
+    /// in one project.
     async fn send_probes(self: &Arc<Self>, pass: &mut Pass<L>, lanes: &Lanes) -> Result<()> {
         let (org, listings) = (pass.reader.org.clone(), pass.listings());
-        for kind in Kind::at_level(true).into_iter().filter(|kind| kind.spec().probes.is_some()) {
+        for (kind, (in_projects, _)) in
+            Kind::at_level(true).into_iter().filter_map(|kind| Some((kind, kind.spec().probes?)))
+        {
             let Some(ask) = pass.planner(&listings).reread(&org, kind) else { continue };
             let stored = self.services.store.entries(&org, &[(org.clone(), kind)], None).await?;
             let ids: Vec<String> = stored.into_values().flatten().map(|held| held.entry.id).collect();
+            let holding = Vec::from_iter(
+                self.holding(pass, in_projects, &ids).await?.into_iter().map(|project| (project, in_projects)),
+            );
+            self.lookout(&org, |it| it.make_a_round(&holding, self.tick()));
             for id in self.lookout(&org, |it| it.probes(&ids)).into_iter().cloned() {
                 let (client, lanes, org) = (self.setup.clients[ask.readers[0]].clone(), lanes.clone(), org.clone());
                 pass.spawn(async move {
@@ -109,6 +116,13 @@ impl<L: Ledger> Auditor<L> {
             }
         }
         Ok(())
+    }
+
+    /// The projects whose listing of this kind has any of these entries.
+    async fn holding(&self, pass: &mut Pass<L>, kind: Kind, ids: &[String]) -> Result<BTreeSet<ScopeId>> {
+        let places: Vec<Place> = pass.listings().projects().into_iter().map(|project| (project.id, kind)).collect();
+        let stored = self.services.store.entries(&pass.reader.org, &places, Some(ids)).await?;
+        Ok(stored.into_iter().filter(|(_, held)| !held.is_empty()).map(|((scope, _), _)| scope).collect())
     }
 
     /// Tells the lookout of a sign. True if it was a complete survey.
@@ -124,12 +138,7 @@ impl<L: Ledger> Auditor<L> {
             Sign::Probe(kind, id, projects) => {
                 let (Some((in_projects, _)), Some(projects)) = (kind.spec().probes, projects) else { return Ok(false) };
                 if self.lookout(org, |it| it.is_probe_news(&id, &projects)) {
-                    let places: Vec<Place> =
-                        listings.projects().into_iter().map(|project| (project.id, in_projects)).collect();
-                    let stored = self.services.store.entries(org, &places, Some(&[id])).await?;
-                    let holding: BTreeSet<ScopeId> =
-                        stored.into_iter().filter(|(_, held)| !held.is_empty()).map(|((scope, _), _)| scope).collect();
-                    let differing = &holding ^ &BTreeSet::from_iter(projects);
+                    let differing = &self.holding(pass, in_projects, &[id]).await? ^ &BTreeSet::from_iter(projects);
                     self.lookout(org, |it| {
                         differing.into_iter().for_each(|project| it.suspect((project, in_projects), at))
                     });

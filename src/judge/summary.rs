@@ -1,7 +1,7 @@
 //! The one line that a person reads about a change of access.
 
 use crate::model::role::{self, in_words};
-use crate::model::{Event, EventType, Principal, PrincipalKind, Time, Via, text};
+use crate::model::{Event, EventType, Principal, PrincipalKind, Roles, Time, Via, text};
 
 pub fn of(event: &Event, now: Time) -> String {
     use EventType::*;
@@ -22,12 +22,29 @@ pub fn of(event: &Event, now: Time) -> String {
     let mut beyond = data.gained.as_ref().map(|gained| gained - &roles.after).unwrap_or_default();
     beyond.retain(|role| !role::bare(role).chars().all(|c| c.is_ascii_uppercase() || c == '_') || !role.contains('@'));
 
+    // Someone can become an Owner, but not a Read Only.
+    let is_title = |role: &String| ["_OWNER", "_ADMIN", "_MANAGER", "_MEMBER"].iter().any(|end| role.ends_with(end));
+    let are_titles =
+        !is_database_user && if roles.added.is_empty() { &roles.removed } else { &roles.added }.iter().all(is_title);
+    // A team need not have each of its roles in each of its projects.
+    let in_projects = |roles: &Roles| match roles.len().min(reach.len()) {
+        0 | 1 => format!("{} in {projects}", in_words(roles)),
+        _ => format!("roles in {projects}: {}", in_words(roles)),
+    };
+
     let mut line = match event.kind {
-        MemberAdded if is_database_user => format!("{who} was added to {place} with {has}{expires}"),
+        MemberAdded if is_database_user && !roles.after.is_empty() => {
+            format!(
+                "{who} was added to {place} with the role{} {has}{expires}",
+                if roles.after.len() > 1 { "s" } else { "" }
+            )
+        }
         MemberRemoved if is_database_user => format!("{who} was removed from {place}, where it had {had}"),
-        RolesChanged if is_database_user && roles.removed.is_empty() => format!("{who} in {place} was given {added}"),
-        RolesChanged if is_database_user && roles.added.is_empty() => format!("{who} in {place} lost {removed}"),
-        RolesChanged if is_database_user => format!("{who} in {place} now has {added} instead of {removed}"),
+        RolesChanged if !are_titles && roles.removed.is_empty() => {
+            format!("{who} was given {added} in {place}{pending}")
+        }
+        RolesChanged if !are_titles && roles.added.is_empty() => format!("{who} lost {removed} in {place}{pending}"),
+        RolesChanged if !are_titles => format!("{who} now has {added} in {place}, instead of {removed}{pending}"),
         CredentialChanged if is_database_user => {
             format!(
                 "{who} in {place} probably has a new password: it was updated and nothing else differs. It has {has}"
@@ -52,16 +69,16 @@ pub fn of(event: &Event, now: Time) -> String {
         InvitationRevoked => format!("The invitation of {who} to {place} was revoked"),
         InvitationRenewed => format!("{who} was invited again to {place} as {has}{expires}"),
         TeamMemberAdded if reach.is_empty() => format!("{who} joined team {team}{pending}"),
-        TeamMemberAdded => format!("{who} joined team {team}{pending}, which gives {has} in {projects}"),
+        TeamMemberAdded => format!("{who} joined team {team}{pending}, which gives {}", in_projects(&roles.after)),
         TeamMemberRemoved if reach.is_empty() => format!("{who} left team {team}"),
-        TeamMemberRemoved => format!("{who} left team {team}, which gave {had} in {projects}"),
+        TeamMemberRemoved => format!("{who} left team {team}, which gave {}", in_projects(&roles.before)),
         _ => format!("{who} went from status {} to {} in {place}", was.unwrap_or("none"), is.unwrap_or("none")),
     };
     let through = |paths: &[Via]| text::list(paths.iter().map(Via::phrase), 3);
     line += &match &data.paths {
-        Some(paths) => format!(", and is {} in {projects} {}", in_words(&beyond), through(paths)),
+        Some(paths) => format!(", and {} has {}", through(paths), in_projects(&beyond)),
         None if is_database_user && !beyond.is_empty() => format!(", which includes {}", in_words(&beyond)),
-        None if !beyond.is_empty() => format!(", and {} in {projects}", in_words(&beyond)),
+        None if !beyond.is_empty() => format!(", and has {}", in_projects(&beyond)),
         None if data.team.is_none() && !reach.is_empty() => {
             format!(", affecting {}", text::count(reach.len(), "project"))
         }

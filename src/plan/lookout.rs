@@ -21,6 +21,7 @@ pub struct Lookout {
     glimpsed: BTreeMap<ScopeId, Time>,
     probed: BTreeMap<String, Vec<ScopeId>>,
     probes_made: usize,
+    rounds_made: usize,
     /// Listings that have changed, until a read that began after the tick is recorded.
     suspects: BTreeMap<Place, Tick>,
     /// Whether a project may have come or gone.
@@ -55,6 +56,14 @@ impl Lookout {
         self.probed.retain(|id, _| ids.contains(id));
         self.probes_made += PROBES_A_TURN;
         ids.iter().cycle().skip(self.probes_made % ids.len().max(1)).take(PROBES_A_TURN.min(ids.len())).collect()
+    }
+
+    /// Suspects the next of `places`, in rotation, for the changes that nothing else would show.
+    pub fn make_a_round(&mut self, places: &[Place], at: Tick) {
+        self.rounds_made += 1;
+        if let Some(place) = places.get(self.rounds_made % places.len().max(1)) {
+            self.suspect(place.clone(), at);
+        }
     }
 
     /// From a full poll, whose other reads come after this one.

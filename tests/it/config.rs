@@ -150,6 +150,7 @@ fn the_example_config_and_the_docs_snippets_load() {
 
     let bed = Bed::new(acme());
     std::fs::create_dir(bed.path("secrets")).unwrap();
+    bed.write("people.csv", ADA);
     for snippet in snippets {
         for name in snippet.split('"').filter(|part| part.starts_with("secrets/")) {
             bed.write(name, if name.contains("signing") { SECRET } else { "https://example.com/long-enough" });

@@ -64,6 +64,7 @@ fn keys_and_accounts_are_seen_though_only_the_projects_feed_tells_of_them() {
     is_told_with_its_actor(&bed, "member.roles_changed", |org| org.grant("dev", Key, "robot", OWNER));
     is_told_with_its_actor(&bed, "member.added", |org| org.grant("prod", Key, "robot", OWNER));
     is_told_with_its_actor(&bed, "member.added", |org| org.grant("prod", Account, "robot", OWNER));
+    is_told_with_its_actor(&bed, "member.roles_changed", |org| org.grant("dev", Account, "robot", OWNER));
     is_told_with_its_actor(&bed, "member.credential_changed", |org| org.add_secret("robot"));
     is_told_with_its_actor(&bed, "setting.changed", |org| org.set_setting("multiFactorAuthRequired", false));
     is_told_with_its_actor(&bed, "setting.changed", |org| org.log("ROLE_MAPPING_CREATED", None, None));

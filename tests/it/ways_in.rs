@@ -98,7 +98,7 @@ fn database_roles_are_compared_by_what_they_reach() {
     });
     assert_eq!(
         group["summary"],
-        "Database user engineers (a whole directory group) was added to dev with readAnyDatabase"
+        "Database user engineers (a whole directory group) was added to dev with the role readAnyDatabase"
     );
 }
 

@@ -64,7 +64,7 @@ pub async fn sheet(subject: &Subject<'_>, held: &[Assignment], broken: &[Violati
     let row = |((address, org), case): ((String, String), Case)| {
         let (left, basis) = match (left_at(&address), case.noticed) {
             (Some(at), _) => (Some(at), "the roster's date"),
-            (None, Some(at)) => (Some(at), "first seen in the roster"),
+            (None, Some(at)) => (Some(at), "when the audit noticed"),
             (None, None) => (None, "the roster gives no date"),
         };
         let is_over = matches!(case.end, Some((_, None | Some(Resolution::Fixed))));
