@@ -7,7 +7,7 @@ use super::Time;
 /// Replaces what could break a line, drive a terminal or reverse the reading order.
 pub fn one_line(text: &str) -> String {
     let unsafe_char = |c: char| c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
-    text.chars().map(|c| if unsafe_char(c) { ' ' } else { c }).collect()
+    text.replace(unsafe_char, " ")
 }
 
 /// At most `bytes` bytes, ending in an ellipsis when cut.

@@ -15,6 +15,8 @@ const MOST_LINKS: u32 = 65_000;
 
 pub fn render(sheets: &[Sheet]) -> Result<Vec<u8>, XlsxError> {
     let mut workbook = Workbook::new();
+    // The default takes longer than all else in a large report.
+    workbook.set_zip_compression_level(2);
     let heading = Format::new().set_bold().set_background_color(0xe8_ee_ec).set_border_bottom(FormatBorder::Thin);
     // As Text, a cell that starts with `=` stays text even after someone edits it.
     let body = Format::new().set_num_format("@").set_align(FormatAlign::Top).set_text_wrap();
@@ -30,6 +32,7 @@ pub fn render(sheets: &[Sheet]) -> Result<Vec<u8>, XlsxError> {
             let longest =
                 cells.map(|cell| cell.chars().count()).max().unwrap_or(0).max(title.len() + 3).clamp(10, WIDEST);
             page.set_column_width(column, if *title == LINK { 12.0 } else { longest as f64 + 2.0 })?
+                .set_column_format(column, &body)?
                 .write_string_with_format(0, column, *title, &heading)?;
             if *title == DECISION && sheet.columns.contains(&LINK) {
                 let choices = DataValidation::new().allow_list_strings(Decision::VARIANTS)?;
@@ -48,7 +51,12 @@ pub fn render(sheets: &[Sheet]) -> Result<Vec<u8>, XlsxError> {
                 if link == Some(column.into()) && row <= MOST_LINKS && cell.starts_with("http") {
                     page.write_url(row, column, Url::new(cell).set_text("Atlas"))?;
                 } else if !cell.is_empty() {
-                    page.write_string_with_format(row, column, text::clip(&text::one_line(cell), LONGEST_CELL), &body)?;
+                    let text = text::one_line(cell);
+                    page.write_string(
+                        row,
+                        column,
+                        if text.len() > LONGEST_CELL { text::clip(&text, LONGEST_CELL) } else { text },
+                    )?;
                 }
                 last = (row, column);
             }

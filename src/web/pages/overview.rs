@@ -25,7 +25,8 @@ struct ProjectRow<'a> {
 }
 
 pub async fn overview(site: Current, params: Params) -> Answer {
-    let health = site.health().await?;
+    let mut health = site.health().await?;
+    health.violations.sort_by_key(|event| std::cmp::Reverse(event.severity));
     let view = match Params::default().view(&site).await {
         Err(ReportError::Empty) => {
             return Ok(layout::problem("Waiting for the first poll", "It is under way. Reload this page in a moment."));
@@ -67,15 +68,9 @@ pub async fn overview(site: Current, params: Params) -> Answer {
             ] { a.card.tile href=(path) { b { (count) } (label) } }
         }
         div.columns {
-            section.card { h2 { "Changes in the last " (chart::DAYS) " days" } (chart::changes(&changes, view.at, site.config.timezone)) }
             section.card {
-                h2 { "Policy violations" }
-                @if !site.config.policy.has_rules() { (empty("No rules are set. Add a [policy] table to the config to have them watched.")) }
-                @else if health.violations.is_empty() { (empty("No rule is broken.")) }
-                ul.plain {
-                    @for event in health.violations.iter().take(MOST_LISTED) { li { (name(&event.summary)) } }
-                    (more(health.violations.len(), "/violations"))
-                }
+                h2 { "Changes in the last " (chart::DAYS) " days" }
+                (chart::changes(&changes, view.at, site.config.timezone))
                 h2 { "Invitations about to expire" }
                 @if expiring.is_empty() { (empty("None expires soon.")) }
                 ul.plain {
@@ -87,6 +82,15 @@ pub async fn overview(site: Current, params: Params) -> Answer {
                         }
                     }
                     (more(expiring.len(), "/invitations"))
+                }
+            }
+            section.card {
+                h2 { "Policy violations" }
+                @if !site.config.policy.has_rules() { (empty("No rules are set. Add a [policy] table to the config to have them watched.")) }
+                @else if health.violations.is_empty() { (empty("No rule is broken.")) }
+                ul.plain {
+                    @for event in health.violations.iter().take(MOST_LISTED) { li { (name(&event.summary)) } }
+                    (more(health.violations.len(), "/violations"))
                 }
             }
         }
