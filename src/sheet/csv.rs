@@ -4,8 +4,11 @@ use super::{MOST_COLUMNS, Result, Row, Take};
 use crate::config::encoding;
 
 pub fn read(bytes: Vec<u8>, take: Take) -> Result<()> {
-    let text = encoding::text(bytes);
-    if text.contains('\0') {
+    let mut text = encoding::text(bytes);
+    // Some directories leave a stray one in a name.
+    let length = text.len();
+    text.retain(|c| c != '\0');
+    if length - text.len() > 1 + length / 200 {
         return Err("it is neither CSV nor XLSX. Save it as one of those".to_owned());
     }
     // Excel's hint, and the line with which PowerShell starts an export, are no rows.
