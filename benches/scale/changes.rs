@@ -11,8 +11,7 @@ pub const FAST_PROJECT: &str = "project-3";
 pub type Change = (&'static str, &'static str, fn(&mut Org));
 
 /// What the fast lane covers in every project. Each needs "furnish" first, and none needs another.
-pub const EVERYWHERE: [Change; 16] = [
-    ("an account's role", "member.roles_changed", |org| org.grant("project-0", Account, "backups", OWNER)),
+pub const EVERYWHERE: [Change; 15] = [
     ("a new owner", "member.added", |org| org.grant("project-7", User, "user400@example.com", OWNER)),
     ("a promotion", "member.roles_changed", |org| org.grant("project-1", User, "user009@example.com", OWNER)),
     ("a removal", "member.removed", |org| org.grant("project-1", User, "user010@example.com", &[])),
@@ -30,7 +29,8 @@ pub const EVERYWHERE: [Change; 16] = [
     ("a new project", "project.added", |org| drop(org.add_project("new"))),
 ];
 
-pub const IN_A_FAST_PROJECT: [Change; 4] = [
+pub const IN_A_FAST_PROJECT: [Change; 5] = [
+    ("an account's role", "member.roles_changed", |org| org.grant(FAST_PROJECT, Account, "backups", OWNER)),
     ("a database user", "member.added", |org| org.grant(FAST_PROJECT, DatabaseUser, "new", &["atlasAdmin"])),
     ("a new password", "member.credential_changed", |org| org.update_database_user(FAST_PROJECT, "app", |_| {})),
     ("a widened custom role", "role.changed", |org| org.set_custom_role(FAST_PROJECT, "reporting", &["atlasAdmin"])),
@@ -49,7 +49,7 @@ pub fn make(org: &mut Org, name: &str) -> bool {
             org.tells_of_accounts_on_org_feed = false;
             org.grant("project-0", Team, "sre", OWNER);
             org.grant("project-0", Key, "oldkeyab", READ);
-            ["terraform", "backups"].iter().for_each(|name| org.grant("project-0", Account, name, READ));
+            ["terraform", "backups"].iter().for_each(|name| org.grant(FAST_PROJECT, Account, name, READ));
             org.set_custom_role(FAST_PROJECT, "reporting", &["FIND@sales"]);
             org.grant(FAST_PROJECT, DatabaseUser, "app", &["reporting"]);
             org.age();

@@ -106,7 +106,7 @@ impl<L: Ledger> Auditor<L> {
             let holding = Vec::from_iter(
                 self.holding(pass, in_projects, &ids).await?.into_iter().map(|project| (project, in_projects)),
             );
-            self.lookout(&org, |it| it.make_a_round(&holding, self.tick()));
+            self.lookout(&org, |it| it.make_a_round(&holding, &ids, self.tick()));
             for id in self.lookout(&org, |it| it.probes(&ids)).into_iter().cloned() {
                 let (client, lanes, org) = (self.setup.clients[ask.readers[0]].clone(), lanes.clone(), org.clone());
                 pass.spawn(async move {
@@ -129,9 +129,9 @@ impl<L: Ledger> Auditor<L> {
     async fn follow(&self, pass: &mut Pass<L>, sign: Sign) -> Result<bool> {
         let (org, listings, at) = (&pass.reader.org.clone(), &pass.listings(), self.tick());
         match sign {
-            Sign::Shares(all) => all
-                .into_iter()
-                .for_each(|(kind, shares)| self.lookout(org, |it| it.notice_shares(kind, shares, listings, at))),
+            Sign::Shares(all) => {
+                all.into_iter().for_each(|shares| self.lookout(org, |it| it.notice_shares(shares, listings, at)))
+            }
             Sign::Entries(scope, entries, began) => {
                 self.lookout(org, |it| it.notice_feed(&scope, &entries, began, listings, at))
             }

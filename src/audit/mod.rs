@@ -8,7 +8,7 @@ mod poll;
 mod reader;
 mod tally;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
@@ -66,6 +66,8 @@ pub struct Auditor<L = Store> {
     retries_gaps: AtomicBool,
     /// For each organization that a poll has planned.
     lookouts: Mutex<BTreeMap<ScopeId, Lookout>>,
+    /// What either lane has seen. A rule may rest on a read that the other one made.
+    sign_ins: Mutex<HashMap<String, Time>>,
     /// As the last poll found it, if it could be believed.
     roster: Mutex<Option<Arc<Roster>>>,
 }
@@ -109,8 +111,8 @@ impl Auditor {
 
 impl<L: Ledger> Auditor<L> {
     pub fn new(services: Services<L>, setup: Setup) -> Arc<Self> {
-        let (known, judging, ticks, retries_gaps, lookouts, roster) = Default::default();
-        Arc::new(Self { services, setup, known, judging, ticks, retries_gaps, lookouts, roster })
+        let (known, judging, ticks, retries_gaps, lookouts, sign_ins, roster) = Default::default();
+        Arc::new(Self { services, setup, known, judging, ticks, retries_gaps, lookouts, sign_ins, roster })
     }
 
     /// Has the next poll ask again for what it was denied, without waiting for the usual hour.

@@ -1,6 +1,6 @@
 //! One pass over one organization, by a full poll or by the fast lane: reads side by side, judged in waves.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -15,7 +15,8 @@ use crate::atlas::{Lane, Lanes};
 use crate::judge::policy::{self, Examination};
 use crate::judge::{Bundle, Context, Draft, Facts, Gathered, Wanted, Wave};
 use crate::model::{
-    Activity, Failure, Holdings, Judgment, Kind, Listings, Notes, Outcome, Place, Reading, Rule, ScopeId, Tick, Time,
+    Activity, Failure, Holdings, Judgment, Kind, Listings, Notes, Outcome, Place, Reading, Rule, ScopeId, Shares, Tick,
+    Time,
 };
 use crate::plan::{Ask, Errand, FeedRange, Planner};
 use crate::store::Result;
@@ -49,7 +50,7 @@ pub enum Arrival {
 
 /// What the fast lane can learn from an arrival, once the rest has gone into the wave.
 pub enum Sign {
-    Shares(Vec<(Kind, BTreeMap<[u8; 12], u64>)>),
+    Shares(Vec<Shares>),
     Entries(ScopeId, Vec<Activity>, Option<Time>),
     Probe(Kind, String, Option<Vec<ScopeId>>),
     Survey(Surveyed),
@@ -222,6 +223,7 @@ impl<L: Ledger> Pass<L> {
                 updates.map(|(place, _)| place.clone()).filter(|(scope, kind)| listings.counts(scope, *kind)).collect();
             let is_kept = self.manner.is_full && (closing.is_some() || !draft.judgment.updates.is_empty());
             self.tally.count(&self.wave, &draft);
+            self.gathered.share_sign_ins(&mut lock(&auditor.sign_ins));
             auditor.commit(draft.judgment, is_kept, &self.tally).await?;
             self.changed.extend(changed);
             break;
@@ -304,6 +306,7 @@ impl<L: Ledger> Pass<L> {
             if open.is_empty() && !has_rules {
                 break;
             }
+            self.gathered.sign_ins.clone_from(&lock(&auditor.sign_ins));
             let (members, roster) = (self.holdings(&listings, &org).await?, lock(&auditor.roster).clone());
             let mut examination = Examination::new(self.context(&listings), &members, roster.as_deref());
             for project in listings.projects().iter().filter(|_| has_rules) {

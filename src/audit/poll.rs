@@ -65,7 +65,7 @@ impl<L: Ledger> Auditor<L> {
         let follow = |sign: Option<Sign>| {
             let Some(Sign::Shares(shares)) = sign else { return false };
             let mut lookouts = lock(&self.lookouts);
-            shares.into_iter().for_each(|(kind, shares)| lookouts.entry(org.clone()).or_default().seed(kind, shares));
+            shares.into_iter().for_each(|shares| lookouts.entry(org.clone()).or_default().seed(shares));
             tally.scopes_done.fetch_add(1, Relaxed);
             true
         };

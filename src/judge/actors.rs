@@ -222,6 +222,15 @@ fn related<'a>(
     facts: &Facts,
 ) -> Vec<&'a Activity> {
     let (from, to, seen) = window(draft, deed);
+    // A project is created once, so a feed that already has that entry need not be read again.
+    let is_its_creation = |entry: &Activity| {
+        deed.event.kind == EventType::ProjectAdded && deed.concerns(entry) && entry.effect == Effect::Granted
+    };
+    let seen = if unspent.get("").into_iter().flatten().any(|(.., entry)| is_its_creation(entry)) {
+        Tick::default()
+    } else {
+        seen
+    };
     let mut fresh: Vec<ScopeId> = Vec::new();
     for scope in feeds(draft, deed).into_iter().filter(|_| deed.has_a_doer()).cloned().collect::<Vec<_>>() {
         match draft

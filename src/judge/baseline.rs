@@ -200,6 +200,12 @@ fn baseline(draft: &Draft, places: &[Place], mut members: Vec<Member>, was_blind
             members.push(Member { roles: roles.clone(), via, ..Member::new(PrincipalKind::User, &held.entry, None) });
         }
     }
+    // Whoever reaches every project is in a newly watched one too.
+    for kind in access::ORG_MEMBERS.into_iter().filter(|_| places.iter().any(|(_, kind)| *kind == Kind::Project)) {
+        let holders = access::live(&world.org, kind, draft.context.now).map(|held| &held.entry);
+        let privileged = holders.filter(|entry| draft.context.settings.policy.any_privileged(&entry.roles));
+        members.extend(privileged.filter_map(|entry| member(kind, entry, &world.org, world)));
+    }
     let mut listed = BTreeSet::new();
     members.retain(|it| {
         listed.insert((it.principal.identity(), it.project.clone().map(|it| it.id), it.via.clone(), it.roles.clone()))

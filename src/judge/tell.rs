@@ -10,7 +10,7 @@ use super::{Draft, Stored, baseline, members, visits};
 use crate::model::sources::Changed;
 use crate::model::{
     Data, Debt, Entry, Event, EventType, Held, Holdings, Kind, Notes, Place, PrincipalKind, ScopeId, Severity, Version,
-    World, text,
+    World, access, text,
 };
 
 const SECRET_WARNINGS: [(i64, i32); 3] = [(14, 2), (7, 4), (1, 8)];
@@ -87,7 +87,10 @@ impl Draft<'_> {
             };
             if !state.is_known() || kind.source().is_none() {
                 continue;
-            } else if kind.spec().is_context || kind == Kind::OrgApiKeys || owes && kind == Kind::OrgUsers || is_named()
+            } else if kind.spec().is_context
+                || kind == Kind::OrgApiKeys
+                || owes && access::ORG_MEMBERS.contains(&kind)
+                || is_named()
             {
                 needs.whole.push((scope.clone(), kind));
             } else if kind.principal().is_some() && !needs.names.is_empty() {

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use super::compare;
-use crate::model::{Failure, Feed, Kind, Listing, Listings, Outcome, Reading, ScopeId, Span, Status, Time};
+use crate::model::{Failure, Feed, Kind, Listing, Listings, Outcome, Reading, ScopeId, Shares, Span, Status, Time};
 use crate::plan::{Ask, Target};
 
 /// Everything that was read of one scope.
@@ -13,7 +13,7 @@ pub struct Bundle {
     pub readings: BTreeMap<Kind, Reading>,
     pub sign_ins: Vec<(String, Time)>,
     /// For the fast lane: each project's share of an organization's listing.
-    pub shares: Vec<(Kind, BTreeMap<[u8; 12], u64>)>,
+    pub shares: Vec<Shares>,
 }
 
 impl Bundle {
@@ -41,7 +41,7 @@ impl Bundle {
         listings: &Listings,
     ) {
         compare::settle(&mut listing.entries, span.ended);
-        let Listing { mut entries, sign_ins, assignments, projects, .. } = listing;
+        let Listing { mut entries, sign_ins, assignments, projects, pages, .. } = listing;
         let (digest, state) = (crate::model::digest(&entries), listings.get(&self.target.scope.id, ask.kind));
         let is_whole = !state.is_some_and(|it| it.is_known() && it.digest == Some(digest) && it.debt().is_none());
         let mut newly_visible = BTreeSet::new();
@@ -62,7 +62,7 @@ impl Bundle {
             assigned.extend(
                 projects.into_iter().filter(|(_, own)| own.iter().any(|id| watched.contains(id))).map(|(id, _)| id),
             );
-            self.shares.push((ask.kind, assignments));
+            self.shares.push(Shares { kind: ask.kind, fingerprints: assignments, pages });
         }
         self.sign_ins.extend(sign_ins);
         self.add(Reading::new(
@@ -119,6 +119,15 @@ pub struct Gathered {
 }
 
 impl Gathered {
+    /// Adds its sign-ins to others, keeping the later of each two.
+    pub fn share_sign_ins(&self, all: &mut HashMap<String, Time>) {
+        for (id, at) in &self.sign_ins {
+            if all.get(id).is_none_or(|known| known < at) {
+                all.insert(id.clone(), *at);
+            }
+        }
+    }
+
     /// Takes the bundle's sign-ins. Returns whether it may hold a change, and how many entries it holds.
     pub fn add(&mut self, bundle: &mut Bundle, listings: &Listings) -> (bool, usize) {
         for (id, at) in std::mem::take(&mut bundle.sign_ins) {

@@ -30,7 +30,7 @@ pub use judgment::{Alert, Condition, Judgment, Notes, PollRecord, Version};
 pub use known::{Backlog, Debt, Known, ListingState, Listings, Place, Tick};
 pub use listing::{Cause, Coverage, Failure, ListingKey};
 pub use policy::{Exception, Policy, Rule};
-pub use reading::{Feed, Listing, Outcome, Project, Reading, Span};
+pub use reading::{Feed, Listing, Outcome, Project, Reading, Shares, Span};
 pub use roster::{Employment, Roster};
 pub use route::{Expected, Route};
 pub use settings::{Selector, Settings, Watch};

@@ -26,6 +26,16 @@ pub struct Listing {
     pub may_have_shifted: bool,
 }
 
+/// What an organization's listing shows of its projects.
+#[derive(Clone, Debug)]
+pub struct Shares {
+    pub kind: Kind,
+    /// `Listing::assignments`.
+    pub fingerprints: BTreeMap<[u8; 12], u64>,
+    /// What it cost to read.
+    pub pages: usize,
+}
+
 /// When a read began and ended: in the order of reads, and by Atlas's clock.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Span {

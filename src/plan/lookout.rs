@@ -5,17 +5,18 @@ use std::collections::{BTreeMap, BTreeSet};
 use chrono::TimeDelta;
 
 use super::{Ask, Errand, FeedRange, Planner};
-use crate::model::{Activity, Kind, Listings, Place, ScopeId, Tick, Time};
+use crate::model::{Activity, Kind, Listings, Place, ScopeId, Shares, Tick, Time};
 
 /// A feed entry that is later than this is left to the full poll.
 const LATENESS: TimeDelta = TimeDelta::minutes(2);
 const PROBES_A_TURN: usize = 2;
+/// What an idle turn may spend on listings, besides the feeds.
+const REQUESTS_A_TURN: usize = 5;
 
 /// What needs no second look. It is kept in memory only, so an idle organization writes nothing.
 #[derive(Default)]
 pub struct Lookout {
-    /// By the organization's listing: a fingerprint of each project's share of it.
-    shares: BTreeMap<Kind, BTreeMap<[u8; 12], u64>>,
+    shares: BTreeMap<Kind, Shares>,
     entries: BTreeMap<String, Time>,
     /// When each feed was last looked at with success.
     glimpsed: BTreeMap<ScopeId, Time>,
@@ -58,23 +59,26 @@ impl Lookout {
         ids.iter().cycle().skip(self.probes_made % ids.len().max(1)).take(PROBES_A_TURN.min(ids.len())).collect()
     }
 
-    /// Suspects the next of `places`, in rotation, for the changes that nothing else would show.
-    pub fn make_a_round(&mut self, places: &[Place], at: Tick) {
+    /// Suspects the next of `places` in rotation, if the glances and the probes of `ids` leave a request for that.
+    pub fn make_a_round(&mut self, places: &[Place], ids: &[String], at: Tick) {
+        let spent = self.shares.values().map(|shares| shares.pages).sum::<usize>() + ids.len().min(PROBES_A_TURN);
         self.rounds_made += 1;
-        if let Some(place) = places.get(self.rounds_made % places.len().max(1)) {
+        if let Some(place) = places.get(self.rounds_made % places.len().max(1)).filter(|_| spent < REQUESTS_A_TURN) {
             self.suspect(place.clone(), at);
         }
     }
 
     /// From a full poll, whose other reads come after this one.
-    pub fn seed(&mut self, kind: Kind, shares: BTreeMap<[u8; 12], u64>) {
-        self.shares.entry(kind).or_insert(shares);
+    pub fn seed(&mut self, shares: Shares) {
+        self.shares.entry(shares.kind).or_insert(shares);
     }
 
-    pub fn notice_shares(&mut self, kind: Kind, shares: BTreeMap<[u8; 12], u64>, listings: &Listings, at: Tick) {
-        let (Some(listing), Some(old)) = (kind.spec().assigns, self.shares.insert(kind, shares.clone())) else {
+    pub fn notice_shares(&mut self, shares: Shares, listings: &Listings, at: Tick) {
+        let (Some(listing), Some(old)) = (shares.kind.spec().assigns, self.shares.insert(shares.kind, shares.clone()))
+        else {
             return;
         };
+        let (old, shares) = (old.fingerprints, shares.fingerprints);
         let changed: BTreeSet<&[u8; 12]> =
             old.keys().chain(shares.keys()).filter(|id| old.get(*id) != shares.get(*id)).collect();
         for id in changed {

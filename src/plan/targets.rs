@@ -175,9 +175,9 @@ impl Surveys<'_> {
         let mut readers: BTreeSet<usize> = projects.iter().flat_map(|project| project.readers.clone()).collect();
         // It stays watched when its last project is deleted.
         if let Some(own) = listings.get(id, Kind::Organization).filter(|_| projects.is_empty() && is_same_selection) {
-            readers.extend(
-                self.settings.reader(&own.credential).filter(|it| !self.settings.is_replaced(own.memo.reader, &[*it])),
-            );
+            let last =
+                self.settings.reader(&own.credential).filter(|it| !self.settings.is_replaced(own.memo.reader, &[*it]));
+            readers.extend(last.into_iter().flat_map(|last| self.readers_of(id).into_iter().chain([last])));
         }
         let failures: Option<Vec<&Failure>> =
             readers.iter().map(|reader| self.all[*reader].list_failure.as_ref()).collect();

@@ -15,7 +15,9 @@ use history::History;
 
 use crate::vitals::lock;
 
-const MOST_FAILURES: usize = 8;
+const MOST_FAILURES: usize = 30;
+/// Histories whose faults are too rare for a plain run to meet. They hold only while the dice are used as they are now.
+const RARE: &[u64] = &[2344, 2939, 10_653, 11_023, 12_567, 17_787];
 
 /// Drops every step that the failure does not need.
 fn shrink(mut history: History, mut failure: String) -> (History, String) {
@@ -38,8 +40,11 @@ fn shrink(mut history: History, mut failure: String) -> (History, String) {
 fn every_history_keeps_the_five_rules() {
     let number = |name: &str, default: u64| std::env::var(name).map_or(default, |text| text.parse().unwrap());
     let (first, count) = (number("ATLAS_AUDIT_SEED", 0), number("ATLAS_AUDIT_HISTORIES", 500));
-    let (seeds, told, failures) =
-        (Mutex::new(first..first + count), Mutex::new(BTreeMap::new()), Mutex::new(Vec::new()));
+    let (seeds, told, failures) = (
+        Mutex::new((first..first + count).chain(RARE.iter().copied().filter(|_| count > 1))),
+        Mutex::new(BTreeMap::new()),
+        Mutex::new(Vec::new()),
+    );
     let run = || {
         for seed in std::iter::from_fn(|| lock(&seeds).next().filter(|_| lock(&failures).len() < MOST_FAILURES)) {
             match History::new(seed).run() {

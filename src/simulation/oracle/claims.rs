@@ -126,7 +126,10 @@ impl Oracle {
         let teams = |index: usize| {
             let theirs =
                 past[index].entries.iter().filter(|it| it["targetUsername"] == told.text("/data/principal/name"));
-            theirs.filter(|it| text(it, "/eventTypeName").ends_with("_TEAM") && !told.event["data"]["team"].is_null())
+            theirs.filter(|it| {
+                ["_TEAM", "_FROM_ORG"].iter().any(|end| text(it, "/eventTypeName").ends_with(end))
+                    && !told.event["data"]["team"].is_null()
+            })
         };
         let is_withheld = (from..past.len()).any(|index| teams(index).any(|it| it["late"] == true));
         let touched = |index: usize| touched(index) || is_withheld && teams(index).next().is_some();
