@@ -201,7 +201,9 @@ fn baseline(draft: &Draft, places: &[Place], mut members: Vec<Member>, was_blind
         }
     }
     // Whoever reaches every project is in a newly watched one too.
-    for kind in access::ORG_MEMBERS.into_iter().filter(|_| places.iter().any(|(_, kind)| *kind == Kind::Project)) {
+    let is_begun =
+        |kind: &Kind| places.iter().any(|(_, own)| !own.is_org_level() && own.principal() == kind.principal());
+    for kind in access::ORG_MEMBERS.into_iter().filter(is_begun) {
         let holders = access::live(&world.org, kind, draft.context.now).map(|held| &held.entry);
         let privileged = holders.filter(|entry| draft.context.settings.policy.any_privileged(&entry.roles));
         members.extend(privileged.filter_map(|entry| member(kind, entry, &world.org, world)));

@@ -78,8 +78,9 @@ impl Surveys<'_> {
         let found = readers.iter().flat_map(|reader| self.all[*reader].found.values()).filter(|it| it.org == *org);
         let found: BTreeMap<&ScopeId, &Project> = found.map(|project| (&project.named.id, project)).collect();
         let selection: Vec<String> = readers.iter().map(|reader| self.settings.watches[*reader].selection()).collect();
-        let selection = selection.join("\n");
-        let is_same_selection = previous.as_ref().is_some_and(|previous| previous.selection == selection);
+        // A credential also drops out when its last project is deleted, which is no change of the config.
+        let is_old = |line: &String| previous.as_ref().is_some_and(|it| it.selection.lines().any(|old| old == line));
+        let (is_same_selection, selection) = (previous.is_some() && selection.iter().all(is_old), selection.join("\n"));
 
         let watched =
             listings.projects().into_iter().map(|known| found.get(&known.id).map_or(known, |it| it.named.clone()));
@@ -87,7 +88,7 @@ impl Surveys<'_> {
             watched.map(|it| self.watched(it, org, &readers, &listings, previous.as_ref())).collect();
         for project in found.values().filter(|project| !listings.counts(&project.named.id, Kind::Project)) {
             let born = self.born(project, &listings, previous.as_ref(), is_same_selection);
-            projects.extend(self.unwatched(project, &readers).map(|target| Target { born, ..target }));
+            projects.extend(self.unwatched(project, &readers, born));
         }
 
         let mut seen: BTreeSet<ScopeId> = found.into_keys().cloned().collect();
@@ -140,18 +141,18 @@ impl Surveys<'_> {
     }
 
     /// None if no credential selects it.
-    fn unwatched(&self, project: &Project, readers: &[usize]) -> Option<Target> {
+    fn unwatched(&self, project: &Project, readers: &[usize], born: Option<Time>) -> Option<Target> {
         let (scope, id) = (project.named.clone(), &project.named.id);
-        let selects = |it: &usize| self.all[*it].found.contains_key(id) && self.settings.watches[*it].selects(&scope);
-        let readers: Vec<usize> = readers.iter().copied().filter(selects).collect();
+        let selecting = readers.iter().filter(|it| self.settings.watches[**it].selects(&scope));
+        let (mut readers, others): (Vec<usize>, Vec<usize>) =
+            selecting.partition(|it| self.all[**it].found.contains_key(id));
+        if readers.is_empty() {
+            return None;
+        }
         let was_blind = self.was_blind(id, Kind::Project) || readers.iter().all(|reader| self.was_failing(*reader));
-        (!readers.is_empty()).then(|| Target {
-            scope,
-            standing: Standing::Confirmed,
-            readers,
-            was_blind,
-            ..Target::default()
-        })
+        // It may have been created between two credentials' surveys.
+        readers.extend(others.into_iter().filter(|_| born.is_some_and(|at| at >= self.span.began - SLACK)));
+        Some(Target { scope, is_org: false, standing: Standing::Confirmed, readers, born, was_blind })
     }
 
     /// When a project was created, if that was after the previous discovery. One that has come back is new too.

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use chrono::TimeDelta;
 use serde_json::{Value, json};
 
 use super::truth::{self, fits, member, roles, status};
@@ -106,8 +107,12 @@ impl Oracle {
         let said = json!([told.event["type"], said]);
         let is_again =
             ["member.roles_changed", "invitation.renewed", "invitation.expired"].iter().any(|kind| told.is(kind));
+        // Coming back into the organization with a project is told by the project alone.
+        let came_back = told.event["data"]["project"].is_null()
+            && told.is("member.removed")
+            && (from + 1..past.len()).any(|it| !is_so(&it));
         require!(
-            said != last_said || is_again && (from + 1..past.len()).any(|it| is_so(&it)),
+            said != last_said || (is_again || came_back) && (from + 1..past.len()).any(|it| is_so(&it)),
             "invented: it repeats the event before"
         );
 
@@ -136,7 +141,12 @@ impl Oracle {
         let is_by_actor = |index: usize| past[index].org.actor == actor || told.text("/data/principal/name") == actor;
         // Two events can tell of one change, as an acceptance and a new role do.
         let is_sibling = self.events.last().is_some_and(|last| last.time() == told.time());
-        let from = if is_sibling { 1 } else { from + 1 };
+        // Entries are dated to the second, so a late one can pass for that of the change just after it.
+        let is_late_and_close = |index: &usize| {
+            past[from].at - past[*index].at < TimeDelta::seconds(1)
+                && past[*index].entries.iter().any(|it| it["late"] == true)
+        };
+        let from = if is_sibling { 1 } else { (1..=from).find(is_late_and_close).unwrap_or(from + 1) };
         require!(
             actor.is_empty() || (from..past.len()).any(|it| touched(it) && is_by_actor(it)),
             "rule 2: {actor} did not do it"
