@@ -66,8 +66,8 @@ pub struct Auditor<L = Store> {
     retries_gaps: AtomicBool,
     /// For each organization that a poll has planned.
     lookouts: Mutex<BTreeMap<ScopeId, Lookout>>,
-    /// What either lane has seen. A rule may rest on a read that the other one made.
-    sign_ins: Mutex<HashMap<String, Time>>,
+    /// What either lane has seen, by organization. A rule may rest on a read that the other one made.
+    sign_ins: Mutex<BTreeMap<ScopeId, HashMap<String, Time>>>,
     /// As the last poll found it, if it could be believed.
     roster: Mutex<Option<Arc<Roster>>>,
 }

@@ -180,7 +180,7 @@ impl<L: Ledger> Pass<L> {
                     .values()
                     .filter(|_| !self.manner.is_full)
                     .for_each(|it| note_failure(&bundle.target.scope.id, it));
-                let (has_news, rows) = self.gathered.add(&mut bundle, &self.reader.auditor.listings(&self.reader.org));
+                let (has_news, rows) = self.gathered.add(&bundle, &self.reader.auditor.listings(&self.reader.org));
                 self.held_since = self.held_since.or(has_news.then_some(self.last_arrival));
                 self.rows_held += rows;
                 let shares = std::mem::take(&mut bundle.shares);
@@ -215,7 +215,7 @@ impl<L: Ledger> Pass<L> {
             }
             if let Some(notes) = closing {
                 draft.judgment.notes.extend(notes.clone());
-                draft.judgment.sign_ins = self.gathered.sign_ins.iter().map(|(id, at)| (id.clone(), *at)).collect();
+                draft.judgment.sign_ins = self.reader.sign_ins().into_iter().collect();
             }
             let updates =
                 draft.judgment.updates.iter().filter(|(_, it)| !it.closed.is_empty() || !it.opened.is_empty());
@@ -223,7 +223,7 @@ impl<L: Ledger> Pass<L> {
                 updates.map(|(place, _)| place.clone()).filter(|(scope, kind)| listings.counts(scope, *kind)).collect();
             let is_kept = self.manner.is_full && (closing.is_some() || !draft.judgment.updates.is_empty());
             self.tally.count(&self.wave, &draft);
-            self.gathered.share_sign_ins(&mut lock(&auditor.sign_ins));
+
             auditor.commit(draft.judgment, is_kept, &self.tally).await?;
             self.changed.extend(changed);
             break;
@@ -306,7 +306,7 @@ impl<L: Ledger> Pass<L> {
             if open.is_empty() && !has_rules {
                 break;
             }
-            self.gathered.sign_ins.clone_from(&lock(&auditor.sign_ins));
+            self.gathered.sign_ins = self.reader.sign_ins();
             let (members, roster) = (self.holdings(&listings, &org).await?, lock(&auditor.roster).clone());
             let mut examination = Examination::new(self.context(&listings), &members, roster.as_deref());
             for project in listings.projects().iter().filter(|_| has_rules) {

@@ -1,6 +1,6 @@
 //! Carries out surveys and errands.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
@@ -13,11 +13,12 @@ use super::{Auditor, Ledger};
 use crate::atlas::{AtlasError, Client, Lane, Lanes};
 use crate::judge::{Bundle, compare};
 use crate::model::{
-    Backlog, Cause, Effect, Failure, Feed, Kind, Listing, Listings, Outcome, Place, Reading, ScopeId, Span, Watch,
-    digest,
+    Backlog, Cause, Effect, Failure, Feed, Kind, Listing, Listings, Outcome, Place, Reading, ScopeId, Span, Time,
+    Watch, digest,
 };
 use crate::plan::{Ask, Discovery, Errand, FeedRange, Plan, Survey, Surveys};
 use crate::store::Result;
+use crate::vitals::lock;
 
 /// An organization's name is not worth holding up a poll for.
 const NAME_TIMEOUT: Duration = Duration::from_secs(3);
@@ -145,7 +146,8 @@ impl<L: Ledger> Reader<L> {
             for turn in 0..ask.readers.len() {
                 match self.listing(lane, &scope, &ask, ask.readers[turn], &listings).await? {
                     Err(failure) => failures.push(failure),
-                    Ok((listing, narrow)) => {
+                    Ok((mut listing, narrow)) => {
+                        self.note_sign_ins(std::mem::take(&mut listing.sign_ins));
                         ask.readers.swap(0, turn);
                         bundle.add_listing(ask.clone(), self.end(start, &ask), listing, narrow, &listings);
                         failures.clear();
@@ -162,6 +164,18 @@ impl<L: Ledger> Reader<L> {
             }
         }
         Ok(bundle)
+    }
+
+    fn note_sign_ins(&self, seen: Vec<(String, Time)>) {
+        let mut all = lock(&self.auditor.sign_ins);
+        let known = all.entry(self.org.clone()).or_default();
+        for (id, at) in seen {
+            known.entry(id).and_modify(|last| *last = at.max(*last)).or_insert(at);
+        }
+    }
+
+    pub fn sign_ins(&self) -> HashMap<String, Time> {
+        lock(&self.auditor.sign_ins).get(&self.org).cloned().unwrap_or_default()
     }
 
     fn client(&self, reader: usize) -> std::result::Result<&Client, Failure> {

@@ -93,22 +93,19 @@ pub fn note_holders(draft: &mut Draft, world: &World) {
             Some(other) => (other, holdings.of(other).iter().map(|held| &held.entry).collect()),
             None => (*kind, found.entries.clone()),
         };
-        let is_worth_naming = |entry: &&Entry| match draft
-            .wave
-            .bundles
-            .get(scope)
-            .and_then(|it| it.readings.get(kind))
-            .map(|it| &it.outcome)
-        {
-            Some(Outcome::Listed { newly_visible, .. }) if !newly_visible.is_empty() => {
-                newly_visible.contains(&entry.id)
+        // Thousands of entries share a few sets of roles.
+        let mut verdicts: BTreeMap<&Roles, bool> = BTreeMap::new();
+        let outcome = draft.wave.bundles.get(scope).and_then(|it| it.readings.get(kind)).map(|it| &it.outcome);
+        let mut is_worth_naming = |entry| match (outcome, entry) {
+            (Some(Outcome::Listed { newly_visible, .. }), &Entry { ref id, .. }) if !newly_visible.is_empty() => {
+                newly_visible.contains(id)
             }
             _ if listing != *kind => policy.any_privileged(&access::inherited(holdings, &entry.roles)),
-            _ => is_privileged(&entry.roles, holdings, policy),
+            _ => *verdicts.entry(&entry.roles).or_insert_with(|| is_privileged(&entry.roles, holdings, policy)),
         };
         let holders = entries
             .into_iter()
-            .filter(is_worth_naming)
+            .filter(|entry| is_worth_naming(*entry))
             .filter_map(|entry| member(listing, entry, holdings, world))
             .collect();
         if let Some(Debt::Baseline { members, .. }) = draft.judgment.edit(scope, *kind).memo.debt.as_deref_mut() {

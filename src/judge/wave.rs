@@ -11,7 +11,6 @@ use crate::plan::{Ask, Target};
 pub struct Bundle {
     pub target: Target,
     pub readings: BTreeMap<Kind, Reading>,
-    pub sign_ins: Vec<(String, Time)>,
     /// For the fast lane: each project's share of an organization's listing.
     pub shares: Vec<Shares>,
 }
@@ -41,7 +40,7 @@ impl Bundle {
         listings: &Listings,
     ) {
         compare::settle(&mut listing.entries, span.ended);
-        let Listing { mut entries, sign_ins, assignments, projects, pages, .. } = listing;
+        let Listing { mut entries, assignments, projects, pages, .. } = listing;
         let (digest, state) = (crate::model::digest(&entries), listings.get(&self.target.scope.id, ask.kind));
         let is_whole = !state.is_some_and(|it| it.is_known() && it.digest == Some(digest) && it.debt().is_none());
         let mut newly_visible = BTreeSet::new();
@@ -64,7 +63,7 @@ impl Bundle {
             );
             self.shares.push(Shares { kind: ask.kind, fingerprints: assignments, pages });
         }
-        self.sign_ins.extend(sign_ins);
+
         self.add(Reading::new(
             ask.kind,
             ask.readers,
@@ -119,20 +118,8 @@ pub struct Gathered {
 }
 
 impl Gathered {
-    /// Adds its sign-ins to others, keeping the later of each two.
-    pub fn share_sign_ins(&self, all: &mut HashMap<String, Time>) {
-        for (id, at) in &self.sign_ins {
-            if all.get(id).is_none_or(|known| known < at) {
-                all.insert(id.clone(), *at);
-            }
-        }
-    }
-
-    /// Takes the bundle's sign-ins. Returns whether it may hold a change, and how many entries it holds.
-    pub fn add(&mut self, bundle: &mut Bundle, listings: &Listings) -> (bool, usize) {
-        for (id, at) in std::mem::take(&mut bundle.sign_ins) {
-            self.sign_ins.entry(id).and_modify(|known| *known = at.max(*known)).or_insert(at);
-        }
+    /// Returns whether the bundle may hold a change, and how many entries it holds.
+    pub fn add(&mut self, bundle: &Bundle, listings: &Listings) -> (bool, usize) {
         let (mut has_news, mut rows) = (bundle.target.born.is_some(), 0);
         for reading in bundle.readings.values() {
             let state = listings.get(&bundle.target.scope.id, reading.kind).filter(|state| state.is_known());
@@ -145,7 +132,9 @@ impl Gathered {
             });
             let is_people = state.is_none() && reading.kind.principal() == Some(crate::model::PrincipalKind::User);
             for entry in entries.iter().filter(|entry| is_people && entry.status.is_live()) {
-                self.people.insert(entry.name.to_lowercase(), entry.status == Status::Pending);
+                if !self.people.contains_key(&entry.name) {
+                    self.people.insert(entry.name.to_lowercase(), entry.status == Status::Pending);
+                }
             }
         }
         (has_news, rows)

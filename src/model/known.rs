@@ -107,7 +107,9 @@ impl ListingState {
 
 /// The listings of one organization. A copy shares each scope until it changes.
 #[derive(Clone, Debug, Default)]
-pub struct Listings(BTreeMap<ScopeId, Arc<Vec<(Kind, ListingState)>>>);
+pub struct Listings(Arc<BTreeMap<ScopeId, Arc<States>>>);
+
+type States = Vec<(Kind, ListingState)>;
 
 impl Listings {
     pub fn get(&self, scope: &ScopeId, kind: Kind) -> Option<&ListingState> {
@@ -120,7 +122,7 @@ impl Listings {
 
     /// Adds the listing, as unwatched, if it is new.
     pub fn edit(&mut self, scope: &ScopeId, kind: Kind) -> &mut ListingState {
-        let states = Arc::make_mut(self.0.entry(scope.clone()).or_default());
+        let states = Arc::make_mut(Arc::make_mut(&mut self.0).entry(scope.clone()).or_default());
         let index = states.binary_search_by_key(&kind, |(own, _)| *own).unwrap_or_else(|index| {
             states.reserve_exact(1);
             states.insert(index, (kind, ListingState::default()));

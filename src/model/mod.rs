@@ -43,16 +43,17 @@ pub type Roles = std::collections::BTreeSet<String>;
 /// A short fingerprint that is the same in every run of one build.
 pub fn digest(value: &(impl std::hash::Hash + ?Sized)) -> i64 {
     use sha2::{Digest, Sha256};
-    struct Sha(Sha256);
-    impl std::hash::Hasher for Sha {
+    /// Gathers the many small writes, which SHA-256 takes much more slowly than one large one.
+    struct Bytes(Vec<u8>);
+    impl std::hash::Hasher for Bytes {
         fn write(&mut self, bytes: &[u8]) {
-            self.0.update(bytes);
+            self.0.extend_from_slice(bytes);
         }
         fn finish(&self) -> u64 {
-            self.0.clone().finalize().first_chunk().map_or(0, |bytes| u64::from_be_bytes(*bytes))
+            Sha256::digest(&self.0).first_chunk().map_or(0, |bytes| u64::from_be_bytes(*bytes))
         }
     }
-    let mut hasher = Sha(Sha256::new());
+    let mut hasher = Bytes(Vec::with_capacity(64));
     value.hash(&mut hasher);
     std::hash::Hasher::finish(&hasher).cast_signed()
 }

@@ -1,12 +1,14 @@
 //! The one way to add to the history: state, events and their deliveries in a single transaction.
 
 use chrono::TimeDelta;
+use std::borrow::Cow;
+
 use sqlx::{Connection, QueryBuilder};
 
 use super::chain::{self, Hash, Part};
 use super::listings::Working;
 use super::{Conn, Result, Store, json, notes, time};
-use crate::model::{Alert, Judgment, Notes, Place, PollRecord, ScopeId, Time};
+use crate::model::{Alert, Entry, Judgment, Notes, Place, PollRecord, ScopeId, Time};
 
 /// Many rows in one statement go about thirty times faster than one by one.
 const ROWS_PER_STATEMENT: usize = 1000;
@@ -45,7 +47,7 @@ pub struct Commit {
     pub at: Time,
     seq: i64,
     last: Last,
-    hashed: Vec<(Part, i64, Hash)>,
+    hashed: Hashed,
 }
 
 impl Store {
@@ -63,7 +65,8 @@ impl Store {
         let last: Last = last.fetch_one(&mut *conn.0).await?;
         let (now, previous) = (clock(), time(last.at_ms));
         let at = if now < previous && previous - now < SMALL_STEP { previous } else { now };
-        Ok(Commit { conn, at, seq: last.commit.saturating_add(1), last, hashed: Vec::new() })
+        let seq = last.commit.saturating_add(1);
+        Ok(Commit { conn, at, seq, last, hashed: Hashed { commit: seq, rows: Vec::new() } })
     }
 
     /// Dates the judgment's events, and stores it.
@@ -77,14 +80,23 @@ impl Store {
     }
 }
 
-impl Commit {
-    fn hash(&mut self, part: Part, seq: i64, listing: Option<(&ScopeId, &Place)>, fields: &[&str]) -> i64 {
+/// The rows that a commit has added or closed so far.
+struct Hashed {
+    commit: i64,
+    rows: Vec<(Part, i64, Hash)>,
+}
+
+impl Hashed {
+    /// Gives the row's seal.
+    fn add(&mut self, part: Part, seq: i64, listing: Option<(&ScopeId, &Place)>, fields: &[&str]) -> i64 {
         let identity = listing.into_iter().flat_map(|(org, (scope, kind))| [org.0.as_str(), &scope.0, kind.into()]);
-        let hash = chain::row(part, seq, self.seq, identity.chain(fields.iter().copied()).map(str::as_bytes));
-        self.hashed.push((part, seq, hash));
+        let hash = chain::row(part, seq, self.commit, identity.chain(fields.iter().copied()).map(str::as_bytes));
+        self.rows.push((part, seq, hash));
         chain::seal(&hash)
     }
+}
 
+impl Commit {
     async fn save_listings(&mut self, judgment: &Judgment<'_>) -> Result<()> {
         let Judgment { org, listings, updates, .. } = judgment;
         let state = |(scope, kind): &Place| listings.get(scope, *kind);
@@ -102,26 +114,30 @@ impl Commit {
             if let Some(state) = state(place).filter(|_| update.has_new_coverage) {
                 self.last.coverage += 1;
                 let (seq, body) = (self.last.coverage, json(&state.coverage)?);
-                let seal = self.hash(Part::CoverageOpened, seq, Some((org, place)), &[&body]);
+                let seal = self.hashed.add(Part::CoverageOpened, seq, Some((org, place)), &[&body]);
                 coverage.push(NewRow { seq, listing, body, seal, ..NewRow::default() });
                 closed_coverage.extend(coverage_row);
             }
             closed_entries.extend(&update.closed);
-            for entry in &update.opened {
-                self.last.entry += 1;
-                let (seq, id, name, body) =
-                    (self.last.entry, entry.id.clone(), entry.name.to_lowercase(), json(entry)?);
-                let seal = self.hash(Part::EntryOpened, seq, Some((org, place)), &[&id, &name, &body]);
-                entries.push(NewRow { seq, listing, id, name, body, seal });
-                if entries.len() == ROWS_PER_STATEMENT {
-                    self.insert(ENTRIES, std::mem::take(&mut entries)).await?;
-                }
-            }
+            entries.extend(update.opened.iter().map(|entry| (place, listing, entry)));
         }
         self.close("entries", Part::EntryClosed, &closed_entries).await?;
         self.close("coverage", Part::CoverageClosed, &closed_coverage).await?;
-        self.insert(ENTRIES, entries).await?;
-        self.insert(COVERAGE, coverage).await
+        self.conn.insert(COVERAGE, self.seq, coverage).await?;
+
+        let mut encode = |(place, listing, entry): &(&Place, i64, &Cow<Entry>)| {
+            self.last.entry += 1;
+            let (seq, id, name, body) = (self.last.entry, entry.id.clone(), entry.name.to_lowercase(), json(entry)?);
+            let seal = self.hashed.add(Part::EntryOpened, seq, Some((org, place)), &[&id, &name, &body]);
+            Ok(NewRow { seq, listing: *listing, id, name, body, seal })
+        };
+        // SQLite has a thread of its own, so the next rows are encoded while it inserts these.
+        let mut rows = Vec::new();
+        for next in entries.chunks(ROWS_PER_STATEMENT) {
+            let encoded = async { next.iter().map(&mut encode).collect::<Result<Vec<_>>>() };
+            rows = tokio::try_join!(biased; self.conn.insert(ENTRIES, self.seq, rows), encoded)?.1;
+        }
+        self.conn.insert(ENTRIES, self.seq, rows).await
     }
 
     /// Records events, and queues them for their webhooks.
@@ -133,10 +149,15 @@ impl Commit {
             for Alert { event, webhooks } in alerts {
                 (event.timestamp, self.last.event) = (self.at, self.last.event + 1);
                 let (seq, body) = (self.last.event, json(event)?);
-                rows.push(NewRow { seq, seal: self.hash(Part::Event, seq, None, &[&body]), body, ..NewRow::default() });
+                rows.push(NewRow {
+                    seq,
+                    seal: self.hashed.add(Part::Event, seq, None, &[&body]),
+                    body,
+                    ..NewRow::default()
+                });
                 deliveries.extend(webhooks.iter().map(|webhook| (webhook.clone(), seq)));
             }
-            self.insert(EVENTS, rows).await?;
+            self.conn.insert(EVENTS, self.seq, rows).await?;
         }
         if !deliveries.is_empty() {
             let queue = "INSERT INTO deliveries (webhook, event_seq, queued_ms) SELECT value ->> 0, value ->> 1, ? FROM json_each(?)
@@ -167,7 +188,7 @@ impl Commit {
     async fn close(&mut self, table: &'static str, part: Part, rows: &[i64]) -> Result<()> {
         if !rows.is_empty() {
             for seq in rows {
-                self.hash(part, *seq, None, &[]);
+                self.hashed.add(part, *seq, None, &[]);
             }
             let update = format!("UPDATE {table} SET until_commit = ? WHERE seq IN (SELECT value FROM json_each(?))");
             sqlx::query(sqlx::AssertSqlSafe(update))
@@ -179,35 +200,15 @@ impl Commit {
         Ok(())
     }
 
-    async fn insert(&mut self, (table, columns): (&str, usize), rows: Vec<NewRow>) -> Result<()> {
-        let mut rows = rows.into_iter();
-        while rows.len() > 0 {
-            let is_full = rows.len() >= ROWS_PER_STATEMENT;
-            // OR FAIL spares SQLite a journal for each statement. An error ends the whole transaction anyway.
-            let mut insert = QueryBuilder::new(format!("INSERT OR FAIL INTO {table} "));
-            insert.push_values(rows.by_ref().take(ROWS_PER_STATEMENT), |mut values, row| {
-                values.push_bind(row.seq).push_bind(row.body).push_bind(row.seal).push_bind(self.seq);
-                if columns > 4 {
-                    values.push_bind(row.listing);
-                }
-                if columns > 5 {
-                    values.push_bind(row.id).push_bind(row.name);
-                }
-            });
-            insert.build().persistent(is_full).execute(&mut *self.conn.0).await?;
-        }
-        Ok(())
-    }
-
     /// Commits. The chain grows only if the history did, or if this ends a full poll.
     pub async fn finish(mut self, poll: Option<PollRecord>) -> Result<()> {
-        if self.hashed.len() >= ROWS_PER_STATEMENT {
+        if self.hashed.rows.len() >= ROWS_PER_STATEMENT {
             // A statement of that size is too large to keep.
             self.conn.0.clear_cached_statements().await?;
         }
-        if poll.is_some() || !self.hashed.is_empty() {
-            self.hashed.sort_unstable();
-            let rows = self.hashed.iter().fold(chain::ZERO, |rows, (.., row)| chain::fold(&rows, row));
+        if poll.is_some() || !self.hashed.rows.is_empty() {
+            self.hashed.rows.sort_unstable();
+            let rows = self.hashed.rows.iter().fold(chain::ZERO, |rows, (.., row)| chain::fold(&rows, row));
             let columns = poll.map_or([None; 4], |p| {
                 [p.started.timestamp_millis(), p.read, p.failed, p.fresh_until.timestamp_millis()].map(Some)
             });
@@ -223,5 +224,27 @@ impl Commit {
             self.note(&[(notes::HEAD.to_owned(), self.seq.to_string())].into()).await?;
         }
         self.conn.commit().await
+    }
+}
+
+impl Conn {
+    async fn insert(&mut self, (table, columns): (&str, usize), commit: i64, rows: Vec<NewRow>) -> Result<()> {
+        let mut rows = rows.into_iter();
+        while rows.len() > 0 {
+            let is_full = rows.len() >= ROWS_PER_STATEMENT;
+            // OR FAIL spares SQLite a journal for each statement. An error ends the whole transaction anyway.
+            let mut insert = QueryBuilder::new(format!("INSERT OR FAIL INTO {table} "));
+            insert.push_values(rows.by_ref().take(ROWS_PER_STATEMENT), |mut values, row| {
+                values.push_bind(row.seq).push_bind(row.body).push_bind(row.seal).push_bind(commit);
+                if columns > 4 {
+                    values.push_bind(row.listing);
+                }
+                if columns > 5 {
+                    values.push_bind(row.id).push_bind(row.name);
+                }
+            });
+            insert.build().persistent(is_full).execute(&mut *self.0).await?;
+        }
+        Ok(())
     }
 }
