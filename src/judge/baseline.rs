@@ -96,18 +96,17 @@ pub fn note_holders(draft: &mut Draft, world: &World) {
         // Thousands of entries share a few sets of roles.
         let mut verdicts: BTreeMap<&Roles, bool> = BTreeMap::new();
         let outcome = draft.wave.bundles.get(scope).and_then(|it| it.readings.get(kind)).map(|it| &it.outcome);
-        let mut is_worth_naming = |entry| match (outcome, entry) {
-            (Some(Outcome::Listed { newly_visible, .. }), &Entry { ref id, .. }) if !newly_visible.is_empty() => {
-                newly_visible.contains(id)
-            }
-            _ if listing != *kind => policy.any_privileged(&access::inherited(holdings, &entry.roles)),
-            _ => *verdicts.entry(&entry.roles).or_insert_with(|| is_privileged(&entry.roles, holdings, policy)),
-        };
-        let holders = entries
-            .into_iter()
-            .filter(|entry| is_worth_naming(*entry))
-            .filter_map(|entry| member(listing, entry, holdings, world))
-            .collect();
+        let mut holders = Vec::new();
+        for entry in entries {
+            let is_worth_naming = match outcome {
+                Some(Outcome::Listed { newly_visible, .. }) if !newly_visible.is_empty() => {
+                    newly_visible.contains(&entry.id)
+                }
+                _ if listing != *kind => policy.any_privileged(&access::inherited(holdings, &entry.roles)),
+                _ => *verdicts.entry(&entry.roles).or_insert_with(|| is_privileged(&entry.roles, holdings, policy)),
+            };
+            holders.extend(is_worth_naming.then(|| member(listing, entry, holdings, world)).flatten());
+        }
         if let Some(Debt::Baseline { members, .. }) = draft.judgment.edit(scope, *kind).memo.debt.as_deref_mut() {
             *members = holders;
         }
