@@ -184,7 +184,7 @@ fn accepting_an_invitation_to_an_owner_team_is_critical_and_names_the_team() {
         (each(&events[0], "paths", "/name"), each(&events[0], "affected_projects", "/name")),
         (vec!["SRE"], vec!["prod"])
     );
-    assert!(text(&events[0], "/summary").ends_with("is Project Owner in prod through team SRE"), "{}", events[0]);
+    assert!(text(&events[0], "/summary").ends_with("through team SRE has Project Owner in prod"), "{}", events[0]);
 }
 
 #[test]
