@@ -10,6 +10,7 @@ const PEOPLE: [&str; 4] = ["ada@example.com", "bob@example.com", "cy@example.com
 const ROLES: [&[&str]; 5] =
     [&[], &["GROUP_OWNER"], &["GROUP_READ_ONLY"], &["GROUP_OWNER"], &["GROUP_OWNER", "GROUP_READ_ONLY"]];
 const ORG_ROLES: [&str; 5] = ["ORG_OWNER", "ORG_READ_ONLY", "ORG_MEMBER", "ORG_MEMBER", "ORG_STREAM_PROCESSING_ADMIN"];
+const NETWORKS: [&str; 2] = ["0.0.0.0/0", "203.0.113.0/24"];
 const DATABASE_ROLES: [&[&str]; 5] = [&[], &["read"], &["atlasAdmin"], &["reporting"], &["read", "reporting"]];
 
 pub fn organization(rng: &mut Rng) -> Org {
@@ -19,6 +20,7 @@ pub fn organization(rng: &mut Rng) -> Org {
         org.add_project(project);
         org.grant(project, User, PEOPLE[0], ROLES[rng.usize(1..3)]);
         org.grant(project, Team, "sre", ROLES[rng.usize(..3)]);
+        org.set_network(project, NETWORKS[1], true);
     }
     org.grant_org(Team, "data", &["ORG_MEMBER"]);
     org.grant("prod", DatabaseUser, "app", DATABASE_ROLES[rng.usize(..5)]);
@@ -41,6 +43,7 @@ pub fn change(org: &mut Org, rng: &mut Rng) {
     let app = org.members.get(&(DatabaseUser, format!("app{}", &id[id.len() - 3..])));
     let (app, has_app) = (&format!("app{}", &id[id.len() - 3..]), app.is_some_and(|app| !app.roles.is_empty()));
     let name = format!("{}-{}", ["prod", "sandbox"][rng.usize(..2)], org.new_id().trim_start_matches(['5', 'f', '0']));
+    let end = org.now() + TimeDelta::days(400);
     match rng.u8(..44) {
         0..=6 if is_usable || known.is_none() && !roles.is_empty() => org.grant(&project, User, person, roles),
         7..=9 if !roles.is_empty() && known.is_none_or(|(_, legacy)| !legacy) => org.invite(&project, person, roles),
@@ -61,9 +64,14 @@ pub fn change(org: &mut Org, rng: &mut Rng) {
         27 | 28 => org.grant(&project, robot, "robot", roles),
         29 => org.grant_org(robot, "robot", &ORG_ROLES[..rng.usize(..2)]),
         30 if org.members.contains_key(&(Account, "robot".to_owned())) => org.add_secret("robot"),
-        31 | 32 => org.grant(&project, DatabaseUser, app, DATABASE_ROLES[rng.usize(..5)]),
+        31 | 32 => {
+            if !has_app {
+                org.member(DatabaseUser, app).expires = is_usable.then_some(end);
+            }
+            org.grant(&project, DatabaseUser, app, DATABASE_ROLES[rng.usize(..5)]);
+        }
         30 | 33 | 34 if has_app => {
-            let (edit, end) = (rng.u8(..4), org.now() + TimeDelta::days(400));
+            let edit = rng.u8(..4);
             org.update_database_user(&project, app, |app| match edit {
                 0 => app.clusters = Vec::from_iter(app.clusters.is_empty().then(|| "eu".to_owned())),
                 1 | 2 => app.expires = app.expires.xor(Some(end)),
@@ -75,7 +83,7 @@ pub fn change(org: &mut Org, rng: &mut Rng) {
             "reporting",
             [&["FIND@sales"][..], &["FIND@sales", "atlasAdmin"]][rng.usize(..2)],
         ),
-        36 => org.set_network(&project, ["0.0.0.0/0", "203.0.113.0/24"][rng.usize(..2)], rng.u8(..3) > 0),
+        36 => org.set_network(&project, NETWORKS[rng.usize(..2)], rng.u8(..3) > 0),
         37 => org.set_setting("multiFactorAuthRequired", rng.bool()),
         38 if rng.bool() => org.log("ROLE_MAPPING_CREATED", None, None),
         38 => org.log("EMPLOYEE_ACCESS_GRANTED", Some(&id), None),

@@ -134,7 +134,7 @@ fn a_thousand_changes_name_the_critical_ones_and_count_the_rest() {
         let text = Value::from(bodies(format, &events)).to_string();
         assert!((975..1000).all(|n| text.contains(&format!("p{n}@example.com"))), "{format}");
         assert!(text.find("p999@") < text.find("p0@"), "{format}");
-        let named = text.matches(" was added to ").count();
+        let named = (0..1000).filter(|n| text.contains(&format!("p{n}@example.com"))).count();
         assert!(
             text.contains(&format!("and {} more ({0} info). List them with: atlas-audit events --since", 1000 - named)),
             "{format}"
