@@ -11,6 +11,8 @@ use crate::model::{self, Time, text};
 /// the one in front may have stalled.
 static LARGE_BODIES: tokio::sync::Semaphore = tokio::sync::Semaphore::const_new(1);
 const LARGE_BODY: usize = 1 << 20;
+/// glibc maps a block of this size by itself, and so returns it when it is freed. Only what is written takes memory.
+const ROOM_FOR_A_LARGE_BODY: usize = 33 << 20;
 const LONGEST_QUEUING: Duration = Duration::from_secs(2);
 
 pub fn is_loopback(url: &Url) -> bool {
@@ -82,6 +84,7 @@ pub async fn read_up_to(response: &mut reqwest::Response, limit: usize) -> reqwe
         let expected = announced.unwrap_or(0).min(limit).max(body.len() + chunk.len());
         if expected > LARGE_BODY && turn.is_none() {
             turn = Some(tokio::time::timeout(LONGEST_QUEUING, LARGE_BODIES.acquire()).await);
+            body.reserve(ROOM_FOR_A_LARGE_BODY.max(expected));
         }
         body.reserve(expected - body.len());
         body.extend_from_slice(&chunk);

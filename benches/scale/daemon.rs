@@ -13,7 +13,9 @@ use crate::rig::{Process, Rig};
 fn daemon(rig: &Rig) -> (Process, impl Iterator<Item = String> + use<>) {
     let mut child = rig.command("run").stderr(Stdio::piped()).spawn().unwrap();
     let log = BufReader::new(child.stderr.take().unwrap());
-    (Process(child), log.lines().map(Result::unwrap).filter(|line| line.contains("poll finished")))
+    let is_routine = |line: &str| line.contains(" INFO ") || line.contains(" WARN ");
+    let lines = log.lines().map(Result::unwrap).inspect(move |line| assert!(is_routine(line), "the daemon: {line}"));
+    (Process(child), lines.filter(|line| line.contains("poll finished")))
 }
 
 /// Past its first poll. No other comes by itself, since it could only find a change sooner.

@@ -45,7 +45,7 @@ pub fn at_full_size() {
         let first = |rig: &Rig| (rig.forget(), rig.time("poll")).1;
         let floor = || floor::bare_client(&atlas, &requests);
         let [floor, first_one, again_one, first_ten, again_ten] =
-            medians(3, [&floor, &|| first(&one), &|| one.time("poll"), &|| first(&ten), &|| ten.time("poll")]);
+            medians(7, [&floor, &|| first(&one), &|| one.time("poll"), &|| first(&ten), &|| ten.time("poll")]);
         let [peak_one, peak_ten] =
             [&one, &ten].map(|rig| (rig.forget(), rig.peak_megabytes("poll").max(rig.peak_megabytes("poll"))).1);
         println!("  {name}; the database of one organization is {:.0} MB", one.database_bytes() / 1e6);

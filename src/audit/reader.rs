@@ -13,8 +13,7 @@ use super::{Auditor, Ledger};
 use crate::atlas::{AtlasError, Client, Lane, Lanes};
 use crate::judge::{Bundle, compare};
 use crate::model::{
-    Backlog, Cause, Effect, Failure, Feed, Kind, Listing, Listings, Outcome, Place, Reading, ScopeId, Span, Time,
-    Watch, digest,
+    Backlog, Cause, Effect, Failure, Feed, Kind, Listing, Listings, Outcome, Place, Reading, ScopeId, Span, Time, Watch,
 };
 use crate::plan::{Ask, Discovery, Errand, FeedRange, Plan, Survey, Surveys};
 use crate::store::Result;
@@ -211,10 +210,9 @@ impl<L: Ledger> Reader<L> {
         }
         let (client, kind) = (or_fail!(self.client(reader)), ask.kind);
         let mut listing = or_fail!(client.listing(lane, kind, scope).await);
-        compare::settle(&mut listing.entries, client.now());
+        compare::settle(&mut listing, client.now());
         let state = listings.get(scope, kind).filter(|state| state.was_read);
-        if compare::may_hide_rows(&listing) && state.is_none_or(|state| state.digest != Some(digest(&listing.entries)))
-        {
+        if compare::may_hide_rows(&listing) && state.is_none_or(|state| state.digest != Some(listing.digest)) {
             let places = Vec::from_iter(state.map(|_| (scope.clone(), kind)));
             let stored = self.auditor.services.store.entries(&self.org, &places, None).await?.into_values().next();
             for _ in 0..2 {
@@ -222,7 +220,9 @@ impl<L: Ledger> Reader<L> {
                     break;
                 }
                 let earlier = std::mem::replace(&mut listing, or_fail!(client.listing(lane, kind, scope).await));
-                if compare::unite(kind, earlier.entries, &mut listing.entries) {
+                let do_agree = compare::unite(kind, earlier.entries, &mut listing.entries);
+                compare::settle(&mut listing, client.now());
+                if do_agree {
                     break;
                 }
             }

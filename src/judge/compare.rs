@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::collections::{HashMap, HashSet};
 
-use crate::model::{Entry, Held, Kind, Listing, PrincipalKind, Status, Time, text};
+use crate::model::{Entry, Held, Kind, Listing, PrincipalKind, Status, Time, digest, text};
 
 /// One principal before and after.
 #[derive(Clone, Debug)]
@@ -21,11 +21,12 @@ pub struct Delta<'a> {
 }
 
 /// Puts a read into its canonical form: ordered by id, and with the invitations that the clock has run out on expired.
-pub fn settle(entries: &mut [Entry], now: Time) {
-    entries.sort_unstable_by(|a, b| a.id.cmp(&b.id));
-    for entry in entries.iter_mut().filter(|entry| entry.has_lapsed(now)) {
+pub fn settle(listing: &mut Listing, now: Time) {
+    listing.entries.sort_unstable_by(|a, b| a.id.cmp(&b.id));
+    for entry in listing.entries.iter_mut().filter(|entry| entry.has_lapsed(now)) {
         entry.status = Status::Expired;
     }
+    listing.digest = digest(&listing.entries);
 }
 
 /// Pairs by id, then people by address, since Atlas may give an invitee a new id.

@@ -198,9 +198,9 @@ mod tests {
             ("LOCKED", "absent", "member.removed"),
         ] {
             let held: Vec<_> = entry(before).map(|entry| Held { row: 1, from: day(0), entry }).into_iter().collect();
-            let mut read: Vec<_> = entry(after).into_iter().collect();
+            let mut read = crate::model::Listing { entries: entry(after).into_iter().collect(), ..Default::default() };
             settle(&mut read, now);
-            let changes = compare(Kind::ProjectUsers, &held, &Vec::from_iter(&read)).changes;
+            let changes = compare(Kind::ProjectUsers, &held, &Vec::from_iter(&read.entries)).changes;
             let found = changes.iter().flat_map(|c| findings(Kind::ProjectUsers, &ScopeId::default(), c, now));
             let types: Vec<_> = found.map(|f| f.kind.to_string()).collect();
             assert_eq!(types.join(" "), expected, "{before} -> {after}");

@@ -2,7 +2,6 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
-use super::compare;
 use crate::model::{Failure, Feed, Kind, Listing, Listings, Outcome, Reading, ScopeId, Shares, Span, Status, Time};
 use crate::plan::{Ask, Target};
 
@@ -29,19 +28,18 @@ impl Bundle {
         self.readings.insert(reading.kind, reading);
     }
 
-    /// Keeps of a listing only what the judge needs, which for an unchanged one is next to nothing. `narrow` is the
+    /// Keeps of a settled listing only what the judge needs, which for an unchanged one is next to nothing. `narrow` is the
     /// same listing as an earlier version would have read it.
     pub fn add_listing(
         &mut self,
         ask: Ask,
         span: Span,
-        mut listing: Listing,
+        listing: Listing,
         narrow: Option<Listing>,
         listings: &Listings,
     ) {
-        compare::settle(&mut listing.entries, span.ended);
-        let Listing { mut entries, assignments, projects, pages, .. } = listing;
-        let (digest, state) = (crate::model::digest(&entries), listings.get(&self.target.scope.id, ask.kind));
+        let Listing { mut entries, digest, assignments, projects, pages, .. } = listing;
+        let state = listings.get(&self.target.scope.id, ask.kind);
         let is_whole = !state.is_some_and(|it| it.is_known() && it.digest == Some(digest) && it.debt().is_none());
         let mut newly_visible = BTreeSet::new();
         if let Some(narrow) = narrow {

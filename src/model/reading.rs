@@ -15,6 +15,8 @@ pub struct Project {
 #[derive(Debug, Default)]
 pub struct Listing {
     pub entries: Vec<Entry>,
+    /// Of the entries, once they are settled.
+    pub digest: i64,
     /// The last use of each user, account and secret. Keeping it in the entries would make every sign-in a change.
     pub sign_ins: Vec<(String, Time)>,
     /// From an organization's members: a fingerprint of each project's share of them.

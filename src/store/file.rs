@@ -134,7 +134,8 @@ impl Store {
     fn lazy(path: &Path) -> Self {
         // An alert is promised once its transaction returns, so that must survive a power cut.
         let durable = options(path).journal_mode(SqliteJournalMode::Wal).synchronous(SqliteSynchronous::Full);
-        let writer = pool(durable.pragma("journal_size_limit", "16777216"), 1);
+        // A large commit keeps its pages until it ends. Any that spilled early would be written to the log twice.
+        let writer = pool(durable.pragma("journal_size_limit", "16777216").pragma("cache_spill", "750"), 1);
         Self {
             path: path.to_owned(),
             format: MIGRATIONS.iter().count(),

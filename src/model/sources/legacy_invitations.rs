@@ -2,7 +2,7 @@
 
 use serde::Deserialize;
 
-use super::wire::{self, Bounded, MaybeTime, Row};
+use super::wire::{self, MaybeTime, Names, Row};
 use super::{Kind, Spec};
 use crate::model::{Entry, Invitation, Listing, PrincipalKind, ScopeId, Status};
 
@@ -21,7 +21,7 @@ pub const SPEC: Spec = Spec {
 struct LegacyInvitation {
     id: String,
     username: String,
-    roles: Option<Bounded<String>>,
+    roles: Option<Names>,
     #[serde(default)]
     created_at: MaybeTime,
     #[serde(default)]
@@ -35,7 +35,7 @@ impl Row for LegacyInvitation {
         let invitation = Some(Invitation { created_at, expires_at, invited_by: self.inviter_username });
         Entry {
             status: Status::Pending,
-            roles: wire::set(self.roles),
+            roles: wire::items(self.roles),
             invitation,
             ..Entry::new(self.id, self.username)
         }

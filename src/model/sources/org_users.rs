@@ -3,7 +3,7 @@
 use serde::Deserialize;
 
 use super::project_users::{self, User};
-use super::wire::{self, Assignment, Bounded, Row};
+use super::wire::{self, Assignment, Bounded, Names, Row};
 use super::{Kind, Spec};
 use crate::model::{Effect, Entry, Listing, PrincipalKind, ScopeId};
 
@@ -29,7 +29,7 @@ pub const SPEC: Spec = Spec {
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
 struct OrgRoles {
-    org_roles: Option<Bounded<String>>,
+    org_roles: Option<Names>,
     group_role_assignments: Option<Bounded<Assignment>>,
 }
 
@@ -50,7 +50,7 @@ impl Row for User<OrgRoles> {
     fn entry(mut self, _: &ScopeId, listing: &mut Listing) -> Entry {
         let (roles, assignments) =
             self.roles.take().map(|r| (r.org_roles, r.group_role_assignments)).unwrap_or_default();
-        let entry = self.into_entry(wire::set(roles), listing);
+        let entry = self.into_entry(wire::items(roles), listing);
         wire::assign(&entry, &wire::items(assignments), listing);
         entry
     }

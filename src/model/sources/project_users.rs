@@ -3,7 +3,7 @@
 use serde::Deserialize;
 
 use super::Spec;
-use super::wire::{self, Bounded, MaybeTime, Row};
+use super::wire::{self, Converted, MaybeTime, Names, Row};
 use crate::model::{Effect, Entry, Invitation, Listing, PrincipalKind, Roles, ScopeId, Status};
 
 pub const SPEC: Spec = Spec {
@@ -11,7 +11,7 @@ pub const SPEC: Spec = Spec {
     // Without the last two, an expired or rejected invitation looks like a removal.
     filter: "orgMembershipStatuses=ACTIVE&orgMembershipStatuses=PENDING&\
              orgMembershipStatuses=INVITATION_EXPIRED&orgMembershipStatuses=INVITATION_REJECTED&",
-    parse: wire::page::<User<Bounded<String>>>,
+    parse: wire::page::<User<Names>>,
     principal: Some(PrincipalKind::User),
     feed: &[
         ("INVITED_TO_GROUP", Effect::Invited),
@@ -29,9 +29,9 @@ pub const SPEC: Spec = Spec {
 pub struct User<R> {
     id: String,
     username: String,
-    org_membership_status: Option<String>,
+    org_membership_status: Option<Converted<Status>>,
     pub roles: Option<R>,
-    team_ids: Option<Bounded<String>>,
+    team_ids: Option<Names>,
     #[serde(default)]
     invitation_created_at: MaybeTime,
     #[serde(default)]
@@ -41,28 +41,34 @@ pub struct User<R> {
     last_auth: MaybeTime,
 }
 
+impl From<&str> for Status {
+    fn from(membership: &str) -> Self {
+        match membership {
+            "ACTIVE" => Self::Active,
+            "PENDING" => Self::Pending,
+            "INVITATION_EXPIRED" => Self::Expired,
+            "INVITATION_REJECTED" => Self::Rejected,
+            other => Self::Other(other.to_owned()),
+        }
+    }
+}
+
 impl<R> User<R> {
     pub fn into_entry(self, roles: Roles, listing: &mut Listing) -> Entry {
-        let status = match self.org_membership_status.as_deref() {
-            Some("ACTIVE") | None => Status::Active,
-            Some("PENDING") => Status::Pending,
-            Some("INVITATION_EXPIRED") => Status::Expired,
-            Some("INVITATION_REJECTED") => Status::Rejected,
-            Some(other) => Status::Other(other.to_owned()),
-        };
+        let status = self.org_membership_status.unwrap_or_default().0;
         listing.sign_ins.extend(self.last_auth.0.map(|at| (self.id.clone(), at)));
         let invitation = status.is_invitation().then_some(Invitation {
             created_at: self.invitation_created_at.0,
             expires_at: self.invitation_expires_at.0,
             invited_by: self.inviter_username,
         });
-        Entry { status, roles, teams: wire::set(self.team_ids), invitation, ..Entry::new(self.id, self.username) }
+        Entry { status, roles, teams: wire::items(self.team_ids), invitation, ..Entry::new(self.id, self.username) }
     }
 }
 
-impl Row for User<Bounded<String>> {
+impl Row for User<Names> {
     fn entry(mut self, _: &ScopeId, listing: &mut Listing) -> Entry {
-        let roles = wire::set(self.roles.take());
+        let roles = wire::items(self.roles.take());
         User { team_ids: None, ..self }.into_entry(roles, listing)
     }
 }

@@ -2,7 +2,7 @@
 
 use serde::Deserialize;
 
-use super::wire::{self, Bounded, MaybeTime, Row};
+use super::wire::{self, Bounded, MaybeTime, Names, Row};
 use super::{Kind, Spec};
 use crate::model::{AccountSecret, Detail, Effect, Entry, Listing, PrincipalKind, ScopeId};
 
@@ -44,7 +44,7 @@ pub const IN_PROJECT: Spec = Spec {
 struct Account<const IN_ORG: bool> {
     client_id: String,
     name: Option<String>,
-    roles: Option<Bounded<String>>,
+    roles: Option<Names>,
     secrets: Option<Bounded<Secret>>,
 }
 
@@ -59,7 +59,7 @@ struct Secret {
 
 impl<const IN_ORG: bool> Row for Account<IN_ORG> {
     fn entry(self, _: &ScopeId, listing: &mut Listing) -> Entry {
-        let mut roles = wire::set(self.roles);
+        let mut roles = wire::items(self.roles);
         roles.retain(|role| !role.starts_with(if IN_ORG { "GROUP_" } else { "ORG_" }));
         let keep = |Secret { id, created_at, expires_at, last_used_at }| {
             let secret =

@@ -3,7 +3,7 @@
 use serde::Deserialize;
 
 use super::Spec;
-use super::wire::{self, Bounded, Row};
+use super::wire::{self, Names, Row};
 use crate::model::{Effect, Entry, Listing, PrincipalKind, ScopeId};
 
 pub const IN_ORG: Spec = Spec {
@@ -48,11 +48,11 @@ impl Row for Team {
 #[serde(rename_all = "camelCase")]
 struct TeamRoles {
     team_id: String,
-    role_names: Option<Bounded<String>>,
+    role_names: Option<Names>,
 }
 
 impl Row for TeamRoles {
     fn entry(self, _: &ScopeId, _: &mut Listing) -> Entry {
-        Entry { roles: wire::set(self.role_names), ..Entry::new(&self.team_id, &self.team_id) }
+        Entry { roles: wire::items(self.role_names), ..Entry::new(&self.team_id, &self.team_id) }
     }
 }

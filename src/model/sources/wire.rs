@@ -85,50 +85,71 @@ pub fn parse<T: DeserializeOwned>(body: &[u8], opening: u8) -> Result<T> {
 }
 
 /// An array that is refused while it is parsed, before millions of tiny items can fill the memory.
-pub struct Bounded<T>(pub Vec<T>);
+pub struct Bounded<T, C = Vec<T>>(pub C, PhantomData<T>);
 
-impl<'de, T: Deserialize<'de>> Deserialize<'de> for Bounded<T> {
+pub type Names = Bounded<String, BTreeSet<String>>;
+
+impl<'de, T: Deserialize<'de>, C: Default + Extend<T>> Deserialize<'de> for Bounded<T, C> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> std::result::Result<Self, D::Error> {
-        struct Items<T>(PhantomData<T>);
-        impl<'de, T: Deserialize<'de>> Visitor<'de> for Items<T> {
-            type Value = Bounded<T>;
-            fn expecting(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
-                f.write_str("an array")
-            }
-            fn visit_seq<A: SeqAccess<'de>>(self, mut seq: A) -> std::result::Result<Bounded<T>, A::Error> {
-                let mut items = Vec::new();
-                while let Some(item) = seq.next_element()? {
-                    if items.len() == MOST_ROWS_IN_A_REPLY {
-                        return Err(A::Error::custom(format!("an array has more than {MOST_ROWS_IN_A_REPLY} items")));
-                    }
-                    items.push(item);
-                }
-                Ok(Bounded(items))
-            }
-        }
-        deserializer.deserialize_seq(Items(PhantomData))
+        deserializer.deserialize_seq(Self(C::default(), PhantomData))
     }
 }
 
-pub fn items<T>(list: Option<Bounded<T>>) -> Vec<T> {
+impl<'de, T: Deserialize<'de>, C: Extend<T>> Visitor<'de> for Bounded<T, C> {
+    type Value = Self;
+
+    fn expecting(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        f.write_str("an array")
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(mut self, mut seq: A) -> std::result::Result<Self, A::Error> {
+        for _ in 0..=MOST_ROWS_IN_A_REPLY {
+            let Some(item) = seq.next_element()? else { return Ok(self) };
+            self.0.extend([item]);
+        }
+        Err(A::Error::custom(format!("an array has more than {MOST_ROWS_IN_A_REPLY} items")))
+    }
+}
+
+pub fn items<T, C: Default>(list: Option<Bounded<T, C>>) -> C {
     list.map(|list| list.0).unwrap_or_default()
 }
 
-pub fn set(names: Option<Bounded<String>>) -> BTreeSet<String> {
-    // For the usual one or two, inserting is much cheaper than the bulk build that `collect` does.
-    let mut set = BTreeSet::new();
-    set.extend(items(names));
-    set
+/// A string that is converted while it is parsed, and so is never allocated.
+#[derive(Default)]
+pub struct Converted<T>(pub T);
+
+impl<'de, T: Default + for<'a> From<&'a str>> Deserialize<'de> for Converted<T> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> std::result::Result<Self, D::Error> {
+        deserializer.deserialize_str(Self::default())
+    }
+}
+
+impl<T: for<'a> From<&'a str>> Visitor<'_> for Converted<T> {
+    type Value = Self;
+
+    fn expecting(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        f.write_str("a string")
+    }
+
+    fn visit_str<E: Error>(self, text: &str) -> std::result::Result<Self, E> {
+        Ok(Self(text.into()))
+    }
 }
 
 /// A time that Atlas may leave out, set to null or write in a way that we can't read.
-#[derive(Clone, Copy, Default, Deserialize)]
-#[serde(from = "Option<String>")]
+#[derive(Clone, Copy, Default)]
 pub struct MaybeTime(pub Option<Time>);
 
-impl From<Option<String>> for MaybeTime {
-    fn from(text: Option<String>) -> Self {
-        let time = text.and_then(|text| chrono::DateTime::parse_from_rfc3339(&text).ok());
+impl<'de> Deserialize<'de> for MaybeTime {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> std::result::Result<Self, D::Error> {
+        Ok(Option::<Converted<Self>>::deserialize(deserializer)?.unwrap_or_default().0)
+    }
+}
+
+impl From<&str> for MaybeTime {
+    fn from(text: &str) -> Self {
+        let time = chrono::DateTime::parse_from_rfc3339(text).ok();
         Self(time.map(|time| time.to_utc()).filter(|time| (0..253_370_764_800).contains(&time.timestamp())))
     }
 }

@@ -18,7 +18,7 @@ pub async fn matrix(site: Current, params: Params) -> Answer {
     let (wanted, only_privileged) = (params.search(&site), params.get("privileged").is_some());
 
     // Everyone is counted, and cells are kept only for the projects on this page.
-    let mut people: BTreeMap<_, (Principal, BTreeMap<usize, Vec<Grant>>)> = BTreeMap::new();
+    let mut people: BTreeMap<_, (Principal, BTreeMap<usize, Markup>)> = BTreeMap::new();
     let mut projects = Vec::new();
     for (org, project) in view.projects() {
         let mut grants = view.grants(org, project).await?;
@@ -28,12 +28,11 @@ pub async fn matrix(site: Current, params: Params) -> Answer {
         }
         let column = projects.len().checked_sub(columns.first).filter(|column| *column < columns.size);
         projects.push(project);
-        for grant in grants {
-            let key = (grant.principal.kind, grant.principal.name.to_lowercase());
-            let (_, cells) = people.entry(key).or_insert_with(|| (grant.principal.clone(), BTreeMap::new()));
-            if let Some(column) = column {
-                cells.entry(column).or_default().push(grant);
-            }
+        let key = |grant: &Grant| (grant.principal.kind, grant.principal.name.to_lowercase());
+        grants.sort_by_cached_key(key);
+        for own in grants.chunk_by(|a, b| key(a) == key(b)) {
+            let (_, cells) = people.entry(key(&own[0])).or_insert_with(|| (own[0].principal.clone(), BTreeMap::new()));
+            cells.extend(column.map(|column| (column, cell(own, policy))));
         }
     }
 
@@ -73,7 +72,7 @@ pub async fn matrix(site: Current, params: Params) -> Answer {
                     tbody { @for (who, cells) in rows.of(&people) { tr {
                         th scope="row" { (person_link(who, &params)) }
                         @for (column, _) in columns.of(&projects).enumerate() {
-                            td { @if let Some(grants) = cells.get(&column) { (cell(grants, policy)) } }
+                            td { @if let Some(cell) = cells.get(&column) { (cell) } }
                         }
                     } } }
                 } }
