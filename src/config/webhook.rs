@@ -205,7 +205,7 @@ impl Webhook {
 
         if self.digest.is_some() && !format.is_chat() {
             return Err(self.url.error(format!(
-                "has format {format}, and `digest` is only for slack, teams, discord and google_chat"
+                "has format {format}, and `digest` is only for slack, teams, discord and google_chat. Set `format`, or leave `digest` out"
             )));
         }
         let mut signing_secrets = Vec::new();

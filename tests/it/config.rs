@@ -153,7 +153,12 @@ fn the_example_config_and_the_docs_snippets_load() {
     bed.write("people.csv", ADA);
     for snippet in snippets {
         for name in snippet.split('"').filter(|part| part.starts_with("secrets/")) {
-            bed.write(name, if name.contains("signing") { SECRET } else { "https://example.com/long-enough" });
+            let content = match name {
+                "secrets/signing" => SECRET,
+                "secrets/slack-url" => "https://hooks.slack.com/services/T0/B0/made-up",
+                _ => "https://example.com/long-enough",
+            };
+            bed.write(name, content);
         }
         let org = if snippet.contains("[organizations.") {
             String::new()
