@@ -25,8 +25,10 @@ use crate::vitals::lock;
 /// The longest that an alert waits for its actor, and for the other reads that its claims rest on.
 const FOLLOW_UP: Duration = Duration::from_millis(4500);
 const MOST_FOLLOW_UPS: usize = 3;
-/// A first read is committed in parts of about this many entries, which bounds the memory.
+/// A wave is committed once it holds about this many entries, which bounds the memory.
 const MOST_ROWS_HELD: usize = 8000;
+/// A first read goes in smaller parts, of at least so many entries and scopes. The allocator keeps its peak for good.
+const SMALL_WAVE: (usize, usize) = (1000, 16);
 
 /// What tells a full poll from a turn of the fast lane.
 #[derive(Clone, Copy)]
@@ -146,9 +148,11 @@ impl<L: Ledger> Pass<L> {
         loop {
             let Manner { quiet, longest_hold, .. } = self.manner;
             let overdue = self.held_since.map(|since| since + longest_hold);
-            if !self.tasks.is_empty()
-                && (self.rows_held >= MOST_ROWS_HELD || overdue.is_some_and(|at| at <= Instant::now()))
-            {
+            let is_ripe = match overdue {
+                Some(at) => at <= Instant::now(),
+                None => self.rows_held >= SMALL_WAVE.0 && self.wave.bundles.len() >= SMALL_WAVE.1,
+            };
+            if !self.tasks.is_empty() && (is_ripe || self.rows_held >= MOST_ROWS_HELD) {
                 self.record(None).await?;
                 continue;
             }
@@ -243,9 +247,8 @@ impl<L: Ledger> Pass<L> {
         facts.entries.append(&mut ledger.entries(org, &needs.partial, Some(&needs.names)).await?);
         facts.notes = ledger.notes(&needs.notes).await?;
         for ((place, name), since) in &needs.versions {
-            facts
-                .versions
-                .insert((place.clone(), name.clone()), ledger.versions(org, place, name, *since - context.skew).await?);
+            let versions = ledger.versions(org, place, name, *since - context.greatest_skew()).await?;
+            facts.versions.insert((place.clone(), name.clone()), versions);
         }
         draft.judge(&needs, &facts, is_last);
         Ok(draft)

@@ -51,6 +51,13 @@ pub struct Context<'a> {
     pub skew: TimeDelta,
 }
 
+impl Context<'_> {
+    /// The most that Atlas's clock can be ahead. A skew is measured short, from a header that has whole seconds.
+    pub fn greatest_skew(&self) -> TimeDelta {
+        if self.skew.is_zero() { self.skew } else { self.skew + TimeDelta::seconds(2) }
+    }
+}
+
 /// Gives an event its link and its reason if it was expected, and addresses it. `also` gets it whatever their filters.
 pub fn address(mut event: Event, also: &BTreeSet<String>, settings: &Settings, listings: &Listings) -> Alert {
     if let Some(org) = &event.data.organization {

@@ -79,11 +79,10 @@ pub fn tell(draft: &mut Draft, facts: &Facts, world: &World) -> Vec<Event> {
 
 /// What the snapshots have seen of a subject, this wave included, dated by Atlas's clock.
 fn versions(draft: &Draft, subject: &Subject, facts: &Facts) -> Vec<Version> {
-    let mut versions = Vec::new();
+    let (mut versions, skew) = (Vec::new(), draft.context.greatest_skew());
     for key @ (place, name) in &Vec::from_iter(places(subject)) {
         let stored = facts.versions.get(key).into_iter().flatten();
-        versions
-            .extend(stored.map(|it| Version { until: it.until.map(|until| until + draft.context.skew), ..it.clone() }));
+        versions.extend(stored.map(|it| Version { until: it.until.map(|until| until + skew), ..it.clone() }));
         let Some(found) = draft.found.get(place) else { continue };
         let ended = found
             .changes

@@ -103,6 +103,25 @@ fn an_alert_that_version_0_1_opened_is_the_one_that_ends() {
 
 #[test]
 #[ignore = "needs faketime"]
+fn a_member_whom_a_poll_saw_is_no_visitor_by_a_clock_that_is_off() {
+    for offset in ["+2m", "-2m"] {
+        let bed = Bed::new(acme());
+        poll_at(&bed, offset);
+        // Each stay is shorter than the second to which Atlas tells its time.
+        for name in ["a", "b", "c", "d"].map(|name| format!("{name}@example.com")) {
+            bed.atlas.edit(|org| org.grant("prod", User, &name, READ));
+            poll_at(&bed, offset);
+            bed.atlas.edit(|org| org.grant_org(User, &name, &[]));
+            poll_at(&bed, offset);
+        }
+        let news = bed.news();
+        assert_eq!(types(&news).iter().filter(|it| **it == "member.added").count(), 4);
+        assert!(!types(&news).contains(&"access.transient"), "{offset}");
+    }
+}
+
+#[test]
+#[ignore = "needs faketime"]
 fn a_failure_that_came_and_went_ends_after_an_hour_of_calm() {
     let bed = Bed::watching(acme(), USERS_ONLY);
     for _ in 0..2 {
