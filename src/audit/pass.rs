@@ -28,7 +28,7 @@ const MOST_FOLLOW_UPS: usize = 3;
 /// A wave is committed once it holds about this many entries, which bounds the memory.
 const MOST_ROWS_HELD: usize = 8000;
 /// A first read goes in smaller parts, of at least so many entries and scopes. The allocator keeps its peak for good.
-const SMALL_WAVE: (usize, usize) = (1000, 16);
+const SMALL_WAVE: (usize, usize) = (500, 16);
 
 /// What tells a full poll from a turn of the fast lane.
 #[derive(Clone, Copy)]

@@ -11,7 +11,7 @@ use super::{Conn, Result, Store, json, notes, time};
 use crate::model::{Alert, Entry, Judgment, Notes, Place, PollRecord, ScopeId, Time};
 
 /// Many rows in one statement go about thirty times faster than one by one.
-const ROWS_PER_STATEMENT: usize = 1000;
+const ROWS_PER_STATEMENT: usize = 200;
 /// A clock that is corrected by up to this much does not date a commit before the one that it follows.
 const SMALL_STEP: TimeDelta = TimeDelta::minutes(1);
 

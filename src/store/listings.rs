@@ -82,7 +82,7 @@ impl Working {
     }
 
     pub async fn save(db: &mut SqliteConnection, rows: &[Self]) -> Result<()> {
-        for rows in rows.chunks(500) {
+        for rows in rows.chunks(200) {
             let sealed = rows.iter().map(|row| Ok((row, row.seal()?))).collect::<Result<Vec<_>>>()?;
             let upsert = sqlx::query(concat!(
                 "INSERT INTO listings (", working_columns!(), ", seal)
