@@ -24,6 +24,21 @@ fn a_promotion_is_told_in_full() {
 }
 
 #[test]
+fn a_new_address_is_a_rename_and_the_old_one_still_finds_the_person() {
+    let (bed, new) = (Bed::watching(acme(), ""), "robert@example.com");
+    let events = bed.after(|org| {
+        let bob = org.members.remove(&(User, BOB.to_owned())).unwrap();
+        org.members.insert((User, new.to_owned()), bob);
+    });
+    assert_eq!(BTreeSet::from_iter(gist(&events)), ["member.renamed info".to_owned()].into());
+    for event in &events {
+        assert_eq!((text(event, "/data/previous_name"), text(event, "/data/principal/name")), (BOB, new));
+    }
+    assert_eq!(column(&bed.rows(&format!("access --user {BOB}")), "/principal/name"), [new]);
+    assert!(bed.one("member.added", |org| org.grant("dev", User, new, READ))["data"]["previous_name"].is_null());
+}
+
+#[test]
 fn a_role_that_nobody_has_heard_of_is_kept() {
     let bed = Bed::watching(acme(), "");
     let event = bed.one("member.added", |org| org.grant("dev", User, BOB, &["GROUP_TIME_TRAVELLER"]));
