@@ -17,7 +17,7 @@ use crate::vitals::lock;
 
 const MOST_FAILURES: usize = 30;
 /// Histories whose faults are too rare for a plain run to meet. They hold only while the dice are used as they are now.
-const RARE: &[u64] = &[2344, 2939, 10_653, 11_023, 12_567, 17_787, 66_755, 75_525];
+const RARE: &[u64] = &[2344, 2939, 10_653, 11_023, 12_567, 17_787, 19_455, 66_755, 75_525];
 
 /// Drops every step that the failure does not need.
 fn shrink(mut history: History, mut failure: String) -> (History, String) {

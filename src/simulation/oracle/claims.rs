@@ -55,17 +55,12 @@ impl Oracle {
                 (name, after) => self.follow(told, past, name, after, |org, _| vec![org.settings[name].clone()])?,
             },
             "member.credential_changed" | "member.extended" => {
-                let (before, happened) = match told.text("/data/principal/kind") {
-                    "service_account" => (0, count("SERVICE_ACCOUNT_SECRET_ADDED")),
-                    _ => (
-                        self.events
-                            .iter()
-                            .filter(|it| {
-                                it.is(kind) && it.event["data"]["principal"] == told.event["data"]["principal"]
-                            })
-                            .count(),
-                        count("MONGODB_USER_UPDATED"),
-                    ),
+                let who = &told.event["data"]["principal"];
+                let earlier = self.events.iter().filter(|it| it.is(kind) && it.event["data"]["principal"] == *who);
+                let (before, happened) = match (kind, told.text("/data/principal/kind")) {
+                    ("member.extended", _) => (earlier.count(), extensions(who, past)),
+                    (_, "service_account") => (0, count("SERVICE_ACCOUNT_SECRET_ADDED")),
+                    _ => (earlier.count(), count("MONGODB_USER_UPDATED")),
                 };
                 require!(before < happened, "invented: nothing of the kind was done");
             }
@@ -292,4 +287,11 @@ fn transient(told: &Told, past: &[Moment]) -> Verdict {
         "invented: they never came and went"
     );
     Ok(())
+}
+
+/// How often a database user's end moved later. One that is deleted and made again under its name is the same user.
+fn extensions(who: &Value, past: &[Moment]) -> usize {
+    let lives = past.iter().filter_map(|moment| truth::member(&moment.org, who)).filter(|it| !it.roles.is_empty());
+    let ends: Vec<Time> = lives.map(|member| member.expires.unwrap_or(Time::MAX_UTC)).collect();
+    ends.windows(2).filter(|pair| pair[0] < pair[1]).count()
 }
