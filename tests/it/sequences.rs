@@ -47,6 +47,7 @@ fn a_first_read_that_comes_late_names_the_owners_that_it_finds() {
     let events = bed.after(|org| org.grant("dev", User, BOB, OWNER));
     assert_eq!(gist(&events), ["audit.baseline warning"]);
     assert_eq!(each(&events[0], "members", "/principal/name"), [ADA, BOB]);
+    assert_eq!(each(&events[0], "members", "/project/name"), ["dev", "dev"]);
     assert!(text(&events[0], "/summary").contains(BOB));
 }
 
@@ -116,6 +117,28 @@ fn a_project_beyond_a_new_credential_is_given_up_unless_the_config_names_it() {
         assert_eq!(types(&events), [expected]);
         assert_eq!(each(&events[0], "affected_projects", "/name"), ["dev"]);
     }
+}
+
+#[test]
+fn losing_an_organization_role_says_what_remains_if_the_role_reached_projects() {
+    for (role, remains) in [("ORG_OWNER", json!(true)), ("ORG_BILLING_ADMIN", Value::Null)] {
+        let mut org = acme();
+        org.grant_org(User, BOB, &["ORG_MEMBER", role]);
+        org.age();
+        let lost = Bed::watching(org, "").one("member.roles_changed", |org| org.grant_org(User, BOB, &["ORG_MEMBER"]));
+        assert_eq!(lost["data"]["still_has_access"], remains, "{lost}");
+    }
+}
+
+#[test]
+fn a_renamed_credential_that_cannot_sign_in_ends_nothing() {
+    let bed = Bed::watching(acme(), "");
+    bed.rewrite_config("organizations.acme", "organizations.renamed");
+    bed.fail("/oauth/token", Answer::with(401, r#"{"error": "invalid_client"}"#));
+    assert_eq!(types(&bed.failing_poll()), ["audit.failing"]);
+    bed.heal();
+    let events = bed.after(|org| org.grant("dev", User, BOB, OWNER));
+    assert_eq!(gist(&events), ["member.added critical", "audit.recovered info"]);
 }
 
 #[test]
