@@ -108,7 +108,7 @@ fn a_new_credential_that_may_read_less_narrows_the_audit_once() {
 fn a_project_beyond_a_new_credential_is_given_up_unless_the_config_names_it() {
     let org = acme();
     let [prod, dev] = ["prod", "dev"].map(|name| org.project_id(name));
-    let by_id = format!("projects = [\"{prod}\", \"{dev}\"]");
+    let by_id = format!("projects = [\"prod\", \"{dev}\"]");
     for (selection, expected) in [("", "audit.narrowed"), (by_id.as_str(), "audit.failing")] {
         let bed = Bed::watching(acme(), &format!("{USERS_ONLY}\n{selection}"));
         bed.replace_credential(Permit::Projects(vec![prod.clone()]));
