@@ -1,9 +1,9 @@
 //! The life of the package under a real systemd. `.ci/boot` starts this inside a virtual machine, once at each boot.
 #![allow(clippy::unwrap_used)]
 
-#[path = "../fixtures/format_1.rs"]
-mod format_1;
 mod guest;
+#[path = "../fixtures/released.rs"]
+mod released;
 
 use std::fs;
 use std::path::Path;
@@ -145,7 +145,7 @@ fn uninstall() {
 
 /// The old package is a stand-in with the released conffile. The database is one that the released binary wrote.
 fn upgrade() {
-    let (org, kept) = format_1::kept();
+    let (org, kept) = released::kept(released::FORMAT_1);
     let guest = Guest::new(org, 8002);
     run("mkdir -p ~/old/DEBIAN && cd ~/old && install -Dm640 /srv/checkout/tests/fixtures/config-0.1.toml etc/atlas-audit/config.toml
          echo /etc/atlas-audit/config.toml >DEBIAN/conffiles

@@ -16,8 +16,6 @@ mod delivery;
 mod docs;
 mod fast_lane;
 mod followup;
-#[path = "../fixtures/format_1.rs"]
-mod format_1;
 mod formats;
 mod harness;
 mod history;
@@ -30,6 +28,8 @@ mod properties;
 mod reading;
 mod receivers;
 mod recordings;
+#[path = "../fixtures/released.rs"]
+mod released;
 mod review;
 mod sequences;
 mod service;

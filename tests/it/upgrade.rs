@@ -1,4 +1,4 @@
-//! A database that version 0.1.0 wrote, with every source, an open violation, an open blind spot and queued alerts.
+//! Databases that versions 0.1.0 and 0.2.0 wrote, each with every source, an open violation, an open blind spot and queued alerts.
 //! Every later version must keep passing these. Never rewrite the files; add others beside them.
 
 use std::fs;
@@ -7,10 +7,18 @@ use crate::harness::*;
 
 /// The database, and an Atlas that is as it last saw it, a few minutes on.
 pub fn format_1() -> (Bed, Value) {
-    let (org, kept) = crate::format_1::kept();
+    let (org, kept) = crate::released::kept(crate::released::FORMAT_1);
     let bed = Bed::new(org);
     bed.configure("", "", "[policy]\nallowed_domains = [\"example.com\"]");
     fs::copy(in_repository("tests/fixtures/format-1.db"), bed.path("atlas-audit.db")).unwrap();
+    (bed, kept)
+}
+
+pub fn format_2() -> (Bed, Value) {
+    let (org, kept) = crate::released::kept(include_str!("../fixtures/format-2.json"));
+    let bed = Bed::new(org);
+    bed.configure("", "", "[policy]\nallowed_domains = [\"example.com\"]\nforbid_open_network = true");
+    fs::copy(in_repository("tests/fixtures/format-2.db"), bed.path("atlas-audit.db")).unwrap();
     (bed, kept)
 }
 
@@ -94,4 +102,25 @@ fn what_happened_during_the_upgrade_is_told() {
         org.grant("new", User, BOB, OWNER);
     });
     assert_eq!(gist(&events[3..5]), ["project.added critical", "member.added critical"]);
+}
+
+#[test]
+fn format_2_answers_as_it_did_and_its_first_poll_invents_nothing() {
+    let (bed, kept) = format_2();
+    gives_the_same_answers(&bed, &kept);
+    bed.run("status").exits(1).says("database_users of dev").says("2 queued");
+    assert_eq!(column(&bed.rows("violations"), "/rule"), ["allowed_domains", "forbid_open_network"]);
+
+    let mut events = bed.poll();
+    assert_eq!(json!(column(&events[..2], "/id")), kept["queued"]);
+    events.retain(|event| event["type"] != "audit.baseline");
+    assert_eq!(gist(&events[2..]), ["audit.recovered info"]);
+    assert_eq!(types(&bed.poll()), NONE);
+    gives_the_same_answers(&bed, &kept);
+
+    let events = bed.after(|org| {
+        org.set_network("dev", "0.0.0.0/0", false);
+        org.update_database_user("prod", "root", |_| {});
+    });
+    assert_eq!(gist(&events), ["network.removed info", "policy.resolved info", "member.credential_changed critical"]);
 }
