@@ -9,7 +9,7 @@ use tokio::time::Instant;
 
 use super::auth::Auth;
 use super::transport::{Reply, Transport};
-use super::{AtlasError, Lane, Result};
+use super::{AtlasError, Result, Slot};
 use crate::config::Login;
 use crate::model::{Kind, Time, text};
 use crate::net;
@@ -80,7 +80,7 @@ impl Client {
         }
     }
 
-    pub(super) async fn get(&self, lane: &mut Lane, kind: Kind, path: &str, query: &str) -> Result<Vec<u8>> {
+    pub(super) async fn get(&self, slot: &mut Slot, kind: Kind, path: &str, query: &str) -> Result<Vec<u8>> {
         // A page of organization users lists every project of each of 500 people.
         let limit = if kind == Kind::OrgUsers { 48 << 20 } else { 8 << 20 };
         let pause = lock(&self.paused).get(path).map(|until| until.saturating_duration_since(Instant::now()));
@@ -90,13 +90,13 @@ impl Client {
             waited += rest;
             // Asking again would only take more of what the customer's other tools need too.
             let is_starved = kind.spec().is_scarce && error.status() == Some(429);
-            if is_starved || waited > LONGEST_WAIT || !lane.can_wait(rest) {
+            if is_starved || waited > LONGEST_WAIT || !slot.can_wait(rest) {
                 break;
             }
             if !rest.is_zero() {
-                lane.rest(rest).await;
+                slot.rest(rest).await;
             }
-            let _turn = lane.turn().await;
+            let _turn = slot.turn().await;
             error = match self.link.get(path, query, limit).await {
                 Ok(reply) => {
                     self.note_sunset(kind, &reply.headers);

@@ -4,8 +4,8 @@ use std::hash::Hash;
 
 use serde::de::DeserializeOwned;
 
-use super::paging::Request;
-use super::{AtlasError, Client, Lane};
+use super::paging::PagedQuery;
+use super::{AtlasError, Client, Slot};
 use crate::model::sources::scopes::{Assigned, Scope};
 use crate::model::sources::{activity, wire};
 use crate::model::{Failure, Feed, Kind, Listing, Named, Project, ScopeId, Time, text};
@@ -18,13 +18,13 @@ fn path(kind: Kind, scope: &ScopeId) -> String {
 
 impl Client {
     /// Its entries are ordered by id.
-    pub async fn listing(&self, lane: &mut Lane, kind: Kind, scope: &ScopeId) -> Result<Listing> {
-        self.filtered_listing(lane, kind, scope, kind.spec().filter).await
+    pub async fn listing(&self, slot: &mut Slot, kind: Kind, scope: &ScopeId) -> Result<Listing> {
+        self.filtered_listing(slot, kind, scope, kind.spec().filter).await
     }
 
     pub async fn filtered_listing(
         &self,
-        lane: &mut Lane,
+        slot: &mut Slot,
         kind: Kind,
         scope: &ScopeId,
         filter: &str,
@@ -32,9 +32,9 @@ impl Client {
         let (spec, path, mut listing) = (kind.spec(), path(kind, scope), Listing::default());
         let mut take = |body: &[u8]| (spec.parse)(body, scope, &mut listing);
         let paging = match spec.is_paged {
-            true => self.pages(lane, &Request { kind, path: &path, query: spec.query, filter }, &mut take).await,
+            true => self.pages(slot, &PagedQuery { kind, path: &path, query: spec.query, filter }, &mut take).await,
             false => self
-                .get(lane, kind, &path, "")
+                .get(slot, kind, &path, "")
                 .await
                 .and_then(|body| take(&body).map(|_| Default::default()).map_err(AtlasError::Malformed)),
         };
@@ -47,7 +47,7 @@ impl Client {
     /// The entries of a period, and the time of the oldest that was reached. A failure keeps the pages before it.
     pub async fn feed(
         &self,
-        lane: &mut Lane,
+        slot: &mut Slot,
         kind: Kind,
         scope: &ScopeId,
         since: Time,
@@ -55,20 +55,20 @@ impl Client {
     ) -> (Feed, Option<Time>) {
         let bound = |name: &str, at: Time| format!("{name}={}&", text::time(at).replace(':', "%3A"));
         let query = bound("minDate", since) + &until.map(|until| bound("maxDate", until)).unwrap_or_default();
-        let request = Request { kind, path: &path(kind, scope), query: &query, filter: &activity::filter(kind) };
+        let request = PagedQuery { kind, path: &path(kind, scope), query: &query, filter: &activity::filter(kind) };
         let (mut entries, mut reached) = (Vec::new(), None);
         let mut take = |body: &[u8]| {
             let (page, oldest) = activity::parse(body, kind, scope, &mut entries)?;
             reached = oldest.or(reached);
             Ok(page)
         };
-        let failure = self.pages(lane, &request, &mut take).await.err().map(|error| error.failure(kind));
+        let failure = self.pages(slot, &request, &mut take).await.err().map(|error| error.failure(kind));
         (Feed { entries, since, failure, backlog: None }, reached)
     }
 
     async fn all<R: DeserializeOwned, T: Hash + Send>(
         &self,
-        lane: &mut Lane,
+        slot: &mut Slot,
         kind: Kind,
         path: &str,
         map: fn(R) -> wire::Result<T>,
@@ -81,31 +81,31 @@ impl Client {
             all.extend(rows);
             Ok(wire::Page { ids, ..page })
         };
-        let request = Request { kind, path, query: "", filter: "" };
-        self.pages(lane, &request, &mut take).await.map_err(|error| error.failure(kind))?;
+        let request = PagedQuery { kind, path, query: "", filter: "" };
+        self.pages(slot, &request, &mut take).await.map_err(|error| error.failure(kind))?;
         Ok(all)
     }
 
     /// Every project that the credential can see.
-    pub async fn projects(&self, lane: &mut Lane) -> Result<Vec<Project>> {
-        self.all(lane, Kind::Discovery, "groups", Scope::project).await
+    pub async fn projects(&self, slot: &mut Slot) -> Result<Vec<Project>> {
+        self.all(slot, Kind::Discovery, "groups", Scope::project).await
     }
 
-    pub async fn project(&self, lane: &mut Lane, id: &ScopeId) -> Result<Project> {
-        let body = self.get(lane, Kind::Project, &format!("groups/{id}"), "").await;
+    pub async fn project(&self, slot: &mut Slot, id: &ScopeId) -> Result<Project> {
+        let body = self.get(slot, Kind::Project, &format!("groups/{id}"), "").await;
         let project =
             body.and_then(|body| wire::parse(&body, b'{').and_then(Scope::project).map_err(AtlasError::Malformed));
         project.map_err(|error| error.failure(Kind::Project))
     }
 
-    pub async fn organizations(&self, lane: &mut Lane) -> Result<Vec<Named>> {
-        self.all(lane, Kind::Organization, "orgs", Scope::named).await
+    pub async fn organizations(&self, slot: &mut Slot) -> Result<Vec<Named>> {
+        self.all(slot, Kind::Organization, "orgs", Scope::named).await
     }
 
     /// The projects of one entry of a listing that has `probes`.
-    pub async fn probe(&self, lane: &mut Lane, kind: Kind, org: &ScopeId, id: &str) -> Result<Vec<ScopeId>> {
+    pub async fn probe(&self, slot: &mut Slot, kind: Kind, org: &ScopeId, id: &str) -> Result<Vec<ScopeId>> {
         let resource = kind.spec().probes.map_or("", |(_, resource)| resource);
         let id: String = id.chars().filter(|c| c.is_ascii_alphanumeric() || "_-".contains(*c)).collect();
-        self.all(lane, kind, &format!("{}/{id}/{resource}", path(kind, org)), Assigned::project).await
+        self.all(slot, kind, &format!("{}/{id}/{resource}", path(kind, org)), Assigned::project).await
     }
 }

@@ -3,9 +3,9 @@
 mod auth;
 mod client;
 mod error;
-mod lane;
 mod listings;
 mod paging;
+mod slots;
 mod token;
 mod transport;
 
@@ -13,7 +13,7 @@ pub use client::Client;
 #[cfg(test)]
 pub use client::Link;
 pub use error::AtlasError;
-pub use lane::{Lane, Lanes};
+pub use slots::{Slot, Slots};
 #[cfg(test)]
 pub use transport::Reply;
 

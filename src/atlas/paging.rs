@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::time::Duration;
 
-use super::{AtlasError, Client, Lane, Result};
+use super::{AtlasError, Client, Result, Slot};
 use crate::model::Kind;
 use crate::model::sources::wire::{self, Page};
 use crate::vitals::lock;
@@ -15,7 +15,7 @@ const MOST_BYTES: usize = 128 << 20;
 /// Atlas's feeds have taken 3.5 seconds a page for months on end.
 const FEED_PAGE_TIMEOUT: Duration = Duration::from_secs(10);
 
-pub struct Request<'a> {
+pub struct PagedQuery<'a> {
     pub kind: Kind,
     pub path: &'a str,
     /// Both are empty or end in `&`.
@@ -34,11 +34,11 @@ impl Client {
     /// Hands each page to `take`. A row can come twice, if the list shifts between two pages.
     pub(super) async fn pages(
         &self,
-        lane: &mut Lane,
-        request: &Request<'_>,
+        slot: &mut Slot,
+        request: &PagedQuery<'_>,
         take: &mut (dyn FnMut(&[u8]) -> wire::Result<Page> + Send),
     ) -> Result<Paging> {
-        let Request { kind, path, query, mut filter } = *request;
+        let PagedQuery { kind, path, query, mut filter } = *request;
         if lock(&self.unfiltered).contains(&kind) {
             filter = "";
         }
@@ -47,7 +47,7 @@ impl Client {
         while paging.pages < MOST_PAGES && rows < MOST_ROWS && bytes < MOST_BYTES {
             let number = paging.pages + 1;
             let query = format!("{query}{filter}includeCount=true&itemsPerPage={PAGE_SIZE}&pageNum={number}");
-            let reply = self.get(lane, kind, path, &query);
+            let reply = self.get(slot, kind, path, &query);
             let reply = match kind.is_feed() {
                 true => tokio::time::timeout(FEED_PAGE_TIMEOUT, reply).await.unwrap_or(Err(AtlasError::OutOfTime)),
                 false => reply.await,

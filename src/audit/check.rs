@@ -5,8 +5,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use futures_util::future::join_all;
 
 use super::poll::LONGEST_POLL;
-use crate::atlas::{Client, Lanes};
-use crate::model::{Coverage, Held, Holdings, Kind, Named, PrincipalKind, ScopeId, Selector, Watch, access, text};
+use crate::atlas::{Client, Slots};
+use crate::model::{
+    Coverage, Holdings, Kind, Named, PrincipalKind, ScopeId, Selector, StoredEntry, Watch, access, text,
+};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, strum::Display, serde::Serialize)]
 #[strum(serialize_all = "snake_case")]
@@ -39,23 +41,24 @@ impl Checked {
 }
 
 pub async fn check(client: &Client, org: &Watch, concurrency: usize) -> Vec<Checked> {
-    let lanes = Lanes::new(concurrency, LONGEST_POLL);
-    let survey = super::reader::survey(client, org, &lanes).await;
+    let slots = Slots::new(concurrency, LONGEST_POLL);
+    let discovery = super::reader::discover(client, org, &slots).await;
     let credential = |result: Finding, detail: String| Checked::new(result, &org.name, "credential", detail);
-    if let Some(error) = survey.dead_end() {
+    if let Some(error) = discovery.dead_end() {
         return vec![credential(Finding::Failed, error.reason.clone())];
     }
-    let selected: Vec<_> = survey.found.values().filter(|p| org.selects(&p.named)).collect();
-    let mut rows = vec![match &survey.list_failure {
+    let selected: Vec<_> = discovery.found.values().filter(|p| org.selects(&p.named)).collect();
+    let mut rows = vec![match &discovery.list_failure {
         Some(error) => credential(Finding::Failed, error.reason.clone()),
-        None if selected.is_empty() => credential(Finding::Failed, survey.nothing_to_watch().reason),
+        None if selected.is_empty() => credential(Finding::Failed, discovery.nothing_to_watch().reason),
         None => credential(Finding::Ok, format!("signs in, and watches {}", text::count(selected.len(), "project"))),
     }];
     rows.extend(
-        survey.unfound.iter().map(|(id, error)| Checked::new(Finding::Failed, &id.0, "project", &error.reason)),
+        discovery.unfound.iter().map(|(id, error)| Checked::new(Finding::Failed, &id.0, "project", &error.reason)),
     );
     for (key, selector) in [("projects", org.projects.as_ref()), ("fast_projects", Some(&org.fast_projects))] {
-        let is_idle = |pattern: &&String| !survey.found.values().any(|project| Selector::fits(pattern, &project.named));
+        let is_idle =
+            |pattern: &&String| !discovery.found.values().any(|project| Selector::fits(pattern, &project.named));
         let idle = selector.into_iter().flat_map(|it| &it.0).filter(is_idle).filter(|it| ScopeId::parse(it).is_none());
         rows.extend(
             idle.map(|it| Checked::new(Finding::Warning, it, key, "matches no project that the credential sees")),
@@ -63,13 +66,13 @@ pub async fn check(client: &Client, org: &Watch, concurrency: usize) -> Vec<Chec
     }
 
     for id in selected.iter().map(|project| &project.org).collect::<BTreeSet<_>>() {
-        let named = survey.orgs.iter().find(|org| org.id == *id).cloned().unwrap_or_else(|| Named::unnamed(id));
+        let named = discovery.orgs.iter().find(|org| org.id == *id).cloned().unwrap_or_else(|| Named::unnamed(id));
         let kinds = Kind::at_level(true).into_iter();
-        let (members, own_rows, _) = read(client, org, &lanes, &named, kinds, None).await;
+        let (members, own_rows, _) = read(client, org, &slots, &named, kinds, None).await;
         rows.extend(merge(own_rows));
         let kinds = || Kind::at_level(false).into_iter();
         let projects = selected.iter().filter(|project| project.org == *id).map(|project| async {
-            let (_, mut rows, comparison) = read(client, org, &lanes, &project.named, kinds(), Some(&members)).await;
+            let (_, mut rows, comparison) = read(client, org, &slots, &project.named, kinds(), Some(&members)).await;
             rows.extend(comparison);
             rows
         });
@@ -82,26 +85,26 @@ pub async fn check(client: &Client, org: &Watch, concurrency: usize) -> Vec<Chec
 async fn read(
     client: &Client,
     org: &Watch,
-    lanes: &Lanes,
+    slots: &Slots,
     scope: &Named,
     kinds: impl Iterator<Item = Kind>,
     members: Option<&Holdings>,
 ) -> (Holdings, Vec<Checked>, Option<Checked>) {
-    let mut lane = lanes.enter().await;
+    let mut slot = slots.enter().await;
     let (mut holdings, mut rows) = (Holdings { scope: scope.clone(), ..Holdings::default() }, Vec::new());
     for (kind, source) in kinds.filter_map(|kind| Some((kind, kind.source().filter(|source| org.reads(*source))?))) {
         let entries = match kind.is_feed() {
             true => {
-                client.feed(&mut lane, kind, &scope.id, client.now(), None).await.0.failure.map_or(Ok(Vec::new()), Err)
+                client.feed(&mut slot, kind, &scope.id, client.now(), None).await.0.failure.map_or(Ok(Vec::new()), Err)
             }
-            false => client.listing(&mut lane, kind, &scope.id).await.map(|listing| listing.entries),
+            false => client.listing(&mut slot, kind, &scope.id).await.map(|listing| listing.entries),
         };
         let (result, detail) = match entries {
             Ok(entries) => {
                 holdings.coverage.insert(kind, Coverage::Read);
                 holdings.entries.insert(
                     kind,
-                    entries.into_iter().map(|entry| Held { row: 0, from: client.now(), entry }).collect(),
+                    entries.into_iter().map(|entry| StoredEntry { row: 0, from: client.now(), entry }).collect(),
                 );
                 (Finding::Ok, "readable".to_owned())
             }

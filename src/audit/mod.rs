@@ -2,11 +2,11 @@
 
 mod check;
 mod fast_lane;
-mod ledger;
 mod pass;
 mod poll;
 mod reader;
-mod tally;
+mod stats;
+mod storage;
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
@@ -14,14 +14,14 @@ use std::sync::{Arc, Mutex};
 
 pub use check::{Checked, Finding as CheckResult, check};
 use futures_util::future::join_all;
-pub use ledger::{Clock, Ledger};
-pub use tally::Tally;
+pub use stats::Stats;
+pub use storage::{Clock, Storage};
 use tokio::sync::watch::Sender;
 
 use crate::atlas::{AtlasError, Client};
 use crate::config::{Config, Secrets};
-use crate::model::{self, Judgment, Known, Listings, Roster, ScopeId, Settings, Tick, Time};
-use crate::plan::Lookout;
+use crate::model::{self, Known, Listings, Roster, ScopeId, Settings, Tick, Time, Transaction};
+use crate::plan::FastLanePlan;
 use crate::roster::RosterFile;
 use crate::store::{Result, Store};
 use crate::vitals::{Vitals, lock};
@@ -58,14 +58,14 @@ pub struct Setup {
 pub struct Auditor<L = Store> {
     services: Services<L>,
     setup: Setup,
-    /// What the ledger holds. There is one writer, so it is loaded once.
+    /// What the storage holds. There is one writer, so it is loaded once.
     known: tokio::sync::OnceCell<Mutex<Known>>,
-    /// Held from loading the facts of a judgment until it is committed, so that the two lanes take turns.
+    /// StoredEntry from loading the facts of a transaction until it is committed, so that the two lanes take turns.
     judging: tokio::sync::Mutex<()>,
     ticks: AtomicU64,
     retries_gaps: AtomicBool,
     /// For each organization that a poll has planned.
-    lookouts: Mutex<BTreeMap<ScopeId, Lookout>>,
+    fast_lane_plans: Mutex<BTreeMap<ScopeId, FastLanePlan>>,
     /// What either lane has seen, by organization. A rule may rest on a read that the other one made.
     sign_ins: Mutex<BTreeMap<ScopeId, HashMap<String, Time>>>,
     /// As the last poll found it, if it could be believed.
@@ -109,10 +109,10 @@ impl Auditor {
     }
 }
 
-impl<L: Ledger> Auditor<L> {
+impl<L: Storage> Auditor<L> {
     pub fn new(services: Services<L>, setup: Setup) -> Arc<Self> {
-        let (known, judging, ticks, retries_gaps, lookouts, sign_ins, roster) = Default::default();
-        Arc::new(Self { services, setup, known, judging, ticks, retries_gaps, lookouts, sign_ins, roster })
+        let (known, judging, ticks, retries_gaps, fast_lane_plans, sign_ins, roster) = Default::default();
+        Arc::new(Self { services, setup, known, judging, ticks, retries_gaps, fast_lane_plans, sign_ins, roster })
     }
 
     /// Has the next poll ask again for what it was denied, without waiting for the usual hour.
@@ -133,15 +133,15 @@ impl<L: Ledger> Auditor<L> {
         self.known.get().and_then(|known| lock(known).get(org).cloned()).unwrap_or_default()
     }
 
-    /// A judgment without news is only remembered, unless `is_kept`, so that an idle fast lane writes nothing.
-    async fn commit(&self, mut judgment: Judgment<'_>, is_kept: bool, tally: &Tally) -> Result<()> {
-        if is_kept || judgment.has_news() {
-            self.services.store.commit(&mut judgment, &self.services.clock).await?;
+    /// A transaction without news is only remembered, unless `is_kept`, so that an idle fast lane writes nothing.
+    async fn commit(&self, mut transaction: Transaction<'_>, is_kept: bool, stats: &Stats) -> Result<()> {
+        if is_kept || transaction.has_news() {
+            self.services.store.commit(&mut transaction, &self.services.clock).await?;
         }
-        self.known.get().map(|known| lock(known).insert(judgment.org, judgment.listings));
+        self.known.get().map(|known| lock(known).insert(transaction.org, transaction.listings));
         self.services.vitals.step();
-        if !judgment.alerts.is_empty() {
-            tally.raised(&judgment.alerts);
+        if !transaction.alerts.is_empty() {
+            stats.raised(&transaction.alerts);
             self.services.queued.send_replace(());
         }
         Ok(())

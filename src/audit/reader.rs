@@ -1,4 +1,4 @@
-//! Carries out surveys and errands.
+//! Carries out discoveries and requests.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
@@ -9,86 +9,89 @@ use chrono::TimeDelta;
 use futures_util::future::join_all;
 use tokio::time::timeout;
 
-use super::{Auditor, Ledger};
-use crate::atlas::{AtlasError, Client, Lane, Lanes};
-use crate::judge::{Bundle, compare};
+use super::{Auditor, Storage};
+use crate::atlas::{AtlasError, Client, Slot, Slots};
+use crate::judge::{ScopeResult, compare};
 use crate::model::{
-    Backlog, Cause, Effect, Failure, Feed, Kind, Listing, Listings, Outcome, Place, Reading, ScopeId, Span, Time, Watch,
+    Backlog, Cause, Effect, Failure, Feed, Kind, Listing, ListingId, Listings, Outcome, Read, ScopeId, Span, Time,
+    Watch,
 };
-use crate::plan::{Ask, Discovery, Errand, FeedRange, Plan, Survey, Surveys};
+use crate::plan::{Discoveries, Discovery, FeedRange, LastDiscovery, ListingRequest, Plan, Request};
 use crate::store::Result;
 use crate::vitals::lock;
 
 /// An organization's name is not worth holding up a poll for.
 const NAME_TIMEOUT: Duration = Duration::from_secs(3);
 /// Nor is one credential, where others wait for it.
-const SURVEY_TIMEOUT: Duration = Duration::from_secs(30);
+const DISCOVERY_TIMEOUT: Duration = Duration::from_secs(30);
 /// After so many have failed slowly, the remaining feeds wait for the next poll. Their cursors stay.
 const MOST_SLOW_FEEDS: usize = 8;
 const SLOW: TimeDelta = TimeDelta::seconds(8);
 
 /// Asks for a credential's organizations, and for the projects that it can list or that the config names.
-pub async fn survey(client: &Client, watch: &Watch, lanes: &Lanes) -> Survey {
+pub async fn discover(client: &Client, watch: &Watch, slots: &Slots) -> Discovery {
     let projects = async {
-        let mut survey = Survey::default();
-        match if watch.needs_list() { Some(client.projects(&mut lanes.enter().await).await) } else { None } {
+        let mut discovery = Discovery::default();
+        match if watch.needs_list() { Some(client.projects(&mut slots.enter().await).await) } else { None } {
             Some(Ok(all)) => {
-                (survey.found, survey.works) = (all.into_iter().map(|it| (it.named.id.clone(), it)).collect(), true)
+                (discovery.found, discovery.works) =
+                    (all.into_iter().map(|it| (it.named.id.clone(), it)).collect(), true)
             }
-            other => survey.list_failure = other.and_then(std::result::Result::err),
+            other => discovery.list_failure = other.and_then(std::result::Result::err),
         }
-        let named: Vec<ScopeId> = watch.project_ids().filter(|id| !survey.found.contains_key(id)).collect();
-        look_up(client, lanes, named, &mut survey).await;
-        survey
+        let named: Vec<ScopeId> = watch.project_ids().filter(|id| !discovery.found.contains_key(id)).collect();
+        look_up(client, slots, named, &mut discovery).await;
+        discovery
     };
     let names = async {
-        let mut lane = lanes.enter().await;
-        timeout(NAME_TIMEOUT, client.organizations(&mut lane)).await
+        let mut slot = slots.enter().await;
+        timeout(NAME_TIMEOUT, client.organizations(&mut slot)).await
     };
-    let (mut survey, names) = tokio::join!(projects, names);
+    let (mut discovery, names) = tokio::join!(projects, names);
     if let Ok(Ok(orgs)) = names {
-        (survey.orgs, survey.works) = (orgs, true);
+        (discovery.orgs, discovery.works) = (orgs, true);
     }
-    survey
+    discovery
 }
 
-async fn look_up(client: &Client, lanes: &Lanes, ids: Vec<ScopeId>, survey: &mut Survey) {
-    let ask = |id: ScopeId| async move { (client.project(&mut lanes.enter().await, &id).await, id) };
+async fn look_up(client: &Client, slots: &Slots, ids: Vec<ScopeId>, discovery: &mut Discovery) {
+    let ask = |id: ScopeId| async move { (client.project(&mut slots.enter().await, &id).await, id) };
     for (answer, id) in join_all(ids.into_iter().map(ask)).await {
-        survey.works |= answer.is_ok();
+        discovery.works |= answer.is_ok();
         match answer {
-            Ok(project) => drop(survey.found.insert(id, project)),
-            Err(failure) => drop(survey.unfound.insert(id, failure)),
+            Ok(project) => drop(discovery.found.insert(id, project)),
+            Err(failure) => drop(discovery.unfound.insert(id, failure)),
         }
     }
 }
 
-/// What the surveys of all credentials come to.
+/// What the discoveries of all credentials come to.
 #[derive(Default)]
-pub struct Surveyed {
+pub struct Discovered {
     pub plans: Vec<Plan>,
     /// For what belongs to no organization: the credential's name, and how it went.
-    pub outcomes: BTreeMap<Place, (String, Option<Failure>)>,
+    pub outcomes: BTreeMap<ListingId, (String, Option<Failure>)>,
     /// By credential.
     pub dead_ends: Vec<Option<Failure>>,
     pub is_complete: bool,
 }
 
-impl<L: Ledger> Auditor<L> {
-    pub(super) async fn survey(&self, lanes: &Lanes) -> Result<Surveyed> {
+impl<L: Storage> Auditor<L> {
+    pub(super) async fn discover(&self, slots: &Slots) -> Result<Discovered> {
         let (settings, clients, from) = (&self.setup.settings, &self.setup.clients, self.tick());
         let started = (self.services.clock)();
-        let patience = if clients.len() > 1 { SURVEY_TIMEOUT } else { SURVEY_TIMEOUT * 20 };
-        let too_slow = |_| Survey {
+        let patience = if clients.len() > 1 { DISCOVERY_TIMEOUT } else { DISCOVERY_TIMEOUT * 20 };
+        let too_slow = |_| Discovery {
             list_failure: Some(Failure { is_general: true, ..AtlasError::OutOfTime.failure(Kind::Discovery) }),
-            ..Survey::default()
+            ..Discovery::default()
         };
-        let surveys = clients
+        let discoveries = clients
             .iter()
             .zip(&settings.watches)
-            .map(|(client, watch)| timeout(patience, survey(client, watch, lanes)));
-        let (surveys, loaded) = tokio::join!(join_all(surveys), self.known());
-        let mut all: Vec<Survey> = surveys.into_iter().map(|survey| survey.unwrap_or_else(too_slow)).collect();
+            .map(|(client, watch)| timeout(patience, discover(client, watch, slots)));
+        let (discoveries, loaded) = tokio::join!(join_all(discoveries), self.known());
+        let mut all: Vec<Discovery> =
+            discoveries.into_iter().map(|discovery| discovery.unwrap_or_else(too_slow)).collect();
 
         // Only now is it known how far Atlas's clock is off ours.
         let ended = all
@@ -98,28 +101,31 @@ impl<L: Ledger> Auditor<L> {
             .map_or_else(|| (self.services.clock)(), |(_, client)| client.now());
         let span = Span { from, to: self.tick(), began: ended - ((self.services.clock)() - started), ended };
         let known = &loaded.and(self.known().await)?;
-        let notes = &self.services.store.notes(&known.keys().map(Discovery::key).collect::<Vec<_>>()).await?;
-        let lookups = Surveys { settings, known, notes, all: &all, span }.lookups();
+        let notes = &self.services.store.notes(&known.keys().map(LastDiscovery::key).collect::<Vec<_>>()).await?;
+        let lookups = Discoveries { settings, known, notes, all: &all, span }.lookups();
         let ids = |reader: usize| lookups.iter().filter(|(own, _)| *own == reader).map(|(_, id)| id.clone()).collect();
         join_all(
-            all.iter_mut().enumerate().map(|(reader, survey)| look_up(&clients[reader], lanes, ids(reader), survey)),
+            all.iter_mut()
+                .enumerate()
+                .map(|(reader, discovery)| look_up(&clients[reader], slots, ids(reader), discovery)),
         )
         .await;
-        for ((reader, org), last_seen) in (Surveys { settings, known, notes, all: &all, span }).doubts() {
+        for ((reader, org), last_seen) in (Discoveries { settings, known, notes, all: &all, span }).doubts() {
             let since = FeedRange::from_cursor(last_seen, ended).since;
-            let (feed, _) = clients[reader].feed(&mut lanes.enter().await, Kind::OrgActivity, &org, since, None).await;
+            let (feed, _) = clients[reader].feed(&mut slots.enter().await, Kind::OrgActivity, &org, since, None).await;
             let departures =
                 feed.entries.into_iter().filter(|it| it.kind == Kind::Project && it.effect == Effect::Removed);
             all[reader].departed.extend(departures.filter(|it| it.at >= last_seen - SLOW).map(|entry| entry.scope));
         }
 
-        let surveys = Surveys { settings, known, notes, all: &all, span };
-        let plans = surveys.plans();
-        let named =
-            |(place, (reader, failure)): (Place, (usize, _))| (place, (settings.watches[reader].name.clone(), failure));
-        let outcomes = surveys.outcomes(&plans).into_iter().map(named).collect();
-        let dead_ends = all.iter().map(|survey| survey.dead_end().cloned()).collect();
-        Ok(Surveyed { plans, outcomes, dead_ends, is_complete: !all.iter().any(Survey::is_incomplete) })
+        let discoveries = Discoveries { settings, known, notes, all: &all, span };
+        let plans = discoveries.plans();
+        let named = |(place, (reader, failure)): (ListingId, (usize, _))| {
+            (place, (settings.watches[reader].name.clone(), failure))
+        };
+        let outcomes = discoveries.outcomes(&plans).into_iter().map(named).collect();
+        let dead_ends = all.iter().map(|discovery| discovery.dead_end().cloned()).collect();
+        Ok(Discovered { plans, outcomes, dead_ends, is_complete: !all.iter().any(Discovery::is_incomplete) })
     }
 }
 
@@ -131,24 +137,24 @@ pub struct Reader<L> {
     pub slow_feeds: AtomicUsize,
 }
 
-impl<L: Ledger> Reader<L> {
-    pub async fn run(&self, lane: &mut Lane, errand: Errand) -> Result<Bundle> {
-        let (scope, listings) = (errand.target.scope.id.clone(), self.auditor.listings(&self.org));
-        let mut bundle = Bundle { target: errand.target, ..Bundle::default() };
-        errand.settled.into_iter().for_each(|reading| bundle.add(reading));
-        for mut ask in errand.asks {
+impl<L: Storage> Reader<L> {
+    pub async fn run(&self, slot: &mut Slot, request: Request) -> Result<ScopeResult> {
+        let (scope, listings) = (request.target.scope.id.clone(), self.auditor.listings(&self.org));
+        let mut result = ScopeResult { target: request.target, ..ScopeResult::default() };
+        request.settled.into_iter().for_each(|reading| result.add(reading));
+        for mut ask in request.asks {
             if ask.kind.is_feed() {
-                bundle.add(self.feed(lane, &scope, ask).await);
+                result.add(self.feed(slot, &scope, ask).await);
                 continue;
             }
             let (start, mut failures) = (self.start(&ask), Vec::new());
             for turn in 0..ask.readers.len() {
-                match self.listing(lane, &scope, &ask, ask.readers[turn], &listings).await? {
+                match self.listing(slot, &scope, &ask, ask.readers[turn], &listings).await? {
                     Err(failure) => failures.push(failure),
                     Ok((mut listing, narrow)) => {
                         self.note_sign_ins(std::mem::take(&mut listing.sign_ins));
                         ask.readers.swap(0, turn);
-                        bundle.add_listing(ask.clone(), self.end(start, &ask), listing, narrow, &listings);
+                        result.add_listing(ask.clone(), self.end(start, &ask), listing, narrow, &listings);
                         failures.clear();
                         break;
                     }
@@ -159,10 +165,10 @@ impl<L: Ledger> Reader<L> {
                 failures.into_iter().enumerate().min_by_key(|(_, failure)| failure.is_forbidden())
             {
                 ask.readers.swap(0, turn);
-                bundle.add_failure(ask.clone(), self.end(start, &ask), failure);
+                result.add_failure(ask.clone(), self.end(start, &ask), failure);
             }
         }
-        Ok(bundle)
+        Ok(result)
     }
 
     fn note_sign_ins(&self, seen: Vec<(String, Time)>) {
@@ -181,12 +187,12 @@ impl<L: Ledger> Reader<L> {
         self.dead_ends.get(reader).cloned().flatten().map_or(Ok(&self.auditor.setup.clients[reader]), Err)
     }
 
-    fn start(&self, ask: &Ask) -> Span {
+    fn start(&self, ask: &ListingRequest) -> Span {
         let began = ask.readers.first().map(|reader| self.auditor.setup.clients[*reader].now()).unwrap_or_default();
         Span { from: self.auditor.tick(), began, ..Span::default() }
     }
 
-    fn end(&self, start: Span, ask: &Ask) -> Span {
+    fn end(&self, start: Span, ask: &ListingRequest) -> Span {
         let Span { from: to, began: ended, .. } = self.start(ask);
         Span { to, ended, ..start }
     }
@@ -194,9 +200,9 @@ impl<L: Ledger> Reader<L> {
     /// The listing, read again where one read may have hidden a row, and the narrow one if it is asked for.
     async fn listing(
         &self,
-        lane: &mut Lane,
+        slot: &mut Slot,
         scope: &ScopeId,
-        ask: &Ask,
+        ask: &ListingRequest,
         reader: usize,
         listings: &Listings,
     ) -> Result<std::result::Result<(Listing, Option<Listing>), Failure>> {
@@ -209,7 +215,7 @@ impl<L: Ledger> Reader<L> {
             };
         }
         let (client, kind) = (or_fail!(self.client(reader)), ask.kind);
-        let mut listing = or_fail!(client.listing(lane, kind, scope).await);
+        let mut listing = or_fail!(client.listing(slot, kind, scope).await);
         compare::settle(&mut listing, client.now());
         let state = listings.get(scope, kind).filter(|state| state.was_read);
         if compare::may_hide_rows(&listing) && state.is_none_or(|state| state.digest != Some(listing.digest)) {
@@ -219,7 +225,7 @@ impl<L: Ledger> Reader<L> {
                 if !compare::needs_second_look(stored.as_deref(), &listing) {
                     break;
                 }
-                let earlier = std::mem::replace(&mut listing, or_fail!(client.listing(lane, kind, scope).await));
+                let earlier = std::mem::replace(&mut listing, or_fail!(client.listing(slot, kind, scope).await));
                 let do_agree = compare::unite(kind, earlier.entries, &mut listing.entries);
                 compare::settle(&mut listing, client.now());
                 if do_agree {
@@ -229,14 +235,14 @@ impl<L: Ledger> Reader<L> {
         }
         let is_widening = ask.is_widening && !listing.entries.is_empty();
         let narrow =
-            if is_widening { Some(or_fail!(client.filtered_listing(lane, kind, scope, "").await)) } else { None };
+            if is_widening { Some(or_fail!(client.filtered_listing(slot, kind, scope, "").await)) } else { None };
         Ok(Ok((listing, narrow)))
     }
 
-    pub async fn feed(&self, lane: &mut Lane, scope: &ScopeId, mut ask: Ask) -> Reading {
+    pub async fn feed(&self, slot: &mut Slot, scope: &ScopeId, mut ask: ListingRequest) -> Read {
         let (start, mut tries) = (self.start(&ask), Vec::new());
         for reader in ask.readers.clone() {
-            tries.push(self.feed_as(lane, scope, &ask, reader, start).await);
+            tries.push(self.feed_as(slot, scope, &ask, reader, start).await);
             if tries.last().is_some_and(|feed: &Feed| feed.failure.is_none()) {
                 break;
             }
@@ -248,11 +254,18 @@ impl<L: Ledger> Reader<L> {
             feed.failure.as_ref().is_some_and(|it| it.cause == Cause::Unavailable) && span.ended - span.began > SLOW;
         self.slow_feeds.fetch_add(usize::from(is_slow), Relaxed);
         ask.readers.rotate_left(turn);
-        Reading::new(ask.kind, ask.readers, span, Outcome::Fed(feed))
+        Read::new(ask.kind, ask.readers, span, Outcome::Fed(feed))
     }
 
     /// A read that fails part of the way keeps what it got, and notes where to go on.
-    async fn feed_as(&self, lane: &mut Lane, scope: &ScopeId, ask: &Ask, reader: usize, start: Span) -> Feed {
+    async fn feed_as(
+        &self,
+        slot: &mut Slot,
+        scope: &ScopeId,
+        ask: &ListingRequest,
+        reader: usize,
+        start: Span,
+    ) -> Feed {
         let FeedRange { since, backlog } = ask.range;
         let out_of_time =
             (self.slow_feeds.load(Relaxed) >= MOST_SLOW_FEEDS).then(|| AtlasError::OutOfTime.failure(ask.kind));
@@ -260,13 +273,13 @@ impl<L: Ledger> Reader<L> {
             Ok(client) => client,
             Err(failure) => return Feed { entries: Vec::new(), since, failure: Some(failure), backlog },
         };
-        let (mut feed, reached) = client.feed(lane, ask.kind, scope, since, backlog.map(|it| it.until)).await;
+        let (mut feed, reached) = client.feed(slot, ask.kind, scope, since, backlog.map(|it| it.until)).await;
         let resume = backlog.map_or(start.began, |backlog| backlog.resume);
         if feed.failure.is_some() {
             feed.backlog = reached.map(|until| Backlog { since, until, resume }).or(backlog);
         } else if backlog.is_some() {
             let since = FeedRange::from_cursor(resume, start.began).since;
-            let (newer, reached) = client.feed(lane, ask.kind, scope, since, None).await;
+            let (newer, reached) = client.feed(slot, ask.kind, scope, since, None).await;
             let rest = Backlog { since, until: reached.unwrap_or(start.began), resume: start.began };
             feed.entries.splice(..0, newer.entries);
             (feed.backlog, feed.failure) = (newer.failure.as_ref().map(|_| rest), newer.failure);

@@ -5,7 +5,7 @@ use std::time::Duration;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use super::{Done, Outcome, print};
-use crate::audit::{Auditor, Services, Tally};
+use crate::audit::{Auditor, Services, Stats};
 use crate::config::Config;
 use crate::daemon::Signals;
 use crate::store::{Check, Store};
@@ -20,16 +20,16 @@ pub async fn run(config: &Config) -> Outcome {
     notify::warn_of_templates(&secrets.endpoints);
     let stop = Signals::listen()?.stop;
     let store = Store::open_to_audit(&config.database, Check::IfQuick).await?;
-    let (auditor, tally) =
-        (Auditor::start(Services::new(store.clone()), config, &secrets, None, false)?, Arc::<Tally>::default());
+    let (auditor, stats) =
+        (Auditor::start(Services::new(store.clone()), config, &secrets, None, false)?, Arc::<Stats>::default());
     let polled = tokio::select! {
-        polled = auditor.poll(&tally) => polled.map_err(anyhow::Error::from),
+        polled = auditor.poll(&stats) => polled.map_err(anyhow::Error::from),
         () = stop.cancelled() => Err(anyhow::anyhow!("the poll was interrupted; what it had not recorded is read again by the next")),
-        never = show_progress(&tally) => match never {},
+        never = show_progress(&stats) => match never {},
     };
-    tally.problems().iter().for_each(|problem| tracing::warn!("{problem}"));
+    stats.problems().iter().for_each(|problem| tracing::warn!("{problem}"));
 
-    let complete = polled.is_ok() && tally.is_complete();
+    let complete = polled.is_ok() && stats.is_complete();
     let heartbeat = async {
         if let Some(url) = secrets.heartbeat_url.as_ref().filter(|_| complete) {
             notify::heartbeat(url).await;
@@ -41,7 +41,7 @@ pub async fn run(config: &Config) -> Outcome {
     store.close().await;
     polled.and(pruned.map_err(Into::into))?;
     // A closed pipe must not hide a failure.
-    let _ = tally.headlines().into_iter().chain([format!("Polled {}.", tally.summary())]).try_for_each(print::line);
+    let _ = stats.headlines().into_iter().chain([format!("Polled {}.", stats.summary())]).try_for_each(print::line);
     if !delivered {
         tracing::warn!("some alerts were not delivered and are kept; see `atlas-audit deliveries list --undelivered`");
     }
@@ -49,14 +49,14 @@ pub async fn run(config: &Config) -> Outcome {
 }
 
 /// Draws only on a terminal, and clears itself when dropped.
-async fn show_progress(tally: &Tally) -> std::convert::Infallible {
+async fn show_progress(stats: &Stats) -> std::convert::Infallible {
     let style = ProgressStyle::with_template("{spinner} Reading Atlas {wide_bar} {pos}/{len} projects");
     let bar = ProgressBar::new(0)
         .with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))
         .with_finish(ProgressFinish::AndClear);
     loop {
-        bar.set_length(tally.projects.load(Relaxed).max(1) as u64);
-        bar.set_position(tally.scopes_done.load(Relaxed) as u64);
+        bar.set_length(stats.projects.load(Relaxed).max(1) as u64);
+        bar.set_position(stats.scopes_done.load(Relaxed) as u64);
         bar.tick();
         tokio::time::sleep(Duration::from_millis(80)).await;
     }

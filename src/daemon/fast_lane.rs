@@ -8,7 +8,7 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, MissedTickBehavior, interval_at};
 use tracing::{info, warn};
 
-use crate::audit::{Auditor, Tally};
+use crate::audit::{Auditor, Stats};
 use crate::vitals::Vitals;
 
 const FAILURES_BEFORE_TELLING: u64 = 3;
@@ -32,9 +32,9 @@ async fn run(auditor: Arc<Auditor>, vitals: Arc<Vitals>, interval: Duration) {
     let (mut was_failing, mut in_a_row) = (None, 0_u64);
     loop {
         turns.tick().await;
-        let tally = Arc::<Tally>::default();
-        let failure = auditor.watch(&tally).await.unwrap_or_else(|error| Some(error.to_string()));
-        tally.headlines().iter().for_each(|line| info!("{line}"));
+        let stats = Arc::<Stats>::default();
+        let failure = auditor.watch(&stats).await.unwrap_or_else(|error| Some(error.to_string()));
+        stats.headlines().iter().for_each(|line| info!("{line}"));
 
         in_a_row = if failure.is_some() { in_a_row + 1 } else { 0 };
         vitals.fast_lane_failures.fetch_add(in_a_row.min(1), Relaxed);

@@ -17,7 +17,7 @@ use timer::Timer;
 use tokio::time::{Instant, MissedTickBehavior, sleep_until};
 use tracing::{error, info, warn};
 
-use crate::audit::{Auditor, Services, Tally};
+use crate::audit::{Auditor, Services, Stats};
 use crate::config::{Config, ConfigError, Environment, Secrets};
 use crate::model::{self, text};
 use crate::notify::{self, Couriers};
@@ -137,12 +137,12 @@ impl Daemon {
     }
 
     async fn poll(&mut self) {
-        let (tally, started) = (Arc::<Tally>::default(), Instant::now());
-        let result = self.systemd.supervise(self.auditor.poll(&tally)).await;
-        tally.headlines().iter().for_each(|line| info!("{line}"));
-        tally.problems().iter().for_each(|problem| warn!("{problem}"));
+        let (stats, started) = (Arc::<Stats>::default(), Instant::now());
+        let result = self.systemd.supervise(self.auditor.poll(&stats)).await;
+        stats.headlines().iter().for_each(|line| info!("{line}"));
+        stats.problems().iter().for_each(|problem| warn!("{problem}"));
         let line = match &result {
-            Ok(()) => format!("poll finished in {:.1}s: {}", started.elapsed().as_secs_f64(), tally.summary()),
+            Ok(()) => format!("poll finished in {:.1}s: {}", started.elapsed().as_secs_f64(), stats.summary()),
             Err(error) => format!("poll failed: {error}"),
         };
         self.systemd.status(&line);
@@ -150,7 +150,7 @@ impl Daemon {
             return error!("{line}");
         }
         info!("{line}");
-        if let Some(url) = self.secrets.heartbeat_url.clone().filter(|_| tally.is_complete()) {
+        if let Some(url) = self.secrets.heartbeat_url.clone().filter(|_| stats.is_complete()) {
             tokio::spawn(async move { notify::heartbeat(&url).await });
         }
     }

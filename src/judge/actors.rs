@@ -4,22 +4,22 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use chrono::SubsecRound;
 
-use super::{Draft, Facts};
+use super::{Diff, Facts};
 use crate::model::{
-    Activity, Actor, Effect, Entry, Event, EventType, Kind, Place, PrincipalKind, ScopeId, Tick, Time, World,
+    Activity, Actor, Effect, Entry, Event, EventType, Kind, ListingId, PrincipalKind, ScopeId, Tick, Time, World,
 };
 
 /// An event that someone may have caused.
 pub struct Deed {
     pub event: Event,
     /// Where it was found.
-    place: Place,
+    place: ListingId,
     /// The id and the lower-case name of what was changed.
     subject: [String; 2],
 }
 
 impl Deed {
-    pub fn new(event: Event, place: &Place, entry: Option<&Entry>) -> Self {
+    pub fn new(event: Event, place: &ListingId, entry: Option<&Entry>) -> Self {
         let subject = entry.map(|entry| [entry.id.to_lowercase(), entry.name.to_lowercase()]).unwrap_or_default();
         Self { event, place: place.clone(), subject }
     }
@@ -99,10 +99,10 @@ pub fn is_late(entry: &Activity, note: Option<&String>) -> bool {
     note.and_then(|until| until.parse().ok()).is_some_and(|until: i64| entry.at.timestamp() <= until)
 }
 
-/// Every note that can bear on the wave's feed entries.
-pub fn note_keys(draft: &Draft) -> BTreeSet<String> {
+/// Every note that can bear on the batch's feed entries.
+pub fn note_keys(diff: &Diff) -> BTreeSet<String> {
     let mut keys = BTreeSet::new();
-    for entry in draft.wave.feeds().flat_map(|(.., feed)| &feed.entries) {
+    for entry in diff.batch.feeds().flat_map(|(.., feed)| &feed.entries) {
         let name = entry.subject.as_deref().unwrap_or_default();
         keys.extend([
             spent_key(entry),
@@ -110,7 +110,7 @@ pub fn note_keys(draft: &Draft) -> BTreeSet<String> {
             unexplained_key(&entry.scope, entry.kind, false, name),
         ]);
     }
-    for ((scope, kind), found) in draft.found.iter().filter(|_| !keys.is_empty()).collect::<Vec<_>>() {
+    for ((scope, kind), found) in diff.found.iter().filter(|_| !keys.is_empty()).collect::<Vec<_>>() {
         for entry in found.changes.iter().flat_map(|change| change.before.iter().chain(&change.after)) {
             keys.extend(
                 [false, true].map(|it| unexplained_key(scope, kind.spec().leans_on.unwrap_or(*kind), it, &entry.name)),
@@ -127,10 +127,10 @@ pub fn described(actor: &Actor, world: &World) -> Actor {
 }
 
 /// Fills in the actors, and asks for the feeds that could name more.
-pub fn attribute(draft: &mut Draft, deeds: &mut [Deed], facts: &Facts, world: &World) {
+pub fn attribute(diff: &mut Diff, deeds: &mut [Deed], facts: &Facts, world: &World) {
     // By lower-case subject, each with its feed and the start of the read that gave it.
     let mut unspent: BTreeMap<String, Vec<(&ScopeId, Tick, &Activity)>> = BTreeMap::new();
-    for (scope, span, feed) in draft.wave.feeds().filter(|(.., feed)| feed.failure.is_none()) {
+    for (scope, span, feed) in diff.batch.feeds().filter(|(.., feed)| feed.failure.is_none()) {
         for entry in feed.entries.iter().filter(|entry| !facts.notes.contains_key(&spent_key(entry))) {
             unspent
                 .entry(entry.subject.as_deref().unwrap_or_default().to_lowercase())
@@ -138,7 +138,7 @@ pub fn attribute(draft: &mut Draft, deeds: &mut [Deed], facts: &Facts, world: &W
                 .push((scope, span.from, entry));
         }
     }
-    let related: Vec<Vec<&Activity>> = deeds.iter().map(|deed| related(draft, deed, &unspent, facts)).collect();
+    let related: Vec<Vec<&Activity>> = deeds.iter().map(|deed| related(diff, deed, &unspent, facts)).collect();
     let fits = |deed: &Deed, entry: &Activity| deed.concerns(entry) && deed.is_explained_by(entry.effect);
 
     // The changes that each entry could be the cause of.
@@ -169,23 +169,22 @@ pub fn attribute(draft: &mut Draft, deeds: &mut [Deed], facts: &Facts, world: &W
         });
         deed.event.data.actor = sure.map(|actor| described(actor, world));
 
-        draft.judgment.notes.extend(causes.iter().map(|entry| (spent_key(entry), String::new())));
-        if causes.len() < rivals && !feeds(draft, deed).is_empty() {
-            draft.judgment.notes.insert(deed.unexplained_key(), window(draft, deed).1.timestamp().to_string());
+        diff.transaction.notes.extend(causes.iter().map(|entry| (spent_key(entry), String::new())));
+        if causes.len() < rivals && !feeds(diff, deed).is_empty() {
+            diff.transaction.notes.insert(deed.unexplained_key(), window(diff, deed).1.timestamp().to_string());
         }
     }
-    note_silent_changes(draft, deeds);
+    note_silent_changes(diff, deeds);
 }
 
 /// An edit that raises no event has an entry too, which must not pass for a new password.
-fn note_silent_changes(draft: &mut Draft, deeds: &[Deed]) {
-    let told: BTreeSet<(&Place, &str)> = deeds.iter().map(|deed| (&deed.place, deed.subject[1].as_str())).collect();
+fn note_silent_changes(diff: &mut Diff, deeds: &[Deed]) {
+    let told: BTreeSet<(&ListingId, &str)> = deeds.iter().map(|deed| (&deed.place, deed.subject[1].as_str())).collect();
     let has_updates = |kind: &Kind| kind.spec().feed.iter().any(|(_, effect)| *effect == Effect::Updated);
-    for (place @ (scope, kind), found) in draft.found.iter().filter(|((_, kind), _)| has_updates(kind)) {
+    for (place @ (scope, kind), found) in diff.found.iter().filter(|((_, kind), _)| has_updates(kind)) {
         let edited = found.changes.iter().filter_map(|change| change.after.as_ref());
         for entry in edited.filter(|entry| !told.contains(&(place, entry.name.to_lowercase().as_str()))) {
-            draft
-                .judgment
+            diff.transaction
                 .notes
                 .insert(unexplained_key(scope, *kind, false, &entry.name), found.window.1.timestamp().to_string());
         }
@@ -193,35 +192,35 @@ fn note_silent_changes(draft: &mut Draft, deeds: &[Deed]) {
 }
 
 /// When the change can have happened, and the tick by which it had.
-fn window(draft: &Draft, deed: &Deed) -> (Time, Time, Tick) {
+fn window(diff: &Diff, deed: &Deed) -> (Time, Time, Tick) {
     let (scope, kind) = &deed.place;
-    let (from, to, seen) = match draft.found.get(&deed.place) {
+    let (from, to, seen) = match diff.found.get(&deed.place) {
         Some(found) => (found.window.0, found.window.1, found.seen),
         None => {
-            let state = draft.judgment.listings.get(scope, *kind).cloned().unwrap_or_default();
-            (state.last_read.unwrap_or(draft.context.now), draft.context.now, state.age.changed)
+            let state = diff.transaction.listings.get(scope, *kind).cloned().unwrap_or_default();
+            (state.last_read.unwrap_or(diff.context.now), diff.context.now, state.age.changed)
         }
     };
     (from.trunc_subsecs(0), to, seen)
 }
 
 /// The scopes whose feeds can be read, and may have the deed's entry.
-fn feeds<'a>(draft: &Draft<'a>, deed: &'a Deed) -> Vec<&'a ScopeId> {
-    let (own, org) = (&deed.place.0, draft.context.org);
+fn feeds<'a>(diff: &Diff<'a>, deed: &'a Deed) -> Vec<&'a ScopeId> {
+    let (own, org) = (&deed.place.0, diff.context.org);
     let mut scopes = Vec::from_iter((own != org && deed.place.1 != Kind::Project).then_some(own));
     scopes.extend((deed.listing().spec().is_on_org_feed || deed.is_loss()).then_some(org));
-    scopes.retain(|scope| draft.judgment.listings.counts(scope, Kind::feed(*scope == org)));
+    scopes.retain(|scope| diff.transaction.listings.counts(scope, Kind::feed(*scope == org)));
     scopes
 }
 
 /// The unspent entries about a deed's subject within its window, from feeds that were read after the change.
 fn related<'a>(
-    draft: &mut Draft,
+    diff: &mut Diff,
     deed: &Deed,
     unspent: &BTreeMap<String, Vec<(&ScopeId, Tick, &'a Activity)>>,
     facts: &Facts,
 ) -> Vec<&'a Activity> {
-    let (from, to, seen) = window(draft, deed);
+    let (from, to, seen) = window(diff, deed);
     // A project is created once, so a feed that already has that entry need not be read again.
     let is_its_creation = |entry: &Activity| {
         deed.event.kind == EventType::ProjectAdded && deed.concerns(entry) && entry.effect == Effect::Granted
@@ -232,15 +231,15 @@ fn related<'a>(
         seen
     };
     let mut fresh: Vec<ScopeId> = Vec::new();
-    for scope in feeds(draft, deed).into_iter().filter(|_| deed.has_a_doer()).cloned().collect::<Vec<_>>() {
-        match draft
-            .wave
+    for scope in feeds(diff, deed).into_iter().filter(|_| deed.has_a_doer()).cloned().collect::<Vec<_>>() {
+        match diff
+            .batch
             .feeds()
             .any(|(own, span, feed)| *own == scope && span.from > seen && feed.since <= from && feed.failure.is_none())
         {
             true => fresh.push(scope),
             false => {
-                draft.wanted.feeds.entry(scope).and_modify(|since| *since = from.min(*since)).or_insert(from);
+                diff.wanted.feeds.entry(scope).and_modify(|since| *since = from.min(*since)).or_insert(from);
             }
         }
     }

@@ -2,11 +2,11 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::Draft;
+use super::Diff;
 use super::actors::Deed;
 use crate::model::{
-    Data, Debt, Entry, Event, EventType, Holdings, Kind, Member, Named, Outcome, Place, Policy, PrincipalKind, Roles,
-    ScopeId, Severity, Source, World, access, text,
+    Data, Entry, Event, EventType, Holdings, Kind, ListingId, Member, Named, Outcome, PendingNotice, Policy,
+    PrincipalKind, Roles, ScopeId, Severity, Source, World, access, text,
 };
 
 fn member(kind: Kind, entry: &Entry, holdings: &Holdings, world: &World) -> Option<Member> {
@@ -23,24 +23,24 @@ fn is_privileged(roles: &Roles, holdings: &Holdings, policy: &Policy) -> bool {
 }
 
 /// `project.removed`, `project.renamed`, and one `project.added` in place of an event for each member.
-pub fn project_news(draft: &Draft, world: &World) -> Vec<Deed> {
-    let (org, now, mut deeds) = (&world.org.scope, draft.context.now, Vec::new());
+pub fn project_news(diff: &Diff, world: &World) -> Vec<Deed> {
+    let (org, now, mut deeds) = (&world.org.scope, diff.context.now, Vec::new());
     let mut tell = |id: &ScopeId, kind, severity, summary: String, data| {
         deeds.push(Deed::new(Event::new(kind, severity, &summary, data, now), &(id.clone(), Kind::Project), None));
     };
-    for id in &draft.gone {
-        let data = draft.data(id);
+    for id in &diff.gone {
+        let data = diff.data(id);
         let summary = format!("Project {} was deleted from {}, or moved out of it", data.place(), org.name);
         tell(id, EventType::ProjectRemoved, Severity::Info, summary, data);
     }
-    for ((id, _), found) in draft.found.iter().filter(|((_, kind), _)| *kind == Kind::Project) {
+    for ((id, _), found) in diff.found.iter().filter(|((_, kind), _)| *kind == Kind::Project) {
         for (old, new) in found
             .changes
             .iter()
             .filter_map(|it| it.before.as_ref().zip(it.after.as_ref()))
             .filter(|(old, new)| old.name != new.name)
         {
-            let data = Data { previous_name: Some(old.name.clone()), ..draft.data(id) };
+            let data = Data { previous_name: Some(old.name.clone()), ..diff.data(id) };
             tell(
                 id,
                 EventType::ProjectRenamed,
@@ -50,9 +50,9 @@ pub fn project_news(draft: &Draft, world: &World) -> Vec<Deed> {
             );
         }
     }
-    for project in draft.appeared.iter().filter_map(|id| world.project(id)) {
+    for project in diff.appeared.iter().filter_map(|id| world.project(id)) {
         let (id, mut members, mut is_open) = (&project.scope.id, Vec::<Member>::new(), false);
-        for ((_, kind), found) in draft.found.iter().filter(|((scope, _), _)| scope == id) {
+        for ((_, kind), found) in diff.found.iter().filter(|((scope, _), _)| scope == id) {
             let listed = found.entries.iter().filter_map(|entry| member(*kind, entry, project, world));
             let is_new =
                 |new: &Member| !members.iter().any(|it| it.principal == new.principal && it.roles == new.roles);
@@ -62,7 +62,7 @@ pub fn project_news(draft: &Draft, world: &World) -> Vec<Deed> {
                 .iter()
                 .any(|entry| kind.principal().is_none() && crate::model::sources::network_access::is_open(entry));
         }
-        let privileged = members.iter().filter(|it| is_privileged(&it.roles, project, &draft.context.settings.policy));
+        let privileged = members.iter().filter(|it| is_privileged(&it.roles, project, &diff.context.settings.policy));
         let gained: Roles =
             privileged.flat_map(|member| &member.roles | &access::inherited(project, &member.roles)).collect();
         let (severity, mut who) = match members.as_slice() {
@@ -72,7 +72,7 @@ pub fn project_news(draft: &Draft, world: &World) -> Vec<Deed> {
         };
         who.extend(is_open.then_some("; its IP access list is open to the internet"));
         let severity = if is_open || !gained.is_empty() { Severity::Critical } else { severity };
-        let data = Data { members: Some(members), gained: Some(gained).filter(|it| !it.is_empty()), ..draft.data(id) };
+        let data = Data { members: Some(members), gained: Some(gained).filter(|it| !it.is_empty()), ..diff.data(id) };
         tell(
             id,
             EventType::ProjectAdded,
@@ -85,9 +85,9 @@ pub fn project_news(draft: &Draft, world: &World) -> Vec<Deed> {
 }
 
 /// Keeps the privileged holders that each first read found, until the baseline is told.
-pub fn note_holders(draft: &mut Draft, world: &World) {
-    let policy = &draft.context.settings.policy;
-    for ((scope, kind), found) in draft.found.iter().filter(|(_, found)| found.is_first) {
+pub fn note_holders(diff: &mut Diff, world: &World) {
+    let policy = &diff.context.settings.policy;
+    for ((scope, kind), found) in diff.found.iter().filter(|(_, found)| found.is_first) {
         let Some(holdings) = world.scopes().find(|holdings| holdings.scope.id == *scope) else { continue };
         let (listing, entries) = match kind.spec().names_entries_of {
             Some(other) => (other, holdings.of(other).iter().map(|held| &held.entry).collect()),
@@ -95,7 +95,7 @@ pub fn note_holders(draft: &mut Draft, world: &World) {
         };
         // Thousands of entries share a few sets of roles.
         let mut verdicts: BTreeMap<&Roles, bool> = BTreeMap::new();
-        let outcome = draft.wave.bundles.get(scope).and_then(|it| it.readings.get(kind)).map(|it| &it.outcome);
+        let outcome = diff.batch.results.get(scope).and_then(|it| it.readings.get(kind)).map(|it| &it.outcome);
         let mut holders = Vec::new();
         for entry in entries {
             let is_worth_naming = match outcome {
@@ -107,19 +107,21 @@ pub fn note_holders(draft: &mut Draft, world: &World) {
             };
             holders.extend(is_worth_naming.then(|| member(listing, entry, holdings, world)).flatten());
         }
-        if let Some(Debt::Baseline { members, .. }) = draft.judgment.edit(scope, *kind).memo.debt.as_deref_mut() {
+        if let Some(PendingNotice::Baseline { members, .. }) =
+            diff.transaction.edit(scope, *kind).extra.pending_notice.as_deref_mut()
+        {
             *members = holders;
         }
     }
 }
 
 /// One `audit.narrowed` and one `audit.baseline` for all that the organization's listings owe.
-pub fn pay_debts(draft: &mut Draft, world: &World) -> Vec<Event> {
+pub fn pay_debts(diff: &mut Diff, world: &World) -> Vec<Event> {
     let (mut narrowed, mut begun, mut members, mut was_blind) = (Vec::new(), Vec::new(), Vec::new(), false);
-    for (scope, kind, state) in draft.judgment.listings.clone().all() {
-        match state.debt() {
-            Some(Debt::Narrowed) => narrowed.push((scope.clone(), kind)),
-            Some(Debt::Baseline { was_blind: blind, members: found })
+    for (scope, kind, state) in diff.transaction.listings.clone().all() {
+        match state.pending_notice() {
+            Some(PendingNotice::Narrowed) => narrowed.push((scope.clone(), kind)),
+            Some(PendingNotice::Baseline { was_blind: blind, members: found })
                 if state.coverage == crate::model::Coverage::Read =>
             {
                 begun.push((scope.clone(), kind));
@@ -128,16 +130,16 @@ pub fn pay_debts(draft: &mut Draft, world: &World) -> Vec<Event> {
             }
             _ => continue,
         }
-        draft.edit(scope, kind).owe(None);
+        diff.edit(scope, kind).set_pending_notice(None);
     }
-    let mut events = Vec::from_iter((!narrowed.is_empty()).then(|| self::narrowed(draft, &narrowed)));
-    events.extend((!begun.is_empty()).then(|| baseline(draft, &begun, members, was_blind, world)));
+    let mut events = Vec::from_iter((!narrowed.is_empty()).then(|| self::narrowed(diff, &narrowed)));
+    events.extend((!begun.is_empty()).then(|| baseline(diff, &begun, members, was_blind, world)));
     events
 }
 
 /// Names the projects and sources of some listings. An organization's own listing concerns every project.
-fn about(draft: &Draft, places: &[Place]) -> Data {
-    let (listings, org) = (&draft.judgment.listings, draft.context.org);
+fn about(diff: &Diff, places: &[ListingId]) -> Data {
+    let (listings, org) = (&diff.transaction.listings, diff.context.org);
     let mut ids: BTreeSet<ScopeId> = places.iter().map(|(scope, _)| scope.clone()).collect();
     if ids.remove(org) {
         ids.extend(listings.projects().into_iter().map(|project| project.id));
@@ -152,8 +154,8 @@ fn about(draft: &Draft, places: &[Place]) -> Data {
     }
 }
 
-fn narrowed(draft: &Draft, places: &[Place]) -> Event {
-    let (listings, data) = (&draft.judgment.listings, about(draft, places));
+fn narrowed(diff: &Diff, places: &[ListingId]) -> Event {
+    let (listings, data) = (&diff.transaction.listings, about(diff, places));
     let whole: BTreeSet<&ScopeId> =
         places.iter().filter(|(_, kind)| kind.source().is_none()).map(|(scope, _)| scope).collect();
     let parts = places.iter().filter(|(scope, _)| !whole.contains(scope));
@@ -167,19 +169,19 @@ fn narrowed(draft: &Draft, places: &[Place]) -> Event {
     let is_denied =
         places.iter().any(|(scope, kind)| listings.get(scope, *kind).is_some_and(|state| state.coverage.is_watched()));
     let why = if is_denied { "the credential may not read it" } else { "the configuration or the credential changed" };
-    let what = if whole.contains(draft.context.org) { data.place() } else { what.join(", nor ") };
+    let what = if whole.contains(diff.context.org) { data.place() } else { what.join(", nor ") };
     Event::new(
         EventType::AuditNarrowed,
         Severity::Info,
         &format!("No longer auditing {what}: {why}"),
         data,
-        draft.context.now,
+        diff.context.now,
     )
 }
 
-fn baseline(draft: &Draft, places: &[Place], mut members: Vec<Member>, was_blind: bool, world: &World) -> Event {
+fn baseline(diff: &Diff, places: &[ListingId], mut members: Vec<Member>, was_blind: bool, world: &World) -> Event {
     // The people in a privileged team are named once each, however many projects it is in.
-    let has_new_people = places.contains(&(draft.context.org.clone(), Kind::OrgUsers));
+    let has_new_people = places.contains(&(diff.context.org.clone(), Kind::OrgUsers));
     let mut teams: BTreeMap<&String, Roles> = BTreeMap::new();
     for project in
         world.projects.iter().filter(|it| has_new_people || places.contains(&(it.scope.id.clone(), Kind::ProjectTeams)))
@@ -187,10 +189,10 @@ fn baseline(draft: &Draft, places: &[Place], mut members: Vec<Member>, was_blind
         let privileged = project
             .of(Kind::ProjectTeams)
             .iter()
-            .filter(|it| draft.context.settings.policy.any_privileged(&it.entry.roles));
+            .filter(|it| diff.context.settings.policy.any_privileged(&it.entry.roles));
         privileged.for_each(|held| teams.entry(&held.entry.id).or_default().extend(held.entry.roles.clone()));
     }
-    for held in access::live(&world.org, Kind::OrgUsers, draft.context.now) {
+    for held in access::live(&world.org, Kind::OrgUsers, diff.context.now) {
         for (id, roles) in held.entry.teams.iter().filter_map(|id| teams.get_key_value(id)) {
             let via = Some(access::via_team(&world.org, id));
             members.push(Member { roles: roles.clone(), via, ..Member::new(PrincipalKind::User, &held.entry, None) });
@@ -200,8 +202,8 @@ fn baseline(draft: &Draft, places: &[Place], mut members: Vec<Member>, was_blind
     let is_begun =
         |kind: &Kind| places.iter().any(|(_, own)| !own.is_org_level() && own.principal() == kind.principal());
     for kind in access::ORG_MEMBERS.into_iter().filter(is_begun) {
-        let holders = access::live(&world.org, kind, draft.context.now).map(|held| &held.entry);
-        let privileged = holders.filter(|entry| draft.context.settings.policy.any_privileged(&entry.roles));
+        let holders = access::live(&world.org, kind, diff.context.now).map(|held| &held.entry);
+        let privileged = holders.filter(|entry| diff.context.settings.policy.any_privileged(&entry.roles));
         members.extend(privileged.filter_map(|entry| member(kind, entry, &world.org, world)));
     }
     let mut listed = BTreeSet::new();
@@ -209,10 +211,10 @@ fn baseline(draft: &Draft, places: &[Place], mut members: Vec<Member>, was_blind
         listed.insert((it.principal.identity(), it.project.clone().map(|it| it.id), it.via.clone(), it.roles.clone()))
     });
 
-    let data = about(draft, places);
+    let data = about(diff, places);
     let projects = data.affected_projects.as_deref().unwrap_or_default();
-    let invited = draft.context.gathered.people.values().filter(|is_invited| **is_invited).count();
-    let census = match draft.context.gathered.people.len() {
+    let invited = diff.context.gathered.people.values().filter(|is_invited| **is_invited).count();
+    let census = match diff.context.gathered.people.len() {
         0 => String::new(),
         all => format!(": {}, {}", text::count(all - invited, "person"), text::count(invited, "open invitation")),
     };
@@ -229,5 +231,5 @@ fn baseline(draft: &Draft, places: &[Place], mut members: Vec<Member>, was_blind
         summary += &format!(". It could not read {places} until now. Privileged there: {holders}");
     }
     let severity = if was_blind { Severity::Warning } else { Severity::Info };
-    Event::new(EventType::AuditBaseline, severity, &summary, Data { members: Some(members), ..data }, draft.context.now)
+    Event::new(EventType::AuditBaseline, severity, &summary, Data { members: Some(members), ..data }, diff.context.now)
 }

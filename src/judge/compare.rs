@@ -3,11 +3,11 @@
 use std::borrow::Cow;
 use std::collections::{HashMap, HashSet};
 
-use crate::model::{Entry, Held, Kind, Listing, PrincipalKind, Status, Time, digest, text};
+use crate::model::{Entry, Kind, Listing, PrincipalKind, Status, StoredEntry, Time, digest, text};
 
 /// One principal before and after.
 #[derive(Clone, Debug)]
-pub struct Change {
+pub struct Difference {
     pub before: Option<Entry>,
     pub after: Option<Entry>,
 }
@@ -17,7 +17,7 @@ pub struct Change {
 pub struct Delta<'a> {
     pub closed: Vec<i64>,
     pub opened: Vec<Cow<'a, Entry>>,
-    pub changes: Vec<Change>,
+    pub changes: Vec<Difference>,
 }
 
 /// Puts a read into its canonical form: ordered by id, and with the invitations that the clock has run out on expired.
@@ -30,11 +30,11 @@ pub fn settle(listing: &mut Listing, now: Time) {
 }
 
 /// Pairs by id, then people by address, since Atlas may give an invitee a new id.
-pub fn compare<'a>(kind: Kind, before: &[Held], after: &[&'a Entry]) -> Delta<'a> {
-    let mut by_id: HashMap<&str, &Held> = before.iter().map(|held| (held.entry.id.as_str(), held)).collect();
-    let mut pairs: Vec<(Option<&Held>, &Entry)> =
+pub fn compare<'a>(kind: Kind, before: &[StoredEntry], after: &[&'a Entry]) -> Delta<'a> {
+    let mut by_id: HashMap<&str, &StoredEntry> = before.iter().map(|held| (held.entry.id.as_str(), held)).collect();
+    let mut pairs: Vec<(Option<&StoredEntry>, &Entry)> =
         after.iter().map(|new| (by_id.remove(new.id.as_str()), *new)).collect();
-    let mut left: Vec<&Held> = before.iter().filter(|held| by_id.contains_key(held.entry.id.as_str())).collect();
+    let mut left: Vec<&StoredEntry> = before.iter().filter(|held| by_id.contains_key(held.entry.id.as_str())).collect();
     if kind.principal() == Some(PrincipalKind::User) {
         for (old, new) in pairs.iter_mut().filter(|(old, _)| old.is_none()) {
             *old = left.iter().position(|held| same_address(&held.entry, new)).map(|index| left.remove(index));
@@ -44,7 +44,7 @@ pub fn compare<'a>(kind: Kind, before: &[Held], after: &[&'a Entry]) -> Delta<'a
     let mut delta = Delta::default();
     for held in left {
         delta.closed.push(held.row);
-        delta.changes.push(Change { before: Some(held.entry.clone()), after: None });
+        delta.changes.push(Difference { before: Some(held.entry.clone()), after: None });
     }
     for (old, new) in pairs.into_iter().filter(|(old, new)| old.is_none_or(|held| !held.entry.says_the_same(new))) {
         let mut version = Cow::Borrowed(new);
@@ -54,7 +54,7 @@ pub fn compare<'a>(kind: Kind, before: &[Held], after: &[&'a Entry]) -> Delta<'a
         }
         delta.closed.extend(old.map(|held| held.row));
         delta.opened.push(version);
-        delta.changes.push(Change { before: old.map(|held| held.entry.clone()), after: Some(new.clone()) });
+        delta.changes.push(Difference { before: old.map(|held| held.entry.clone()), after: Some(new.clone()) });
     }
     delta
 }
@@ -69,7 +69,7 @@ pub fn may_hide_rows(listing: &Listing) -> bool {
 }
 
 /// Whether believing a read that may hide rows would lose someone, or leave them out of a first read.
-pub fn needs_second_look(stored: Option<&[Held]>, listing: &Listing) -> bool {
+pub fn needs_second_look(stored: Option<&[StoredEntry]>, listing: &Listing) -> bool {
     let ids: HashSet<&str> = listing.entries.iter().map(|entry| entry.id.as_str()).collect();
     stored.map_or(listing.may_have_shifted, |stored| stored.iter().any(|held| !ids.contains(held.entry.id.as_str())))
 }
@@ -87,7 +87,7 @@ pub fn unite(kind: Kind, earlier: Vec<Entry>, later: &mut Vec<Entry>) -> bool {
 
 /// Whether a project's user list already speaks for a legacy invitation. Atlas may list one invitation in both
 /// places, and an acceptance may fall between our two reads.
-pub fn is_covered(invitation: &Entry, users: &[&Entry], user_changes: &[Change]) -> bool {
+pub fn is_covered(invitation: &Entry, users: &[&Entry], user_changes: &[Difference]) -> bool {
     let covers =
         |user: &Entry| same_address(user, invitation) && (user.status.is_live() || !invitation.status.is_live());
     let has_just_ended = |old: &Entry| same_address(old, invitation) && old.expires_at() == invitation.expires_at();
@@ -96,11 +96,11 @@ pub fn is_covered(invitation: &Entry, users: &[&Entry], user_changes: &[Change])
 }
 
 /// Turns "a legacy invitation vanished" and "a user appeared" into one change of that user.
-pub fn join(invitation_changes: &mut Vec<Change>, users: &[&Entry], user_changes: &mut [Change]) {
+pub fn join(invitation_changes: &mut Vec<Difference>, users: &[&Entry], user_changes: &mut [Difference]) {
     invitation_changes.retain(|change| {
         let (Some(invitation), None) = (&change.before, &change.after) else { return true };
         let arrived =
-            |c: &&mut Change| c.before.is_none() && c.after.as_ref().is_some_and(|u| same_address(u, invitation));
+            |c: &&mut Difference| c.before.is_none() && c.after.as_ref().is_some_and(|u| same_address(u, invitation));
         if let Some(arrival) = user_changes.iter_mut().find(arrived) {
             arrival.before = Some(invitation.clone());
         }

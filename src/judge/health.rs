@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::{address, conditions};
 use crate::model::{
-    Cause, Condition, Coverage, Data, Event, EventType, Failure, Judgment, Kind, Known, ListingState, Listings, Named,
-    Notes, Place, Resolution, ScopeId, Settings, Severity, Time, text,
+    Cause, Condition, Coverage, Data, Event, EventType, Failure, Kind, Known, ListingId, ListingState, Listings, Named,
+    Notes, Resolution, ScopeId, Settings, Severity, Time, Transaction, text,
 };
 
 const FAILED_POLLS_BEFORE_ALARM: u32 = 3;
@@ -40,24 +40,24 @@ pub struct Checkup<'a> {
 
 impl Checkup<'_> {
     /// `outcomes` has everything that belongs to no organization, each with its credential's name.
-    pub fn judge(&self, outcomes: &BTreeMap<Place, (String, Option<Failure>)>) -> Judgment<'static> {
+    pub fn judge(&self, outcomes: &BTreeMap<ListingId, (String, Option<Failure>)>) -> Transaction<'static> {
         let listings = self.known.get(&ScopeId::default()).cloned().unwrap_or_default();
-        let mut judgment = Judgment { listings: listings.clone(), ..Judgment::default() };
+        let mut transaction = Transaction { listings: listings.clone(), ..Transaction::default() };
         for (scope, kind, _) in listings
             .all()
             .filter(|(scope, kind, it)| it.coverage.is_watched() && !outcomes.contains_key(&((*scope).clone(), *kind)))
         {
-            judgment.cover(scope, kind, Coverage::Unwatched, self.now);
+            transaction.cover(scope, kind, Coverage::Unwatched, self.now);
         }
         for ((scope, kind), (credential, failure)) in outcomes {
             let failed = failure.as_ref().map(|it| Coverage::Failed { cause: it.cause, reason: it.reason.clone() });
-            judgment.cover(scope, *kind, failed.unwrap_or(Coverage::Read), self.now);
-            judgment.edit(scope, *kind).credential.clone_from(credential);
-            failure.iter().for_each(|failure| count_failure(judgment.edit(scope, *kind), failure.cause));
+            transaction.cover(scope, *kind, failed.unwrap_or(Coverage::Read), self.now);
+            transaction.edit(scope, *kind).credential.clone_from(credential);
+            failure.iter().for_each(|failure| count_failure(transaction.edit(scope, *kind), failure.cause));
         }
 
         let mut known = self.known.clone();
-        known.insert(ScopeId::default(), judgment.listings.clone());
+        known.insert(ScopeId::default(), transaction.listings.clone());
         let (holding, none) = (self.failing(&known), Listings::default());
         let listings_of =
             |event: &Event| event.data.organization.as_ref().and_then(|org| known.get(&org.id)).unwrap_or(&none);
@@ -65,7 +65,7 @@ impl Checkup<'_> {
             let last = self.conditions.iter().find(|condition| condition.key() == key);
             if let Some(last) = last.filter(|last| last.flaps(self.now)) {
                 event.data.flapping = Some(true);
-                judgment.notes.insert(last.trouble_key(), self.now.to_rfc3339());
+                transaction.notes.insert(last.trouble_key(), self.now.to_rfc3339());
             }
             // One that names no project is about all of them.
             let is_general = |event: &Event| event.projects().next().is_none();
@@ -73,16 +73,16 @@ impl Checkup<'_> {
                 |open: &Event| !is_general(open) && (is_general(&event) || conditions::has_spread(open, &event));
             if last.is_none_or(|last| !last.is_open() || has_spread(&last.event)) {
                 let listings = listings_of(&event);
-                judgment.alerts.push(address(event, &BTreeSet::new(), self.settings, listings));
+                transaction.alerts.push(address(event, &BTreeSet::new(), self.settings, listings));
             }
         }
         for open in self.conditions.iter().filter(|it| it.is_open() && !holding.contains_key(it.key())) {
-            let event = self.recovered(&open.event, listings_of(&open.event), &judgment.listings);
+            let event = self.recovered(&open.event, listings_of(&open.event), &transaction.listings);
             if event.data.resolution == Some(Resolution::Unwatched) || open.has_calmed(self.notes, self.now) {
-                judgment.alerts.push(address(event, &open.told, self.settings, listings_of(&open.event)));
+                transaction.alerts.push(address(event, &open.told, self.settings, listings_of(&open.event)));
             }
         }
-        judgment
+        transaction
     }
 
     /// One `audit.failing` for each credential and cause, by condition.

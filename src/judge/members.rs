@@ -3,9 +3,9 @@
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 use super::actors::Deed;
+use super::change::Change;
 use super::remaining::Remaining;
-use super::transition::Finding;
-use super::{Draft, summary};
+use super::{Diff, summary};
 use crate::model::{
     Data, Entry, Event, EventType, Holdings, Kind, Named, Outcome, PrincipalKind, RoleChange, Roles, ScopeId, Severity,
     StatusChange, Via, World, access, role,
@@ -18,8 +18,8 @@ struct Reach {
     roles: Roles,
 }
 
-/// The events for a wave's findings, less those that only repeat another. `before` has the teams as they were.
-pub fn tell(draft: &mut Draft, findings: &[Finding], before: &World, world: &World) -> Vec<Deed> {
+/// The events for a batch's findings, less those that only repeat another. `before` has the teams as they were.
+pub fn tell(diff: &mut Diff, findings: &[Change], before: &World, world: &World) -> Vec<Deed> {
     let direct = findings.iter().filter(|it| !it.listing.is_org_level() && it.listing != Kind::IndirectUsers);
     let mut in_projects: HashSet<_> = direct.map(|finding| finding.principal.identity()).collect();
     for (kind, held) in
@@ -29,34 +29,34 @@ pub fn tell(draft: &mut Draft, findings: &[Finding], before: &World, world: &Wor
     }
     let (teller, mut remaining, mut deeds) = (Teller::new(before, world), Remaining::new(world), Vec::new());
     for finding in findings {
-        if finding.listing == Kind::IndirectUsers && is_direct_loss(finding, draft) {
+        if finding.listing == Kind::IndirectUsers && is_direct_loss(finding, diff) {
             continue;
         }
-        let Some(mut event) = teller.event(draft, finding) else { continue };
-        let is_told_by_a_project = in_projects.contains(&finding.principal.identity()) || is_assigned(draft, finding);
+        let Some(mut event) = teller.event(diff, finding) else { continue };
+        let is_told_by_a_project = in_projects.contains(&finding.principal.identity()) || is_assigned(diff, finding);
         if is_plain_membership(finding, &event) && is_told_by_a_project {
             continue;
         }
-        remaining.add_to(&mut event.data, finding, draft);
-        event.summary = summary::of(&event, draft.context.now);
+        remaining.add_to(&mut event.data, finding, diff);
+        event.summary = summary::of(&event, diff.context.now);
         deeds.push(Deed::new(
             event,
             &(finding.scope.clone(), finding.listing),
             finding.after.as_ref().or(finding.before.as_ref()),
         ));
     }
-    follow_up(draft, world);
+    follow_up(diff, world);
     deeds
 }
 
 /// The event for one finding that does not come from a listing.
-pub fn event(draft: &Draft, finding: &Finding, world: &World) -> Option<Event> {
-    let event = Teller::new(world, world).event(draft, finding)?;
-    Some(Event { summary: summary::of(&event, draft.context.now), ..event })
+pub fn event(diff: &Diff, finding: &Change, world: &World) -> Option<Event> {
+    let event = Teller::new(world, world).event(diff, finding)?;
+    Some(Event { summary: summary::of(&event, diff.context.now), ..event })
 }
 
 /// Whether it is only about the organization membership that comes with being in any project.
-fn is_plain_membership(finding: &Finding, event: &Event) -> bool {
+fn is_plain_membership(finding: &Change, event: &Event) -> bool {
     let is_plain = |entry: &Entry| role::is_plain_membership(&entry.roles);
     finding.listing.is_org_level()
         && finding.team.is_none()
@@ -66,8 +66,8 @@ fn is_plain_membership(finding: &Finding, event: &Event) -> bool {
 }
 
 /// Whether the organization's listing puts them in a watched project, which will tell of them even if it is slow.
-fn is_assigned(draft: &Draft, finding: &Finding) -> bool {
-    let reading = draft.wave.bundles.get(&finding.scope).and_then(|bundle| bundle.readings.get(&finding.listing));
+fn is_assigned(diff: &Diff, finding: &Change) -> bool {
+    let reading = diff.batch.results.get(&finding.scope).and_then(|result| result.readings.get(&finding.listing));
     reading.is_some_and(
         |it| matches!(&it.outcome, Outcome::Listed { assigned, .. } if assigned.contains(&finding.principal.id)),
     )
@@ -75,8 +75,8 @@ fn is_assigned(draft: &Draft, finding: &Finding) -> bool {
 
 /// Asks for what a change in the organization shows to be out of date, and no feed need mention: the projects of
 /// whoever left it, and the name of a new team.
-fn follow_up(draft: &mut Draft, world: &World) {
-    for ((_, kind), found) in draft.found.iter().filter(|((scope, _), _)| scope == draft.context.org) {
+fn follow_up(diff: &mut Diff, world: &World) {
+    for ((_, kind), found) in diff.found.iter().filter(|((scope, _), _)| scope == diff.context.org) {
         let mut stale = Vec::new();
         for gone in
             found.changes.iter().filter(|change| change.after.is_none()).filter_map(|change| change.before.as_ref())
@@ -95,16 +95,16 @@ fn follow_up(draft: &mut Draft, world: &World) {
         }
         let mut teams = found.changes.iter().flat_map(|change| &change.after).flat_map(|entry| &entry.teams);
         stale.extend(
-            teams.any(|id| access::team(&world.org, id).is_none()).then_some((draft.context.org, Kind::OrgTeams)),
+            teams.any(|id| access::team(&world.org, id).is_none()).then_some((diff.context.org, Kind::OrgTeams)),
         );
-        draft.wanted.are_newer(&draft.judgment.listings, stale, found.seen);
+        diff.wanted.are_newer(&diff.transaction.listings, stale, found.seen);
     }
 }
 
 struct Teller<'a> {
     before: &'a World,
     world: &'a World,
-    /// By team id, before the wave and after it.
+    /// By team id, before the batch and after it.
     teams: [BTreeMap<&'a str, Reach>; 2],
 }
 
@@ -130,7 +130,7 @@ impl<'a> Teller<'a> {
     }
 
     /// Without its summary. None if another listing tells the same.
-    fn event(&self, draft: &Draft, finding: &Finding) -> Option<Event> {
+    fn event(&self, diff: &Diff, finding: &Change) -> Option<Event> {
         let [old, new] =
             [&finding.before, &finding.after].map(|it| it.as_ref().map(|it| it.roles.clone()).unwrap_or_default());
         let status = |entry: &Option<Entry>| entry.as_ref().map(|entry| entry.status.to_string());
@@ -158,21 +158,21 @@ impl<'a> Teller<'a> {
             None => self.in_project(&mut data, finding, self.world.project(&finding.scope)?)?,
         }
         let severity = match &data.gained {
-            Some(gained) if draft.context.settings.policy.any_privileged(gained) => Severity::Critical,
+            Some(gained) if diff.context.settings.policy.any_privileged(gained) => Severity::Critical,
             Some(_) => Severity::Warning,
             None if matches!(finding.kind, EventType::InvitationExpiring | EventType::StatusChanged) => {
                 Severity::Warning
             }
             None => Severity::Info,
         };
-        Some(Event::new(finding.kind, severity, "", data, draft.context.now))
+        Some(Event::new(finding.kind, severity, "", data, diff.context.now))
     }
 
     fn names(&self, projects: impl IntoIterator<Item = usize>) -> Vec<Named> {
         projects.into_iter().filter_map(|index| self.world.projects.get(index)).map(|it| it.scope.clone()).collect()
     }
 
-    fn in_team(&self, data: &mut Data, finding: &Finding, id: &str) -> Option<()> {
+    fn in_team(&self, data: &mut Data, finding: &Change, id: &str) -> Option<()> {
         let (joins, none) = (finding.kind == EventType::TeamMemberAdded, Reach::default());
         let reach = self.teams[usize::from(joins)].get(id).unwrap_or(&none);
         let roles = reach.roles.clone();
@@ -187,7 +187,7 @@ impl<'a> Teller<'a> {
         (self.world.org.counts(Kind::OrgTeams) || !reach.projects.is_empty()).then_some(())
     }
 
-    fn in_org(&self, data: &mut Data, finding: &Finding) {
+    fn in_org(&self, data: &mut Data, finding: &Change) {
         let (mut reach, mut paths) = (Reach::default(), Vec::new());
         // Joining and leaving a team have events of their own. The teams that they keep open and close with them.
         let held =
@@ -226,7 +226,7 @@ impl<'a> Teller<'a> {
         data.affected_projects = Some(self.names(reach.projects));
     }
 
-    fn in_project(&self, data: &mut Data, finding: &Finding, project: &Holdings) -> Option<()> {
+    fn in_project(&self, data: &mut Data, finding: &Change, project: &Holdings) -> Option<()> {
         data.project = Some(project.scope.clone());
         match finding.principal.kind {
             PrincipalKind::Team => data.principal.as_mut()?.name = self.team(&finding.principal.id).name,
@@ -246,7 +246,7 @@ impl<'a> Teller<'a> {
 }
 
 /// Whether the principal can get in where they could not, for longer, or with something new in hand.
-fn opens_a_way(finding: &Finding) -> bool {
+fn opens_a_way(finding: &Change) -> bool {
     use EventType::*;
     match finding.kind {
         MemberAdded | InvitationCreated | InvitationAccepted | CredentialChanged | MemberExtended => true,
@@ -257,7 +257,7 @@ fn opens_a_way(finding: &Finding) -> bool {
 }
 
 /// The flattened list repeats a project's own. It tells only of the roles that the project's own does not.
-fn in_flattened_list(data: &mut Data, finding: &Finding, project: &Holdings) -> Option<()> {
+fn in_flattened_list(data: &mut Data, finding: &Change, project: &Holdings) -> Option<()> {
     data.via = Some(Via::INDIRECT);
     let Some(own) = project.of(Kind::ProjectUsers).iter().find(|held| held.entry.goes_by(&finding.principal.name))
     else {
@@ -270,9 +270,9 @@ fn in_flattened_list(data: &mut Data, finding: &Finding, project: &Holdings) -> 
 }
 
 /// Whether the flattened list has only lost what the project's own list has lost.
-fn is_direct_loss(finding: &Finding, draft: &Draft) -> bool {
+fn is_direct_loss(finding: &Change, diff: &Diff) -> bool {
     let changes =
-        draft.found.get(&(finding.scope.clone(), Kind::ProjectUsers)).into_iter().flat_map(|found| &found.changes);
+        diff.found.get(&(finding.scope.clone(), Kind::ProjectUsers)).into_iter().flat_map(|found| &found.changes);
     let Some(own) =
         changes.filter_map(|change| change.before.as_ref()).find(|old| old.goes_by(&finding.principal.name))
     else {

@@ -1,39 +1,39 @@
 //! What changed, what it means and who must hear of it, decided from values alone. Nothing here does I/O.
 //!
-//! A wave goes through two steps. `Draft::new` holds it against the stored listings, and `Draft::judge` turns the
-//! differences into events. Between them the driver loads what `Draft::needs` names.
+//! A batch goes through two steps. `Diff::new` holds it against the stored listings, and `Diff::judge` turns the
+//! differences into events. Between them the driver loads what `Diff::needs` names.
 
 mod actors;
-mod ages;
 mod baseline;
+mod batch;
+mod change;
 pub mod compare;
 mod conditions;
-mod draft;
+mod diff;
 mod feeds;
+mod freshness;
 pub mod health;
 mod members;
 pub mod policy;
 mod remaining;
 mod summary;
 mod tell;
-mod transition;
 mod visits;
-mod wave;
 
 use std::collections::{BTreeMap, BTreeSet};
 
-pub use ages::Wanted;
+pub use batch::{Batch, Gathered, ScopeResult};
 use chrono::TimeDelta;
-pub use draft::Draft;
+pub use diff::Diff;
+pub use freshness::Wanted;
 pub use tell::Facts;
-pub use wave::{Bundle, Gathered, Wave};
 
-use crate::model::{Alert, Event, Held, Listings, Place, ScopeId, Settings, Tick, Time};
+use crate::model::{Alert, Event, ListingId, Listings, ScopeId, Settings, StoredEntry, Tick, Time};
 
 /// Stored entries by listing.
-pub type Stored = BTreeMap<Place, Vec<Held>>;
+pub type Stored = BTreeMap<ListingId, Vec<StoredEntry>>;
 
-/// The circumstances of a judgment within one organization.
+/// The circumstances of a transaction within one organization.
 #[derive(Clone, Copy)]
 pub struct Context<'a> {
     pub settings: &'a Settings,

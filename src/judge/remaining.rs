@@ -2,8 +2,8 @@
 
 use std::collections::{BTreeSet, HashMap};
 
-use super::Draft;
-use super::transition::Finding;
+use super::Diff;
+use super::change::Change;
 use crate::model::access::{self, Path};
 use crate::model::{Data, EventType, Holdings, Kind, PrincipalKind, ScopeId, ViaKind, World, role};
 
@@ -20,7 +20,7 @@ impl<'a> Remaining<'a> {
     }
 
     /// Sets `still_has_access` and `remaining_paths`, as far as reads that are newer than the loss bear them out.
-    pub fn add_to(&mut self, data: &mut Data, finding: &Finding, draft: &mut Draft) {
+    pub fn add_to(&mut self, data: &mut Data, finding: &Change, diff: &mut Diff) {
         let (who, org) = (&finding.principal, &self.world.org);
         let loses_org_role = finding.kind == EventType::RolesChanged
             && finding.listing.is_org_level()
@@ -32,10 +32,10 @@ impl<'a> Remaining<'a> {
             return;
         }
         let seen =
-            draft.found.get(&(finding.scope.clone(), finding.listing)).map(|found| found.seen).unwrap_or_default();
+            diff.found.get(&(finding.scope.clone(), finding.listing)).map(|found| found.seen).unwrap_or_default();
         let mut holds = |basis: Vec<(&ScopeId, Kind)>| {
             let others = basis.into_iter().filter(|place| *place != (&finding.scope, finding.listing));
-            draft.wanted.are_newer(&draft.judgment.listings, others, seen)
+            diff.wanted.are_newer(&diff.transaction.listings, others, seen)
         };
 
         let (name, mut ways, mut has_stored_path) = (who.name.to_lowercase(), BTreeSet::new(), false);
@@ -43,7 +43,7 @@ impl<'a> Remaining<'a> {
             let paths = self
                 .paths
                 .entry(&project.scope.id)
-                .or_insert_with(|| by_name(access::paths(org, project, draft.context.now)));
+                .or_insert_with(|| by_name(access::paths(org, project, diff.context.now)));
             let is_theirs = |path: &&Path| {
                 path.listing.principal() == Some(who.kind)
                     && (who.kind == PrincipalKind::User || path.held.entry.id == who.id)

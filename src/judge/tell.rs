@@ -1,30 +1,30 @@
-//! The second step: from a draft's differences to events.
+//! The second step: from a diff's differences to events.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use chrono::TimeDelta;
 
 use super::actors::{self, Deed};
-use super::transition::{self, Finding};
-use super::{Draft, Stored, baseline, members, visits};
+use super::change::{self, Change};
+use super::{Diff, Stored, baseline, members, visits};
 use crate::model::sources::Changed;
 use crate::model::{
-    Data, Debt, Entry, Event, EventType, Held, Holdings, Kind, Notes, Place, PrincipalKind, ScopeId, Severity, Version,
-    World, access, text,
+    Data, Entry, Event, EventType, Holdings, Kind, ListingId, Notes, PendingNotice, PrincipalKind, ScopeId, Severity,
+    StoredEntry, Version, World, access, text,
 };
 
 const SECRET_WARNINGS: [(i64, i32); 3] = [(14, 2), (7, 4), (1, 8)];
 
-/// What to load for `Draft::judge`.
+/// What to load for `Diff::judge`.
 #[derive(Default)]
 pub struct Needs {
-    pub whole: Vec<Place>,
+    pub whole: Vec<ListingId>,
     /// Of these, only the entries with one of `names`, which are ids or in lower case.
-    pub partial: Vec<Place>,
+    pub partial: Vec<ListingId>,
     pub names: Vec<String>,
     pub notes: Vec<String>,
     /// The versions of these subjects, each since a time.
-    pub versions: Vec<((Place, String), crate::model::Time)>,
+    pub versions: Vec<((ListingId, String), crate::model::Time)>,
 }
 
 /// What was loaded.
@@ -32,25 +32,24 @@ pub struct Needs {
 pub struct Facts {
     pub entries: Stored,
     pub notes: Notes,
-    pub versions: BTreeMap<(Place, String), Vec<Version>>,
+    pub versions: BTreeMap<(ListingId, String), Vec<Version>>,
 }
 
-impl Draft<'_> {
-    fn findings(&self) -> Vec<Finding> {
+impl Diff<'_> {
+    fn findings(&self) -> Vec<Change> {
         let (mut findings, now) = (Vec::new(), self.context.now);
         for ((scope, kind), found) in &self.found {
-            findings.extend(found.changes.iter().flat_map(|change| transition::findings(*kind, scope, change, now)));
+            findings.extend(found.changes.iter().flat_map(|change| change::findings(*kind, scope, change, now)));
             let windows = &self.context.settings.warn_before;
-            findings.extend(
-                found.entries.iter().filter_map(|entry| transition::expiring(*kind, scope, entry, windows, now)),
-            );
+            findings
+                .extend(found.entries.iter().filter_map(|entry| change::expiring(*kind, scope, entry, windows, now)));
         }
         findings
     }
 
-    /// `is_last` is for the wave that ends an organization's poll, and pays its debts.
+    /// `is_last` is for the batch that ends an organization's poll, and pays its debts.
     pub fn needs(&self, is_last: bool) -> Needs {
-        let (listings, org, findings) = (&self.judgment.listings, self.context.org, self.findings());
+        let (listings, org, findings) = (&self.transaction.listings, self.context.org, self.findings());
         let mut needs = Needs { versions: visits::subjects(self), ..Needs::default() };
         needs.notes.extend(findings.iter().filter_map(|finding| finding.once.clone()));
         needs.notes.extend(self.secret_warnings().into_iter().map(|(key, _)| key));
@@ -59,9 +58,10 @@ impl Draft<'_> {
         let news = self.found.iter().filter(|(_, found)| found.is_first || !found.changes.is_empty());
         let mut scopes: BTreeSet<&ScopeId> = news.map(|((scope, _), _)| scope).collect();
         scopes.extend(findings.iter().map(|finding| &finding.scope).chain(&self.gone));
-        let entries: Vec<_> = self.wave.feeds().flat_map(|(.., feed)| &feed.entries).collect();
+        let entries: Vec<_> = self.batch.feeds().flat_map(|(.., feed)| &feed.entries).collect();
         scopes.extend(entries.iter().map(|entry| &entry.scope));
-        let owes = is_last && listings.all().any(|(.., state)| matches!(state.debt(), Some(Debt::Baseline { .. })));
+        let owes = is_last
+            && listings.all().any(|(.., state)| matches!(state.pending_notice(), Some(PendingNotice::Baseline { .. })));
         if scopes.is_empty() && !owes {
             return needs;
         }
@@ -100,21 +100,21 @@ impl Draft<'_> {
         needs
     }
 
-    /// The organization and its projects with the entries that were loaded: as they are stored, or after this wave.
+    /// The organization and its projects with the entries that were loaded: as they are stored, or after this batch.
     fn world(&self, needs: &Needs, stored: &Stored, is_after: bool) -> World {
         let mut scopes: BTreeMap<&ScopeId, Holdings> = BTreeMap::new();
-        let listings = &self.judgment.listings;
+        let listings = &self.transaction.listings;
         let places =
             needs.whole.iter().map(|place| (place, true)).chain(needs.partial.iter().map(|place| (place, false)));
         for (place @ (scope, kind), is_whole) in places.filter(|(_, is_whole)| is_after || *is_whole) {
             let mut held = stored.get(place).cloned().unwrap_or_default();
-            if let Some(update) = self.judgment.updates.get(place).filter(|_| is_after) {
+            if let Some(update) = self.transaction.updates.get(place).filter(|_| is_after) {
                 let closed: BTreeSet<&i64> = update.closed.iter().collect();
                 held.retain(|held| !closed.contains(&held.row));
                 let is_needed =
                     |entry: &&Entry| is_whole || needs.names.binary_search(&entry.name.to_lowercase()).is_ok();
                 let opened = update.opened.iter().map(AsRef::as_ref).filter(is_needed);
-                held.extend(opened.map(|entry| Held { row: 0, from: self.context.now, entry: entry.clone() }));
+                held.extend(opened.map(|entry| StoredEntry { row: 0, from: self.context.now, entry: entry.clone() }));
             }
             scopes.entry(scope).or_insert_with(|| listings.holdings(scope)).entries.insert(*kind, held);
         }
@@ -124,7 +124,7 @@ impl Draft<'_> {
         World { projects, org: take(self.context.org) }
     }
 
-    /// Completes the judgment.
+    /// Completes the transaction.
     pub fn judge(&mut self, needs: &Needs, facts: &Facts, is_last: bool) {
         let (before, world) = (self.world(needs, &facts.entries, false), self.world(needs, &facts.entries, true));
         baseline::note_holders(self, &world);
@@ -133,7 +133,7 @@ impl Draft<'_> {
         let mut findings = self.findings();
         findings.retain(|finding| finding.once.as_ref().is_none_or(|key| self.mark(key, facts)));
         findings.sort_by_cached_key(|it| {
-            (it.scope != *self.context.org, self.judgment.listings.named(&it.scope).name.to_lowercase())
+            (it.scope != *self.context.org, self.transaction.listings.named(&it.scope).name.to_lowercase())
         });
         let mut deeds = baseline::project_news(self, &world);
         deeds.extend(members::tell(self, &findings, &before, &world));
@@ -146,19 +146,19 @@ impl Draft<'_> {
         for (key, event) in self.secret_warnings() {
             events.extend(self.mark(&key, facts).then_some(event));
         }
-        let (settings, listings) = (self.context.settings, &self.judgment.listings);
-        self.judgment.alerts =
+        let (settings, listings) = (self.context.settings, &self.transaction.listings);
+        self.transaction.alerts =
             events.into_iter().map(|it| super::address(it, &BTreeSet::new(), settings, listings)).collect();
     }
 
     /// Sets a mark. False if it was set already.
     pub(super) fn mark(&mut self, key: &str, facts: &Facts) -> bool {
-        !facts.notes.contains_key(key) && self.judgment.notes.insert(key.to_owned(), String::new()).is_none()
+        !facts.notes.contains_key(key) && self.transaction.notes.insert(key.to_owned(), String::new()).is_none()
     }
 
     /// Says where something happened. What happens to the organization concerns all its projects.
     pub(super) fn data(&self, scope: &ScopeId) -> Data {
-        let (listings, org) = (&self.judgment.listings, self.context.org);
+        let (listings, org) = (&self.transaction.listings, self.context.org);
         match scope == org {
             true => Data { affected_projects: Some(listings.projects()), ..Data::about(&listings.named(org), None) },
             false => Data::about(&listings.named(org), Some(&listings.named(scope))),
@@ -208,7 +208,7 @@ impl Draft<'_> {
                 account.name,
                 text::span(expires - now)
             );
-            let data = Data::about(&self.judgment.listings.named(self.context.org), None);
+            let data = Data::about(&self.transaction.listings.named(self.context.org), None);
             let data = Data {
                 principal: Some(account.principal(PrincipalKind::ServiceAccount)),
                 expires_at: Some(expires),

@@ -5,14 +5,14 @@ use std::collections::{BTreeMap, BTreeSet};
 use chrono::SubsecRound;
 
 use super::actors::{described, spent_key};
-use super::{Draft, Facts, feeds};
+use super::{Diff, Facts, feeds};
 use crate::model::{
-    Activity, Data, Effect, Event, EventType, Kind, Outcome, Place, Principal, PrincipalKind, Severity, Status, Tick,
-    Version, World, access, text,
+    Activity, Data, Effect, Event, EventType, Kind, ListingId, Outcome, Principal, PrincipalKind, Severity, Status,
+    Tick, Version, World, access, text,
 };
 
 /// A listing, and the lower-case name or id of someone in it.
-type Subject = (Place, String);
+type Subject = (ListingId, String);
 
 pub fn told_key(went: &Activity) -> String {
     format!("transient:{}", went.id)
@@ -20,9 +20,9 @@ pub fn told_key(went: &Activity) -> String {
 
 /// For each subject that came and went, the end of the read and their entries, oldest first. Only a full poll looks
 /// for visits, since it takes every feed to tell a visit to the organization from one to a project.
-fn trails<'a>(draft: &Draft<'a>) -> BTreeMap<Subject, (Tick, Vec<&'a Activity>)> {
+fn trails<'a>(diff: &Diff<'a>) -> BTreeMap<Subject, (Tick, Vec<&'a Activity>)> {
     let (mut trails, mut seen) = (BTreeMap::<Subject, (Tick, Vec<&Activity>)>::new(), BTreeSet::new());
-    for (_, reading) in draft.wave.readings() {
+    for (_, reading) in diff.batch.readings() {
         let Outcome::Fed(feed) = &reading.outcome else { continue };
         for entry in
             feed.entries.iter().rev().filter(|entry| entry.kind.principal().is_some() && seen.insert(&entry.id))
@@ -47,26 +47,26 @@ fn places(((scope, kind), name): &Subject) -> impl Iterator<Item = Subject> {
 }
 
 /// Whose stored versions `tell` needs.
-pub fn subjects(draft: &Draft) -> Vec<(Subject, crate::model::Time)> {
+pub fn subjects(diff: &Diff) -> Vec<(Subject, crate::model::Time)> {
     let since = |trail: &[&Activity]| trail.first().map(|entry| entry.at).unwrap_or_default();
-    trails(draft).iter().flat_map(|(subject, (_, trail))| places(subject).map(|place| (place, since(trail)))).collect()
+    trails(diff).iter().flat_map(|(subject, (_, trail))| places(subject).map(|place| (place, since(trail)))).collect()
 }
 
-pub fn tell(draft: &mut Draft, facts: &Facts, world: &World) -> Vec<Event> {
+pub fn tell(diff: &mut Diff, facts: &Facts, world: &World) -> Vec<Event> {
     let mut visits = Vec::new();
-    for (subject, (read, trail)) in trails(draft) {
+    for (subject, (read, trail)) in trails(diff) {
         let ((scope, kind), _) = &subject;
         let Some(since) =
-            draft.judgment.listings.get(scope, *kind).filter(|it| it.is_known()).and_then(|it| it.first_read)
+            diff.transaction.listings.get(scope, *kind).filter(|it| it.is_known()).and_then(|it| it.first_read)
         else {
             continue;
         };
-        let versions = versions(draft, &subject, facts);
+        let versions = versions(diff, &subject, facts);
         let mut found = stays(&trail, &versions);
-        found.extend(team_stay(draft, &trail, &versions, read, facts));
-        found.retain(|(came, went)| came.at >= since.trunc_subsecs(0) && draft.mark(&told_key(went), facts));
+        found.extend(team_stay(diff, &trail, &versions, read, facts));
+        found.retain(|(came, went)| came.at >= since.trunc_subsecs(0) && diff.mark(&told_key(went), facts));
         // What the first read of a feed shows was over before the baseline.
-        visits.extend(found.into_iter().filter(|_| feeds::is_watched(draft, scope)));
+        visits.extend(found.into_iter().filter(|_| feeds::is_watched(diff, scope)));
     }
     // A visit to a project brings one to the organization, which would only repeat it.
     let in_projects: BTreeSet<_> =
@@ -74,21 +74,21 @@ pub fn tell(draft: &mut Draft, facts: &Facts, world: &World) -> Vec<Event> {
     let is_news = |(came, went): &&(&Activity, &Activity)| {
         !came.kind.is_org_level() || went.effect == Effect::LeftTeam || !in_projects.contains(&came.subject)
     };
-    visits.iter().filter(is_news).filter_map(|(came, went)| event(draft, came, went, world)).collect()
+    visits.iter().filter(is_news).filter_map(|(came, went)| event(diff, came, went, world)).collect()
 }
 
-/// What the snapshots have seen of a subject, this wave included, dated by Atlas's clock.
-fn versions(draft: &Draft, subject: &Subject, facts: &Facts) -> Vec<Version> {
-    let (mut versions, skew) = (Vec::new(), draft.context.greatest_skew());
+/// What the snapshots have seen of a subject, this batch included, dated by Atlas's clock.
+fn versions(diff: &Diff, subject: &Subject, facts: &Facts) -> Vec<Version> {
+    let (mut versions, skew) = (Vec::new(), diff.context.greatest_skew());
     for key @ (place, name) in &Vec::from_iter(places(subject)) {
         let stored = facts.versions.get(key).into_iter().flatten();
         versions.extend(stored.map(|it| Version { until: it.until.map(|until| until + skew), ..it.clone() }));
-        let Some(found) = draft.found.get(place) else { continue };
+        let Some(found) = diff.found.get(place) else { continue };
         let ended = found
             .changes
             .iter()
             .filter_map(|change| change.before.as_ref())
-            .map(|entry| (entry, Some(draft.context.now)));
+            .map(|entry| (entry, Some(diff.context.now)));
         let all = ended.chain(found.entries.iter().map(|entry| (*entry, None)));
         versions.extend(
             all.filter(|(entry, _)| entry.goes_by(name)).map(|(entry, until)| Version { entry: entry.clone(), until }),
@@ -119,7 +119,7 @@ fn stays<'a>(trail: &[&'a Activity], versions: &[Version]) -> Vec<(&'a Activity,
 
 /// The feed names no team, so a visit shows only in the count: it rose above what the snapshots show, and came back.
 fn team_stay<'a>(
-    draft: &mut Draft,
+    diff: &mut Diff,
     trail: &[&'a Activity],
     versions: &[Version],
     read: Tick,
@@ -128,7 +128,7 @@ fn team_stay<'a>(
     let is_open = |entry: &&Activity| {
         [spent_key(entry), told_key(entry)]
             .iter()
-            .all(|key| !facts.notes.contains_key(key) && !draft.judgment.notes.contains_key(key))
+            .all(|key| !facts.notes.contains_key(key) && !diff.transaction.notes.contains_key(key))
     };
     let moves: Vec<&Activity> = trail
         .iter()
@@ -145,20 +145,20 @@ fn team_stay<'a>(
     }
     let teams: BTreeSet<_> =
         versions.iter().filter(|it| it.until.is_none_or(|until| until >= first.at)).map(|it| &it.entry.teams).collect();
-    if count != 0 || teams.len() != 1 || !feeds::has_been_listed(draft, last, read) {
+    if count != 0 || teams.len() != 1 || !feeds::has_been_listed(diff, last, read) {
         return None;
     }
     let settled = moves.iter().filter(|entry| stay.is_none_or(|(_, went)| went.id != entry.id));
-    draft.judgment.notes.extend(settled.map(|entry| (told_key(entry), String::new())));
+    diff.transaction.notes.extend(settled.map(|entry| (told_key(entry), String::new())));
     stay
 }
 
-fn event(draft: &Draft, came: &Activity, went: &Activity, world: &World) -> Option<Event> {
+fn event(diff: &Diff, came: &Activity, went: &Activity, world: &World) -> Option<Event> {
     let (kind, subject) = (came.kind.principal()?, came.subject.as_ref()?);
     let team = came.team.as_ref().and_then(|id| access::team(&world.org, id));
     let name = team.as_ref().filter(|_| kind == PrincipalKind::Team).map_or(subject, |team| &team.name);
     let principal = Principal::new(kind, subject, name);
-    let mut data = draft.data(&came.scope);
+    let mut data = diff.data(&came.scope);
     // Which roles they had, and so which projects, is not known.
     data.affected_projects.iter_mut().for_each(Vec::clear);
     let place = match went.effect {
@@ -175,5 +175,5 @@ fn event(draft: &Draft, came: &Activity, went: &Activity, world: &World) -> Opti
         detail: Some(format!("from {} to {}", text::time(came.at), text::time(went.at))),
         ..data
     };
-    Some(Event::new(EventType::AccessTransient, Severity::Warning, &summary, data, draft.context.now))
+    Some(Event::new(EventType::AccessTransient, Severity::Warning, &summary, data, diff.context.now))
 }

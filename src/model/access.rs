@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use super::{
-    Entry, Grant, Held, Holdings, Kind, Named, PrincipalKind, Roles, ScopeId, Status, Time, Via, ViaKind, role,
+    Entry, Grant, Holdings, Kind, Named, PrincipalKind, Roles, ScopeId, Status, StoredEntry, Time, Via, ViaKind, role,
 };
 
 /// The listings in which a project names its own members.
@@ -17,7 +17,7 @@ pub const DIRECT: [Kind; 5] = [
 pub const ORG_MEMBERS: [Kind; 3] = [Kind::OrgUsers, Kind::OrgApiKeys, Kind::OrgServiceAccounts];
 
 /// The entries of a listing that have access at `now`, or an open invitation to it.
-pub fn live(holdings: &Holdings, kind: Kind, now: Time) -> impl Iterator<Item = &Held> {
+pub fn live(holdings: &Holdings, kind: Kind, now: Time) -> impl Iterator<Item = &StoredEntry> {
     holdings.of(kind).iter().filter(move |held| held.entry.status.is_live() && !held.entry.has_lapsed(now))
 }
 
@@ -63,7 +63,7 @@ pub fn basis(kind: PrincipalKind, project: &Holdings) -> (Option<Kind>, Vec<Kind
 pub struct Path<'a> {
     /// Where `held` is listed.
     pub listing: Kind,
-    pub held: &'a Held,
+    pub held: &'a StoredEntry,
     pub role: Option<&'a str>,
     pub via: ViaKind,
     /// The team's id, or the organization role.
@@ -99,7 +99,7 @@ pub fn paths<'a>(org: &'a Holdings, project: &'a Holdings, now: Time) -> Vec<Pat
         }
     }
 
-    let teams: HashMap<&str, &Held> =
+    let teams: HashMap<&str, &StoredEntry> =
         project.of(Kind::ProjectTeams).iter().map(|held| (held.entry.id.as_str(), held)).collect();
     let project_since = project.of(Kind::Project).first().map(|own| own.since(EXISTS)).unwrap_or_default();
     for listing in ORG_MEMBERS.into_iter().filter(|listing| !(flattened && *listing == Kind::OrgUsers)) {
@@ -120,7 +120,7 @@ pub fn paths<'a>(org: &'a Holdings, project: &'a Holdings, now: Time) -> Vec<Pat
 }
 
 /// A path for each of an entry's own roles, or one without a role if Atlas names none.
-fn listed(listing: Kind, held: &Held, via: ViaKind) -> impl Iterator<Item = Path<'_>> {
+fn listed(listing: Kind, held: &StoredEntry, via: ViaKind) -> impl Iterator<Item = Path<'_>> {
     let roles = held.entry.roles.iter().map(|role| (Some(role.as_str()), held.since(role)));
     let unknown = held.entry.roles.is_empty().then_some((None, held.from));
     roles.chain(unknown).map(move |(role, since)| Path { listing, held, role, via, through: None, since })
@@ -149,7 +149,7 @@ pub fn grants(org: &Holdings, project: &Holdings, now: Time) -> Vec<Grant> {
     found
 }
 
-/// A scope's own entry holds this one role, so that `Held::since` survives a change of name.
+/// A scope's own entry holds this one role, so that `StoredEntry::since` survives a change of name.
 const EXISTS: &str = "exists";
 
 /// The entry that records a project's or organization's name.

@@ -192,13 +192,13 @@ impl Entry {
 
 /// A stored entry.
 #[derive(Clone, Debug)]
-pub struct Held {
+pub struct StoredEntry {
     pub row: i64,
     pub from: Time,
     pub entry: Entry,
 }
 
-impl Held {
+impl StoredEntry {
     /// When a role or team id was first seen, unbroken, on this entry.
     pub fn since(&self, role_or_team: &str) -> Time {
         self.entry.earlier.get(role_or_team).copied().unwrap_or(self.from)

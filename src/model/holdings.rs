@@ -2,18 +2,18 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Coverage, Held, Invitation, Kind, Named, Principal, ScopeId, Status, Time, role};
+use super::{Coverage, Invitation, Kind, Named, Principal, ScopeId, Status, StoredEntry, Time, role};
 
 /// What one project or organization held at one moment.
 #[derive(Clone, Debug, Default)]
 pub struct Holdings {
     pub scope: Named,
     pub coverage: BTreeMap<Kind, Coverage>,
-    pub entries: BTreeMap<Kind, Vec<Held>>,
+    pub entries: BTreeMap<Kind, Vec<StoredEntry>>,
 }
 
 impl Holdings {
-    pub fn of(&self, kind: Kind) -> &[Held] {
+    pub fn of(&self, kind: Kind) -> &[StoredEntry] {
         self.entries.get(&kind).map_or(&[], Vec::as_slice)
     }
 

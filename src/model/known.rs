@@ -12,7 +12,7 @@ use super::{Cause, Coverage, Holdings, Kind, Member, Named, ScopeId, Time};
 pub struct Tick(pub u64);
 
 /// A listing within one organization.
-pub type Place = (ScopeId, Kind);
+pub type ListingId = (ScopeId, Kind);
 
 /// How new the stored entries of a listing are.
 #[derive(Clone, Debug, Default)]
@@ -28,7 +28,7 @@ pub struct Age {
 /// What still has to be said about a listing. It is stored, so that a crash cannot lose it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Debt {
+pub enum PendingNotice {
     /// `audit.baseline`, with the privileged holders that the first read found.
     Baseline { was_blind: bool, members: Vec<Member> },
     /// It belongs to a new project and could not be read then, so whatever it holds is a gain.
@@ -51,14 +51,15 @@ pub struct Backlog {
 /// The parts of the working state that few listings have.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Memo {
+pub struct Extra {
     /// The fingerprint of the credential that last read it. For a gap, of all that were denied.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub reader: Option<i64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub backlog: Option<Box<Backlog>>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub debt: Option<Box<Debt>>,
+    #[serde(rename = "debt")]
+    pub pending_notice: Option<Box<PendingNotice>>,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -84,19 +85,19 @@ pub struct ListingState {
     pub failures: u32,
     /// The cause under which `audit.failing` reports it.
     pub alarm: Option<Cause>,
-    pub memo: Memo,
+    pub extra: Extra,
 
     /// Kept in memory only.
     pub age: Age,
 }
 
 impl ListingState {
-    pub fn debt(&self) -> Option<&Debt> {
-        self.memo.debt.as_deref()
+    pub fn pending_notice(&self) -> Option<&PendingNotice> {
+        self.extra.pending_notice.as_deref()
     }
 
-    pub fn owe(&mut self, debt: Option<Debt>) {
-        self.memo.debt = debt.map(Box::new);
+    pub fn set_pending_notice(&mut self, debt: Option<PendingNotice>) {
+        self.extra.pending_notice = debt.map(Box::new);
     }
 
     /// Whether its stored entries stand for the state of Atlas, as of its last read.

@@ -6,11 +6,10 @@ mod entry;
 mod event;
 mod holdings;
 mod id;
-mod judgment;
 mod known;
 mod listing;
 mod policy;
-mod reading;
+mod read;
 pub mod role;
 mod roster;
 mod route;
@@ -18,24 +17,25 @@ mod settings;
 pub mod sources;
 pub mod text;
 mod time;
+mod transaction;
 
 pub use activity::{Activity, Effect};
-pub use entry::{AccountSecret, Detail, Entry, Held, Invitation, Principal, PrincipalKind, Status};
+pub use entry::{AccountSecret, Detail, Entry, Invitation, Principal, PrincipalKind, Status, StoredEntry};
 pub use event::{
     Actor, Data, Event, EventType, Member, Network, Resolution, RoleChange, Setting, Severity, StatusChange,
 };
 pub use holdings::{Grant, Holdings, Via, ViaKind, World};
 pub use id::{CommitSeq, EventId, Named, ScopeId};
-pub use judgment::{Alert, Condition, Judgment, Notes, PollRecord, Version};
-pub use known::{Backlog, Debt, Known, ListingState, Listings, Place, Tick};
+pub use known::{Backlog, Known, ListingId, ListingState, Listings, PendingNotice, Tick};
 pub use listing::{Cause, Coverage, Failure, ListingKey};
 pub use policy::{Exception, Policy, Rule};
-pub use reading::{Feed, Listing, Outcome, Project, Reading, Shares, Span};
+pub use read::{Feed, Listing, Memberships, Outcome, Project, Read, Span};
 pub use roster::{Employment, Roster};
 pub use route::{Expected, Route};
 pub use settings::{Selector, Settings, Watch};
 pub use sources::{Kind, Source};
 pub use time::{Time, now, parse_day, parse_span, start_of_day};
+pub use transaction::{Alert, Condition, Notes, PollRecord, Transaction, Version};
 
 /// Role names as Atlas spells them. The list is open, so they stay strings.
 pub type Roles = std::collections::BTreeSet<String>;

@@ -1,11 +1,11 @@
 //! What to read, decided from the settings, what is known, and the time. Nothing here does I/O.
 
-mod errands;
-mod lookout;
-mod survey;
+mod discovery;
+mod fast_lane;
+mod requests;
 mod targets;
 
-pub use errands::{Ask, Errand, FeedRange, Planner};
-pub use lookout::Lookout;
-pub use survey::{Discovery, Survey, Surveys};
-pub use targets::{Plan, Standing, Target};
+pub use discovery::{Discoveries, Discovery, LastDiscovery};
+pub use fast_lane::FastLanePlan;
+pub use requests::{FeedRange, ListingRequest, Planner, Request};
+pub use targets::{Plan, Presence, Target};

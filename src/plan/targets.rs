@@ -4,14 +4,14 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use chrono::{SubsecRound, TimeDelta};
 
-use super::{Discovery, Surveys};
+use super::{Discoveries, LastDiscovery};
 use crate::model::{Cause, Coverage, Failure, Kind, Listings, Named, Project, ScopeId, Span, Time};
 
 /// How far our idea of Atlas's clock may be off.
 const SLACK: TimeDelta = TimeDelta::seconds(5);
 
 #[derive(Clone, Debug, Default)]
-pub enum Standing {
+pub enum Presence {
     /// Atlas has just confirmed it.
     Confirmed,
     /// Known from an earlier poll.
@@ -28,18 +28,18 @@ pub enum Standing {
 pub struct Target {
     pub scope: Named,
     pub is_org: bool,
-    pub standing: Standing,
+    pub presence: Presence,
     /// The credentials that may read it.
     pub readers: Vec<usize>,
     /// For a project that is new in Atlas, when it was created.
-    pub born: Option<Time>,
+    pub created: Option<Time>,
     /// Whether the last poll could not get as far as this.
     pub was_blind: bool,
 }
 
 impl Target {
     pub fn is_watched(&self) -> bool {
-        !matches!(self.standing, Standing::Gone | Standing::Deselected)
+        !matches!(self.presence, Presence::Gone | Presence::Deselected)
     }
 }
 
@@ -47,16 +47,17 @@ impl Target {
 pub struct Plan {
     pub org: Target,
     pub projects: Vec<Target>,
-    /// When the survey was taken.
+    /// When the discovery was taken.
     pub span: Span,
     /// To be noted once every project has been recorded.
-    pub discovery: Discovery,
+    pub discovery: LastDiscovery,
 }
 
-impl Surveys<'_> {
+impl Discoveries<'_> {
     pub fn plans(&self) -> Vec<Plan> {
-        let surveyed = self.settings.watches.iter().zip(self.all);
-        let selected = surveyed.flat_map(|(watch, survey)| survey.found.values().filter(|it| watch.selects(&it.named)));
+        let discovered = self.settings.watches.iter().zip(self.all);
+        let selected =
+            discovered.flat_map(|(watch, discovery)| discovery.found.values().filter(|it| watch.selects(&it.named)));
         let watched = self.known.iter().filter(|(org, listings)| listings.counts(org, Kind::Organization));
         let orgs: BTreeSet<&ScopeId> =
             selected.map(|project| &project.org).chain(watched.map(|(org, _)| org)).collect();
@@ -87,8 +88,8 @@ impl Surveys<'_> {
         let mut projects: Vec<Target> =
             watched.map(|it| self.watched(it, org, &readers, &listings, previous.as_ref())).collect();
         for project in found.values().filter(|project| !listings.counts(&project.named.id, Kind::Project)) {
-            let born = self.born(project, &listings, previous.as_ref(), is_same_selection);
-            projects.extend(self.unwatched(project, &readers, born));
+            let created = self.created(project, &listings, previous.as_ref(), is_same_selection);
+            projects.extend(self.unwatched(project, &readers, created));
         }
 
         let mut seen: BTreeSet<ScopeId> = found.into_keys().cloned().collect();
@@ -96,7 +97,8 @@ impl Surveys<'_> {
         let unfinished = previous.filter(|_| may_miss_projects);
         seen.extend(unfinished.iter().flat_map(|previous| previous.seen.clone()));
         seen.retain(|id| projects.iter().all(|target| target.scope.id != *id));
-        let discovery = Discovery { at: unfinished.map_or(self.span.began, |previous| previous.at), seen, selection };
+        let discovery =
+            LastDiscovery { at: unfinished.map_or(self.span.began, |previous| previous.at), seen, selection };
         let org = self.organization(org, &projects, &listings, is_same_selection);
         Some(Plan { org, projects, span: self.span, discovery })
     }
@@ -107,28 +109,31 @@ impl Surveys<'_> {
         org: &ScopeId,
         readers: &[usize],
         listings: &Listings,
-        previous: Option<&Discovery>,
+        previous: Option<&LastDiscovery>,
     ) -> Target {
         let id = &scope.id;
         let keepers: Vec<usize> =
             readers.iter().copied().filter(|it| self.keeps(*it, &scope, listings, previous)).collect();
-        let surveys = || keepers.iter().map(|reader| &self.all[*reader]);
+        let discoveries = || keepers.iter().map(|reader| &self.all[*reader]);
         let reads_it =
             |reader: usize| listings.of(id).any(|(_, it)| it.credential == self.settings.watches[reader].name);
         let is_named = keepers.iter().any(|it| self.settings.watches[*it].project_ids().any(|named| named == *id));
-        let last_reader = listings.get(id, Kind::Project).and_then(|state| state.memo.reader);
+        let last_reader = listings.get(id, Kind::Project).and_then(|state| state.extra.reader);
         let is_out_of_reach = !is_named
             && self.settings.is_replaced(last_reader, &keepers)
-            && surveys().all(|survey| survey.unfound.get(id).is_some_and(|failure| failure.cause == Cause::Denied));
+            && discoveries()
+                .all(|discovery| discovery.unfound.get(id).is_some_and(|failure| failure.cause == Cause::Denied));
 
-        let is_elsewhere = self.all.iter().any(|survey| survey.found.get(id).is_some_and(|it| it.org != *org));
-        let standing = match surveys().find_map(|survey| survey.unfound.get(id)) {
-            _ if surveys().any(|survey| survey.found.get(id).is_some_and(|it| it.org == *org)) => Standing::Confirmed,
-            _ if keepers.is_empty() => Standing::Deselected,
-            _ if is_elsewhere || surveys().any(|survey| survey.shows_gone(id)) => Standing::Gone,
-            _ if is_out_of_reach => Standing::Deselected,
-            Some(failure) => Standing::Doubtful(failure.clone()),
-            None => Standing::Assumed,
+        let is_elsewhere = self.all.iter().any(|discovery| discovery.found.get(id).is_some_and(|it| it.org != *org));
+        let presence = match discoveries().find_map(|discovery| discovery.unfound.get(id)) {
+            _ if discoveries().any(|discovery| discovery.found.get(id).is_some_and(|it| it.org == *org)) => {
+                Presence::Confirmed
+            }
+            _ if keepers.is_empty() => Presence::Deselected,
+            _ if is_elsewhere || discoveries().any(|discovery| discovery.shows_gone(id)) => Presence::Gone,
+            _ if is_out_of_reach => Presence::Deselected,
+            Some(failure) => Presence::Doubtful(failure.clone()),
+            None => Presence::Assumed,
         };
 
         // Those that see it come first. One that may merely be having trouble stays, so that its share is not called a gap.
@@ -136,12 +141,12 @@ impl Surveys<'_> {
             keepers.iter().partition(|it| self.all[**it].found.contains_key(id));
         let has_no_finder = able.is_empty();
         able.extend(others.into_iter().filter(|it| has_no_finder || reads_it(*it) || self.all[*it].is_incomplete()));
-        able.retain(|_| !matches!(standing, Standing::Deselected));
-        Target { scope, standing, readers: able, ..Target::default() }
+        able.retain(|_| !matches!(presence, Presence::Deselected));
+        Target { scope, presence, readers: able, ..Target::default() }
     }
 
     /// None if no credential selects it.
-    fn unwatched(&self, project: &Project, readers: &[usize], born: Option<Time>) -> Option<Target> {
+    fn unwatched(&self, project: &Project, readers: &[usize], created: Option<Time>) -> Option<Target> {
         let (scope, id) = (project.named.clone(), &project.named.id);
         let selecting = readers.iter().filter(|it| self.settings.watches[**it].selects(&scope));
         let (mut readers, others): (Vec<usize>, Vec<usize>) =
@@ -150,24 +155,24 @@ impl Surveys<'_> {
             return None;
         }
         let was_blind = self.was_blind(id, Kind::Project) || readers.iter().all(|reader| self.was_failing(*reader));
-        // It may have been created between two credentials' surveys.
-        readers.extend(others.into_iter().filter(|_| born.is_some_and(|at| at >= self.span.began - SLACK)));
-        Some(Target { scope, is_org: false, standing: Standing::Confirmed, readers, born, was_blind })
+        // It may have been created between two credentials' discoveries.
+        readers.extend(others.into_iter().filter(|_| created.is_some_and(|at| at >= self.span.began - SLACK)));
+        Some(Target { scope, is_org: false, presence: Presence::Confirmed, readers, created, was_blind })
     }
 
     /// When a project was created, if that was after the previous discovery. One that has come back is new too.
-    fn born(
+    fn created(
         &self,
         project: &Project,
         listings: &Listings,
-        previous: Option<&Discovery>,
+        previous: Option<&LastDiscovery>,
         is_same_selection: bool,
     ) -> Option<Time> {
         if let Some(state) = listings.get(&project.named.id, Kind::Project) {
             return (state.coverage == Coverage::Gone).then_some(self.span.began);
         }
         let previous = previous.filter(|previous| !previous.seen.contains(&project.named.id))?;
-        // Under the same selection the previous survey would have seen it, so the clocks get the benefit of the doubt.
+        // Under the same selection the previous discovery would have seen it, so the clocks get the benefit of the doubt.
         let earliest = if is_same_selection { previous.at - SLACK } else { previous.at.trunc_subsecs(0) };
         project.created.or(is_same_selection.then_some(previous.at)).filter(|created| *created >= earliest)
     }
@@ -177,20 +182,20 @@ impl Surveys<'_> {
         // It stays watched when its last project is deleted.
         if let Some(own) = listings.get(id, Kind::Organization).filter(|_| projects.is_empty() && is_same_selection) {
             let last =
-                self.settings.reader(&own.credential).filter(|it| !self.settings.is_replaced(own.memo.reader, &[*it]));
+                self.settings.reader(&own.credential).filter(|it| !self.settings.is_replaced(own.extra.reader, &[*it]));
             readers.extend(last.into_iter().flat_map(|last| self.readers_of(id).into_iter().chain([last])));
         }
         let failures: Option<Vec<&Failure>> =
             readers.iter().map(|reader| self.all[*reader].list_failure.as_ref()).collect();
-        let standing = match failures.as_deref() {
-            Some([]) => Standing::Deselected,
-            Some([failure, ..]) => Standing::Doubtful((*failure).clone()),
-            None => Standing::Confirmed,
+        let presence = match failures.as_deref() {
+            Some([]) => Presence::Deselected,
+            Some([failure, ..]) => Presence::Doubtful((*failure).clone()),
+            None => Presence::Confirmed,
         };
-        let named = self.all.iter().flat_map(|survey| &survey.orgs).find(|org| org.id == *id);
+        let named = self.all.iter().flat_map(|discovery| &discovery.orgs).find(|org| org.id == *id);
         let scope = named.cloned().unwrap_or_else(|| listings.named(id));
         let was_blind = !listings.counts(id, Kind::Organization) && projects.iter().all(|project| project.was_blind);
-        Target { scope, is_org: true, standing, readers: readers.into_iter().collect(), born: None, was_blind }
+        Target { scope, is_org: true, presence, readers: readers.into_iter().collect(), created: None, was_blind }
     }
 
     fn was_failing(&self, reader: usize) -> bool {

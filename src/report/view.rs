@@ -6,8 +6,8 @@ use super::caveats::{self, Caveat};
 use super::{Batches, ReportError, Result, find_projects};
 use crate::model::access;
 use crate::model::{
-    self, CommitSeq, Grant, Held, Holdings, Kind, ListingKey, Named, Principal, ScopeId, Source, Time, World, role,
-    text,
+    self, CommitSeq, Grant, Holdings, Kind, ListingKey, Named, Principal, ScopeId, Source, StoredEntry, Time, World,
+    role, text,
 };
 use crate::store::{Conn, Moment, Store};
 
@@ -133,7 +133,7 @@ impl View {
     }
 
     /// Everyone who holds a role in an organization itself.
-    pub fn org_members(&self) -> Vec<(&Named, Principal, &Held)> {
+    pub fn org_members(&self) -> Vec<(&Named, Principal, &StoredEntry)> {
         let mut members = Vec::new();
         for (world, listing) in self.worlds.iter().flat_map(|world| access::ORG_MEMBERS.map(|listing| (world, listing)))
         {
@@ -148,7 +148,7 @@ impl View {
 
     /// For a question about one principal: what they hold that no row of project access shows.
     pub fn memberships(&self) -> Vec<String> {
-        let line = |(org, principal, held): (&Named, Principal, &Held)| {
+        let line = |(org, principal, held): (&Named, Principal, &StoredEntry)| {
             let verb = if held.entry.status == model::Status::Pending { "is invited to" } else { "is in" };
             let known = |name: &String| role::stays_out_of_projects(name) || role::in_every_project(name).is_some();
             let reach = if held.entry.roles.iter().all(known) { "" } else { ", whose reach into projects is unknown" };

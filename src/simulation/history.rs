@@ -9,8 +9,8 @@ use serde_json::json;
 use tokio::time::{sleep, timeout};
 
 use super::changes;
-use super::ledger::Memory;
 use super::oracle::{Config, Oracle, Told};
+use super::storage::Memory;
 use super::world::{Weather, Wire, World};
 use crate::atlas::Client;
 use crate::audit::{Auditor, Services, Setup};
@@ -82,14 +82,14 @@ impl History {
                 run.oracle.story.push(format!("{step:?}"));
                 run.step(*step).await.map_err(|failure| format!("{}\n{failure}", run.oracle.story.join("\n")))?;
             }
-            Ok(lock(&run.ledger.0).alerts.iter().map(|alert| alert.event.kind.to_string()).collect())
+            Ok(lock(&run.storage.0).alerts.iter().map(|alert| alert.event.kind.to_string()).collect())
         })
     }
 }
 
 struct Run {
     world: Arc<Mutex<World>>,
-    ledger: Memory,
+    storage: Memory,
     config: Config,
     auditor: Arc<Auditor<Memory>>,
     oracle: Oracle,
@@ -100,10 +100,10 @@ impl Run {
     fn new(seed: u64) -> Self {
         let mut rng = Rng::with_seed(!seed);
         let world = Arc::new(Mutex::new(World::new(changes::organization(&mut rng), rng.fork())));
-        let (ledger, mut config) = (Memory::default(), Config::default());
+        let (storage, mut config) = (Memory::default(), Config::default());
         (0..rng.u8(..3)).for_each(|_| edit(&mut config, &lock(&world), &mut rng));
-        let (auditor, oracle) = (auditor(&world, &ledger, &config), Oracle::new(&config));
-        Self { world, ledger, config, auditor, oracle, alerts_seen: 0 }
+        let (auditor, oracle) = (auditor(&world, &storage, &config), Oracle::new(&config));
+        Self { world, storage, config, auditor, oracle, alerts_seen: 0 }
     }
 
     async fn step(&mut self, step: Step) -> Result<(), String> {
@@ -144,7 +144,7 @@ impl Run {
     }
 
     fn check(&mut self, step: Step, began: crate::model::Time) -> Result<(), String> {
-        let (world, tables) = (lock(&self.world), lock(&self.ledger.0));
+        let (world, tables) = (lock(&self.world), lock(&self.storage.0));
         let new = &tables.alerts[std::mem::replace(&mut self.alerts_seen, tables.alerts.len())..];
         let told = new.iter().map(|it| Told { event: json!(it.event), webhooks: it.webhooks.clone() });
         self.oracle.hear(told.collect(), &world.past, began)?;
@@ -165,7 +165,7 @@ impl Run {
     }
 
     fn restart(&mut self) {
-        self.auditor = auditor(&self.world, &self.ledger, &self.config);
+        self.auditor = auditor(&self.world, &self.storage, &self.config);
         self.auditor.retry_gaps();
     }
 
@@ -217,7 +217,7 @@ fn edit(config: &mut Config, world: &World, rng: &mut Rng) {
     }
 }
 
-fn auditor(world: &Arc<Mutex<World>>, ledger: &Memory, config: &Config) -> Arc<Auditor<Memory>> {
+fn auditor(world: &Arc<Mutex<World>>, storage: &Memory, config: &Config) -> Arc<Auditor<Memory>> {
     let watch = |(index, (user, _)): (usize, &(String, Permit))| Watch {
         name: format!("credential-{index}"),
         console: String::new(),
@@ -247,7 +247,7 @@ fn auditor(world: &Arc<Mutex<World>>, ledger: &Memory, config: &Config) -> Arc<A
     };
     let clients = config.credentials.iter().map(client).collect();
     let world = world.clone();
-    let services = Services { clock: Arc::new(move || lock(&world).now()), ..Services::new(ledger.clone()) };
+    let services = Services { clock: Arc::new(move || lock(&world).now()), ..Services::new(storage.clone()) };
     Auditor::new(
         services,
         Setup { settings, clients, concurrency: (4, 3), fresh_until: Box::new(|_, ended| ended), roster: None },

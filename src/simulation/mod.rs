@@ -4,8 +4,8 @@
 
 mod changes;
 mod history;
-mod ledger;
 mod oracle;
+mod storage;
 mod world;
 
 use std::collections::BTreeMap;

@@ -8,7 +8,7 @@ use sqlx::{Connection, QueryBuilder};
 use super::chain::{self, Hash, Part};
 use super::listings::Working;
 use super::{Conn, Result, Store, json, notes, time};
-use crate::model::{Alert, Entry, Judgment, Notes, Place, PollRecord, ScopeId, Time};
+use crate::model::{Alert, Entry, ListingId, Notes, PollRecord, ScopeId, Time, Transaction};
 
 /// Many rows in one statement go about thirty times faster than one by one.
 const ROWS_PER_STATEMENT: usize = 200;
@@ -69,14 +69,14 @@ impl Store {
         Ok(Commit { conn, at, seq, last, hashed: Hashed { commit: seq, rows: Vec::new() } })
     }
 
-    /// Dates the judgment's events, and stores it.
-    pub async fn commit(&self, judgment: &mut Judgment<'_>, clock: impl FnOnce() -> Time) -> Result<()> {
+    /// Dates the transaction's events, and stores it.
+    pub async fn commit(&self, transaction: &mut Transaction<'_>, clock: impl FnOnce() -> Time) -> Result<()> {
         let mut commit = self.begin(clock).await?;
-        commit.save_listings(judgment).await?;
-        commit.raise(&mut judgment.alerts).await?;
-        commit.note(&judgment.notes).await?;
-        commit.note_sign_ins(&judgment.sign_ins).await?;
-        commit.finish(judgment.poll).await
+        commit.save_listings(transaction).await?;
+        commit.raise(&mut transaction.alerts).await?;
+        commit.note(&transaction.notes).await?;
+        commit.note_sign_ins(&transaction.sign_ins).await?;
+        commit.finish(transaction.poll).await
     }
 }
 
@@ -88,7 +88,7 @@ struct Hashed {
 
 impl Hashed {
     /// Gives the row's seal.
-    fn add(&mut self, part: Part, seq: i64, listing: Option<(&ScopeId, &Place)>, fields: &[&str]) -> i64 {
+    fn add(&mut self, part: Part, seq: i64, listing: Option<(&ScopeId, &ListingId)>, fields: &[&str]) -> i64 {
         let identity = listing.into_iter().flat_map(|(org, (scope, kind))| [org.0.as_str(), &scope.0, kind.into()]);
         let hash = chain::row(part, seq, self.commit, identity.chain(fields.iter().copied()).map(str::as_bytes));
         self.rows.push((part, seq, hash));
@@ -97,9 +97,9 @@ impl Hashed {
 }
 
 impl Commit {
-    async fn save_listings(&mut self, judgment: &Judgment<'_>) -> Result<()> {
-        let Judgment { org, listings, updates, .. } = judgment;
-        let state = |(scope, kind): &Place| listings.get(scope, *kind);
+    async fn save_listings(&mut self, transaction: &Transaction<'_>) -> Result<()> {
+        let Transaction { org, listings, updates, .. } = transaction;
+        let state = |(scope, kind): &ListingId| listings.get(scope, *kind);
         let rows = updates.keys().filter_map(|place| Some(Working::new(org, place, state(place)?)));
         Working::save(&mut self.conn.0, &rows.collect::<Result<Vec<_>>>()?).await?;
 
@@ -125,7 +125,7 @@ impl Commit {
         self.close("coverage", Part::CoverageClosed, &closed_coverage).await?;
         self.conn.insert(COVERAGE, self.seq, coverage).await?;
 
-        let mut encode = |(place, listing, entry): &(&Place, i64, &Cow<Entry>)| {
+        let mut encode = |(place, listing, entry): &(&ListingId, i64, &Cow<Entry>)| {
             self.last.entry += 1;
             let (seq, id, name, body) = (self.last.entry, entry.id.clone(), entry.name.to_lowercase(), json(entry)?);
             let seal = self.hashed.add(Part::EntryOpened, seq, Some((org, place)), &[&id, &name, &body]);

@@ -1,4 +1,4 @@
-//! Reading the change log, a page at a time.
+//! Read the change log, a page at a time.
 
 use sqlx::sqlite::SqliteRow;
 use sqlx::{QueryBuilder, Row};

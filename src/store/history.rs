@@ -8,7 +8,7 @@ use sqlx::sqlite::SqliteRow;
 
 use super::listings::key;
 use super::{Conn, Result, from_json, json, time};
-use crate::model::{CommitSeq, Held, Holdings, Kind, ListingKey, Named, PollRecord, ScopeId, Time, World};
+use crate::model::{CommitSeq, Holdings, Kind, ListingKey, Named, PollRecord, ScopeId, StoredEntry, Time, World};
 
 /// A commit.
 #[derive(Clone, Debug)]
@@ -216,7 +216,7 @@ impl Conn {
             let kind: Kind = row.try_get::<&str, _>(1)?.parse()?;
             if let Some(scope) = by_id.get_mut(row.try_get::<&str, _>(0)?).filter(|scope| scope.counts(kind)) {
                 let from = time(row.try_get::<Option<i64>, _>(3)?.unwrap_or(0));
-                scope.entries.entry(kind).or_default().push(Held {
+                scope.entries.entry(kind).or_default().push(StoredEntry {
                     row: row.try_get(2)?,
                     from,
                     entry: from_json(row.try_get(4)?)?,

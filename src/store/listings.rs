@@ -8,7 +8,9 @@ use sqlx::sqlite::SqliteRow;
 use sqlx::{Row, SqliteConnection};
 
 use super::{Conn, Result, Store, chain, from_json, json, time};
-use crate::model::{Coverage, Debt, Held, Known, ListingKey, ListingState, Place, ScopeId, Time, Version};
+use crate::model::{
+    Coverage, Known, ListingId, ListingKey, ListingState, PendingNotice, ScopeId, StoredEntry, Time, Version,
+};
 
 /// The columns of `listings` that its seal covers, in the order of `working_columns!`.
 #[derive(Serialize, sqlx::FromRow)]
@@ -33,7 +35,7 @@ macro_rules! working_columns {
 }
 
 impl Working {
-    pub fn new(org: &ScopeId, (scope, kind): &Place, state: &ListingState) -> Result<Self> {
+    pub fn new(org: &ScopeId, (scope, kind): &ListingId, state: &ListingState) -> Result<Self> {
         let [first, read, asked] =
             [state.first_read, state.last_read, state.last_asked].map(|it| it.map(|at| at.timestamp_millis()));
         let (credential, alarm) = (state.credential.clone(), state.alarm.map(|cause| cause.to_string()));
@@ -49,7 +51,7 @@ impl Working {
             asked,
             state.failures.into(),
             alarm,
-            json(&state.memo)?,
+            json(&state.extra)?,
         ))
     }
 
@@ -70,7 +72,7 @@ impl Working {
             last_asked,
             failures,
             alarm,
-            memo,
+            extra: memo,
             ..from_history
         })
     }
@@ -116,7 +118,7 @@ macro_rules! at_places {
     };
 }
 
-fn places_json<'a>(places: impl IntoIterator<Item = &'a Place>) -> Result<String> {
+fn places_json<'a>(places: impl IntoIterator<Item = &'a ListingId>) -> Result<String> {
     json(&places.into_iter().map(|(scope, kind)| (scope, <&str>::from(kind))).collect::<Vec<_>>())
 }
 
@@ -144,7 +146,7 @@ impl Store {
                 // What errs on the side of telling: compare in full, look far back, and take a first read for gains.
                 (state.credential, state.first_read, state.last_read) =
                     (working.3, Some(coverage_since), Some(coverage_since));
-                state.owe((!state.was_read).then_some(Debt::Gains));
+                state.set_pending_notice((!state.was_read).then_some(PendingNotice::Gains));
                 broken += 1;
             }
             *known.entry(org).or_default().edit(&scope, kind) = state;
@@ -168,10 +170,11 @@ impl Conn {
     pub async fn entries(
         &mut self,
         org: &ScopeId,
-        places: &[Place],
+        places: &[ListingId],
         names: Option<&[String]>,
-    ) -> Result<BTreeMap<Place, Vec<Held>>> {
-        let mut stored: BTreeMap<Place, Vec<Held>> = places.iter().map(|place| (place.clone(), Vec::new())).collect();
+    ) -> Result<BTreeMap<ListingId, Vec<StoredEntry>>> {
+        let mut stored: BTreeMap<ListingId, Vec<StoredEntry>> =
+            places.iter().map(|place| (place.clone(), Vec::new())).collect();
         let query = sqlx::query(concat!(
             at_places!(),
             ", wanted AS (SELECT value FROM json_each(?3))
@@ -183,7 +186,7 @@ impl Conn {
             query.bind(&org.0).bind(places_json(places)?).bind(names.map(json).transpose()?).fetch(&mut *self.0);
         while let Some(row) = rows.try_next().await? {
             let from = time(row.try_get::<Option<i64>, _>(2)?.unwrap_or(0));
-            let held = Held { row: row.try_get(1)?, from, entry: from_json(row.try_get(3)?)? };
+            let held = StoredEntry { row: row.try_get(1)?, from, entry: from_json(row.try_get(3)?)? };
             if let Some(listing) =
                 places.get(row.try_get::<u32, _>(0)? as usize).and_then(|place| stored.get_mut(place))
             {
@@ -197,7 +200,7 @@ impl Conn {
     pub async fn versions(
         &mut self,
         org: &ScopeId,
-        place: &Place,
+        place: &ListingId,
         name_or_id: &str,
         since: Time,
     ) -> Result<Vec<Version>> {
@@ -214,7 +217,11 @@ impl Conn {
     }
 
     /// The ids of listings that have been saved, and the open coverage row of each.
-    pub(super) async fn listing_ids(&mut self, org: &ScopeId, places: &[&Place]) -> Result<Vec<(i64, Option<i64>)>> {
+    pub(super) async fn listing_ids(
+        &mut self,
+        org: &ScopeId,
+        places: &[&ListingId],
+    ) -> Result<Vec<(i64, Option<i64>)>> {
         let query = sqlx::query_as(concat!(
             at_places!(),
             "SELECT id, (SELECT seq FROM coverage WHERE listing_id = id ORDER BY from_commit DESC LIMIT 1) FROM l ORDER BY place"

@@ -6,8 +6,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::{Context, Wanted, address, conditions};
 use crate::model::{
-    Alert, Condition, Data, Event, EventType, Holdings, Kind, Named, Place, PrincipalKind, Resolution, Roster, Rule,
-    ScopeId, Severity, text,
+    Alert, Condition, Data, Event, EventType, Holdings, Kind, ListingId, Named, PrincipalKind, Resolution, Roster,
+    Rule, ScopeId, Severity, text,
 };
 
 pub fn condition_prefix(org: &ScopeId) -> String {
@@ -19,7 +19,7 @@ struct Sighting {
     /// None for the organization itself.
     project: Option<Named>,
     /// The listings that must agree before it is believed.
-    basis: Vec<Place>,
+    basis: Vec<ListingId>,
 }
 
 /// A rule that the stored listings show to be broken for one subject.
@@ -105,9 +105,11 @@ impl<'a> Examination<'a> {
         let bears = |(scope, kind, state): &(&ScopeId, Kind, &crate::model::ListingState)| {
             shows_it(*kind) && state.coverage.counts() && (is_anywhere || named.contains(scope))
         };
-        let basis: Vec<Place> = listings.all().filter(bears).map(|(scope, kind, _)| (scope.clone(), kind)).collect();
+        let basis: Vec<ListingId> =
+            listings.all().filter(bears).map(|(scope, kind, _)| (scope.clone(), kind)).collect();
         // That the watching has ended is said first.
-        let is_narrowing = listings.all().any(|(.., state)| state.debt() == Some(&crate::model::Debt::Narrowed));
+        let is_narrowing =
+            listings.all().any(|(.., state)| state.pending_notice() == Some(&crate::model::PendingNotice::Narrowed));
         if is_narrowing || rule == Rule::Roster && self.roster.is_none() || !wanted.agree(listings, &basis, began) {
             return None;
         }

@@ -5,8 +5,8 @@ use std::collections::BTreeSet;
 use super::{Breach, Examination, Sighting, condition_prefix};
 use crate::model::sources::network_access;
 use crate::model::{
-    Data, Employment, Entry, Event, EventType, Holdings, Kind, Named, Place, PrincipalKind, Rule, Setting, Severity,
-    Status, Via, ViaKind, access, role, text,
+    Data, Employment, Entry, Event, EventType, Holdings, Kind, ListingId, Named, PrincipalKind, Rule, Setting,
+    Severity, Status, Via, ViaKind, access, role, text,
 };
 
 /// What an exception is held against.
@@ -150,7 +150,7 @@ impl Examination<'_> {
         rule: Rule,
         person: &Entry,
         project: Option<&Named>,
-        basis: Vec<Place>,
+        basis: Vec<ListingId>,
         via: Option<Via>,
         mut roles: Vec<&str>,
     ) {
@@ -190,7 +190,7 @@ impl Examination<'_> {
         paths.extend(via.filter(|via| !paths.contains(via)));
     }
 
-    fn secrets(&mut self, account: &Entry, project: Option<&Named>, basis: Vec<Place>) {
+    fn secrets(&mut self, account: &Entry, project: Option<&Named>, basis: Vec<ListingId>) {
         let (context, org, rule) = (self.context, &self.org.scope, Rule::UnusedSecretAfter);
         let Some(limit) = context.settings.policy.unused_secret_after else { return };
         for secret in account.secrets().iter().filter(|secret| secret.expires_at.is_none_or(|at| at > context.now)) {
@@ -211,7 +211,7 @@ impl Examination<'_> {
     }
 
     /// None if it is excused.
-    fn sighting(&self, rule: Rule, case: Case, basis: Vec<Place>) -> Option<Sighting> {
+    fn sighting(&self, rule: Rule, case: Case, basis: Vec<ListingId>) -> Option<Sighting> {
         (!self.is_excused(rule, case)).then(|| Sighting { project: case.project.cloned(), basis })
     }
 

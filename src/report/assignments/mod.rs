@@ -13,7 +13,8 @@ use serde::Serialize;
 use super::Result;
 use super::view::View;
 use crate::model::{
-    Held, Holdings, Kind, ListingKey, Named, Policy, Principal, PrincipalKind, Roles, Time, ViaKind, access, role, text,
+    Holdings, Kind, ListingKey, Named, Policy, Principal, PrincipalKind, Roles, StoredEntry, Time, ViaKind, access,
+    role, text,
 };
 
 #[derive(Clone, Debug, Serialize)]
@@ -152,7 +153,7 @@ impl<'a> Collector<'a> {
         org: &Holdings,
         scope: &Holdings,
         kind: Kind,
-        held: &Held,
+        held: &StoredEntry,
         item: Item,
     ) -> Option<&mut Assignment> {
         let listing = ListingKey { org: org.scope.id.clone(), scope: scope.scope.id.clone(), kind };

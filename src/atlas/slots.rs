@@ -7,49 +7,49 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, SemaphorePermit};
 use tokio::time::Instant;
 
 #[derive(Clone)]
-pub struct Lanes {
+pub struct Slots {
     free: Arc<Semaphore>,
     requests: Arc<Semaphore>,
     deadline: Instant,
 }
 
-/// The right to make one request at a time. A project keeps its lane until its result is taken, which also bounds
+/// The right to make one request at a time. A project keeps its slot until its result is taken, which also bounds
 /// how much is in memory.
-pub struct Lane {
-    lanes: Lanes,
+pub struct Slot {
+    slots: Slots,
     permit: Option<OwnedSemaphorePermit>,
 }
 
-impl Lanes {
+impl Slots {
     /// Once their `patience` is over no request starts, so that a poll always ends.
     pub fn new(concurrency: usize, patience: Duration) -> Self {
         let [free, requests] = [(); 2].map(|()| Arc::new(Semaphore::new(concurrency)));
         Self { free, requests, deadline: Instant::now() + patience }
     }
 
-    pub async fn enter(&self) -> Lane {
-        Lane { permit: self.free.clone().acquire_owned().await.ok(), lanes: self.clone() }
+    pub async fn enter(&self) -> Slot {
+        Slot { permit: self.free.clone().acquire_owned().await.ok(), slots: self.clone() }
     }
 
-    /// Lanes that need not queue behind these. Their requests count against the same limit.
+    /// Slots that need not queue behind these. Their requests count against the same limit.
     pub fn overtaking(&self, concurrency: usize) -> Self {
         Self { free: Arc::new(Semaphore::new(concurrency)), ..self.clone() }
     }
 }
 
-impl Lane {
+impl Slot {
     pub(super) async fn turn(&self) -> Option<SemaphorePermit<'_>> {
-        self.lanes.requests.acquire().await.ok()
+        self.slots.requests.acquire().await.ok()
     }
 
-    /// Waits with the lane given up, so that a throttled project holds up no other.
+    /// Waits with the slot given up, so that a throttled project holds up no other.
     pub(super) async fn rest(&mut self, wait: Duration) {
         self.permit = None;
         tokio::time::sleep(wait).await;
-        *self = self.lanes.enter().await;
+        *self = self.slots.enter().await;
     }
 
     pub(super) fn can_wait(&self, wait: Duration) -> bool {
-        Instant::now() + wait < self.lanes.deadline
+        Instant::now() + wait < self.slots.deadline
     }
 }

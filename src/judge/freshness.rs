@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use crate::model::{Coverage, Kind, Listings, Place, ScopeId, Tick, Time};
+use crate::model::{Coverage, Kind, ListingId, Listings, ScopeId, Tick, Time};
 
 /// Beyond this many listings, a claim is not worth delaying an alert for.
 const MOST_REREADS: usize = 64;
@@ -10,7 +10,7 @@ const MOST_REREADS: usize = 64;
 /// What would let the judge say more, if it were read now.
 #[derive(Default)]
 pub struct Wanted {
-    pub listings: BTreeSet<Place>,
+    pub listings: BTreeSet<ListingId>,
     /// Each feed, and since when.
     pub feeds: BTreeMap<ScopeId, Time>,
 }
@@ -38,13 +38,15 @@ impl Wanted {
     }
 
     /// Whether all of `basis` show one and the same moment since `began`: none has changed since another was read.
-    pub(super) fn agree(&mut self, listings: &Listings, basis: &[Place], began: Tick) -> bool {
+    pub(super) fn agree(&mut self, listings: &Listings, basis: &[ListingId], began: Tick) -> bool {
         let changed =
-            |(scope, kind): &Place| listings.get(scope, *kind).map(|state| state.age.changed).unwrap_or_default();
+            |(scope, kind): &ListingId| listings.get(scope, *kind).map(|state| state.age.changed).unwrap_or_default();
         let latest = basis.iter().map(changed).max().unwrap_or_default().max(began);
-        let (last, others): (Vec<&Place>, Vec<&Place>) = basis.iter().partition(|place| changed(place) == latest);
-        let is_read =
-            |(scope, kind): &&Place| listings.get(scope, *kind).is_some_and(|state| state.coverage == Coverage::Read);
+        let (last, others): (Vec<&ListingId>, Vec<&ListingId>) =
+            basis.iter().partition(|place| changed(place) == latest);
+        let is_read = |(scope, kind): &&ListingId| {
+            listings.get(scope, *kind).is_some_and(|state| state.coverage == Coverage::Read)
+        };
         last.iter().all(is_read)
             && self.are_newer(listings, others.into_iter().map(|(scope, kind)| (scope, *kind)), latest)
     }

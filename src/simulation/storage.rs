@@ -3,10 +3,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex};
 
-use crate::audit::{Clock, Ledger};
+use crate::audit::{Clock, Storage};
 use crate::judge::Stored;
 use crate::model::{
-    Alert, Condition, Held, Judgment, Known, Notes, Place, Principal, ScopeId, Time, Version, World, access,
+    Alert, Condition, Known, ListingId, Notes, Principal, ScopeId, StoredEntry, Time, Transaction, Version, World,
+    access,
 };
 use crate::store::Result;
 use crate::vitals::lock;
@@ -15,7 +16,7 @@ use crate::vitals::lock;
 pub struct Tables {
     known: Known,
     /// Each with the time of its end.
-    entries: BTreeMap<Place, Vec<(Held, Option<Time>)>>,
+    entries: BTreeMap<ListingId, Vec<(StoredEntry, Option<Time>)>>,
     rows: i64,
     notes: Notes,
     pub alerts: Vec<Alert>,
@@ -25,7 +26,7 @@ pub struct Tables {
 pub struct Memory(pub Arc<Mutex<Tables>>);
 
 impl Tables {
-    fn current(&self, place: &Place) -> impl Iterator<Item = &Held> {
+    fn current(&self, place: &ListingId) -> impl Iterator<Item = &StoredEntry> {
         self.entries.get(place).into_iter().flatten().filter(|(_, until)| until.is_none()).map(|(held, _)| held)
     }
 
@@ -49,7 +50,7 @@ impl Tables {
     }
 }
 
-impl Ledger for Memory {
+impl Storage for Memory {
     async fn known(&self) -> Result<Known> {
         let mut known = lock(&self.0).known.clone();
         for listings in known.values_mut() {
@@ -58,8 +59,8 @@ impl Ledger for Memory {
         Ok(known)
     }
 
-    async fn entries(&self, _: &ScopeId, places: &[Place], names: Option<&[String]>) -> Result<Stored> {
-        let is_wanted = |it: &&Held| {
+    async fn entries(&self, _: &ScopeId, places: &[ListingId], names: Option<&[String]>) -> Result<Stored> {
+        let is_wanted = |it: &&StoredEntry| {
             names.is_none_or(|names| names.contains(&it.entry.name.to_lowercase()) || names.contains(&it.entry.id))
         };
         Ok(places
@@ -68,7 +69,7 @@ impl Ledger for Memory {
             .collect())
     }
 
-    async fn versions(&self, _: &ScopeId, place: &Place, name: &str, since: Time) -> Result<Vec<Version>> {
+    async fn versions(&self, _: &ScopeId, place: &ListingId, name: &str, since: Time) -> Result<Vec<Version>> {
         let tables = lock(&self.0);
         let all = tables.entries.get(place).into_iter().flatten();
         let wanted = all.filter(|(held, until)| held.entry.goes_by(name) && until.is_none_or(|until| until >= since));
@@ -94,13 +95,13 @@ impl Ledger for Memory {
         Ok(Vec::new())
     }
 
-    async fn commit(&self, judgment: &mut Judgment<'_>, clock: &Clock) -> Result<()> {
+    async fn commit(&self, transaction: &mut Transaction<'_>, clock: &Clock) -> Result<()> {
         // Long enough for a read to end, or a crash to come, while a commit is under way.
         tokio::time::sleep(std::time::Duration::from_millis(5)).await;
         let (tables, now) = (&mut *lock(&self.0), clock());
-        for (place @ (scope, kind), update) in &judgment.updates {
-            let state = judgment.listings.get(scope, *kind).unwrap().clone();
-            *tables.known.entry(judgment.org.clone()).or_default().edit(scope, *kind) = state;
+        for (place @ (scope, kind), update) in &transaction.updates {
+            let state = transaction.listings.get(scope, *kind).unwrap().clone();
+            *tables.known.entry(transaction.org.clone()).or_default().edit(scope, *kind) = state;
             let rows = tables.entries.entry(place.clone()).or_default();
             for row in &update.closed {
                 let (_, until) = rows.iter_mut().find(|(held, _)| held.row == *row).unwrap();
@@ -112,12 +113,12 @@ impl Ledger for Memory {
                     "an id is listed once"
                 );
                 tables.rows += 1;
-                rows.push((Held { row: tables.rows, from: now, entry: entry.clone().into_owned() }, None));
+                rows.push((StoredEntry { row: tables.rows, from: now, entry: entry.clone().into_owned() }, None));
             }
         }
-        judgment.alerts.iter_mut().for_each(|alert| alert.event.timestamp = now);
-        tables.alerts.extend(judgment.alerts.iter().cloned());
-        tables.notes.extend(judgment.notes.clone());
+        transaction.alerts.iter_mut().for_each(|alert| alert.event.timestamp = now);
+        tables.alerts.extend(transaction.alerts.iter().cloned());
+        tables.notes.extend(transaction.notes.clone());
         Ok(())
     }
 }

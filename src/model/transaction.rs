@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::{Coverage, Entry, Event, Kind, ListingState, Listings, Place, ScopeId, Time};
+use super::{Coverage, Entry, Event, Kind, ListingId, ListingState, Listings, ScopeId, Time};
 
 /// Small facts by key. One with an empty value is a mark: something that may be said only once has been.
 pub type Notes = BTreeMap<String, String>;
@@ -67,18 +67,18 @@ pub struct Alert {
 
 /// One transaction.
 #[derive(Debug, Default)]
-pub struct Judgment<'a> {
+pub struct Transaction<'a> {
     pub org: ScopeId,
     /// The organization's listings afterwards.
     pub listings: Listings,
-    pub updates: BTreeMap<Place, Update<'a>>,
+    pub updates: BTreeMap<ListingId, Update<'a>>,
     pub alerts: Vec<Alert>,
     pub notes: Notes,
     pub sign_ins: Vec<(String, Time)>,
     pub poll: Option<PollRecord>,
 }
 
-impl Judgment<'_> {
+impl Transaction<'_> {
     /// A listing's working state, which will be saved.
     pub fn edit(&mut self, scope: &ScopeId, kind: Kind) -> &mut ListingState {
         self.updates.entry((scope.clone(), kind)).or_default();

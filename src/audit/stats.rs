@@ -4,14 +4,14 @@ use std::collections::BTreeMap;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use crate::judge::{Draft, Wave};
+use crate::judge::{Batch, Diff};
 use crate::model::{Alert, Kind, Outcome, text};
 use crate::vitals::lock;
 
 const MOST_HEADLINES: usize = 20;
 
 #[derive(Debug, Default)]
-pub struct Tally {
+pub struct Stats {
     pub projects: AtomicUsize,
     pub scopes_done: AtomicUsize,
     pub read: AtomicUsize,
@@ -23,18 +23,18 @@ pub struct Tally {
     failures: Mutex<BTreeMap<String, BTreeMap<String, Vec<Kind>>>>,
 }
 
-impl Tally {
+impl Stats {
     pub(super) fn fail(&self, place: &str, kind: Kind, reason: &str) {
         self.failed.fetch_add(1, Relaxed);
         lock(&self.failures).entry(reason.to_owned()).or_default().entry(place.to_owned()).or_default().push(kind);
     }
 
-    pub(super) fn count(&self, wave: &Wave, draft: &Draft) {
+    pub(super) fn count(&self, batch: &Batch, diff: &Diff) {
         let asked =
-            wave.readings().filter(|(_, it)| it.kind.source().is_some() && !matches!(it.outcome, Outcome::Ended(_)));
+            batch.readings().filter(|(_, it)| it.kind.source().is_some() && !matches!(it.outcome, Outcome::Ended(_)));
         self.read.fetch_add(asked.filter(|(_, reading)| reading.failure().is_none()).count(), Relaxed);
-        for ((scope, kind), reason) in &draft.failures {
-            self.fail(&draft.judgment.listings.named(scope).name, *kind, reason);
+        for ((scope, kind), reason) in &diff.failures {
+            self.fail(&diff.transaction.listings.named(scope).name, *kind, reason);
         }
     }
 

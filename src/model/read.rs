@@ -30,7 +30,7 @@ pub struct Listing {
 
 /// What an organization's listing shows of its projects.
 #[derive(Clone, Debug)]
-pub struct Shares {
+pub struct Memberships {
     pub kind: Kind,
     /// `Listing::assignments`.
     pub fingerprints: BTreeMap<[u8; 12], u64>,
@@ -79,7 +79,7 @@ pub enum Outcome {
 
 /// What became of one listing.
 #[derive(Clone, Debug)]
-pub struct Reading {
+pub struct Read {
     pub kind: Kind,
     /// The credentials that could ask, by their place in the config. The one that the outcome is from comes first.
     pub readers: Vec<usize>,
@@ -89,7 +89,7 @@ pub struct Reading {
     pub outcome: Outcome,
 }
 
-impl Reading {
+impl Read {
     pub fn new(kind: Kind, readers: Vec<usize>, span: Span, outcome: Outcome) -> Self {
         Self { kind, readers, span, seen: span.to, outcome }
     }

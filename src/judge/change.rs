@@ -2,12 +2,12 @@
 
 use chrono::TimeDelta;
 
-use super::compare::{Change, same_address};
+use super::compare::{Difference, same_address};
 use crate::model::{Entry, EventType, Kind, Principal, ScopeId, Status, Time};
 
 /// An event as far as one listing can tell it. `members` adds what takes the other listings.
 #[derive(Clone, Debug)]
-pub struct Finding {
+pub struct Change {
     pub kind: EventType,
     pub listing: Kind,
     pub scope: ScopeId,
@@ -19,7 +19,7 @@ pub struct Finding {
     pub once: Option<String>,
 }
 
-impl Finding {
+impl Change {
     pub fn new(
         kind: EventType,
         listing: Kind,
@@ -48,14 +48,14 @@ impl Finding {
     }
 }
 
-pub fn findings(listing: Kind, scope: &ScopeId, change: &Change, now: Time) -> Vec<Finding> {
+pub fn findings(listing: Kind, scope: &ScopeId, change: &Difference, now: Time) -> Vec<Change> {
     let (before, after) = (change.before.as_ref(), change.after.as_ref());
     let mut found = Vec::new();
     if let (Some(old), Some(new)) = (before, after)
         && is_another_membership(old, new)
     {
-        found.extend(findings(listing, scope, &Change { before: Some(old.clone()), after: None }, now));
-        found.extend(findings(listing, scope, &Change { before: None, after: Some(new.clone()) }, now));
+        found.extend(findings(listing, scope, &Difference { before: Some(old.clone()), after: None }, now));
+        found.extend(findings(listing, scope, &Difference { before: None, after: Some(new.clone()) }, now));
         return found;
     }
 
@@ -75,7 +75,7 @@ pub fn findings(listing: Kind, scope: &ScopeId, change: &Change, now: Time) -> V
             kinds.push(EventType::CredentialChanged);
         }
     }
-    found.extend(kinds.into_iter().filter_map(|kind| Finding::new(kind, listing, scope, before, after)));
+    found.extend(kinds.into_iter().filter_map(|kind| Change::new(kind, listing, scope, before, after)));
 
     // An invitation that ends takes its teams with it, and one event says so.
     if after.map_or(before.is_some_and(|old| !old.status.is_invitation()), |new| new.status.is_live()) {
@@ -83,8 +83,8 @@ pub fn findings(listing: Kind, scope: &ScopeId, change: &Change, now: Time) -> V
         let (was, is) = (teams(before), teams(after));
         let left = was.difference(&is).map(|team| (EventType::TeamMemberRemoved, team));
         for (kind, team) in left.chain(is.difference(&was).map(|team| (EventType::TeamMemberAdded, team))) {
-            let finding = Finding::new(kind, listing, scope, before, after);
-            found.extend(finding.map(|finding| Finding { team: Some(team.clone()), ..finding }));
+            let finding = Change::new(kind, listing, scope, before, after);
+            found.extend(finding.map(|finding| Change { team: Some(team.clone()), ..finding }));
         }
     }
     found
@@ -122,9 +122,9 @@ pub fn nearest_window(expiry: Time, windows: &[TimeDelta], now: Time) -> Option<
 }
 
 /// The warning for a pending invitation that is inside a window.
-pub fn expiring(listing: Kind, scope: &ScopeId, entry: &Entry, windows: &[TimeDelta], now: Time) -> Option<Finding> {
+pub fn expiring(listing: Kind, scope: &ScopeId, entry: &Entry, windows: &[TimeDelta], now: Time) -> Option<Change> {
     let window = nearest_window(entry.expires_at().filter(|_| entry.status == Status::Pending)?, windows, now)?;
-    let mut finding = Finding::new(EventType::InvitationExpiring, listing, scope, Some(entry), Some(entry))?;
+    let mut finding = Change::new(EventType::InvitationExpiring, listing, scope, Some(entry), Some(entry))?;
     finding.once = finding.invitation_key(&format!("expiring-{}", window.num_seconds()));
     Some(finding)
 }
@@ -133,7 +133,7 @@ pub fn expiring(listing: Kind, scope: &ScopeId, entry: &Entry, windows: &[TimeDe
 mod tests {
     use super::*;
     use crate::judge::compare::{compare, settle};
-    use crate::model::{Held, Invitation};
+    use crate::model::{Invitation, StoredEntry};
 
     fn day(n: i64) -> Time {
         Time::UNIX_EPOCH + TimeDelta::days(n)
@@ -197,7 +197,8 @@ mod tests {
             ("LOCKED", "LOCKED", ""),
             ("LOCKED", "absent", "member.removed"),
         ] {
-            let held: Vec<_> = entry(before).map(|entry| Held { row: 1, from: day(0), entry }).into_iter().collect();
+            let held: Vec<_> =
+                entry(before).map(|entry| StoredEntry { row: 1, from: day(0), entry }).into_iter().collect();
             let mut read = crate::model::Listing { entries: entry(after).into_iter().collect(), ..Default::default() };
             settle(&mut read, now);
             let changes = compare(Kind::ProjectUsers, &held, &Vec::from_iter(&read.entries)).changes;

@@ -4,10 +4,10 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use chrono::TimeDelta;
 
-use super::{Standing, Target};
+use super::{Presence, Target};
 use crate::model::{
-    Backlog, Coverage, Debt, Kind, ListingState, Listings, Outcome, Place, Reading, ScopeId, Settings, Span, Time,
-    access,
+    Backlog, Coverage, Kind, ListingId, ListingState, Listings, Outcome, PendingNotice, Read, ScopeId, Settings, Span,
+    Time, access,
 };
 
 const RETRY_GAPS_AFTER: TimeDelta = TimeDelta::hours(1);
@@ -20,7 +20,7 @@ const SCARCE_IN_ALL: usize = 4;
 
 /// One listing to read.
 #[derive(Clone, Debug)]
-pub struct Ask {
+pub struct ListingRequest {
     pub kind: Kind,
     /// To be tried in turn, until one succeeds.
     pub readers: Vec<usize>,
@@ -45,11 +45,11 @@ impl FeedRange {
 
 /// The work for one scope.
 #[derive(Clone, Debug, Default)]
-pub struct Errand {
+pub struct Request {
     pub target: Target,
-    /// What the survey and the config have already settled.
-    pub settled: Vec<Reading>,
-    pub asks: Vec<Ask>,
+    /// What the discovery and the config have already settled.
+    pub settled: Vec<Read>,
+    pub asks: Vec<ListingRequest>,
 }
 
 /// Plans within one organization.
@@ -59,89 +59,95 @@ pub struct Planner<'a> {
     pub listings: &'a Listings,
     /// By Atlas's clock.
     pub now: Time,
-    /// Ask again for what was denied, without waiting for the usual hour.
+    /// ListingRequest again for what was denied, without waiting for the usual hour.
     pub retries_gaps: bool,
 }
 
 impl Planner<'_> {
     /// Everything of a target but its feed, which is better read once the listings are recorded. `fresh` has the
     /// organization's own readings, as far as they have come.
-    pub fn errand(&self, target: &Target, survey: Span, fresh: &BTreeMap<Kind, Reading>) -> Errand {
-        let settle = |kind, readers, outcome| Reading::new(kind, readers, survey, outcome);
-        let own = match &target.standing {
-            Standing::Confirmed => Some(Outcome::listed(vec![access::scope_entry(&target.scope)])),
-            Standing::Assumed => None,
-            Standing::Doubtful(failure) => Some(Outcome::Failed(failure.clone())),
-            Standing::Gone => Some(Outcome::Ended(Coverage::Gone)),
-            Standing::Deselected => Some(Outcome::Ended(Coverage::Unwatched)),
+    pub fn request(&self, target: &Target, discovery: Span, fresh: &BTreeMap<Kind, Read>) -> Request {
+        let settle = |kind, readers, outcome| Read::new(kind, readers, discovery, outcome);
+        let own = match &target.presence {
+            Presence::Confirmed => Some(Outcome::listed(vec![access::scope_entry(&target.scope)])),
+            Presence::Assumed => None,
+            Presence::Doubtful(failure) => Some(Outcome::Failed(failure.clone())),
+            Presence::Gone => Some(Outcome::Ended(Coverage::Gone)),
+            Presence::Deselected => Some(Outcome::Ended(Coverage::Unwatched)),
         };
         let settled = Vec::from_iter(own.map(|own| settle(Kind::own(target.is_org), target.readers.clone(), own)));
-        let mut errand = Errand { target: target.clone(), settled, asks: Vec::new() };
+        let mut request = Request { target: target.clone(), settled, asks: Vec::new() };
 
         for kind in Kind::at_level(target.is_org).into_iter().filter(|_| target.is_watched()) {
             let readers = self.readers(target, kind);
             let is_needed = kind.spec().stands_in_for.is_none_or(|other| self.is_denied(other, kind, fresh));
             if is_needed && !readers.is_empty() {
-                errand.asks.extend(self.ask(target, kind).filter(|ask| !kind.is_feed() || self.is_urgent(target, ask)));
+                request
+                    .asks
+                    .extend(self.ask(target, kind).filter(|ask| !kind.is_feed() || self.is_urgent(target, ask)));
             } else if self.listings.get(&target.scope.id, kind).is_some_and(|state| state.coverage.is_watched()) {
-                errand.settled.push(settle(kind, readers, Outcome::Ended(Coverage::Unwatched)));
+                request.settled.push(settle(kind, readers, Outcome::Ended(Coverage::Unwatched)));
             }
         }
-        errand
+        request
     }
 
-    /// A target's feed, unless `errand` already had it.
-    pub fn feed_errand(&self, target: &Target) -> Option<Errand> {
+    /// A target's feed, unless `request` already had it.
+    pub fn feed_request(&self, target: &Target) -> Option<Request> {
         let ask = self
             .ask(target, Kind::feed(target.is_org))
             .filter(|ask| target.is_watched() && !self.is_urgent(target, ask))?;
-        Some(Errand { target: Target { born: None, ..target.clone() }, settled: Vec::new(), asks: vec![ask] })
+        Some(Request { target: Target { created: None, ..target.clone() }, settled: Vec::new(), asks: vec![ask] })
     }
 
     /// Whether the fate of a feed belongs in the same event as that of the target's listings.
-    fn is_urgent(&self, target: &Target, ask: &Ask) -> bool {
+    fn is_urgent(&self, target: &Target, ask: &ListingRequest) -> bool {
         let state = self.listings.get(&target.scope.id, ask.kind).filter(|state| state.coverage.counts());
-        target.born.is_some() || state.is_some_and(|state| self.settings.is_replaced(state.memo.reader, &ask.readers))
+        target.created.is_some()
+            || state.is_some_and(|state| self.settings.is_replaced(state.extra.reader, &ask.readers))
     }
 
     /// Reads these listings again, each by the credential that read it last.
-    pub fn rereads<'a>(&self, places: impl IntoIterator<Item = &'a Place>) -> Vec<Errand> {
+    pub fn rereads<'a>(&self, places: impl IntoIterator<Item = &'a ListingId>) -> Vec<Request> {
         let mut wanted: BTreeMap<&ScopeId, BTreeSet<Kind>> = BTreeMap::new();
         for (scope, kind) in places {
             wanted.entry(scope).or_default().insert(kind.spec().leans_on.unwrap_or(*kind));
         }
-        let errand = |(scope, kinds): (&ScopeId, BTreeSet<Kind>)| {
+        let request = |(scope, kinds): (&ScopeId, BTreeSet<Kind>)| {
             let is_org = scope == self.org;
             let is_wanted = |kind: &Kind| !kind.is_feed() && kinds.contains(&kind.spec().leans_on.unwrap_or(*kind));
             let asks = Kind::at_level(is_org).into_iter().filter(is_wanted).filter_map(|kind| self.reread(scope, kind));
             let target = Target { scope: self.listings.named(scope), is_org, ..Target::default() };
-            Some(Errand { target, settled: Vec::new(), asks: asks.collect() }).filter(|errand| !errand.asks.is_empty())
+            Some(Request { target, settled: Vec::new(), asks: asks.collect() })
+                .filter(|request| !request.asks.is_empty())
         };
-        wanted.into_iter().filter_map(errand).collect()
+        wanted.into_iter().filter_map(request).collect()
     }
 
     /// None for what only a full poll may ask: a first read, or one that failed for a reason that lasts.
-    pub fn reread(&self, scope: &ScopeId, kind: Kind) -> Option<Ask> {
-        let state =
-            self.listings.get(scope, kind).filter(|state| state.is_known() && state.debt() != Some(&Debt::Widened))?;
+    pub fn reread(&self, scope: &ScopeId, kind: Kind) -> Option<ListingRequest> {
+        let state = self
+            .listings
+            .get(scope, kind)
+            .filter(|state| state.is_known() && state.pending_notice() != Some(&PendingNotice::Widened))?;
         let is_hopeless =
             matches!(state.coverage, Coverage::Failed { cause, .. } if cause != crate::model::Cause::Unavailable);
         let reader = self.settings.reader(&state.credential).filter(|it| self.reads(*it, kind))?;
-        let ask = Ask { kind, readers: vec![reader], is_widening: false, range: FeedRange::default() };
+        let ask = ListingRequest { kind, readers: vec![reader], is_widening: false, range: FeedRange::default() };
         Some(ask).filter(|_| !is_hopeless && self.asked_lately(state) < SCARCE_IN_ALL)
     }
 
-    fn ask(&self, target: &Target, kind: Kind) -> Option<Ask> {
+    fn ask(&self, target: &Target, kind: Kind) -> Option<ListingRequest> {
         let (readers, state) = (self.readers(target, kind), self.listings.get(&target.scope.id, kind));
-        let cursor = state.and_then(|state| state.last_read).or(target.born).unwrap_or(self.now);
-        let backlog = state.and_then(|state| state.memo.backlog.as_deref().copied());
+        let cursor = state.and_then(|state| state.last_read).or(target.created).unwrap_or(self.now);
+        let backlog = state.and_then(|state| state.extra.backlog.as_deref().copied());
         let range =
             FeedRange { backlog, since: backlog.map_or(FeedRange::from_cursor(cursor, self.now).since, |it| it.since) };
         let is_due = !readers.is_empty() && state.is_none_or(|state| self.is_due(state, kind, &readers));
-        is_due.then_some(Ask {
+        is_due.then_some(ListingRequest {
             kind,
             readers,
-            is_widening: state.and_then(ListingState::debt) == Some(&Debt::Widened),
+            is_widening: state.and_then(ListingState::pending_notice) == Some(&PendingNotice::Widened),
             range,
         })
     }
@@ -150,7 +156,7 @@ impl Planner<'_> {
         let is_settled_gap = matches!(state.coverage, Coverage::Gap { .. })
             && !self.retries_gaps
             && state.last_asked.is_some_and(|at| (self.now - at).abs() < RETRY_GAPS_AFTER)
-            && state.memo.reader == Some(self.settings.fingerprint(readers))
+            && state.extra.reader == Some(self.settings.fingerprint(readers))
             && !self.settings.requires(readers, kind);
         !is_settled_gap && self.asked_lately(state) < SCARCE_IN_POLLS
     }
@@ -172,7 +178,7 @@ impl Planner<'_> {
     }
 
     /// Whether the organization's listing of a kind is out of reach, so that `stand_in` has to be read.
-    fn is_denied(&self, kind: Kind, stand_in: Kind, fresh: &BTreeMap<Kind, Reading>) -> bool {
+    fn is_denied(&self, kind: Kind, stand_in: Kind, fresh: &BTreeMap<Kind, Read>) -> bool {
         match (fresh.get(&kind).map(|it| &it.outcome), self.listings.get(self.org, kind).map(|it| &it.coverage)) {
             (Some(Outcome::Failed(failure)), _) if failure.is_forbidden() => true,
             (Some(Outcome::Listed { .. }), _) | (_, Some(Coverage::Read)) => false,

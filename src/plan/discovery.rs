@@ -5,13 +5,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 
 use crate::model::{
-    Cause, Failure, Kind, Known, Listings, Named, Notes, Place, Project, ScopeId, Selector, Settings, Source, Span,
+    Cause, Failure, Kind, Known, ListingId, Listings, Named, Notes, Project, ScopeId, Selector, Settings, Source, Span,
     Time, Watch,
 };
 
 /// One credential's.
 #[derive(Clone, Default)]
-pub struct Survey {
+pub struct Discovery {
     pub orgs: Vec<Named>,
     pub found: BTreeMap<ScopeId, Project>,
     /// The projects that were asked for by id, in vain.
@@ -23,7 +23,7 @@ pub struct Survey {
     pub works: bool,
 }
 
-impl Survey {
+impl Discovery {
     /// The failure that every other request would meet too.
     pub fn dead_end(&self) -> Option<&Failure> {
         self.list_failure.iter().chain(self.unfound.values()).find(|failure| failure.is_general && !self.works)
@@ -48,9 +48,9 @@ impl Survey {
     }
 }
 
-/// What is kept of an organization's last survey. It tells a project that is new in Atlas from one that is new to us.
+/// What is kept of an organization's last discovery. It tells a project that is new in Atlas from one that is new to us.
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub struct Discovery {
+pub struct LastDiscovery {
     #[serde(with = "chrono::serde::ts_milliseconds")]
     pub at: Time,
     /// The unwatched projects that it saw, and those that the config named.
@@ -59,32 +59,32 @@ pub struct Discovery {
     pub selection: String,
 }
 
-impl Discovery {
+impl LastDiscovery {
     pub fn key(org: &ScopeId) -> String {
         format!("discovery:{org}")
     }
 }
 
-/// Every credential's survey, in the order of the config, with what was known before.
-pub struct Surveys<'a> {
+/// Every credential's discovery, in the order of the config, with what was known before.
+pub struct Discoveries<'a> {
     pub settings: &'a Settings,
     pub known: &'a Known,
     pub notes: &'a Notes,
-    pub all: &'a [Survey],
+    pub all: &'a [Discovery],
     pub span: Span,
 }
 
-impl Surveys<'_> {
-    pub(super) fn previous(&self, org: &ScopeId) -> Option<Discovery> {
-        serde_json::from_str(self.notes.get(&Discovery::key(org))?).ok()
+impl Discoveries<'_> {
+    pub(super) fn previous(&self, org: &ScopeId) -> Option<LastDiscovery> {
+        serde_json::from_str(self.notes.get(&LastDiscovery::key(org))?).ok()
     }
 
     /// The credentials that see into an organization, or that did.
     pub(super) fn readers_of(&self, org: &ScopeId) -> Vec<usize> {
-        let belongs = |(reader, survey): &(usize, &Survey)| {
+        let belongs = |(reader, discovery): &(usize, &Discovery)| {
             let name = &self.settings.watches[*reader].name;
-            survey.orgs.iter().any(|it| it.id == *org)
-                || survey.found.values().any(|project| project.org == *org)
+            discovery.orgs.iter().any(|it| it.id == *org)
+                || discovery.found.values().any(|project| project.org == *org)
                 || self.known.get(org).is_some_and(|it| it.all().any(|(.., state)| state.credential == *name))
         };
         self.all.iter().enumerate().filter(belongs).map(|(reader, _)| reader).collect()
@@ -97,7 +97,7 @@ impl Surveys<'_> {
         reader: usize,
         project: &Named,
         listings: &Listings,
-        previous: Option<&Discovery>,
+        previous: Option<&LastDiscovery>,
     ) -> bool {
         let watch = &self.settings.watches[reader];
         let is_old = |pattern: &str| {
@@ -116,7 +116,7 @@ impl Surveys<'_> {
             for project in listings.projects() {
                 let keeps = |reader: &&usize| self.keeps(**reader, &project, listings, previous.as_ref());
                 let keepers = readers.iter().filter(keeps).map(|reader| (*reader, &self.all[*reader]));
-                if keepers.clone().all(|(_, survey)| !survey.found.contains_key(&project.id)) {
+                if keepers.clone().all(|(_, discovery)| !discovery.found.contains_key(&project.id)) {
                     let able = keepers.filter(|(_, it)| !it.is_incomplete() && !it.unfound.contains_key(&project.id));
                     lookups.extend(able.map(|(reader, _)| (reader, project.id.clone())));
                 }
@@ -129,10 +129,10 @@ impl Surveys<'_> {
     /// such a project, since when the feed has to be searched.
     pub fn doubts(&self) -> BTreeMap<(usize, ScopeId), Time> {
         let mut doubts: BTreeMap<(usize, ScopeId), Time> = BTreeMap::new();
-        for (reader, survey) in
+        for (reader, discovery) in
             self.all.iter().enumerate().filter(|(it, _)| self.settings.watches[*it].reads(Source::Activity))
         {
-            for (id, _) in survey.unfound.iter().filter(|(_, failure)| failure.cause == Cause::Denied) {
+            for (id, _) in discovery.unfound.iter().filter(|(_, failure)| failure.cause == Cause::Denied) {
                 let states = self.known.iter().filter_map(|(org, it)| Some((org, it.get(id, Kind::Project)?)));
                 for (org, last_seen) in
                     states.filter(|(_, it)| it.is_known()).filter_map(|(org, it)| Some((org, it.last_read?)))
@@ -148,21 +148,21 @@ impl Surveys<'_> {
     }
 
     /// How discovery went for each credential, and for each project id that has never resolved.
-    pub fn outcomes(&self, plans: &[super::Plan]) -> BTreeMap<Place, (usize, Option<Failure>)> {
+    pub fn outcomes(&self, plans: &[super::Plan]) -> BTreeMap<ListingId, (usize, Option<Failure>)> {
         let mut outcomes = BTreeMap::new();
         let targets = || plans.iter().flat_map(|plan| &plan.projects);
-        for (reader, (watch, survey)) in self.settings.watches.iter().zip(self.all).enumerate() {
+        for (reader, (watch, discovery)) in self.settings.watches.iter().zip(self.all).enumerate() {
             let has_ended = |id: &ScopeId| {
                 self.known.iter().any(|(org, it)| !org.0.is_empty() && it.get(id, Kind::Project).is_some())
             };
             let is_accounted_for =
-                |id: &ScopeId| targets().any(|it| it.scope.id == *id) || survey.shows_gone(id) && has_ended(id);
-            let unresolved: Vec<_> = survey.unfound.iter().filter(|(id, _)| !is_accounted_for(id)).collect();
+                |id: &ScopeId| targets().any(|it| it.scope.id == *id) || discovery.shows_gone(id) && has_ended(id);
+            let unresolved: Vec<_> = discovery.unfound.iter().filter(|(id, _)| !is_accounted_for(id)).collect();
             let is_idle = unresolved.is_empty() && targets().all(|target| !target.readers.contains(&reader));
             for (id, failure) in unresolved {
                 outcomes.insert((id.clone(), Kind::Project), (reader, Some(failure.clone())));
             }
-            let failure = survey.list_failure.clone().or_else(|| is_idle.then(|| survey.nothing_to_watch()));
+            let failure = discovery.list_failure.clone().or_else(|| is_idle.then(|| discovery.nothing_to_watch()));
             outcomes.insert((ScopeId(watch.name.clone()), Kind::Discovery), (reader, failure));
         }
         outcomes

@@ -2,26 +2,26 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
-use crate::model::{Failure, Feed, Kind, Listing, Listings, Outcome, Reading, ScopeId, Shares, Span, Status, Time};
-use crate::plan::{Ask, Target};
+use crate::model::{Failure, Feed, Kind, Listing, Listings, Memberships, Outcome, Read, ScopeId, Span, Status, Time};
+use crate::plan::{ListingRequest, Target};
 
 /// Everything that was read of one scope.
 #[derive(Default)]
-pub struct Bundle {
+pub struct ScopeResult {
     pub target: Target,
-    pub readings: BTreeMap<Kind, Reading>,
+    pub readings: BTreeMap<Kind, Read>,
     /// For the fast lane: each project's share of an organization's listing.
-    pub shares: Vec<Shares>,
+    pub memberships: Vec<Memberships>,
 }
 
-impl Bundle {
-    pub fn add(&mut self, mut reading: Reading) {
+impl ScopeResult {
+    pub fn add(&mut self, mut reading: Read) {
         match self.readings.get(&reading.kind) {
             // A second look never spoils the first.
             Some(earlier) if reading.failure().is_some() || earlier.span.from > reading.span.from => return,
             Some(earlier) if earlier.digest().is_some() && earlier.digest() == reading.digest() => {
                 let (span, seen) = (reading.span, earlier.seen);
-                reading = Reading { span, seen, ..earlier.clone() };
+                reading = Read { span, seen, ..earlier.clone() };
             }
             _ => {}
         }
@@ -32,7 +32,7 @@ impl Bundle {
     /// same listing as an earlier version would have read it.
     pub fn add_listing(
         &mut self,
-        ask: Ask,
+        ask: ListingRequest,
         span: Span,
         listing: Listing,
         narrow: Option<Listing>,
@@ -40,7 +40,8 @@ impl Bundle {
     ) {
         let Listing { mut entries, digest, assignments, projects, pages, .. } = listing;
         let state = listings.get(&self.target.scope.id, ask.kind);
-        let is_whole = !state.is_some_and(|it| it.is_known() && it.digest == Some(digest) && it.debt().is_none());
+        let is_whole =
+            !state.is_some_and(|it| it.is_known() && it.digest == Some(digest) && it.pending_notice().is_none());
         let mut newly_visible = BTreeSet::new();
         if let Some(narrow) = narrow {
             newly_visible.extend(
@@ -59,10 +60,10 @@ impl Bundle {
             assigned.extend(
                 projects.into_iter().filter(|(_, own)| own.iter().any(|id| watched.contains(id))).map(|(id, _)| id),
             );
-            self.shares.push(Shares { kind: ask.kind, fingerprints: assignments, pages });
+            self.memberships.push(Memberships { kind: ask.kind, fingerprints: assignments, pages });
         }
 
-        self.add(Reading::new(
+        self.add(Read::new(
             ask.kind,
             ask.readers,
             span,
@@ -71,32 +72,32 @@ impl Bundle {
     }
 
     /// The listings that lean on a failed one fail with it: alone, they would mistake a direct member for a change.
-    pub fn add_failure(&mut self, ask: Ask, span: Span, failure: Failure) {
+    pub fn add_failure(&mut self, ask: ListingRequest, span: Span, failure: Failure) {
         let leaning =
             self.readings.values_mut().filter(|it| it.kind.spec().leans_on == Some(ask.kind) && it.digest().is_some());
         leaning.for_each(|reading| reading.outcome = Outcome::Failed(failure.clone()));
-        self.add(Reading::new(ask.kind, ask.readers, span, Outcome::Failed(failure)));
+        self.add(Read::new(ask.kind, ask.readers, span, Outcome::Failed(failure)));
     }
 }
 
 /// The readings that are judged and committed together.
 #[derive(Default)]
-pub struct Wave {
-    pub bundles: BTreeMap<ScopeId, Bundle>,
+pub struct Batch {
+    pub results: BTreeMap<ScopeId, ScopeResult>,
     /// Looks at a feed that do not move its cursor.
-    pub glimpses: Vec<(ScopeId, Reading)>,
+    pub glimpses: Vec<(ScopeId, Read)>,
 }
 
-impl Wave {
-    pub fn add(&mut self, bundle: Bundle) {
-        let own = self.bundles.entry(bundle.target.scope.id.clone());
-        let own = own.or_insert_with(|| Bundle { target: bundle.target.clone(), ..Bundle::default() });
-        own.target.born = own.target.born.or(bundle.target.born);
-        bundle.readings.into_values().for_each(|reading| own.add(reading));
+impl Batch {
+    pub fn add(&mut self, result: ScopeResult) {
+        let own = self.results.entry(result.target.scope.id.clone());
+        let own = own.or_insert_with(|| ScopeResult { target: result.target.clone(), ..ScopeResult::default() });
+        own.target.created = own.target.created.or(result.target.created);
+        result.readings.into_values().for_each(|reading| own.add(reading));
     }
 
-    pub fn readings(&self) -> impl Iterator<Item = (&ScopeId, &Reading)> {
-        self.bundles.iter().flat_map(|(scope, bundle)| bundle.readings.values().map(move |reading| (scope, reading)))
+    pub fn readings(&self) -> impl Iterator<Item = (&ScopeId, &Read)> {
+        self.results.iter().flat_map(|(scope, result)| result.readings.values().map(move |reading| (scope, reading)))
     }
 
     pub(super) fn feeds(&self) -> impl Iterator<Item = (&ScopeId, Span, &Feed)> {
@@ -107,7 +108,7 @@ impl Wave {
     }
 }
 
-/// What a poll or a turn has seen in passing, over all its waves.
+/// What a poll or a turn has seen in passing, over all its batches.
 #[derive(Default)]
 pub struct Gathered {
     pub sign_ins: HashMap<String, Time>,
@@ -116,11 +117,11 @@ pub struct Gathered {
 }
 
 impl Gathered {
-    /// Returns whether the bundle may hold a change, and how many entries it holds.
-    pub fn add(&mut self, bundle: &Bundle, listings: &Listings) -> (bool, usize) {
-        let (mut has_news, mut rows) = (bundle.target.born.is_some(), 0);
-        for reading in bundle.readings.values() {
-            let state = listings.get(&bundle.target.scope.id, reading.kind).filter(|state| state.is_known());
+    /// Returns whether the result may hold a change, and how many entries it holds.
+    pub fn add(&mut self, result: &ScopeResult, listings: &Listings) -> (bool, usize) {
+        let (mut has_news, mut rows) = (result.target.created.is_some(), 0);
+        for reading in result.readings.values() {
+            let state = listings.get(&result.target.scope.id, reading.kind).filter(|state| state.is_known());
             let entries = reading.whole().unwrap_or_default();
             rows += entries.len();
             has_news |= state.is_some_and(|state| match &reading.outcome {

@@ -1,26 +1,26 @@
 //! What the driver needs of a database. The deterministic simulation has one in memory.
 
 use crate::judge::Stored;
-use crate::model::{Condition, Judgment, Known, Notes, Place, Principal, ScopeId, Time, Version};
+use crate::model::{Condition, Known, ListingId, Notes, Principal, ScopeId, Time, Transaction, Version};
 use crate::store::{Result, Store};
 
 pub type Clock = std::sync::Arc<dyn Fn() -> Time + Send + Sync>;
 
-pub trait Ledger: Send + Sync + 'static {
+pub trait Storage: Send + Sync + 'static {
     fn known(&self) -> impl Future<Output = Result<Known>> + Send;
 
     /// The current entries: all, or those with one of some lower-case names or ids.
     fn entries(
         &self,
         org: &ScopeId,
-        places: &[Place],
+        places: &[ListingId],
         names: Option<&[String]>,
     ) -> impl Future<Output = Result<Stored>> + Send;
 
     fn versions(
         &self,
         org: &ScopeId,
-        place: &Place,
+        place: &ListingId,
         name: &str,
         since: Time,
     ) -> impl Future<Output = Result<Vec<Version>>> + Send;
@@ -33,19 +33,19 @@ pub trait Ledger: Send + Sync + 'static {
     fn creations(&self) -> impl Future<Output = Result<Vec<(String, Principal)>>> + Send;
 
     /// All of it or none, and durably.
-    fn commit(&self, judgment: &mut Judgment<'_>, clock: &Clock) -> impl Future<Output = Result<()>> + Send;
+    fn commit(&self, transaction: &mut Transaction<'_>, clock: &Clock) -> impl Future<Output = Result<()>> + Send;
 }
 
-impl Ledger for Store {
+impl Storage for Store {
     async fn known(&self) -> Result<Known> {
         Store::known(self).await
     }
 
-    async fn entries(&self, org: &ScopeId, places: &[Place], names: Option<&[String]>) -> Result<Stored> {
+    async fn entries(&self, org: &ScopeId, places: &[ListingId], names: Option<&[String]>) -> Result<Stored> {
         if places.is_empty() { Ok(Stored::new()) } else { self.read().await?.entries(org, places, names).await }
     }
 
-    async fn versions(&self, org: &ScopeId, place: &Place, name: &str, since: Time) -> Result<Vec<Version>> {
+    async fn versions(&self, org: &ScopeId, place: &ListingId, name: &str, since: Time) -> Result<Vec<Version>> {
         self.read().await?.versions(org, place, name, since).await
     }
 
@@ -61,7 +61,7 @@ impl Ledger for Store {
         self.read().await?.creations().await
     }
 
-    async fn commit(&self, judgment: &mut Judgment<'_>, clock: &Clock) -> Result<()> {
-        Store::commit(self, judgment, || clock()).await
+    async fn commit(&self, transaction: &mut Transaction<'_>, clock: &Clock) -> Result<()> {
+        Store::commit(self, transaction, || clock()).await
     }
 }

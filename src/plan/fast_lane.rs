@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use chrono::TimeDelta;
 
-use super::{Ask, Errand, FeedRange, Planner};
-use crate::model::{Activity, Kind, Listings, Place, ScopeId, Shares, Tick, Time};
+use super::{FeedRange, ListingRequest, Planner, Request};
+use crate::model::{Activity, Kind, ListingId, Listings, Memberships, ScopeId, Tick, Time};
 
 /// A feed entry that is later than this is left to the full poll.
 const LATENESS: TimeDelta = TimeDelta::minutes(2);
@@ -15,8 +15,8 @@ const REQUESTS_A_TURN: usize = 5;
 
 /// What needs no second look. It is kept in memory only, so an idle organization writes nothing.
 #[derive(Default)]
-pub struct Lookout {
-    shares: BTreeMap<Kind, Shares>,
+pub struct FastLanePlan {
+    memberships: BTreeMap<Kind, Memberships>,
     entries: BTreeMap<String, Time>,
     /// When each feed was last looked at with success.
     glimpsed: BTreeMap<ScopeId, Time>,
@@ -24,20 +24,20 @@ pub struct Lookout {
     probes_made: usize,
     rounds_made: usize,
     /// Listings that have changed, until a read that began after the tick is recorded.
-    suspects: BTreeMap<Place, Tick>,
+    suspects: BTreeMap<ListingId, Tick>,
     /// Whether a project may have come or gone.
-    pub wants_survey: bool,
+    pub wants_discovery: bool,
 }
 
-impl Lookout {
+impl FastLanePlan {
     /// The listings that show other listings' changes.
-    pub fn glances(planner: &Planner) -> Vec<Errand> {
+    pub fn glances(planner: &Planner) -> Vec<Request> {
         let telling = Kind::at_level(true).into_iter().filter(|kind| kind.spec().assigns.is_some());
         telling.flat_map(|kind| planner.rereads([&(planner.org.clone(), kind)])).collect()
     }
 
     /// The feeds of the organization and of its fast projects.
-    pub fn glimpses(&self, planner: &Planner) -> Vec<(ScopeId, Ask)> {
+    pub fn glimpses(&self, planner: &Planner) -> Vec<(ScopeId, ListingRequest)> {
         let watches = &planner.settings.watches;
         let mut projects = planner.listings.projects();
         projects.retain(|it| {
@@ -47,7 +47,7 @@ impl Lookout {
             let ask = planner.reread(&scope, Kind::feed(scope == *planner.org))?;
             let polled = planner.listings.get(&scope, ask.kind)?.last_read;
             let last = self.glimpsed.get(&scope).copied().max(polled)?.clamp(planner.now - LATENESS * 5, planner.now);
-            Some((scope, Ask { range: FeedRange { since: last - LATENESS, backlog: None }, ..ask }))
+            Some((scope, ListingRequest { range: FeedRange { since: last - LATENESS, backlog: None }, ..ask }))
         };
         projects.into_iter().map(|project| project.id).chain([planner.org.clone()]).filter_map(glimpse).collect()
     }
@@ -60,8 +60,9 @@ impl Lookout {
     }
 
     /// Suspects the next of `places` in rotation, if the glances and the probes of `ids` leave a request for that.
-    pub fn make_a_round(&mut self, places: &[Place], ids: &[String], at: Tick) {
-        let spent = self.shares.values().map(|shares| shares.pages).sum::<usize>() + ids.len().min(PROBES_A_TURN);
+    pub fn make_a_round(&mut self, places: &[ListingId], ids: &[String], at: Tick) {
+        let spent = self.memberships.values().map(|memberships| memberships.pages).sum::<usize>()
+            + ids.len().min(PROBES_A_TURN);
         self.rounds_made += 1;
         if let Some(place) = places.get(self.rounds_made % places.len().max(1)).filter(|_| spent < REQUESTS_A_TURN) {
             self.suspect(place.clone(), at);
@@ -69,22 +70,23 @@ impl Lookout {
     }
 
     /// From a full poll, whose other reads come after this one.
-    pub fn seed(&mut self, shares: Shares) {
-        self.shares.entry(shares.kind).or_insert(shares);
+    pub fn seed(&mut self, memberships: Memberships) {
+        self.memberships.entry(memberships.kind).or_insert(memberships);
     }
 
-    pub fn notice_shares(&mut self, shares: Shares, listings: &Listings, at: Tick) {
-        let (Some(listing), Some(old)) = (shares.kind.spec().assigns, self.shares.insert(shares.kind, shares.clone()))
+    pub fn notice_shares(&mut self, memberships: Memberships, listings: &Listings, at: Tick) {
+        let (Some(listing), Some(old)) =
+            (memberships.kind.spec().assigns, self.memberships.insert(memberships.kind, memberships.clone()))
         else {
             return;
         };
-        let (old, shares) = (old.fingerprints, shares.fingerprints);
+        let (old, memberships) = (old.fingerprints, memberships.fingerprints);
         let changed: BTreeSet<&[u8; 12]> =
-            old.keys().chain(shares.keys()).filter(|id| old.get(*id) != shares.get(*id)).collect();
+            old.keys().chain(memberships.keys()).filter(|id| old.get(*id) != memberships.get(*id)).collect();
         for id in changed {
             let project = ScopeId(hex::encode(id));
             let is_watched = listings.counts(&project, Kind::Project);
-            self.wants_survey |= if is_watched { !shares.contains_key(id) } else { !old.contains_key(id) };
+            self.wants_discovery |= if is_watched { !memberships.contains_key(id) } else { !old.contains_key(id) };
             self.suspect((project, listing), at);
         }
     }
@@ -102,7 +104,7 @@ impl Lookout {
             let is_news = self.entries.insert(entry.id.clone(), entry.at).is_none()
                 && last_read.is_none_or(|read| read < entry.at + LATENESS);
             if is_news && entry.kind == Kind::Project {
-                self.wants_survey = true;
+                self.wants_discovery = true;
             } else if is_news && entry.kind.spec().assigns.is_none() {
                 self.suspect((entry.scope.clone(), entry.kind), at);
             }
@@ -119,12 +121,12 @@ impl Lookout {
     }
 
     /// A full poll's changes are suspects too: if one was undone at once, no fingerprint would show it.
-    pub fn suspect(&mut self, place: Place, at: Tick) {
+    pub fn suspect(&mut self, place: ListingId, at: Tick) {
         self.suspects.insert(place, at);
     }
 
     /// The suspects that have not been read since, and that this turn has not asked for since.
-    pub fn errands(&mut self, planner: &Planner, asked: &mut BTreeMap<Place, Tick>) -> Vec<Errand> {
+    pub fn requests(&mut self, planner: &Planner, asked: &mut BTreeMap<ListingId, Tick>) -> Vec<Request> {
         self.suspects.retain(|(scope, kind), at| {
             let state = planner.listings.get(scope, *kind).filter(|state| state.is_known() && !kind.is_feed());
             state.is_some_and(|state| state.age.read < *at)
