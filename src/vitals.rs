@@ -1,4 +1,4 @@
-//! What a running process knows about itself, for the watchdog and the metrics.
+//! What a running process knows about itself, for the metrics.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Mutex, MutexGuard, PoisonError};
@@ -20,27 +20,16 @@ pub enum Outcome {
 #[derive(Debug, Default)]
 pub struct Vitals {
     requests: [AtomicU64; 6],
-    steps: AtomicU64,
     pub fast_lane_failures: AtomicU64,
 }
 
 impl Vitals {
     pub fn count_request(&self, outcome: Outcome) {
         self.requests[outcome as usize].fetch_add(1, Relaxed);
-        self.step();
     }
 
     pub fn requests(&self, outcome: Outcome) -> u64 {
         self.requests[outcome as usize].load(Relaxed)
-    }
-
-    /// Notes that the audit got something done.
-    pub fn step(&self) {
-        self.steps.fetch_add(1, Relaxed);
-    }
-
-    pub fn steps(&self) -> u64 {
-        self.steps.load(Relaxed)
     }
 }
 

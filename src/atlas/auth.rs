@@ -15,6 +15,8 @@ use crate::config::{Credential, Secret};
 use crate::vitals::lock;
 
 const VERSION: &str = "application/vnd.atlas.2025-03-12+json";
+/// The lists of what a credential can see, however little that is.
+const NEED_NO_ROLE: [&str; 2] = ["/v2/groups", "/v2/orgs"];
 
 /// Evidence that a token or key works.
 #[derive(Default)]
@@ -51,7 +53,7 @@ enum Signer<'a> {
 pub struct Auth {
     pub transport: Transport,
     method: Method,
-    /// The first request that ever succeeded. Repeating it shows whether the credential still works.
+    /// A request that has succeeded and needs no role anywhere. Repeating it shows whether the credential still works.
     known_good: OnceLock<Url>,
 }
 
@@ -126,7 +128,9 @@ impl Auth {
                 reply.error(&[secret.expose(), self.account().map_or("", |a| a.secret.expose())]),
             ));
         }
-        self.known_good.get_or_init(|| url.clone());
+        if NEED_NO_ROLE.iter().any(|path| url.path().ends_with(path)) {
+            self.known_good.get_or_init(|| url.clone());
+        }
         let mut worked = lock(&signer.proof().worked);
         *worked = worked.max(Some(sent));
         Ok(reply)
@@ -191,6 +195,6 @@ impl super::client::Link for Auth {
     }
 
     fn now(&self) -> crate::model::Time {
-        self.transport.now()
+        crate::model::now()
     }
 }

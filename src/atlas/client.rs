@@ -1,13 +1,16 @@
 //! A GET with retries.
 
 use std::collections::{HashMap, HashSet};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use chrono::TimeDelta;
 use futures_util::future::BoxFuture;
 use tokio::time::Instant;
 
 use super::auth::Auth;
+use super::clock::{AtlasClock, DateUse};
 use super::transport::{Reply, Transport};
 use super::{AtlasError, Result, Slot};
 use crate::config::Login;
@@ -26,7 +29,7 @@ pub trait Link: Send + Sync {
     /// A successful reply of at most `limit` bytes to a path below the API's root, or the error.
     fn get<'a>(&'a self, path: &'a str, query: &'a str, limit: usize) -> BoxFuture<'a, Result<Reply>>;
 
-    /// The time at Atlas.
+    /// Our own time.
     fn now(&self) -> Time;
 }
 
@@ -34,9 +37,11 @@ pub struct Client {
     link: Arc<dyn Link>,
     /// What is behind a real link.
     signed_in: Option<(Login, Arc<Auth>)>,
+    clock: Mutex<AtlasClock>,
+    has_warned_of_clock: AtomicBool,
     paused: Mutex<HashMap<String, Instant>>,
     sunsets: Mutex<HashSet<Kind>>,
-    /// The listings whose optional filter this deployment answers with 400.
+    /// The kinds of listing whose filter Atlas has refused since the poll began.
     pub(super) unfiltered: Mutex<HashSet<Kind>>,
 }
 
@@ -51,8 +56,8 @@ impl Client {
     }
 
     pub fn over(link: Arc<dyn Link>) -> Self {
-        let (paused, sunsets, unfiltered) = Default::default();
-        Self { link, signed_in: None, paused, sunsets, unfiltered }
+        let (clock, has_warned_of_clock, paused, sunsets, unfiltered) = Default::default();
+        Self { link, signed_in: None, clock, has_warned_of_clock, paused, sunsets, unfiltered }
     }
 
     pub fn uses(&self, login: &Login) -> bool {
@@ -61,11 +66,18 @@ impl Client {
 
     /// The time at Atlas.
     pub fn now(&self) -> Time {
-        self.link.now()
+        lock(&self.clock).now(self.link.now())
     }
 
-    /// Gives a refused credential another chance.
+    /// Gives Atlas's time at the last poll, against which a `Date` is checked.
+    pub fn follows(&self, last_poll: Option<Time>) {
+        lock(&self.clock).follows(last_poll);
+    }
+
+    /// Gives a refused credential and a refused filter another chance.
     pub async fn begin_poll(&self) {
+        lock(&self.unfiltered).clear();
+        lock(&self.paused).retain(|_, until| *until > Instant::now());
         if let Some(account) = self.signed_in.as_ref().and_then(|(_, auth)| auth.account()) {
             account.forget_refusal().await;
         }
@@ -97,8 +109,12 @@ impl Client {
                 slot.rest(rest).await;
             }
             let _turn = slot.turn().await;
-            error = match self.link.get(path, query, limit).await {
+            let sent = self.link.now();
+            let answer = self.link.get(path, query, limit).await;
+            slot.count_exchange();
+            error = match answer {
                 Ok(reply) => {
+                    self.note_date(&reply.headers, sent);
                     self.note_sunset(kind, &reply.headers);
                     return Ok(reply.body);
                 }
@@ -114,6 +130,24 @@ impl Client {
             rest = net::jitter(wait);
         }
         Err(error)
+    }
+
+    fn note_date(&self, headers: &reqwest::header::HeaderMap, sent: Time) {
+        let Some(date) = net::date(headers, "date") else { return };
+        let received = self.link.now();
+        let date_use = lock(&self.clock).observe(date, sent, received);
+        let distance = (date - received).abs();
+        if distance > TimeDelta::minutes(1) && !self.has_warned_of_clock.swap(true, Relaxed) {
+            let distance = text::span(distance);
+            match date_use {
+                DateUse::Believed => {
+                    tracing::warn!("this machine's clock is {distance} off Atlas's; expiry is judged by Atlas's");
+                }
+                DateUse::Ignored => {
+                    tracing::warn!("a reply's Date is {distance} ahead, and is ignored; check any proxy and the clock");
+                }
+            }
+        }
     }
 
     fn note_sunset(&self, kind: Kind, headers: &reqwest::header::HeaderMap) {

@@ -4,11 +4,11 @@ use std::hash::Hash;
 
 use serde::de::DeserializeOwned;
 
-use super::paging::PagedQuery;
+use super::paging::{OnRefusal, PagedQuery};
 use super::{AtlasError, Client, Slot};
 use crate::model::sources::scopes::{Assigned, Scope};
 use crate::model::sources::{activity, wire};
-use crate::model::{Failure, Feed, Kind, Listing, Named, Project, ScopeId, Time, text};
+use crate::model::{Failure, Feed, FilterUse, Kind, Listing, Named, Project, ScopeId, Time, text};
 
 type Result<T> = std::result::Result<T, Failure>;
 
@@ -18,21 +18,19 @@ fn path(kind: Kind, scope: &ScopeId) -> String {
 
 impl Client {
     /// Its entries are ordered by id.
-    pub async fn listing(&self, slot: &mut Slot, kind: Kind, scope: &ScopeId) -> Result<Listing> {
-        self.filtered_listing(slot, kind, scope, kind.spec().filter).await
-    }
-
-    pub async fn filtered_listing(
-        &self,
-        slot: &mut Slot,
-        kind: Kind,
-        scope: &ScopeId,
-        filter: &str,
-    ) -> Result<Listing> {
+    pub async fn listing(&self, slot: &mut Slot, kind: Kind, scope: &ScopeId, filter: FilterUse) -> Result<Listing> {
+        let (filter, on_refusal) = match filter {
+            FilterUse::IfAccepted => (kind.spec().filter, OnRefusal::DropFilter),
+            FilterUse::Always => (kind.spec().filter, OnRefusal::Fail),
+            FilterUse::Never => ("", OnRefusal::Fail),
+        };
         let (spec, path, mut listing) = (kind.spec(), path(kind, scope), Listing::default());
         let mut take = |body: &[u8]| (spec.parse)(body, scope, &mut listing);
         let paging = match spec.is_paged {
-            true => self.pages(slot, &PagedQuery { kind, path: &path, query: spec.query, filter }, &mut take).await,
+            true => {
+                self.pages(slot, &PagedQuery { kind, path: &path, query: spec.query, filter, on_refusal }, &mut take)
+                    .await
+            }
             false => self
                 .get(slot, kind, &path, "")
                 .await
@@ -41,7 +39,12 @@ impl Client {
         let paging = paging.map_err(|error| error.failure(kind))?;
         listing.entries.sort_by(|a, b| a.id.cmp(&b.id));
         listing.entries.dedup_by(|a, b| a.id == b.id);
-        Ok(Listing { pages: paging.pages, may_have_shifted: paging.may_have_shifted, ..listing })
+        Ok(Listing {
+            pages: paging.pages,
+            may_lack_rows: paging.may_lack_rows,
+            is_filtered: paging.is_filtered,
+            ..listing
+        })
     }
 
     /// The entries of a period, and the time of the oldest that was reached. A failure keeps the pages before it.
@@ -55,7 +58,13 @@ impl Client {
     ) -> (Feed, Option<Time>) {
         let bound = |name: &str, at: Time| format!("{name}={}&", text::time(at).replace(':', "%3A"));
         let query = bound("minDate", since) + &until.map(|until| bound("maxDate", until)).unwrap_or_default();
-        let request = PagedQuery { kind, path: &path(kind, scope), query: &query, filter: &activity::filter(kind) };
+        let request = PagedQuery {
+            kind,
+            path: &path(kind, scope),
+            query: &query,
+            filter: &activity::filter(kind),
+            on_refusal: OnRefusal::DropFilter,
+        };
         let (mut entries, mut reached) = (Vec::new(), None);
         let mut take = |body: &[u8]| {
             let (page, oldest) = activity::parse(body, kind, scope, &mut entries)?;
@@ -81,7 +90,7 @@ impl Client {
             all.extend(rows);
             Ok(wire::Page { ids, ..page })
         };
-        let request = PagedQuery { kind, path, query: "", filter: "" };
+        let request = PagedQuery { kind, path, query: "", filter: "", on_refusal: OnRefusal::Fail };
         self.pages(slot, &request, &mut take).await.map_err(|error| error.failure(kind))?;
         Ok(all)
     }

@@ -2,6 +2,7 @@
 
 mod auth;
 mod client;
+mod clock;
 mod error;
 mod listings;
 mod paging;

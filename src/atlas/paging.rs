@@ -20,14 +20,23 @@ pub struct PagedQuery<'a> {
     pub path: &'a str,
     /// Both are empty or end in `&`.
     pub query: &'a str,
-    /// Left out where the deployment refuses it.
     pub filter: &'a str,
+    pub on_refusal: OnRefusal,
+}
+
+/// What to do when Atlas answers a filtered query with 400. Some deployments do not know a filter.
+#[derive(Clone, Copy, PartialEq)]
+pub enum OnRefusal {
+    /// If it does so twice, ask without the filter.
+    DropFilter,
+    Fail,
 }
 
 #[derive(Default)]
 pub struct Paging {
     pub pages: usize,
-    pub may_have_shifted: bool,
+    pub may_lack_rows: bool,
+    pub is_filtered: bool,
 }
 
 impl Client {
@@ -38,27 +47,24 @@ impl Client {
         request: &PagedQuery<'_>,
         take: &mut (dyn FnMut(&[u8]) -> wire::Result<Page> + Send),
     ) -> Result<Paging> {
-        let PagedQuery { kind, path, query, mut filter } = *request;
-        if lock(&self.unfiltered).contains(&kind) {
-            filter = "";
-        }
-        let (mut paging, mut seen_pages, mut first_total) = (Paging::default(), HashSet::new(), None);
-        let (mut rows, mut bytes) = (0, 0);
+        let PagedQuery { kind, on_refusal, .. } = *request;
+        let may_drop_filter = on_refusal == OnRefusal::DropFilter && !request.filter.is_empty();
+        let is_filtered = !(may_drop_filter && lock(&self.unfiltered).contains(&kind));
+        let (mut paging, mut seen_pages, mut first_total) =
+            (Paging { is_filtered, ..Paging::default() }, HashSet::new(), None);
+        let (mut rows, mut bytes, mut refusals) = (0, 0, 0);
         while paging.pages < MOST_PAGES && rows < MOST_ROWS && bytes < MOST_BYTES {
             let number = paging.pages + 1;
-            let query = format!("{query}{filter}includeCount=true&itemsPerPage={PAGE_SIZE}&pageNum={number}");
-            let reply = self.get(slot, kind, path, &query);
-            let reply = match kind.is_feed() {
-                true => tokio::time::timeout(FEED_PAGE_TIMEOUT, reply).await.unwrap_or(Err(AtlasError::OutOfTime)),
-                false => reply.await,
-            };
-            if number == 1 && !filter.is_empty() && reply.as_ref().is_err_and(|error| error.status() == Some(400)) {
-                filter = "";
+            let reply = self.page(slot, request, paging.is_filtered, number).await;
+            let is_refused = reply.as_ref().is_err_and(|error| error.status() == Some(400));
+            if is_refused && number == 1 && may_drop_filter && paging.is_filtered {
+                refusals += 1;
+                paging.is_filtered = refusals < 2;
                 continue;
             }
             let body = reply?;
-            if filter != request.filter && lock(&self.unfiltered).insert(kind) {
-                tracing::info!("Atlas refuses the filter on {}, so it is read without one", kind.label());
+            if !paging.is_filtered && lock(&self.unfiltered).insert(kind) {
+                tracing::debug!("Atlas refuses the filter on {}, so it is read without one", kind.label());
             }
 
             let page = take(&body).map_err(AtlasError::Malformed)?;
@@ -66,12 +72,32 @@ impl Client {
                 return Err(AtlasError::Malformed(format!("page {number} repeats an earlier page")));
             }
             (paging.pages, rows, bytes) = (number, rows + page.ids.len(), bytes + body.len());
-            paging.may_have_shifted |= number > 1 && !page.ids.is_empty();
-            paging.may_have_shifted |= *first_total.get_or_insert(page.total) != page.total;
+            // Paging is by offset, so a removal between two pages hides another row.
+            paging.may_lack_rows |= number > 1 && !page.ids.is_empty();
+            paging.may_lack_rows |= *first_total.get_or_insert(page.total) != page.total;
             if !page.has_next && page.ids.len() < PAGE_SIZE {
+                // The count is an estimate, so falling short of it calls for a second read and is no failure.
+                paging.may_lack_rows |= page.total.is_some_and(|total| total > rows as f64);
                 return Ok(paging);
             }
         }
         Err(AtlasError::TooLarge(format!("{MOST_PAGES} pages, {MOST_ROWS} entries or {} MiB", MOST_BYTES >> 20)))
+    }
+
+    async fn page(
+        &self,
+        slot: &mut Slot,
+        request: &PagedQuery<'_>,
+        is_filtered: bool,
+        number: usize,
+    ) -> Result<Vec<u8>> {
+        let PagedQuery { kind, path, query, filter, .. } = *request;
+        let filter = if is_filtered { filter } else { "" };
+        let query = format!("{query}{filter}includeCount=true&itemsPerPage={PAGE_SIZE}&pageNum={number}");
+        let reply = self.get(slot, kind, path, &query);
+        match kind.is_feed() {
+            true => tokio::time::timeout(FEED_PAGE_TIMEOUT, reply).await.unwrap_or(Err(AtlasError::OutOfTime)),
+            false => reply.await,
+        }
     }
 }

@@ -1,6 +1,7 @@
 //! The limits on how much is read at once.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, SemaphorePermit};
@@ -11,6 +12,7 @@ pub struct Slots {
     free: Arc<Semaphore>,
     requests: Arc<Semaphore>,
     deadline: Instant,
+    exchanges: Arc<AtomicU64>,
 }
 
 /// The right to make one request at a time. A project keeps its slot until its result is taken, which also bounds
@@ -24,7 +26,12 @@ impl Slots {
     /// Once their `patience` is over no request starts, so that a poll always ends.
     pub fn new(concurrency: usize, patience: Duration) -> Self {
         let [free, requests] = [(); 2].map(|()| Arc::new(Semaphore::new(concurrency)));
-        Self { free, requests, deadline: Instant::now() + patience }
+        Self { free, requests, deadline: Instant::now() + patience, exchanges: Arc::default() }
+    }
+
+    /// Has each request that ends, however it ends, add one to `exchanges`.
+    pub fn counting(self, exchanges: Arc<AtomicU64>) -> Self {
+        Self { exchanges, ..self }
     }
 
     pub async fn enter(&self) -> Slot {
@@ -47,6 +54,10 @@ impl Slot {
         self.permit = None;
         tokio::time::sleep(wait).await;
         *self = self.slots.enter().await;
+    }
+
+    pub(super) fn count_exchange(&self) {
+        self.slots.exchanges.fetch_add(1, Relaxed);
     }
 
     pub(super) fn can_wait(&self, wait: Duration) -> bool {

@@ -1,10 +1,8 @@
-//! One HTTP exchange with Atlas, and what its headers say about Atlas itself.
+//! One HTTP exchange with Atlas.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicI64, Ordering::Relaxed};
 use std::time::Duration;
 
-use chrono::TimeDelta;
 use reqwest::header::HeaderMap;
 use reqwest::{RequestBuilder, StatusCode};
 use serde::Deserialize;
@@ -14,7 +12,6 @@ use url::Url;
 use super::error::ApiError;
 use super::{AtlasError, Result};
 use crate::config::Login;
-use crate::model::{self, Time};
 use crate::net;
 use crate::vitals::{Outcome, Vitals};
 
@@ -31,8 +28,6 @@ pub struct Transport {
     pub http: reqwest::Client,
     base: Url,
     vitals: Arc<Vitals>,
-    skew_ms: AtomicI64,
-    told_of_skew: AtomicBool,
 }
 
 impl Transport {
@@ -41,16 +36,11 @@ impl Transport {
         let http = shared
             .map_or_else(|| net::client(&login.base_url, TIMEOUT, &login.roots), Ok)
             .map_err(AtlasError::Network)?;
-        Ok(Self { http, base: login.base_url.clone(), vitals, skew_ms: 0.into(), told_of_skew: false.into() })
+        Ok(Self { http, base: login.base_url.clone(), vitals })
     }
 
     pub fn url(&self, path: &str) -> Result<Url> {
         self.base.join(path).map_err(|error| AtlasError::Network(error.to_string()))
-    }
-
-    /// The time at Atlas. Expiry is judged by it, so that a jump of our own clock raises nothing.
-    pub fn now(&self) -> Time {
-        model::now() + TimeDelta::milliseconds(self.skew_ms.load(Relaxed))
     }
 
     pub async fn send(&self, request: RequestBuilder, limit: usize) -> Result<Reply> {
@@ -68,12 +58,8 @@ impl Transport {
 
     async fn exchange(&self, request: RequestBuilder, limit: usize) -> Result<Reply> {
         let network = |error| AtlasError::Network(net::describe(error));
-        let sent = model::now();
         let mut response = request.send().await.map_err(network)?;
         let status = response.status();
-        if status.is_success() {
-            self.note_date(response.headers(), sent);
-        }
         let body = net::read_up_to(&mut response, if status.is_success() { limit } else { SMALL_BODY })
             .await
             .map_err(network)?;
@@ -81,19 +67,6 @@ impl Transport {
             return Err(AtlasError::TooLarge(format!("{} KiB", limit >> 10)));
         }
         Ok(Reply { status, headers: std::mem::take(response.headers_mut()), body })
-    }
-
-    fn note_date(&self, headers: &HeaderMap, sent: Time) {
-        let Some(date) = net::date(headers, "date") else { return };
-        let (now, slack) = (model::now(), TimeDelta::seconds(3));
-        let skew = if (sent - slack..=now + slack).contains(&date) { TimeDelta::zero() } else { date - now };
-        self.skew_ms.store(skew.num_milliseconds(), Relaxed);
-        if skew.abs() > TimeDelta::minutes(1) && !self.told_of_skew.swap(true, Relaxed) {
-            tracing::warn!(
-                "this machine's clock is {} off Atlas's; expiry is judged by Atlas's",
-                model::text::span(skew.abs())
-            );
-        }
     }
 }
 

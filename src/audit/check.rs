@@ -7,7 +7,7 @@ use futures_util::future::join_all;
 use super::poll::LONGEST_POLL;
 use crate::atlas::{Client, Slots};
 use crate::model::{
-    Coverage, Holdings, Kind, Named, PrincipalKind, ScopeId, Selector, StoredEntry, Watch, access, text,
+    Coverage, FilterUse, Holdings, Kind, Named, PrincipalKind, ScopeId, Selector, StoredEntry, Watch, access, text,
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, strum::Display, serde::Serialize)]
@@ -97,7 +97,9 @@ async fn read(
             true => {
                 client.feed(&mut slot, kind, &scope.id, client.now(), None).await.0.failure.map_or(Ok(Vec::new()), Err)
             }
-            false => client.listing(&mut slot, kind, &scope.id).await.map(|listing| listing.entries),
+            false => {
+                client.listing(&mut slot, kind, &scope.id, FilterUse::IfAccepted).await.map(|listing| listing.entries)
+            }
         };
         let (result, detail) = match entries {
             Ok(entries) => {

@@ -13,7 +13,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
 pub use check::{Checked, Finding as CheckResult, check};
-use futures_util::future::join_all;
+use futures_util::future::{BoxFuture, join_all};
 pub use stats::Stats;
 pub use storage::{Clock, Storage};
 use tokio::sync::watch::Sender;
@@ -43,6 +43,18 @@ impl<L> Services<L> {
     }
 }
 
+/// From the last headcount that was believed: the roster as it is now, or why it cannot be used.
+pub type ReadRoster =
+    Box<dyn Fn(Option<usize>) -> BoxFuture<'static, std::result::Result<Arc<Roster>, String>> + Send + Sync>;
+
+fn read_from(file: RosterFile) -> ReadRoster {
+    let file = Arc::new(file);
+    Box::new(move |last_headcount| {
+        let file = file.clone();
+        Box::pin(async move { file.believed(last_headcount).await })
+    })
+}
+
 /// How to go about it.
 pub struct Setup {
     pub settings: Settings,
@@ -52,7 +64,7 @@ pub struct Setup {
     pub concurrency: (usize, usize),
     /// From the start and the end of a poll, until when it counts as fresh.
     pub fresh_until: Box<dyn Fn(Time, Time) -> Time + Send + Sync>,
-    pub roster: Option<Arc<RosterFile>>,
+    pub roster: Option<ReadRoster>,
 }
 
 pub struct Auditor<L = Store> {
@@ -95,7 +107,7 @@ impl Auditor {
             clients,
             concurrency: ((config.concurrency - reserved).max(1), reserved),
             fresh_until: Box::new(move |started, ended| schedule.stale_after(started, ended, timezone)),
-            roster: config.roster.clone().map(|settings| Arc::new(RosterFile::new(settings))),
+            roster: config.roster.clone().map(RosterFile::watched).map(read_from),
         };
         Ok(Self::new(services, setup))
     }
@@ -139,7 +151,7 @@ impl<L: Storage> Auditor<L> {
             self.services.store.commit(&mut transaction, &self.services.clock).await?;
         }
         self.known.get().map(|known| lock(known).insert(transaction.org, transaction.listings));
-        self.services.vitals.step();
+        stats.steps.fetch_add(1, Relaxed);
         if !transaction.alerts.is_empty() {
             stats.raised(&transaction.alerts);
             self.services.queued.send_replace(());

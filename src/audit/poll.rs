@@ -33,7 +33,8 @@ const PACING: Pacing = Pacing {
 impl<L: Storage> Auditor<L> {
     /// What Atlas would not give goes into `stats`. Only a failing database is an error.
     pub async fn poll(self: &Arc<Self>, stats: &Arc<Stats>) -> Result<()> {
-        let (started, slots) = ((self.services.clock)(), Slots::new(self.setup.concurrency.0, LONGEST_POLL));
+        let (started, slots) =
+            ((self.services.clock)(), Slots::new(self.setup.concurrency.0, LONGEST_POLL).counting(stats.steps.clone()));
         join_all(self.setup.clients.iter().map(|client| client.begin_poll())).await;
         let (discovered, roster) = tokio::join!(self.discover(&slots), self.read_roster());
         let Discovered { plans, mut outcomes, dead_ends, .. } = discovered?;
@@ -105,12 +106,10 @@ impl<L: Storage> Auditor<L> {
 
     /// Its headcount, or why it can't be believed. None without `[roster]`.
     async fn read_roster(&self) -> Result<Option<std::result::Result<usize, Failure>>> {
-        let Some(file) = self.setup.roster.clone() else { return Ok(None) };
+        let Some(read_roster) = &self.setup.roster else { return Ok(None) };
         let last =
             self.services.store.notes(&[Roster::NOTE.to_owned()]).await?.into_values().find_map(|it| it.parse().ok());
-        let read = tokio::task::spawn_blocking(move || file.believed(last))
-            .await
-            .unwrap_or_else(|error| Err(error.to_string()));
+        let read = read_roster(last).await;
         *lock(&self.roster) = read.as_ref().ok().cloned();
         Ok(Some(read.map(|roster| roster.headcount).map_err(|reason| Failure::new(Cause::Roster, reason))))
     }

@@ -13,8 +13,8 @@ use super::{Auditor, Storage};
 use crate::atlas::{AtlasError, Client, Slot, Slots};
 use crate::judge::{ScopeResult, compare};
 use crate::model::{
-    Backlog, Cause, Effect, Failure, Feed, Kind, Listing, ListingId, Listings, Outcome, Read, ScopeId, Span, Time,
-    Watch,
+    Backlog, Cause, Effect, Failure, Feed, FilterUse, Kind, Listing, ListingId, Listings, Outcome, Read, ScopeId, Span,
+    Time, Watch,
 };
 use crate::plan::{Discoveries, Discovery, FeedRange, LastDiscovery, ListingRequest, Plan, Request};
 use crate::store::Result;
@@ -93,6 +93,11 @@ impl<L: Storage> Auditor<L> {
         let mut all: Vec<Discovery> =
             discoveries.into_iter().map(|discovery| discovery.unwrap_or_else(too_slow)).collect();
 
+        for (client, watch) in clients.iter().zip(&settings.watches) {
+            let known = self.known().await?;
+            let own = known.iter().filter_map(|(org, listings)| listings.get(org, Kind::Organization));
+            client.follows(own.filter(|it| it.credential == watch.name).filter_map(|it| it.last_read).max());
+        }
         // Only now is it known how far Atlas's clock is off ours.
         let ended = all
             .iter()
@@ -215,8 +220,10 @@ impl<L: Storage> Reader<L> {
             };
         }
         let (client, kind) = (or_fail!(self.client(reader)), ask.kind);
-        let mut listing = or_fail!(client.listing(slot, kind, scope).await);
-        compare::settle(&mut listing, client.now());
+        let accepts_filter = listings.get(scope, kind).is_some_and(|state| state.extra.accepts_filter);
+        let filter = if accepts_filter { FilterUse::Always } else { FilterUse::IfAccepted };
+        let mut listing = or_fail!(client.listing(slot, kind, scope, filter).await);
+        compare::settle(&mut listing, client.now().min((self.auditor.services.clock)()));
         let state = listings.get(scope, kind).filter(|state| state.was_read);
         if compare::may_hide_rows(&listing) && state.is_none_or(|state| state.digest != Some(listing.digest)) {
             let places = Vec::from_iter(state.map(|_| (scope.clone(), kind)));
@@ -225,9 +232,10 @@ impl<L: Storage> Reader<L> {
                 if !compare::needs_second_look(stored.as_deref(), &listing) {
                     break;
                 }
-                let earlier = std::mem::replace(&mut listing, or_fail!(client.listing(slot, kind, scope).await));
+                let earlier =
+                    std::mem::replace(&mut listing, or_fail!(client.listing(slot, kind, scope, filter).await));
                 let do_agree = compare::unite(kind, earlier.entries, &mut listing.entries);
-                compare::settle(&mut listing, client.now());
+                compare::settle(&mut listing, client.now().min((self.auditor.services.clock)()));
                 if do_agree {
                     break;
                 }
@@ -235,7 +243,7 @@ impl<L: Storage> Reader<L> {
         }
         let is_widening = ask.is_widening && !listing.entries.is_empty();
         let narrow =
-            if is_widening { Some(or_fail!(client.filtered_listing(slot, kind, scope, "").await)) } else { None };
+            if is_widening { Some(or_fail!(client.listing(slot, kind, scope, FilterUse::Never).await)) } else { None };
         Ok(Ok((listing, narrow)))
     }
 

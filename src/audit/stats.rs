@@ -1,8 +1,8 @@
 //! What a poll has done so far, for its progress bar and its closing line.
 
 use std::collections::BTreeMap;
-use std::sync::Mutex;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
 
 use crate::judge::{Batch, Diff};
 use crate::model::{Alert, Kind, Outcome, text};
@@ -17,6 +17,8 @@ pub struct Stats {
     pub read: AtomicUsize,
     pub failed: AtomicUsize,
     pub events: AtomicUsize,
+    /// Requests and commits that have ended. While it rises, the poll does not hang.
+    pub steps: Arc<AtomicU64>,
     /// The summaries of the first few events.
     headlines: Mutex<Vec<String>>,
     /// For each reason, what it hit in each place.

@@ -113,6 +113,7 @@ impl Done {
 type Outcome = anyhow::Result<Done>;
 
 pub fn main() -> ExitCode {
+    crate::panics::end_the_process(logging::fatal);
     let cli = Cli::parse();
     // The allocator keeps each thread's peak for good, so the daemon, which mostly waits, has one. A command that
     // ends soon parses on two.

@@ -21,10 +21,11 @@ use crate::audit::{Auditor, Services, Stats};
 use crate::config::{Config, ConfigError, Environment, Secrets};
 use crate::model::{self, text};
 use crate::notify::{self, Couriers};
-use crate::store::{Check, Store};
+use crate::store::{Check, Store, StoreError};
 use crate::web::{Server, Site};
 
 const PRUNE_EVERY: Duration = Duration::from_secs(24 * 3600);
+const CHECK_FILE_EVERY: Duration = Duration::from_secs(1);
 const SITE_CONNECTIONS: u32 = 3;
 
 pub struct Daemon {
@@ -51,7 +52,7 @@ impl Daemon {
         let fast_lane = FastLane::start(&auditor, &services.vitals, config.watch_interval);
         let server = listen(site(&site_store, &services, &config, &secrets))?;
         let couriers = Couriers::start(&services.store, &secrets.endpoints, &services.queued);
-        let systemd = Systemd::new(services.vitals.clone());
+        let systemd = Systemd::new();
         Ok(Self {
             environment,
             config,
@@ -78,7 +79,7 @@ impl Daemon {
         let mut next_pruning = Instant::now();
         info!("atlas-audit {} is using {}", env!("CARGO_PKG_VERSION"), self.config.database.display());
         self.announce().await;
-        let stop = signals.stop.clone();
+        let (stop, store) = (signals.stop.clone(), self.services.store.clone());
         let work = async {
             loop {
                 tokio::select! {
@@ -104,7 +105,10 @@ impl Daemon {
             }
         };
         // A poll can be dropped at any point: what it has committed is whole, and the rest is read again.
-        stop.run_until_cancelled(work).await;
+        let lost = tokio::select! {
+            _ = stop.run_until_cancelled(work) => None,
+            error = loss_of(&store) => Some(error),
+        };
         self.systemd.stopping();
         drop(self.server);
         self.fast_lane.stop().await;
@@ -115,6 +119,9 @@ impl Daemon {
         };
         // A download in progress may hold a connection. Leaving without it loses nothing.
         let _ = tokio::time::timeout(Duration::from_secs(2), close).await;
+        if let Some(error) = lost {
+            return Err(error.into());
+        }
         info!("stopped");
         Ok(())
     }
@@ -138,7 +145,7 @@ impl Daemon {
 
     async fn poll(&mut self) {
         let (stats, started) = (Arc::<Stats>::default(), Instant::now());
-        let result = self.systemd.supervise(self.auditor.poll(&stats)).await;
+        let result = self.systemd.supervise(&stats.steps, self.auditor.poll(&stats)).await;
         stats.headlines().iter().for_each(|line| info!("{line}"));
         stats.problems().iter().for_each(|problem| warn!("{problem}"));
         let line = match &result {
@@ -218,6 +225,16 @@ impl Daemon {
         (self.config, self.secrets) = (config, secrets);
         self.announce().await;
         Ok(())
+    }
+}
+
+/// Ends when the database's file has been deleted or replaced.
+async fn loss_of(store: &Store) -> StoreError {
+    loop {
+        tokio::time::sleep(CHECK_FILE_EVERY).await;
+        if let Err(error) = store.check_file() {
+            return error;
+        }
     }
 }
 

@@ -3,22 +3,20 @@
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
-use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use sd_notify::NotifyState;
 
 use crate::model::text;
-use crate::vitals::Vitals;
 
 pub struct Systemd {
-    vitals: Arc<Vitals>,
     watchdog: Option<Duration>,
 }
 
 impl Systemd {
-    pub fn new(vitals: Arc<Vitals>) -> Self {
-        Self { vitals, watchdog: sd_notify::watchdog_enabled() }
+    pub fn new() -> Self {
+        Self { watchdog: sd_notify::watchdog_enabled() }
     }
 
     /// How often the idle loop should come round.
@@ -50,14 +48,14 @@ impl Systemd {
         }
     }
 
-    /// Runs `work`, feeding the watchdog only while it finishes requests or commits. A poll that hangs gets the
-    /// daemon restarted.
-    pub async fn supervise<T>(&self, work: impl Future<Output = T>) -> T {
+    /// Runs `work`, feeding the watchdog only while its own `steps` rise. A poll that hangs gets the daemon
+    /// restarted, whatever the fast lane does.
+    pub async fn supervise<T>(&self, steps: &AtomicU64, work: impl Future<Output = T>) -> T {
         let feed = async {
             loop {
-                let steps = self.vitals.steps();
+                let before = steps.load(Relaxed);
                 tokio::time::sleep(self.pace()).await;
-                if self.vitals.steps() != steps {
+                if steps.load(Relaxed) != before {
                     self.alive();
                 }
             }

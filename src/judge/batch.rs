@@ -38,7 +38,7 @@ impl ScopeResult {
         narrow: Option<Listing>,
         listings: &Listings,
     ) {
-        let Listing { mut entries, digest, assignments, projects, pages, .. } = listing;
+        let Listing { mut entries, digest, assignments, projects, pages, is_filtered, .. } = listing;
         let state = listings.get(&self.target.scope.id, ask.kind);
         let is_whole =
             !state.is_some_and(|it| it.is_known() && it.digest == Some(digest) && it.pending_notice().is_none());
@@ -67,7 +67,7 @@ impl ScopeResult {
             ask.kind,
             ask.readers,
             span,
-            Outcome::Listed { digest, entries, is_whole, assigned, newly_visible },
+            Outcome::Listed { digest, entries, is_whole, is_filtered, assigned, newly_visible },
         ));
     }
 

@@ -65,13 +65,13 @@ pub fn same_address(a: &Entry, b: &Entry) -> bool {
 
 /// Paging is by offset, so a removal between two pages hides an innocent row, and an empty list may be a hiccup.
 pub fn may_hide_rows(listing: &Listing) -> bool {
-    listing.pages > 1 || listing.entries.is_empty()
+    listing.pages > 1 || listing.may_lack_rows || listing.entries.is_empty()
 }
 
 /// Whether believing a read that may hide rows would lose someone, or leave them out of a first read.
 pub fn needs_second_look(stored: Option<&[StoredEntry]>, listing: &Listing) -> bool {
     let ids: HashSet<&str> = listing.entries.iter().map(|entry| entry.id.as_str()).collect();
-    stored.map_or(listing.may_have_shifted, |stored| stored.iter().any(|held| !ids.contains(held.entry.id.as_str())))
+    stored.map_or(listing.may_lack_rows, |stored| stored.iter().any(|held| !ids.contains(held.entry.id.as_str())))
 }
 
 /// Adds whoever only the earlier read saw to the later one: nobody is gone unless both agree. True if they do.

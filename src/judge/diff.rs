@@ -211,6 +211,8 @@ impl<'a> Diff<'a> {
         if kind.source().is_none() && state.names.last() != Some(&target.scope.name) {
             state.names.push(target.scope.name.clone());
         }
+        state.extra.accepts_filter |=
+            kind.spec().filter_shows_access && matches!(reading.outcome, Outcome::Listed { is_filtered: true, .. });
         (state.was_read, state.last_read) = (true, Some(span.began));
         state.age.read = state.age.read.max(span.from);
         self.cover(&target.scope.id, *kind, Coverage::Read);

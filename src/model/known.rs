@@ -55,6 +55,9 @@ pub struct Extra {
     /// The fingerprint of the credential that last read it. For a gap, of all that were denied.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub reader: Option<i64>,
+    /// Atlas has accepted a filter that shows more principals, so a 400 is no sign that it does not know it.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub accepts_filter: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub backlog: Option<Box<Backlog>>,
     #[serde(skip_serializing_if = "Option::is_none")]

@@ -29,7 +29,7 @@ pub use id::{CommitSeq, EventId, Named, ScopeId};
 pub use known::{Backlog, Known, ListingId, ListingState, Listings, PendingNotice, Tick};
 pub use listing::{Cause, Coverage, Failure, ListingKey};
 pub use policy::{Exception, Policy, Rule};
-pub use read::{Feed, Listing, Memberships, Outcome, Project, Read, Span};
+pub use read::{Feed, FilterUse, Listing, Memberships, Outcome, Project, Read, Span};
 pub use roster::{Employment, Roster};
 pub use route::{Expected, Route};
 pub use settings::{Selector, Settings, Watch};

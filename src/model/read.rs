@@ -24,8 +24,21 @@ pub struct Listing {
     /// From an organization's members: each one's id and projects.
     pub projects: Vec<(String, Vec<[u8; 12]>)>,
     pub pages: usize,
-    /// Rows came from several pages, or the list changed size between them, so one may have slipped through.
-    pub may_have_shifted: bool,
+    /// It came in several pages or fell short of Atlas's count, so a row may have slipped through.
+    pub may_lack_rows: bool,
+    /// Whether Atlas accepted the source's filter.
+    pub is_filtered: bool,
+}
+
+/// Whether to ask with a source's filter.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum FilterUse {
+    #[default]
+    IfAccepted,
+    /// It has been accepted before, and a read without it would lose principals.
+    Always,
+    /// As an earlier version asked.
+    Never,
 }
 
 /// What an organization's listing shows of its projects.
@@ -66,6 +79,7 @@ pub enum Outcome {
         /// All of them if `is_whole`. Otherwise they are the stored ones, and only those that can expire are kept.
         entries: Vec<Entry>,
         is_whole: bool,
+        is_filtered: bool,
         /// The ids of an organization's members who have a role in a watched project.
         assigned: BTreeSet<String>,
         /// The ids that the question of an earlier version would not have shown.
@@ -116,6 +130,13 @@ impl Outcome {
     /// A read of all entries, which are in their canonical form.
     pub fn listed(entries: Vec<Entry>) -> Self {
         let (assigned, newly_visible) = Default::default();
-        Self::Listed { digest: super::digest(&entries), entries, is_whole: true, assigned, newly_visible }
+        Self::Listed {
+            digest: super::digest(&entries),
+            entries,
+            is_whole: true,
+            is_filtered: false,
+            assigned,
+            newly_visible,
+        }
     }
 }

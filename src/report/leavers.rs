@@ -28,8 +28,7 @@ pub struct Leaver {
 /// The roster, held against the headcount that the last poll believed if there is a history.
 pub async fn roster(file: Arc<RosterFile>, store: Option<&Store>) -> std::result::Result<Arc<Roster>, String> {
     let note = async { store?.read().await.ok()?.note(Roster::NOTE).await.ok()??.parse().ok() };
-    let last = note.await;
-    tokio::task::spawn_blocking(move || file.believed(last)).await.map_err(|error| error.to_string())?
+    file.believed(note.await).await
 }
 
 pub async fn find(store: &Store, view: &View, policy: &Policy, roster: &Roster) -> Result<Vec<Leaver>> {

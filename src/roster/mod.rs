@@ -3,55 +3,82 @@
 mod layout;
 
 use std::sync::{Arc, Mutex};
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
+
+use chrono::NaiveDate;
 
 use crate::config::RosterSettings;
-use crate::model::{self, Roster, Time, text};
+use crate::files::{self, Worker};
+use crate::model::{self, Roster, text};
 use crate::sheet;
 use crate::vitals::lock;
 
-/// The file's time and size, and the day: a leaver's last day can pass while the file stays the same.
-type Stamp = (SystemTime, u64, chrono::NaiveDate);
+const LONGEST_PARSE: Duration = Duration::from_secs(120);
+
+/// What tells that a file need not be read again. The day is part of it, since a leaver's last day can pass while the
+/// file stays the same.
+#[derive(Clone, Copy, PartialEq)]
+struct Stamp {
+    modified: SystemTime,
+    bytes: u64,
+    today: NaiveDate,
+}
 
 /// The roster's file, and what was last read from it.
 pub struct RosterFile {
     settings: RosterSettings,
+    may_be_a_pipe: bool,
+    worker: Worker,
     last: Mutex<Option<(Stamp, Arc<Roster>)>>,
 }
 
 impl RosterFile {
+    /// For a command, which reads it once.
     pub fn new(settings: RosterSettings) -> Self {
-        Self { settings, last: Mutex::default() }
+        Self { settings, may_be_a_pipe: true, worker: Worker::default(), last: Mutex::default() }
+    }
+
+    /// For whoever reads it again and again, and has nobody to end a wait.
+    pub fn watched(settings: RosterSettings) -> Self {
+        Self { may_be_a_pipe: false, ..Self::new(settings) }
     }
 
     /// The roster, or why it must not be believed and what to do. `last_headcount` is the last that was believed.
-    pub fn believed(&self, last_headcount: Option<usize>) -> Result<Arc<Roster>, String> {
-        let roster = self
-            .read()
-            .and_then(|roster| roster.doubt(last_headcount, self.settings.accept_headcount).map_or(Ok(roster), Err));
+    pub async fn believed(&self, last_headcount: Option<usize>) -> Result<Arc<Roster>, String> {
+        let unless_in_doubt =
+            |roster: Arc<Roster>| roster.doubt(last_headcount, self.settings.accept_headcount).map_or(Ok(roster), Err);
+        let roster = self.read().await.and_then(unless_in_doubt);
         roster.map_err(|problem| text::one_line(&format!("{} cannot be used: {problem}", self.settings.file.display())))
     }
 
-    fn read(&self) -> Result<Arc<Roster>, String> {
-        let RosterSettings { file, max_age, timezone, .. } = &self.settings;
-        let unreadable = |error: std::io::Error| format!("{error}. Check the path and its permissions");
-        let metadata = file.metadata().map_err(unreadable)?;
-        let (modified, now) = (metadata.modified().map_err(unreadable)?, model::now());
-        let age = now - Time::from(modified);
-        if max_age.is_some_and(|most| age > most) {
-            return Err(format!(
-                "it was last written {} ago, which is more than max_age. Export it again",
-                text::span(age)
-            ));
-        }
-        let stamp = (modified, metadata.len(), now.with_timezone(timezone).date_naive());
+    async fn read(&self) -> Result<Arc<Roster>, String> {
+        let stamp = self.stamp().await?;
         if let Some((_, roster)) = lock(&self.last).as_ref().filter(|(last, _)| *last == stamp) {
             return Ok(roster.clone());
         }
-        let mut reader = layout::Reader::new(&self.settings, stamp.2);
-        sheet::read(file, &mut |row| reader.take(row))?;
-        let roster = Arc::new(reader.finish()?);
+        let (settings, path) = (self.settings.clone(), self.settings.file.clone());
+        let patience = if self.may_be_a_pipe { LONGEST_PARSE } else { files::LONGEST_READ };
+        let bytes = self.worker.run(patience, move || sheet::load(&path)).await?;
+        let parse = move || {
+            let mut reader = layout::Reader::new(&settings, stamp.today);
+            sheet::parse(bytes, &mut |row| reader.take(row))?;
+            reader.finish()
+        };
+        let roster = Arc::new(self.worker.run(LONGEST_PARSE, parse).await?);
         *lock(&self.last) = Some((stamp, roster.clone()));
         Ok(roster)
+    }
+
+    async fn stamp(&self) -> Result<Stamp, String> {
+        let (path, now) = (self.settings.file.clone(), model::now());
+        let metadata = self.worker.run(files::LONGEST_READ, move || path.metadata().map_err(files::unreadable)).await?;
+        if !metadata.is_file() && !self.may_be_a_pipe {
+            return Err("it is not a regular file. Export the directory to one".to_owned());
+        }
+        let modified = metadata.modified().map_err(files::unreadable)?;
+        if let Some(max_age) = self.settings.max_age {
+            files::check_age(modified, max_age, now)?;
+        }
+        Ok(Stamp { modified, bytes: metadata.len(), today: now.with_timezone(&self.settings.timezone).date_naive() })
     }
 }

@@ -9,6 +9,8 @@ use std::path::Path;
 
 use chrono::{Days, NaiveDate};
 
+use crate::files::unreadable;
+
 const MOST_ROWS: usize = 500_000;
 const MOST_BYTES: u64 = 100_000_000;
 /// Further columns are ignored.
@@ -40,14 +42,21 @@ type Take<'a> = &'a mut dyn FnMut(&Row) -> Result<()>;
 
 /// Hands over each row of each sheet, one at a time.
 pub fn read(path: &Path, take: Take) -> Result<()> {
-    let unreadable = |error: std::io::Error| format!("{error}. Check the path and its permissions");
+    parse(load(path)?, take)
+}
+
+/// The file's content, up to just past the limit.
+pub fn load(path: &Path) -> Result<Vec<u8>> {
     let file = File::open(path).map_err(unreadable)?;
     if file.metadata().map_err(unreadable)?.len() > MOST_BYTES {
         return Err(too_large());
     }
     let mut bytes = Vec::new();
     file.take(MOST_BYTES + 1).read_to_end(&mut bytes).map_err(unreadable)?;
+    Ok(bytes)
+}
 
+pub fn parse(bytes: Vec<u8>, take: Take) -> Result<()> {
     let mut rows = 0;
     let mut take = |row: &Row| {
         let is_blank = row.cells.iter().all(String::is_empty);
@@ -61,7 +70,8 @@ pub fn read(path: &Path, take: Take) -> Result<()> {
     };
     match bytes[..] {
         _ if bytes.len() as u64 > MOST_BYTES => Err(too_large()),
-        [b'P', b'K', 3, 4, ..] => xlsx::read(&bytes, &mut take),
+        [b'P', b'K', 3, 4, ..] => crate::panics::contain(|| xlsx::read(&bytes, &mut take))
+            .unwrap_or_else(|| Err(xlsx::damaged("it is damaged"))),
         [0xd0, 0xcf, 0x11, 0xe0, ..] => {
             Err("it is an old or password-protected Excel file. Save it as plain XLSX or CSV".to_owned())
         }

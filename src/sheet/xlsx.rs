@@ -7,7 +7,7 @@ use calamine::{DataRef, Reader, Xlsx};
 use super::{MOST_BYTES, MOST_COLUMNS, Result, Row, Take, too_large};
 use crate::config::encoding;
 
-fn damaged(error: impl std::fmt::Display) -> String {
+pub fn damaged(error: impl std::fmt::Display) -> String {
     format!("it is not a readable XLSX workbook ({error}). Save it again as XLSX or CSV")
 }
 

@@ -12,6 +12,8 @@ pub enum StoreError {
     Foreign(PathBuf),
     #[error("{0} was written by a newer atlas-audit. It was left untouched; upgrade, or restore an older backup")]
     Newer(PathBuf),
+    #[error("{0} was deleted or replaced while it was in use. Restore a backup, or start again for a new history")]
+    Lost(PathBuf),
     #[error("the database is corrupt ({0}). {RESTORE}")]
     Corrupt(String),
     #[error("the database is locked by another program. Nothing was lost; close that program")]

@@ -38,7 +38,8 @@ impl Store {
         fs::create_dir_all(folder(path)).map_err(file_error)?;
         let metadata = private_file(path).and_then(|file| file.metadata()).map_err(file_error)?;
         is_ours(path)?;
-        let store = Self { _lock: Some(Arc::new(lock(path, &metadata)?)), ..Self::lazy(path) };
+        let (_lock, identity) = (Some(Arc::new(lock(path, &metadata)?)), Some((metadata.dev(), metadata.ino())));
+        let store = Self { _lock, identity, ..Self::lazy(path) };
         if !is_ours(path)? {
             let id = i32::from_be_bytes(APPLICATION_ID).to_string();
             let mut conn =
@@ -121,6 +122,16 @@ impl Store {
         Self::open_to_audit(path, Check::IfQuick).await
     }
 
+    /// SQLite goes on writing to a file that has been deleted or replaced, and nobody could read that again.
+    pub fn check_file(&self) -> Result<()> {
+        let Some(identity) = self.identity else { return Ok(()) };
+        match fs::metadata(&self.path) {
+            Ok(file) if (file.dev(), file.ino()) == identity => Ok(()),
+            Err(error) if error.kind() != io::ErrorKind::NotFound => Err(StoreError::File(self.path.clone(), error)),
+            _ => Err(StoreError::Lost(self.path.clone())),
+        }
+    }
+
     pub fn has_a_writer(&self) -> bool {
         let file = fs::canonicalize(&self.path).and_then(|path| File::open(sibling(&path, ".lock")));
         file.is_ok_and(|file| matches!(file.try_lock_shared(), Err(fs::TryLockError::WouldBlock)))
@@ -142,6 +153,7 @@ impl Store {
             writer,
             readers: pool(options(path).read_only(true), 2),
             _lock: None,
+            identity: None,
         }
     }
 

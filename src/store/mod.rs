@@ -40,6 +40,8 @@ pub struct Store {
     writer: SqlitePool,
     readers: SqlitePool,
     _lock: Option<Arc<std::fs::File>>,
+    /// The device and inode of the file, for its writer.
+    identity: Option<(u64, u64)>,
 }
 
 /// One connection, on which the queries are methods.
@@ -55,6 +57,7 @@ impl Store {
 
     /// A connection inside a write transaction, which is rolled back unless `Conn::commit` ends it.
     async fn write(&self) -> Result<Conn> {
+        self.check_file()?;
         let mut conn = Conn(self.writer.acquire().await?, Format(self.format));
         // Not sqlx's transaction type: when a full disk makes SQLite roll back by itself, that loses count.
         sqlx::query("BEGIN IMMEDIATE").execute(&mut *conn.0).await?;

@@ -40,7 +40,7 @@ pub struct Site {
 
 impl Site {
     pub fn new(store: Store, config: Config, token: Option<Secret>, vitals: Arc<Vitals>) -> Self {
-        let roster = config.roster.clone().map(|settings| Arc::new(RosterFile::new(settings)));
+        let roster = config.roster.clone().map(|settings| Arc::new(RosterFile::watched(settings)));
         Self { store, config, token, vitals, roster }
     }
 

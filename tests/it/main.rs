@@ -36,6 +36,7 @@ mod service;
 mod settings;
 mod signing_in;
 mod site;
+mod survival;
 mod upgrade;
 mod verify;
 mod ways_in;

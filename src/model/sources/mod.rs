@@ -96,6 +96,8 @@ pub struct Spec {
     /// Both are empty or end in `&`. The filter is left out where a deployment refuses it.
     pub query: &'static str,
     pub filter: &'static str,
+    /// Without the filter, some who have access are not listed.
+    pub filter_shows_access: bool,
     pub is_paged: bool,
     /// Adds one reply to the listing.
     pub parse: fn(&[u8], &ScopeId, &mut Listing) -> wire::Result<wire::Page>,
@@ -131,6 +133,7 @@ impl Spec {
         resource: "",
         query: "",
         filter: "",
+        filter_shows_access: false,
         is_paged: true,
         parse: |_, _, _| Ok(wire::Page::default()),
         least_role: "Project Read Only",

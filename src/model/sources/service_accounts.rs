@@ -11,6 +11,7 @@ const WITH_MANAGED: &str = "includeSystemManaged=true&";
 pub const IN_ORG: Spec = Spec {
     resource: "serviceAccounts",
     filter: WITH_MANAGED,
+    filter_shows_access: true,
     parse: wire::page::<Account<true>>,
     least_role: "Organization Read Only",
     principal: Some(PrincipalKind::ServiceAccount),
@@ -28,6 +29,7 @@ pub const IN_ORG: Spec = Spec {
 pub const IN_PROJECT: Spec = Spec {
     resource: "serviceAccounts",
     filter: WITH_MANAGED,
+    filter_shows_access: true,
     parse: wire::page::<Account<false>>,
     principal: Some(PrincipalKind::ServiceAccount),
     feed: &[
