@@ -3,9 +3,6 @@
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-/// The key of the note that says why the fast lane keeps failing.
-pub const FAST_LANE_NOTE: &str = "fast_lane";
-
 #[derive(Clone, Copy, Debug, strum::Display, strum::EnumIter)]
 #[strum(serialize_all = "snake_case")]
 pub enum Outcome {

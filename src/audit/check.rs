@@ -42,7 +42,7 @@ impl Checked {
 
 pub async fn check(client: &Client, org: &Watch, concurrency: usize) -> Vec<Checked> {
     let slots = Slots::new(concurrency, LONGEST_POLL);
-    let discovery = super::reader::discover(client, org, &slots).await;
+    let discovery = super::discovery::discover(client, org, &slots).await;
     let credential = |result: Finding, detail: String| Checked::new(result, &org.name, "credential", detail);
     if let Some(error) = discovery.dead_end() {
         return vec![credential(Finding::Failed, error.reason.clone())];

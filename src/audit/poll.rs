@@ -1,30 +1,30 @@
 //! A full poll, start to finish.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use tokio::time::timeout;
 
-use super::pass::{Pacing, Pass, Sign};
-use super::reader::{Discovered, Reader};
-use super::{Auditor, Stats, Storage};
+use super::auditor::Auditor;
+use super::discovery::Discovered;
+use super::pass::{Arrival, Pacing, Pass};
+use super::reader::Reader;
+use super::recorder::Recorder;
+use super::stats::Stats;
+use super::storage::Storage;
 use crate::atlas::Slots;
-use crate::judge::ScopeResult;
-use crate::judge::health::{Checkup, ROSTER};
-use crate::model::{Cause, Condition, Failure, Kind, ListingId, Notes, PollRecord, Roster, ScopeId, Time};
-use crate::plan::{LastDiscovery, Plan};
+use crate::judge::conditions::health::{Checkup, Outcomes, ROSTER};
+use crate::judge::{ScopeResult, Stage};
+use crate::model::{Cause, Condition, ConditionKey, Failure, Kind, NoteKey, Notes, PollRecord, ScopeId, Time};
+use crate::plan::{Plan, Request};
 use crate::store::Result;
 use crate::vitals::lock;
 
 /// After this no request starts, and every listing that is left fails.
 pub const LONGEST_POLL: Duration = Duration::from_secs(600);
-/// How long the projects wait for the organization's own listings, which are best read first.
-const HEAD_START: Duration = Duration::from_secs(2);
 const PACING: Pacing = Pacing {
-    is_full: true,
     quiet: Duration::from_millis(1500),
     longest_hold: Duration::from_secs(20),
     longest: Duration::from_secs(86_400),
@@ -33,111 +33,156 @@ const PACING: Pacing = Pacing {
 impl<L: Storage> Auditor<L> {
     /// What Atlas would not give goes into `stats`. Only a failing database is an error.
     pub async fn poll(self: &Arc<Self>, stats: &Arc<Stats>) -> Result<()> {
-        let (started, slots) =
-            ((self.services.clock)(), Slots::new(self.setup.concurrency.0, LONGEST_POLL).counting(stats.steps.clone()));
+        let (began, started) = (self.tick(), (self.services.clock)());
+        let slots = Slots::new(self.setup.concurrency.0, LONGEST_POLL).counting(stats.steps.clone());
         join_all(self.setup.clients.iter().map(|client| client.begin_poll())).await;
         let (discovered, roster) = tokio::join!(self.discover(&slots), self.read_roster());
-        let Discovered { plans, mut outcomes, dead_ends, .. } = discovered?;
-        let audits = plans.into_iter().map(|plan| self.audit(plan, &dead_ends, &slots, stats));
-        join_all(audits).await.into_iter().collect::<Result<()>>()?;
+        let (Discovered { plans, mut outcomes, dead_ends, .. }, mut notes) = (discovered?, Notes::new());
+        if let Some(roster) = roster? {
+            self.note_roster(roster.is_ok());
+            notes.extend(roster.as_ref().ok().map(|roster| (NoteKey::RosterHeadcount, roster.headcount.to_string())));
+            let failure = roster.err().map(|reason| Failure::new(Cause::Roster, reason));
+            outcomes.insert((ScopeId(ROSTER.to_owned()), Kind::Roster), (ROSTER.to_owned(), failure));
+        }
+
+        let audit = |plan: Plan| {
+            let (reader, timekeeper) = (Reader::new(self, &plan.org.scope.id, &dead_ends), plan.org.readers.first());
+            let recorder = Recorder::new(reader, Stage::PollUnderWay, timekeeper.copied().unwrap_or(0), &slots, stats);
+            OrgPoll {
+                pass: Pass::new(recorder, PACING),
+                plan,
+                unread: BTreeSet::new(),
+                feeds: BTreeMap::new(),
+                org_feed: None,
+            }
+            .run()
+        };
+        join_all(plans.into_iter().map(audit)).await.into_iter().collect::<Result<()>>()?;
         self.retries_gaps.store(false, Relaxed);
 
-        let mut notes = Notes::new();
-        if let Some(roster) = roster? {
-            notes.extend(roster.as_ref().ok().map(|headcount| (Roster::NOTE.to_owned(), headcount.to_string())));
-            outcomes.insert((ScopeId(ROSTER.to_owned()), Kind::Roster), (ROSTER.to_owned(), roster.err()));
-        }
-        self.close(started, &outcomes, notes, stats).await
-    }
-
-    async fn audit(
-        self: &Arc<Self>,
-        plan: Plan,
-        dead_ends: &[Option<Failure>],
-        slots: &Slots,
-        stats: &Arc<Stats>,
-    ) -> Result<()> {
-        let (org, timekeeper) = (plan.org.scope.id.clone(), plan.org.readers.first().copied().unwrap_or(0));
-        let reader =
-            Reader { auditor: self.clone(), org: org.clone(), dead_ends: dead_ends.to_vec(), slow_feeds: 0.into() };
-        let mut pass = Pass::new(reader, PACING, timekeeper, slots, stats);
-        stats.projects.fetch_add(plan.projects.iter().filter(|target| target.is_watched()).count(), Relaxed);
-        lock(&self.fast_lane_plans).entry(org.clone()).or_default();
-        let follow = |sign: Option<Sign>| {
-            let Some(Sign::Memberships(memberships)) = sign else { return false };
-            let mut fast_lane_plans = lock(&self.fast_lane_plans);
-            memberships
-                .into_iter()
-                .for_each(|memberships| fast_lane_plans.entry(org.clone()).or_default().seed(memberships));
-            stats.scopes_done.fetch_add(1, Relaxed);
-            true
-        };
-
-        // The organization's name goes into the first batch, however slow the rest of it is.
-        let listings = pass.listings();
-        let mut request = pass.planner(&listings).request(&plan.org, plan.span, &BTreeMap::new());
-        let readings =
-            std::mem::take(&mut request.settled).into_iter().map(|reading| (reading.kind, reading)).collect();
-        pass.batch.add(ScopeResult { target: plan.org.clone(), readings, ..ScopeResult::default() });
-        pass.send(request);
-        follow(timeout(HEAD_START, pass.next()).await.unwrap_or(Ok(None))?);
-
-        let (planner, none) = (pass.planner(&listings), BTreeMap::new());
-        let fresh = pass.batch.results.get(&org).map_or(&none, |result| &result.readings);
-        let requests: Vec<_> = plan.projects.iter().map(|target| planner.request(target, plan.span, fresh)).collect();
-        let feeds: Vec<_> =
-            plan.projects.iter().chain([&plan.org]).filter_map(|target| planner.feed_request(target)).collect();
-        drop(listings);
-        requests.into_iter().for_each(|request| pass.send(request));
-        while follow(pass.next().await?) {}
-        let discovery = serde_json::to_string(&plan.discovery)?;
-        pass.record(Some(&[(LastDiscovery::key(&org), discovery)].into())).await?;
-        pass.examine().await?;
-
-        // The feeds come last, to find what the listings have missed.
-        feeds.into_iter().for_each(|request| pass.send(request));
-        while pass.next().await?.is_some() {}
-        pass.record(None).await?;
-        if let Some(fast_lane_plan) = lock(&self.fast_lane_plans).get_mut(&org) {
-            pass.changed.into_iter().for_each(|place| fast_lane_plan.suspect(place, self.tick()));
-        }
+        let _turn = self.judging.lock().await;
+        self.close(started, &outcomes, notes, stats).await?;
+        self.forget(began, stats.is_complete());
         Ok(())
     }
 
-    /// Its headcount, or why it can't be believed. None without `[roster]`.
-    async fn read_roster(&self) -> Result<Option<std::result::Result<usize, Failure>>> {
-        let Some(read_roster) = &self.setup.roster else { return Ok(None) };
-        let last =
-            self.services.store.notes(&[Roster::NOTE.to_owned()]).await?.into_values().find_map(|it| it.parse().ok());
-        let read = read_roster(last).await;
-        *lock(&self.roster) = read.as_ref().ok().cloned();
-        Ok(Some(read.map(|roster| roster.headcount).map_err(|reason| Failure::new(Cause::Roster, reason))))
-    }
-
     /// The last commit of a full poll: its record, and the audit's own health.
-    async fn close(
-        &self,
-        started: Time,
-        outcomes: &BTreeMap<ListingId, (String, Option<Failure>)>,
-        notes: Notes,
-        stats: &Stats,
-    ) -> Result<()> {
-        for ((scope, kind), failure) in
-            outcomes.iter().filter_map(|(place, (_, failure))| Some((place, failure.as_ref()?)))
-        {
-            stats.fail(&kind.place(scope), *kind, &failure.reason);
+    async fn close(&self, started: Time, outcomes: &Outcomes, notes: Notes, stats: &Stats) -> Result<()> {
+        for ((scope, kind), (_, failure)) in outcomes {
+            failure.iter().for_each(|failure| stats.fail(&kind.place(scope), *kind, &failure.reason));
         }
-        let (_turn, storage) = (self.judging.lock().await, &self.services.store);
-        let (known, conditions, now) =
-            (&self.known().await?, &storage.conditions("audit:", true).await?, (self.services.clock)());
-        let troubles = &storage.notes(&conditions.iter().map(Condition::trouble_key).collect::<Vec<_>>()).await?;
-        let mut transaction =
-            Checkup { settings: &self.setup.settings, known, conditions, notes: troubles, now }.judge(outcomes);
+        let (storage, settings, known) = (&self.services.store, &self.setup.settings, &self.known().await?);
+        let conditions = &storage.conditions(ConditionKey::ALL_AUDIT_FAILURES, true).await?;
+        let troubles = &storage.notes(&Vec::from_iter(conditions.iter().map(Condition::trouble_key))).await?;
+        let now = (self.services.clock)();
+        let mut transaction = Checkup { settings, known, conditions, notes: troubles, now }.judge(outcomes);
         transaction.notes.extend(notes);
         let [read, failed] =
             [&stats.read, &stats.failed].map(|count| i64::try_from(count.load(Relaxed)).unwrap_or(i64::MAX));
         transaction.poll =
             Some(PollRecord { started, read, failed, fresh_until: (self.setup.fresh_until)(started, now) });
         self.commit(transaction, true, stats).await
+    }
+}
+
+/// The poll of one organization. Feeds come after listings, to find what those have missed.
+struct OrgPoll<L> {
+    pass: Pass<L>,
+    plan: Plan,
+    /// The scopes whose listings have not arrived.
+    unread: BTreeSet<ScopeId>,
+    /// The requests for feeds that have not been sent.
+    feeds: BTreeMap<ScopeId, Request>,
+    /// It is judged once more at the end, when the projects have had their say.
+    org_feed: Option<ScopeResult>,
+}
+
+impl<L: Storage> OrgPoll<L> {
+    async fn run(mut self) -> Result<()> {
+        let (auditor, org) = (self.pass.recorder.reader.auditor.clone(), self.plan.org.scope.id.clone());
+        let watched = self.plan.projects.iter().filter(|target| target.is_watched()).count();
+        self.pass.recorder.stats.projects.fetch_add(watched, Relaxed);
+        lock(&auditor.fast_lane_plans).entry(org.clone()).or_default();
+
+        // What the projects are asked depends on whether the organization's users may be read, so those get a head start.
+        self.send_organization();
+        self.take_next().await?;
+        self.send_projects();
+        while !self.unread.is_empty() && self.take_next().await? {}
+        let discovery = serde_json::to_string(&self.plan.discovery)?;
+        self.pass.record(Stage::ListingsRead, [(NoteKey::LastDiscovery(org.clone()), discovery)].into()).await?;
+        self.send_feeds();
+        self.pass.recorder.evaluate_policy().await?;
+
+        let mut changed = std::mem::take(&mut self.pass.recorder.changed);
+        while self.take_next().await? {}
+        self.pass.batch.add(self.org_feed.unwrap_or_else(|| ScopeResult::new(self.plan.org)));
+        self.pass.record(Stage::FeedsRead, Notes::new()).await?;
+        if !self.pass.recorder.changed.is_empty() {
+            self.pass.recorder.evaluate_policy().await?;
+        }
+        changed.append(&mut self.pass.recorder.changed);
+        if let Some(plan) = lock(&auditor.fast_lane_plans).get_mut(&org) {
+            changed.into_iter().for_each(|id| plan.suspect(id, auditor.tick()));
+        }
+        Ok(())
+    }
+
+    fn send_organization(&mut self) {
+        let listings = self.pass.recorder.listings();
+        let mut request =
+            self.pass.recorder.planner(&listings).request(&self.plan.org, self.plan.span, &BTreeMap::new());
+        // Its name goes into the first batch, however slow the rest of it is.
+        let mut name = ScopeResult::new(self.plan.org.clone());
+        std::mem::take(&mut request.settled).into_iter().for_each(|read| name.add(read));
+        self.pass.batch.add(name);
+        self.unread.insert(self.plan.org.scope.id.clone());
+        self.pass.send(request);
+    }
+
+    fn send_projects(&mut self) {
+        let (listings, none) = (self.pass.recorder.listings(), BTreeMap::new());
+        let planner = self.pass.recorder.planner(&listings);
+        let fresh = self.pass.batch.results.get(&self.plan.org.scope.id).map_or(&none, |result| &result.reads);
+        let requests: Vec<Request> =
+            self.plan.projects.iter().map(|it| planner.request(it, self.plan.span, fresh)).collect();
+        let feeds = self.plan.projects.iter().chain([&self.plan.org]).filter_map(|target| planner.feed_request(target));
+        self.feeds = feeds.map(|request| (request.target.scope.id.clone(), request)).collect();
+        for request in requests {
+            self.unread.insert(request.target.scope.id.clone());
+            self.pass.send(request);
+        }
+    }
+
+    /// Those of the scopes whose listings have arrived.
+    fn send_feeds(&mut self) {
+        for (_, request) in self.feeds.extract_if(.., |scope, _| !self.unread.contains(scope)) {
+            self.pass.send(request);
+        }
+    }
+
+    /// False if nothing is left to wait for.
+    async fn take_next(&mut self) -> Result<bool> {
+        match self.pass.next().await? {
+            None => return Ok(false),
+            Some(Arrival::Scope(result)) => self.take(result),
+            // A scope that is stalled delays no other's feed.
+            Some(_) => self.send_feeds(),
+        }
+        Ok(true)
+    }
+
+    fn take(&mut self, mut result: ScopeResult) {
+        let Recorder { reader, stats, .. } = &self.pass.recorder;
+        stats.count(&result);
+        if self.unread.remove(&result.target.scope.id) {
+            stats.scopes_done.fetch_add(1, Relaxed);
+        } else if result.target.is_org && result.reads.values().all(|read| read.failure().is_none()) {
+            self.org_feed = Some(result.clone());
+        }
+        if let Some(plan) = lock(&reader.auditor.fast_lane_plans).get_mut(&reader.org) {
+            std::mem::take(&mut result.memberships).into_iter().for_each(|memberships| plan.seed(memberships));
+        }
+        self.pass.add(result);
     }
 }

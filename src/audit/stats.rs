@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
-use crate::judge::{Batch, Diff};
-use crate::model::{Alert, Kind, Outcome, text};
+use crate::judge::ScopeResult;
+use crate::model::{Alert, Kind, Outcome, Read, text};
 use crate::vitals::lock;
 
 const MOST_HEADLINES: usize = 20;
@@ -31,13 +31,11 @@ impl Stats {
         lock(&self.failures).entry(reason.to_owned()).or_default().entry(place.to_owned()).or_default().push(kind);
     }
 
-    pub(super) fn count(&self, batch: &Batch, diff: &Diff) {
-        let asked =
-            batch.readings().filter(|(_, it)| it.kind.source().is_some() && !matches!(it.outcome, Outcome::Ended(_)));
-        self.read.fetch_add(asked.filter(|(_, reading)| reading.failure().is_none()).count(), Relaxed);
-        for ((scope, kind), reason) in &diff.failures {
-            self.fail(&diff.transaction.listings.named(scope).name, *kind, reason);
-        }
+    pub(super) fn count(&self, result: &ScopeResult) {
+        let was_read = |it: &&Read| {
+            it.kind.source().is_some() && !matches!(it.outcome, Outcome::Ended(_)) && it.failure().is_none()
+        };
+        self.read.fetch_add(result.reads.values().filter(was_read).count(), Relaxed);
     }
 
     pub(super) fn raised(&self, events: &[Alert]) {

@@ -37,7 +37,7 @@ pub async fn run(config: &Config) -> Outcome {
     };
     let (delivered, (), ()) =
         tokio::join!(notify::deliver_once(&store, &secrets.endpoints, &stop), auditor.sign_out(None), heartbeat);
-    let pruned = store.prune_delivered(model::now()).await;
+    let pruned = store.prune(model::now()).await;
     store.close().await;
     polled.and(pruned.map_err(Into::into))?;
     // A closed pipe must not hide a failure.

@@ -132,7 +132,7 @@ impl Config {
             warn_before: warn_before.unwrap_or_else(|| vec![TimeDelta::days(7), TimeDelta::days(1)]),
             webhooks: root
                 .named_tables("webhooks", webhook::KEYS, |name, table| Webhook::read(name, table, timezone))?,
-            policy: policy::read(&root, timezone, roster.is_some())?,
+            policy: policy::read(&root, timezone)?,
             expected: expected::read(&root, timezone)?,
             roster,
             listen,

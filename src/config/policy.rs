@@ -2,47 +2,70 @@
 
 use std::collections::BTreeMap;
 
+use chrono::TimeDelta;
 use chrono_tz::Tz;
 use serde_json::Value;
 use strum::IntoEnumIterator;
 
-use super::Result;
 use super::table::{Parsed, Table, one_of};
+use super::{ConfigError, Result};
+use crate::model::rules::{Key, Rules};
 use crate::model::{Exception, Policy, Rule, parse_span};
 
-const KEYS: &[&str] = &[
-    "allowed_domains",
-    "max_owners",
-    "dormant_after",
-    "required_settings",
-    "forbid_open_network",
-    "unused_secret_after",
-    "privileged_roles",
-    "exceptions",
-];
-
-pub fn read(root: &Table, timezone: Tz, has_roster: bool) -> Result<Policy> {
-    let Some(table) = root.table("policy", KEYS)? else { return Ok(Policy { has_roster, ..Policy::default() }) };
+pub fn read(root: &Table, timezone: Tz) -> Result<Policy> {
+    let keys = [Rules::keys(), vec!["privileged_roles", "exceptions"]].concat();
+    let table = root.table("policy", &keys)?;
+    let rules = Rules::read(|name| RuleKey { root, policy: table.as_ref(), name })?;
+    let Some(table) = table else { return Ok(Policy { rules, ..Policy::default() }) };
     let exceptions =
         table.table_list("exceptions", &["rule", "user", "project", "setting", "network", "reason", "until"])?;
     Ok(Policy {
-        allowed_domains: table.selection("allowed_domains", parse_domain)?,
-        max_owners: table.number("max_owners", 0..=100_000)?,
-        dormant_after: table.parsed("dormant_after", parse_span)?,
-        required_settings: table
-            .open_table("required_settings")?
-            .as_ref()
-            .map(read_settings)
-            .transpose()?
-            .unwrap_or_default(),
-        forbid_open_network: table.flag("forbid_open_network")?.unwrap_or(false),
-        unused_secret_after: table.parsed("unused_secret_after", parse_span)?,
-        has_roster,
+        rules,
         privileged_roles: table
             .list("privileged_roles")?
             .map_or(Policy::default().privileged_roles, |roles| roles.into_iter().collect()),
         exceptions: exceptions.iter().map(|table| read_exception(table, timezone)).collect::<Result<_>>()?,
     })
+}
+
+struct RuleKey<'a> {
+    root: &'a Table<'a>,
+    policy: Option<&'a Table<'a>>,
+    name: &'static str,
+}
+
+impl RuleKey<'_> {
+    fn read<T>(&self, read: impl FnOnce(&Table) -> Result<Option<T>>) -> Result<Option<T>> {
+        self.policy.map_or(Ok(None), read)
+    }
+}
+
+impl Key for RuleKey<'_> {
+    type Error = ConfigError;
+
+    fn flag(&self) -> Result<Option<bool>> {
+        self.read(|table| table.flag(self.name))
+    }
+
+    fn count(&self) -> Result<Option<usize>> {
+        self.read(|table| table.number(self.name, 0..=100_000))
+    }
+
+    fn span(&self) -> Result<Option<TimeDelta>> {
+        self.read(|table| table.parsed(self.name, parse_span))
+    }
+
+    fn list(&self, parse: fn(&str) -> Parsed<String>) -> Result<Option<Vec<String>>> {
+        self.read(|table| table.selection(self.name, parse))
+    }
+
+    fn values(&self) -> Result<Option<BTreeMap<String, Value>>> {
+        self.read(|table| table.open_table(self.name)?.as_ref().map(read_settings).transpose())
+    }
+
+    fn has_table(&self) -> bool {
+        self.root.open_table(self.name).is_ok_and(|table| table.is_some())
+    }
 }
 
 fn read_settings(table: &Table) -> Result<BTreeMap<String, Value>> {
@@ -73,16 +96,5 @@ fn read_exception(table: &Table, timezone: Tz) -> Result<Exception> {
             Err(table.error("user", "is missing; an exception names a user, a project or both"))
         }
         _ => Ok(exception),
-    }
-}
-
-fn parse_domain(text: &str) -> Parsed<String> {
-    let domain = text.trim_start_matches('@').to_lowercase();
-    let labels_ok =
-        |rest: &str| rest.split('.').all(|l| !l.is_empty() && l.chars().all(|c| c.is_alphanumeric() || c == '-'));
-    if labels_ok(domain.strip_prefix("*.").unwrap_or(&domain)) {
-        Ok(domain)
-    } else {
-        Err("must be a domain such as \"example.com\", or \"*.example.com\" for its subdomains".to_owned())
     }
 }

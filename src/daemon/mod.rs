@@ -97,7 +97,7 @@ impl Daemon {
                     }
                     () = sleep_until(next_pruning) => {
                         next_pruning = Instant::now() + PRUNE_EVERY;
-                        if let Err(error) = self.services.store.prune_delivered(model::now()).await {
+                        if let Err(error) = self.services.store.prune(model::now()).await {
                             warn!("{error}");
                         }
                     }

@@ -1,141 +1,148 @@
-//! Readings on their way to the judge.
+//! Reads on their way to the judge.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
-use crate::model::{Failure, Feed, Kind, Listing, Listings, Memberships, Outcome, Read, ScopeId, Span, Status, Time};
+use crate::model::{
+    Entry, Failure, Feed, Kind, Listing, Listings, Memberships, Outcome, PrincipalKind, Read, ScopeId, Span, Status,
+};
 use crate::plan::{ListingRequest, Target};
 
 /// Everything that was read of one scope.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct ScopeResult {
     pub target: Target,
-    pub readings: BTreeMap<Kind, Read>,
-    /// For the fast lane: each project's share of an organization's listing.
+    pub reads: BTreeMap<Kind, Read>,
+    /// For the fast lane: what an organization's listings show of its projects.
     pub memberships: Vec<Memberships>,
 }
 
 impl ScopeResult {
-    pub fn add(&mut self, mut reading: Read) {
-        match self.readings.get(&reading.kind) {
-            // A second look never spoils the first.
-            Some(earlier) if reading.failure().is_some() || earlier.span.from > reading.span.from => return,
-            Some(earlier) if earlier.digest().is_some() && earlier.digest() == reading.digest() => {
-                let (span, seen) = (reading.span, earlier.seen);
-                reading = Read { span, seen, ..earlier.clone() };
+    pub fn new(target: Target) -> Self {
+        Self { target, ..Self::default() }
+    }
+
+    /// A second read replaces the first, unless it failed.
+    pub fn add(&mut self, mut read: Read) {
+        match self.reads.get(&read.kind) {
+            Some(earlier) if read.failure().is_some() || earlier.span.from > read.span.from => return,
+            Some(earlier) if earlier.digest().is_some() && earlier.digest() == read.digest() => {
+                read = Read { span: read.span, ..earlier.clone() };
             }
             _ => {}
         }
-        self.readings.insert(reading.kind, reading);
+        self.reads.insert(read.kind, read);
     }
 
-    /// Keeps of a settled listing only what the judge needs, which for an unchanged one is next to nothing. `narrow` is the
-    /// same listing as an earlier version would have read it.
+    /// Keeps of a listing only what the judge needs, which for an unchanged one is next to nothing. `unfiltered` is
+    /// the same listing as an earlier version would have read it.
     pub fn add_listing(
         &mut self,
-        ask: ListingRequest,
+        request: ListingRequest,
         span: Span,
         listing: Listing,
-        narrow: Option<Listing>,
+        unfiltered: Option<Listing>,
         listings: &Listings,
     ) {
         let Listing { mut entries, digest, assignments, projects, pages, is_filtered, .. } = listing;
-        let state = listings.get(&self.target.scope.id, ask.kind);
-        let is_whole =
-            !state.is_some_and(|it| it.is_known() && it.digest == Some(digest) && it.pending_notice().is_none());
-        let mut newly_visible = BTreeSet::new();
-        if let Some(narrow) = narrow {
-            newly_visible.extend(
-                entries.iter().filter(|it| !narrow.entries.iter().any(|old| old.id == it.id)).map(|it| it.id.clone()),
-            );
-        }
-        if !is_whole {
+        let ids = |entries: &[Entry]| BTreeSet::from_iter(entries.iter().map(|entry| entry.id.clone()));
+        let newly_visible = unfiltered.map(|it| &ids(&entries) - &ids(&it.entries)).unwrap_or_default();
+
+        let state = listings.get(&self.target.scope.id, request.kind);
+        let is_unchanged =
+            state.is_some_and(|it| it.is_known() && it.digest == Some(digest) && it.pending_notice().is_none());
+        if is_unchanged {
             entries.retain(|entry| entry.status == Status::Pending || !entry.secrets().is_empty());
             entries.shrink_to_fit();
         }
 
         let mut assigned = BTreeSet::new();
-        if let Some(in_projects) = ask.kind.spec().assigns {
+        if let Some(in_projects) = request.kind.spec().assigns {
             let is_watched = |id: &&[u8; 12]| listings.counts(&ScopeId(hex::encode(id)), in_projects);
             let watched: BTreeSet<&[u8; 12]> = assignments.keys().filter(is_watched).collect();
-            assigned.extend(
-                projects.into_iter().filter(|(_, own)| own.iter().any(|id| watched.contains(id))).map(|(id, _)| id),
-            );
-            self.memberships.push(Memberships { kind: ask.kind, fingerprints: assignments, pages });
+            let in_a_watched_one = projects.into_iter().filter(|(_, own)| own.iter().any(|id| watched.contains(id)));
+            assigned.extend(in_a_watched_one.map(|(id, _)| id));
+            self.memberships.push(Memberships { kind: request.kind, fingerprints: assignments, pages });
         }
 
-        self.add(Read::new(
-            ask.kind,
-            ask.readers,
-            span,
-            Outcome::Listed { digest, entries, is_whole, is_filtered, assigned, newly_visible },
-        ));
+        let outcome =
+            Outcome::Listed { digest, entries, is_whole: !is_unchanged, is_filtered, assigned, newly_visible };
+        self.add(Read::new(request.kind, request.readers, span, outcome));
     }
 
     /// The listings that lean on a failed one fail with it: alone, they would mistake a direct member for a change.
-    pub fn add_failure(&mut self, ask: ListingRequest, span: Span, failure: Failure) {
-        let leaning =
-            self.readings.values_mut().filter(|it| it.kind.spec().leans_on == Some(ask.kind) && it.digest().is_some());
-        leaning.for_each(|reading| reading.outcome = Outcome::Failed(failure.clone()));
-        self.add(Read::new(ask.kind, ask.readers, span, Outcome::Failed(failure)));
+    pub fn add_failure(&mut self, request: ListingRequest, span: Span, failure: Failure) {
+        let leans_on_it = |read: &&mut Read| read.kind.spec().leans_on == Some(request.kind) && read.digest().is_some();
+        self.reads.values_mut().filter(leans_on_it).for_each(|read| read.outcome = Outcome::Failed(failure.clone()));
+        self.add(Read::new(request.kind, request.readers, span, Outcome::Failed(failure)));
+    }
+
+    /// Whether it may raise an event other than a baseline.
+    pub fn has_news(&self, listings: &Listings) -> bool {
+        let is_news = |read: &Read| {
+            let known = listings.get(&self.target.scope.id, read.kind).filter(|state| state.is_known());
+            known.is_some_and(|state| match &read.outcome {
+                Outcome::Listed { digest, .. } => state.digest != Some(*digest),
+                Outcome::Fed(feed) => !feed.entries.is_empty(),
+                Outcome::Ended(_) => true,
+                Outcome::Failed(_) => false,
+            })
+        };
+        self.target.created.is_some() || self.reads.values().any(is_news)
+    }
+
+    pub fn rows(&self) -> usize {
+        self.reads.values().filter_map(Read::whole).map(<[_]>::len).sum()
     }
 }
 
-/// The readings that are judged and committed together.
+/// The reads that are judged and committed together.
 #[derive(Default)]
 pub struct Batch {
     pub results: BTreeMap<ScopeId, ScopeResult>,
-    /// Looks at a feed that do not move its cursor.
-    pub glimpses: Vec<(ScopeId, Read)>,
+    /// Reads of a feed's latest entries, which do not move its cursor.
+    pub recent_entries: Vec<(ScopeId, Read)>,
 }
 
 impl Batch {
     pub fn add(&mut self, result: ScopeResult) {
         let own = self.results.entry(result.target.scope.id.clone());
-        let own = own.or_insert_with(|| ScopeResult { target: result.target.clone(), ..ScopeResult::default() });
+        let own = own.or_insert_with(|| ScopeResult::new(result.target.clone()));
         own.target.created = own.target.created.or(result.target.created);
-        result.readings.into_values().for_each(|reading| own.add(reading));
+        result.reads.into_values().for_each(|read| own.add(read));
     }
 
-    pub fn readings(&self) -> impl Iterator<Item = (&ScopeId, &Read)> {
-        self.results.iter().flat_map(|(scope, result)| result.readings.values().map(move |reading| (scope, reading)))
+    pub fn reads(&self) -> impl Iterator<Item = (&ScopeId, &Read)> {
+        self.results.iter().flat_map(|(scope, result)| result.reads.values().map(move |read| (scope, read)))
     }
 
-    pub(super) fn feeds(&self) -> impl Iterator<Item = (&ScopeId, Span, &Feed)> {
-        let readings = self.readings().chain(self.glimpses.iter().map(|(scope, reading)| (scope, reading)));
-        readings.filter_map(
-            |(scope, it)| if let Outcome::Fed(feed) = &it.outcome { Some((scope, it.span, feed)) } else { None },
-        )
+    pub fn feeds(&self) -> impl Iterator<Item = (&ScopeId, Span, &Feed)> {
+        let reads = self.reads().chain(self.recent_entries.iter().map(|(scope, read)| (scope, read)));
+        reads.filter_map(|(scope, read)| Some((scope, read.span, read.feed()?)))
     }
 }
 
-/// What a poll or a turn has seen in passing, over all its batches.
+/// The people in the listings that a poll reads for the first time, over all its batches.
 #[derive(Default)]
-pub struct Gathered {
-    pub sign_ins: HashMap<String, Time>,
-    /// Everyone in the listings that were read for the first time, and whether they are only invited.
-    pub people: HashMap<String, bool>,
+pub struct Census {
+    /// By address: whether they are only invited.
+    people: HashMap<String, bool>,
 }
 
-impl Gathered {
-    /// Returns whether the result may hold a change, and how many entries it holds.
-    pub fn add(&mut self, result: &ScopeResult, listings: &Listings) -> (bool, usize) {
-        let (mut has_news, mut rows) = (result.target.created.is_some(), 0);
-        for reading in result.readings.values() {
-            let state = listings.get(&result.target.scope.id, reading.kind).filter(|state| state.is_known());
-            let entries = reading.whole().unwrap_or_default();
-            rows += entries.len();
-            has_news |= state.is_some_and(|state| match &reading.outcome {
-                Outcome::Listed { digest, .. } => state.digest != Some(*digest),
-                Outcome::Ended(_) => true,
-                Outcome::Fed(_) | Outcome::Failed(_) => false,
-            });
-            let is_people = state.is_none() && reading.kind.principal() == Some(crate::model::PrincipalKind::User);
-            for entry in entries.iter().filter(|entry| is_people && entry.status.is_live()) {
-                if !self.people.contains_key(&entry.name) {
-                    self.people.insert(entry.name.to_lowercase(), entry.status == Status::Pending);
-                }
+impl Census {
+    pub fn add(&mut self, result: &ScopeResult, listings: &Listings) {
+        let is_first_of_people = |read: &&Read| {
+            read.kind.principal() == Some(PrincipalKind::User) && !listings.is_known(&result.target.scope.id, read.kind)
+        };
+        let entries = result.reads.values().filter(is_first_of_people).filter_map(Read::whole).flatten();
+        for entry in entries.filter(|entry| entry.status.is_live()) {
+            if !self.people.contains_key(&entry.name) {
+                self.people.insert(entry.name.to_lowercase(), entry.status == Status::Pending);
             }
         }
-        (has_news, rows)
+    }
+
+    pub fn members_and_invited(&self) -> (usize, usize) {
+        let invited = self.people.values().filter(|is_invited| **is_invited).count();
+        (self.people.len() - invited, invited)
     }
 }

@@ -1,93 +1,230 @@
-//! The transition table: which events one principal's change stands for.
+//! Which changes a difference stands for: the table of transitions.
 
 use chrono::TimeDelta;
+use serde::{Deserialize, Serialize};
 
-use super::compare::{Difference, same_address};
-use crate::model::{Entry, EventType, Kind, Principal, ScopeId, Status, Time};
+use super::context::Context;
+use super::diff::entries::same_address;
+use super::diff::{Diff, Difference, ListingDiff, Period, Treatment};
+use crate::model::{Entry, EventType, Kind, ListingId, NoteKey, PrincipalKind, Status, Time};
 
-/// An event as far as one listing can tell it. `members` adds what takes the other listings.
+/// What someone did to bring a change about, which says what its feed entry is like.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Action {
+    /// They may have been invited first.
+    Add,
+    Invite,
+    Accept,
+    Edit,
+    Remove,
+    JoinTeam,
+    LeaveTeam,
+    AddSecret,
+    SwitchOn,
+    SwitchOff,
+}
+
+/// How a change is told.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Telling {
+    As(EventType),
+    /// Its listing holds no principals, and its source says.
+    BySource,
+    /// It raises no event of its own. It still has a feed entry, which must not be taken for anything else.
+    Not,
+}
+
 #[derive(Clone, Debug)]
 pub struct Change {
-    pub kind: EventType,
-    pub listing: Kind,
-    pub scope: ScopeId,
-    pub principal: Principal,
+    pub listing: ListingId,
+    pub telling: Telling,
+    /// None if time alone did it.
+    pub action: Option<Action>,
     pub before: Option<Entry>,
     pub after: Option<Entry>,
+    /// The id of the team that they joined or left.
     pub team: Option<String>,
-    /// The key of its mark, if it can come up again and must be told only once.
-    pub once: Option<String>,
+    pub period: Period,
+    /// For what can come up again and is told only once.
+    pub once: Option<NoteKey>,
 }
 
 impl Change {
-    pub fn new(
-        kind: EventType,
-        listing: Kind,
-        scope: &ScopeId,
-        before: Option<&Entry>,
-        after: Option<&Entry>,
-    ) -> Option<Self> {
-        let principal = after.or(before)?.principal(listing.principal()?);
-        let (before, after) = (before.cloned(), after.cloned());
-        let mut finding =
-            Self { kind, listing, scope: scope.clone(), principal, before, after, team: None, once: None };
-        if kind == EventType::InvitationExpired {
-            finding.once = finding.invitation_key("expired");
-        }
-        Some(finding)
+    pub fn entry(&self) -> Option<&Entry> {
+        self.after.as_ref().or(self.before.as_ref())
+    }
+
+    pub fn is(&self, kind: EventType) -> bool {
+        self.telling == Telling::As(kind)
     }
 
     pub fn takes_away(&self) -> bool {
-        matches!(self.kind, EventType::MemberRemoved | EventType::TeamMemberRemoved | EventType::InvitationRevoked)
-    }
-
-    /// Identifies an invitation by its expiry, so that a renewed one starts afresh.
-    fn invitation_key(&self, what: &str) -> Option<String> {
-        let expiry = self.after.iter().chain(&self.before).find_map(Entry::expires_at)?;
-        Some(format!("{what}:{}:{}:{}", self.scope, self.principal.name.to_lowercase(), expiry.timestamp()))
+        matches!(self.action, Some(Action::Remove | Action::LeaveTeam))
     }
 }
 
-pub fn findings(listing: Kind, scope: &ScopeId, change: &Difference, now: Time) -> Vec<Change> {
-    let (before, after) = (change.before.as_ref(), change.after.as_ref());
-    let mut found = Vec::new();
-    if let (Some(old), Some(new)) = (before, after)
-        && is_another_membership(old, new)
-    {
-        found.extend(findings(listing, scope, &Difference { before: Some(old.clone()), after: None }, now));
-        found.extend(findings(listing, scope, &Difference { before: None, after: Some(new.clone()) }, now));
-        return found;
+/// One change of an entry.
+struct Step<'a> {
+    event: Option<EventType>,
+    action: Option<Action>,
+    before: Option<&'a Entry>,
+    after: Option<&'a Entry>,
+    team: Option<&'a String>,
+}
+
+/// The projects' own first, then the organization's, then those within each project in the order of their names.
+pub fn all(diff: &Diff, context: Context) -> Vec<Change> {
+    let mut changes = Vec::new();
+    for (project, period) in &diff.gone_projects {
+        let (listing, telling) = ((project.clone(), Kind::Project), Telling::As(EventType::ProjectRemoved));
+        let (before, after, team, once) = Default::default();
+        changes.push(Change {
+            listing,
+            telling,
+            action: Some(Action::Remove),
+            before,
+            after,
+            team,
+            period: *period,
+            once,
+        });
+    }
+    for (id, listing) in &diff.listings {
+        changes.extend(in_listing(id, listing, context));
+    }
+    changes.sort_by_cached_key(|Change { listing: (scope, kind), .. }| {
+        let name = diff.transaction.listings.named(scope).name.to_lowercase();
+        (*kind != Kind::Project, kind.principal().is_none(), scope != context.org, name)
+    });
+    changes
+}
+
+fn in_listing(id @ (scope, kind): &ListingId, listing: &ListingDiff, context: Context) -> Vec<Change> {
+    let change = |step: Step, telling: Telling, once| {
+        let (before, after, team) = (step.before.cloned(), step.after.cloned(), step.team.cloned());
+        // The feed does not speak of the flattened list.
+        let action = step.action.filter(|_| !kind.is_stand_in());
+        Change { listing: id.clone(), telling, action, before, after, team, period: listing.period, once }
+    };
+    let mut changes = Vec::new();
+    for difference in &listing.differences {
+        let steps = match kind.principal() {
+            Some(_) => of_a_principal(*kind, difference, context.now),
+            None => vec![of_a_thing(*kind, difference)],
+        };
+        for step in steps {
+            let telling = match step.event {
+                _ if listing.treatment == Treatment::NewProject && *kind != Kind::Project => Telling::Not,
+                Some(event) => Telling::As(event),
+                None if kind.spec().tell.is_some() => Telling::BySource,
+                None => Telling::Not,
+            };
+            let expired = step.after.into_iter().chain(step.before).find_map(|it| Some((it, it.expires_at()?)));
+            let once = expired.filter(|_| telling == Telling::As(EventType::InvitationExpired)).map(|(entry, at)| {
+                NoteKey::InvitationExpired {
+                    scope: scope.clone(),
+                    address: entry.name.to_lowercase(),
+                    expiry: at.timestamp(),
+                }
+            });
+            changes.push(change(step, telling, once));
+        }
     }
 
-    let mut kinds: Vec<EventType> = status_event(before, after, now).into_iter().collect();
+    for entry in listing.entries.iter().filter(|entry| entry.status == Status::Pending) {
+        let Some(expiry) = entry.expires_at() else { continue };
+        let Some(window) = nearest_window(expiry, &context.settings.warn_before, context.now) else { continue };
+        let (window_seconds, address) = (window.num_seconds(), entry.name.to_lowercase());
+        let once =
+            NoteKey::InvitationExpiring { window_seconds, scope: scope.clone(), address, expiry: expiry.timestamp() };
+        let step = Step { event: None, action: None, before: Some(entry), after: Some(entry), team: None };
+        changes.push(change(step, Telling::As(EventType::InvitationExpiring), Some(once)));
+    }
+    changes
+}
+
+/// A project's name, a setting, a network or a custom role.
+fn of_a_thing(kind: Kind, Difference { before, after }: &Difference) -> Step<'_> {
+    let action = match (before, after.as_ref().map(Entry::value)) {
+        (_, Some(value)) if value == true => Action::SwitchOn,
+        (_, Some(value)) if value == false => Action::SwitchOff,
+        (None, _) => Action::Add,
+        (_, None) => Action::Remove,
+        (Some(_), Some(_)) => Action::Edit,
+    };
+    let event = match action {
+        Action::Add if kind == Kind::Project => Some(EventType::ProjectAdded),
+        Action::Edit if kind == Kind::Project => Some(EventType::ProjectRenamed),
+        _ => None,
+    };
+    Step { event, action: Some(action), before: before.as_ref(), after: after.as_ref(), team: None }
+}
+
+fn of_a_principal(kind: Kind, difference: &Difference, now: Time) -> Vec<Step<'_>> {
+    match (difference.before.as_ref(), difference.after.as_ref()) {
+        (Some(old), Some(new)) if is_another_membership(old, new) => {
+            steps(kind, Some(old), None, now).into_iter().chain(steps(kind, None, Some(new), now)).collect()
+        }
+        (before, after) => steps(kind, before, after, now),
+    }
+}
+
+fn steps<'a>(kind: Kind, before: Option<&'a Entry>, after: Option<&'a Entry>, now: Time) -> Vec<Step<'a>> {
+    let mut steps = Vec::new();
+    let mut add = |event: Option<EventType>, action: Option<Action>, team: Option<&'a String>| {
+        steps.push(Step { event, action, before, after, team });
+    };
+    if let Some(event) = status_event(before, after, now) {
+        add(Some(event), action_behind(event), None);
+    }
     if let (Some(old), Some(new)) = (before, after) {
+        let (was, is) = (old.detail(), new.detail());
         if !same_address(old, new) {
-            kinds.push(EventType::MemberRenamed);
+            add(Some(EventType::MemberRenamed), None, None);
         }
-        if old.roles != new.roles && new.status.is_live() {
-            kinds.push(EventType::RolesChanged);
+        if old.roles != new.roles {
+            add(new.status.is_live().then_some(EventType::RolesChanged), Some(Action::Edit), None);
         }
-        if old.detail().ends_before(new.detail()) {
-            kinds.push(EventType::MemberExtended);
+        if was.until != is.until {
+            add(was.ends_before(is).then_some(EventType::MemberExtended), Some(Action::Edit), None);
         }
-        let known = old.detail().secrets.as_ref();
-        if known.is_some_and(|known| new.secrets().iter().any(|secret| known.iter().all(|it| it.id != secret.id))) {
-            kinds.push(EventType::CredentialChanged);
+        // Only for a database user does the feed not say what an edit was about.
+        if kind.principal() == Some(PrincipalKind::DatabaseUser)
+            && (&was.value, &was.description) != (&is.value, &is.description)
+        {
+            add(None, Some(Action::Edit), None);
+        }
+        let is_new =
+            |id: &String| was.secrets.as_ref().is_some_and(|known| known.iter().all(|secret| secret.id != *id));
+        for (index, _) in new.secrets().iter().filter(|secret| is_new(&secret.id)).enumerate() {
+            add((index == 0).then_some(EventType::CredentialChanged), Some(Action::AddSecret), None);
         }
     }
-    found.extend(kinds.into_iter().filter_map(|kind| Change::new(kind, listing, scope, before, after)));
 
     // An invitation that ends takes its teams with it, and one event says so.
     if after.map_or(before.is_some_and(|old| !old.status.is_invitation()), |new| new.status.is_live()) {
-        let teams = |entry: Option<&Entry>| entry.map(|e| e.teams.clone()).unwrap_or_default();
-        let (was, is) = (teams(before), teams(after));
-        let left = was.difference(&is).map(|team| (EventType::TeamMemberRemoved, team));
-        for (kind, team) in left.chain(is.difference(&was).map(|team| (EventType::TeamMemberAdded, team))) {
-            let finding = Change::new(kind, listing, scope, before, after);
-            found.extend(finding.map(|finding| Change { team: Some(team.clone()), ..finding }));
-        }
+        let only_in = |one: Option<&'a Entry>, other: Option<&'a Entry>| {
+            one.into_iter()
+                .flat_map(|it| &it.teams)
+                .filter(move |team| other.is_none_or(|it| !it.teams.contains(*team)))
+        };
+        only_in(before, after)
+            .for_each(|team| add(Some(EventType::TeamMemberRemoved), Some(Action::LeaveTeam), Some(team)));
+        only_in(after, before)
+            .for_each(|team| add(Some(EventType::TeamMemberAdded), Some(Action::JoinTeam), Some(team)));
     }
-    found
+    steps
+}
+
+fn action_behind(status_event: EventType) -> Option<Action> {
+    match status_event {
+        EventType::MemberAdded => Some(Action::Add),
+        EventType::InvitationCreated | EventType::InvitationRenewed => Some(Action::Invite),
+        EventType::InvitationAccepted => Some(Action::Accept),
+        EventType::MemberRemoved | EventType::InvitationRevoked => Some(Action::Remove),
+        _ => None,
+    }
 }
 
 /// An active member who turns into an invitation, or into another account, left and came back.
@@ -117,22 +254,14 @@ fn status_event(before: Option<&Entry>, after: Option<&Entry>, now: Time) -> Opt
 }
 
 /// The narrowest of `windows` that `expiry` is inside.
-pub fn nearest_window(expiry: Time, windows: &[TimeDelta], now: Time) -> Option<TimeDelta> {
+fn nearest_window(expiry: Time, windows: &[TimeDelta], now: Time) -> Option<TimeDelta> {
     windows.iter().copied().filter(|window| expiry > now && expiry - now <= *window).min()
-}
-
-/// The warning for a pending invitation that is inside a window.
-pub fn expiring(listing: Kind, scope: &ScopeId, entry: &Entry, windows: &[TimeDelta], now: Time) -> Option<Change> {
-    let window = nearest_window(entry.expires_at().filter(|_| entry.status == Status::Pending)?, windows, now)?;
-    let mut finding = Change::new(EventType::InvitationExpiring, listing, scope, Some(entry), Some(entry))?;
-    finding.once = finding.invitation_key(&format!("expiring-{}", window.num_seconds()));
-    Some(finding)
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::judge::compare::{compare, settle};
+    use crate::judge::diff::entries::{compare, normalise};
     use crate::model::{Invitation, StoredEntry};
 
     fn day(n: i64) -> Time {
@@ -200,10 +329,10 @@ mod tests {
             let held: Vec<_> =
                 entry(before).map(|entry| StoredEntry { row: 1, from: day(0), entry }).into_iter().collect();
             let mut read = crate::model::Listing { entries: entry(after).into_iter().collect(), ..Default::default() };
-            settle(&mut read, now);
-            let changes = compare(Kind::ProjectUsers, &held, &Vec::from_iter(&read.entries)).changes;
-            let found = changes.iter().flat_map(|c| findings(Kind::ProjectUsers, &ScopeId::default(), c, now));
-            let types: Vec<_> = found.map(|f| f.kind.to_string()).collect();
+            normalise(&mut read, now);
+            let changes = compare(Kind::ProjectUsers, &held, &Vec::from_iter(&read.entries)).differences;
+            let found = changes.iter().flat_map(|c| of_a_principal(Kind::ProjectUsers, c, now));
+            let types: Vec<_> = found.filter_map(|step| Some(step.event?.to_string())).collect();
             assert_eq!(types.join(" "), expected, "{before} -> {after}");
         }
     }

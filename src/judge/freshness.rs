@@ -16,6 +16,10 @@ pub struct Wanted {
 }
 
 impl Wanted {
+    pub(super) fn feed_since(&mut self, scope: &ScopeId, since: Time) {
+        self.feeds.entry(scope.clone()).and_modify(|earlier| *earlier = since.min(*earlier)).or_insert(since);
+    }
+
     /// Whether all of `basis` were read after a tick. Those that were not are wanted.
     pub(super) fn are_newer<'a>(
         &mut self,

@@ -171,3 +171,12 @@ pub fn created_by(address: &str, creations: &[(String, super::Principal)], org: 
         .cloned()
         .collect()
 }
+
+/// An entry of one of a scope's listings as an event names it. None unless it has access, or an open invitation.
+pub fn member(kind: Kind, entry: &Entry, scope: &Holdings, org: &Holdings) -> Option<super::Member> {
+    let mut member = super::Member::new(kind.principal()?, entry, (!kind.is_org_level()).then_some(&scope.scope));
+    if let Some(team) = team(org, &entry.id).filter(|_| kind == Kind::ProjectTeams) {
+        member.principal.name = team.name;
+    }
+    entry.status.is_live().then_some(member)
+}

@@ -5,6 +5,7 @@ use super::{Actor, Kind, ScopeId, Severity, Time};
 pub enum Effect {
     Invited,
     Granted,
+    /// Its roles, or something else that a listing shows.
     Changed,
     Removed,
     JoinedTeam,
@@ -20,6 +21,8 @@ pub enum Effect {
 #[derive(Clone, Debug)]
 pub struct Activity {
     pub id: String,
+    /// The project or organization on whose feed it came.
+    pub feed: ScopeId,
     /// In whole seconds.
     pub at: Time,
     /// Atlas's name for its type.

@@ -1,7 +1,7 @@
 use serde::{Deserialize, Serialize};
 use strum::{Display, EnumIter, EnumString, IntoEnumIterator};
 
-use super::{EventId, Invitation, Named, Principal, Roles, Rule, Source, Time, Via};
+use super::{EventId, Invitation, Named, Principal, Roles, Rule, ScopeId, Source, Time, Via};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Display, EnumIter, EnumString, Serialize, Deserialize)]
 #[strum(serialize_all = "snake_case")]
@@ -154,6 +154,30 @@ pub struct Data {
     pub created: Option<Vec<Principal>>,
     /// The reason of the `[[expected]]` rule that it fits.
     pub expected: Option<String>,
+    /// What came and went.
+    pub transient: Option<Transient>,
+    /// Exactly what a failing audit cannot read.
+    pub unreadable: Option<Vec<Unreadable>>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Transient {
+    /// Of a project or the organization.
+    Membership,
+    Team,
+    /// Other roles than a principal has before and after.
+    Roles,
+    CustomRole,
+    Network,
+}
+
+/// Each of `sources` in each of `scopes`. With no sources, the scopes themselves cannot be found.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Unreadable {
+    /// Ids of projects and organizations, or the name of a credential.
+    pub scopes: Vec<ScopeId>,
+    pub sources: Vec<Source>,
 }
 
 impl Data {

@@ -48,6 +48,14 @@ pub struct Backlog {
     pub resume: Time,
 }
 
+/// A project's name when it was first read under some exceptions and `[[expected]]` rules.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct NameWhenMuted {
+    /// `Settings::muting`.
+    pub rules: i64,
+    pub name: String,
+}
+
 /// The parts of the working state that few listings have.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
@@ -55,9 +63,11 @@ pub struct Extra {
     /// The fingerprint of the credential that last read it. For a gap, of all that were denied.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub reader: Option<i64>,
-    /// Atlas has accepted a filter that shows more principals, so a 400 is no sign that it does not know it.
+    /// Atlas has accepted the source's filter, so a 400 is no sign that it does not know it.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub accepts_filter: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub name_when_muted: Option<Box<NameWhenMuted>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub backlog: Option<Box<Backlog>>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -101,6 +111,14 @@ impl ListingState {
 
     pub fn set_pending_notice(&mut self, debt: Option<PendingNotice>) {
         self.extra.pending_notice = debt.map(Box::new);
+    }
+
+    /// A listing keeps its first alarm until it is read again, so that a change of symptom is not told as a recovery.
+    pub fn count_failure(&mut self, cause: Cause) {
+        const FAILED_POLLS_BEFORE_ALARM: u32 = 3;
+        self.failures = self.failures.saturating_add(1);
+        let is_due = cause.needs_a_person() || self.failures >= FAILED_POLLS_BEFORE_ALARM;
+        self.alarm = self.alarm.or(is_due.then_some(cause));
     }
 
     /// Whether its stored entries stand for the state of Atlas, as of its last read.
@@ -150,6 +168,30 @@ impl Listings {
 
     pub fn named(&self, scope: &ScopeId) -> Named {
         Named { id: scope.clone(), name: self.names(scope).last().unwrap_or(&scope.0).clone() }
+    }
+
+    /// A project under the name that it has, and under the one that it had when the operator last edited the exceptions
+    /// or `[[expected]]` rules. Those must fit both, so that a rename in Atlas mutes nothing.
+    pub fn now_and_when_muted(&self, project: &Named, muting: Option<i64>) -> [Named; 2] {
+        let then = self.get(&project.id, Kind::Project).and_then(|state| state.extra.name_when_muted.as_deref());
+        let name = then.filter(|then| Some(then.rules) == muting).map_or(&project.name, |then| &then.name);
+        [project.clone(), Named { id: project.id.clone(), name: name.clone() }]
+    }
+
+    /// Drops the projects that were gone before a tick. Their history stays in the database.
+    pub fn forget_gone(&mut self, before: Tick) {
+        let is_long_gone = |states: &States| {
+            states
+                .iter()
+                .any(|(kind, it)| *kind == Kind::Project && it.coverage == Coverage::Gone && it.age.changed < before)
+        };
+        if self.0.values().any(|states| is_long_gone(states)) {
+            Arc::make_mut(&mut self.0).retain(|_, states| !is_long_gone(states));
+        }
+    }
+
+    pub fn is_known(&self, scope: &ScopeId, kind: Kind) -> bool {
+        self.get(scope, kind).is_some_and(ListingState::is_known)
     }
 
     /// The watched projects, in name order.

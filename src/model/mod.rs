@@ -2,10 +2,12 @@
 
 pub mod access;
 mod activity;
+mod condition;
 mod entry;
 mod event;
 mod holdings;
 mod id;
+mod keys;
 mod known;
 mod listing;
 mod policy;
@@ -13,6 +15,7 @@ mod read;
 pub mod role;
 mod roster;
 mod route;
+pub mod rules;
 mod settings;
 pub mod sources;
 pub mod text;
@@ -20,22 +23,26 @@ mod time;
 mod transaction;
 
 pub use activity::{Activity, Effect};
+pub use condition::Condition;
 pub use entry::{AccountSecret, Detail, Entry, Invitation, Principal, PrincipalKind, Status, StoredEntry};
 pub use event::{
-    Actor, Data, Event, EventType, Member, Network, Resolution, RoleChange, Setting, Severity, StatusChange,
+    Actor, Data, Event, EventType, Member, Network, Resolution, RoleChange, Setting, Severity, StatusChange, Transient,
+    Unreadable,
 };
 pub use holdings::{Grant, Holdings, Via, ViaKind, World};
 pub use id::{CommitSeq, EventId, Named, ScopeId};
-pub use known::{Backlog, Known, ListingId, ListingState, Listings, PendingNotice, Tick};
+pub use keys::{ConditionKey, NoteKey, Notes};
+pub use known::{Backlog, Known, ListingId, ListingState, Listings, NameWhenMuted, PendingNotice, Tick};
 pub use listing::{Cause, Coverage, Failure, ListingKey};
-pub use policy::{Exception, Policy, Rule};
+pub use policy::{Exception, Policy};
 pub use read::{Feed, FilterUse, Listing, Memberships, Outcome, Project, Read, Span};
 pub use roster::{Employment, Roster};
 pub use route::{Expected, Route};
+pub use rules::Rule;
 pub use settings::{Selector, Settings, Watch};
 pub use sources::{Kind, Source};
 pub use time::{Time, now, parse_day, parse_span, start_of_day};
-pub use transaction::{Alert, Condition, Notes, PollRecord, Transaction, Version};
+pub use transaction::{Alert, PollRecord, Transaction};
 
 /// Role names as Atlas spells them. The list is open, so they stay strings.
 pub type Roles = std::collections::BTreeSet<String>;

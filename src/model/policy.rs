@@ -1,20 +1,7 @@
-use chrono::TimeDelta;
-use serde::{Deserialize, Serialize};
+//! `[policy]`: which rules are on, their exceptions, and which roles are privileged.
 
-use super::{Entry, Grant, Named, Roles, Time, ViaKind};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display, strum::EnumIter, Serialize, Deserialize)]
-#[strum(serialize_all = "snake_case")]
-#[serde(rename_all = "snake_case")]
-pub enum Rule {
-    AllowedDomains,
-    MaxOwners,
-    DormantAfter,
-    RequiredSettings,
-    ForbidOpenNetwork,
-    UnusedSecretAfter,
-    Roster,
-}
+use super::rules::Rules;
+use super::{Entry, Grant, Named, Roles, Rule, Time, ViaKind};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Exception {
@@ -31,14 +18,7 @@ pub struct Exception {
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Policy {
-    /// In lower case.
-    pub allowed_domains: Option<Vec<String>>,
-    pub max_owners: Option<usize>,
-    pub dormant_after: Option<TimeDelta>,
-    pub required_settings: std::collections::BTreeMap<String, serde_json::Value>,
-    pub forbid_open_network: bool,
-    pub unused_secret_after: Option<TimeDelta>,
-    pub has_roster: bool,
+    pub rules: Rules,
     pub privileged_roles: Roles,
     pub exceptions: Vec<Exception>,
 }
@@ -55,47 +35,13 @@ impl Default for Policy {
             "ORG_STREAM_PROCESSING_ADMIN",
             "atlasAdmin",
         ];
-        Self {
-            allowed_domains: None,
-            max_owners: None,
-            dormant_after: None,
-            required_settings: Default::default(),
-            forbid_open_network: false,
-            unused_secret_after: None,
-            has_roster: false,
-            privileged_roles: privileged.map(String::from).into(),
-            exceptions: Vec::new(),
-        }
+        Self { rules: Rules::default(), privileged_roles: privileged.map(String::from).into(), exceptions: Vec::new() }
     }
 }
 
 impl Policy {
-    pub fn has(&self, rule: Rule) -> bool {
-        match rule {
-            Rule::AllowedDomains => self.allowed_domains.is_some(),
-            Rule::MaxOwners => self.max_owners.is_some(),
-            Rule::DormantAfter => self.dormant_after.is_some(),
-            Rule::RequiredSettings => !self.required_settings.is_empty(),
-            Rule::ForbidOpenNetwork => self.forbid_open_network,
-            Rule::UnusedSecretAfter => self.unused_secret_after.is_some(),
-            Rule::Roster => self.has_roster,
-        }
-    }
-
     pub fn has_rules(&self) -> bool {
-        <Rule as strum::IntoEnumIterator>::iter().any(|rule| self.has(rule))
-    }
-
-    /// Whether an address is outside `allowed_domains`.
-    pub fn is_outsider(&self, address: &str) -> bool {
-        let domain = address.rsplit_once('@').map(|(_, domain)| domain.to_lowercase()).unwrap_or_default();
-        let admits =
-            |pattern: &String| pattern.strip_prefix('*').map_or(*pattern == domain, |end| domain.ends_with(end));
-        self.allowed_domains.as_ref().is_some_and(|allowed| !allowed.iter().any(admits))
-    }
-
-    pub fn is_dormant(&self, last_sign_in: Time, now: Time) -> bool {
-        self.dormant_after.is_some_and(|limit| now - last_sign_in > limit)
+        self.rules.iter().next().is_some()
     }
 
     /// The exceptions to a rule that hold at a time.
@@ -143,28 +89,5 @@ impl Exception {
         let same =
             |want: &String| [&project.id.0, &project.name].iter().any(|it| super::text::same_in_any_case(want, it));
         self.project.as_ref().is_some_and(same)
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    #[test]
-    fn domains_match_whole() {
-        let allowed_domains = Some(vec!["example.com".to_owned(), "*.example.org".to_owned()]);
-        let policy = super::Policy { allowed_domains, ..Default::default() };
-        for inside in ["a@example.com", "a@EXAMPLE.Com", "a@x.y.example.org"] {
-            assert!(!policy.is_outsider(inside), "{inside}");
-        }
-        for outside in [
-            "a@notexample.com",
-            "a@sub.example.com",
-            "a@example.com.evil.test",
-            "example.com@evil.test",
-            "a@example.org",
-            "a@notexample.org",
-            "example.com",
-        ] {
-            assert!(policy.is_outsider(outside), "{outside}");
-        }
     }
 }

@@ -35,7 +35,7 @@ pub struct Listing {
 pub enum FilterUse {
     #[default]
     IfAccepted,
-    /// It has been accepted before, and a read without it would lose principals.
+    /// It has been accepted before, and a read without it would lose entries.
     Always,
     /// As an earlier version asked.
     Never,
@@ -115,6 +115,10 @@ impl Read {
     /// The entries, if they differ from the stored ones.
     pub fn whole(&self) -> Option<&[Entry]> {
         if let Outcome::Listed { entries, is_whole: true, .. } = &self.outcome { Some(entries) } else { None }
+    }
+
+    pub fn feed(&self) -> Option<&Feed> {
+        if let Outcome::Fed(feed) = &self.outcome { Some(feed) } else { None }
     }
 
     pub fn failure(&self) -> Option<&Failure> {

@@ -24,9 +24,6 @@ pub struct Roster {
 }
 
 impl Roster {
-    /// The key of the note that holds the last accepted headcount.
-    pub const NOTE: &str = "roster";
-
     /// One person. Where two rows share an address, as after a rehiring, the active one counts.
     pub fn add(&mut self, addresses: &[String], has_left: bool, end: Option<Time>) {
         let row = if has_left { (Employment::Disabled, end) } else { (Employment::Active, None) };

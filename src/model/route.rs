@@ -2,7 +2,7 @@
 
 use wildmatch::WildMatch;
 
-use super::{Event, EventType, Listings, PrincipalKind, Selector, Severity, Time, role};
+use super::{Event, EventType, Listings, Named, PrincipalKind, Selector, Severity, Time, role};
 
 /// A webhook's filters.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -54,7 +54,8 @@ pub struct Expected {
 }
 
 impl Expected {
-    pub fn fits(&self, event: &Event) -> bool {
+    /// `names` gives the names under which a project has to fit.
+    pub fn fits(&self, event: &Event, names: impl Fn(&Named) -> [Named; 2]) -> bool {
         let (data, who) = (&event.data, event.data.principal.as_ref());
         let gained = || data.gained.as_ref().or(data.roles.as_ref().map(|roles| &roles.added)).into_iter().flatten();
         let covers_the_gain = match &self.roles {
@@ -63,8 +64,9 @@ impl Expected {
             Some(_) => gained().all(|role| any_fits(&self.roles, [role, role::bare(role)])),
             None => event.severity != Severity::Critical,
         };
-        let covers_the_projects =
-            |selector: &Selector| event.projects().next().is_some() && event.projects().all(|it| selector.matches(it));
+        let covers_the_projects = |selector: &Selector| {
+            event.projects().next().is_some() && event.projects().flat_map(&names).all(|it| selector.matches(&it))
+        };
         event.kind.is_change()
             && covers_the_gain
             && self.until.is_none_or(|until| event.timestamp < until)

@@ -95,6 +95,12 @@ pub struct Settings {
 }
 
 impl Settings {
+    /// Changes whenever the exceptions or the `[[expected]]` rules do. None without any.
+    pub fn muting(&self) -> Option<i64> {
+        let (exceptions, expected) = (&self.policy.exceptions, &self.expected);
+        (!exceptions.is_empty() || !expected.is_empty()).then(|| super::digest(&format!("{exceptions:?}{expected:?}")))
+    }
+
     /// A credential's place in the config.
     pub fn reader(&self, name: &str) -> Option<usize> {
         self.watches.iter().position(|watch| watch.name == name)

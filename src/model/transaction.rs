@@ -1,38 +1,9 @@
-//! What the judge is given from the store, and what it hands back to be committed.
+//! What the judge hands back to be committed.
 
 use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::{Coverage, Entry, Event, Kind, ListingId, ListingState, Listings, ScopeId, Time};
-
-/// Small facts by key. One with an empty value is a mark: something that may be said only once has been.
-pub type Notes = BTreeMap<String, String>;
-
-/// The latest event of a condition.
-#[derive(Clone, Debug)]
-pub struct Condition {
-    pub event: Event,
-    /// The webhooks that got its start, while it is open.
-    pub told: BTreeSet<String>,
-}
-
-impl Condition {
-    pub fn key(&self) -> &str {
-        self.event.data.condition.as_deref().unwrap_or_default()
-    }
-
-    pub fn is_open(&self) -> bool {
-        self.event.kind.closes().is_none()
-    }
-}
-
-/// An entry as it once was stored.
-#[derive(Clone, Debug)]
-pub struct Version {
-    pub entry: Entry,
-    /// None for the current one.
-    pub until: Option<Time>,
-}
+use super::{Coverage, Entry, Event, Kind, ListingId, ListingState, Listings, Notes, ScopeId, Time};
 
 /// What a full poll did.
 #[derive(Clone, Copy, Debug)]
@@ -54,7 +25,11 @@ pub struct Update<'a> {
 
 impl Update<'_> {
     pub fn adds_history(&self) -> bool {
-        self.has_new_coverage || !self.closed.is_empty() || !self.opened.is_empty()
+        self.has_new_coverage || self.changes_entries()
+    }
+
+    pub fn changes_entries(&self) -> bool {
+        !self.closed.is_empty() || !self.opened.is_empty()
     }
 }
 
@@ -79,6 +54,11 @@ pub struct Transaction<'a> {
 }
 
 impl Transaction<'_> {
+    /// One that changes nothing yet.
+    pub fn new(org: &ScopeId, listings: &Listings) -> Self {
+        Self { org: org.clone(), listings: listings.clone(), ..Self::default() }
+    }
+
     /// A listing's working state, which will be saved.
     pub fn edit(&mut self, scope: &ScopeId, kind: Kind) -> &mut ListingState {
         self.updates.entry((scope.clone(), kind)).or_default();

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 
 use crate::model::{
-    Cause, Failure, Kind, Known, ListingId, Listings, Named, Notes, Project, ScopeId, Selector, Settings, Source, Span,
+    Cause, Failure, Kind, Known, Listings, Named, NoteKey, Notes, Project, ScopeId, Selector, Settings, Source, Span,
     Time, Watch,
 };
 
@@ -19,6 +19,8 @@ pub struct Discovery {
     /// Those that the organization's feed shows to have been deleted or moved away.
     pub departed: BTreeSet<ScopeId>,
     pub list_failure: Option<Failure>,
+    /// The list left out a project that Atlas then gave by its id.
+    pub was_list_short: bool,
     /// Whether any request succeeded.
     pub works: bool,
 }
@@ -57,12 +59,12 @@ pub struct LastDiscovery {
     pub seen: BTreeSet<ScopeId>,
     /// A line for each credential.
     pub selection: String,
-}
-
-impl LastDiscovery {
-    pub fn key(org: &ScopeId) -> String {
-        format!("discovery:{org}")
-    }
+    /// A fingerprint of the credentials.
+    #[serde(default)]
+    pub credentials: i64,
+    /// Since when these credentials have looked with this selection.
+    #[serde(default, with = "chrono::serde::ts_milliseconds_option")]
+    pub since: Option<Time>,
 }
 
 /// Every credential's discovery, in the order of the config, with what was known before.
@@ -70,13 +72,15 @@ pub struct Discoveries<'a> {
     pub settings: &'a Settings,
     pub known: &'a Known,
     pub notes: &'a Notes,
+    /// Those of `strangers` that were watched until they were deleted or moved away.
+    pub gone: &'a BTreeSet<ScopeId>,
     pub all: &'a [Discovery],
     pub span: Span,
 }
 
 impl Discoveries<'_> {
     pub(super) fn previous(&self, org: &ScopeId) -> Option<LastDiscovery> {
-        serde_json::from_str(self.notes.get(&LastDiscovery::key(org))?).ok()
+        serde_json::from_str(self.notes.get(&NoteKey::LastDiscovery(org.clone()))?).ok()
     }
 
     /// The credentials that see into an organization, or that did.
@@ -106,6 +110,16 @@ impl Discoveries<'_> {
         let newly_excluded = || watch.exclude.0.iter().any(|it| Selector::fits(it, project) && !is_old(it));
         let selects_as = |name: &String| watch.selects(&Named { name: name.clone(), ..project.clone() });
         watch.selects(project) || listings.names(&project.id).iter().any(selects_as) && !newly_excluded()
+    }
+
+    /// The selected projects of which nothing is known.
+    pub fn strangers(&self) -> Vec<ScopeId> {
+        let mut ids = BTreeSet::new();
+        for (watch, discovery) in self.settings.watches.iter().zip(self.all) {
+            ids.extend(discovery.found.values().filter(|it| watch.selects(&it.named)).map(|it| it.named.id.clone()));
+            ids.extend(watch.project_ids());
+        }
+        ids.into_iter().filter(|id| self.known.values().all(|listings| !listings.is_known(id, Kind::Project))).collect()
     }
 
     /// The watched projects that no list showed, each with a credential that should ask for it by id.
@@ -145,26 +159,5 @@ impl Discoveries<'_> {
             }
         }
         doubts
-    }
-
-    /// How discovery went for each credential, and for each project id that has never resolved.
-    pub fn outcomes(&self, plans: &[super::Plan]) -> BTreeMap<ListingId, (usize, Option<Failure>)> {
-        let mut outcomes = BTreeMap::new();
-        let targets = || plans.iter().flat_map(|plan| &plan.projects);
-        for (reader, (watch, discovery)) in self.settings.watches.iter().zip(self.all).enumerate() {
-            let has_ended = |id: &ScopeId| {
-                self.known.iter().any(|(org, it)| !org.0.is_empty() && it.get(id, Kind::Project).is_some())
-            };
-            let is_accounted_for =
-                |id: &ScopeId| targets().any(|it| it.scope.id == *id) || discovery.shows_gone(id) && has_ended(id);
-            let unresolved: Vec<_> = discovery.unfound.iter().filter(|(id, _)| !is_accounted_for(id)).collect();
-            let is_idle = unresolved.is_empty() && targets().all(|target| !target.readers.contains(&reader));
-            for (id, failure) in unresolved {
-                outcomes.insert((id.clone(), Kind::Project), (reader, Some(failure.clone())));
-            }
-            let failure = discovery.list_failure.clone().or_else(|| is_idle.then(|| discovery.nothing_to_watch()));
-            outcomes.insert((ScopeId(watch.name.clone()), Kind::Discovery), (reader, failure));
-        }
-        outcomes
     }
 }

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use chrono::TimeDelta;
 
-use super::{FeedRange, ListingRequest, Planner, Request};
+use super::requests::{FeedRange, ListingRequest, Planner, Request};
 use crate::model::{Activity, Kind, ListingId, Listings, Memberships, ScopeId, Tick, Time};
 
 /// A feed entry that is later than this is left to the full poll.

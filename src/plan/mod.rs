@@ -5,7 +5,7 @@ mod fast_lane;
 mod requests;
 mod targets;
 
-pub use discovery::{Discoveries, Discovery, LastDiscovery};
+pub use discovery::{Discoveries, Discovery};
 pub use fast_lane::FastLanePlan;
 pub use requests::{FeedRange, ListingRequest, Planner, Request};
 pub use targets::{Plan, Presence, Target};

@@ -4,10 +4,10 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use chrono::TimeDelta;
 
-use super::{Presence, Target};
+use super::targets::{Presence, Target};
 use crate::model::{
-    Backlog, Coverage, Kind, ListingId, ListingState, Listings, Outcome, PendingNotice, Read, ScopeId, Settings, Span,
-    Time, access,
+    Backlog, Coverage, FilterUse, Kind, ListingId, ListingState, Listings, Outcome, PendingNotice, Read, ScopeId,
+    Settings, Span, Time, access,
 };
 
 const RETRY_GAPS_AFTER: TimeDelta = TimeDelta::hours(1);
@@ -24,6 +24,7 @@ pub struct ListingRequest {
     pub kind: Kind,
     /// To be tried in turn, until one succeeds.
     pub readers: Vec<usize>,
+    pub filter: FilterUse,
     /// Also read it as an earlier version did, to see what that one could not.
     pub is_widening: bool,
     pub range: FeedRange,
@@ -39,7 +40,9 @@ pub struct FeedRange {
 
 impl FeedRange {
     pub fn from_cursor(cursor: Time, now: Time) -> Self {
-        Self { since: cursor.clamp(now - LONGEST_LOOK_BACK, now) - OVERLAP, backlog: None }
+        // A cursor from the future was set by a wrong clock, and says nothing.
+        let (earliest, is_believable) = (now - LONGEST_LOOK_BACK, cursor < now + OVERLAP);
+        Self { since: if is_believable { cursor.clamp(earliest, now) } else { earliest } - OVERLAP, backlog: None }
     }
 }
 
@@ -49,7 +52,7 @@ pub struct Request {
     pub target: Target,
     /// What the discovery and the config have already settled.
     pub settled: Vec<Read>,
-    pub asks: Vec<ListingRequest>,
+    pub listings: Vec<ListingRequest>,
 }
 
 /// Plans within one organization.
@@ -59,13 +62,13 @@ pub struct Planner<'a> {
     pub listings: &'a Listings,
     /// By Atlas's clock.
     pub now: Time,
-    /// ListingRequest again for what was denied, without waiting for the usual hour.
+    /// Ask again for what was denied, without waiting for the usual hour.
     pub retries_gaps: bool,
 }
 
 impl Planner<'_> {
     /// Everything of a target but its feed, which is better read once the listings are recorded. `fresh` has the
-    /// organization's own readings, as far as they have come.
+    /// organization's own reads, as far as they have come.
     pub fn request(&self, target: &Target, discovery: Span, fresh: &BTreeMap<Kind, Read>) -> Request {
         let settle = |kind, readers, outcome| Read::new(kind, readers, discovery, outcome);
         let own = match &target.presence {
@@ -76,15 +79,15 @@ impl Planner<'_> {
             Presence::Deselected => Some(Outcome::Ended(Coverage::Unwatched)),
         };
         let settled = Vec::from_iter(own.map(|own| settle(Kind::own(target.is_org), target.readers.clone(), own)));
-        let mut request = Request { target: target.clone(), settled, asks: Vec::new() };
+        let mut request = Request { target: target.clone(), settled, listings: Vec::new() };
 
         for kind in Kind::at_level(target.is_org).into_iter().filter(|_| target.is_watched()) {
             let readers = self.readers(target, kind);
             let is_needed = kind.spec().stands_in_for.is_none_or(|other| self.is_denied(other, kind, fresh));
             if is_needed && !readers.is_empty() {
-                request
-                    .asks
-                    .extend(self.ask(target, kind).filter(|ask| !kind.is_feed() || self.is_urgent(target, ask)));
+                request.listings.extend(
+                    self.listing(target, kind).filter(|listing| !kind.is_feed() || self.is_urgent(target, listing)),
+                );
             } else if self.listings.get(&target.scope.id, kind).is_some_and(|state| state.coverage.is_watched()) {
                 request.settled.push(settle(kind, readers, Outcome::Ended(Coverage::Unwatched)));
             }
@@ -94,32 +97,43 @@ impl Planner<'_> {
 
     /// A target's feed, unless `request` already had it.
     pub fn feed_request(&self, target: &Target) -> Option<Request> {
-        let ask = self
-            .ask(target, Kind::feed(target.is_org))
-            .filter(|ask| target.is_watched() && !self.is_urgent(target, ask))?;
-        Some(Request { target: Target { created: None, ..target.clone() }, settled: Vec::new(), asks: vec![ask] })
+        let listing = self
+            .listing(target, Kind::feed(target.is_org))
+            .filter(|listing| target.is_watched() && !self.is_urgent(target, listing))?;
+        Some(Request {
+            target: Target { created: None, ..target.clone() },
+            settled: Vec::new(),
+            listings: vec![listing],
+        })
     }
 
     /// Whether the fate of a feed belongs in the same event as that of the target's listings.
-    fn is_urgent(&self, target: &Target, ask: &ListingRequest) -> bool {
-        let state = self.listings.get(&target.scope.id, ask.kind).filter(|state| state.coverage.counts());
+    fn is_urgent(&self, target: &Target, listing: &ListingRequest) -> bool {
+        let state = self.listings.get(&target.scope.id, listing.kind).filter(|state| state.coverage.counts());
         target.created.is_some()
-            || state.is_some_and(|state| self.settings.is_replaced(state.extra.reader, &ask.readers))
+            || state.is_some_and(|state| self.settings.is_replaced(state.extra.reader, &listing.readers))
+    }
+
+    /// A scope's feed from a time on, without moving its cursor.
+    pub fn recent_entries(&self, scope: &ScopeId, since: Time) -> Option<ListingRequest> {
+        let request = self.reread(scope, Kind::feed(scope == self.org))?;
+        Some(ListingRequest { range: FeedRange { since, backlog: None }, ..request })
     }
 
     /// Reads these listings again, each by the credential that read it last.
-    pub fn rereads<'a>(&self, places: impl IntoIterator<Item = &'a ListingId>) -> Vec<Request> {
+    pub fn rereads<'a>(&self, ids: impl IntoIterator<Item = &'a ListingId>) -> Vec<Request> {
         let mut wanted: BTreeMap<&ScopeId, BTreeSet<Kind>> = BTreeMap::new();
-        for (scope, kind) in places {
+        for (scope, kind) in ids {
             wanted.entry(scope).or_default().insert(kind.spec().leans_on.unwrap_or(*kind));
         }
         let request = |(scope, kinds): (&ScopeId, BTreeSet<Kind>)| {
             let is_org = scope == self.org;
             let is_wanted = |kind: &Kind| !kind.is_feed() && kinds.contains(&kind.spec().leans_on.unwrap_or(*kind));
-            let asks = Kind::at_level(is_org).into_iter().filter(is_wanted).filter_map(|kind| self.reread(scope, kind));
+            let listings =
+                Kind::at_level(is_org).into_iter().filter(is_wanted).filter_map(|kind| self.reread(scope, kind));
             let target = Target { scope: self.listings.named(scope), is_org, ..Target::default() };
-            Some(Request { target, settled: Vec::new(), asks: asks.collect() })
-                .filter(|request| !request.asks.is_empty())
+            Some(Request { target, settled: Vec::new(), listings: listings.collect() })
+                .filter(|request| !request.listings.is_empty())
         };
         wanted.into_iter().filter_map(request).collect()
     }
@@ -133,11 +147,17 @@ impl Planner<'_> {
         let is_hopeless =
             matches!(state.coverage, Coverage::Failed { cause, .. } if cause != crate::model::Cause::Unavailable);
         let reader = self.settings.reader(&state.credential).filter(|it| self.reads(*it, kind))?;
-        let ask = ListingRequest { kind, readers: vec![reader], is_widening: false, range: FeedRange::default() };
-        Some(ask).filter(|_| !is_hopeless && self.asked_lately(state) < SCARCE_IN_ALL)
+        let listing = ListingRequest {
+            kind,
+            readers: vec![reader],
+            filter: filter_use(Some(state)),
+            is_widening: false,
+            range: FeedRange::default(),
+        };
+        Some(listing).filter(|_| !is_hopeless && self.asked_lately(state) < SCARCE_IN_ALL)
     }
 
-    fn ask(&self, target: &Target, kind: Kind) -> Option<ListingRequest> {
+    fn listing(&self, target: &Target, kind: Kind) -> Option<ListingRequest> {
         let (readers, state) = (self.readers(target, kind), self.listings.get(&target.scope.id, kind));
         let cursor = state.and_then(|state| state.last_read).or(target.created).unwrap_or(self.now);
         let backlog = state.and_then(|state| state.extra.backlog.as_deref().copied());
@@ -147,6 +167,7 @@ impl Planner<'_> {
         is_due.then_some(ListingRequest {
             kind,
             readers,
+            filter: filter_use(state),
             is_widening: state.and_then(ListingState::pending_notice) == Some(&PendingNotice::Widened),
             range,
         })
@@ -186,4 +207,8 @@ impl Planner<'_> {
             _ => self.listings.all().any(|(_, kind, state)| kind == stand_in && state.coverage.counts()),
         }
     }
+}
+
+fn filter_use(state: Option<&ListingState>) -> FilterUse {
+    if state.is_some_and(|state| state.extra.accepts_filter) { FilterUse::Always } else { FilterUse::IfAccepted }
 }

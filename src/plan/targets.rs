@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use chrono::{SubsecRound, TimeDelta};
 
-use super::{Discoveries, LastDiscovery};
-use crate::model::{Cause, Coverage, Failure, Kind, Listings, Named, Project, ScopeId, Span, Time};
+use super::discovery::{Discoveries, LastDiscovery};
+use crate::model::{Cause, Coverage, Failure, Kind, ListingId, Listings, Named, Project, ScopeId, Span, Time};
 
 /// How far our idea of Atlas's clock may be off.
 const SLACK: TimeDelta = TimeDelta::seconds(5);
@@ -43,6 +43,14 @@ impl Target {
     }
 }
 
+/// How the config looks at an organization, held against its last discovery.
+#[derive(Clone, Copy, PartialEq)]
+enum Sight {
+    Same,
+    OtherCredentials,
+    OtherSelection,
+}
+
 /// What to audit in one organization.
 pub struct Plan {
     pub org: Target,
@@ -67,40 +75,63 @@ impl Discoveries<'_> {
     fn plan(&self, org: &ScopeId) -> Option<Plan> {
         let listings = self.known.get(org).cloned().unwrap_or_default();
         let (readers, previous) = (self.readers_of(org), self.previous(org));
-        // A credential that can't sign in may be this organization's under a new name, so nothing ends meanwhile.
-        let is_unplaced =
-            |reader| self.known.keys().all(|org| org.0.is_empty() || !self.readers_of(org).contains(&reader));
-        let mut incomplete = (0..self.all.len()).filter(|reader| self.all[*reader].is_incomplete());
-        let may_miss_projects = incomplete.any(|reader| readers.contains(&reader) || is_unplaced(reader));
+        let may_miss_projects = self.may_miss_projects(&readers);
         if readers.is_empty() && may_miss_projects {
             return None;
         }
-
         let found = readers.iter().flat_map(|reader| self.all[*reader].found.values()).filter(|it| it.org == *org);
         let found: BTreeMap<&ScopeId, &Project> = found.map(|project| (&project.named.id, project)).collect();
-        let selection: Vec<String> = readers.iter().map(|reader| self.settings.watches[*reader].selection()).collect();
-        // A credential also drops out when its last project is deleted, which is no change of the config.
-        let is_old = |line: &String| previous.as_ref().is_some_and(|it| it.selection.lines().any(|old| old == line));
-        let (is_same_selection, selection) = (previous.is_some() && selection.iter().all(is_old), selection.join("\n"));
+        let sight = self.sight(&readers, previous.as_ref());
 
-        let watched =
-            listings.projects().into_iter().map(|known| found.get(&known.id).map_or(known, |it| it.named.clone()));
-        let mut projects: Vec<Target> =
-            watched.map(|it| self.watched(it, org, &readers, &listings, previous.as_ref())).collect();
+        let mut projects = Vec::new();
+        for known in listings.projects() {
+            let scope = found.get(&known.id).map_or(known, |project| project.named.clone());
+            projects.push(self.watched(scope, org, &readers, &listings, previous.as_ref()));
+        }
         for project in found.values().filter(|project| !listings.counts(&project.named.id, Kind::Project)) {
-            let created = self.created(project, &listings, previous.as_ref(), is_same_selection);
+            let created = self.created(project, &listings, previous.as_ref(), sight);
             projects.extend(self.unwatched(project, &readers, created));
         }
 
         let mut seen: BTreeSet<ScopeId> = found.into_keys().cloned().collect();
         seen.extend(self.settings.watches.iter().flat_map(|watch| watch.project_ids()));
-        let unfinished = previous.filter(|_| may_miss_projects);
+        let unfinished = previous.as_ref().filter(|_| may_miss_projects);
         seen.extend(unfinished.iter().flat_map(|previous| previous.seen.clone()));
         seen.retain(|id| projects.iter().all(|target| target.scope.id != *id));
-        let discovery =
-            LastDiscovery { at: unfinished.map_or(self.span.began, |previous| previous.at), seen, selection };
-        let org = self.organization(org, &projects, &listings, is_same_selection);
+        let at = unfinished.map_or(self.span.began, |previous| previous.at);
+        let discovery = LastDiscovery {
+            at,
+            seen,
+            selection: Vec::from_iter(readers.iter().map(|reader| self.settings.watches[*reader].selection()))
+                .join("\n"),
+            credentials: self.settings.fingerprint(&readers),
+            since: previous.filter(|_| sight == Sight::Same).and_then(|previous| previous.since).or(Some(at)),
+        };
+        let org = self.organization(org, &projects, &listings, sight);
         Some(Plan { org, projects, span: self.span, discovery })
+    }
+
+    fn may_miss_projects(&self, readers: &[usize]) -> bool {
+        // A credential that can't sign in may be this organization's under a new name.
+        let is_unplaced =
+            |reader| self.known.keys().all(|org| org.0.is_empty() || !self.readers_of(org).contains(&reader));
+        let mut in_doubt =
+            (0..self.all.len()).filter(|reader| self.all[*reader].is_incomplete() || self.all[*reader].was_list_short);
+        in_doubt.any(|reader| readers.contains(&reader) || is_unplaced(reader))
+    }
+
+    fn sight(&self, readers: &[usize], previous: Option<&LastDiscovery>) -> Sight {
+        let Some(previous) = previous else { return Sight::OtherSelection };
+        // A credential also drops out when its last project is deleted, which is no change of the config.
+        let is_old =
+            |reader: &usize| previous.selection.lines().any(|old| old == self.settings.watches[*reader].selection());
+        if !readers.iter().all(is_old) {
+            Sight::OtherSelection
+        } else if previous.credentials != self.settings.fingerprint(readers) {
+            Sight::OtherCredentials
+        } else {
+            Sight::Same
+        }
     }
 
     fn watched(
@@ -160,27 +191,57 @@ impl Discoveries<'_> {
         Some(Target { scope, is_org: false, presence: Presence::Confirmed, readers, created, was_blind })
     }
 
-    /// When a project was created, if that was after the previous discovery. One that has come back is new too.
+    /// When a project was created, if it is new in Atlas and not just to us. One that has come back is new too.
     fn created(
         &self,
         project: &Project,
         listings: &Listings,
         previous: Option<&LastDiscovery>,
-        is_same_selection: bool,
+        sight: Sight,
     ) -> Option<Time> {
-        if let Some(state) = listings.get(&project.named.id, Kind::Project) {
-            return (state.coverage == Coverage::Gone).then_some(self.span.began);
+        let (id, coverage) = (&project.named.id, listings.get(&project.named.id, Kind::Project).map(|it| &it.coverage));
+        if self.gone.contains(id) || coverage == Some(&Coverage::Gone) {
+            return Some(self.span.began);
         }
-        let previous = previous.filter(|previous| !previous.seen.contains(&project.named.id))?;
-        // Under the same selection the previous discovery would have seen it, so the clocks get the benefit of the doubt.
-        let earliest = if is_same_selection { previous.at - SLACK } else { previous.at.trunc_subsecs(0) };
-        project.created.or(is_same_selection.then_some(previous.at)).filter(|created| *created >= earliest)
+        let previous = previous.filter(|previous| coverage.is_none() && !previous.seen.contains(id))?;
+        let earliest = match sight {
+            // Any discovery since should have seen it. One that did not had a list that was short or late.
+            Sight::Same => previous.since.unwrap_or(previous.at) - SLACK,
+            Sight::OtherCredentials => previous.at - SLACK,
+            Sight::OtherSelection => previous.at.trunc_subsecs(0),
+        };
+        let undated = (sight != Sight::OtherSelection).then_some(previous.at);
+        project.created.or(undated).filter(|created| *created >= earliest)
     }
 
-    fn organization(&self, id: &ScopeId, projects: &[Target], listings: &Listings, is_same_selection: bool) -> Target {
+    /// How discovery went for each credential, and for each project id that has never resolved.
+    pub fn outcomes(&self, plans: &[Plan]) -> BTreeMap<ListingId, (String, Option<Failure>)> {
+        let mut outcomes = BTreeMap::new();
+        let targets = || plans.iter().flat_map(|plan| &plan.projects);
+        let was_watched = |id: &ScopeId| {
+            self.gone.contains(id)
+                || self.known.iter().any(|(org, it)| !org.0.is_empty() && it.get(id, Kind::Project).is_some())
+        };
+        for (reader, (watch, discovery)) in self.settings.watches.iter().zip(self.all).enumerate() {
+            let is_accounted_for =
+                |id: &ScopeId| targets().any(|it| it.scope.id == *id) || discovery.shows_gone(id) && was_watched(id);
+            let unresolved: Vec<_> = discovery.unfound.iter().filter(|(id, _)| !is_accounted_for(id)).collect();
+            let is_idle = unresolved.is_empty() && targets().all(|target| !target.readers.contains(&reader));
+            for (id, failure) in unresolved {
+                outcomes.insert((id.clone(), Kind::Project), (watch.name.clone(), Some(failure.clone())));
+            }
+            let failure = discovery.list_failure.clone().or_else(|| is_idle.then(|| discovery.nothing_to_watch()));
+            outcomes.insert((ScopeId(watch.name.clone()), Kind::Discovery), (watch.name.clone(), failure));
+        }
+        outcomes
+    }
+
+    fn organization(&self, id: &ScopeId, projects: &[Target], listings: &Listings, sight: Sight) -> Target {
         let mut readers: BTreeSet<usize> = projects.iter().flat_map(|project| project.readers.clone()).collect();
         // It stays watched when its last project is deleted.
-        if let Some(own) = listings.get(id, Kind::Organization).filter(|_| projects.is_empty() && is_same_selection) {
+        if let Some(own) =
+            listings.get(id, Kind::Organization).filter(|_| projects.is_empty() && sight != Sight::OtherSelection)
+        {
             let last =
                 self.settings.reader(&own.credential).filter(|it| !self.settings.is_replaced(own.extra.reader, &[*it]));
             readers.extend(last.into_iter().flat_map(|last| self.readers_of(id).into_iter().chain([last])));

@@ -8,7 +8,7 @@ use serde::Serialize;
 use super::Result;
 use super::assignments::{self, Assignment, Sort};
 use super::view::View;
-use crate::model::{Employment, Entry, Named, Policy, Principal, Roster, Rule, Time, access, role};
+use crate::model::{Employment, Entry, Named, NoteKey, Policy, Principal, Roster, Rule, Time, access, role};
 use crate::roster::RosterFile;
 use crate::store::Store;
 
@@ -27,7 +27,7 @@ pub struct Leaver {
 
 /// The roster, held against the headcount that the last poll believed if there is a history.
 pub async fn roster(file: Arc<RosterFile>, store: Option<&Store>) -> std::result::Result<Arc<Roster>, String> {
-    let note = async { store?.read().await.ok()?.note(Roster::NOTE).await.ok()??.parse().ok() };
+    let note = async { store?.read().await.ok()?.note(NoteKey::RosterHeadcount).await.ok()??.parse().ok() };
     file.believed(note.await).await
 }
 

@@ -5,9 +5,9 @@ use serde::Serialize;
 use super::Result;
 use super::coverage::{self, Unread};
 use crate::config::Config;
+use crate::model::NoteKey;
 use crate::model::{self, Event, Time, text};
 use crate::store::{Moment, Queue, Store};
-use crate::vitals::FAST_LANE_NOTE;
 
 pub struct Health {
     pub now: Time,
@@ -74,7 +74,7 @@ impl Health {
             unread: coverage::unread(&mut conn, head, head, false, |_| true).await?,
             queues,
             fast_lane: conn
-                .note(FAST_LANE_NOTE)
+                .note(NoteKey::FastLane)
                 .await?
                 .filter(|why| !why.is_empty() && config.watch_interval.is_some()),
             violations: conn.conditions("policy:", false).await?.into_iter().map(|open| open.event).collect(),

@@ -3,8 +3,12 @@
 //! ATLAS_AUDIT_HISTORIES sets how many are run, and ATLAS_AUDIT_SEED the first one's seed.
 
 mod changes;
+mod config;
 mod history;
+mod memory;
 mod oracle;
+mod run;
+mod step;
 mod storage;
 mod world;
 
@@ -16,8 +20,6 @@ use history::History;
 use crate::vitals::lock;
 
 const MOST_FAILURES: usize = 30;
-/// Histories whose faults are too rare for a plain run to meet. They hold only while the dice are used as they are now.
-const RARE: &[u64] = &[2344, 2939, 10_653, 11_023, 12_567, 17_787, 19_455, 66_755, 75_525];
 
 /// Drops every step that the failure does not need.
 fn shrink(mut history: History, mut failure: String) -> (History, String) {
@@ -37,18 +39,18 @@ fn shrink(mut history: History, mut failure: String) -> (History, String) {
 }
 
 #[test]
-fn every_history_keeps_the_five_rules() {
+fn every_history_keeps_the_six_rules() {
     let number = |name: &str, default: u64| std::env::var(name).map_or(default, |text| text.parse().unwrap());
-    let (first, count) = (number("ATLAS_AUDIT_SEED", 0), number("ATLAS_AUDIT_HISTORIES", 500));
-    let (seeds, told, failures) = (
-        Mutex::new((first..first + count).chain(RARE.iter().copied().filter(|_| count > 1))),
-        Mutex::new(BTreeMap::new()),
-        Mutex::new(Vec::new()),
-    );
+    let (first, count) = (number("ATLAS_AUDIT_SEED", 0), number("ATLAS_AUDIT_HISTORIES", 600));
+    let (seeds, failures) = (Mutex::new(first..first + count), Mutex::new(Vec::new()));
+    let (told, predicted) = (Mutex::new(BTreeMap::new()), Mutex::new(0));
     let run = || {
         for seed in std::iter::from_fn(|| lock(&seeds).next().filter(|_| lock(&failures).len() < MOST_FAILURES)) {
             match History::new(seed).run() {
-                Ok(types) => types.into_iter().for_each(|kind| *lock(&told).entry(kind).or_insert(0_usize) += 1),
+                Ok(summary) => {
+                    *lock(&predicted) += summary.predicted;
+                    summary.event_types.into_iter().for_each(|kind| *lock(&told).entry(kind).or_insert(0_usize) += 1);
+                }
                 Err(failure) => {
                     let (History { steps, .. }, failure) = shrink(History::new(seed), failure);
                     lock(&failures).push(format!("ATLAS_AUDIT_SEED={seed} fails. Shrunk to {steps:?}:\n{failure}"));
@@ -59,9 +61,11 @@ fn every_history_keeps_the_five_rules() {
     let threads = std::thread::available_parallelism().map_or(1, usize::from);
     std::thread::scope(|scope| (0..threads).for_each(|_| drop(scope.spawn(run))));
 
-    let (told, failures) = (lock(&told), lock(&failures));
+    let (told, predicted, failures) = (lock(&told), *lock(&predicted), lock(&failures));
     assert!(failures.is_empty(), "{}", failures.join("\n\n"));
-    println!("{count} histories raised {} events: {told:?}", told.values().sum::<usize>());
+    let events: usize = told.values().sum();
+    println!("{count} histories raised {events} events, {predicted} of them predicted in full: {told:?}");
     // Every type but those about webhooks, a new address, an unknown status and the audit's own secret.
-    assert!(count < 500 || told.len() >= 28, "the histories have become too tame: {told:?}");
+    assert!(count < 600 || told.len() >= 28, "the histories have become too tame: {told:?}");
+    assert!(count < 600 || predicted > events / 3, "the oracle predicts too little");
 }

@@ -1,124 +1,124 @@
-//! A database in memory.
+//! The audit's database in a history, in memory or in SQLite, with a record of the alerts that it commits.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::sync::{Arc, Mutex};
 
+use tokio::runtime::Runtime;
+
+use super::memory::Memory;
 use crate::audit::{Clock, Storage};
-use crate::judge::Stored;
+use crate::judge::Entries;
 use crate::model::{
-    Alert, Condition, Known, ListingId, Notes, Principal, ScopeId, StoredEntry, Time, Transaction, Version, World,
-    access,
+    Alert, Condition, Holdings, Known, ListingId, NoteKey, Notes, Principal, ScopeId, Time, Transaction, access,
 };
-use crate::store::Result;
+use crate::store::{Check, Result, Store};
 use crate::vitals::lock;
 
-#[derive(Default)]
-pub struct Tables {
-    known: Known,
-    /// Each with the time of its end.
-    entries: BTreeMap<ListingId, Vec<(StoredEntry, Option<Time>)>>,
-    rows: i64,
-    notes: Notes,
-    pub alerts: Vec<Alert>,
+enum Database {
+    Memory(Memory),
+    Sqlite { store: Store, runtime: Option<Runtime>, _folder: tempfile::TempDir },
 }
 
-#[derive(Clone, Default)]
-pub struct Memory(pub Arc<Mutex<Tables>>);
-
-impl Tables {
-    fn current(&self, place: &ListingId) -> impl Iterator<Item = &StoredEntry> {
-        self.entries.get(place).into_iter().flatten().filter(|(_, until)| until.is_none()).map(|(held, _)| held)
-    }
-
-    /// The ids of the watched projects, and the rows of `access` as JSON.
-    pub fn access(&self, org: &str, now: Time) -> (BTreeSet<String>, Vec<serde_json::Value>) {
-        let org = ScopeId(org.to_owned());
-        let listings = self.known.get(&org).cloned().unwrap_or_default();
-        let filled = |scope: &ScopeId| {
-            let counting = listings.of(scope).filter(|(_, state)| state.coverage.counts());
-            let entries =
-                counting.map(|(kind, _)| (kind, self.current(&(scope.clone(), kind)).cloned().collect())).collect();
-            crate::model::Holdings { entries, ..listings.holdings(scope) }
-        };
-        let world =
-            World { org: filled(&org), projects: listings.projects().iter().map(|it| filled(&it.id)).collect() };
-        let grants = world.projects.iter().flat_map(|project| access::grants(&world.org, project, now));
-        (
-            world.projects.iter().map(|it| it.scope.id.0.clone()).collect(),
-            grants.map(|it| serde_json::json!(it)).collect(),
-        )
-    }
-}
-
-impl Storage for Memory {
-    async fn known(&self) -> Result<Known> {
-        let mut known = lock(&self.0).known.clone();
-        for listings in known.values_mut() {
-            listings.clone().all().for_each(|(scope, kind, _)| listings.edit(scope, kind).age = Default::default());
+impl Drop for Database {
+    fn drop(&mut self) {
+        if let Self::Sqlite { store, runtime, .. } = self
+            && let Some(runtime) = runtime.take()
+        {
+            wait(&runtime, store.close());
+            runtime.shutdown_background();
         }
-        Ok(known)
+    }
+}
+
+/// On a runtime of its own, since the history's fake clock would run ahead while it waits for SQLite's thread.
+fn wait<T: Send>(runtime: &Runtime, work: impl Future<Output = T> + Send) -> T {
+    std::thread::scope(|scope| scope.spawn(|| runtime.block_on(work)).join().unwrap())
+}
+
+/// Calls a method of `Storage` on whichever database there is.
+macro_rules! call {
+    ($recorder:expr, $method:ident($($argument:expr),*)) => {
+        match &*$recorder.database {
+            Database::Memory(memory) => memory.$method($($argument),*).await,
+            Database::Sqlite { store, runtime, .. } => wait(runtime.as_ref().unwrap(), Storage::$method(store, $($argument),*)),
+        }
+    };
+}
+
+#[derive(Clone)]
+pub struct Recorder {
+    database: Arc<Database>,
+    alerts: Arc<Mutex<Vec<Alert>>>,
+}
+
+impl Recorder {
+    pub fn in_memory() -> Self {
+        Self { database: Arc::new(Database::Memory(Memory::default())), alerts: Arc::default() }
     }
 
-    async fn entries(&self, _: &ScopeId, places: &[ListingId], names: Option<&[String]>) -> Result<Stored> {
-        let is_wanted = |it: &&StoredEntry| {
-            names.is_none_or(|names| names.contains(&it.entry.name.to_lowercase()) || names.contains(&it.entry.id))
-        };
-        Ok(places
-            .iter()
-            .map(|place| (place.clone(), lock(&self.0).current(place).filter(is_wanted).cloned().collect()))
-            .collect())
+    pub fn in_sqlite() -> Self {
+        let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap();
+        let folder = tempfile::tempdir().unwrap();
+        let open = || runtime.block_on(Store::open_to_audit(&folder.path().join("history.db"), Check::IfQuick));
+        let store = std::thread::scope(|scope| scope.spawn(open).join().unwrap()).unwrap();
+        let database = Database::Sqlite { store, runtime: Some(runtime), _folder: folder };
+        Self { database: Arc::new(database), alerts: Arc::default() }
     }
 
-    async fn versions(&self, _: &ScopeId, place: &ListingId, name: &str, since: Time) -> Result<Vec<Version>> {
-        let tables = lock(&self.0);
-        let all = tables.entries.get(place).into_iter().flatten();
-        let wanted = all.filter(|(held, until)| held.entry.goes_by(name) && until.is_none_or(|until| until >= since));
-        Ok(wanted.map(|(held, until)| Version { entry: held.entry.clone(), until: *until }).collect())
+    pub fn take_alerts(&self) -> Vec<Alert> {
+        std::mem::take(&mut lock(&self.alerts))
     }
 
-    async fn notes(&self, keys: &[String]) -> Result<Notes> {
-        let tables = lock(&self.0);
-        Ok(keys.iter().filter_map(|key| Some((key.clone(), tables.notes.get(key)?.clone()))).collect())
+    /// The rows of `access` for an organization, as JSON.
+    pub async fn access(&self, org: &str, now: Time) -> Vec<serde_json::Value> {
+        let org = ScopeId(org.to_owned());
+        let listings = self.known().await.unwrap().remove(&org).unwrap_or_default();
+        let mut scopes = Vec::new();
+        for scope in [org.clone()].into_iter().chain(listings.projects().into_iter().map(|project| project.id)) {
+            let counting = listings.of(&scope).filter(|(_, state)| state.coverage.counts());
+            let ids = Vec::from_iter(counting.map(|(kind, _)| (scope.clone(), kind)));
+            let stored = self.entries(&org, &ids, None).await.unwrap();
+            let entries = stored.into_iter().map(|((_, kind), entries)| (kind, entries)).collect();
+            scopes.push(Holdings { entries, ..listings.holdings(&scope) });
+        }
+        let grants = scopes[1..].iter().flat_map(|project| access::grants(&scopes[0], project, now));
+        grants.map(|grant| serde_json::json!(grant)).collect()
+    }
+}
+
+impl Storage for Recorder {
+    async fn known(&self) -> Result<Known> {
+        call!(self, known())
+    }
+
+    async fn entries(&self, org: &ScopeId, ids: &[ListingId], names: Option<&[String]>) -> Result<Entries> {
+        call!(self, entries(org, ids, names))
+    }
+
+    async fn gone(&self, ids: &[ScopeId]) -> Result<BTreeSet<ScopeId>> {
+        call!(self, gone(ids))
+    }
+
+    async fn notes(&self, keys: &[NoteKey]) -> Result<Notes> {
+        call!(self, notes(keys))
     }
 
     async fn conditions(&self, prefix: &str, with_ended: bool) -> Result<Vec<Condition>> {
-        let mut latest: BTreeMap<String, Condition> = BTreeMap::new();
-        for Alert { event, webhooks } in &lock(&self.0).alerts {
-            let Some(key) = event.data.condition.clone().filter(|key| key.starts_with(prefix)) else { continue };
-            let earlier = latest.remove(&key).filter(Condition::is_open).map(|it| it.told).unwrap_or_default();
-            latest.insert(key, Condition { event: event.clone(), told: &earlier | webhooks });
-        }
-        Ok(latest.into_values().filter(|condition| with_ended || condition.is_open()).collect())
+        call!(self, conditions(prefix, with_ended))
     }
 
     async fn creations(&self) -> Result<Vec<(String, Principal)>> {
-        Ok(Vec::new())
+        call!(self, creations())
     }
 
     async fn commit(&self, transaction: &mut Transaction<'_>, clock: &Clock) -> Result<()> {
         // Long enough for a read to end, or a crash to come, while a commit is under way.
         tokio::time::sleep(std::time::Duration::from_millis(5)).await;
-        let (tables, now) = (&mut *lock(&self.0), clock());
-        for (place @ (scope, kind), update) in &transaction.updates {
-            let state = transaction.listings.get(scope, *kind).unwrap().clone();
-            *tables.known.entry(transaction.org.clone()).or_default().edit(scope, *kind) = state;
-            let rows = tables.entries.entry(place.clone()).or_default();
-            for row in &update.closed {
-                let (_, until) = rows.iter_mut().find(|(held, _)| held.row == *row).unwrap();
-                assert!(until.replace(now).is_none(), "an interval is closed once");
-            }
-            for entry in &update.opened {
-                assert!(
-                    !rows.iter().any(|(held, until)| until.is_none() && held.entry.id == entry.id),
-                    "an id is listed once"
-                );
-                tables.rows += 1;
-                rows.push((StoredEntry { row: tables.rows, from: now, entry: entry.clone().into_owned() }, None));
-            }
-        }
-        transaction.alerts.iter_mut().for_each(|alert| alert.event.timestamp = now);
-        tables.alerts.extend(transaction.alerts.iter().cloned());
-        tables.notes.extend(transaction.notes.clone());
+        // The history's clock can be read only on its own thread.
+        let now = clock();
+        let stopped: Clock = Arc::new(move || now);
+        call!(self, commit(transaction, &stopped))?;
+        lock(&self.alerts).extend(transaction.alerts.iter().cloned());
         Ok(())
     }
 }

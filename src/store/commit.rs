@@ -8,7 +8,7 @@ use sqlx::{Connection, QueryBuilder};
 use super::chain::{self, Hash, Part};
 use super::listings::Working;
 use super::{Conn, Result, Store, json, notes, time};
-use crate::model::{Alert, Entry, ListingId, Notes, PollRecord, ScopeId, Time, Transaction};
+use crate::model::{Alert, Entry, ListingId, NoteKey, Notes, PollRecord, ScopeId, Time, Transaction};
 
 /// Many rows in one statement go about thirty times faster than one by one.
 const ROWS_PER_STATEMENT: usize = 200;
@@ -172,7 +172,7 @@ impl Commit {
     }
 
     pub async fn note(&mut self, notes: &Notes) -> Result<()> {
-        notes::save(&mut self.conn.0, notes).await
+        notes::save(&mut self.conn.0, notes, self.at).await
     }
 
     async fn note_sign_ins(&mut self, sign_ins: &[(String, Time)]) -> Result<()> {
@@ -221,7 +221,7 @@ impl Commit {
                 .bind(&hash[..])
                 .execute(&mut *self.conn.0)
                 .await?;
-            self.note(&[(notes::HEAD.to_owned(), self.seq.to_string())].into()).await?;
+            self.note(&[(NoteKey::Head, self.seq.to_string())].into()).await?;
         }
         self.conn.commit().await
     }

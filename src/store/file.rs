@@ -74,20 +74,23 @@ impl Store {
         Ok(store)
     }
 
-    /// In one transaction with the first seals, so that no row is ever without one.
+    /// In one transaction with the new seals, so that no row is ever without one.
     async fn migrate(&self, migrations: &Migrator, applied: usize) -> Result<()> {
         let mut transaction = self.writer.begin_with("BEGIN IMMEDIATE").await?;
+        // A row that was edited by hand must not come out of the migration with a good seal.
+        let before = if applied < 2 { Vec::new() } else { Working::all(&mut transaction).await? };
+        let edited = before.into_iter().filter(|(row, seal)| row.seal().ok() != Some(*seal));
+        let edited: Vec<(String, String, String)> = edited.map(|(row, _)| (row.0, row.1, row.2)).collect();
         migrations.run(&mut *transaction).await.map_err(|error| match error {
             MigrateError::Execute(error) | MigrateError::ExecuteMigration(error, _) => error.into(),
             other => StoreError::Other(other.to_string()),
         })?;
+        let mut listings: Vec<Working> =
+            Working::all(&mut transaction).await?.into_iter().map(|(row, _)| row).collect();
+        listings.retain(|row| !edited.contains(&(row.0.clone(), row.1.clone(), row.2.clone())));
+        Working::save(&mut transaction, &listings).await?;
         if applied < 2 {
-            let listings: Vec<Working> =
-                Working::all(&mut transaction).await?.into_iter().map(|(row, _)| row).collect();
-            Working::save(&mut transaction, &listings).await?;
-            let all: Vec<(String, String)> =
-                sqlx::query_as("SELECT key, value FROM notes").fetch_all(&mut *transaction).await?;
-            notes::save(&mut transaction, &all.into_iter().collect()).await?;
+            notes::seal_all(&mut transaction).await?;
         }
         Ok(transaction.commit().await?)
     }

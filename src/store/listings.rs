@@ -1,6 +1,6 @@
 //! The listings' working state, and their current entries.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use futures_util::TryStreamExt;
 use serde::Serialize;
@@ -8,9 +8,7 @@ use sqlx::sqlite::SqliteRow;
 use sqlx::{Row, SqliteConnection};
 
 use super::{Conn, Result, Store, chain, from_json, json, time};
-use crate::model::{
-    Coverage, Known, ListingId, ListingKey, ListingState, PendingNotice, ScopeId, StoredEntry, Time, Version,
-};
+use crate::model::{Coverage, Known, ListingId, ListingKey, ListingState, PendingNotice, ScopeId, StoredEntry, Tick};
 
 /// The columns of `listings` that its seal covers, in the order of `working_columns!`.
 #[derive(Serialize, sqlx::FromRow)]
@@ -161,6 +159,7 @@ impl Store {
             let names = &mut known.entry(org).or_default().edit(&named.id, kind).names;
             names.extend((names.last() != Some(&named.name)).then_some(named.name));
         }
+        known.values_mut().for_each(|listings| listings.forget_gone(Tick(1)));
         conn.commit().await.map(|()| known)
     }
 }
@@ -196,24 +195,13 @@ impl Conn {
         Ok(stored)
     }
 
-    /// Every version of a principal's entry that had not ended by a time.
-    pub async fn versions(
-        &mut self,
-        org: &ScopeId,
-        place: &ListingId,
-        name_or_id: &str,
-        since: Time,
-    ) -> Result<Vec<Version>> {
-        let query = sqlx::query_as(concat!(
-            at_places!(),
-            "SELECT body, NULL FROM l CROSS JOIN entries ON listing_id = id AND until_commit IS NULL AND ?3 IN (name, lower(entry_id))
-             UNION ALL
-             SELECT body, at_ms FROM l CROSS JOIN entries e ON listing_id = id AND until_commit IS NOT NULL AND ?3 IN (name, lower(entry_id))
-             CROSS JOIN commits c ON c.seq = until_commit AND at_ms >= ?4"
-        ));
-        let query = query.bind(&org.0).bind(places_json([place])?).bind(name_or_id).bind(since.timestamp_millis());
-        let rows: Vec<(String, Option<i64>)> = query.fetch_all(&mut *self.0).await?;
-        rows.into_iter().map(|(body, until)| Ok(Version { entry: from_json(&body)?, until: until.map(time) })).collect()
+    /// Those of some projects that were deleted or moved away.
+    pub async fn gone(&mut self, ids: &[ScopeId]) -> Result<BTreeSet<ScopeId>> {
+        let query = sqlx::query_scalar(
+            "SELECT scope_id FROM listings WHERE kind = 'project' AND scope_id IN (SELECT value FROM json_each(?)) AND (
+                 SELECT body ->> 'state' FROM coverage WHERE listing_id = listings.id ORDER BY from_commit DESC LIMIT 1) = 'gone'",
+        );
+        Ok(query.bind(json(ids)?).fetch_all(&mut *self.0).await?.into_iter().map(ScopeId).collect())
     }
 
     /// The ids of listings that have been saved, and the open coverage row of each.

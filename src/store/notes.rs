@@ -6,20 +6,32 @@ use futures_util::TryStreamExt;
 use sqlx::SqliteConnection;
 
 use super::{Conn, Result, chain, from_json, json, time};
-use crate::model::{Condition, Notes, Time};
-
-pub(super) const HEAD: &str = "head";
+use crate::model::{Condition, NoteKey, Notes, Time};
 
 pub(super) fn seal(key: &str, value: &str) -> i64 {
     chain::seal_of(&["note", key, value])
 }
 
-pub(super) async fn save(db: &mut SqliteConnection, notes: &Notes) -> Result<()> {
+pub(super) async fn save(db: &mut SqliteConnection, notes: &Notes, now: Time) -> Result<()> {
     if !notes.is_empty() {
-        let rows: Vec<_> = notes.iter().map(|(key, value)| (key, value, seal(key, value))).collect();
-        let upsert = "INSERT OR REPLACE INTO notes SELECT value ->> 0, value ->> 1, value ->> 2 FROM json_each(?)";
-        sqlx::query(upsert).bind(json(&rows)?).execute(db).await?;
+        let row = |(key, value): (&NoteKey, &String)| {
+            let (text, until) = (key.to_string(), key.lifetime().map(|lifetime| (now + lifetime).timestamp_millis()));
+            (seal(&text, value), text, value.clone(), until)
+        };
+        let upsert = "INSERT OR REPLACE INTO notes (seal, key, value, until_ms)
+                      SELECT value ->> 0, value ->> 1, value ->> 2, value ->> 3 FROM json_each(?)";
+        sqlx::query(upsert).bind(json(&Vec::from_iter(notes.iter().map(row)))?).execute(db).await?;
     }
+    Ok(())
+}
+
+/// For notes from a format that had no seals.
+pub(super) async fn seal_all(db: &mut SqliteConnection) -> Result<()> {
+    let all: Vec<(String, String)> = sqlx::query_as("SELECT key, value FROM notes").fetch_all(&mut *db).await?;
+    let seals: Vec<(&String, i64)> = all.iter().map(|(key, value)| (key, seal(key, value))).collect();
+    let update =
+        "UPDATE notes SET seal = given.value ->> 1 FROM json_each(?) given WHERE notes.key = given.value ->> 0";
+    sqlx::query(update).bind(json(&seals)?).execute(db).await?;
     Ok(())
 }
 
@@ -37,21 +49,27 @@ macro_rules! latest_conditions {
 
 impl Conn {
     /// Those of `keys` that are noted, with an unbroken seal.
-    pub async fn notes(&mut self, keys: &[impl serde::Serialize + Sync]) -> Result<Notes> {
+    pub async fn notes(&mut self, keys: &[NoteKey]) -> Result<Notes> {
         if keys.is_empty() || !self.is_sealed() {
             return Ok(Notes::new());
         }
-        let query = sqlx::query_as("SELECT * FROM notes WHERE key IN (SELECT value FROM json_each(?))");
-        let rows: Vec<(String, String, i64)> = query.bind(json(keys)?).fetch_all(&mut *self.0).await?;
-        Ok(rows
-            .into_iter()
-            .filter(|(key, value, it)| *it == seal(key, value))
-            .map(|(key, value, _)| (key, value))
-            .collect())
+        let by_text: HashMap<String, &NoteKey> = keys.iter().map(|key| (key.to_string(), key)).collect();
+        let query = sqlx::query_as("SELECT key, value, seal FROM notes WHERE key IN (SELECT value FROM json_each(?))");
+        let rows: Vec<(String, String, i64)> =
+            query.bind(json(&Vec::from_iter(by_text.keys()))?).fetch_all(&mut *self.0).await?;
+        let sealed = rows.into_iter().filter(|(key, value, it)| *it == seal(key, value));
+        Ok(sealed.filter_map(|(key, value, _)| Some(((*by_text.get(&key)?).clone(), value))).collect())
     }
 
-    pub async fn note(&mut self, key: &str) -> Result<Option<String>> {
-        Ok(self.notes(&[key]).await?.remove(key))
+    pub async fn note(&mut self, key: NoteKey) -> Result<Option<String>> {
+        Ok(self.notes(&[key]).await?.into_values().next())
+    }
+
+    /// Forgets the notes whose time is up, by Atlas's clock as well as by ours.
+    pub(super) async fn prune_notes(&mut self, now: Time) -> Result<()> {
+        let delete = "DELETE FROM notes WHERE until_ms < min(?, (SELECT coalesce(max(read_ms), 0) FROM listings))";
+        sqlx::query(delete).bind(now.timestamp_millis()).execute(&mut *self.0).await?;
+        Ok(())
     }
 
     pub async fn sign_ins(&mut self) -> Result<HashMap<String, Time>> {

@@ -204,12 +204,17 @@ impl Store {
     /// Puts what was set aside back in the queue, and says how many that was. With the fingerprint of the webhook's
     /// `settings`, only if they are not what they last were.
     pub async fn retry_set_aside(&self, webhook: &str, settings: Option<String>) -> Result<u64> {
-        let key = format!("webhook:{webhook}");
-        if settings.is_some() && self.read().await?.note(&key).await? == settings {
+        let key = crate::model::NoteKey::Webhook(webhook.to_owned());
+        if settings.is_some() && self.read().await?.note(key.clone()).await? == settings {
             return Ok(0);
         }
         let mut conn = self.write().await?;
-        super::notes::save(&mut conn.0, &settings.map(|settings| (key, settings)).into_iter().collect()).await?;
+        super::notes::save(
+            &mut conn.0,
+            &settings.map(|settings| (key, settings)).into_iter().collect(),
+            crate::model::now(),
+        )
+        .await?;
         let update = sqlx::query(
             "UPDATE deliveries SET state = 'pending', refusals = 0 WHERE webhook = ? AND state = 'set_aside'",
         );
@@ -232,10 +237,11 @@ impl Store {
         conn.commit().await
     }
 
-    /// Forgets the records of alerts that were delivered long ago. The events themselves stay.
-    pub async fn prune_delivered(&self, now: Time) -> Result<()> {
+    /// Forgets the records of alerts that were delivered long ago, and old notes. The events themselves stay.
+    pub async fn prune(&self, now: Time) -> Result<()> {
         let mut conn = self.write().await?;
         conn.prune(now - KEEP_DELIVERED).await?;
+        conn.prune_notes(now).await?;
         conn.commit().await
     }
 }

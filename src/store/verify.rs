@@ -69,7 +69,8 @@ impl Conn {
     pub async fn verify(&mut self, head: Option<&[u8]>) -> Result<Verdict> {
         let (format, is_sealed, mut verdict) = (self.1.0, self.is_sealed(), Verdict::default());
         sqlx::query("BEGIN").execute(&mut *self.0).await?;
-        let noted_head = self.note(notes::HEAD).await.unwrap_or_default().and_then(|seq| seq.parse::<i64>().ok());
+        let noted_head =
+            self.note(crate::model::NoteKey::Head).await.unwrap_or_default().and_then(|seq| seq.parse::<i64>().ok());
         let db = &mut *self.0;
         check_schema(db, format, &mut verdict).await?;
         if !verdict.problems.is_empty() {
@@ -189,7 +190,7 @@ async fn check_working_state(db: &mut SqliteConnection, is_sealed: bool, verdict
         for (row, seal) in Working::all(db).await? {
             edited.extend((row.seal()? != seal).then_some((row.2, row.1)));
         }
-        let mut notes = sqlx::query_as::<_, (String, String, i64)>("SELECT * FROM notes").fetch(db);
+        let mut notes = sqlx::query_as::<_, (String, String, i64)>("SELECT key, value, seal FROM notes").fetch(db);
         while let Some((key, value, seal)) = notes.try_next().await? {
             (seal != notes::seal(&key, &value))
                 .then(|| verdict.problem(format!("the note {key} was edited or inserted")));

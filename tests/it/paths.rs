@@ -164,7 +164,7 @@ fn without_the_organizations_users_inherited_access_shows_as_indirect() {
 
     bed.fail("/orgs/a00000000000000000000000/users", Answer::error(401, "USER_UNAUTHORIZED"));
     bed.run("poll").exits(1).says("org_users");
-    assert_eq!((paths().as_str(), types(&bed.news())), ("indirect indirect", vec!["audit.baseline"]));
+    assert_eq!((paths().as_str(), types(&bed.news())), ("indirect indirect", vec![]));
     bed.run("access --user gone@example.com").exits(1).says("uncertain");
     bed.heal();
     assert_eq!((bed.poll().len(), paths().as_str()), (0, "team team"));

@@ -93,6 +93,10 @@ pub fn parse(
     let (rows, page) = wire::results::<FeedEntry>(body)?;
     let ids = rows.iter().map(|row| wire::fingerprint(&row.id)).collect();
     let oldest = rows.iter().filter_map(|row| row.created.0).min();
+    let is_asked_for = |row: &FeedEntry| types(feed).any(|(_, name, _)| Some(name) == row.event_type_name.as_deref());
+    if rows.iter().any(|row| (row.id.is_empty() || row.created.0.is_none()) && is_asked_for(row)) {
+        return Err("an entry has no id or time".to_owned());
+    }
     entries.extend(rows.into_iter().filter_map(|row| row.activity(feed, scope)));
     Ok((Page { ids, ..page }, oldest))
 }
@@ -161,6 +165,7 @@ impl FeedEntry {
         let actor = staff.or(self.username).or(self.public_key);
         Some(Activity {
             id: wire::present(Some(self.id))?,
+            feed: scope.clone(),
             at,
             name,
             kind,

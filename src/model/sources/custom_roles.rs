@@ -6,7 +6,7 @@ use super::wire::{self, Bounded, Row};
 use super::{Changed, Kind, Spec, database_users};
 use crate::model::{
     Data, Effect, Entry, Event, EventType, Listing, Member, PrincipalKind, RoleChange, Roles, ScopeId, Severity,
-    access, role, text,
+    Transient, access, role, text,
 };
 
 pub const SPEC: Spec = Spec {
@@ -14,6 +14,7 @@ pub const SPEC: Spec = Spec {
     is_paged: false,
     parse: wire::array::<CustomRole>,
     tell: Some(tell),
+    transient: Some(Transient::CustomRole),
     is_context: true,
     names_entries_of: Some(Kind::DatabaseUsers),
     feed: &[

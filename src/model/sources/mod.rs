@@ -18,7 +18,7 @@ pub mod wire;
 use serde::{Deserialize, Serialize};
 use strum::{Display, EnumIter, EnumString, IntoEnumIterator, IntoStaticStr};
 
-use super::{Data, Effect, Entry, Event, Holdings, Listing, Policy, PrincipalKind, ScopeId, Time};
+use super::{Data, Effect, Entry, Event, Holdings, Listing, Policy, PrincipalKind, ScopeId, Time, Transient};
 
 macro_rules! sources {
     ($($source:ident: $($kind:ident = $spec:path),+;)+) => {
@@ -96,8 +96,6 @@ pub struct Spec {
     /// Both are empty or end in `&`. The filter is left out where a deployment refuses it.
     pub query: &'static str,
     pub filter: &'static str,
-    /// Without the filter, some who have access are not listed.
-    pub filter_shows_access: bool,
     pub is_paged: bool,
     /// Adds one reply to the listing.
     pub parse: fn(&[u8], &ScopeId, &mut Listing) -> wire::Result<wire::Page>,
@@ -108,6 +106,8 @@ pub struct Spec {
     /// Who the entries are, if they have access.
     pub principal: Option<PrincipalKind>,
     pub tell: Option<Tell>,
+    /// What it is when one of its entries comes and goes between two reads, if they are no principals.
+    pub transient: Option<Transient>,
     /// Its entries give meaning to those of other listings, so they are always loaded whole.
     pub is_context: bool,
     /// The listing whose entries its events name, if that is another.
@@ -133,13 +133,13 @@ impl Spec {
         resource: "",
         query: "",
         filter: "",
-        filter_shows_access: false,
         is_paged: true,
         parse: |_, _, _| Ok(wire::Page::default()),
         least_role: "Project Read Only",
         is_scarce: false,
         principal: None,
         tell: None,
+        transient: None,
         is_context: false,
         names_entries_of: None,
         leans_on: None,
@@ -177,6 +177,15 @@ impl Kind {
 
     pub fn is_org_level(self) -> bool {
         self.spec().is_org_level
+    }
+
+    /// The listing that feed entries about it belong to. Legacy invitations are among a project's users there.
+    pub fn in_feed(self) -> Self {
+        self.spec().leans_on.unwrap_or(self)
+    }
+
+    pub fn is_stand_in(self) -> bool {
+        self.spec().stands_in_for.is_some()
     }
 
     pub fn is_feed(self) -> bool {

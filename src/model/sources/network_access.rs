@@ -5,12 +5,15 @@ use serde::Deserialize;
 
 use super::wire::{self, MaybeTime, Row};
 use super::{Changed, Spec};
-use crate::model::{Data, Detail, Effect, Entry, Event, EventType, Listing, Network, ScopeId, Severity, text};
+use crate::model::{
+    Data, Detail, Effect, Entry, Event, EventType, Listing, Network, ScopeId, Severity, Transient, text,
+};
 
 pub const SPEC: Spec = Spec {
     resource: "accessList",
     parse: wire::page::<ListEntry>,
     tell: Some(tell),
+    transient: Some(Transient::Network),
     feed: &[
         ("NETWORK_PERMISSION_ENTRY_ADDED", Effect::Granted),
         ("NETWORK_PERMISSION_ENTRY_UPDATED", Effect::Changed),

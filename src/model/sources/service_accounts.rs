@@ -11,7 +11,6 @@ const WITH_MANAGED: &str = "includeSystemManaged=true&";
 pub const IN_ORG: Spec = Spec {
     resource: "serviceAccounts",
     filter: WITH_MANAGED,
-    filter_shows_access: true,
     parse: wire::page::<Account<true>>,
     least_role: "Organization Read Only",
     principal: Some(PrincipalKind::ServiceAccount),
@@ -29,7 +28,6 @@ pub const IN_ORG: Spec = Spec {
 pub const IN_PROJECT: Spec = Spec {
     resource: "serviceAccounts",
     filter: WITH_MANAGED,
-    filter_shows_access: true,
     parse: wire::page::<Account<false>>,
     principal: Some(PrincipalKind::ServiceAccount),
     feed: &[

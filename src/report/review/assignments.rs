@@ -31,8 +31,16 @@ pub async fn sheet(subject: &Subject<'_>, all: &[Assignment]) -> Result<Sheet> {
         let used = last_use.get(&who.id).copied().filter(|_| it.sort != Sort::Invitation);
         let employment = roster.filter(|_| is_person).map(|roster| roster.look_up(&who.name).0);
         let hints = [
-            ("dormant", used.is_some_and(|at| view.at - at > config.policy.dormant_after.unwrap_or(DORMANT_AFTER))),
-            ("outsider", is_person && config.policy.is_outsider(&who.name)),
+            (
+                "dormant",
+                used.is_some_and(|at| {
+                    view.at - at > config.policy.rules.dormant_after.as_ref().map_or(DORMANT_AFTER, |limit| limit.0)
+                }),
+            ),
+            (
+                "outsider",
+                is_person && config.policy.rules.allowed_domains.as_ref().is_some_and(|it| it.is_outsider(&who.name)),
+            ),
             ("not in the roster", employment == Some(Employment::Absent)),
             ("disabled in the roster", employment == Some(Employment::Disabled)),
             ("new in this period", it.since >= *from && novelty.was_seen_to_begin(it)),

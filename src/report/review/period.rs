@@ -4,7 +4,8 @@ use futures_util::TryStreamExt;
 use strum::IntoEnumIterator;
 
 use super::{Clock, Sheet, Subject};
-use crate::model::{Event, EventType, Policy, Resolution, Time, role, text};
+use crate::model::rules::Check;
+use crate::model::{Event, EventType, Policy, Resolution, Rule, Time, role};
 use crate::report::violations::Violation;
 use crate::report::{Result, log};
 use crate::store::EventFilter;
@@ -128,19 +129,9 @@ pub fn exceptions(policy: &Policy, to: Time, clock: Clock) -> Sheet {
 }
 
 pub fn rules(policy: &Policy) -> String {
-    let rules = [
-        policy.allowed_domains.as_ref().map(|domains| format!("allowed_domains: {}", domains.join(", "))),
-        policy.max_owners.map(|most| format!("max_owners: {most}")),
-        policy.dormant_after.map(|limit| format!("dormant_after: {}", text::span(limit))),
-        Some(&policy.required_settings).filter(|all| !all.is_empty()).map(|all| {
-            format!(
-                "required_settings: {}",
-                text::list(all.iter().map(|(name, value)| format!("{name} = {value}")), usize::MAX)
-            )
-        }),
-        policy.forbid_open_network.then(|| "forbid_open_network".to_owned()),
-        policy.unused_secret_after.map(|limit| format!("unused_secret_after: {}", text::span(limit))),
-        policy.has_roster.then(|| "roster".to_owned()),
-    ];
-    if policy.has_rules() { rules.into_iter().flatten().collect::<Vec<_>>().join("; ") } else { "none".to_owned() }
+    let describe = |(rule, check): (Rule, &dyn Check)| match check.limit() {
+        limit if limit.is_empty() => rule.to_string(),
+        limit => format!("{rule}: {limit}"),
+    };
+    if policy.has_rules() { Vec::from_iter(policy.rules.iter().map(describe)).join("; ") } else { "none".to_owned() }
 }

@@ -5,8 +5,9 @@ use std::collections::BTreeSet;
 use chrono::TimeDelta;
 use serde_json::{Value, json};
 
-use super::truth::{self, fits, member, roles, status};
-use super::{Config, Moment, Oracle, Time, Told, Verdict, require, text};
+use super::truth::{self, member, roles, status};
+use super::violations::Scene;
+use super::{Ids, Moment, Oracle, Time, Told, Verdict, Watching, require, text};
 use crate::simulator::{Org, STAFF};
 
 /// The moments from the one that held at a time.
@@ -15,8 +16,9 @@ fn since(past: &[Moment], time: Time) -> &[Moment] {
 }
 
 impl Oracle {
-    pub(super) fn check_event(&mut self, told: &Told, past: &[Moment], began: Time) -> Verdict {
-        let past = &past[..past.iter().take_while(|moment| moment.at <= told.time()).count()];
+    pub(super) fn check_claims(&mut self, told: &Told, past: &[Moment]) -> Verdict {
+        let began = self.step_began;
+        let past = &past[..past.iter().take_while(|moment| moment.at <= told.at).count()];
         let (kind, project) = (told.text("/type"), told.event["data"]["project"]["id"].as_str());
         let count =
             |name: &str| past.iter().flat_map(|it| &it.entries).filter(|it| it["eventTypeName"] == name).count();
@@ -25,7 +27,7 @@ impl Oracle {
         match kind {
             "project.added" => {
                 require!(!exists(&past[0].org), "rule 3: it was there from the start");
-                let was_watched = self.settled.as_ref().is_some_and(|it| it.watched.contains(project.unwrap()));
+                let was_watched = self.settled.as_ref().is_some_and(|it| it.watched.surely.contains(project.unwrap()));
                 let is_known = was_watched || self.events.iter().any(|it| it.is(kind) && it.names(project.unwrap()));
                 require!(!is_known, "rule 3: it was known already");
             }
@@ -60,26 +62,33 @@ impl Oracle {
                 let (before, happened) = match (kind, told.text("/data/principal/kind")) {
                     ("member.extended", _) => (earlier.count(), extensions(who, past)),
                     (_, "service_account") => (0, count("SERVICE_ACCOUNT_SECRET_ADDED")),
-                    _ => (earlier.count(), count("MONGODB_USER_UPDATED")),
+                    _ => (earlier.count(), count("MONGODB_USER_UPDATED") + count("MONGODB_USER_DELETED")),
                 };
                 require!(before < happened, "invented: nothing of the kind was done");
             }
             "access.transient" => transient(told, past)?,
-            "audit.narrowed" => require!(self.configs.len() > 1, "rule 4: the config did not change"),
-            "audit.baseline" | "invitation.expiring" => {}
+            "audit.narrowed" => require!(!self.is_unchanged(), "rule 4: the config did not change"),
+            "audit.baseline" => {}
+            "invitation.expiring" => {
+                let left = told.text("/data/invitation/expires_at").parse::<Time>().unwrap() - told.at;
+                require!(left < TimeDelta::days(7) + TimeDelta::hours(3), "invented: it has {left} left");
+            }
             "policy.violated" | "policy.resolved" | "audit.failing" | "audit.recovered" => {
                 self.condition(told, since(past, began))?
             }
+            "invitation.created" if told.data()["roles"].is_null() => {
+                let is_theirs = |it: &&Value| {
+                    it["targetUsername"] == told.text("/data/principal/name") && it["groupId"].as_str() == project
+                };
+                let mut theirs = past.iter().flat_map(|it| &it.entries).filter(is_theirs);
+                require!(
+                    theirs.any(|it| text(it, "/eventTypeName").starts_with("INVITED")),
+                    "invented: nobody invited them"
+                );
+            }
             _ => self.membership(told, past)?,
         }
-        self.remaining(told, since(past, began))?;
-
-        let is_for_pager = told.projects().any(|it| fits(&self.config().pager_projects, text(it, "/name")));
-        require!(
-            told.webhooks.contains("all") && (!is_for_pager || told.webhooks.contains("pager")),
-            "rule 1: a webhook was left out"
-        );
-        Ok(())
+        self.remaining(told, since(past, began))
     }
 
     /// Moves a thing on to a moment in which it is as the event says, and checks that the actor had a hand in that.
@@ -94,7 +103,7 @@ impl Oracle {
     ) -> Verdict {
         let key = format!("{}/{thing}", told.text("/data/project/id"));
         let (from, last_said) = self.reached.get(&key).cloned().unwrap_or((0, json!("nothing")));
-        let at = |index: usize| [past[index].at, past.get(index + 1).map_or(told.time(), |next| next.at)];
+        let at = |index: usize| [past[index].at, past.get(index + 1).map_or(told.at, |next| next.at)];
         let is_so = |index: &usize| at(*index).iter().any(|time| states(&past[*index].org, *time).contains(said));
         let Some(found) = (from..past.len()).find(is_so) else {
             return Err(format!("invented: {key} was not {said} from #{from} on"));
@@ -135,7 +144,7 @@ impl Oracle {
         let touched = |index: usize| touched(index) || is_withheld && teams(index).next().is_some();
         let is_by_actor = |index: usize| past[index].org.actor == actor || told.text("/data/principal/name") == actor;
         // Two events can tell of one change, as an acceptance and a new role do.
-        let is_sibling = self.events.last().is_some_and(|last| last.time() == told.time());
+        let is_sibling = self.events.last().is_some_and(|last| last.at == told.at);
         // Entries are dated to the second, so a late one can pass for that of the change just after it.
         let is_late_and_close = |index: &usize| {
             past[from].at - past[*index].at < TimeDelta::seconds(1)
@@ -200,18 +209,18 @@ impl Oracle {
 
     fn remaining(&self, told: &Told, recent: &[Moment]) -> Verdict {
         let Some(claim) = told.event["data"]["still_has_access"].as_bool() else { return Ok(()) };
-        let everything =
-            Config { credentials: vec![(String::new(), crate::simulator::Permit::OrgOwner)], ..Config::default() };
+        let everything = Watching::everything("");
         let projects: BTreeSet<String> = told.projects().map(|it| text(it, "/id").to_owned()).collect();
         let is_true = |moment: &Moment| {
             let who = &told.event["data"]["principal"];
             let is_hidden = |it: &crate::simulator::Member| {
-                it.legacy && !self.config().sees_legacy() || who["kind"] != "user" && who["id"] != it.id
+                it.legacy && (!self.config().sees_legacy() || self.disturbance == super::Disturbance::Demotion)
+                    || who["kind"] != "user" && who["id"] != it.id
             };
             // Which projects exist is settled by the survey, which comes first.
             let is_hidden = member(&moment.org, who).is_some_and(is_hidden)
                 || projects.iter().any(|id| !moment.org.projects.contains_key(id));
-            let rights = everything.rights(&moment.org, &projects, told.time());
+            let rights = everything.rights(&moment.org, &projects, told.at);
             let theirs = |it: &truth::Right| {
                 it.name == told.text("/data/principal/name") && it.kind == told.text("/data/principal/kind")
             };
@@ -226,8 +235,13 @@ impl Oracle {
         let (open, is_start) = (self.open.remove(&key), told.is("policy.violated") || told.is("audit.failing"));
         match &open {
             Some(open) if is_start => {
-                let has_spread =
-                    told.projects().next().is_none() || told.projects().any(|it| !open.names(text(it, "/id")));
+                let has_spread = !told.project_ids().is_subset(&open.project_ids())
+                    || !told.unreadable().is_subset(&open.unreadable())
+                    || told
+                        .list("/data/unreadable")
+                        .iter()
+                        .any(|it| it["sources"] == json!([]) && !open.list("/data/unreadable").contains(it))
+                    || told.text("/severity") == "critical" && open.text("/severity") != "critical";
                 require!(has_spread, "rule 5: raised again for nothing");
             }
             Some(open) => {
@@ -247,45 +261,80 @@ impl Oracle {
         let Some(rule) = key.strip_prefix("policy:").and_then(|rest| rest.split_once(':')).map(|(_, rule)| rule) else {
             return Ok(());
         };
-        // An end is held against all that any recent config could see, since stored reads outlast a config for a poll.
-        let named: BTreeSet<String> =
-            told.projects().map(|it| text(it, "/id").to_owned()).chain(["none".to_owned()]).collect();
-        let is_broken = |config: &Config, moment: &Moment| {
-            config.violations(&moment.org, &named, told.time()).iter().any(|(it, _)| it == rule)
+        let named: Ids = told.projects().map(|it| text(it, "/id").to_owned()).chain(["none".to_owned()]).collect();
+        let is_broken = |config: &Watching, moment: &Moment, excepted: &Ids| {
+            Scene { config, has_roster: true, watched: &named, excepted }.violations(moment, told.at).contains_key(rule)
         };
+        let (everything, none) = (Watching::everything(""), Ids::new());
         match told.text("/data/resolution") {
-            "" => require!(recent.iter().any(|it| is_broken(&Config::default(), it)), "rule 2: the rule is not broken"),
+            "" => require!(recent.iter().any(|it| is_broken(&everything, it, &none)), "rule 2: the rule is not broken"),
             "fixed" => {
-                require!(recent.iter().any(|it| !is_broken(self.config(), it)), "rule 2: the rule is still broken")
+                let is_fixed = |moment: &Moment| !is_broken(self.config(), moment, &none);
+                require!(recent.iter().any(is_fixed), "rule 2: the rule is still broken");
             }
-            _ => require!(self.events.iter().any(|it| it.is("audit.narrowed")), "rule 5: nothing was narrowed"),
+            "excepted" => require!(self.alerting.muting.is_some(), "rule 5: there is no exception"),
+            "rule_removed" => {
+                require!(rule.starts_with("roster") && !self.alerting.has_roster, "rule 5: the rule is there")
+            }
+            _ => require!(self.all_configs.len() > 1, "rule 5: nothing was narrowed"),
         }
         Ok(())
     }
 }
 
+/// Something was there and is no more, or was otherwise for a while.
 fn transient(told: &Told, past: &[Moment]) -> Verdict {
-    let (who, project) = (&told.event["data"]["principal"], told.event["data"]["project"]["id"].as_str());
-    let places = |moment: &Moment| -> BTreeSet<String> {
-        let member = member(&moment.org, who);
-        match told.text("/summary").contains("added to a team") {
-            true => member.map(|it| it.teams.clone()).unwrap_or_default(),
-            false => member.and_then(|it| roles(it, who, project)).map(|_| String::new()).into_iter().collect(),
+    let (who, project) = (&told.data()["principal"], told.data()["project"]["id"].as_str());
+    let count = |is_it: &dyn Fn(&Value) -> bool| {
+        past.iter().flat_map(|it| &it.entries).filter(|it| it["groupId"].as_str() == project && is_it(it)).count()
+    };
+    let is_of_type =
+        |entry: &Value, endings: &[&str]| endings.iter().any(|end| text(entry, "/eventTypeName").ends_with(end));
+    let is_theirs = |entry: &Value| {
+        let targets = ["/targetUsername", "/targetPublicKey", "/dbUserUsername", "/teamId", "/clientId"]
+            .map(|it| text(entry, it));
+        targets.contains(&text(who, "/name")) || targets.contains(&text(who, "/id"))
+    };
+    let has_happened = match told.text("/data/transient") {
+        "network" => {
+            count(&|it| is_of_type(it, &["ENTRY_ADDED"])) > 0 && count(&|it| is_of_type(it, &["ENTRY_REMOVED"])) > 0
+        }
+        "custom_role" => count(&|it| is_of_type(it, &["ROLE_UPDATED"])) > 1,
+        "roles" => {
+            count(&|it| is_theirs(it) && is_of_type(it, &["ROLES_CHANGED", "ROLES_CHANGED_AUDIT", "ROLES_MODIFIED"]))
+                > 1
+        }
+        sort => {
+            // Each place, under the id that they had in it.
+            let places = |moment: &Moment| -> Ids {
+                let Some(member) = member(&moment.org, who) else { return Ids::new() };
+                let listed = roles(member, who, project).filter(|_| status(member, moment.at) != "rejected");
+                let places = if sort == "team" {
+                    member.teams.clone()
+                } else {
+                    listed.map(|_| String::new()).into_iter().collect()
+                };
+                places.into_iter().map(|place| format!("{place}{}", member.id)).collect()
+            };
+            let all: Vec<Ids> = past.iter().map(places).collect();
+            let came_and_went = |index: usize| {
+                (&all[index] - &all[index - 1])
+                    .iter()
+                    .any(|place| all[index..].iter().any(|later| !later.contains(place)))
+            };
+            // One change can bring them and take them away again, and a database user keeps its id.
+            let theirs = past.iter().flat_map(|it| &it.entries).filter(|it| is_theirs(it));
+            let is_end =
+                |it: &&Value| ["REMOVED", "DELETED"].iter().any(|word| text(it, "/eventTypeName").contains(word));
+            let is_in_the_feed = theirs.skip_while(is_end).any(|it| is_end(&it));
+            let has_lapsed = past
+                .iter()
+                .filter_map(|it| member(&it.org, who))
+                .any(|it| it.legacy && status(it, told.at) != "pending");
+            (1..all.len()).any(came_and_went) || is_in_the_feed || has_lapsed
         }
     };
-    let all: Vec<BTreeSet<String>> = past.iter().map(places).collect();
-    let came = |index: usize| &all[index] - &all[index - 1];
-    let went = |index: usize| came(index).iter().any(|place| all[index..].iter().any(|later| !later.contains(place)));
-    // Accepting is a way of coming too, and so is whatever the feed shows with some of its entries missing.
-    let has = |name: &str| {
-        past.iter()
-            .flat_map(|it| &it.entries)
-            .any(|it| it["eventTypeName"] == name && it["targetUsername"] == who["name"])
-    };
-    require!(
-        (1..all.len()).any(went) || has("JOINED_ORG") || has("INVITED_TO_ORG"),
-        "invented: they never came and went"
-    );
+    require!(has_happened, "invented: nothing came and went");
     Ok(())
 }
 

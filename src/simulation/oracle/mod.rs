@@ -1,20 +1,34 @@
-//! Knows the truth, and holds the events against it. It sees them as a receiver does, as JSON, and shares no code
-//! with the planner or the judge.
+//! Knows the truth about one organization, and holds the events against it. It sees them as a receiver does, as JSON,
+//! and takes nothing from the planner or the judge: no code, no list of what is watched, and no excuse.
+//!
+//! | Module | Demands | When |
+//! |---|---|---|
+//! | `claims`, `routing` | that what an event says is true, and that the right webhooks get it | always |
+//! | `settled`, `replay` | that nothing which lasts was left out | after each poll without faults |
+//! | `prediction`, `stories` | exactly these events | if there has been no fault since the poll before |
+//! | `alarms` | that alarms name what is broken, and nothing else | always |
 
+mod alarms;
 mod claims;
-mod duties;
+mod prediction;
+mod replay;
+mod routing;
+mod settled;
+mod stories;
+mod told;
 mod truth;
+mod violations;
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use chrono::{DateTime, Utc};
-use serde_json::Value;
+pub use told::Told;
+use told::{Time, text};
 
-use super::world::Moment;
-use crate::simulator::Permit;
+use super::config::{Alerting, Watching};
+use super::world::{Moment, World};
 
-type Time = DateTime<Utc>;
-type Verdict = Result<(), String>;
+pub type Verdict = Result<(), String>;
+type Ids = BTreeSet<String>;
 
 macro_rules! require {
     ($condition:expr, $($message:tt)+) => {
@@ -25,69 +39,11 @@ macro_rules! require {
 }
 use require;
 
-#[derive(Clone, Debug, PartialEq)]
-pub struct Config {
-    /// They all have the same selection and sources.
-    pub credentials: Vec<(String, Permit)>,
-    pub credentials_made: u32,
-    pub projects: Option<String>,
-    pub exclude: Vec<String>,
-    pub has_users_only: bool,
-    /// The filter of the webhook "pager". The webhook "all" has none.
-    pub pager_projects: String,
-}
-
-impl Default for Config {
-    fn default() -> Self {
-        let (credentials, pager_projects) = (vec![("key-0".to_owned(), Permit::OrgOwner)], "prod*".to_owned());
-        Self {
-            credentials,
-            credentials_made: 0,
-            projects: None,
-            exclude: Vec::new(),
-            has_users_only: false,
-            pager_projects,
-        }
-    }
-}
-
-#[derive(Clone)]
-pub struct Told {
-    pub event: Value,
-    pub webhooks: BTreeSet<String>,
-}
-
-impl Told {
-    fn text(&self, pointer: &str) -> &str {
-        text(&self.event, pointer)
-    }
-
-    fn is(&self, kind: &str) -> bool {
-        self.text("/type") == kind
-    }
-
-    fn time(&self) -> Time {
-        self.text("/timestamp").parse().unwrap()
-    }
-
-    fn list(&self, pointer: &str) -> &[Value] {
-        self.event.pointer(pointer).and_then(Value::as_array).map_or(&[], Vec::as_slice)
-    }
-
-    /// The project, or the affected ones.
-    fn projects(&self) -> impl Iterator<Item = &Value> {
-        self.list("/data/affected_projects")
-            .iter()
-            .chain(Some(&self.event["data"]["project"]).filter(|it| it.is_object()))
-    }
-
-    fn names(&self, project: &str) -> bool {
-        self.projects().any(|it| it["id"] == project)
-    }
-}
-
-fn text<'a>(value: &'a Value, pointer: &str) -> &'a str {
-    value.pointer(pointer).and_then(Value::as_str).unwrap_or_default()
+/// The projects that the config has the audit watch. A name that it may or may not have seen leaves some in doubt.
+#[derive(Clone, Default)]
+struct Watched {
+    surely: Ids,
+    possibly: Ids,
 }
 
 /// A poll after which all was right.
@@ -95,62 +51,139 @@ struct Settled {
     moment: usize,
     at: Time,
     events: usize,
-    watched: BTreeSet<String>,
+    watched: Watched,
+}
+
+/// The worst that has happened since the last settled poll.
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+enum Disturbance {
+    None,
+    /// Failed reads, withheld feed entries, or reads between the changes.
+    Faults,
+    /// The credentials could read less for a while.
+    Demotion,
 }
 
 pub struct Oracle {
     /// For whoever has to understand a failure.
     pub story: Vec<String>,
-    moments_told: usize,
+    /// How many events it has predicted in full.
+    pub predicted: usize,
+    moments_heard: usize,
+    step_began: Time,
+    disturbance: Disturbance,
+    /// When a request to Atlas, or a read of the roster, can last have failed.
+    last_trouble: Time,
     /// Those since the last settled poll, the current one last.
-    configs: Vec<Config>,
+    configs: Vec<Watching>,
+    /// The same from the start.
+    all_configs: Vec<Watching>,
+    alerting: Alerting,
     events: Vec<Told>,
     settled: Option<Settled>,
+    /// Every project that may have been watched at some time.
+    ever_watched: Ids,
+    names: routing::Names,
     /// For each thing that events follow: the moment that they have brought it to, and what they last said of it.
-    reached: BTreeMap<String, (usize, Value)>,
-    /// By key: the latest start, and every webhook that got one.
+    reached: BTreeMap<String, (usize, serde_json::Value)>,
+    /// By key: the latest start, with every webhook that got one.
     open: BTreeMap<String, Told>,
+    /// The same at the last settled poll.
+    open_when_settled: BTreeMap<String, Told>,
 }
 
 impl Oracle {
-    pub fn new(config: &Config) -> Self {
-        let (events, settled, reached, open) = Default::default();
+    pub fn new(config: &Watching, alerting: &Alerting) -> Self {
+        let (story, predicted, moments_heard, step_began, events, settled) = Default::default();
+        let (ever_watched, names, reached, open, open_when_settled) = Default::default();
         Self {
-            story: vec![format!("{config:?}")],
-            moments_told: 0,
+            story,
+            predicted,
+            moments_heard,
+            step_began,
+            disturbance: Disturbance::None,
+            last_trouble: Time::default(),
             configs: vec![config.clone()],
+            all_configs: vec![config.clone()],
+            alerting: alerting.clone(),
             events,
             settled,
+            ever_watched,
+            names,
             reached,
             open,
+            open_when_settled,
         }
     }
 
-    pub fn configure(&mut self, config: &Config) {
-        self.story.push(format!("  {config:?}"));
-        self.configs.push(config.clone());
+    pub fn configure(&mut self, config: &Watching, alerting: &Alerting) {
+        if config != self.config() {
+            self.configs.push(config.clone());
+            self.all_configs.push(config.clone());
+        }
+        if alerting.muting != self.alerting.muting {
+            self.names.forget_muted();
+        }
+        self.alerting = alerting.clone();
     }
 
-    fn config(&self) -> &Config {
+    pub fn begin_step(&mut self, now: Time) {
+        self.step_began = now;
+    }
+
+    pub fn note_fault(&mut self) {
+        if self.is_calm() {
+            self.disturbance = Disturbance::Faults;
+        }
+    }
+
+    pub fn note_demotion(&mut self) {
+        self.disturbance = Disturbance::Demotion;
+    }
+
+    pub fn is_calm(&self) -> bool {
+        self.disturbance == Disturbance::None
+    }
+
+    fn config(&self) -> &Watching {
         self.configs.last().unwrap()
     }
 
-    /// Checks the events of a step that began at a time.
-    pub fn hear(&mut self, events: Vec<Told>, past: &[Moment], began: Time) -> Verdict {
-        for (index, moment) in past.iter().enumerate().skip(std::mem::replace(&mut self.moments_told, past.len())) {
+    /// Whether the config has watched the same since the last settled poll.
+    fn is_unchanged(&self) -> bool {
+        self.configs.len() == 1
+    }
+
+    /// The events since the last settled poll.
+    fn recent(&self) -> &[Told] {
+        &self.events[self.settled.as_ref().map_or(0, |settled| settled.events)..]
+    }
+
+    /// The moments since the last settled poll, beginning with the one that it saw.
+    fn since_settled<'a>(&self, past: &'a [Moment]) -> &'a [Moment] {
+        &past[self.settled.as_ref().map_or(0, |settled| settled.moment)..]
+    }
+
+    /// Checks each new event by itself.
+    pub fn hear(&mut self, events: Vec<Told>, world: &World) -> Verdict {
+        let past = &world.past;
+        for (index, moment) in past.iter().enumerate().skip(std::mem::replace(&mut self.moments_heard, past.len())) {
             self.story.push(format!("  {} #{index}: {}", moment.at.format("%d %T%.3f"), truth::describe(past, index)));
         }
-        for told in events {
-            let (actor, time) = (told.text("/data/actor/name"), told.time().format("%d %T%.3f"));
-            self.story.push(format!(
-                "  {time} > {} {} {} [{actor}]",
-                told.text("/type"),
-                told.text("/severity"),
-                told.text("/summary")
-            ));
-            self.check_event(&told, past, began)?;
-            self.events.push(told);
+        if !self.is_calm() || !world.failed.is_empty() {
+            self.last_trouble = self.last_trouble.max(self.step_began.min(world.now()));
         }
-        Ok(())
+        self.names.observe(past, self.step_began);
+        let checked = events.into_iter().map(|told| {
+            let [kind, severity, summary, actor] =
+                ["/type", "/severity", "/summary", "/data/actor/name"].map(|pointer| told.text(pointer));
+            self.story.push(format!("  {} > {kind} {severity} {summary} [{actor}]", told.at.format("%d %T%.3f")));
+            self.check_routing(&told)?;
+            self.check_alarm(&told, world)?;
+            self.check_claims(&told, past)?;
+            self.events.push(told);
+            Ok(())
+        });
+        checked.collect()
     }
 }

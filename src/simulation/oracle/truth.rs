@@ -1,11 +1,10 @@
 //! What is so at one moment, and how much of it a config lets the audit see.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
-use chrono::TimeDelta;
 use serde_json::{Value, json};
 
-use super::{Config, Moment, Time, text};
+use super::{Ids, Moment, Time, Watching, text};
 use crate::simulator::{Kind, Member, Org, Permit, Status};
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -61,9 +60,83 @@ pub fn roles(member: &Member, who: &Value, project: Option<&str>) -> Option<BTre
     )
 }
 
-impl Config {
-    pub fn selects(&self, name: &str) -> bool {
-        self.projects.as_ref().is_none_or(|glob| fits(glob, name)) && !self.exclude.iter().any(|glob| fits(glob, name))
+/// A principal in one project, or in the organization.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct SeatKey {
+    pub project: Option<String>,
+    pub kind: Kind,
+    /// A team's or a service account's id, and any other's name.
+    pub name: String,
+}
+
+impl SeatKey {
+    /// As `Told::principal` has it.
+    pub fn principal(&self) -> String {
+        format!("{} {}", kind_name(self.kind), self.name)
+    }
+}
+
+#[derive(Clone)]
+pub struct Seat<'a> {
+    pub member: &'a Member,
+    pub status: &'static str,
+    pub roles: BTreeSet<String>,
+}
+
+impl Seat<'_> {
+    pub fn is_live(&self) -> bool {
+        ["active", "pending"].contains(&self.status)
+    }
+
+    pub fn is_plain_member(&self) -> bool {
+        self.roles.iter().all(|role| role == "ORG_MEMBER")
+    }
+}
+
+/// Whether a role is privileged, by itself or by what it inherits in a project.
+pub fn is_privileged(role: &str, org: &Org, project: Option<&str>) -> bool {
+    const PRIVILEGED: [&str; 5] =
+        ["GROUP_OWNER", "GROUP_STREAM_PROCESSING_OWNER", "ORG_OWNER", "ORG_STREAM_PROCESSING_ADMIN", "atlasAdmin"];
+    let name = role.split('@').next().unwrap();
+    let inherited = org.custom_roles.get(&(project.unwrap_or_default().to_owned(), name.to_owned()));
+    inherited.into_iter().flatten().map(String::as_str).chain([name]).any(|role| PRIVILEGED.contains(&role))
+}
+
+impl Watching {
+    pub fn selects(&self, id: &str, name: &str) -> bool {
+        let is_included = |patterns: &Vec<String>| patterns.iter().any(|it| it == id || fits(it, name));
+        self.projects.as_ref().is_none_or(is_included) && !self.exclude.iter().any(|glob| fits(glob, name))
+    }
+
+    pub fn project_ids(&self) -> impl Iterator<Item = &String> {
+        self.projects.iter().flatten().filter(|pattern| pattern.len() == 24)
+    }
+
+    /// Who is listed in the organization and in some projects, as far as that can be seen.
+    pub fn seats<'a>(&self, org: &'a Org, projects: &Ids, now: Time) -> BTreeMap<SeatKey, Seat<'a>> {
+        let mut seats = BTreeMap::new();
+        for ((kind, name), member) in &org.members {
+            let (kind, status) = (*kind, status(member, now));
+            let name = if matches!(kind, Kind::Team | Kind::Account) { &member.id } else { name };
+            let mut add = |project: Option<&String>, roles: &Vec<String>| {
+                let in_full =
+                    |role: &String| if kind == Kind::DatabaseUser { member.database_role(role) } else { role.clone() };
+                let key = SeatKey { project: project.cloned(), kind, name: name.clone() };
+                seats.insert(key, Seat { member, status, roles: roles.iter().map(in_full).collect() });
+            };
+            if self.sees_organization() && !member.legacy && !matches!(kind, Kind::Team | Kind::DatabaseUser) {
+                add(None, &member.org_roles);
+            }
+            let is_listed = if member.legacy {
+                self.sees_legacy() && status == "pending"
+            } else {
+                kind == Kind::User || !self.has_users_only
+            };
+            for (project, roles) in member.roles.iter().filter(|(id, _)| is_listed && projects.contains(*id)) {
+                add(Some(project), roles);
+            }
+        }
+        seats
     }
 
     pub fn reaches(&self, project: &str) -> bool {
@@ -72,17 +145,18 @@ impl Config {
             .any(|(_, permit)| !matches!(permit, Permit::Projects(ids) if !ids.iter().any(|id| id == project)))
     }
 
+    /// What it sees once its credentials have lost their organization roles.
+    pub fn demoted(&self, org: &Org) -> Self {
+        let permit = Permit::Projects(org.projects.keys().filter(|id| self.reaches(id)).cloned().collect());
+        Self { credentials: vec![(String::new(), permit)], ..self.clone() }
+    }
+
     pub fn sees_organization(&self) -> bool {
         !self.has_users_only && self.credentials.iter().any(|(_, permit)| !matches!(permit, Permit::Projects(_)))
     }
 
     pub fn sees_legacy(&self) -> bool {
         !self.has_users_only && self.credentials.iter().any(|(_, permit)| *permit == Permit::OrgOwner)
-    }
-
-    /// Whether the two differ only in the webhook's filter.
-    pub fn watches_like(&self, other: &Self) -> bool {
-        *self == Self { pager_projects: self.pager_projects.clone(), ..other.clone() }
     }
 
     /// The rights in some projects, as far as they can be seen.
@@ -118,48 +192,11 @@ impl Config {
         }
         rights
     }
-
-    /// Each broken rule and its subject, with the projects in which it is broken.
-    pub fn violations(&self, org: &Org, projects: &BTreeSet<String>, now: Time) -> Vec<(String, BTreeSet<String>)> {
-        let (rights, mut broken) = (self.rights(org, projects, now), Vec::new());
-        for (name, person) in org.all(Kind::User) {
-            let places: BTreeSet<String> =
-                rights.iter().filter(|it| it.name == name).map(|it| it.project.clone()).collect();
-            let is_member = self.sees_organization()
-                && !projects.is_empty()
-                && !person.legacy
-                && ["active", "pending"].contains(&status(person, now));
-            let is_dormant = person.last_auth.is_some_and(|last| now - last > TimeDelta::days(35));
-            let rules = [("allowed_domains", !name.ends_with("@example.com")), ("dormant_after", is_dormant)];
-            let rules = rules.into_iter().filter(|(_, is_broken)| *is_broken && (is_member || !places.is_empty()));
-            broken.extend(rules.map(|(rule, _)| (format!("{rule}:{name}"), places.clone())));
-        }
-        for project in projects.iter().filter(|id| org.projects.contains_key(*id)) {
-            let owns = |it: &&Right| {
-                it.project == *project && it.kind == "user" && it.status == "active" && it.role == "GROUP_OWNER"
-            };
-            if rights.iter().filter(owns).map(|it| &it.name).collect::<BTreeSet<_>>().len() > 1 {
-                broken.push((format!("max_owners:{project}"), [project.clone()].into()));
-            }
-            if !self.has_users_only && org.networks.contains(&(project.clone(), "0.0.0.0/0".to_owned())) {
-                broken.push((format!("forbid_open_network:{project}:0.0.0.0/0"), [project.clone()].into()));
-            }
-        }
-        if self.sees_organization() && !projects.is_empty() && org.settings["multiFactorAuthRequired"] == false {
-            broken.push(("required_settings:multiFactorAuthRequired".to_owned(), BTreeSet::new()));
-        }
-        broken
-    }
 }
 
 impl Right {
     pub fn is_privileged(&self, org: &Org) -> bool {
-        let name = self.role.split('@').next().unwrap();
-        let inherits = org.custom_roles.get(&(self.project.clone(), name.to_owned())).into_iter().flatten();
-        inherits
-            .map(String::as_str)
-            .chain([name])
-            .any(|role| ["GROUP_OWNER", "GROUP_STREAM_PROCESSING_OWNER", "atlasAdmin"].contains(&role))
+        is_privileged(&self.role, org, Some(&self.project))
     }
 
     /// From a row of `access`.
@@ -196,14 +233,26 @@ pub fn describe(past: &[Moment], index: usize) -> String {
                 .fold(fact, |fact, usual| fact.replace(usual, ""))
         });
         let projects = org.projects.iter().map(|(id, name)| format!("project {} {name}", short(id)));
-        members.chain(projects).map(|fact| fact.replace('"', "")).collect::<BTreeSet<String>>()
+        let networks = org.networks.iter().map(|(id, block)| format!("{}:{block}", short(id)));
+        members.chain(projects).chain(networks).map(|fact| fact.replace('"', "")).collect::<BTreeSet<String>>()
     };
     let (before, moment) =
         (index.checked_sub(1).map(|earlier| facts(&past[earlier].org)).unwrap_or_default(), &past[index]);
-    let entries = moment
-        .entries
-        .iter()
-        .map(|it| format!("{}{}", text(it, "/eventTypeName"), if it["lost"] == true { " (lost)" } else { "" }));
+    let entries = moment.entries.iter().map(|it| {
+        format!(
+            "{}{}",
+            text(it, "/eventTypeName"),
+            if it["lost"] == true {
+                " (lost)"
+            } else if it["late"] == true {
+                " (late)"
+            } else {
+                ""
+            }
+        )
+    });
     let new = Vec::from_iter(&facts(&moment.org) - &before);
-    format!("{} {:?} {}", moment.org.actor, Vec::from_iter(entries), new.join("; "))
+    let is_new_staff = index == 0 || past[index - 1].staff != moment.staff;
+    let staff = if is_new_staff { format!("; staff {:?}", moment.staff) } else { String::new() };
+    format!("{} {:?} {}{staff}", moment.org.actor, Vec::from_iter(entries), new.join("; "))
 }

@@ -5,7 +5,7 @@ use std::collections::{HashMap, HashSet};
 
 use crate::model::{Entry, Kind, Listing, PrincipalKind, Status, StoredEntry, Time, digest, text};
 
-/// One principal before and after.
+/// One entry before and after.
 #[derive(Clone, Debug)]
 pub struct Difference {
     pub before: Option<Entry>,
@@ -17,11 +17,18 @@ pub struct Difference {
 pub struct Delta<'a> {
     pub closed: Vec<i64>,
     pub opened: Vec<Cow<'a, Entry>>,
-    pub changes: Vec<Difference>,
+    pub differences: Vec<Difference>,
+}
+
+impl<'a> Delta<'a> {
+    /// For a listing of which nothing is stored, and nothing is to be told.
+    pub fn opening(entries: &[&'a Entry]) -> Self {
+        Self { opened: entries.iter().copied().map(Cow::Borrowed).collect(), ..Self::default() }
+    }
 }
 
 /// Puts a read into its canonical form: ordered by id, and with the invitations that the clock has run out on expired.
-pub fn settle(listing: &mut Listing, now: Time) {
+pub fn normalise(listing: &mut Listing, now: Time) {
     listing.entries.sort_unstable_by(|a, b| a.id.cmp(&b.id));
     for entry in listing.entries.iter_mut().filter(|entry| entry.has_lapsed(now)) {
         entry.status = Status::Expired;
@@ -44,7 +51,7 @@ pub fn compare<'a>(kind: Kind, before: &[StoredEntry], after: &[&'a Entry]) -> D
     let mut delta = Delta::default();
     for held in left {
         delta.closed.push(held.row);
-        delta.changes.push(Difference { before: Some(held.entry.clone()), after: None });
+        delta.differences.push(Difference { before: Some(held.entry.clone()), after: None });
     }
     for (old, new) in pairs.into_iter().filter(|(old, new)| old.is_none_or(|held| !held.entry.says_the_same(new))) {
         let mut version = Cow::Borrowed(new);
@@ -54,7 +61,7 @@ pub fn compare<'a>(kind: Kind, before: &[StoredEntry], after: &[&'a Entry]) -> D
         }
         delta.closed.extend(old.map(|held| held.row));
         delta.opened.push(version);
-        delta.changes.push(Difference { before: old.map(|held| held.entry.clone()), after: Some(new.clone()) });
+        delta.differences.push(Difference { before: old.map(|held| held.entry.clone()), after: Some(new.clone()) });
     }
     delta
 }
@@ -69,7 +76,7 @@ pub fn may_hide_rows(listing: &Listing) -> bool {
 }
 
 /// Whether believing a read that may hide rows would lose someone, or leave them out of a first read.
-pub fn needs_second_look(stored: Option<&[StoredEntry]>, listing: &Listing) -> bool {
+pub fn needs_second_read(stored: Option<&[StoredEntry]>, listing: &Listing) -> bool {
     let ids: HashSet<&str> = listing.entries.iter().map(|entry| entry.id.as_str()).collect();
     stored.map_or(listing.may_lack_rows, |stored| stored.iter().any(|held| !ids.contains(held.entry.id.as_str())))
 }
@@ -83,27 +90,4 @@ pub fn unite(kind: Kind, earlier: Vec<Entry>, later: &mut Vec<Entry>) -> bool {
     let hidden: Vec<Entry> = earlier.into_iter().filter(|old| !is_in_later(old)).collect();
     later.extend(hidden);
     sizes == (later.len(), later.len())
-}
-
-/// Whether a project's user list already speaks for a legacy invitation. Atlas may list one invitation in both
-/// places, and an acceptance may fall between our two reads.
-pub fn is_covered(invitation: &Entry, users: &[&Entry], user_changes: &[Difference]) -> bool {
-    let covers =
-        |user: &Entry| same_address(user, invitation) && (user.status.is_live() || !invitation.status.is_live());
-    let has_just_ended = |old: &Entry| same_address(old, invitation) && old.expires_at() == invitation.expires_at();
-    users.iter().copied().any(covers)
-        || user_changes.iter().filter_map(|change| change.before.as_ref()).any(has_just_ended)
-}
-
-/// Turns "a legacy invitation vanished" and "a user appeared" into one change of that user.
-pub fn join(invitation_changes: &mut Vec<Difference>, users: &[&Entry], user_changes: &mut [Difference]) {
-    invitation_changes.retain(|change| {
-        let (Some(invitation), None) = (&change.before, &change.after) else { return true };
-        let arrived =
-            |c: &&mut Difference| c.before.is_none() && c.after.as_ref().is_some_and(|u| same_address(u, invitation));
-        if let Some(arrival) = user_changes.iter_mut().find(arrived) {
-            arrival.before = Some(invitation.clone());
-        }
-        !users.iter().any(|user| same_address(user, invitation))
-    });
 }

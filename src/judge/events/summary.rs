@@ -46,9 +46,7 @@ pub fn of(event: &Event, now: Time) -> String {
         RolesChanged if !are_titles && roles.added.is_empty() => format!("{who} lost {removed} in {place}{pending}"),
         RolesChanged if !are_titles => format!("{who} now has {added} in {place}, instead of {removed}{pending}"),
         CredentialChanged if is_database_user => {
-            format!(
-                "{who} in {place} probably has a new password: it was updated and nothing else differs. It has {has}"
-            )
+            format!("{who} in {place} probably has a new password: an update changed nothing that shows. It has {has}")
         }
         CredentialChanged => format!("{who} got another secret. It is {has} of {place}"),
         MemberExtended if left.is_none() => format!("{who} in {place} was made permanent. It has {has}"),

@@ -1,0 +1,191 @@
+//! What a poll and the fast lane share.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+
+use futures_util::future::{BoxFuture, join_all};
+use tokio::sync::watch::Sender;
+
+use super::stats::Stats;
+use super::storage::{Clock, Storage};
+use crate::atlas::{AtlasError, Client};
+use crate::config::{Config, Secrets};
+use crate::model::{self, Known, Listings, NoteKey, Roster, ScopeId, Settings, Tick, Time, Transaction};
+use crate::plan::FastLanePlan;
+use crate::roster::RosterFile;
+use crate::store::{Result, Store};
+use crate::vitals::{Vitals, lock};
+
+/// What outlives a reload.
+#[derive(Clone)]
+pub struct Services<L = Store> {
+    pub store: L,
+    pub vitals: Arc<Vitals>,
+    /// Signalled after each commit that queued alerts.
+    pub queued: Sender<()>,
+    /// It dates the history. The demo sets it back, to live through some weeks in a moment.
+    pub clock: Clock,
+}
+
+impl<L> Services<L> {
+    pub fn new(store: L) -> Self {
+        Self { store, vitals: Arc::default(), queued: Sender::new(()), clock: Arc::new(model::now) }
+    }
+}
+
+/// From the last headcount that was believed: the roster as it is now, or why it cannot be used.
+pub type ReadRoster =
+    Box<dyn Fn(Option<usize>) -> BoxFuture<'static, std::result::Result<Arc<Roster>, String>> + Send + Sync>;
+
+fn read_from(file: RosterFile) -> ReadRoster {
+    let file = Arc::new(file);
+    Box::new(move |last_headcount| {
+        let file = file.clone();
+        Box::pin(async move { file.believed(last_headcount).await })
+    })
+}
+
+/// How to go about it.
+pub struct Setup {
+    pub settings: Settings,
+    /// One for each of the settings' watches.
+    pub clients: Vec<Arc<Client>>,
+    /// Requests in flight: for a full poll, and for the fast lane.
+    pub concurrency: (usize, usize),
+    /// From the start and the end of a poll, until when it counts as fresh.
+    pub fresh_until: Box<dyn Fn(Time, Time) -> Time + Send + Sync>,
+    pub roster: Option<ReadRoster>,
+}
+
+pub struct Auditor<L = Store> {
+    pub(super) services: Services<L>,
+    pub(super) setup: Setup,
+    /// What the storage holds. There is one writer, so it is loaded once.
+    known: tokio::sync::OnceCell<Mutex<Known>>,
+    /// Held from loading what a batch is judged by until it is committed, so that the poll and the fast lane take turns.
+    pub(super) judging: tokio::sync::Mutex<()>,
+    ticks: AtomicU64,
+    pub(super) retries_gaps: AtomicBool,
+    /// For each organization that a poll has planned.
+    pub(super) fast_lane_plans: Mutex<BTreeMap<ScopeId, FastLanePlan>>,
+    /// By organization, with when a read last showed it. A rule may rest on a read of either the poll or the fast lane.
+    last_used: Mutex<BTreeMap<ScopeId, LastUsed>>,
+    /// Whether the last poll could use the roster. Only a poll tries one that has failed, since it may hang.
+    has_roster: AtomicBool,
+}
+
+type LastUsed = HashMap<String, (Time, Tick)>;
+
+impl Auditor {
+    /// Takes over the sign-ins of `previous` whose credentials are unchanged. A daemon's fast lane gets a share of
+    /// the requests.
+    pub fn start(
+        services: Services,
+        config: &Config,
+        secrets: &Secrets,
+        previous: Option<&Self>,
+        has_fast_lane: bool,
+    ) -> std::result::Result<Arc<Self>, AtlasError> {
+        let mut clients: Vec<Arc<Client>> = Vec::new();
+        for login in &secrets.logins {
+            let old = previous.iter().flat_map(|auditor| &auditor.setup.clients).find(|client| client.uses(login));
+            let new = || Client::new(login, services.vitals.clone(), clients.iter().map(Arc::as_ref)).map(Arc::new);
+            clients.push(old.cloned().map_or_else(new, Ok)?);
+        }
+        let reserved = if has_fast_lane { config.concurrency.div_ceil(4) } else { 0 };
+        let (schedule, timezone) = (config.schedule.clone(), config.timezone);
+        let setup = Setup {
+            settings: config.settings(secrets),
+            clients,
+            concurrency: ((config.concurrency - reserved).max(1), reserved),
+            fresh_until: Box::new(move |started, ended| schedule.stale_after(started, ended, timezone)),
+            roster: config.roster.clone().map(RosterFile::watched).map(read_from),
+        };
+        Ok(Self::new(services, setup))
+    }
+
+    /// Revokes the tokens that `successor` has not taken over.
+    pub async fn sign_out(&self, successor: Option<&Self>) {
+        let is_kept = |client: &&Arc<Client>| {
+            successor.is_some_and(|next| next.setup.clients.iter().any(|it| Arc::ptr_eq(it, client)))
+        };
+        join_all(self.setup.clients.iter().filter(|client| !is_kept(client)).map(|client| client.sign_out())).await;
+    }
+}
+
+impl<L: Storage> Auditor<L> {
+    pub fn new(services: Services<L>, setup: Setup) -> Arc<Self> {
+        let (known, judging, ticks, retries_gaps, fast_lane_plans, last_used, has_roster) = Default::default();
+        Arc::new(Self { services, setup, known, judging, ticks, retries_gaps, fast_lane_plans, last_used, has_roster })
+    }
+
+    /// Has the next poll ask again for what it was denied, without waiting for the usual hour.
+    pub fn retry_gaps(&self) {
+        self.retries_gaps.store(true, Relaxed);
+    }
+
+    pub(super) fn tick(&self) -> Tick {
+        Tick(self.ticks.fetch_add(1, Relaxed) + 1)
+    }
+
+    pub(super) async fn known(&self) -> Result<Known> {
+        let load = || async { self.services.store.known().await.map(Mutex::new) };
+        Ok(lock(self.known.get_or_try_init(load).await?).clone())
+    }
+
+    pub(super) fn listings(&self, org: &ScopeId) -> Listings {
+        self.known.get().and_then(|known| lock(known).get(org).cloned()).unwrap_or_default()
+    }
+
+    pub(super) fn note_uses(&self, org: &ScopeId, uses: Vec<(String, Time)>) {
+        let (mut all, seen) = (lock(&self.last_used), self.tick());
+        let known = all.entry(org.clone()).or_default();
+        for (id, at) in uses {
+            known.entry(id).and_modify(|last| *last = (at.max(last.0), seen)).or_insert((at, seen));
+        }
+    }
+
+    pub(super) fn last_used(&self, org: &ScopeId) -> HashMap<String, Time> {
+        lock(&self.last_used).get(org).into_iter().flatten().map(|(id, (at, _))| (id.clone(), *at)).collect()
+    }
+
+    /// Drops from memory what a poll that began at a tick no longer met, so that memory follows what exists.
+    pub(super) fn forget(&self, poll_began: Tick, was_all_read: bool) {
+        self.known.get().iter().for_each(|known| lock(known).values_mut().for_each(|it| it.forget_gone(poll_began)));
+        if was_all_read {
+            lock(&self.last_used).values_mut().for_each(|uses| uses.retain(|_, (_, seen)| *seen > poll_began));
+        }
+    }
+
+    /// The roster as it is now, or why it can't be believed. None without `[roster]`.
+    pub(super) async fn read_roster(&self) -> Result<Option<std::result::Result<Arc<Roster>, String>>> {
+        let Some(read) = &self.setup.roster else { return Ok(None) };
+        let notes = self.services.store.notes(&[NoteKey::RosterHeadcount]).await?;
+        let roster = read(notes.into_values().find_map(|headcount| headcount.parse().ok())).await;
+        Ok(Some(roster))
+    }
+
+    pub(super) fn note_roster(&self, is_usable: bool) {
+        self.has_roster.store(is_usable, Relaxed);
+    }
+
+    /// Read again, since someone who has just got access may just have been hired.
+    pub(super) async fn usable_roster(&self) -> Result<Option<Arc<Roster>>> {
+        Ok(if self.has_roster.load(Relaxed) { self.read_roster().await?.and_then(|it| it.ok()) } else { None })
+    }
+
+    /// A transaction without news is only remembered, unless `is_kept`, so that an idle fast lane writes nothing.
+    pub(super) async fn commit(&self, mut transaction: Transaction<'_>, is_kept: bool, stats: &Stats) -> Result<()> {
+        if is_kept || transaction.has_news() {
+            self.services.store.commit(&mut transaction, &self.services.clock).await?;
+        }
+        self.known.get().map(|known| lock(known).insert(transaction.org, transaction.listings));
+        stats.steps.fetch_add(1, Relaxed);
+        if !transaction.alerts.is_empty() {
+            stats.raised(&transaction.alerts);
+            self.services.queued.send_replace(());
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,215 @@
+//! The end of a full poll: whatever cannot be read is named by an open alarm.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::narrowing::has_narrowed;
+use crate::judge::routing::Router;
+use crate::model::{
+    Cause, Condition, ConditionKey, Coverage, Data, Event, EventType, Failure, Kind, Known, ListingId, Listings, Named,
+    Notes, Resolution, ScopeId, Settings, Severity, Source, Time, Transaction, Unreadable, text,
+};
+
+/// What stands in the place of a credential's name for the roster. No table can be named so.
+pub const ROSTER: &str = "[roster]";
+
+/// How it went for what belongs to no organization, each with its credential's name.
+pub type Outcomes = BTreeMap<ListingId, (String, Option<Failure>)>;
+
+/// A listing that cannot be read now.
+struct BlindSpot<'a> {
+    org: &'a ScopeId,
+    listings: &'a Listings,
+    scope: &'a ScopeId,
+    kind: Kind,
+    reason: &'a str,
+}
+
+impl BlindSpot<'_> {
+    fn is_in_a_project(&self) -> bool {
+        self.scope != self.org && !matches!(self.kind, Kind::Discovery | Kind::Roster)
+    }
+}
+
+pub struct Checkup<'a> {
+    pub settings: &'a Settings,
+    pub known: &'a Known,
+    /// The latest event of each condition of the audit.
+    pub conditions: &'a [Condition],
+    pub notes: &'a Notes,
+    /// By our own clock.
+    pub now: Time,
+}
+
+impl Checkup<'_> {
+    pub fn judge(&self, outcomes: &Outcomes) -> Transaction<'static> {
+        let mut transaction = self.record(outcomes);
+        let mut known = self.known.clone();
+        known.insert(ScopeId::default(), transaction.listings.clone());
+        let (alarms, none) = (self.alarms(&known), Listings::default());
+        let listings_of =
+            |event: &Event| event.data.organization.as_ref().and_then(|org| known.get(&org.id)).unwrap_or(&none);
+
+        for (key, mut event) in alarms.clone() {
+            let last = self.conditions.iter().find(|condition| condition.key() == key);
+            if let Some(last) = last.filter(|last| last.flaps(self.now)) {
+                event.data.flapping = Some(true);
+                transaction.notes.insert(last.trouble_key(), self.now.to_rfc3339());
+            }
+            if last.is_none_or(|last| !last.is_open() || has_spread(&last.event, &event)) {
+                transaction.alerts.push(Router::new(self.settings, listings_of(&event)).alert(event));
+            }
+        }
+        for open in self.conditions.iter().filter(|it| it.is_open() && !alarms.contains_key(it.key())) {
+            let event = self.recovered(open, listings_of(&open.event), &transaction.listings);
+            if event.data.resolution == Some(Resolution::Unwatched) || open.has_calmed(self.notes, self.now) {
+                transaction.alerts.push(Router::new(self.settings, listings_of(&open.event)).ending(event, &open.told));
+            }
+        }
+        transaction
+    }
+
+    fn record(&self, outcomes: &Outcomes) -> Transaction<'static> {
+        let listings = self.known.get(&ScopeId::default()).cloned().unwrap_or_default();
+        let mut transaction = Transaction::new(&ScopeId::default(), &listings);
+        for (scope, kind, state) in listings.all() {
+            if state.coverage.is_watched() && !outcomes.contains_key(&(scope.clone(), kind)) {
+                transaction.cover(scope, kind, Coverage::Unwatched, self.now);
+            }
+        }
+        for ((scope, kind), (credential, failure)) in outcomes {
+            let failed = failure.as_ref().map(|it| Coverage::Failed { cause: it.cause, reason: it.reason.clone() });
+            transaction.cover(scope, *kind, failed.unwrap_or(Coverage::Read), self.now);
+            let state = transaction.edit(scope, *kind);
+            state.credential.clone_from(credential);
+            failure.iter().for_each(|failure| state.count_failure(failure.cause));
+        }
+        transaction
+    }
+
+    /// One `audit.failing` for each credential and cause, by its condition.
+    fn alarms(&self, known: &Known) -> BTreeMap<String, Event> {
+        let mut groups: BTreeMap<(&str, Cause), Vec<BlindSpot>> = BTreeMap::new();
+        for (org, listings) in known {
+            for (scope, kind, state) in listings.all() {
+                let Coverage::Failed { cause, reason } = &state.coverage else { continue };
+                let is_configured = state.credential == ROSTER || self.settings.reader(&state.credential).is_some();
+                let causes: BTreeSet<Cause> =
+                    state.alarm.into_iter().chain(cause.needs_a_person().then_some(*cause)).collect();
+                for cause in causes.into_iter().filter(|_| is_configured) {
+                    groups.entry((&state.credential, cause)).or_default().push(BlindSpot {
+                        org,
+                        listings,
+                        scope,
+                        kind,
+                        reason,
+                    });
+                }
+            }
+        }
+        groups.into_iter().filter_map(|((credential, cause), spots)| self.alarm(credential, cause, &spots)).collect()
+    }
+
+    fn alarm(&self, credential: &str, cause: Cause, spots: &[BlindSpot]) -> Option<(String, Event)> {
+        let first = spots.iter().find(|spot| spot.kind == Kind::Discovery).or(spots.first())?;
+        let in_projects = spots.iter().filter(|spot| spot.is_in_a_project());
+        let mut projects = in_order(in_projects.map(|spot| spot.listings.named(spot.scope)).collect());
+        let summary = format!("The audit cannot read {}: {}", in_words(spots, &projects, credential), first.reason);
+        // Trouble with the organization reaches every project, so a list that names some has to name all.
+        if let Some(wide) = spots.iter().find(|spot| spot.scope == spot.org).filter(|_| !projects.is_empty()) {
+            projects = in_order([projects, wide.listings.projects()].concat());
+        }
+        let key = ConditionKey::AuditFailing { credential: credential.to_owned(), cause }.to_string();
+        let sources: BTreeSet<Source> = spots.iter().filter_map(|spot| spot.kind.source()).collect();
+        let data = Data {
+            organization: spots.iter().find(|spot| !spot.org.0.is_empty()).map(|spot| spot.listings.named(spot.org)),
+            affected_projects: Some(projects),
+            sources: Some(Vec::from_iter(sources)),
+            unreadable: Some(unreadable(spots)),
+            condition: Some(key.clone()),
+            detail: Some(first.reason.to_owned()),
+            ..Data::default()
+        };
+        Some((key, Event::new(EventType::AuditFailing, Severity::Warning, &summary, data, self.now)))
+    }
+
+    fn recovered(&self, open: &Condition, listings: &Listings, unplaced: &Listings) -> Event {
+        let (failing, data) = (&open.event, &open.event.data);
+        let credential = ConditionKey::credential_in(open.key()).unwrap_or_default();
+        let is_dropped = match credential {
+            ROSTER => !unplaced.all().any(|(_, kind, state)| kind == Kind::Roster && state.coverage.counts()),
+            name => self.settings.reader(name).is_none(),
+        };
+        let scopes = failing.projects().chain(&data.organization).map(|scope| &scope.id);
+        let was_blind =
+            |kind: Kind| data.sources.as_ref().is_none_or(|all| kind.source().is_some_and(|it| all.contains(&it)));
+        let (place, took) =
+            (data.organization.as_ref().map_or("Atlas", |org| &org.name), text::span(self.now - failing.timestamp));
+        let (resolution, summary) = if is_dropped || has_narrowed(listings, scopes, was_blind, failing.timestamp) {
+            (Resolution::Unwatched, format!("The audit no longer watches what it could not read in {place}"))
+        } else if credential == ROSTER {
+            (Resolution::Fixed, format!("The roster can be used again, after {took}"))
+        } else {
+            (Resolution::Fixed, format!("The audit of {place} recovered, {took} after it was reported failing"))
+        };
+        let data = Data { resolution: Some(resolution), ..data.clone() };
+        Event::new(EventType::AuditRecovered, Severity::Info, &summary, data, self.now)
+    }
+}
+
+fn in_order(mut projects: Vec<Named>) -> Vec<Named> {
+    projects.sort_by(|a, b| (&a.name, &a.id).cmp(&(&b.name, &b.id)));
+    projects.dedup();
+    projects
+}
+
+/// The end of "The audit cannot read …".
+fn in_words(spots: &[BlindSpot], projects: &[Named], credential: &str) -> String {
+    let sources = |is_there: &dyn Fn(&BlindSpot) -> bool| {
+        let there = spots.iter().filter(|spot| is_there(spot) && spot.kind.source().is_some());
+        Some(text::list(there.map(|spot| spot.kind.label()).collect::<BTreeSet<_>>(), 3)).filter(|it| !it.is_empty())
+    };
+    let in_projects = (!projects.is_empty()).then(|| {
+        let of = sources(&|spot| spot.is_in_a_project()).map(|sources| format!("{sources} of ")).unwrap_or_default();
+        of + &text::list(projects.iter().map(|project| &project.name), 3)
+    });
+    let org = spots.iter().find(|spot| spot.scope == spot.org).map(|spot| spot.listings.named(spot.org).name);
+    let in_org = sources(&|spot| spot.scope == spot.org)
+        .zip(org)
+        .map(|(sources, org)| format!("{sources} of organization {org}"));
+    match Vec::from_iter(in_projects.into_iter().chain(in_org)).join(", nor ") {
+        _ if credential == ROSTER => "the roster".to_owned(),
+        nothing if nothing.is_empty() => format!("the projects of credential {credential}"),
+        listings => listings,
+    }
+}
+
+/// The scopes that have the same sources in common are one group, so that an outage of everything stays a small event.
+fn unreadable(spots: &[BlindSpot]) -> Vec<Unreadable> {
+    let mut by_scope: BTreeMap<&ScopeId, BTreeSet<Source>> = BTreeMap::new();
+    spots.iter().for_each(|spot| by_scope.entry(spot.scope).or_default().extend(spot.kind.source()));
+    let mut groups: BTreeMap<BTreeSet<Source>, Vec<ScopeId>> = BTreeMap::new();
+    by_scope.into_iter().for_each(|(scope, sources)| groups.entry(sources).or_default().push(scope.clone()));
+    groups.into_iter().map(|(sources, scopes)| Unreadable { scopes, sources: Vec::from_iter(sources) }).collect()
+}
+
+/// Whether something cannot be read now that the open alarm does not name.
+fn has_spread(open: &Event, now: &Event) -> bool {
+    let names = |scope: &ScopeId, source: Option<&Source>| match &open.data.unreadable {
+        Some(groups) => {
+            groups.iter().any(|it| it.scopes.contains(scope) && source.is_none_or(|source| it.sources.contains(source)))
+        }
+        // Earlier versions named projects and sources, and not which of them went together.
+        None => {
+            let is_a_project = now.projects().any(|project| project.id == *scope);
+            (!is_a_project || open.projects().any(|project| project.id == *scope))
+                && source.is_none_or(|source| open.data.sources.as_ref().is_none_or(|all| all.contains(source)))
+        }
+    };
+    let is_named = |group: &Unreadable| {
+        group
+            .scopes
+            .iter()
+            .all(|scope| names(scope, None) && group.sources.iter().all(|source| names(scope, Some(source))))
+    };
+    !now.data.unreadable.iter().flatten().all(is_named)
+}

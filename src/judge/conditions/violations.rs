@@ -1,0 +1,144 @@
+//! Which violations start and end.
+
+use std::collections::BTreeMap;
+
+use super::narrowing::has_narrowed;
+use crate::judge::context::Context;
+use crate::judge::freshness::Wanted;
+use crate::judge::routing::Router;
+use crate::model::rules::{Check, Finding, Findings, Inspection, Scene, Sighting};
+use crate::model::{
+    Alert, Condition, Data, Event, EventType, Holdings, ListingId, Named, PendingNotice, Principal, Resolution, Roster,
+    Rule, ScopeId, Severity, Time, access, text,
+};
+
+/// Goes through one organization a project at a time, so that the whole of it is never in memory.
+pub struct Evaluation<'a> {
+    context: Context<'a>,
+    scene: Scene<'a>,
+    findings: Findings,
+}
+
+impl<'a> Evaluation<'a> {
+    /// `roster` is None while it can't be believed.
+    pub fn new(context: Context<'a>, org: &'a Holdings, roster: Option<&'a Roster>) -> Self {
+        let Context { settings, listings, last_used, now, .. } = context;
+        let scene =
+            Scene { policy: &settings.policy, muting: settings.muting(), org, listings, last_used, roster, now };
+        Self { context, scene, findings: Findings::default() }
+    }
+
+    fn inspect(&mut self, with: impl Fn(&dyn Check, &mut Inspection)) {
+        for (rule, check) in self.scene.policy.rules.iter().filter(|(_, check)| check.can_judge(&self.scene)) {
+            with(check, &mut Inspection { rule, scene: self.scene, findings: &mut self.findings });
+        }
+    }
+
+    pub fn add_project(&mut self, project: &Holdings) {
+        self.inspect(|check, inspection| check.in_project(inspection, project));
+    }
+
+    /// The starts and ends that fresh reads bear out, and the reads that anything else waits for.
+    pub fn finish(mut self, open: &[Condition]) -> (Vec<Alert>, Wanted) {
+        self.inspect(|check, inspection| check.in_organization(inspection));
+        let (router, mut wanted) = (Router::new(self.context.settings, self.context.listings), Wanted::default());
+        let mut unconfirmed: BTreeMap<&str, &Condition> = open.iter().map(|it| (it.key(), it)).collect();
+        let mut alerts = Vec::new();
+        for (key, finding) in &self.findings.broken {
+            let told = unconfirmed.remove(key.to_string().as_str()).map(|condition| &condition.event);
+            alerts.extend(self.start(finding, told, &mut wanted).map(|event| router.alert(event)));
+        }
+        for condition in open.iter().filter(|condition| unconfirmed.contains_key(condition.key())) {
+            let resolution = self.resolution(condition, &mut wanted);
+            let ending = resolution.and_then(|resolution| resolved(&condition.event, resolution, self.context.now));
+            alerts.extend(ending.map(|event| router.ending(event, &condition.told)));
+        }
+        (alerts, wanted)
+    }
+
+    /// The event for a violation that is new, has become worse, or has followed a principal to another project.
+    fn start(&self, finding: &Finding, told: Option<&Event>, wanted: &mut Wanted) -> Option<Event> {
+        let Context { listings, began, now, .. } = self.context;
+        let is_worse = told.is_some_and(|told| finding.severity > told.severity);
+        let is_told = |sighting: &Sighting| {
+            let names = |told: &Event| sighting.project.iter().all(|own| told.projects().any(|it| it.id == own.id));
+            !is_worse && told.is_some_and(names)
+        };
+        let sure: Vec<&Sighting> =
+            finding.sightings.iter().filter(|it| is_told(it) || wanted.agree(listings, &it.basis, began)).collect();
+        if sure.iter().all(|sighting| is_told(sighting)) {
+            return None;
+        }
+
+        let mut data = finding.data.clone();
+        if data.project.is_none() && data.affected_projects.is_none() {
+            let mut projects: Vec<Named> = sure.iter().filter_map(|sighting| sighting.project.clone()).collect();
+            projects.dedup();
+            data.affected_projects = Some(projects);
+        }
+        // A violation that version 0.1 opened has no `paths`, by which Alertmanager's labels stay as they were.
+        data.paths.take_if(|_| told.is_some_and(|told| told.data.paths.is_none()));
+        Some(Event::new(EventType::PolicyViolated, finding.severity, &finding.summary, data, now))
+    }
+
+    /// Why a violation is no longer seen. None if an old or failed read may be hiding it.
+    fn resolution(&self, condition: &Condition, wanted: &mut Wanted) -> Option<Resolution> {
+        let (Context { listings, org, began, .. }, event) = (self.context, &condition.event);
+        let Some(check) = self.scene.policy.rules.get(event.data.rule?) else { return Some(Resolution::RuleRemoved) };
+        let named: Vec<&ScopeId> = event.projects().map(|project| &project.id).chain([org]).collect();
+        // Without the organization's own list, whoever left one project may be in any other.
+        let may_be_anywhere =
+            event.data.principal.is_some() && !listings.of(org).any(|(kind, it)| check.rests_on(kind) && it.is_known());
+        let watched = listings.all().filter(|(_, kind, state)| check.rests_on(*kind) && state.coverage.counts());
+        let concerned = watched.filter(|(scope, ..)| may_be_anywhere || named.contains(scope));
+        let basis: Vec<ListingId> = concerned.map(|(scope, kind, _)| (scope.clone(), kind)).collect();
+
+        // That the watching has ended is said first.
+        let is_narrowing = listings.all().any(|(.., state)| state.pending_notice() == Some(&PendingNotice::Narrowed));
+        if is_narrowing || !check.can_judge(&self.scene) || !wanted.agree(listings, &basis, began) {
+            None
+        } else if self.findings.excused.iter().any(|key| key.to_string() == condition.key()) {
+            Some(Resolution::Excepted)
+        } else if has_narrowed(listings, named, |kind| check.rests_on(kind), event.timestamp) {
+            Some(Resolution::Unwatched)
+        } else {
+            Some(Resolution::Fixed)
+        }
+    }
+}
+
+fn resolved(violated: &Event, resolution: Resolution, now: Time) -> Option<Event> {
+    let (data, rule) = (&violated.data, violated.data.rule?);
+    let subject = match (&data.principal, &data.network, &data.setting) {
+        (Some(who), ..) => who.label(),
+        (_, Some(network), _) => format!("{} in {}", network.entry, data.place()),
+        (.., Some(setting)) => format!("The setting {}", setting.name),
+        _ => data.place(),
+    };
+    let summary = match resolution {
+        Resolution::Fixed => format!("{subject} no longer breaks the rule {rule}"),
+        Resolution::Unwatched => {
+            format!("{subject} may still break the rule {rule}, but the audit no longer watches where they did")
+        }
+        Resolution::Excepted => format!("{subject} now has an exception to the rule {rule}"),
+        Resolution::RuleRemoved => format!("The rule {rule}, which {subject} broke, was taken out of the policy"),
+    };
+    let data = Data { detail: None, resolution: Some(resolution), ..data.clone() };
+    Some(Event::new(EventType::PolicyResolved, Severity::Info, &summary, data, now))
+}
+
+pub fn is_a_new_leaver(event: &Event) -> bool {
+    event.kind == EventType::PolicyViolated && event.data.rule == Some(Rule::Roster)
+}
+
+/// Adds to a leaver's violation their ways in, and the keys and accounts that they created and that may still exist.
+pub fn complete_leaver(event: &mut Event, creations: &[(String, Principal)], org: &Holdings) {
+    let address = event.data.principal.as_ref().map_or("", |who| &who.name);
+    let created = access::created_by(address, creations, org);
+    let ways = event.data.detail.iter().flat_map(|ways| ways.split("; "));
+    let mut summary = format!("{}. Ways in: {}", event.summary, text::list(ways, 4));
+    if !created.is_empty() {
+        summary += &format!(". They created {}", text::list(created.iter().map(Principal::label), 3));
+    }
+    (event.summary, event.data.created) = (text::one_line(&summary), Some(created));
+}

@@ -1,0 +1,54 @@
+//! The circumstances in which a batch is judged.
+
+use std::collections::HashMap;
+
+use chrono::TimeDelta;
+
+use super::batch::Census;
+use crate::model::{Data, Listings, ScopeId, Settings, Tick, Time};
+
+/// How far the poll, or the fast lane, has come.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Stage {
+    /// It neither calls a listing blind nor reads one for the first time, unless the project is new.
+    FastLane,
+    PollUnderWay,
+    /// The poll has all listings, so one event can say what it has begun and ceased to watch.
+    ListingsRead,
+    /// It has every feed too, so it shows which entries of the organization's feed no project accounts for.
+    FeedsRead,
+}
+
+#[derive(Clone, Copy)]
+pub struct Context<'a> {
+    pub settings: &'a Settings,
+    pub org: &'a ScopeId,
+    /// As they are stored.
+    pub listings: &'a Listings,
+    pub census: &'a Census,
+    /// By the id of a user, an account or a secret.
+    pub last_used: &'a HashMap<String, Time>,
+    pub stage: Stage,
+    /// When the poll, or the turn of the fast lane, began.
+    pub began: Tick,
+    /// By Atlas's clock.
+    pub now: Time,
+    /// By our own, which dates the history.
+    pub our_time: Time,
+}
+
+impl Context<'_> {
+    /// How far our idea of Atlas's time may be off. Where the clocks differ, it comes from a header with whole seconds.
+    pub fn clock_error(&self) -> TimeDelta {
+        let do_clocks_agree = (self.now - self.our_time).abs() <= TimeDelta::seconds(1);
+        TimeDelta::seconds(if do_clocks_agree { 0 } else { 2 })
+    }
+}
+
+/// Says where something happened. What happens to the organization concerns all its projects.
+pub fn place(listings: &Listings, org: &ScopeId, scope: &ScopeId) -> Data {
+    match scope == org {
+        true => Data { affected_projects: Some(listings.projects()), ..Data::about(&listings.named(org), None) },
+        false => Data::about(&listings.named(org), Some(&listings.named(scope))),
+    }
+}

@@ -1,0 +1,79 @@
+//! Every member's and invitee's domain is listed.
+
+use super::check::{Check, Definition, Inspection, Key, Scene};
+use super::people::{self, AboutPeople};
+use crate::model::{Entry, Holdings, Kind};
+
+/// In lower case. `*.example.com` admits subdomains.
+#[derive(Clone, Debug, PartialEq)]
+pub struct AllowedDomains(pub Vec<String>);
+
+impl AllowedDomains {
+    pub fn is_outsider(&self, address: &str) -> bool {
+        let domain = address.rsplit_once('@').map(|(_, domain)| domain.to_lowercase()).unwrap_or_default();
+        let admits =
+            |pattern: &String| pattern.strip_prefix('*').map_or(*pattern == domain, |end| domain.ends_with(end));
+        !self.0.iter().any(admits)
+    }
+}
+
+fn parse_domain(text: &str) -> Result<String, String> {
+    let domain = text.trim_start_matches('@').to_lowercase();
+    let is_label = |label: &str| !label.is_empty() && label.chars().all(|c| c.is_alphanumeric() || c == '-');
+    match domain.strip_prefix("*.").unwrap_or(&domain).split('.').all(is_label) {
+        true => Ok(domain),
+        false => Err("must be a domain such as \"example.com\", or \"*.example.com\" for its subdomains".to_owned()),
+    }
+}
+
+impl Definition for AllowedDomains {
+    fn read<K: Key>(key: &K) -> Result<Option<Self>, K::Error> {
+        Ok(key.list(parse_domain)?.map(Self))
+    }
+}
+
+impl AboutPeople for AllowedDomains {
+    fn objection(&self, _: &Scene, person: &Entry) -> Option<String> {
+        self.is_outsider(&person.name).then(|| "is outside the allowed domains".to_owned())
+    }
+}
+
+impl Check for AllowedDomains {
+    fn limit(&self) -> String {
+        self.0.join(", ")
+    }
+
+    fn rests_on(&self, kind: Kind) -> bool {
+        people::rests_on(kind)
+    }
+
+    fn in_project(&self, inspection: &mut Inspection, project: &Holdings) {
+        people::in_project(self, inspection, project);
+    }
+
+    fn in_organization(&self, inspection: &mut Inspection) {
+        people::in_organization(self, inspection);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn domains_match_whole() {
+        let allowed = super::AllowedDomains(vec!["example.com".to_owned(), "*.example.org".to_owned()]);
+        for inside in ["a@example.com", "a@EXAMPLE.Com", "a@x.y.example.org"] {
+            assert!(!allowed.is_outsider(inside), "{inside}");
+        }
+        for outside in [
+            "a@notexample.com",
+            "a@sub.example.com",
+            "a@example.com.evil.test",
+            "example.com@evil.test",
+            "a@example.org",
+            "a@notexample.org",
+            "example.com",
+        ] {
+            assert!(allowed.is_outsider(outside), "{outside}");
+        }
+    }
+}

@@ -1,0 +1,155 @@
+//! What every rule has, and how it reports what it finds.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+
+use chrono::TimeDelta;
+
+use crate::model::{
+    ConditionKey, Data, Entry, Holdings, Kind, ListingId, Listings, Named, Policy, Roster, Rule, Severity, Time,
+};
+
+/// A rule's key in the config. Each method gives None if it is not set.
+pub trait Key {
+    type Error;
+    fn flag(&self) -> Result<Option<bool>, Self::Error>;
+    fn count(&self) -> Result<Option<usize>, Self::Error>;
+    fn span(&self) -> Result<Option<TimeDelta>, Self::Error>;
+    fn list(&self, parse: fn(&str) -> Result<String, String>) -> Result<Option<Vec<String>>, Self::Error>;
+    fn values(&self) -> Result<Option<BTreeMap<String, serde_json::Value>>, Self::Error>;
+    /// Whether the config has a table of this name.
+    fn has_table(&self) -> bool;
+}
+
+pub trait Definition: Check + Sized {
+    /// It is switched on by a table of its name, and not by a key in `[policy]`.
+    const HAS_OWN_TABLE: bool = false;
+
+    /// None if the rule is off.
+    fn read<K: Key>(key: &K) -> Result<Option<Self>, K::Error>;
+}
+
+pub trait Check {
+    /// What it is set to, for the report. Empty for a rule that is only on or off.
+    fn limit(&self) -> String;
+
+    /// Whether a violation can show in a listing of this kind.
+    fn rests_on(&self, kind: Kind) -> bool;
+
+    /// False while something other than a listing is missing. No violation then starts or ends.
+    fn can_judge(&self, _: &Scene) -> bool {
+        true
+    }
+
+    fn in_project(&self, inspection: &mut Inspection, project: &Holdings);
+
+    /// Called after all projects.
+    fn in_organization(&self, inspection: &mut Inspection);
+}
+
+/// What the rules are held against, beside one project at a time.
+#[derive(Clone, Copy)]
+pub struct Scene<'a> {
+    pub policy: &'a Policy,
+    /// `Settings::muting`.
+    pub muting: Option<i64>,
+    pub org: &'a Holdings,
+    pub listings: &'a Listings,
+    /// By the id of a user, an account or a secret.
+    pub last_used: &'a HashMap<String, Time>,
+    /// None while it can't be believed.
+    pub roster: Option<&'a Roster>,
+    pub now: Time,
+}
+
+impl Scene<'_> {
+    /// The organization's listing of this kind, or else the project's.
+    pub fn listing(&self, kind: Kind, project: &Holdings) -> ListingId {
+        (if kind.is_org_level() { &self.org.scope.id } else { &project.scope.id }.clone(), kind)
+    }
+
+    pub fn org_listing(&self, kind: Kind) -> ListingId {
+        (self.org.scope.id.clone(), kind)
+    }
+}
+
+/// One place in which a rule is broken.
+#[derive(Clone)]
+pub struct Sighting {
+    /// None for the organization itself.
+    pub project: Option<Named>,
+    /// The listings that must agree before it is believed.
+    pub basis: Vec<ListingId>,
+}
+
+/// A rule that the stored listings show to be broken for one subject.
+pub struct Finding {
+    pub severity: Severity,
+    pub summary: String,
+    pub data: Data,
+    pub sightings: Vec<Sighting>,
+}
+
+#[derive(Default)]
+pub struct Findings {
+    pub broken: BTreeMap<ConditionKey, Finding>,
+    /// What would be broken somewhere but for an exception.
+    pub excused: BTreeSet<ConditionKey>,
+}
+
+/// What an exception is held against.
+#[derive(Clone, Copy, Default)]
+pub struct Case<'a> {
+    pub who: Option<&'a Entry>,
+    /// A setting's name, or an entry of an IP access list.
+    pub item: Option<&'a str>,
+    pub project: Option<&'a Named>,
+}
+
+/// One rule at work.
+pub struct Inspection<'a> {
+    pub rule: Rule,
+    pub scene: Scene<'a>,
+    pub findings: &'a mut Findings,
+}
+
+impl Inspection<'_> {
+    pub fn key(&self, subject: &str) -> ConditionKey {
+        ConditionKey::Violation { org: self.scene.org.scope.id.clone(), rule: self.rule, subject: subject.to_owned() }
+    }
+
+    pub fn is_excused(&self, case: Case) -> bool {
+        let Scene { policy, listings, muting, now, .. } = self.scene;
+        let excuses = |project: Option<&Named>| policy.excuses(self.rule, case.who, case.item, project, now);
+        match case.project {
+            Some(project) => listings.now_and_when_muted(project, muting).iter().all(|it| excuses(Some(it))),
+            None => excuses(None),
+        }
+    }
+
+    pub fn excuse(&mut self, subject: &str) {
+        self.findings.excused.insert(self.key(subject));
+    }
+
+    /// Reports that a subject breaks the rule, unless an exception covers the case. `describe` gives the summary and
+    /// the data, and is called once for a subject.
+    pub fn report(
+        &mut self,
+        subject: &str,
+        case: Case,
+        basis: Vec<ListingId>,
+        describe: impl FnOnce() -> (String, Data),
+    ) -> Option<&mut Finding> {
+        if self.is_excused(case) {
+            self.excuse(subject);
+            return None;
+        }
+        let (key, rule) = (self.key(subject), self.rule);
+        let finding = self.findings.broken.entry(key).or_insert_with_key(|key| {
+            let (summary, data) = describe();
+            let data = Data { rule: Some(rule), condition: Some(key.to_string()), ..data };
+            Finding { severity: Severity::Warning, summary, data, sightings: Vec::new() }
+        });
+        finding.sightings.push(Sighting { project: case.project.cloned(), basis });
+        Some(finding)
+    }
+}

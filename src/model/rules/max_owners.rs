@@ -1,0 +1,54 @@
+//! At most so many people own a project, by any path. Invitations, keys and service accounts do not count.
+
+use std::collections::BTreeSet;
+
+use super::check::{Case, Check, Definition, Inspection, Key};
+use super::people;
+use crate::model::{Data, Holdings, Kind, Named, Status, role, text};
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct MaxOwners(pub usize);
+
+impl Definition for MaxOwners {
+    fn read<K: Key>(key: &K) -> Result<Option<Self>, K::Error> {
+        Ok(key.count()?.map(Self))
+    }
+}
+
+impl Check for MaxOwners {
+    fn limit(&self) -> String {
+        self.0.to_string()
+    }
+
+    fn rests_on(&self, kind: Kind) -> bool {
+        people::rests_on(kind)
+    }
+
+    fn in_project(&self, inspection: &mut Inspection, project: &Holdings) {
+        let (scene, here, Named { id, name }) = (inspection.scene, Some(&project.scope), &project.scope);
+        let (mut all, mut counted, mut basis) = (BTreeSet::new(), BTreeSet::new(), BTreeSet::new());
+        for path in people::paths(&scene, project).filter(|path| path.role == Some(role::PROJECT_OWNER)) {
+            let person = &path.held.entry;
+            if person.status == Status::Pending {
+                continue;
+            }
+            all.insert(person.name.to_lowercase());
+            if !inspection.is_excused(Case { who: Some(person), item: None, project: here }) {
+                counted.insert(person.name.to_lowercase());
+                basis.extend(people::basis(&scene, &path, project));
+            }
+        }
+        if counted.len() > self.0 {
+            let describe = || {
+                let (owners, names) = (text::count(counted.len(), "owner"), text::list(&counted, 5));
+                let data = Data { detail: Some(text::list(&counted, 100)), ..Data::about(&scene.org.scope, here) };
+                (format!("{name} has {owners}, more than the {} allowed: {names}", self.0), data)
+            };
+            inspection.report(&id.0, Case { project: here, ..Case::default() }, Vec::from_iter(basis), describe);
+        } else if all.len() > self.0 {
+            inspection.excuse(&id.0);
+        }
+    }
+
+    fn in_organization(&self, _: &mut Inspection) {}
+}

@@ -1,0 +1,100 @@
+//! What the rules about people share: every way by which someone gets in, and one violation for each person.
+
+use super::check::{Case, Finding, Inspection, Scene};
+use crate::model::access::{self, Path};
+use crate::model::{Data, Entry, Holdings, Kind, ListingId, Named, PrincipalKind, Status, Via, ViaKind, role};
+
+/// One way by which a person gets into a project, or their place in the organization.
+pub struct Way<'a> {
+    pub person: &'a Entry,
+    pub project: Option<(&'a Named, Via)>,
+    pub roles: Vec<&'a str>,
+}
+
+pub trait AboutPeople {
+    /// The end of the sentence "… has access and …", if this person breaks the rule.
+    fn objection(&self, scene: &Scene, person: &Entry) -> Option<String>;
+
+    /// Adds to the finding what is particular to one way in.
+    fn add_way(&self, _: &Scene, _: &Way, _: &mut Finding) {}
+}
+
+pub fn rests_on(kind: Kind) -> bool {
+    matches!(kind.principal(), Some(PrincipalKind::User | PrincipalKind::Team))
+}
+
+/// The paths of people, without Atlas's own system users.
+pub fn paths<'a>(scene: &Scene<'a>, project: &'a Holdings) -> impl Iterator<Item = Path<'a>> + use<'a> {
+    let is_a_person = |path: &Path| {
+        path.listing.principal() == Some(PrincipalKind::User) && !access::is_system_user(&path.held.entry.name)
+    };
+    access::paths(scene.org, project, scene.now).into_iter().filter(is_a_person)
+}
+
+/// The listings that show a path.
+pub fn basis(scene: &Scene, path: &Path, project: &Holdings) -> Vec<ListingId> {
+    let team_roles = (path.via == ViaKind::Team).then_some(Kind::ProjectTeams);
+    [path.listing].into_iter().chain(team_roles).map(|kind| scene.listing(kind, project)).collect()
+}
+
+pub fn in_project(rule: &impl AboutPeople, inspection: &mut Inspection, project: &Holdings) {
+    let scene = inspection.scene;
+    for path in paths(&scene, project) {
+        let person = &path.held.entry;
+        let Some(objection) = rule.objection(&scene, person) else { continue };
+        let org_role = path.through.filter(|_| path.via == ViaKind::Organization).map(String::as_str);
+        let roles = path.role.into_iter().chain(org_role).collect();
+        let way = Way { person, project: Some((&project.scope, path.via(scene.org))), roles };
+        report(rule, inspection, &way, &objection, basis(&scene, &path, project));
+    }
+}
+
+pub fn in_organization(rule: &impl AboutPeople, inspection: &mut Inspection) {
+    let scene = inspection.scene;
+    let basis = membership_basis(inspection);
+    for person in access::live(scene.org, Kind::OrgUsers, scene.now).map(|stored| &stored.entry) {
+        let Some(objection) = rule.objection(&scene, person).filter(|_| !access::is_system_user(&person.name)) else {
+            continue;
+        };
+        // An exception for a project also covers the plain membership that comes with it.
+        let key = inspection.key(&person.name.to_lowercase());
+        let is_only_where_excused =
+            inspection.findings.excused.contains(&key) && !inspection.findings.broken.contains_key(&key);
+        if !(is_only_where_excused && role::is_plain_membership(&person.roles)) {
+            let way = Way { person, project: None, roles: person.roles.iter().map(String::as_str).collect() };
+            report(rule, inspection, &way, &objection, basis.clone());
+        }
+    }
+}
+
+/// The organization's users, and the people of each project whose exception could cover them.
+fn membership_basis(inspection: &Inspection) -> Vec<ListingId> {
+    let Scene { policy, listings, now, .. } = inspection.scene;
+    let mut basis = vec![inspection.scene.org_listing(Kind::OrgUsers)];
+    for project in listings.projects() {
+        if policy.exceptions_to(inspection.rule, now).any(|exception| exception.names(&project)) {
+            let kinds = [Kind::ProjectUsers, Kind::ProjectTeams].into_iter();
+            basis.extend(
+                kinds.filter(|kind| listings.counts(&project.id, *kind)).map(|kind| (project.id.clone(), kind)),
+            );
+        }
+    }
+    basis
+}
+
+fn report(rule: &impl AboutPeople, inspection: &mut Inspection, way: &Way, objection: &str, basis: Vec<ListingId>) {
+    let (scene, person) = (inspection.scene, way.person);
+    let describe = || {
+        let has = if person.status == Status::Pending { "is invited to" } else { "has access to" };
+        let data =
+            Data { principal: Some(person.principal(PrincipalKind::User)), ..Data::about(&scene.org.scope, None) };
+        (format!("{} {has} {} and {objection}", person.name, scene.org.scope.name), data)
+    };
+    let case = Case { who: Some(person), item: None, project: way.project.as_ref().map(|(project, _)| *project) };
+    let Some(finding) = inspection.report(&person.name.to_lowercase(), case, basis, describe) else { return };
+    let paths = finding.data.paths.get_or_insert_default();
+    if let Some((_, via)) = way.project.as_ref().filter(|(_, via)| !paths.contains(via)) {
+        paths.push(via.clone());
+    }
+    rule.add_way(&scene, way, finding);
+}

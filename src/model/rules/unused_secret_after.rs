@@ -1,0 +1,63 @@
+//! Every service-account secret was used, or else made, lately.
+
+use chrono::TimeDelta;
+
+use super::check::{Case, Check, Definition, Inspection, Key};
+use crate::model::{Data, Entry, Holdings, Kind, ListingId, Named, PrincipalKind, text};
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct UnusedSecretAfter(pub TimeDelta);
+
+impl Definition for UnusedSecretAfter {
+    fn read<K: Key>(key: &K) -> Result<Option<Self>, K::Error> {
+        Ok(key.span()?.map(Self))
+    }
+}
+
+impl Check for UnusedSecretAfter {
+    fn limit(&self) -> String {
+        text::span(self.0)
+    }
+
+    fn rests_on(&self, kind: Kind) -> bool {
+        kind.principal() == Some(PrincipalKind::ServiceAccount)
+    }
+
+    fn in_project(&self, inspection: &mut Inspection, project: &Holdings) {
+        let scene = inspection.scene;
+        for own in project.of(Kind::ProjectServiceAccounts) {
+            // Where the organization lists the account too, that is the fresher word on its secrets.
+            let in_org = scene.org.of(Kind::OrgServiceAccounts).iter().find(|it| it.entry.id == own.entry.id);
+            let kinds = [Kind::ProjectServiceAccounts].into_iter().chain(in_org.map(|_| Kind::OrgServiceAccounts));
+            let basis: Vec<ListingId> = kinds.map(|kind| scene.listing(kind, project)).collect();
+            self.check(inspection, &in_org.unwrap_or(own).entry, Some(&project.scope), &basis);
+        }
+    }
+
+    fn in_organization(&self, inspection: &mut Inspection) {
+        let scene = inspection.scene;
+        for account in scene.org.of(Kind::OrgServiceAccounts) {
+            self.check(inspection, &account.entry, None, &[scene.org_listing(Kind::OrgServiceAccounts)]);
+        }
+    }
+}
+
+impl UnusedSecretAfter {
+    fn check(&self, inspection: &mut Inspection, account: &Entry, project: Option<&Named>, basis: &[ListingId]) {
+        let scene = inspection.scene;
+        for secret in account.secrets().iter().filter(|secret| secret.expires_at.is_none_or(|at| at > scene.now)) {
+            let used = scene.last_used.get(&secret.key(&account.id)).copied();
+            let Some(since) = used.or(secret.created_at).filter(|since| scene.now - *since > self.0) else { continue };
+            let describe = || {
+                let who = account.principal(PrincipalKind::ServiceAccount);
+                let how =
+                    if used.is_some() { "has not been used since" } else { "has never been used, and was made on" };
+                let summary = format!("{} has a secret that {how} {}", who.label(), since.format("%F"));
+                let (principal, detail, expires_at) = (Some(who), Some(secret.id.clone()), secret.expires_at);
+                (summary, Data { principal, detail, expires_at, ..Data::about(&scene.org.scope, None) })
+            };
+            let case = Case { who: Some(account), item: None, project };
+            inspection.report(&secret.key(&account.id), case, basis.to_vec(), describe);
+        }
+    }
+}
