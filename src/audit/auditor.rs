@@ -71,8 +71,8 @@ pub struct Auditor<L = Store> {
     pub(super) fast_lane_plans: Mutex<BTreeMap<ScopeId, FastLanePlan>>,
     /// By organization, with when a read last showed it. A rule may rest on a read of either the poll or the fast lane.
     last_used: Mutex<BTreeMap<ScopeId, LastUsed>>,
-    /// Whether the last poll could use the roster. Only a poll tries one that has failed, since it may hang.
-    has_roster: AtomicBool,
+    /// With when it was first read so. None if the last poll could not use it: only a poll tries again, since it may hang.
+    roster: Mutex<Option<(Arc<Roster>, Tick)>>,
 }
 
 type LastUsed = HashMap<String, (Time, Tick)>;
@@ -116,8 +116,8 @@ impl Auditor {
 
 impl<L: Storage> Auditor<L> {
     pub fn new(services: Services<L>, setup: Setup) -> Arc<Self> {
-        let (known, judging, ticks, retries_gaps, fast_lane_plans, last_used, has_roster) = Default::default();
-        Arc::new(Self { services, setup, known, judging, ticks, retries_gaps, fast_lane_plans, last_used, has_roster })
+        let (known, judging, ticks, retries_gaps, fast_lane_plans, last_used, roster) = Default::default();
+        Arc::new(Self { services, setup, known, judging, ticks, retries_gaps, fast_lane_plans, last_used, roster })
     }
 
     /// Has the next poll ask again for what it was denied, without waiting for the usual hour.
@@ -166,13 +166,21 @@ impl<L: Storage> Auditor<L> {
         Ok(Some(roster))
     }
 
-    pub(super) fn note_roster(&self, is_usable: bool) {
-        self.has_roster.store(is_usable, Relaxed);
+    pub(super) fn note_roster(&self, roster: Option<Arc<Roster>>) -> Option<(Arc<Roster>, Tick)> {
+        let mut last = lock(&self.roster);
+        if last.as_ref().map(|(last, _)| last) != roster.as_ref() {
+            *last = roster.map(|roster| (roster, self.tick()));
+        }
+        last.clone()
     }
 
     /// Read again, since someone who has just got access may just have been hired.
-    pub(super) async fn usable_roster(&self) -> Result<Option<Arc<Roster>>> {
-        Ok(if self.has_roster.load(Relaxed) { self.read_roster().await?.and_then(|it| it.ok()) } else { None })
+    pub(super) async fn usable_roster(&self) -> Result<Option<(Arc<Roster>, Tick)>> {
+        if lock(&self.roster).is_none() {
+            return Ok(None);
+        }
+        let roster = self.read_roster().await?.and_then(|it| it.ok());
+        Ok(roster.and_then(|roster| self.note_roster(Some(roster))))
     }
 
     /// A transaction without news is only remembered, unless `is_kept`, so that an idle fast lane writes nothing.

@@ -39,7 +39,7 @@ impl<L: Storage> Auditor<L> {
         let (discovered, roster) = tokio::join!(self.discover(&slots), self.read_roster());
         let (Discovered { plans, mut outcomes, dead_ends, .. }, mut notes) = (discovered?, Notes::new());
         if let Some(roster) = roster? {
-            self.note_roster(roster.is_ok());
+            self.note_roster(roster.clone().ok());
             notes.extend(roster.as_ref().ok().map(|roster| (NoteKey::RosterHeadcount, roster.headcount.to_string())));
             let failure = roster.err().map(|reason| Failure::new(Cause::Roster, reason));
             outcomes.insert((ScopeId(ROSTER.to_owned()), Kind::Roster), (ROSTER.to_owned(), failure));

@@ -119,12 +119,14 @@ impl<L: Storage> Reader<L> {
         entries::normalise(&mut listing, earlier_time());
 
         let state = listings.get(scope, kind).filter(|state| state.was_read);
-        if entries::may_hide_rows(&listing) && state.is_none_or(|state| state.digest != Some(listing.digest)) {
+        let is_unchanged = state.is_some_and(|state| state.digest == Some(listing.digest));
+        if entries::is_short(kind, &listing) || entries::may_hide_rows(&listing) && !is_unchanged {
             let ids = Vec::from_iter(state.map(|_| (scope.clone(), kind)));
             let stored =
                 self.auditor.services.store.entries(&self.org, &ids, None).await.map_err(ReadError::Storage)?;
             for _ in 0..MOST_SECOND_READS {
-                if !entries::needs_second_read(stored.values().next().map(Vec::as_slice), &listing) {
+                let stored = stored.values().next().map(Vec::as_slice);
+                if !entries::is_short(kind, &listing) && !entries::needs_second_read(stored, &listing) {
                     break;
                 }
                 let earlier = std::mem::replace(&mut listing, client.listing(slot, kind, scope, request.filter).await?);

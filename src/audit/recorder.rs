@@ -226,8 +226,10 @@ impl<L: Storage> Recorder<L> {
         let (auditor, org) = (&self.reader.auditor, &self.reader.org);
         let (members, roster, last_used) =
             (self.holdings(listings, org).await?, auditor.usable_roster().await?, auditor.last_used(org));
-        let mut evaluation =
-            Evaluation::new(self.context(listings, &last_used, self.usual_stage), &members, roster.as_deref());
+        // Whoever has just left the roster may just have been taken out of Atlas, so only later reads count.
+        let began = roster.as_ref().map_or(self.began, |(_, changed)| self.began.max(*changed));
+        let context = Context { began, ..self.context(listings, &last_used, self.usual_stage) };
+        let mut evaluation = Evaluation::new(context, &members, roster.as_ref().map(|(roster, _)| &**roster));
         for project in listings.projects() {
             evaluation.add_project(&self.holdings(listings, &project.id).await?);
         }

@@ -15,7 +15,7 @@ pub enum Employment {
 }
 
 /// Addresses are kept only as digests, and no other column at all.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Roster {
     /// With the end of a leaver's employment, where the file gives one.
     people: HashMap<i64, (Employment, Option<Time>)>,

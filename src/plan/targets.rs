@@ -246,6 +246,9 @@ impl Discoveries<'_> {
                 self.settings.reader(&own.credential).filter(|it| !self.settings.is_replaced(own.extra.reader, &[*it]));
             readers.extend(last.into_iter().flat_map(|last| self.readers_of(id).into_iter().chain([last])));
         }
+        // Nor does a credential leave it because its list of projects came back empty.
+        let last_readers = listings.of(id).filter(|(_, it)| it.is_known() && sight == Sight::Same);
+        readers.extend(last_readers.filter_map(|(_, state)| self.settings.reader(&state.credential)));
         let failures: Option<Vec<&Failure>> =
             readers.iter().map(|reader| self.all[*reader].list_failure.as_ref()).collect();
         let presence = match failures.as_deref() {

@@ -309,7 +309,8 @@ impl Run {
             failing: [0, 0, 4, 20][rng.usize(..4)],
             slow: [0, 3, 15][rng.usize(..3)],
             short: [0, 0, 25][rng.usize(..3)],
-            date_error: TimeDelta::days(if rng.u8(..8) == 0 { 365 } else { 0 }),
+            // With both clocks wrong, nothing says what time it is.
+            date_error: TimeDelta::days(if rng.u8(..6) == 0 && lock(&self.worlds[0]).skew.is_zero() { 365 } else { 0 }),
         };
         for world in &self.worlds {
             let mut world = lock(world);

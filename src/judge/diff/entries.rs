@@ -75,6 +75,12 @@ pub fn may_hide_rows(listing: &Listing) -> bool {
     listing.pages > 1 || listing.may_lack_rows || listing.entries.is_empty()
 }
 
+/// Whether rows seem to be missing, whatever is stored: its only page has fewer than Atlas counts, or a flattened list
+/// lacks even the organization's owners.
+pub fn is_short(kind: Kind, listing: &Listing) -> bool {
+    listing.pages == 1 && listing.may_lack_rows || kind.is_stand_in() && listing.entries.is_empty()
+}
+
 /// Whether believing a read that may hide rows would lose someone, or leave them out of a first read.
 pub fn needs_second_read(stored: Option<&[StoredEntry]>, listing: &Listing) -> bool {
     let ids: HashSet<&str> = listing.entries.iter().map(|entry| entry.id.as_str()).collect();

@@ -43,10 +43,13 @@ fn causes<'a>(change: &Observed, subject: &Subject<'a>, own: &[Option<&Activity>
     };
     let hands: Vec<&Activity> = subject.entries.iter().copied().filter(had_a_hand).collect();
     let departures: Vec<&Activity> = subject.departures.iter().copied().filter(|entry| change.spans(entry)).collect();
+    let has_departed_earlier = departures.iter().any(|departure| fitting.iter().any(|entry| departure.at < entry.at));
 
     match change.action {
         _ if change.is_arrival() && has_left_again(change, subject) => Vec::new(),
         Action::Add | Action::Invite | Action::Accept | Action::Edit if is_accounted_for => [fitting, hands].concat(),
+        // Whoever left the organization before that had lost it already.
+        Action::Remove | Action::LeaveTeam if has_departed_earlier => [fitting, departures].concat(),
         _ if is_accounted_for => fitting,
         // Taken out and put back with other roles.
         Action::Edit if fitting.is_empty() => hands,

@@ -111,10 +111,11 @@ impl Oracle {
         let said = json!([told.event["type"], said]);
         let is_again =
             ["member.roles_changed", "invitation.renewed", "invitation.expired"].iter().any(|kind| told.is(kind));
-        // Coming back into the organization with a project is told by the project alone.
-        let came_back = told.event["data"]["project"].is_null()
-            && told.is("member.removed")
-            && (from + 1..past.len()).any(|it| !is_so(&it));
+        // Coming back into the organization with a project is told by the project alone, and the flattened list is not
+        // read all the time.
+        let may_skip_a_step =
+            told.data()["project"].is_null() && told.is("member.removed") || !told.data()["via"].is_null();
+        let came_back = may_skip_a_step && (from + 1..past.len()).any(|it| !is_so(&it));
         require!(
             said != last_said || (is_again || came_back) && (from + 1..past.len()).any(|it| is_so(&it)),
             "invented: it repeats the event before"
@@ -131,17 +132,10 @@ impl Oracle {
             touched(index)
                 || past[index].entries.iter().any(|it| it["dbUserUsername"] == told.text("/data/principal/name"))
         };
-        // Nor does it name the team. While the true entry is withheld, the person's next change of team passes for it.
-        let teams = |index: usize| {
-            let theirs =
-                past[index].entries.iter().filter(|it| it["targetUsername"] == told.text("/data/principal/name"));
-            theirs.filter(|it| {
-                ["_TEAM", "_FROM_ORG"].iter().any(|end| text(it, "/eventTypeName").ends_with(end))
-                    && !told.event["data"]["team"].is_null()
-            })
-        };
-        let is_withheld = (from..past.len()).any(|index| teams(index).any(|it| it["late"] == true));
-        let touched = |index: usize| touched(index) || is_withheld && teams(index).next().is_some();
+        // While the true entry is withheld, another about the same principal or listing can pass for it.
+        let about_it = |index: usize| past[index].entries.iter().filter(|entry| is_about(entry, told));
+        let is_withheld = (from..past.len()).any(|index| about_it(index).any(|it| it["late"] == true));
+        let touched = |index: usize| touched(index) || is_withheld && about_it(index).next().is_some();
         let is_by_actor = |index: usize| past[index].org.actor == actor || told.text("/data/principal/name") == actor;
         // Two events can tell of one change, as an acceptance and a new role do.
         let is_sibling = self.events.last().is_some_and(|last| last.at == told.at);
@@ -282,6 +276,16 @@ impl Oracle {
     }
 }
 
+fn is_about(entry: &Value, told: &Told) -> bool {
+    let who = &told.data()["principal"];
+    let targets =
+        ["/targetUsername", "/targetPublicKey", "/dbUserUsername", "/teamId", "/clientId"].map(|it| text(entry, it));
+    match who.is_object() {
+        true => targets.contains(&text(who, "/name")) || targets.contains(&text(who, "/id")),
+        false => told.text("/type").starts_with("network.") && text(entry, "/eventTypeName").starts_with("NETWORK"),
+    }
+}
+
 /// Something was there and is no more, or was otherwise for a while.
 fn transient(told: &Told, past: &[Moment]) -> Verdict {
     let (who, project) = (&told.data()["principal"], told.data()["project"]["id"].as_str());
@@ -290,11 +294,7 @@ fn transient(told: &Told, past: &[Moment]) -> Verdict {
     };
     let is_of_type =
         |entry: &Value, endings: &[&str]| endings.iter().any(|end| text(entry, "/eventTypeName").ends_with(end));
-    let is_theirs = |entry: &Value| {
-        let targets = ["/targetUsername", "/targetPublicKey", "/dbUserUsername", "/teamId", "/clientId"]
-            .map(|it| text(entry, it));
-        targets.contains(&text(who, "/name")) || targets.contains(&text(who, "/id"))
-    };
+    let is_theirs = |entry: &Value| is_about(entry, told);
     let has_happened = match told.text("/data/transient") {
         "network" => {
             count(&|it| is_of_type(it, &["ENTRY_ADDED"])) > 0 && count(&|it| is_of_type(it, &["ENTRY_REMOVED"])) > 0

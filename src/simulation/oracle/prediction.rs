@@ -99,8 +99,9 @@ impl Move<'_> {
 /// The manual's table of types. An "edit" is a change that raises no event.
 fn moves<'a>(kind: Kind, before: Option<&'a Seat<'a>>, after: Option<&'a Seat<'a>>, now: Time) -> Vec<Move<'a>> {
     if let (Some(old), Some(new)) = (before, after)
-        && old.status == "active"
-        && (new.status != "active" || old.member.id != new.member.id && kind != Kind::DatabaseUser)
+        && (new.member.legacy && !old.member.legacy
+            || old.status == "active"
+                && (new.status != "active" || old.member.id != new.member.id && kind != Kind::DatabaseUser))
     {
         return [moves(kind, before, None, now), moves(kind, None, after, now)].into_iter().flatten().collect();
     }
@@ -249,10 +250,16 @@ impl<'a> Interval<'a> {
             let warning = expiring.map(|_| Move { kind: "invitation.expiring", before: new, after: new, team: None });
 
             let story = Story::of_seat(&self.entries, key);
-            let is_in_a_project =
-                before.keys().chain(after.keys()).any(|it| it.project.is_some() && it.principal() == key.principal());
+            let is_in_a_project = |it: &Move| {
+                let id = it.after.or(it.before).map(|seat| &seat.member.id);
+                before.iter().filter(|(_, seat)| seat.is_live()).chain(&after).any(|(other, seat)| {
+                    other.project.is_some()
+                        && other.principal() == key.principal()
+                        && (key.kind == Kind::User || Some(&seat.member.id) == id)
+                })
+            };
             let told = moves.iter().filter(|it| !self.is_first_read(project) && it.kind != "edit");
-            let gists = told.chain(&warning).filter_map(|it| self.gist(key, it, &moves, &story, is_in_a_project));
+            let gists = told.chain(&warning).filter_map(|it| self.gist(key, it, &moves, &story, is_in_a_project(it)));
             self.required.extend(Vec::from_iter(gists));
             if !self.is_first_read(project) || project.is_some_and(|id| self.is_new(id)) {
                 self.unseen(key, new, &moves, &story);
@@ -376,7 +383,8 @@ impl<'a> Interval<'a> {
             .any(|it| it.project.is_some() && it.principal() == key.principal());
         // A stay in the organization is left to the project that it came with, if there was one at the time.
         let stays = story.stays().into_iter().map(|actor| transient("membership").by(actor));
-        if project.is_none() && is_in_projects {
+        // One that only the organization's feed ends is not looked for once they are told to be back.
+        if project.is_none() && is_in_projects || seat.is_some() && story.count(Deed::Departed) > 0 {
             self.allowed.extend(stays)
         } else {
             self.required.extend(stays)
@@ -539,8 +547,9 @@ impl<'a> Interval<'a> {
 fn who_did(it: &Move, all: &[Move], story: &Story) -> String {
     let (causes, rivals) = (it.causes(), all.iter().filter(|other| other.kind == it.kind).count());
     let found = story.only(causes).0.len();
-    if it.is_loss() && found < rivals {
-        let departure = if it.team.is_some() { Deed::Removed } else { Deed::Departed };
+    let departure = if it.team.is_some() { Deed::Removed } else { Deed::Departed };
+    let mut up_to_the_last_cause = story.0.iter().rev().skip_while(|(deed, _)| !causes.contains(deed));
+    if it.is_loss() && (found < rivals || up_to_the_last_cause.any(|(deed, _)| *deed == departure)) {
         return if story.count(departure) > 0 { story.sole_actor(&[departure, causes[0]]) } else { String::new() };
     }
     // Giving or changing roles had a hand in a gain, unless it explains a change of its own.
@@ -664,12 +673,17 @@ impl Oracle {
 }
 
 fn is_fast(gist: &Gist, world: &World) -> bool {
-    let is_legacy = world.org.all(Kind::User).any(|(name, user)| user.legacy && gist.subject.ends_with(name));
+    let is_legacy = world
+        .past
+        .iter()
+        .flat_map(|it| it.org.all(Kind::User))
+        .any(|(name, user)| user.legacy && gist.subject.ends_with(name));
     let is_on_project_feed = is_legacy
         || ["database_user", "service_account", "EMPLOYEE"].iter().any(|it| gist.subject.starts_with(it))
         || ["network.", "role."].iter().any(|it| gist.kind.starts_with(it));
     let is_fast_project = world.org.projects.get(&gist.scope).is_some_and(|name| name == "prod");
     !["access.transient", "audit.baseline", "project.renamed"].contains(&gist.kind.as_str())
+        && !(is_legacy && gist.kind == "invitation.revoked")
         && (!is_on_project_feed || is_fast_project)
 }
 

@@ -232,7 +232,8 @@ fn tells_of(told: &Told, right: &Right, org: &Org) -> bool {
         return true;
     }
     let names_the_path = match right.path.as_str() {
-        "direct" | "indirect" => data["project"].is_object(),
+        "direct" => data["project"].is_object(),
+        "indirect" => true,
         role if role.starts_with("ORG_") => {
             told.list("/data/roles/after").iter().any(|it| it == role || it == "ORG_OWNER")
         }
