@@ -1,7 +1,8 @@
 //! The docs against the source.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use crate::harness::in_repository;
 
@@ -52,5 +53,33 @@ fn no_io_is_within_reach_of_a_decision() {
     let source = read_all(&in_repository("src/plan")) + &read_all(&in_repository("src/judge"));
     for forbidden in ["async ", "tokio", "Mutex", "Atomic", "now()", "std::fs", "std::env", "tracing"] {
         assert!(!source.contains(forbidden), "{forbidden}");
+    }
+}
+
+/// What each file or folder of a module imports from its siblings. "mod" stands for the module's own file.
+fn imports_within(folder: &Path, module: &str) -> BTreeMap<String, BTreeSet<String>> {
+    let paths = Vec::from_iter(fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path()));
+    let names = Vec::from_iter(paths.iter().map(|path| path.file_stem().unwrap().to_str().unwrap().to_owned()));
+    let imports = |(path, name): (&PathBuf, &String)| {
+        let own = fs::read_to_string(path).or_else(|_| fs::read_to_string(path.join("mod.rs"))).unwrap();
+        let (all, absolute) = (read_all(path), format!("\nuse crate::{module}::"));
+        let used = own.split("\nuse super::").skip(1).chain(all.split(&absolute).skip(1));
+        let used = used.map(|rest| rest.split(|c: char| !c.is_alphanumeric() && c != '_').next().unwrap().to_owned());
+        let used = used.map(|it| if names.contains(&it) { it } else { "mod".to_owned() });
+        let used: BTreeSet<String> = if name == "mod" { names.iter().cloned().collect() } else { used.collect() };
+        (name.clone(), &used - &[name.clone()].into())
+    };
+    paths.iter().zip(&names).map(imports).collect()
+}
+
+#[test]
+fn no_files_import_each_other_in_a_circle() {
+    let judge = ["judge", "judge::conditions", "judge::diff", "judge::events", "judge::feed"];
+    for module in judge.into_iter().chain(["plan", "audit"]) {
+        let mut imports = imports_within(&in_repository(&format!("src/{}", module.replace("::", "/"))), module);
+        while let Some((leaf, _)) = imports.iter().find(|(_, used)| used.iter().all(|it| !imports.contains_key(it))) {
+            imports.remove(&leaf.clone());
+        }
+        assert!(imports.is_empty(), "in {module}: {imports:?}");
     }
 }

@@ -3,6 +3,7 @@
 //! Tests marked `#[ignore]` need other people's programs, the recordings or a long time. `.ci/run` runs them.
 #![allow(clippy::unwrap_used, clippy::expect_used)]
 
+mod accounting;
 mod actors;
 mod alertmanager;
 mod browser;
