@@ -58,6 +58,16 @@ pub fn make(org: &mut Org, name: &str) -> bool {
             let seats = org.members.values_mut().flat_map(|member| member.roles.values_mut());
             seats.for_each(|roles| roles.push("GROUP_BACKUP_MANAGER".into()));
         }
+        "replace ten projects" => {
+            let old = Vec::from_iter(org.projects.values().filter(|name| name.starts_with("preview")).cloned());
+            old.iter().for_each(|name| org.delete_project(name));
+            for _ in 0..10 {
+                let name = format!("preview-{}", org.new_id());
+                org.add_project(&name);
+                org.grant(&name, User, &person(0), OWNER);
+            }
+            org.feed.drain(..org.feed.len().saturating_sub(60));
+        }
         // Each has half of the projects.
         "two teams" => {
             (0..250).for_each(|n| org.grant(&format!("project-{n}"), Team, ["red", "blue"][n % 2], READ));

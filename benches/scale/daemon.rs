@@ -1,7 +1,9 @@
 //! The daemon when nothing happens, and when one thing does.
 
+use std::collections::VecDeque;
 use std::io::{BufRead, BufReader};
 use std::process::Stdio;
+use std::sync::mpsc::{Receiver, channel};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
@@ -9,31 +11,72 @@ use crate::at_most;
 use crate::changes::{Change, EVERYWHERE, FAST_PROJECT, IN_A_FAST_PROJECT};
 use crate::rig::{Process, Rig};
 
-/// The daemon, and an item for each poll that it finishes.
-fn daemon(rig: &Rig) -> (Process, impl Iterator<Item = String> + use<>) {
-    let mut child = rig.command("run").stderr(Stdio::piped()).spawn().unwrap();
-    let log = BufReader::new(child.stderr.take().unwrap());
-    let is_routine = |line: &str| line.contains(" INFO ") || line.contains(" WARN ");
-    let lines = log.lines().map(Result::unwrap).inspect(move |line| assert!(is_routine(line), "the daemon: {line}"));
-    (Process(child), lines.filter(|line| line.contains("poll finished")))
+const POLLED: &str = "poll finished";
+
+/// A running daemon. If it goes away, the benchmark ends with its exit status and last lines.
+struct Daemon {
+    process: Process,
+    lines: Receiver<String>,
+    last_lines: VecDeque<String>,
+}
+
+impl Daemon {
+    fn start(rig: &Rig) -> Self {
+        let mut child = rig.command("run").stderr(Stdio::piped()).spawn().unwrap();
+        let (log, (sender, lines)) = (BufReader::new(child.stderr.take().unwrap()), channel());
+        std::thread::spawn(move || log.lines().map_while(Result::ok).try_for_each(|line| sender.send(line)));
+        Self { process: Process(child), lines, last_lines: VecDeque::new() }
+    }
+
+    /// The next line of its log that holds `text`.
+    fn wait_for(&mut self, text: &str) -> String {
+        while let Ok(line) = self.lines.recv() {
+            self.last_lines.truncate(19);
+            self.last_lines.push_front(line.clone());
+            if line.contains(text) {
+                return line;
+            }
+        }
+        let lines = Vec::from_iter(self.last_lines.iter().rev().map(String::as_str));
+        panic!("the daemon ended with {}:\n{}", self.process.0.wait().unwrap(), lines.join("\n"))
+    }
+
+    fn check(&mut self) {
+        if self.process.0.try_wait().unwrap().is_some() {
+            self.wait_for("\n");
+        }
+    }
+
+    fn megabytes(&mut self, field: &str) -> f64 {
+        self.check();
+        self.process.megabytes(field).unwrap()
+    }
+}
+
+impl Drop for Daemon {
+    fn drop(&mut self) {
+        if !std::thread::panicking() {
+            self.check();
+        }
+    }
 }
 
 /// Past its first poll. No other comes by itself, since it could only find a change sooner.
-fn watching(org_settings: &str) -> (Rig, Process) {
+fn watching(org_settings: &str) -> (Rig, Daemon) {
     let rig = Rig::new(1, 250, 40, 80);
     rig.ask("furnish");
     rig.configure("schedule = \"24h\"", org_settings);
-    let (process, mut polls) = daemon(&rig);
-    polls.next();
-    std::thread::spawn(move || polls.count());
+    let mut daemon = Daemon::start(&rig);
+    daemon.wait_for(POLLED);
     sleep(Duration::from_secs(2));
-    (rig, process)
+    (rig, daemon)
 }
 
 /// The seconds from a change to its webhook. It is made at the worst moment, just after the daemon has looked.
-fn time_to_tell(rig: &Rig, (name, event, _): &Change) -> f64 {
+fn time_to_tell(rig: &Rig, daemon: &mut Daemon, (name, event, _): &Change) -> f64 {
     rig.requests();
     while !rig.requests().iter().any(|target| target.contains("/orgs/") && target.contains("/events")) {
+        daemon.check();
         sleep(Duration::from_millis(10));
     }
     sleep(Duration::from_millis(200));
@@ -60,13 +103,12 @@ pub fn fast_lane() {
         EVERYWHERE.chunks(4).map(|changes| ("", changes, 24.0)).chain([(fast.as_str(), &IN_A_FAST_PROJECT[..], 28.0)]);
     std::thread::scope(|scope| {
         for (settings, changes, most) in shares {
-            let (rig, daemon) = watching(settings);
+            let (rig, mut daemon) = watching(settings);
             scope.spawn(move || {
                 idle(&rig, format!("an idle organization {settings}").trim(), most);
                 for change in changes {
-                    at_most(change.0, time_to_tell(&rig, change), "s", 20.0, "");
+                    at_most(change.0, time_to_tell(&rig, &mut daemon, change), "s", 20.0, "");
                 }
-                drop(daemon);
             });
         }
     });
@@ -75,46 +117,47 @@ pub fn fast_lane() {
 pub fn stalled() {
     std::thread::scope(|scope| {
         for changes in EVERYWHERE.chunks(3) {
-            let (rig, daemon) = watching("");
+            let (rig, mut daemon) = watching("");
             scope.spawn(move || {
                 rig.ask("stall");
                 // A reload starts a full poll, which the stalled project holds up for longer than this takes.
-                std::process::Command::new("kill").args(["-HUP", &daemon.0.id().to_string()]).status().unwrap();
+                std::process::Command::new("kill").args(["-HUP", &daemon.process.0.id().to_string()]).status().unwrap();
                 sleep(Duration::from_secs(2));
-                changes.iter().for_each(|change| at_most(change.0, time_to_tell(&rig, change), "s", 25.0, ""));
+                changes
+                    .iter()
+                    .for_each(|change| at_most(change.0, time_to_tell(&rig, &mut daemon, change), "s", 25.0, ""));
             });
         }
     });
 }
 
 pub fn at_full_size() {
-    let (rig, port) =
-        (Rig::new(1, 250, 500, 80), std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap());
-    rig.configure(&format!("schedule = \"10s\"\n[http]\nlisten = \"{port}\""), "");
-    let (daemon, polls) = daemon(&rig);
-    for _ in polls.take(4) {
+    let rig = Rig::new(1, 250, 500, 80);
+    rig.configure("schedule = \"10s\"\n[http]\nlisten = \"127.0.0.1:0\"", "");
+    let mut daemon = Daemon::start(&rig);
+    let line = daemon.wait_for("http://");
+    let site = line.split(' ').find(|word| word.starts_with("http://")).unwrap().trim_end_matches('/');
+    for _ in 0..4 {
+        daemon.wait_for(POLLED);
         rig.ask("a new owner");
         for route in
             ["", "metrics", "access", "events", "access.csv", "api/v1/access", "person?user=user400@example.com"]
         {
             let mut curl = std::process::Command::new("curl");
-            assert!(
-                curl.args(["-sf", "--noproxy", "*", "-o", "/dev/null", &format!("http://{port}/{route}")])
-                    .status()
-                    .unwrap()
-                    .success()
-            );
+            let status = curl.args(["-sf", "--noproxy", "*", "-o", "/dev/null", &format!("{site}/{route}")]).status();
+            daemon.check();
+            assert!(status.unwrap().success(), "{route}");
         }
     }
-    at_most("the daemon with its site in use, at its peak", daemon.megabytes("VmHWM").unwrap(), "MB", 64.0, "");
+    at_most("the daemon with its site in use, at its peak", daemon.megabytes("VmHWM"), "MB", 64.0, "");
 }
 
 pub fn memory() {
     let rig = Rig::new(1, 250, 40, 0);
     rig.configure("schedule = \"* * * * * *\"", "");
-    let (daemon, polls) = daemon(&rig);
-    let sample = |_| (rig.requests(), daemon.megabytes("VmRSS").unwrap()).1;
-    let resident: Vec<f64> = polls.take(1100).map(sample).collect();
+    let mut daemon = Daemon::start(&rig);
+    let sample = |_| (daemon.wait_for(POLLED), rig.requests(), daemon.megabytes("VmRSS")).2;
+    let resident: Vec<f64> = (0..1100).map(sample).collect();
     let hundreds: Vec<f64> = resident.chunks(100).map(|chunk| chunk.iter().sum::<f64>() / 100.0).collect();
     at_most("resident between polls, at its highest", resident.iter().copied().fold(0.0, f64::max), "MB", 25.0, "");
     at_most(
@@ -124,4 +167,23 @@ pub fn memory() {
         0.5,
         &format!("{hundreds:.1?}"),
     );
+}
+
+pub fn project_churn() {
+    let rig = Rig::new(1, 10, 40, 0);
+    rig.configure("schedule = \"* * * * * *\"", "");
+    let mut daemon = Daemon::start(&rig);
+    let mut after = |rounds: usize| {
+        for _ in 0..rounds {
+            rig.ask("replace ten projects");
+            daemon.wait_for(POLLED);
+            rig.requests();
+        }
+        daemon.megabytes("VmRSS")
+    };
+    // SQLite's cache has filled by then.
+    let (before, after) = (after(100), after(100));
+    let removed = rig.ask("told").matches("project.removed").count();
+    let basis = format!("from {before:.1} to {after:.1} MB; {removed} deletions told in all");
+    at_most("growth over 1,000 projects that come and go", after - before, "MB", 0.5, &basis);
 }

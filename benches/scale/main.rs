@@ -11,7 +11,7 @@ mod rig;
 
 use std::time::Duration;
 
-const BENCHMARKS: [(&str, fn()); 11] = [
+const BENCHMARKS: [(&str, fn()); 12] = [
     ("latency", polls::with_latency),
     ("size", polls::at_full_size),
     ("growth", polls::growth),
@@ -23,6 +23,7 @@ const BENCHMARKS: [(&str, fn()); 11] = [
     ("stalled", daemon::stalled),
     ("daemon", daemon::at_full_size),
     ("idle", daemon::memory),
+    ("churn", daemon::project_churn),
 ];
 
 fn main() {
