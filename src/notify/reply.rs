@@ -12,12 +12,17 @@ pub enum Meaning {
 }
 
 /// In lower case. PagerDuty, Google Chat, Teams, Splunk and Slack say these with a 400.
-const ABOUT_THE_DESTINATION: [&str; 8] = [
+const ABOUT_THE_DESTINATION: [&str; 13] = [
     "invalid routing key",
     "'routing_key'",
     "api_key_invalid",
     "workflowtriggerisnotenabled",
+    "triggerinputschemamismatch",
     "incorrect index",
+    "data channel is missing",
+    "invalid data channel",
+    "ack is disabled",
+    "query string authorization is not enabled",
     "invalid_token",
     "channel_not_found",
     "no_service",

@@ -12,6 +12,8 @@ fn a_reply_is_judged_by_what_its_receiver_means() {
         ("\"slack\"", 200, r#"{"ok": true}"#, "delivered"),
         ("\"json\"", 200, r#"{"ok": false}"#, "delivered"),
         ("\"teams\"", 400, r#"{"error": {"code": "WorkflowTriggerIsNotEnabled"}}"#, "pending"),
+        ("\"teams\"", 400, r#"{"error": {"code": "TriggerInputSchemaMismatch"}}"#, "pending"),
+        ("\"template\"\ntemplate = '{}'", 400, r#"{"text": "Data channel is missing", "code": 10}"#, "pending"),
         ("\"google_chat\"", 400, r#"{"error": {"details": [{"reason": "API_KEY_INVALID"}]}}"#, "pending"),
         ("\"pagerduty\"\nrouting_key = \"key\"", 400, "Invalid routing key", "pending"),
         ("\"pagerduty\"\nrouting_key = \"key\"", 400, r#"{"status": "invalid event"}"#, "set_aside"),

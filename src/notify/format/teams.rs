@@ -17,7 +17,9 @@ pub fn body(note: &Note) -> Option<String> {
             .map(|footer| json!({"type": "RichTextBlock", "inlines": [{"type": "TextRun", "text": footer}]})),
     );
     let card = json!({"type": "AdaptiveCard", "version": "1.4", "msteams": {"width": "Full"}, "body": elements});
-    let attachment = json!({"contentType": "application/vnd.microsoft.card.adaptive", "content": card});
+    // Some flows refuse an attachment that has no `contentUrl`.
+    let attachment =
+        json!({"contentType": "application/vnd.microsoft.card.adaptive", "contentUrl": null, "content": card});
     let mut body = json!({"type": "message", "attachments": [attachment]});
     if !note.is_single() {
         body["summary"] = json!(super::without_angles(&note.headline()));

@@ -84,6 +84,7 @@ proptest! {
     fn teams_stays_text_and_within_limits(events in hostile_events()) {
         for body in bodies(Format::Teams, &events) {
             assert!(body.to_string().len() < 20_000);
+            assert_eq!(body["attachments"][0].get("contentUrl"), Some(&serde_json::Value::Null));
             for element in body["attachments"][0]["content"]["body"].as_array().unwrap() {
                 match element["inlines"].as_array() {
                     Some(runs) => assert!(runs.iter().all(|run| run["type"] == "TextRun")),
