@@ -6,7 +6,7 @@ use serde::de::DeserializeOwned;
 
 use super::paging::{OnRefusal, PagedQuery};
 use super::{AtlasError, Client, Slot};
-use crate::model::sources::scopes::{Assigned, Scope};
+use crate::model::sources::scopes::Scope;
 use crate::model::sources::{activity, wire};
 use crate::model::{Failure, Feed, FilterUse, Kind, Listing, Named, Project, ScopeId, Time, text};
 
@@ -62,7 +62,7 @@ impl Client {
             kind,
             path: &path(kind, scope),
             query: &query,
-            filter: &activity::filter(kind),
+            filter: activity::filter(kind),
             on_refusal: OnRefusal::DropFilter,
         };
         let (mut entries, mut reached) = (Vec::new(), None);
@@ -111,10 +111,8 @@ impl Client {
         self.all(slot, Kind::Organization, "orgs", Scope::named).await
     }
 
-    /// The projects of one entry of a listing that has `probes`.
-    pub async fn probe(&self, slot: &mut Slot, kind: Kind, org: &ScopeId, id: &str) -> Result<Vec<ScopeId>> {
-        let resource = kind.spec().probes.map_or("", |(_, resource)| resource);
-        let id: String = id.chars().filter(|c| c.is_ascii_alphanumeric() || "_-".contains(*c)).collect();
-        self.all(slot, kind, &format!("{}/{id}/{resource}", path(kind, org)), Assigned::project).await
+    /// The types of feed entry that this Atlas knows.
+    pub async fn feed_types(&self, slot: &mut Slot) -> Result<Vec<String>> {
+        self.all(slot, Kind::Discovery, "eventTypes", |row: activity::FeedType| Ok(row.event_type)).await
     }
 }

@@ -24,7 +24,8 @@ pub struct PagedQuery<'a> {
     pub on_refusal: OnRefusal,
 }
 
-/// What to do when Atlas answers a filtered query with 400. Some deployments do not know a filter.
+/// What to do when Atlas answers a filtered query with 400 or 414. Some deployments do not know a filter, and
+/// a proxy may find it too long.
 #[derive(Clone, Copy, PartialEq)]
 pub enum OnRefusal {
     /// If it does so twice, ask without the filter.
@@ -56,7 +57,7 @@ impl Client {
         while paging.pages < MOST_PAGES && rows < MOST_ROWS && bytes < MOST_BYTES {
             let number = paging.pages + 1;
             let reply = self.page(slot, request, paging.is_filtered, number).await;
-            let is_refused = reply.as_ref().is_err_and(|error| error.status() == Some(400));
+            let is_refused = reply.as_ref().is_err_and(|error| matches!(error.status(), Some(400 | 414)));
             if is_refused && number == 1 && may_drop_filter && paging.is_filtered {
                 refusals += 1;
                 paging.is_filtered = refusals < 2;
@@ -93,7 +94,9 @@ impl Client {
     ) -> Result<Vec<u8>> {
         let PagedQuery { kind, path, query, filter, .. } = *request;
         let filter = if is_filtered { filter } else { "" };
-        let query = format!("{query}{filter}includeCount=true&itemsPerPage={PAGE_SIZE}&pageNum={number}");
+        // Counting a feed may be costly. A full page is followed up whether or not it has a link to the next.
+        let is_counted = !kind.is_feed();
+        let query = format!("{query}{filter}includeCount={is_counted}&itemsPerPage={PAGE_SIZE}&pageNum={number}");
         let reply = self.get(slot, kind, path, &query);
         match kind.is_feed() {
             true => tokio::time::timeout(FEED_PAGE_TIMEOUT, reply).await.unwrap_or(Err(AtlasError::OutOfTime)),

@@ -9,6 +9,7 @@ use tokio::time::Instant;
 
 #[derive(Clone)]
 pub struct Slots {
+    concurrency: usize,
     free: Arc<Semaphore>,
     requests: Arc<Semaphore>,
     deadline: Instant,
@@ -26,7 +27,12 @@ impl Slots {
     /// Once their `patience` is over no request starts, so that a poll always ends.
     pub fn new(concurrency: usize, patience: Duration) -> Self {
         let [free, requests] = [(); 2].map(|()| Arc::new(Semaphore::new(concurrency)));
-        Self { free, requests, deadline: Instant::now() + patience, exchanges: Arc::default() }
+        Self { concurrency, free, requests, deadline: Instant::now() + patience, exchanges: Arc::default() }
+    }
+
+    /// As many slots again, with a patience of their own. Their requests count against the same limit.
+    pub fn renewed(&self, patience: Duration) -> Self {
+        Self { deadline: Instant::now() + patience, ..self.overtaking(self.concurrency) }
     }
 
     /// Has each request that ends, however it ends, add one to `exchanges`.

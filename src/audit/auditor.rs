@@ -3,13 +3,14 @@
 use std::collections::{BTreeMap, HashMap};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use futures_util::future::{BoxFuture, join_all};
 use tokio::sync::watch::Sender;
 
 use super::stats::Stats;
 use super::storage::{Clock, Storage};
-use crate::atlas::{AtlasError, Client};
+use crate::atlas::{AtlasError, Client, Slots};
 use crate::config::{Config, Secrets};
 use crate::model::{self, Known, Listings, NoteKey, Roster, ScopeId, Settings, Tick, Time, Transaction};
 use crate::plan::FastLanePlan;
@@ -66,6 +67,8 @@ pub struct Auditor<L = Store> {
     /// Held from loading what a batch is judged by until it is committed, so that the poll and the fast lane take turns.
     pub(super) judging: tokio::sync::Mutex<()>,
     ticks: AtomicU64,
+    /// The full poll's share of the requests.
+    pub(super) slots: Slots,
     pub(super) retries_gaps: AtomicBool,
     /// For each organization that a poll has planned.
     pub(super) fast_lane_plans: Mutex<BTreeMap<ScopeId, FastLanePlan>>,
@@ -117,7 +120,19 @@ impl Auditor {
 impl<L: Storage> Auditor<L> {
     pub fn new(services: Services<L>, setup: Setup) -> Arc<Self> {
         let (known, judging, ticks, retries_gaps, fast_lane_plans, last_used, roster) = Default::default();
-        Arc::new(Self { services, setup, known, judging, ticks, retries_gaps, fast_lane_plans, last_used, roster })
+        let slots = Slots::new(setup.concurrency.0, Duration::ZERO);
+        Arc::new(Self {
+            services,
+            setup,
+            slots,
+            known,
+            judging,
+            ticks,
+            retries_gaps,
+            fast_lane_plans,
+            last_used,
+            roster,
+        })
     }
 
     /// Has the next poll ask again for what it was denied, without waiting for the usual hour.

@@ -6,8 +6,10 @@ use futures_util::future::join_all;
 
 use super::poll::LONGEST_POLL;
 use crate::atlas::{Client, Slots};
+use crate::model::sources::activity;
 use crate::model::{
-    Coverage, FilterUse, Holdings, Kind, Named, PrincipalKind, ScopeId, Selector, StoredEntry, Watch, access, text,
+    Coverage, FilterUse, Holdings, Kind, Named, PrincipalKind, ScopeId, Selector, Source, StoredEntry, Watch, access,
+    text,
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, strum::Display, serde::Serialize)]
@@ -65,6 +67,10 @@ pub async fn check(client: &Client, org: &Watch, concurrency: usize) -> Vec<Chec
         );
     }
 
+    if org.reads(Source::Activity) {
+        rows.push(compare_feed_types(client, org, &slots).await);
+    }
+
     for id in selected.iter().map(|project| &project.org).collect::<BTreeSet<_>>() {
         let named = discovery.orgs.iter().find(|org| org.id == *id).cloned().unwrap_or_else(|| Named::unnamed(id));
         let kinds = Kind::at_level(true).into_iter();
@@ -79,6 +85,21 @@ pub async fn check(client: &Client, org: &Watch, concurrency: usize) -> Vec<Chec
         rows.extend(merge(join_all(projects).await.concat()));
     }
     rows
+}
+
+/// Holds the types that the feeds are asked for against those that Atlas knows.
+async fn compare_feed_types(client: &Client, org: &Watch, slots: &Slots) -> Checked {
+    let known = client.feed_types(&mut slots.enter().await).await.unwrap_or_default();
+    let ours = &activity::type_names(Kind::OrgActivity) | &activity::type_names(Kind::ProjectActivity);
+    let lacking: Vec<&str> = ours.iter().copied().filter(|name| known.iter().all(|it| it != name)).collect();
+    let (result, detail) = match () {
+        () if known.is_empty() => (Finding::Ok, "not compared, since Atlas gave no list of its types".to_owned()),
+        () if lacking.is_empty() => (Finding::Ok, format!("Atlas knows all {} that are asked for", ours.len())),
+        () => {
+            (Finding::Warning, format!("Atlas does not list {}; look for a newer atlas-audit", text::list(lacking, 20)))
+        }
+    };
+    Checked::new(result, &org.name, "feed types", detail)
 }
 
 /// Reads a scope. For a project, the third part compares our derived list of people with Atlas's own.

@@ -1,6 +1,6 @@
 //! One turn of the fast lane. It runs beside the full poll, on requests of its own.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -14,8 +14,8 @@ use super::stats::Stats;
 use super::storage::Storage;
 use crate::atlas::Slots;
 use crate::judge::Stage;
-use crate::model::{Kind, ListingId, NoteKey, Notes, Read, ScopeId, Transaction};
-use crate::plan::{FastLanePlan, Presence};
+use crate::model::{Kind, ListingId, NoteKey, Notes, Read, ScopeId, Tick, Transaction};
+use crate::plan::{FastLanePlan, Planner};
 use crate::store::Result;
 use crate::vitals::lock;
 
@@ -30,11 +30,10 @@ const PACING: Pacing = Pacing {
 impl<L: Storage> Auditor<L> {
     /// Gives the reason if something could not be read.
     pub async fn watch(self: &Arc<Self>, stats: &Arc<Stats>) -> Result<Option<String>> {
-        let (slots, orgs) = (
-            Slots::new(self.setup.concurrency.1.max(1), PATIENCE),
-            Vec::from_iter(lock(&self.fast_lane_plans).keys().cloned()),
-        );
-        let turns = join_all(orgs.into_iter().map(|org| self.turn(org, &slots, stats))).await;
+        // The rotation shares the full poll's requests, so that it cannot hold up what is read at every turn.
+        let (own, shared) = (Slots::new(self.setup.concurrency.1.max(1), PATIENCE), self.slots.renewed(PATIENCE));
+        let orgs = Vec::from_iter(lock(&self.fast_lane_plans).keys().cloned());
+        let turns = join_all(orgs.into_iter().map(|org| self.turn(org, &own, &shared, stats))).await;
         Ok(turns.into_iter().collect::<Result<Vec<_>>>()?.into_iter().flatten().next())
     }
 
@@ -48,132 +47,120 @@ impl<L: Storage> Auditor<L> {
         Ok(())
     }
 
-    fn fast_lane_plan<T>(&self, org: &ScopeId, use_it: impl FnOnce(&mut FastLanePlan) -> T) -> T {
-        use_it(lock(&self.fast_lane_plans).entry(org.clone()).or_default())
-    }
-
-    async fn turn(self: &Arc<Self>, org: ScopeId, slots: &Slots, stats: &Arc<Stats>) -> Result<Option<String>> {
-        let listings = self.listings(&org);
-        let own = listings.get(&org, Kind::Organization).filter(|state| state.coverage.counts());
-        let Some(timekeeper) = own.and_then(|state| self.setup.settings.reader(&state.credential)) else {
+    async fn turn(
+        self: &Arc<Self>,
+        org: ScopeId,
+        own: &Slots,
+        shared: &Slots,
+        stats: &Arc<Stats>,
+    ) -> Result<Option<String>> {
+        let state = self.listings(&org).get(&org, Kind::Organization).filter(|it| it.coverage.counts()).cloned();
+        let Some(timekeeper) = state.and_then(|state| self.setup.settings.reader(&state.credential)) else {
             return Ok(None);
         };
-        let recorder = Recorder::new(Reader::new(self, &org, &[]), Stage::FastLane, timekeeper, slots, stats);
-        let (mut pass, mut failures) = (Pass::new(recorder, PACING), Vec::new());
+        let recorder = Recorder::new(Reader::new(self, &org, &[]), Stage::FastLane, timekeeper, own, stats);
+        let (pass, (asked, failure)) = (Pass::new(recorder, PACING), Default::default());
+        Turn { auditor: self.clone(), org, pass, asked, discovery: Search::NotBegun, failure }.run(shared).await
+    }
+}
 
-        let planner = pass.recorder.planner(&listings);
-        let (glances, glimpses) =
-            (FastLanePlan::glances(&planner), self.fast_lane_plan(&org, |it| it.glimpses(&planner)));
-        drop(listings);
-        glances.into_iter().for_each(|request| pass.send(request));
-        glimpses.into_iter().for_each(|(scope, ask)| pass.send_for_recent_entries(scope, ask));
-        self.send_probes(&mut pass, slots).await?;
+/// How far a turn has come in looking for new, renamed and deleted projects.
+#[derive(PartialEq)]
+enum Search {
+    NotBegun,
+    Begun,
+    Complete,
+}
 
-        let (mut asked, mut is_discovering, mut is_discovered) = (BTreeMap::new(), false, false);
+struct Turn<L> {
+    auditor: Arc<Auditor<L>>,
+    org: ScopeId,
+    pass: Pass<L>,
+    asked: BTreeMap<ListingId, Tick>,
+    discovery: Search,
+    /// The first read that failed.
+    failure: Option<String>,
+}
+
+impl<L: Storage> Turn<L> {
+    async fn run(mut self, shared: &Slots) -> Result<Option<String>> {
+        self.send_first_reads(shared);
         loop {
-            let listings = pass.recorder.listings();
-            self.fast_lane_plan(&org, |it| it.requests(&pass.recorder.planner(&listings), &mut asked))
-                .into_iter()
-                .for_each(|request| pass.send(request));
-            if !is_discovering && self.fast_lane_plan(&org, |it| std::mem::take(&mut it.wants_discovery)) {
-                let (auditor, slots) = (self.clone(), slots.clone());
-                pass.spawn(async move { auditor.discover(&slots).await.map(Arrival::Discovery) });
-                is_discovering = true;
-            }
-            drop(listings);
-            let Some(sign) = pass.next().await? else { break };
-            is_discovered |= self.follow(&mut pass, sign, &mut failures).await?;
+            self.send_what_is_outdated();
+            let Some(arrival) = self.pass.next().await? else { break };
+            self.take(arrival);
         }
-
-        let is_cut_short = pass.abandon();
-        self.fast_lane_plan(&org, |it| it.wants_discovery |= is_discovering && (is_cut_short || !is_discovered));
-        pass.record(Stage::FastLane, Notes::new()).await?;
-        if !pass.recorder.changed.is_empty() || stats.events.load(std::sync::atomic::Ordering::Relaxed) > 0 {
-            pass.recorder.evaluate_policy().await?;
-        }
-        let name =
-            |(scope, kind): &ListingId| format!("{} of {}", kind.label(), pass.recorder.listings().named(scope).name);
-        let failure = failures.first().map(|(place, reason)| format!("cannot read {}: {reason}", name(place)));
-        Ok(failure
-            .or(is_cut_short.then(|| format!("Atlas did not answer within {} seconds", PACING.longest.as_secs()))))
+        let is_cut_short = self.pass.abandon();
+        let has_missed_projects = self.discovery == Search::Begun || self.discovery == Search::Complete && is_cut_short;
+        self.plan(|plan, _| plan.wants_discovery |= has_missed_projects);
+        self.pass.record(Stage::FastLane, Notes::new()).await?;
+        self.pass.recorder.evaluate_policy_if_due().await?;
+        let too_slow = || format!("Atlas did not answer within {} seconds", PACING.longest.as_secs());
+        Ok(self.failure.or(is_cut_short.then(too_slow)))
     }
 
-    /// For each listing whose rows don't show their projects: asks for those of a few entries, and looks at their roles
-    /// in one project.
-    async fn send_probes(self: &Arc<Self>, pass: &mut Pass<L>, slots: &Slots) -> Result<()> {
-        let (org, listings) = (pass.recorder.reader.org.clone(), pass.recorder.listings());
-        for (kind, (in_projects, _)) in
-            Kind::at_level(true).into_iter().filter_map(|kind| Some((kind, kind.spec().probes?)))
+    fn plan<T>(&self, use_it: impl FnOnce(&mut FastLanePlan, &Planner) -> T) -> T {
+        let listings = self.pass.recorder.listings();
+        use_it(
+            lock(&self.auditor.fast_lane_plans).entry(self.org.clone()).or_default(),
+            &self.pass.recorder.planner(&listings),
+        )
+    }
+
+    fn send_first_reads(&mut self, shared: &Slots) {
+        let (requests, feeds) =
+            self.plan(|plan, planner| (FastLanePlan::membership_requests(planner), plan.next_feeds(planner)));
+        requests.into_iter().for_each(|request| self.pass.send(request));
+        for (feeds, slots) in
+            [(feeds.at_every_turn, self.pass.recorder.slots.clone()), (feeds.in_rotation, shared.clone())]
         {
-            let Some(ask) = pass.recorder.planner(&listings).reread(&org, kind) else { continue };
-            let stored = self.services.store.entries(&org, &[(org.clone(), kind)], None).await?;
-            let ids: Vec<String> = stored.into_values().flatten().map(|held| held.entry.id).collect();
-            let holding = Vec::from_iter(
-                self.holding(pass, in_projects, &ids).await?.into_iter().map(|project| (project, in_projects)),
-            );
-            self.fast_lane_plan(&org, |it| it.make_a_round(&holding, &ids, self.tick()));
-            for id in self.fast_lane_plan(&org, |it| it.probes(&ids)).into_iter().cloned() {
-                let (client, slots, org) = (self.setup.clients[ask.readers[0]].clone(), slots.clone(), org.clone());
-                pass.spawn(async move {
-                    let projects = client.probe(&mut slots.enter().await, kind, &org, &id).await.ok();
-                    Ok(Arrival::Probe(kind, id, projects))
-                });
-            }
+            feeds.into_iter().for_each(|(scope, request)| self.pass.send_for_recent_entries(scope, request, &slots));
         }
-        Ok(())
     }
 
-    /// The projects whose listing of this kind has any of these entries.
-    async fn holding(&self, pass: &mut Pass<L>, kind: Kind, ids: &[String]) -> Result<BTreeSet<ScopeId>> {
-        let places: Vec<ListingId> =
-            pass.recorder.listings().projects().into_iter().map(|project| (project.id, kind)).collect();
-        let stored = self.services.store.entries(&pass.recorder.reader.org, &places, Some(ids)).await?;
-        Ok(stored.into_iter().filter(|(_, held)| !held.is_empty()).map(|((scope, _), _)| scope).collect())
+    fn send_what_is_outdated(&mut self) {
+        let mut asked = std::mem::take(&mut self.asked);
+        self.plan(|plan, planner| plan.requests(planner, &mut asked)).into_iter().for_each(|it| self.pass.send(it));
+        self.asked = asked;
+        if self.discovery == Search::NotBegun && self.plan(|plan, _| std::mem::take(&mut plan.wants_discovery)) {
+            let (auditor, slots) = (self.auditor.clone(), self.pass.recorder.slots.clone());
+            self.pass.spawn(async move { auditor.discover(&slots).await.map(Arrival::Discovery) });
+            self.discovery = Search::Begun;
+        }
     }
 
-    /// Tells the fast_lane_plan of a sign. True if it was a complete discovery.
-    async fn follow(&self, pass: &mut Pass<L>, sign: Arrival, failures: &mut Vec<(ListingId, String)>) -> Result<bool> {
-        let (org, listings, at) = (&pass.recorder.reader.org.clone(), &pass.recorder.listings(), self.tick());
-        let mut note_failure = |scope: &ScopeId, read: &Read| {
-            failures.extend(read.failure().map(|failure| ((scope.clone(), read.kind), failure.reason.clone())));
-        };
-        match sign {
+    fn take(&mut self, arrival: Arrival) {
+        let at = self.auditor.tick();
+        match arrival {
             Arrival::Quiet => {}
             Arrival::Scope(mut result) => {
-                result.reads.values().for_each(|read| note_failure(&result.target.scope.id, read));
+                result.reads.values().for_each(|read| self.note_failure(&result.target.scope.id, read));
                 for memberships in std::mem::take(&mut result.memberships) {
-                    self.fast_lane_plan(org, |it| it.notice_shares(memberships, listings, at));
+                    self.plan(|plan, planner| plan.note_memberships(memberships, planner.listings, at));
                 }
-                pass.add(result);
+                self.pass.add(result);
             }
             Arrival::RecentEntries(scope, read) => {
-                note_failure(&scope, &read);
-                let began = Some(read.span.began).filter(|_| read.failure().is_none());
-                let entries = read.feed().map_or(&[][..], |feed| &feed.entries);
-                self.fast_lane_plan(org, |it| it.notice_feed(&scope, entries, began, listings, at));
-                pass.add_recent_entries(scope, read);
-            }
-            Arrival::Probe(kind, id, projects) => {
-                let (Some((in_projects, _)), Some(projects)) = (kind.spec().probes, projects) else { return Ok(false) };
-                if self.fast_lane_plan(org, |it| it.is_probe_news(&id, &projects)) {
-                    let differing = &self.holding(pass, in_projects, &[id]).await? ^ &BTreeSet::from_iter(projects);
-                    self.fast_lane_plan(org, |it| {
-                        differing.into_iter().for_each(|project| it.suspect((project, in_projects), at))
-                    });
-                }
+                self.note_failure(&scope, &read);
+                self.plan(|plan, planner| plan.note_feed(&scope, &read, planner.listings, at));
+                self.pass.add_recent_entries(scope, read);
             }
             Arrival::Discovery(discovered) => {
-                // Whatever the config has changed is the full poll's to tell.
-                for plan in discovered.plans.iter().filter(|plan| plan.org.scope.id == *org) {
-                    for target in
-                        plan.projects.iter().filter(|it| it.created.is_some() || matches!(it.presence, Presence::Gone))
-                    {
-                        pass.send(pass.recorder.planner(listings).request(target, plan.span, &BTreeMap::new()));
-                    }
+                if let Some(found) = discovered.plans.iter().find(|plan| plan.org.scope.id == self.org) {
+                    let requests = self.plan(|_, planner| FastLanePlan::project_requests(planner, found));
+                    requests.into_iter().for_each(|request| self.pass.send(request));
                 }
-                return Ok(discovered.is_complete);
+                if discovered.is_complete {
+                    self.discovery = Search::Complete;
+                }
             }
         }
-        Ok(false)
+    }
+
+    fn note_failure(&mut self, scope: &ScopeId, read: &Read) {
+        if let (None, Some(failure)) = (&self.failure, read.failure()) {
+            let name = self.pass.recorder.listings().named(scope).name;
+            self.failure = Some(format!("cannot read {} of {name}: {}", read.kind.label(), failure.reason));
+        }
     }
 }

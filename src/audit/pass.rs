@@ -8,9 +8,9 @@ use tokio::time::{Instant, timeout_at};
 use super::discovery::Discovered;
 use super::recorder::Recorder;
 use super::storage::Storage;
-use crate::atlas::Slot;
+use crate::atlas::{Slot, Slots};
 use crate::judge::{Batch, ScopeResult, Stage};
-use crate::model::{Kind, Notes, Read, ScopeId};
+use crate::model::{Notes, Read, ScopeId};
 use crate::plan::{ListingRequest, Request};
 use crate::store::Result;
 
@@ -35,7 +35,6 @@ pub struct Pacing {
 pub enum Arrival {
     Scope(ScopeResult),
     RecentEntries(ScopeId, Read),
-    Probe(Kind, String, Option<Vec<ScopeId>>),
     Discovery(Discovered),
     /// Something is still being read, and nothing has come for a while.
     Quiet,
@@ -84,8 +83,8 @@ impl<L: Storage> Pass<L> {
         });
     }
 
-    pub fn send_for_recent_entries(&mut self, scope: ScopeId, request: ListingRequest) {
-        let (reader, slots) = (self.recorder.reader.clone(), self.recorder.slots.clone());
+    pub fn send_for_recent_entries(&mut self, scope: ScopeId, request: ListingRequest, slots: &Slots) {
+        let (reader, slots) = (self.recorder.reader.clone(), slots.clone());
         self.spawn(async move {
             let read = reader.feed(&mut slots.enter().await, &scope, request).await;
             Ok(Arrival::RecentEntries(scope, read))
@@ -99,6 +98,10 @@ impl<L: Storage> Pass<L> {
                 return Ok(None);
             } else if self.is_batch_due() {
                 self.record(self.recorder.usual_stage, Notes::new()).await?;
+                // Nor does a violation wait for a slow project.
+                if self.last_arrival.is_none() {
+                    self.recorder.evaluate_policy_if_due().await?;
+                }
             }
             let quiet = self.last_arrival.map(|last| last + self.pacing.quiet);
             let overdue = self.held_since.map(|since| since + self.pacing.longest_hold);

@@ -14,7 +14,6 @@ use super::reader::Reader;
 use super::recorder::Recorder;
 use super::stats::Stats;
 use super::storage::Storage;
-use crate::atlas::Slots;
 use crate::judge::conditions::health::{Checkup, Outcomes, ROSTER};
 use crate::judge::{ScopeResult, Stage};
 use crate::model::{Cause, Condition, ConditionKey, Failure, Kind, NoteKey, Notes, PollRecord, ScopeId, Time};
@@ -34,7 +33,7 @@ impl<L: Storage> Auditor<L> {
     /// What Atlas would not give goes into `stats`. Only a failing database is an error.
     pub async fn poll(self: &Arc<Self>, stats: &Arc<Stats>) -> Result<()> {
         let (began, started) = (self.tick(), (self.services.clock)());
-        let slots = Slots::new(self.setup.concurrency.0, LONGEST_POLL).counting(stats.steps.clone());
+        let slots = self.slots.renewed(LONGEST_POLL).counting(stats.steps.clone());
         join_all(self.setup.clients.iter().map(|client| client.begin_poll())).await;
         let (discovered, roster) = tokio::join!(self.discover(&slots), self.read_roster());
         let (Discovered { plans, mut outcomes, dead_ends, .. }, mut notes) = (discovered?, Notes::new());
@@ -114,16 +113,12 @@ impl<L: Storage> OrgPoll<L> {
         self.send_feeds();
         self.pass.recorder.evaluate_policy().await?;
 
-        let mut changed = std::mem::take(&mut self.pass.recorder.changed);
         while self.take_next().await? {}
         self.pass.batch.add(self.org_feed.unwrap_or_else(|| ScopeResult::new(self.plan.org)));
         self.pass.record(Stage::FeedsRead, Notes::new()).await?;
-        if !self.pass.recorder.changed.is_empty() {
-            self.pass.recorder.evaluate_policy().await?;
-        }
-        changed.append(&mut self.pass.recorder.changed);
+        self.pass.recorder.evaluate_policy_if_due().await?;
         if let Some(plan) = lock(&auditor.fast_lane_plans).get_mut(&org) {
-            changed.into_iter().for_each(|id| plan.suspect(id, auditor.tick()));
+            self.pass.recorder.changed.into_iter().for_each(|id| plan.mark_outdated(id, auditor.tick()));
         }
         Ok(())
     }
@@ -181,7 +176,7 @@ impl<L: Storage> OrgPoll<L> {
             self.org_feed = Some(result.clone());
         }
         if let Some(plan) = lock(&reader.auditor.fast_lane_plans).get_mut(&reader.org) {
-            std::mem::take(&mut result.memberships).into_iter().for_each(|memberships| plan.seed(memberships));
+            std::mem::take(&mut result.memberships).into_iter().for_each(|memberships| plan.start_from(memberships));
         }
         self.pass.add(result);
     }

@@ -2,8 +2,10 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
 
 use chrono::TimeDelta;
+use tokio::time::timeout;
 
 use super::auditor::Auditor;
 use super::storage::Storage;
@@ -11,12 +13,14 @@ use crate::atlas::{AtlasError, Client, Slot};
 use crate::judge::ScopeResult;
 use crate::judge::diff::entries;
 use crate::model::{Backlog, Cause, Failure, Feed, FilterUse, Listing, Listings, Outcome, Read, ScopeId, Span};
-use crate::plan::{FeedRange, ListingRequest, Request};
+use crate::plan::{FeedRange, ListingRequest, Request, Target};
 use crate::store::{Result, StoreError};
 
 /// After so many have failed slowly, the remaining feeds wait for the next poll. Their cursors stay.
 const MOST_SLOW_FEEDS: usize = 8;
 const SLOW: TimeDelta = TimeDelta::seconds(8);
+/// Once a listing has stalled, each other one of its scope gets this long, so that the next poll is not held up.
+const AFTER_A_STALL: Duration = Duration::from_secs(10);
 const MOST_SECOND_READS: usize = 2;
 
 enum ReadError {
@@ -51,11 +55,21 @@ impl<L: Storage> Reader<L> {
     pub async fn run(&self, slot: &mut Slot, request: Request) -> Result<ScopeResult> {
         let (mut result, listings) = (ScopeResult::new(request.target), self.auditor.listings(&self.org));
         request.settled.into_iter().for_each(|read| result.add(read));
+        let mut is_stalled = false;
         for request in request.listings {
-            match request.kind.is_feed() {
-                true => result.add(self.feed(slot, &result.target.scope.id, request).await),
-                false => self.add_listing(slot, request, &listings, &mut result).await?,
+            let (start, kind) = (self.start(&request), request.kind);
+            if kind.is_feed() {
+                result.add(self.feed(slot, &result.target.scope.id, request).await);
+            } else if !is_stalled {
+                self.add_listing(slot, request, &listings, &mut result).await?;
+            } else if let Ok(added) =
+                timeout(AFTER_A_STALL, self.add_listing(slot, request.clone(), &listings, &mut result)).await
+            {
+                added?;
+            } else {
+                result.add_failure(request.clone(), self.end(start, &request), AtlasError::OutOfTime.failure(kind));
             }
+            is_stalled |= result.reads.get(&kind).is_some_and(has_stalled);
         }
         Ok(result)
     }
@@ -70,7 +84,7 @@ impl<L: Storage> Reader<L> {
     ) -> Result<()> {
         let (start, mut failures) = (self.start(&request), Vec::new());
         for (turn, reader) in request.readers.clone().into_iter().enumerate() {
-            match self.listing(slot, &result.target.scope.id, &request, reader, listings).await {
+            match self.listing(slot, &result.target, &request, reader, listings).await {
                 Err(ReadError::Storage(error)) => return Err(error),
                 Err(ReadError::Atlas(failure)) => failures.push((turn, failure)),
                 Ok((mut listing, unfiltered)) => {
@@ -107,12 +121,12 @@ impl<L: Storage> Reader<L> {
     async fn listing(
         &self,
         slot: &mut Slot,
-        scope: &ScopeId,
+        target: &Target,
         request: &ListingRequest,
         reader: usize,
         listings: &Listings,
     ) -> std::result::Result<(Listing, Option<Listing>), ReadError> {
-        let (client, kind) = (self.client(reader)?, request.kind);
+        let (client, kind, scope) = (self.client(reader)?, request.kind, &target.scope.id);
         // Where Atlas still calls an invitation pending, it takes both clocks to call it expired.
         let earlier_time = || client.now().min((self.auditor.services.clock)());
         let mut listing = client.listing(slot, kind, scope, request.filter).await?;
@@ -120,13 +134,17 @@ impl<L: Storage> Reader<L> {
 
         let state = listings.get(scope, kind).filter(|state| state.was_read);
         let is_unchanged = state.is_some_and(|state| state.digest == Some(listing.digest));
-        if entries::is_short(kind, &listing) || entries::may_hide_rows(&listing) && !is_unchanged {
+        // The poll and the fast lane can both be reading a new project, each unaware of what the other has found.
+        let is_in_doubt = |listing: &Listing| {
+            entries::is_short(kind, listing) || target.created.is_some() && listing.entries.is_empty()
+        };
+        if is_in_doubt(&listing) || entries::may_hide_rows(&listing) && !is_unchanged {
             let ids = Vec::from_iter(state.map(|_| (scope.clone(), kind)));
             let stored =
                 self.auditor.services.store.entries(&self.org, &ids, None).await.map_err(ReadError::Storage)?;
             for _ in 0..MOST_SECOND_READS {
                 let stored = stored.values().next().map(Vec::as_slice);
-                if !entries::is_short(kind, &listing) && !entries::needs_second_read(stored, &listing) {
+                if !is_in_doubt(&listing) && !entries::needs_second_read(stored, &listing) {
                     break;
                 }
                 let earlier = std::mem::replace(&mut listing, client.listing(slot, kind, scope, request.filter).await?);
@@ -155,11 +173,10 @@ impl<L: Storage> Reader<L> {
         let worth = |(_, feed): &(usize, Feed)| feed.failure.as_ref().map(Failure::is_forbidden);
         let (turn, feed) = tries.into_iter().enumerate().min_by_key(worth).unwrap_or_default();
         let span = self.end(start, &request);
-        let is_slow =
-            feed.failure.as_ref().is_some_and(|it| it.cause == Cause::Unavailable) && span.ended - span.began > SLOW;
-        self.slow_feeds.fetch_add(usize::from(is_slow), Relaxed);
         request.readers.rotate_left(turn);
-        Read::new(request.kind, request.readers, span, Outcome::Fed(feed))
+        let read = Read::new(request.kind, request.readers, span, Outcome::Fed(feed));
+        self.slow_feeds.fetch_add(usize::from(has_stalled(&read)), Relaxed);
+        read
     }
 
     /// A read that fails part of the way keeps what it got, and notes where to go on.
@@ -191,4 +208,10 @@ impl<L: Storage> Reader<L> {
         }
         feed
     }
+}
+
+/// Whether it failed slowly, other than by waiting out a rate limit.
+fn has_stalled(read: &Read) -> bool {
+    let is_unanswered = |failure: &Failure| failure.cause == Cause::Unavailable && failure.status != Some(429);
+    read.failure().is_some_and(is_unanswered) && read.span.ended - read.span.began > SLOW
 }

@@ -52,6 +52,8 @@ pub struct Recorder<L> {
     pub census: Census,
     /// The listings whose entries have changed.
     pub changed: BTreeSet<ListingId>,
+    /// Whether anything has been recorded that the rules have not been held against.
+    is_policy_due: bool,
     /// For a batch that is not the last of its kind.
     pub usual_stage: Stage,
     /// The credential whose idea of Atlas's time is used.
@@ -74,6 +76,7 @@ impl<L: Storage> Recorder<L> {
             stats,
             census: Census::default(),
             changed: BTreeSet::new(),
+            is_policy_due: false,
             usual_stage,
             timekeeper,
             began,
@@ -140,8 +143,10 @@ impl<L: Storage> Recorder<L> {
                 .filter(|((scope, kind), it)| it.changes_entries() && listings.counts(scope, *kind));
             let changed: Vec<ListingId> = changed.map(|(id, _)| id.clone()).collect();
             let is_kept = stage != Stage::FastLane && !transaction.updates.is_empty();
+            let has_news = !changed.is_empty() || !transaction.alerts.is_empty();
             auditor.commit(transaction, is_kept, &self.stats).await?;
             self.changed.extend(changed);
+            self.is_policy_due |= has_news;
             return Ok(());
         }
     }
@@ -197,12 +202,17 @@ impl<L: Storage> Recorder<L> {
         Ok(())
     }
 
+    pub async fn evaluate_policy_if_due(&mut self) -> Result<()> {
+        if self.is_policy_due { self.evaluate_policy().await } else { Ok(()) }
+    }
+
     /// Holds the organization against the policy, after reading whatever a start or an end has to rest on.
     pub async fn evaluate_policy(&mut self) -> Result<()> {
         let (reader, mut allowance) = (self.reader.clone(), Allowance::new());
         let (auditor, org) = (&reader.auditor, &reader.org);
         loop {
             let (turn, listings) = (auditor.judging.lock().await, self.listings());
+            self.is_policy_due = false;
             let open = auditor.services.store.conditions(&ConditionKey::violations_of(org), false).await?;
             if open.is_empty() && !auditor.setup.settings.policy.has_rules() {
                 return Ok(());

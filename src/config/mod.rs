@@ -149,6 +149,7 @@ impl Config {
                 .map(|(org, login)| Watch { user: login.user().to_owned(), ..org.watch.clone() })
                 .collect(),
             policy: self.policy.clone(),
+            watch_interval: self.watch_interval.unwrap_or_default(),
             warn_before: self.warn_before.clone(),
             routes: secrets.endpoints.iter().map(|endpoint| endpoint.route.clone()).collect(),
             expected: self.expected.clone(),

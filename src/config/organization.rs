@@ -9,6 +9,9 @@ use super::table::{Parsed, Table, one_of};
 use crate::model::{Selector, Source, Watch};
 use crate::net::Roots;
 
+/// With the default `watch_interval`, every feed at every turn for up to 30 projects.
+const DEFAULT_WATCH_BUDGET: usize = 120;
+
 pub const KEYS: &[&str] = &[
     "client_id",
     "client_id_file",
@@ -22,6 +25,7 @@ pub const KEYS: &[&str] = &[
     "projects",
     "exclude_projects",
     "fast_projects",
+    "watch_budget",
     "sources",
     "ca_file",
 ];
@@ -79,6 +83,7 @@ impl Organization {
             projects: table.selector("projects")?,
             exclude: patterns("exclude_projects")?,
             fast_projects: patterns("fast_projects")?,
+            watch_budget: table.number("watch_budget", 0..=100_000)?.unwrap_or(DEFAULT_WATCH_BUDGET),
             sources: table.selection("sources", |text| one_of(text, Source::iter()))?,
         };
         if !watch.fast_projects.0.is_empty() && !watch.reads(Source::Activity) {

@@ -43,7 +43,7 @@ impl ScopeResult {
         unfiltered: Option<Listing>,
         listings: &Listings,
     ) {
-        let Listing { mut entries, digest, assignments, projects, pages, is_filtered, .. } = listing;
+        let Listing { mut entries, digest, assignments, projects, is_filtered, .. } = listing;
         let ids = |entries: &[Entry]| BTreeSet::from_iter(entries.iter().map(|entry| entry.id.clone()));
         let newly_visible = unfiltered.map(|it| &ids(&entries) - &ids(&it.entries)).unwrap_or_default();
 
@@ -61,7 +61,7 @@ impl ScopeResult {
             let watched: BTreeSet<&[u8; 12]> = assignments.keys().filter(is_watched).collect();
             let in_a_watched_one = projects.into_iter().filter(|(_, own)| own.iter().any(|id| watched.contains(id)));
             assigned.extend(in_a_watched_one.map(|(id, _)| id));
-            self.memberships.push(Memberships { kind: request.kind, fingerprints: assignments, pages });
+            self.memberships.push(Memberships { kind: request.kind, fingerprints: assignments });
         }
 
         let outcome =

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use super::context::Context;
 use super::diff::entries::same_address;
 use super::diff::{Diff, Difference, ListingDiff, Period, Treatment};
-use crate::model::{Entry, EventType, Kind, ListingId, NoteKey, PrincipalKind, Status, Time};
+use crate::model::{Effect, Entry, EventType, Kind, ListingId, NoteKey, PrincipalKind, Status, Switch, Time};
 
 /// What someone did to bring a change about, which says what its feed entry is like.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -23,6 +23,25 @@ pub enum Action {
     AddSecret,
     SwitchOn,
     SwitchOff,
+}
+
+impl Action {
+    pub fn is_logged_as(self, effect: Effect) -> bool {
+        matches!(
+            (self, effect),
+            (Self::Add, Effect::Invited | Effect::Granted)
+                | (Self::Invite, Effect::Invited)
+                | (Self::Accept, Effect::Granted)
+                | (Self::Edit, Effect::Changed | Effect::Updated)
+                | (Self::Remove, Effect::Removed)
+                | (Self::JoinTeam, Effect::JoinedTeam)
+                | (Self::LeaveTeam, Effect::LeftTeam)
+                | (Self::AddSecret, Effect::SecretAdded)
+                | (Self::SwitchOn, Effect::Set(_, Switch::On))
+                | (Self::SwitchOff, Effect::Set(_, Switch::Off))
+                | (_, Effect::Set(_, Switch::Other))
+        )
+    }
 }
 
 /// How a change is told.

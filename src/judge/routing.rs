@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use crate::model::console::Page;
 use crate::model::{Alert, Event, Listings, Settings};
 
 pub struct Router<'a> {
@@ -38,9 +39,7 @@ impl<'a> Router<'a> {
         let org = event.data.organization.as_ref()?;
         let (_, own) = self.listings.of(&org.id).next()?;
         let console = &self.settings.watches[self.settings.reader(&own.credential)?].console;
-        Some(match &event.data.project {
-            Some(project) => format!("{console}v2/{}#/access", project.id),
-            None => format!("{console}v2#/org/{}/access/users", org.id),
-        })
+        let project = event.data.project.as_ref().map(|project| &project.id);
+        Some(format!("{console}{}", Page::about(event.kind, &event.data).path(&org.id, project)))
     }
 }

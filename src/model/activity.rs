@@ -13,8 +13,32 @@ pub enum Effect {
     SecretAdded,
     /// An update that is taken for a new password if the listing shows no other difference.
     Updated,
-    /// A security entry, how serious it is, and the setting in which a listing shows the same change.
-    Security(Severity, Option<&'static str>),
+    /// Of one of the organization's settings.
+    Set(&'static str, Switch),
+    /// Something that no listing shows, in plain words.
+    Security(Gravity, &'static str),
+}
+
+impl Effect {
+    /// Whether the entry is worth an event even if no listing can be read.
+    pub fn stands_alone(self) -> bool {
+        matches!(self, Self::Set(..) | Self::Security(..))
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Switch {
+    On,
+    Off,
+    /// The setting is no flag.
+    Other,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Gravity {
+    Always(Severity),
+    /// Critical if the entry's address is a public range of /8 or wider, and otherwise a warning.
+    ByAddress,
 }
 
 /// An entry of an activity feed.
@@ -32,7 +56,7 @@ pub struct Activity {
     pub effect: Effect,
     /// The project, or the organization for a change at that level.
     pub scope: ScopeId,
-    /// An address, public key, client id, team id, database user or setting.
+    /// An address, public key, client id, team id, database user, setting, alert id or cluster.
     pub subject: Option<String>,
     pub team: Option<String>,
     /// The address that was put on an access list, or taken off.

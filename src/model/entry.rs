@@ -113,6 +113,9 @@ pub struct Detail {
     /// A setting's value as JSON, or a digest of the fields that are compared and not kept.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub value: Option<String>,
+    /// For a database user. None if an earlier version stored it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub has_password: Option<bool>,
 }
 
 impl Detail {
@@ -152,7 +155,7 @@ impl Entry {
     }
 
     pub fn detail(&self) -> &Detail {
-        static NONE: Detail = Detail { description: None, until: None, secrets: None, value: None };
+        static NONE: Detail = Detail { description: None, until: None, secrets: None, value: None, has_password: None };
         self.detail.as_deref().unwrap_or(&NONE)
     }
 

@@ -3,6 +3,7 @@
 pub mod access;
 mod activity;
 mod condition;
+pub mod console;
 mod entry;
 mod event;
 mod holdings;
@@ -22,7 +23,7 @@ pub mod text;
 mod time;
 mod transaction;
 
-pub use activity::{Activity, Effect};
+pub use activity::{Activity, Effect, Gravity, Switch};
 pub use condition::Condition;
 pub use entry::{AccountSecret, Detail, Entry, Invitation, Principal, PrincipalKind, Status, StoredEntry};
 pub use event::{

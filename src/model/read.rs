@@ -47,8 +47,6 @@ pub struct Memberships {
     pub kind: Kind,
     /// `Listing::assignments`.
     pub fingerprints: BTreeMap<[u8; 12], u64>,
-    /// What it cost to read.
-    pub pages: usize,
 }
 
 /// When a read began and ended: in the order of reads, and by Atlas's clock.

@@ -122,12 +122,14 @@ impl<'a> DatabaseRole<'a> {
             (database, "") => format!(" on {database}"),
             (database, collection) => format!(" on {database}.{collection}"),
         };
-        let clusters = match self.clusters.len() {
-            0 => String::new(),
-            n => {
-                format!(" (cluster{} {})", if n == 1 { "" } else { "s" }, text::list(self.clusters.iter().copied(), 4))
-            }
-        };
+        let (others, clusters): (Vec<&str>, Vec<&str>) = self.clusters.iter().partition(|it| it.contains(':'));
+        let plural = if clusters.len() == 1 { "" } else { "s" };
+        let clusters = (!clusters.is_empty()).then(|| format!("cluster{plural} {}", text::list(clusters, 4)));
+        let others = others.into_iter().filter_map(|it| it.split_once(':'));
+        let scopes = Vec::from_iter(
+            clusters.into_iter().chain(others.map(|(kind, name)| format!("{} {name}", kind.replace('_', " ")))),
+        );
+        let clusters = if scopes.is_empty() { String::new() } else { format!(" ({})", scopes.join(", ")) };
         format!("{}{place}{clusters}", self.name)
     }
 }

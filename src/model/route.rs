@@ -59,8 +59,10 @@ impl Expected {
         let (data, who) = (&event.data, event.data.principal.as_ref());
         let gained = || data.gained.as_ref().or(data.roles.as_ref().map(|roles| &roles.added)).into_iter().flatten();
         let covers_the_gain = match &self.roles {
-            // A critical event that names no role, such as an open network, is covered by none.
-            Some(_) if event.severity == Severity::Critical && gained().next().is_none() => false,
+            // A critical event that names no role, such as an open network, is covered only by a glob for all.
+            Some(globs) if event.severity == Severity::Critical && gained().next().is_none() => {
+                globs.iter().any(|glob| glob == "*")
+            }
             Some(_) => gained().all(|role| any_fits(&self.roles, [role, role::bare(role)])),
             None => event.severity != Severity::Critical,
         };

@@ -40,6 +40,8 @@ pub struct Watch {
     pub projects: Option<Selector>,
     pub exclude: Selector,
     pub fast_projects: Selector,
+    /// Requests a minute for reading the other projects' feeds in turn.
+    pub watch_budget: usize,
     pub sources: Option<Vec<Source>>,
 }
 
@@ -89,6 +91,8 @@ impl Watch {
 pub struct Settings {
     pub watches: Vec<Watch>,
     pub policy: Policy,
+    /// Between two turns of the fast lane.
+    pub watch_interval: std::time::Duration,
     pub warn_before: Vec<TimeDelta>,
     pub routes: Vec<Route>,
     pub expected: Vec<Expected>,

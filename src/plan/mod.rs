@@ -8,4 +8,4 @@ mod targets;
 pub use discovery::{Discoveries, Discovery};
 pub use fast_lane::FastLanePlan;
 pub use requests::{FeedRange, ListingRequest, Planner, Request};
-pub use targets::{Plan, Presence, Target};
+pub use targets::{Plan, Target};

@@ -97,7 +97,10 @@ pub fn change(org: &mut Org, rng: &mut Rng) {
         30 | 33 | 34 | 44 | 45 if has_app => {
             let edit = rng.u8(..7);
             org.update_database_user(&project, app, |app| match edit {
-                0 => app.clusters = Vec::from_iter(app.clusters.is_empty().then(|| "eu".to_owned())),
+                0 | 4 => {
+                    let scope = if edit == 0 { "eu" } else { "stream:eu" };
+                    app.clusters = Vec::from_iter((app.clusters != [scope]).then(|| scope.to_owned()));
+                }
                 1 | 2 => app.expires = app.expires.xor(Some(end)),
                 3 => app.description = app.description.take().xor(Some("a note".to_owned())),
                 _ => {}
@@ -110,8 +113,8 @@ pub fn change(org: &mut Org, rng: &mut Rng) {
         ),
         36 => org.set_network(&project, NETWORKS[rng.usize(..2)], rng.u8(..3) > 0),
         37 => org.set_setting("multiFactorAuthRequired", rng.bool()),
-        38 if rng.bool() => org.log("ROLE_MAPPING_CREATED", None, None),
-        38 => org.log("EMPLOYEE_ACCESS_GRANTED", Some(&id), None),
+        38 if rng.bool() => org.log(["ROLE_MAPPING_CREATED", "ORG_SETTINGS_UPDATED"][rng.usize(..2)], None, None),
+        38 => org.log(["EMPLOYEE_ACCESS_GRANTED", "PEER_CREATED"][rng.usize(..2)], Some(&id), None),
         39 if org.project_id("dev").is_empty() => org.rename_project(&project, "dev"),
         39 | 46 => org.rename_project(&project, &name),
         40 | 41 if org.projects.len() < 4 => {

@@ -110,6 +110,7 @@ pub fn settings(organizations: &[Watching], alerting: &Alerting) -> Settings {
             projects: watching.projects.clone().map(Selector),
             exclude: Selector(watching.exclude.clone()),
             fast_projects: Selector(vec!["prod".to_owned()]),
+            watch_budget: 4,
             sources: watching.has_users_only.then(|| vec![Source::ProjectUsers]),
             ..Watch::default()
         }));
@@ -131,6 +132,7 @@ pub fn settings(organizations: &[Watching], alerting: &Alerting) -> Settings {
     Settings {
         watches,
         policy: alerting.policy(),
+        watch_interval: std::time::Duration::from_secs(15),
         warn_before: vec![TimeDelta::days(7)],
         routes: vec![all, pager],
         expected: expected.into_iter().collect(),

@@ -114,7 +114,7 @@ impl Run {
                 // The first turn shows the fast lane how things stand.
                 self.turns(1).await;
                 self.change(Some(0), &mut rng(dice));
-                self.turns(4).await;
+                self.turns(5).await;
                 self.hear()?;
                 self.each_oracle(|oracle, world| oracle.expect_fast_lane(world))?;
             }

@@ -134,7 +134,8 @@ impl World {
         }
         // Parsing the long filter of types would take most of the time, and the client has to ignore others anyway.
         let kept: Vec<&str> = query.split('&').filter(|part| !part.starts_with("eventType=")).collect();
-        let page_size = self.page_size.map(|size| format!("&itemsPerPage={size}")).unwrap_or_default();
+        let page_size = self.page_size.filter(|_| !path.ends_with("/events"));
+        let page_size = page_size.map(|size| format!("&itemsPerPage={size}")).unwrap_or_default();
         let request = Request {
             method: "GET".to_owned(),
             target: format!("/api/atlas/v2/{path}?{}{page_size}", kept.join("&")),

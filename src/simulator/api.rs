@@ -23,13 +23,10 @@ pub fn get(org: &Org, permit: &Permit, request: &Request) -> Answer {
     let path: Vec<&str> = request.path().trim_start_matches("/api/atlas/v2/").split('/').collect();
     let rows = match path[..] {
         ["orgs"] => Some(vec![json!({"id": org.id, "name": org.name, "isDeleted": false})]),
+        ["eventTypes"] => Some(Vec::new()),
         ["groups"] => Some(org.projects.keys().filter(|id| sees(id)).map(|id| project(id)).collect()),
         ["orgs", id, ..] if id != org.id || matches!(permit, Permit::Projects(_)) => return denied(),
         ["orgs", _, "settings"] => return ok(&org.settings),
-        ["orgs", _, "serviceAccounts", id, "groups"] => {
-            let account = org.all(Kind::Account).find(|(_, account)| account.id == id);
-            account.map(|(_, account)| account.roles.keys().map(|id| json!({"groupId": id})).collect())
-        }
         ["groups", id, ..] if org.moved.contains(id) => return denied(),
         ["orgs", _, resource] => rows(org, None, resource, request),
         ["groups", id, ..] if !org.projects.contains_key(id) => {
@@ -52,6 +49,8 @@ fn page(rows: Vec<Value>, request: &Request) -> Answer {
     let number = |name, default: usize| request.value(name).and_then(|text| text.parse().ok()).unwrap_or(default);
     let (page, size, total) = (number("pageNum", 1).max(1), number("itemsPerPage", 100).clamp(1, 500), rows.len());
     let link = |rel, page| json!({"rel": rel, "href": format!("http://localhost:8080{}?pageNum={page}&itemsPerPage={size}", request.path())});
+    let is_counted = request.value("includeCount").is_none_or(|value| value != "false");
+    let total = if is_counted { total } else { 0 };
     let links =
         Vec::from_iter([link("self", page)].into_iter().chain((page * size < total).then(|| link("next", page + 1))));
     ok(
@@ -99,7 +98,10 @@ fn rows(org: &Org, project: Option<&str>, resource: &str, request: &Request) -> 
                 let (role, database, collection) = parts(role);
                 json!({"databaseName": database, "collectionName": collection, "roleName": role})
             }));
-            let scopes = Vec::from_iter(user.clusters.iter().map(|name| json!({"name": name, "type": "CLUSTER"})));
+            let scopes = Vec::from_iter(user.clusters.iter().map(|scope| {
+                let (kind, name) = scope.split_once(':').unwrap_or(("cluster", scope));
+                json!({"name": name, "type": kind.to_uppercase()})
+            }));
             let labels = Vec::from_iter(user.description.iter().map(|text| json!({"key": "note", "value": text})));
             let oidc = if user.is_special { "IDP_GROUP" } else { "NONE" };
             let mut row = json!({"databaseName": "admin", "groupId": id, "username": name, "roles": roles, "scopes": scopes, "labels": labels, "oidcAuthType": oidc});

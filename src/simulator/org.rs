@@ -43,7 +43,7 @@ pub struct Member {
     pub secrets: Vec<Time>,
     /// A service account that Atlas manages, or a database user that stands for a directory group.
     pub is_special: bool,
-    /// The clusters that a database user is limited to.
+    /// The clusters that a database user is limited to. "stream:eu" is a scope of another type.
     pub clusters: Vec<String>,
     pub description: Option<String>,
 }
@@ -182,7 +182,7 @@ impl Org {
             _ if project.is_none() => true,
             Some((Kind::Account, _)) => self.tells_of_accounts_on_org_feed,
             Some((kind, _)) => kind == Kind::Team,
-            None => event.starts_with("GROUP_"),
+            None => ["GROUP_CREATED", "GROUP_DELETED", "GROUP_MOVED_FROM_ORG"].contains(&event),
         };
         self.feed.push((entry, is_on_org_feed, !is_on_org_feed));
     }
@@ -202,7 +202,9 @@ impl Org {
     }
 
     pub fn rename_project(&mut self, name: &str, new: &str) {
-        self.projects.insert(self.project_id(name), new.to_owned());
+        let id = self.project_id(name);
+        self.projects.insert(id.clone(), new.to_owned());
+        self.log("GROUP_NAME_CHANGED", Some(&id), None);
     }
 
     pub fn delete_project(&mut self, name: &str) {

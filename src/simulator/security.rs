@@ -44,6 +44,14 @@ impl Org {
         }
     }
 
+    /// Logs an entry with more fields, such as `whitelistEntry`.
+    pub fn log_with(&mut self, event: &str, project: Option<&str>, fields: &[(&str, &str)]) {
+        self.log(event, project, None);
+        if let Some((entry, ..)) = self.feed.last_mut() {
+            fields.iter().for_each(|(name, value)| entry[*name] = Value::from(*value));
+        }
+    }
+
     pub fn set_setting(&mut self, name: &str, value: impl Into<Value>) {
         let value = value.into();
         let [off, on] = match name {
@@ -52,7 +60,11 @@ impl Org {
                 ["ORG_PUBLIC_API_ACCESS_LIST_NOT_REQUIRED", "ORG_PUBLIC_API_ACCESS_LIST_REQUIRED"]
             }
             "restrictEmployeeAccess" => ["ORG_EMPLOYEE_ACCESS_UNRESTRICTED", "ORG_EMPLOYEE_ACCESS_RESTRICTED"],
-            _ => ["ORG_SETTINGS_UPDATED"; 2],
+            "securityContact" => ["SECURITY_CONTACT_MODIFIED"; 2],
+            "operationsContact" => ["OPERATIONS_CONTACT_MODIFIED"; 2],
+            "maxServiceAccountSecretValidityInHours" => ["ORG_SERVICE_ACCOUNT_MAX_SECRET_VALIDITY_EDITED"; 2],
+            "customSessionTimeouts" => ["CUSTOM_SESSION_TIMEOUT_MODIFIED"; 2],
+            _ => return self.settings[name] = value,
         };
         if std::mem::replace(&mut self.settings[name], value.clone()) != value {
             self.log(if value == true { on } else { off }, None, None);

@@ -26,10 +26,7 @@ fn the_fast_lane_tells_of_changes_without_a_full_poll() {
     org.grant("project-1", Team, "SRE", OWNER);
     org.feed.clear();
     let bed = Bed::new(org);
-    bed.configure("schedule = \"1d\"\nwatch_interval = \"1s\"", "", "");
-    let daemon = bed.daemon();
-    daemon.wait_for("poll finished");
-    bed.wait_for("audit.baseline");
+    let daemon = watched(&bed, "watch_budget = 0", "");
 
     type Step = (&'static str, fn(&mut Org));
     let steps: [Step; 7] = [
@@ -73,7 +70,7 @@ fn keys_and_accounts_are_seen_though_only_the_projects_feed_tells_of_them() {
 #[test]
 fn a_fast_projects_database_users_roles_and_networks_are_as_fast_as_people() {
     let bed = Bed::new(acme());
-    let daemon = watched(&bed, "fast_projects = [\"pro*\"]", "");
+    let daemon = watched(&bed, "fast_projects = [\"pro*\"]\nwatch_budget = 0", "");
     bed.atlas.edit(|org| org.grant("dev", DatabaseUser, "slow", &["read"]));
     is_told_with_its_actor(&bed, "member.added", |org| org.grant("prod", DatabaseUser, "app", &["custom"]));
     is_told_with_its_actor(&bed, "role.changed", |org| org.set_custom_role("prod", "custom", &["atlasAdmin"]));
@@ -82,6 +79,52 @@ fn a_fast_projects_database_users_roles_and_networks_are_as_fast_as_people() {
     drop(daemon);
     bed.run("poll").exits(0);
     assert_eq!(column(&bed.rows("events")[5..], "/data/principal/name"), ["slow"], "the full poll repeats nothing");
+}
+
+#[test]
+fn every_projects_feed_is_read_in_turn_within_the_budget() {
+    let bed = Bed::new(Org::sized(0, 5, 2));
+    let _daemon = watched(&bed, "watch_budget = 150", "");
+    bed.atlas.state().requests.clear();
+    is_told_with_its_actor(&bed, "member.added", |org| org.grant("project-4", DatabaseUser, "root", &["atlasAdmin"]));
+    is_told_with_its_actor(&bed, "project.renamed", |org| org.rename_project("project-0", "payments"));
+    is_told_with_its_actor(&bed, "network.added", |org| org.set_network("payments", "0.0.0.0/0", true));
+
+    bed.atlas.state().requests.clear();
+    wait_until("five turns", || bed.requests(ORG_USERS) >= 5);
+    let requests = bed.atlas.state().requests.clone();
+    let count = |parts: [&str; 2]| requests.iter().filter(|it| parts.iter().all(|part| it.contains(part))).count();
+    let (turns, feeds) = (count([ORG_USERS, ""]), count(["/groups/", "/events"]));
+    assert!((turns * 5 / 2).abs_diff(feeds) <= 4, "{feeds} feeds in {turns} turns");
+    assert!((1..5).all(|number| count([&bed.id(&format!("project-{number}")), "/events"]) > 0));
+}
+
+#[test]
+fn a_team_under_an_unknown_id_gets_its_name_before_the_alert() {
+    let bed = Bed::new(acme());
+    let _daemon = watched(&bed, "", "");
+    bed.atlas.edit(|org| {
+        org.grant("prod", Team, "Night shift", OWNER);
+        org.feed.retain(|(entry, ..)| entry["eventTypeName"] != "TEAM_CREATED");
+    });
+    assert_eq!(column(&bed.wait_for("member.added"), "/data/principal/name"), ["Night shift"]);
+}
+
+#[test]
+fn a_stalled_project_holds_up_neither_another_projects_feed_nor_its_violations() {
+    let mut org = acme();
+    org.grant("prod", DatabaseUser, "root", &["atlasAdmin"]);
+    let bed = Bed::watching(org, "");
+    bed.atlas.edit(|org| {
+        org.update_database_user("prod", "root", |_| {});
+        org.set_network("prod", "0.0.0.0/0", true);
+    });
+    bed.slow(&format!("{}/", bed.id("dev")), 600_000);
+    bed.configure("watch_interval = \"off\"", "", "[policy]\nforbid_open_network = true");
+    let daemon = bed.daemon();
+    let told = |kind: &str| types(&bed.receiver.bodies()).contains(&kind);
+    wait_until("both", || told("member.credential_changed") && told("policy.violated"));
+    assert_eq!(daemon.polls(), 0);
 }
 
 #[test]

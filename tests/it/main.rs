@@ -16,6 +16,7 @@ mod database;
 mod delivery;
 mod docs;
 mod fast_lane;
+mod feed;
 mod followup;
 mod formats;
 mod harness;

@@ -198,6 +198,8 @@ fn the_recorded_feeds_show_what_came_and_went() {
     events.retain(|event| {
         !["setting.changed", "invitation.expired", "member.credential_changed"].contains(&text(event, "/type"))
     });
+    // Three invitations were deleted through the API, which leaves no entry.
+    assert_eq!(events.extract_if(.., |event| event["type"] == "invitation.created").count(), 3);
     assert!(types(&events).iter().all(|kind| *kind == "access.transient"), "{events:#?}");
     for who in ["pubkeyab", "CN=user389"] {
         let told: Vec<_> = events.iter().filter(|event| event["data"]["principal"]["name"] == who).cloned().collect();

@@ -124,3 +124,13 @@ fn format_2_answers_as_it_did_and_its_first_poll_invents_nothing() {
     });
     assert_eq!(gist(&events), ["network.removed info", "policy.resolved info", "member.credential_changed critical"]);
 }
+
+#[test]
+fn a_scopes_type_and_the_session_timeouts_are_no_change_at_the_upgrade() {
+    let (bed, _) = format_2();
+    let mut events = bed.after(|org| org.member(DatabaseUser, "root").clusters = vec!["stream:prod".to_owned()]);
+    events.retain(|event| event["type"] != "audit.baseline");
+    assert_eq!(types(&events[2..]), ["audit.recovered"], "after the two that were queued");
+    let events = bed.after(|org| org.member(DatabaseUser, "root").clusters = vec!["prod".to_owned()]);
+    assert_eq!(gist(&events), ["member.roles_changed critical"]);
+}

@@ -61,7 +61,9 @@ pub fn compare<'a>(kind: Kind, before: &[StoredEntry], after: &[&'a Entry]) -> D
         }
         delta.closed.extend(old.map(|held| held.row));
         delta.opened.push(version);
-        delta.differences.push(Difference { before: old.map(|held| held.entry.clone()), after: Some(new.clone()) });
+        let mut before = old.map(|held| held.entry.clone());
+        before.iter_mut().for_each(|old| (kind.spec().modernise)(old, new));
+        delta.differences.push(Difference { before, after: Some(new.clone()) });
     }
     delta
 }

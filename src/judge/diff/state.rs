@@ -40,8 +40,8 @@ pub fn note_success(
     if let Some(watch) = read.readers.first().map(|reader| &context.settings.watches[*reader]) {
         (state.credential, state.extra.reader) = (watch.name.clone(), Some(watch.fingerprint()));
     }
-    if kind.source().is_none() {
-        note_name(state, &target.scope.name, context.settings.muting());
+    if let (None, Some([own])) = (kind.source(), read.whole()) {
+        note_name(state, &own.name, context.settings.muting());
     }
     let was_filtered = matches!(read.outcome, Outcome::Listed { is_filtered: true, .. });
     state.extra.accepts_filter |= was_filtered;

@@ -5,10 +5,10 @@ use super::summary;
 use crate::judge::change::{Change, Telling};
 use crate::judge::context::{Context, place};
 use crate::judge::feed::{Leftover, Meaning, name_in_feed, subject_of};
-use crate::model::sources::activity;
+use crate::model::sources::{network_access, org_settings};
 use crate::model::{
-    Activity, Data, Effect, Event, EventType, Listings, Principal, PrincipalKind, Setting, Severity, StatusChange,
-    Transient, World, role, text,
+    Activity, Data, Effect, Event, EventType, Gravity, Listings, Principal, PrincipalKind, Setting, Severity,
+    StatusChange, Transient, World, role, text,
 };
 
 /// Without its actor.
@@ -21,26 +21,22 @@ pub fn event(
 ) -> Option<Event> {
     let entry = *leftover.entries.first()?;
     let data = place(listings, context.org, &entry.scope);
-    let (kind, severity, summary, data) = match (leftover.meaning, entry.effect) {
-        (Meaning::Nothing | Meaning::Undecided, _) => return None,
-        (Meaning::NewCredential | Meaning::MadeAgain, _) => {
+    let (kind, severity, summary, data) = match leftover.meaning {
+        Meaning::Nothing | Meaning::Undecided => return None,
+        Meaning::NewCredential | Meaning::MadeAgain => {
             return credential(leftover.meaning, entry, narrator, world, context);
         }
-        (Meaning::Transient(what), _) => {
+        Meaning::Transient(what) => {
             let (summary, data) = transient(what, leftover, about_principal(entry, data, narrator))?;
             (EventType::AccessTransient, Severity::Warning, summary, data)
         }
-        (Meaning::Invitation, _) => {
+        Meaning::Invitation => {
             let (summary, data) = invitation(about_principal(entry, data, narrator))?;
             (EventType::InvitationCreated, Severity::Warning, summary, data)
         }
-        (Meaning::Security, Effect::Security(severity, _)) => {
-            let (summary, data) = security(entry, data);
+        Meaning::Security | Meaning::NotUnderstood => {
+            let (severity, summary, data) = security(entry, data);
             (EventType::SettingChanged, severity, summary, data)
-        }
-        (Meaning::Security | Meaning::NotUnderstood, _) => {
-            let (summary, data) = security(entry, data);
-            (EventType::SettingChanged, Severity::Warning, format!("{summary}; Atlas does not say for whom"), data)
         }
     };
     Some(Event::new(kind, severity, &summary, data, context.now))
@@ -99,13 +95,22 @@ fn invitation(data: Data) -> Option<(String, Data)> {
     Some((summary, Data { status: Some(StatusChange { before: None, after: Some("pending".to_owned()) }), ..data }))
 }
 
-fn security(entry: &Activity, data: Data) -> (String, Data) {
+fn security(entry: &Activity, data: Data) -> (Severity, String, Data) {
+    let (severity, words) = match entry.effect {
+        Effect::Set(setting, switch) => org_settings::describe(setting, switch),
+        Effect::Security(Gravity::Always(severity), words) => (severity, words.to_owned()),
+        Effect::Security(Gravity::ByAddress, words) => {
+            let is_open = entry.address.as_deref().is_some_and(network_access::is_open);
+            (if is_open { Severity::Critical } else { Severity::Warning }, words.to_owned())
+        }
+        _ => (Severity::Warning, format!("Atlas logged {} and does not say for whom", entry.name)),
+    };
     let about: Vec<&str> =
         entry.subject.iter().filter(|_| entry.kind.is_feed()).chain(&entry.address).map(String::as_str).collect();
     let detail = Some(about.join(", ")).filter(|about| !about.is_empty());
-    let what = text::described(&activity::in_words(entry.name), detail.as_deref());
+    let what = text::described(&words, detail.as_deref());
     let setting = Setting { name: entry.name.to_owned(), before: Default::default(), after: Default::default() };
-    (format!("Security change in {}: {what}", data.place()), Data { setting: Some(setting), detail, ..data })
+    (severity, format!("Security change in {}: {what}", data.place()), Data { setting: Some(setting), detail, ..data })
 }
 
 /// As severe as gaining all that the credential opens.

@@ -257,7 +257,8 @@ pub fn want_follow_ups(changes: &[Change], world: &World, listings: &Listings, w
                 outdated.extend(project.entries.iter().filter(lists_them).map(|(own, _)| (&project.scope.id, *own)));
             }
         }
-        let mut teams = change.after.iter().flat_map(|entry| &entry.teams);
+        let itself = change.after.iter().filter(|_| *kind == Kind::ProjectTeams).map(|team| &team.id);
+        let mut teams = change.after.iter().flat_map(|entry| &entry.teams).chain(itself);
         if teams.any(|id| access::team(&world.org, id).is_none()) {
             outdated.push((&world.org.scope.id, Kind::OrgTeams));
         }

@@ -26,7 +26,8 @@ pub fn event(kind: EventType, change: &Change, diff: &Diff, world: &World, conte
 fn added(project: &Holdings, data: Data, diff: &Diff, world: &World, context: Context) -> Event {
     let (mut members, mut is_open) = (Vec::<Member>::new(), false);
     for ((_, kind), listing) in diff.listings.iter().filter(|((scope, _), _)| *scope == project.scope.id) {
-        is_open |= *kind == Kind::NetworkAccess && listing.entries.iter().any(|entry| network_access::is_open(entry));
+        is_open |=
+            *kind == Kind::NetworkAccess && listing.entries.iter().any(|entry| network_access::is_open(&entry.name));
         for member in listing.entries.iter().filter_map(|entry| access::member(*kind, entry, project, &world.org)) {
             let is_the_same = |other: &Member| other.principal == member.principal && other.roles == member.roles;
             if !kind.is_stand_in() || !members.iter().any(is_the_same) {

@@ -27,7 +27,7 @@ fn topic(entry: &Activity) -> Topic {
         Effect::Changed => Topic::Roles,
         Effect::JoinedTeam | Effect::LeftTeam => Topic::Teams,
         Effect::Updated | Effect::SecretAdded => Topic::Credentials,
-        Effect::Security(..) => Topic::Security,
+        Effect::Set(..) | Effect::Security(..) => Topic::Security,
     }
 }
 

@@ -244,7 +244,7 @@ impl<'a> Matcher<'a, '_> {
     /// When a listing was last read, if that was after all of some entries. If it was not, it is wanted.
     fn listed_after(&self, (scope, kind): &ListingId, entries: &[&SeenEntry], wanted: &mut Wanted) -> Option<Time> {
         let (listings, now) = (&self.diff.transaction.listings, self.context.now);
-        let is_security = entries.iter().all(|seen| matches!(seen.entry.effect, Effect::Security(..)));
+        let is_security = entries.iter().all(|seen| seen.entry.effect.stands_alone());
         let is_readable = listings.get(scope, *kind).is_some_and(|state| state.coverage == Coverage::Read);
         // A security entry waits only for a listing that can tell the same change better.
         if is_security && (kind.is_feed() || !is_readable) {
@@ -269,7 +269,7 @@ impl<'a> Matcher<'a, '_> {
     fn is_watched(&self, entry: &Activity) -> bool {
         let (listings, spec) = (&self.diff.transaction.listings, entry.kind.spec());
         match entry.effect {
-            Effect::Security(..) => listings.counts(&entry.scope, Kind::own(entry.kind.is_org_level())),
+            effect if effect.stands_alone() => listings.counts(&entry.scope, Kind::own(entry.kind.is_org_level())),
             _ => listings.counts(&entry.scope, entry.kind) && (spec.principal.is_some() || spec.transient.is_some()),
         }
     }
@@ -285,7 +285,7 @@ impl<'a> Matcher<'a, '_> {
             first_read.is_some_and(|first| entry.at < first.trunc_subsecs(0))
         };
         // These two were accounted for by every version, and say what they say whatever the listing held.
-        let stands_alone = matches!(entry.effect, Effect::Security(..) | Effect::Updated);
+        let stands_alone = entry.effect.stands_alone() || entry.effect == Effect::Updated;
         !was_feed_watched || is_before(&entry.feed, feed) || !stands_alone && is_before(&entry.scope, entry.kind)
     }
 
@@ -352,11 +352,13 @@ impl<'a> Matcher<'a, '_> {
     /// The scopes whose feeds are watched, and may have a change's entry.
     fn feeds_of<'c>(&'c self, change: &'c Change) -> Vec<&'c ScopeId> {
         let ((scope, kind), org) = (&change.listing, self.context.org);
-        let has_own_feed = scope != org && *kind != Kind::Project;
+        let can_be_on = |feed: Kind| {
+            kind.in_feed().types_on(feed).any(|(_, effect)| change.action.is_some_and(|it| it.is_logged_as(effect)))
+        };
         let may_follow_a_departure = change.action == Some(Action::Remove)
             && kind.principal().is_some_and(|it| it != PrincipalKind::DatabaseUser);
-        let is_on_org_feed = kind.in_feed().spec().is_on_org_feed || may_follow_a_departure;
-        let scopes = [has_own_feed.then_some(scope), is_on_org_feed.then_some(org)].into_iter().flatten();
+        let own = can_be_on(Kind::ProjectActivity).then_some(scope);
+        let scopes = own.into_iter().chain((can_be_on(Kind::OrgActivity) || may_follow_a_departure).then_some(org));
         let is_watched = |scope: &&ScopeId| {
             let feed = Kind::feed(*scope == org);
             self.diff.transaction.listings.counts(scope, feed)
@@ -385,7 +387,9 @@ impl<'a> Matcher<'a, '_> {
         let feeds = match explanation.own {
             _ if explanation.causes.is_empty() => return None,
             // A project is created once, so no other entry can come.
-            Some(_) if change.listing.1 == Kind::Project && change.action == Some(Action::Add) => Vec::new(),
+            Some(own) if change.listing.1 == Kind::Project && change.action == Some(Action::Add) => {
+                return own.actor.as_ref();
+            }
             Some(own) => vec![&own.feed],
             None => self.feeds_of(change),
         };

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::judge::change::Action;
-use crate::model::{Activity, Effect, Time, Transient};
+use crate::model::{Activity, Time, Transient};
 
 /// A change, as far as a feed can speak of it. One whose entry has not shown yet is stored in this form.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -24,24 +24,9 @@ impl Observed {
 
     /// Whether an entry can be this change's own.
     pub fn fits(&self, entry: &Activity) -> bool {
-        let is_of_its_kind = match (self.action, entry.effect) {
-            (Action::Add, Effect::Invited | Effect::Granted)
-            | (Action::Invite, Effect::Invited)
-            | (Action::Accept, Effect::Granted)
-            | (Action::Edit, Effect::Changed | Effect::Updated)
-            | (Action::Remove, Effect::Removed)
-            | (Action::AddSecret, Effect::SecretAdded) => true,
-            (Action::JoinTeam, Effect::JoinedTeam) | (Action::LeaveTeam, Effect::LeftTeam) => {
-                entry.team.as_ref().is_none_or(|team| *team == self.thing)
-            }
-            (action, Effect::Security(severity, _)) => match severity {
-                crate::model::Severity::Info => action == Action::SwitchOn,
-                crate::model::Severity::Critical => action == Action::SwitchOff,
-                crate::model::Severity::Warning => true,
-            },
-            _ => false,
-        };
-        is_of_its_kind && self.spans(entry)
+        let is_about_it = entry.team.as_ref().is_none_or(|team| *team == self.thing);
+        let is_about_a_team = matches!(self.action, Action::JoinTeam | Action::LeaveTeam);
+        self.action.is_logged_as(entry.effect) && self.spans(entry) && (is_about_it || !is_about_a_team)
     }
 
     pub fn is_arrival(&self) -> bool {

@@ -25,7 +25,7 @@ impl Check for ForbidOpenNetwork {
     fn in_project(&self, inspection: &mut Inspection, project: &Holdings) {
         let (scene, here, Named { id, name }) = (inspection.scene, Some(&project.scope), &project.scope);
         let networks = project.of(Kind::NetworkAccess).iter().map(|stored| &stored.entry);
-        for entry in networks.filter(|entry| network_access::is_open(entry)) {
+        for entry in networks.filter(|entry| network_access::is_open(&entry.name)) {
             let describe = || {
                 let data =
                     Data { network: Some(network_access::network(entry)), ..Data::about(&scene.org.scope, here) };

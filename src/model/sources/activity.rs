@@ -1,86 +1,41 @@
-//! The activity feeds. The types listed here are the security entries, which no listing shows.
+//! The activity feeds: which types they are asked for, and what an entry is about.
+
+use std::collections::BTreeSet;
+use std::sync::LazyLock;
 
 use serde::Deserialize;
 use strum::IntoEnumIterator;
 
 use super::wire::{self, MaybeTime, Page};
-use super::{Kind, Spec};
-use crate::model::{Activity, Actor, Effect, PrincipalKind, ScopeId, Severity, Time};
+use super::{Kind, Spec, security};
+use crate::model::{Activity, Actor, Effect, PrincipalKind, ScopeId, Time};
 
-const WEAKENED: Effect = Effect::Security(Severity::Critical, None);
-const STRENGTHENED: Effect = Effect::Security(Severity::Info, None);
-const ALTERED: Effect = Effect::Security(Severity::Warning, None);
-
-pub const IN_ORG: Spec = Spec {
-    resource: "events",
-    feed: &[
-        ("ROLE_MAPPING_CREATED", ALTERED),
-        ("ROLE_MAPPING_UPDATED", ALTERED),
-        ("ROLE_MAPPING_DELETED", ALTERED),
-        ("FEDERATION_SETTINGS_CREATED", ALTERED),
-        ("FEDERATION_SETTINGS_UPDATED", ALTERED),
-        ("FEDERATION_SETTINGS_DELETED", ALTERED),
-        ("IDENTITY_PROVIDER_CREATED", ALTERED),
-        ("IDENTITY_PROVIDER_UPDATED", ALTERED),
-        ("IDENTITY_PROVIDER_DELETED", ALTERED),
-        ("IDENTITY_PROVIDER_ACTIVATED", ALTERED),
-        ("IDENTITY_PROVIDER_DEACTIVATED", ALTERED),
-        ("IDENTITY_PROVIDER_JWKS_REVOKED", ALTERED),
-        ("OIDC_IDENTITY_PROVIDER_ENABLED", ALTERED),
-        ("OIDC_IDENTITY_PROVIDER_DISABLED", ALTERED),
-        ("OIDC_IDENTITY_PROVIDER_UPDATED", ALTERED),
-        ("DOMAIN_CREATED", ALTERED),
-        ("DOMAIN_DELETED", ALTERED),
-        ("DOMAIN_VERIFIED", ALTERED),
-        ("RESOURCE_POLICY_CREATED", ALTERED),
-        ("RESOURCE_POLICY_MODIFIED", ALTERED),
-        ("API_KEY_ACCESS_LIST_ENTRY_ADDED", ALTERED),
-        ("API_KEY_ACCESS_LIST_ENTRY_DELETED", ALTERED),
-        ("SERVICE_ACCOUNT_ACCESS_LIST_ENTRY_ADDED", ALTERED),
-        ("SERVICE_ACCOUNT_ACCESS_LIST_ENTRY_DELETED", ALTERED),
-        ("ORG_DELEGATION_SETTINGS_UPDATED", ALTERED),
-        ("OAUTH_USER_CONSENT_GRANTED", ALTERED),
-        ("RESOURCE_POLICY_DELETED", WEAKENED),
-        ("ORG_UI_IP_ACCESS_LIST_DISABLED", WEAKENED),
-        ("ORG_UI_IP_ACCESS_LIST_ENABLED", STRENGTHENED),
-    ],
-    ..Spec::ORG
-};
+pub const IN_ORG: Spec =
+    Spec { resource: "events", on_org_feed: &[security::ON_ORG_FEED, security::ON_EITHER_FEED], ..Spec::ORG };
 
 pub const IN_PROJECT: Spec = Spec {
     resource: "events",
-    feed: &[
-        ("EMPLOYEE_ACCESS_GRANTED", WEAKENED),
-        ("EMPLOYEE_ACCESS_REVOKED", STRENGTHENED),
-        ("ALERT_CONFIG_DISABLED_AUDIT", WEAKENED),
-        ("ALERT_CONFIG_DELETED_AUDIT", WEAKENED),
-        ("MONGODB_USER_X509_CERT_CREATED", ALTERED),
-        ("USER_SECURITY_SETTINGS_UPDATED", ALTERED),
-        ("AUDIT_LOG_CONFIGURATION_UPDATED", ALTERED),
-        ("CLOUD_PROVIDER_ACCESS_AWS_IAM_ROLE_ADDED", ALTERED),
-        ("CLOUD_PROVIDER_ACCESS_AWS_IAM_ROLE_UPDATED", ALTERED),
-        ("CLOUD_PROVIDER_ACCESS_AWS_IAM_ROLE_DELETED", ALTERED),
-        ("CLOUD_PROVIDER_ACCESS_AZURE_SERVICE_PRINCIPAL_ADDED", ALTERED),
-        ("CLOUD_PROVIDER_ACCESS_AZURE_SERVICE_PRINCIPAL_UPDATED", ALTERED),
-        ("CLOUD_PROVIDER_ACCESS_AZURE_SERVICE_PRINCIPAL_DELETED", ALTERED),
-        ("CLOUD_PROVIDER_ACCESS_GCP_SERVICE_ACCOUNT_ADDED", ALTERED),
-        ("CLOUD_PROVIDER_ACCESS_GCP_SERVICE_ACCOUNT_UPDATED", ALTERED),
-        ("CLOUD_PROVIDER_ACCESS_GCP_SERVICE_ACCOUNT_DELETED", ALTERED),
-    ],
+    on_project_feed: &[security::ON_PROJECT_FEED, security::ON_EITHER_FEED],
     ..Spec::PROJECT
 };
 
-/// Each type that can come on a feed, with the listing that it is about.
+/// Each type that a feed is asked for, with the listing that it is about.
 fn types(feed: Kind) -> impl Iterator<Item = (Kind, &'static str, Effect)> {
-    let kinds = Kind::iter()
-        .filter(move |kind| if feed.is_org_level() { kind.spec().is_on_org_feed } else { !kind.is_org_level() });
-    kinds.flat_map(|kind| kind.spec().feed.iter().map(move |(name, effect)| (kind, *name, *effect)))
+    Kind::iter().flat_map(move |kind| kind.types_on(feed).map(move |(name, effect)| (kind, name, effect)))
+}
+
+pub fn type_names(feed: Kind) -> BTreeSet<&'static str> {
+    types(feed).map(|(_, name, _)| name).collect()
 }
 
 /// The query that asks a feed for those types only.
-pub fn filter(feed: Kind) -> String {
-    let names: std::collections::BTreeSet<&str> = types(feed).map(|(_, name, _)| name).collect();
-    names.into_iter().flat_map(|name| ["eventType=", name, "&"]).collect()
+pub fn filter(feed: Kind) -> &'static str {
+    static FILTERS: LazyLock<[String; 2]> = LazyLock::new(|| {
+        [false, true].map(|is_org| {
+            type_names(Kind::feed(is_org)).into_iter().flat_map(|name| ["eventType=", name, "&"]).collect()
+        })
+    });
+    &FILTERS[usize::from(feed.is_org_level())]
 }
 
 /// Adds one page of a feed to `entries`, and gives the time of the page's oldest entry.
@@ -99,18 +54,6 @@ pub fn parse(
     }
     entries.extend(rows.into_iter().filter_map(|row| row.activity(feed, scope)));
     Ok((Page { ids, ..page }, oldest))
-}
-
-/// "ROLE_MAPPING_CREATED" as "role mapping created".
-pub fn in_words(name: &str) -> String {
-    let word = |word: &str| match word {
-        "API" | "AWS" | "GCP" | "IAM" | "IP" | "JWKS" | "OIDC" | "UI" | "X509" => word.to_owned(),
-        "EMPLOYEE" => "MongoDB staff".to_owned(),
-        "MONGODB" => "database".to_owned(),
-        "ORG" => "organization".to_owned(),
-        _ => word.to_lowercase(),
-    };
-    name.trim_end_matches("_AUDIT").split('_').map(word).collect::<Vec<_>>().join(" ")
 }
 
 #[derive(Deserialize)]
@@ -132,6 +75,15 @@ struct FeedEntry {
     db_user_username: Option<String>,
     client_id: Option<String>,
     whitelist_entry: Option<String>,
+    alert_config_id: Option<String>,
+    cluster_name: Option<String>,
+}
+
+/// A row of `/eventTypes`.
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct FeedType {
+    pub event_type: String,
 }
 
 #[derive(Deserialize)]
@@ -155,8 +107,10 @@ impl FeedEntry {
             (Some(PrincipalKind::ServiceAccount), _) => self.client_id,
             (Some(PrincipalKind::DatabaseUser), _) => self.db_user_username,
             (Some(PrincipalKind::Team), _) => self.team_id.clone(),
-            (None, Effect::Security(_, Some(setting))) => Some(setting.to_owned()),
-            (None, _) if kind.is_feed() => self.target_public_key.or(self.client_id),
+            (None, Effect::Set(setting, _)) => Some(setting.to_owned()),
+            (None, _) if kind.is_feed() => {
+                self.target_public_key.or(self.client_id).or(self.alert_config_id).or(self.cluster_name)
+            }
             (None, _) => None,
         };
         let at = self.created.0?;

@@ -3,7 +3,7 @@
 use serde::Deserialize;
 
 use super::wire::{self, Assignment, Bounded, Row};
-use super::{Kind, Spec};
+use super::{Kind, Spec, Types};
 use crate::model::{Detail, Effect, Entry, Listing, PrincipalKind, ScopeId};
 
 pub const IN_ORG: Spec = Spec {
@@ -11,24 +11,27 @@ pub const IN_ORG: Spec = Spec {
     parse: wire::page::<ApiKey>,
     principal: Some(PrincipalKind::ApiKey),
     assigns: Some(Kind::ProjectApiKeys),
-    feed: &[
+    on_org_feed: &[&[
         ("API_KEY_CREATED", Effect::Granted),
         ("API_KEY_ROLES_CHANGED", Effect::Changed),
         ("API_KEY_DELETED", Effect::Removed),
-    ],
+    ]],
     ..Spec::ORG
 };
+
+/// Atlas lists these for both feeds.
+const PROJECT_ROLE_TYPES: Types = &[
+    ("API_KEY_ADDED_TO_GROUP", Effect::Granted),
+    ("API_KEY_ROLES_CHANGED", Effect::Changed),
+    ("API_KEY_REMOVED_FROM_GROUP", Effect::Removed),
+];
 
 pub const IN_PROJECT: Spec = Spec {
     resource: "apiKeys",
     parse: wire::page::<ApiKey>,
     principal: Some(PrincipalKind::ApiKey),
-    feed: &[
-        ("API_KEY_ADDED_TO_GROUP", Effect::Granted),
-        ("API_KEY_ROLES_CHANGED", Effect::Changed),
-        ("API_KEY_REMOVED_FROM_GROUP", Effect::Removed),
-    ],
-    is_on_org_feed: true,
+    on_org_feed: &[PROJECT_ROLE_TYPES],
+    on_project_feed: &[PROJECT_ROLE_TYPES],
     ..Spec::PROJECT
 };
 

@@ -17,11 +17,11 @@ pub const SPEC: Spec = Spec {
     transient: Some(Transient::CustomRole),
     is_context: true,
     names_entries_of: Some(Kind::DatabaseUsers),
-    feed: &[
+    on_project_feed: &[&[
         ("MONGODB_ROLE_ADDED", Effect::Granted),
         ("MONGODB_ROLE_UPDATED", Effect::Changed),
         ("MONGODB_ROLE_DELETED", Effect::Removed),
-    ],
+    ]],
     ..Spec::PROJECT
 };
 

@@ -1,4 +1,5 @@
-//! Database users. A role reads `readWrite@sales.orders on eu,us`; without `on` it holds on every cluster.
+//! Database users. A role reads `readWrite@sales.orders on eu,us`; without `on` it holds on every cluster. A
+//! scope that is no cluster has its type before its name: `on stream:eu`.
 
 use std::collections::BTreeSet;
 
@@ -13,11 +14,12 @@ pub const SPEC: Spec = Spec {
     resource: "databaseUsers",
     parse: wire::page::<DatabaseUser>,
     principal: Some(PrincipalKind::DatabaseUser),
-    feed: &[
+    modernise,
+    on_project_feed: &[&[
         ("MONGODB_USER_ADDED", Effect::Granted),
         ("MONGODB_USER_UPDATED", Effect::Updated),
         ("MONGODB_USER_DELETED", Effect::Removed),
-    ],
+    ]],
     ..Spec::PROJECT
 };
 
@@ -27,11 +29,14 @@ struct DatabaseUser {
     database_name: String,
     username: String,
     roles: Option<Bounded<Role>>,
-    scopes: Option<Bounded<Cluster>>,
+    scopes: Option<Bounded<Scope>>,
     #[serde(default)]
     delete_after_date: MaybeTime,
     oidc_auth_type: Option<String>,
     ldap_auth_type: Option<String>,
+    #[serde(rename = "awsIAMType")]
+    aws_iam_type: Option<String>,
+    x509_type: Option<String>,
     description: Option<String>,
     labels: Option<Bounded<Label>>,
 }
@@ -45,8 +50,18 @@ struct Role {
 }
 
 #[derive(Deserialize)]
-struct Cluster {
+struct Scope {
     name: String,
+    r#type: Option<String>,
+}
+
+impl Scope {
+    fn in_full(self) -> String {
+        match wire::present(self.r#type).filter(|kind| kind != "CLUSTER") {
+            Some(kind) => format!("{}:{}", kind.to_lowercase(), self.name),
+            None => self.name,
+        }
+    }
 }
 
 #[derive(Deserialize)]
@@ -62,7 +77,7 @@ pub fn role(name: &str, database: Option<String>, collection: Option<String>) ->
 
 impl Row for DatabaseUser {
     fn entry(self, _: &ScopeId, _: &mut Listing) -> Entry {
-        let clusters: BTreeSet<String> = wire::items(self.scopes).into_iter().map(|cluster| cluster.name).collect();
+        let clusters: BTreeSet<String> = wire::items(self.scopes).into_iter().map(Scope::in_full).collect();
         let on =
             if clusters.is_empty() { String::new() } else { format!(" on {}", Vec::from_iter(clusters).join(",")) };
         let roles = wire::items(self.roles).into_iter();
@@ -83,7 +98,31 @@ impl Row for DatabaseUser {
         } else {
             format!("{}/{}", self.database_name, self.username)
         };
-        let detail = Detail { description, until: self.delete_after_date.0, value, secrets: None };
+        let other_ways = [&self.oidc_auth_type, &self.ldap_auth_type, &self.aws_iam_type, &self.x509_type];
+        let has_password = Some(other_ways.into_iter().flatten().all(|way| way == "NONE"));
+        let detail = Detail { description, until: self.delete_after_date.0, value, has_password, ..Detail::default() };
         Entry { roles, ..Entry::new(id, self.username) }.with(detail)
     }
+}
+
+fn scopes(role: &str) -> (&str, BTreeSet<&str>) {
+    role.rsplit_once(" on ").map_or((role, BTreeSet::new()), |(role, scopes)| (role, scopes.split(',').collect()))
+}
+
+/// Earlier versions stored a scope without its type, which is taken to be the one that it has now.
+fn modernise(old: &mut Entry, new: &Entry) {
+    if old.detail().has_password.is_some() {
+        return;
+    }
+    let typed: BTreeSet<&str> = new.roles.iter().flat_map(|role| scopes(role).1).collect();
+    let with_types = |role: &String| {
+        let (bare, names) = scopes(role);
+        let same = |name: &str| Vec::from_iter(typed.iter().copied().filter(|it| it.rsplit(':').next() == Some(name)));
+        let names: BTreeSet<&str> = names
+            .into_iter()
+            .flat_map(|name| Some(same(name)).filter(|it| !it.is_empty()).unwrap_or(vec![name]))
+            .collect();
+        if names.is_empty() { role.clone() } else { format!("{bare} on {}", Vec::from_iter(names).join(",")) }
+    };
+    old.roles = old.roles.iter().map(with_types).collect();
 }

@@ -7,6 +7,6 @@ pub const SPEC: Spec = Spec {
     query: "flattenTeams=true&includeOrgUsers=true&",
     leans_on: Some(Kind::ProjectUsers),
     stands_in_for: Some(Kind::OrgUsers),
-    feed: &[],
+    on_project_feed: &[],
     ..project_users::SPEC
 };

@@ -7,10 +7,11 @@ mod database_users;
 mod flattened_users;
 mod legacy_invitations;
 pub mod network_access;
-mod org_settings;
+pub mod org_settings;
 mod org_users;
 mod project_users;
 pub mod scopes;
+mod security;
 mod service_accounts;
 mod teams;
 pub mod wire;
@@ -74,6 +75,9 @@ sources! {
     Activity: OrgActivity = activity::IN_ORG, ProjectActivity = activity::IN_PROJECT;
 }
 
+/// Types of feed entry by Atlas's names, each with what it does.
+pub type Types = &'static [(&'static str, Effect)];
+
 /// How a listing that holds no principals tells of a change to one entry.
 pub type Tell = fn(&Changed) -> Option<Event>;
 
@@ -118,13 +122,12 @@ pub struct Spec {
     pub stands_in_for: Option<Kind>,
     /// Its rows also show who is in each project's listing of this kind, so the fast lane watches it.
     pub assigns: Option<Kind>,
-    /// The same, but by a request for each row, to this resource below it.
-    pub probes: Option<(Kind, &'static str)>,
+    /// Turns an entry that an earlier version stored into this version's form, with the help of the one just read.
+    pub modernise: fn(&mut Entry, &Entry),
 
-    /// The types of feed entry that are about it.
-    pub feed: &'static [(&'static str, Effect)],
-    /// Those of a project's listing may also come on the organization's feed.
-    pub is_on_org_feed: bool,
+    /// The types of feed entry that are about it, on each of the two feeds.
+    pub on_org_feed: &'static [Types],
+    pub on_project_feed: &'static [Types],
 }
 
 impl Spec {
@@ -145,12 +148,11 @@ impl Spec {
         leans_on: None,
         stands_in_for: None,
         assigns: None,
-        probes: None,
-        feed: &[],
-        is_on_org_feed: false,
+        modernise: |_, _| {},
+        on_org_feed: &[],
+        on_project_feed: &[],
     };
-    const ORG: Self =
-        Self { is_org_level: true, least_role: "Organization Member", is_on_org_feed: true, ..Self::PROJECT };
+    const ORG: Self = Self { is_org_level: true, least_role: "Organization Member", ..Self::PROJECT };
 }
 
 impl Kind {
@@ -182,6 +184,12 @@ impl Kind {
     /// The listing that feed entries about it belong to. Legacy invitations are among a project's users there.
     pub fn in_feed(self) -> Self {
         self.spec().leans_on.unwrap_or(self)
+    }
+
+    /// The types about it that one of the two feeds is asked for.
+    pub fn types_on(self, feed: Self) -> impl Iterator<Item = (&'static str, Effect)> {
+        let lists = if feed.is_org_level() { self.spec().on_org_feed } else { self.spec().on_project_feed };
+        lists.iter().copied().flatten().copied()
     }
 
     pub fn is_stand_in(self) -> bool {

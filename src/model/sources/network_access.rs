@@ -14,11 +14,11 @@ pub const SPEC: Spec = Spec {
     parse: wire::page::<ListEntry>,
     tell: Some(tell),
     transient: Some(Transient::Network),
-    feed: &[
+    on_project_feed: &[&[
         ("NETWORK_PERMISSION_ENTRY_ADDED", Effect::Granted),
         ("NETWORK_PERMISSION_ENTRY_UPDATED", Effect::Changed),
         ("NETWORK_PERMISSION_ENTRY_REMOVED", Effect::Removed),
-    ],
+    ]],
     ..Spec::PROJECT
 };
 
@@ -44,8 +44,8 @@ impl Row for ListEntry {
 }
 
 /// Whether it is a public range of /8 or wider.
-pub fn is_open(entry: &Entry) -> bool {
-    let Ok(range) = entry.name.parse::<IpNet>() else { return false };
+pub fn is_open(block: &str) -> bool {
+    let Ok(range) = block.parse::<IpNet>() else { return false };
     let private = ["10.0.0.0/8", "127.0.0.0/8", "fc00::/7"].into_iter().filter_map(|range| range.parse::<IpNet>().ok());
     range.prefix_len() <= 8 && !private.into_iter().any(|private| private.contains(&range))
 }
@@ -67,7 +67,7 @@ fn tell(Changed { before, after, data, now, .. }: &Changed) -> Option<Event> {
     };
     let (severity, remark) = match kind {
         EventType::NetworkRemoved => (Severity::Info, ""),
-        _ if is_open(entry) => (Severity::Critical, ", which opens it to the internet"),
+        _ if is_open(&entry.name) => (Severity::Critical, ", which opens it to the internet"),
         _ => (Severity::Warning, ""),
     };
     Some(Event::new(kind, severity, &(summary + remark), Data { network: Some(network(entry)), ..data.clone() }, *now))

@@ -4,9 +4,9 @@ use serde_json::{Map, Value};
 
 use super::wire::{self, Page};
 use super::{Changed, Spec};
-use crate::model::Effect::Security;
+use crate::model::Effect::Set;
 use crate::model::Severity::{Critical, Info, Warning};
-use crate::model::{Data, Detail, Entry, Event, EventType, Listing, ScopeId, Setting};
+use crate::model::{Data, Detail, Entry, Event, EventType, Listing, ScopeId, Setting, Severity, Switch};
 
 const MFA: &str = "multiFactorAuthRequired";
 const API_LIST: &str = "apiAccessListRequired";
@@ -16,8 +16,13 @@ const PROTECTIONS: [(&str, &str); 3] = [
     (API_LIST, "The required IP access list for the API"),
     (NO_STAFF, "The block on access by MongoDB's staff"),
 ];
+const SECURITY_CONTACT: &str = "securityContact";
+const OPERATIONS_CONTACT: &str = "operationsContact";
+const SECRET_VALIDITY: &str = "maxServiceAccountSecretValidityInHours";
 /// Atlas adds and drops other settings by itself, so for those only a new value is a change.
-const MAY_BE_UNSET: [&str; 2] = ["securityContact", "maxServiceAccountSecretValidityInHours"];
+const MAY_BE_UNSET: [&str; 3] = [SECURITY_CONTACT, OPERATIONS_CONTACT, SECRET_VALIDITY];
+/// Earlier versions did not store it. So it has an entry even while it is unset, and gaining that entry is no change.
+const SESSION_TIMEOUTS: &str = "customSessionTimeouts";
 
 pub const SPEC: Spec = Spec {
     resource: "settings",
@@ -25,15 +30,18 @@ pub const SPEC: Spec = Spec {
     parse,
     is_scarce: true,
     tell: Some(tell),
-    feed: &[
-        ("ORG_TWO_FACTOR_AUTH_OPTIONAL", Security(Critical, Some(MFA))),
-        ("ORG_TWO_FACTOR_AUTH_REQUIRED", Security(Info, Some(MFA))),
-        ("ORG_PUBLIC_API_ACCESS_LIST_NOT_REQUIRED", Security(Critical, Some(API_LIST))),
-        ("ORG_PUBLIC_API_ACCESS_LIST_REQUIRED", Security(Info, Some(API_LIST))),
-        ("ORG_EMPLOYEE_ACCESS_UNRESTRICTED", Security(Critical, Some(NO_STAFF))),
-        ("ORG_EMPLOYEE_ACCESS_RESTRICTED", Security(Info, Some(NO_STAFF))),
-        ("ORG_SETTINGS_UPDATED", Security(Warning, None)),
-    ],
+    on_org_feed: &[&[
+        ("ORG_TWO_FACTOR_AUTH_OPTIONAL", Set(MFA, Switch::Off)),
+        ("ORG_TWO_FACTOR_AUTH_REQUIRED", Set(MFA, Switch::On)),
+        ("ORG_PUBLIC_API_ACCESS_LIST_NOT_REQUIRED", Set(API_LIST, Switch::Off)),
+        ("ORG_PUBLIC_API_ACCESS_LIST_REQUIRED", Set(API_LIST, Switch::On)),
+        ("ORG_EMPLOYEE_ACCESS_UNRESTRICTED", Set(NO_STAFF, Switch::Off)),
+        ("ORG_EMPLOYEE_ACCESS_RESTRICTED", Set(NO_STAFF, Switch::On)),
+        ("SECURITY_CONTACT_MODIFIED", Set(SECURITY_CONTACT, Switch::Other)),
+        ("OPERATIONS_CONTACT_MODIFIED", Set(OPERATIONS_CONTACT, Switch::Other)),
+        ("ORG_SERVICE_ACCOUNT_MAX_SECRET_VALIDITY_EDITED", Set(SECRET_VALIDITY, Switch::Other)),
+        ("CUSTOM_SESSION_TIMEOUT_MODIFIED", Set(SESSION_TIMEOUTS, Switch::Other)),
+    ]],
     ..Spec::ORG
 };
 
@@ -41,14 +49,16 @@ fn parse(body: &[u8], _: &ScopeId, listing: &mut Listing) -> wire::Result<Page> 
     if body.len() > 64 << 10 {
         return Err("it is too large for a list of settings".to_owned());
     }
-    let settings: Map<String, Value> = wire::parse(body, b'{')?;
+    let mut settings: Map<String, Value> = wire::parse(body, b'{')?;
     // Otherwise any JSON object would read as every protection being off.
     if !PROTECTIONS.iter().any(|(name, _)| settings.contains_key(*name)) {
         return Err("it holds none of the settings".to_owned());
     }
-    let single = settings.iter().filter(|(_, value)| value.is_boolean() || value.is_number() || value.is_string());
+    settings.retain(|name, value| !value.is_null() && name != "links");
+    settings.entry(SESSION_TIMEOUTS).or_insert(Value::Null);
+    settings.values_mut().for_each(Value::sort_all_objects);
     let detail = |value: &Value| Detail { value: Some(value.to_string()), ..Detail::default() };
-    listing.entries.extend(single.map(|(name, value)| Entry::new(name, name).with(detail(value))));
+    listing.entries.extend(settings.iter().map(|(name, value)| Entry::new(name, name).with(detail(value))));
     Ok(Page::default())
 }
 
@@ -59,11 +69,29 @@ fn tell(Changed { before, after, data, now, .. }: &Changed) -> Option<Event> {
     }
     let [before, after] = [before, after].map(|entry| entry.map(Entry::value).unwrap_or_default());
     let shown = |value: &Value| if value.is_null() { "not set".to_owned() } else { value.to_string() };
-    let (severity, summary) = match PROTECTIONS.iter().find(|(known, _)| *known == name) {
-        Some((_, words)) if after == true => (Info, format!("{words} was switched on in {place}")),
-        Some((_, words)) => (Critical, format!("{words} was switched off in {place}")),
-        None => (Warning, format!("The setting {name} of {place} went from {} to {}", shown(&before), shown(&after))),
+    let switch = match after.as_bool().filter(|_| protection(&name).is_some()) {
+        Some(true) => Switch::On,
+        Some(false) => Switch::Off,
+        None => Switch::Other,
+    };
+    let (severity, words) = describe(&name, switch);
+    let summary = match switch {
+        Switch::Other => format!("The setting {name} of {place} went from {} to {}", shown(&before), shown(&after)),
+        _ => format!("{words} in {place}"),
     };
     let data = Data { setting: Some(Setting { name, before, after }), ..data.clone() };
     Some(Event::new(EventType::SettingChanged, severity, &summary, data, *now))
+}
+
+/// What a setting is called in the console, if it is a protection.
+pub fn protection(name: &str) -> Option<&'static str> {
+    PROTECTIONS.iter().find(|(known, _)| *known == name).map(|(_, words)| *words)
+}
+
+pub fn describe(name: &str, switch: Switch) -> (Severity, String) {
+    match (protection(name), switch) {
+        (Some(words), Switch::On) => (Info, format!("{words} was switched on")),
+        (Some(words), Switch::Off) => (Critical, format!("{words} was switched off")),
+        _ => (Warning, format!("The setting {name} was changed")),
+    }
 }

@@ -13,7 +13,7 @@ pub const SPEC: Spec = Spec {
     parse: wire::page::<User<OrgRoles>>,
     principal: Some(PrincipalKind::User),
     assigns: Some(Kind::ProjectUsers),
-    feed: &[
+    on_org_feed: &[&[
         ("INVITED_TO_ORG", Effect::Invited),
         ("JOINED_ORG", Effect::Granted),
         ("REMOVED_FROM_ORG", Effect::Removed),
@@ -22,7 +22,7 @@ pub const SPEC: Spec = Spec {
         ("INVITED_TO_TEAM", Effect::JoinedTeam),
         ("JOINED_TEAM", Effect::JoinedTeam),
         ("REMOVED_FROM_TEAM", Effect::LeftTeam),
-    ],
+    ]],
     ..Spec::ORG
 };
 

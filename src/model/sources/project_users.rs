@@ -13,13 +13,13 @@ pub const SPEC: Spec = Spec {
              orgMembershipStatuses=INVITATION_EXPIRED&orgMembershipStatuses=INVITATION_REJECTED&",
     parse: wire::page::<User<Names>>,
     principal: Some(PrincipalKind::User),
-    feed: &[
+    on_project_feed: &[&[
         ("INVITED_TO_GROUP", Effect::Invited),
         ("JOINED_GROUP", Effect::Granted),
         ("REMOVED_FROM_GROUP", Effect::Removed),
         ("GROUP_INVITATION_DELETED", Effect::Removed),
         ("USER_ROLES_CHANGED_AUDIT", Effect::Changed),
-    ],
+    ]],
     ..Spec::PROJECT
 };
 

@@ -10,13 +10,13 @@ pub const ORGANIZATION: Spec = Spec { is_context: true, ..Spec::ORG };
 pub const DISCOVERY: Spec = Spec { least_role: "Organization Read Only", ..Spec::PROJECT };
 pub const PROJECT: Spec = Spec {
     is_context: true,
-    feed: &[
+    on_org_feed: &[&[
         ("GROUP_CREATED", Effect::Granted),
         ("GROUP_DELETED", Effect::Removed),
         ("GROUP_MOVED", Effect::Removed),
         ("GROUP_MOVED_FROM_ORG", Effect::Removed),
-    ],
-    is_on_org_feed: true,
+    ]],
+    on_project_feed: &[&[("GROUP_NAME_CHANGED", Effect::Changed)]],
     ..Spec::PROJECT
 };
 
@@ -43,19 +43,5 @@ impl Scope {
     pub fn project(self) -> Result<Project> {
         let org = scope_id(self.org_id.as_deref().unwrap_or_default())?;
         Ok(Project { org, created: self.created.0, named: self.named()? })
-    }
-}
-
-/// A row of an account's projects.
-#[derive(Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub struct Assigned {
-    group_id: Option<String>,
-    id: Option<String>,
-}
-
-impl Assigned {
-    pub fn project(self) -> Result<ScopeId> {
-        scope_id(&self.group_id.or(self.id).unwrap_or_default())
     }
 }

@@ -3,7 +3,7 @@
 use serde::Deserialize;
 
 use super::wire::{self, Bounded, MaybeTime, Names, Row};
-use super::{Kind, Spec};
+use super::{Spec, Types};
 use crate::model::{AccountSecret, Detail, Effect, Entry, Listing, PrincipalKind, ScopeId};
 
 const WITH_MANAGED: &str = "includeSystemManaged=true&";
@@ -14,28 +14,29 @@ pub const IN_ORG: Spec = Spec {
     parse: wire::page::<Account<true>>,
     least_role: "Organization Read Only",
     principal: Some(PrincipalKind::ServiceAccount),
-    // It is not known which feed tells of an account's projects.
-    probes: Some((Kind::ProjectServiceAccounts, "groups")),
-    feed: &[
+    on_org_feed: &[&[
         ("SERVICE_ACCOUNT_CREATED", Effect::Granted),
         ("SERVICE_ACCOUNT_ROLES_CHANGED", Effect::Changed),
         ("SERVICE_ACCOUNT_DELETED", Effect::Removed),
         ("SERVICE_ACCOUNT_SECRET_ADDED", Effect::SecretAdded),
-    ],
+    ]],
     ..Spec::ORG
 };
+
+/// Atlas lists these for both feeds.
+const PROJECT_ROLE_TYPES: Types = &[
+    ("SERVICE_ACCOUNT_ADDED_TO_GROUP", Effect::Granted),
+    ("SERVICE_ACCOUNT_ROLES_CHANGED", Effect::Changed),
+    ("SERVICE_ACCOUNT_REMOVED_FROM_GROUP", Effect::Removed),
+];
 
 pub const IN_PROJECT: Spec = Spec {
     resource: "serviceAccounts",
     filter: WITH_MANAGED,
     parse: wire::page::<Account<false>>,
     principal: Some(PrincipalKind::ServiceAccount),
-    feed: &[
-        ("SERVICE_ACCOUNT_ADDED_TO_GROUP", Effect::Granted),
-        ("SERVICE_ACCOUNT_ROLES_CHANGED", Effect::Changed),
-        ("SERVICE_ACCOUNT_REMOVED_FROM_GROUP", Effect::Removed),
-    ],
-    is_on_org_feed: true,
+    on_org_feed: &[PROJECT_ROLE_TYPES],
+    on_project_feed: &[PROJECT_ROLE_TYPES],
     ..Spec::PROJECT
 };
 

@@ -2,33 +2,36 @@
 
 use serde::Deserialize;
 
-use super::Spec;
 use super::wire::{self, Names, Row};
+use super::{Spec, Types};
 use crate::model::{Effect, Entry, Listing, PrincipalKind, ScopeId};
 
 pub const IN_ORG: Spec = Spec {
     resource: "teams",
     parse: wire::page::<Team>,
     is_context: true,
-    feed: &[
+    on_org_feed: &[&[
         ("TEAM_CREATED", Effect::Granted),
         ("TEAM_NAME_CHANGED", Effect::Changed),
         ("TEAM_DELETED", Effect::Removed),
-    ],
+    ]],
     ..Spec::ORG
 };
+
+/// Atlas lists these for both feeds.
+const PROJECT_ROLE_TYPES: Types = &[
+    ("TEAM_ADDED_TO_GROUP", Effect::Granted),
+    ("TEAM_ROLES_MODIFIED", Effect::Changed),
+    ("TEAM_REMOVED_FROM_GROUP", Effect::Removed),
+];
 
 pub const IN_PROJECT: Spec = Spec {
     resource: "teams",
     parse: wire::page::<TeamRoles>,
     principal: Some(PrincipalKind::Team),
     is_context: true,
-    feed: &[
-        ("TEAM_ADDED_TO_GROUP", Effect::Granted),
-        ("TEAM_ROLES_MODIFIED", Effect::Changed),
-        ("TEAM_REMOVED_FROM_GROUP", Effect::Removed),
-    ],
-    is_on_org_feed: true,
+    on_org_feed: &[PROJECT_ROLE_TYPES],
+    on_project_feed: &[PROJECT_ROLE_TYPES],
     ..Spec::PROJECT
 };
 

@@ -12,6 +12,7 @@ use serde::Serialize;
 
 use super::Result;
 use super::view::View;
+use crate::model::console::Page;
 use crate::model::{
     Holdings, Kind, ListingKey, Named, Policy, Principal, PrincipalKind, Roles, StoredEntry, Time, ViaKind, access,
     role, text,
@@ -88,20 +89,14 @@ impl Assignment {
 
     /// The page of the console on which it is revoked.
     pub fn page(&self) -> String {
-        match (self.sort, &self.project) {
-            (Sort::DatabaseUser, Some(project)) => format!("v2/{}#/security/database/users", project.id),
-            (Sort::TeamRole, Some(project)) => format!("v2/{}#/access/teams", project.id),
-            (_, Some(project)) => format!("v2/{}#/access", project.id),
-            (sort, None) => {
-                let tab = match sort {
-                    Sort::TeamMembership => "teams",
-                    Sort::ApiKey => "apiKeys",
-                    Sort::ServiceAccount => "serviceAccounts",
-                    _ => "users",
-                };
-                format!("v2#/org/{}/access/{tab}", self.organization.id)
-            }
-        }
+        let page = match self.sort {
+            Sort::DatabaseUser => Page::DatabaseUsers,
+            Sort::TeamRole | Sort::TeamMembership => Page::Teams,
+            Sort::ApiKey => Page::ApiKeys,
+            Sort::ServiceAccount => Page::ServiceAccounts,
+            _ => Page::People,
+        };
+        page.path(&self.organization.id, self.project.as_ref().map(|project| &project.id))
     }
 
     pub fn is_held_by_a_person(&self) -> bool {

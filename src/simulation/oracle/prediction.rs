@@ -145,10 +145,13 @@ fn moves<'a>(kind: Kind, before: Option<&'a Seat<'a>>, after: Option<&'a Seat<'a
 
 /// Whether a role that was held makes a new one no gain. It knows the roles that the histories use.
 fn covers(old: &str, new: &str, is_old_kept: bool) -> bool {
-    let parts = |role: &'_ str| role.split_once('@').map(|(name, place)| (name.to_owned(), place.ends_with(" on eu")));
+    let parts = |role: &'_ str| {
+        let scope = role.split_once(" on ").map(|(_, scope)| scope.to_owned());
+        role.split_once('@').map(|(name, _)| (name.to_owned(), scope))
+    };
     match (parts(old), parts(new)) {
-        (Some((old, is_old_limited)), Some((new, is_new_limited))) => {
-            (old == new || old == "atlasAdmin" && new == "read") && (is_new_limited || !is_old_limited)
+        (Some((old, old_scope)), Some((new, new_scope))) => {
+            (old == new || old == "atlasAdmin" && new == "read") && (old_scope.is_none() || old_scope == new_scope)
         }
         _ => {
             let is_weaker = ["GROUP_READ_ONLY", "ORG_MEMBER"].contains(&new)
@@ -528,7 +531,7 @@ impl<'a> Interval<'a> {
                 _ if name == last_switch && std::mem::take(&mut is_explaining) => continue,
                 "ORG_TWO_FACTOR_AUTH_OPTIONAL" | "EMPLOYEE_ACCESS_GRANTED" => "critical",
                 "ORG_TWO_FACTOR_AUTH_REQUIRED" => "info",
-                "ROLE_MAPPING_CREATED" => "warning",
+                "ROLE_MAPPING_CREATED" | "ORG_SETTINGS_UPDATED" | "PEER_CREATED" => "warning",
                 _ => continue,
             };
             let gist = Gist::new("setting.changed", severity, name).by(actor(entry));
@@ -672,19 +675,12 @@ impl Oracle {
     }
 }
 
+/// A legacy invitation can end without an entry in any feed.
 fn is_fast(gist: &Gist, world: &World) -> bool {
-    let is_legacy = world
-        .past
-        .iter()
-        .flat_map(|it| it.org.all(Kind::User))
-        .any(|(name, user)| user.legacy && gist.subject.ends_with(name));
-    let is_on_project_feed = is_legacy
-        || ["database_user", "service_account", "EMPLOYEE"].iter().any(|it| gist.subject.starts_with(it))
-        || ["network.", "role."].iter().any(|it| gist.kind.starts_with(it));
-    let is_fast_project = world.org.projects.get(&gist.scope).is_some_and(|name| name == "prod");
-    !["access.transient", "audit.baseline", "project.renamed"].contains(&gist.kind.as_str())
+    let mut people = world.past.iter().flat_map(|it| it.org.all(Kind::User));
+    let is_legacy = people.any(|(name, user)| user.legacy && gist.subject.ends_with(name));
+    !["access.transient", "audit.baseline", "invitation.expiring"].contains(&gist.kind.as_str())
         && !(is_legacy && gist.kind == "invitation.revoked")
-        && (!is_on_project_feed || is_fast_project)
 }
 
 fn take(gists: &mut Vec<Gist>, gist: &Gist) -> bool {

@@ -148,7 +148,7 @@ impl Oracle {
             is_readable && entry["lost"] != true && entry["groupId"].as_str().is_none_or(is_watched)
         };
         let seen = || moments[1..].iter().flat_map(|moment| &moment.entries).filter(is_seen);
-        for name in ["ROLE_MAPPING_CREATED", "EMPLOYEE_ACCESS_GRANTED"] {
+        for name in ["ROLE_MAPPING_CREATED", "ORG_SETTINGS_UPDATED", "EMPLOYEE_ACCESS_GRANTED", "PEER_CREATED"] {
             let happened = seen().filter(|entry| entry["eventTypeName"] == name).count();
             let told = self.recent().iter().filter(|it| it.text("/data/setting/name") == name).count();
             require!(told >= happened, "rule 6: {name} was not told");
