@@ -5,13 +5,13 @@ use atlas_audit::simulator::Org;
 
 const OWNER: &[&str] = &["GROUP_OWNER"];
 const READ: &[&str] = &["GROUP_READ_ONLY"];
-pub const FAST_PROJECT: &str = "project-3";
+const PROJECT: &str = "project-3";
 
 /// Each with the type of event that tells of it.
 pub type Change = (&'static str, &'static str, fn(&mut Org));
 
-/// What the fast lane covers in every project. Each needs "furnish" first, and none needs another.
-pub const EVERYWHERE: [Change; 15] = [
+/// What the organization's own listings and feed show. Each needs "furnish" first, and none needs another.
+pub const EVERYWHERE: [Change; 14] = [
     ("a new owner", "member.added", |org| org.grant("project-7", User, "user400@example.com", OWNER)),
     ("a promotion", "member.roles_changed", |org| org.grant("project-1", User, "user009@example.com", OWNER)),
     ("a removal", "member.removed", |org| org.grant("project-1", User, "user010@example.com", &[])),
@@ -21,7 +21,6 @@ pub const EVERYWHERE: [Change; 15] = [
     ("a team's role", "member.added", |org| org.grant("project-9", Team, "sre", OWNER)),
     ("a new API key", "member.added", |org| org.grant_org(Key, "newkeyab", &["ORG_OWNER"])),
     ("a key made Project Owner", "member.added", |org| org.grant("project-9", Key, "oldkeyab", OWNER)),
-    ("an account made Project Owner", "member.added", |org| org.grant("project-9", Account, "terraform", OWNER)),
     ("a new service account", "member.added", |org| org.grant_org(Account, "new", &["ORG_OWNER"])),
     ("a second secret", "member.credential_changed", |org| org.add_secret("terraform")),
     ("MFA switched off", "setting.changed", |org| org.set_setting("multiFactorAuthRequired", false)),
@@ -29,12 +28,16 @@ pub const EVERYWHERE: [Change; 15] = [
     ("a new project", "project.added", |org| drop(org.add_project("new"))),
 ];
 
-pub const IN_A_FAST_PROJECT: [Change; 5] = [
-    ("an account's role", "member.roles_changed", |org| org.grant(FAST_PROJECT, Account, "backups", OWNER)),
-    ("a database user", "member.added", |org| org.grant(FAST_PROJECT, DatabaseUser, "new", &["atlasAdmin"])),
-    ("a new password", "member.credential_changed", |org| org.update_database_user(FAST_PROJECT, "app", |_| {})),
-    ("a widened custom role", "role.changed", |org| org.set_custom_role(FAST_PROJECT, "reporting", &["atlasAdmin"])),
-    ("an open network", "network.added", |org| org.set_network(FAST_PROJECT, "0.0.0.0/0", true)),
+/// What only the feed of the project "project-3" shows.
+pub const IN_A_PROJECT: [Change; 8] = [
+    ("an account made Project Owner", "member.added", |org| org.grant(PROJECT, Account, "reports", OWNER)),
+    ("a peering", "setting.changed", |org| org.log("PEER_CREATED", Some(&org.project_id(PROJECT)), None)),
+    ("an account's role", "member.roles_changed", |org| org.grant(PROJECT, Account, "backups", OWNER)),
+    ("a database user", "member.added", |org| org.grant(PROJECT, DatabaseUser, "new", &["atlasAdmin"])),
+    ("a new password", "member.credential_changed", |org| org.update_database_user(PROJECT, "app", |_| {})),
+    ("a widened custom role", "role.changed", |org| org.set_custom_role(PROJECT, "reporting", &["atlasAdmin"])),
+    ("an open network", "network.added", |org| org.set_network(PROJECT, "0.0.0.0/0", true)),
+    ("a rename", "project.renamed", |org| org.rename_project(PROJECT, "renamed")),
 ];
 
 fn person(number: usize) -> String {
@@ -49,9 +52,10 @@ pub fn make(org: &mut Org, name: &str) -> bool {
             org.tells_of_accounts_on_org_feed = false;
             org.grant("project-0", Team, "sre", OWNER);
             org.grant("project-0", Key, "oldkeyab", READ);
-            ["terraform", "backups"].iter().for_each(|name| org.grant(FAST_PROJECT, Account, name, READ));
-            org.set_custom_role(FAST_PROJECT, "reporting", &["FIND@sales"]);
-            org.grant(FAST_PROJECT, DatabaseUser, "app", &["reporting"]);
+            ["terraform", "backups"].iter().for_each(|name| org.grant(PROJECT, Account, name, READ));
+            org.grant_org(Account, "reports", &["ORG_MEMBER"]);
+            org.set_custom_role(PROJECT, "reporting", &["FIND@sales"]);
+            org.grant(PROJECT, DatabaseUser, "app", &["reporting"]);
             org.age();
         }
         "change all" => {
@@ -94,7 +98,7 @@ pub fn make(org: &mut Org, name: &str) -> bool {
             (0..500).for_each(|n| org.set_team(&format!("team-{}", n % 10), &person(n), true));
             org.age();
         }
-        _ => return EVERYWHERE.iter().chain(&IN_A_FAST_PROJECT).find(|it| it.0 == name).map(|it| it.2(org)).is_some(),
+        _ => return EVERYWHERE.iter().chain(&IN_A_PROJECT).find(|it| it.0 == name).map(|it| it.2(org)).is_some(),
     }
     true
 }

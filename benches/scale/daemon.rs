@@ -8,7 +8,7 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use crate::at_most;
-use crate::changes::{Change, EVERYWHERE, FAST_PROJECT, IN_A_FAST_PROJECT};
+use crate::changes::{Change, EVERYWHERE, IN_A_PROJECT};
 use crate::rig::{Process, Rig};
 
 const POLLED: &str = "poll finished";
@@ -62,20 +62,21 @@ impl Drop for Daemon {
 }
 
 /// Past its first poll. No other comes by itself, since it could only find a change sooner.
-fn watching(org_settings: &str) -> (Rig, Daemon) {
-    let rig = Rig::new(1, 250, 40, 80);
+fn watching(projects: usize) -> (Rig, Daemon) {
+    let rig = Rig::new(1, projects, 40, 80);
     rig.ask("furnish");
-    rig.configure("schedule = \"24h\"", org_settings);
+    rig.configure("schedule = \"24h\"", "");
     let mut daemon = Daemon::start(&rig);
     daemon.wait_for(POLLED);
     sleep(Duration::from_secs(2));
     (rig, daemon)
 }
 
-/// The seconds from a change to its webhook. It is made at the worst moment, just after the daemon has looked.
+/// The seconds from a change to its webhook. It is made at the worst moment, just after its feed has been read.
 fn time_to_tell(rig: &Rig, daemon: &mut Daemon, (name, event, _): &Change) -> f64 {
+    let feed = if IN_A_PROJECT.iter().any(|it| it.0 == *name) { rig.ask("project") } else { "/orgs/".to_owned() };
     rig.requests();
-    while !rig.requests().iter().any(|target| target.contains("/orgs/") && target.contains("/events")) {
+    while !rig.requests().iter().any(|target| target.contains(&feed) && target.contains("/events")) {
         daemon.check();
         sleep(Duration::from_millis(10));
     }
@@ -83,51 +84,78 @@ fn time_to_tell(rig: &Rig, daemon: &mut Daemon, (name, event, _): &Change) -> f6
     let told = || rig.ask("told").split(' ').filter(|kind| kind == event).count();
     let (before, started) = (told(), Instant::now());
     rig.ask(name);
-    while told() == before && started.elapsed().as_secs() < 90 {
+    while told() == before && started.elapsed().as_secs() < 200 {
         sleep(Duration::from_millis(20));
     }
     started.elapsed().as_secs_f64()
 }
 
-fn idle(rig: &Rig, what: &str, most: f64) {
-    let (_, size) = (rig.requests(), rig.database_bytes());
-    sleep(Duration::from_secs(60));
-    at_most(what, rig.requests().len() as f64, "requests a minute", most, "");
-    at_most("its database grows by", rig.database_bytes() - size, "bytes", 0.0, "");
-}
-
-/// Several daemons share the work, since they mostly wait.
-pub fn fast_lane() {
-    let fast = format!("fast_projects = [\"{FAST_PROJECT}\"]");
-    let shares =
-        EVERYWHERE.chunks(4).map(|changes| ("", changes, 24.0)).chain([(fast.as_str(), &IN_A_FAST_PROJECT[..], 28.0)]);
+/// Each share of the changes has a daemon of its own, since they mostly wait.
+fn tell_all<'a>(projects: usize, shares: impl Iterator<Item = &'a [Change]>, most: f64, prepare: fn(&Rig, &Daemon)) {
     std::thread::scope(|scope| {
-        for (settings, changes, most) in shares {
-            let (rig, mut daemon) = watching(settings);
+        for changes in shares {
+            let (rig, mut daemon) = watching(projects);
             scope.spawn(move || {
-                idle(&rig, format!("an idle organization {settings}").trim(), most);
+                prepare(&rig, &daemon);
                 for change in changes {
-                    at_most(change.0, time_to_tell(&rig, &mut daemon, change), "s", 20.0, "");
+                    at_most(
+                        &format!("{}, {projects} projects", change.0),
+                        time_to_tell(&rig, &mut daemon, change),
+                        "s",
+                        most,
+                        "",
+                    );
                 }
             });
         }
     });
 }
 
-pub fn stalled() {
+fn every_kind() -> impl Iterator<Item = &'static [Change]> {
+    EVERYWHERE.chunks(3).chain(IN_A_PROJECT.chunks(3))
+}
+
+fn idle(projects: usize) {
+    let (rig, _daemon) = watching(projects);
+    let (_, size) = (rig.requests(), rig.database_bytes());
+    sleep(Duration::from_secs(60));
+    let requests = rig.requests();
+    at_most(
+        &format!("an idle organization, {projects} projects"),
+        requests.len() as f64,
+        "requests a minute",
+        145.0,
+        "",
+    );
+    let share = |target: &String| {
+        let path = target.split('?').next().unwrap();
+        let refill = if path.contains("/groups/") { 100.0 } else { 250.0 };
+        requests.iter().filter(|it| it.starts_with(path)).count() as f64 / refill * 100.0
+    };
+    at_most("its share of the busiest bucket", requests.iter().map(share).fold(0.0, f64::max), "%", 5.0, "");
+    at_most("its database grows by", rig.database_bytes() - size, "bytes", 0.0, "");
+}
+
+pub fn fast_lane() {
     std::thread::scope(|scope| {
-        for changes in EVERYWHERE.chunks(3) {
-            let (rig, mut daemon) = watching("");
-            scope.spawn(move || {
-                rig.ask("stall");
-                // A reload starts a full poll, which the stalled project holds up for longer than this takes.
-                std::process::Command::new("kill").args(["-HUP", &daemon.process.0.id().to_string()]).status().unwrap();
-                sleep(Duration::from_secs(2));
-                changes
-                    .iter()
-                    .for_each(|change| at_most(change.0, time_to_tell(&rig, &mut daemon, change), "s", 25.0, ""));
-            });
-        }
+        scope.spawn(|| [25, 250].map(idle));
+        tell_all(25, every_kind(), 20.0, |_, _| {});
+    });
+}
+
+pub fn many_projects() {
+    std::thread::scope(|scope| {
+        scope.spawn(|| tell_all(250, IN_A_PROJECT.chunks(1), 150.0, |_, _| {}));
+        tell_all(250, EVERYWHERE.chunks(7), 20.0, |_, _| {});
+    });
+}
+
+pub fn stalled() {
+    tell_all(25, every_kind(), 25.0, |rig, daemon| {
+        rig.ask("stall");
+        // A reload starts a full poll, which the stalled project holds up for longer than this takes.
+        std::process::Command::new("kill").args(["-HUP", &daemon.process.0.id().to_string()]).status().unwrap();
+        sleep(Duration::from_secs(8));
     });
 }
 

@@ -11,7 +11,7 @@ mod rig;
 
 use std::time::Duration;
 
-const BENCHMARKS: [(&str, fn()); 12] = [
+const BENCHMARKS: [(&str, fn()); 13] = [
     ("latency", polls::with_latency),
     ("size", polls::at_full_size),
     ("growth", polls::growth),
@@ -20,6 +20,7 @@ const BENCHMARKS: [(&str, fn()); 12] = [
     ("report", queries::report),
     ("teams", polls::team_move),
     ("fast-lane", daemon::fast_lane),
+    ("many-projects", daemon::many_projects),
     ("stalled", daemon::stalled),
     ("daemon", daemon::at_full_size),
     ("idle", daemon::memory),

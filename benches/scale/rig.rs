@@ -29,6 +29,7 @@ pub fn simulate(size: &[String]) {
             "atlas" => atlas.url(),
             "receiver" => receiver.url(),
             "requests" => std::mem::take(&mut atlas.state().requests).join(" "),
+            "project" => atlas.edit(|org| org.project_id("project-3")),
             "accepted" => receiver.accepted().len().to_string(),
             "told" => {
                 receiver.bodies().iter().map(|event| event["type"].as_str().unwrap()).collect::<Vec<_>>().join(" ")
