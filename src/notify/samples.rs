@@ -28,6 +28,7 @@ fn every_field() -> Value {
         "setting": {"name": "text", "before": true, "after": false},
         "sources": ["teams"], "rule": "max_owners", "resolution": "fixed", "expires_at": at,
         "previous_name": "text", "webhook": "text", "condition": "text", "detail": "text", "link": "text", "expected": "text",
+        "transient": "membership", "unreadable": [{"scopes": ["text"], "sources": ["teams"]}],
     })
 }
 

@@ -117,6 +117,9 @@ impl Planner<'_> {
     /// A scope's feed from a time on, without moving its cursor.
     pub fn recent_entries(&self, scope: &ScopeId, since: Time) -> Option<ListingRequest> {
         let request = self.reread(scope, Kind::feed(scope == self.org))?;
+        // Not just the later part of what is new, since entries that belong together have to be judged together.
+        let cursor = self.listings.get(scope, request.kind).and_then(|state| state.last_read);
+        let since = cursor.map_or(since, |cursor| since.min(cursor.max(self.now - LONGEST_LOOK_BACK)));
         Some(ListingRequest { range: FeedRange { since, backlog: None }, ..request })
     }
 

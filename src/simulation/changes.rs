@@ -85,7 +85,9 @@ pub fn change(org: &mut Org, rng: &mut Rng) {
             org.grant(&project, User, person, &[]);
         }
         25 | 26 => org.grant(&project, Team, team, roles),
-        27 | 28 => org.grant(&project, robot, "robot", roles),
+        27 | 28 if !roles.is_empty() || org.members.contains_key(&(robot, "robot".to_owned())) => {
+            org.grant(&project, robot, "robot", roles)
+        }
         29 => org.grant_org(robot, "robot", &ORG_ROLES[..rng.usize(..2)]),
         30 if org.members.contains_key(&(Account, "robot".to_owned())) => org.add_secret("robot"),
         31 | 32 => {

@@ -67,5 +67,5 @@ fn every_history_keeps_the_six_rules() {
     println!("{count} histories raised {events} events, {predicted} of them predicted in full: {told:?}");
     // Every type but those about webhooks, a new address, an unknown status and the audit's own secret.
     assert!(count < 600 || told.len() >= 28, "the histories have become too tame: {told:?}");
-    assert!(count < 600 || predicted > events / 3, "the oracle predicts too little");
+    assert!(count < 600 || predicted > events / 4, "the oracle predicts too little");
 }

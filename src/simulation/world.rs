@@ -58,6 +58,7 @@ pub struct World {
     pub rng: Rng,
     /// Two short replies that agree are believed, so each list is cut short only once.
     pub shortened: BTreeSet<String>,
+    answered: BTreeSet<String>,
     /// Entries that have yet to show, and when they will.
     late: Vec<(Time, (Value, bool, bool))>,
     started: Instant,
@@ -71,9 +72,24 @@ impl World {
     pub fn new(org: Org, staff: BTreeSet<String>, rng: Rng) -> Self {
         let first =
             Moment { at: epoch(), org: org.clone(), staff: staff.clone(), entries: Vec::new(), was_observed: false };
-        let (faults, broken, failed, is_demoted, page_size, skew, shortened, late) = Default::default();
+        let (faults, broken, failed, is_demoted, page_size, skew, shortened, answered, late) = Default::default();
         let (past, started) = (vec![first], Instant::now());
-        Self { org, staff, past, faults, broken, failed, is_demoted, page_size, skew, rng, shortened, late, started }
+        Self {
+            org,
+            staff,
+            past,
+            faults,
+            broken,
+            failed,
+            is_demoted,
+            page_size,
+            skew,
+            rng,
+            shortened,
+            answered,
+            late,
+            started,
+        }
     }
 
     /// By Atlas's clock.
@@ -119,8 +135,10 @@ impl World {
         let may_be_short = !path.ends_with("/events") && !self.shortened.contains(path);
         if may_be_short && self.rng.u8(..100) < self.faults.short {
             self.shortened.insert(path.to_owned());
-            return shorten(&answer, self.rng.usize(..2));
+            // Nothing could show that the very first answer is wrong in its count too.
+            return shorten(&answer, self.rng.usize(usize::from(!self.answered.contains(path))..2));
         }
+        self.answered.insert(path.to_owned());
         answer
     }
 

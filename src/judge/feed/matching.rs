@@ -36,10 +36,15 @@ fn causes<'a>(change: &Observed, subject: &Subject<'a>, own: &[Option<&Activity>
     let is_accounted_for = alike().all(|(other, _)| has_an_entry(&other.thing));
 
     // Giving or changing roles had a hand in a gain, unless it explains a change of its own.
+    // So did letting them in anew after the last edit, which is more than their accepting.
+    let is_anew = |entry: &Activity| {
+        let is_by_another = entry.actor.as_ref().is_none_or(|it| !it.name.eq_ignore_ascii_case(&change.subject));
+        change.action == Action::Edit && fitting.last().is_some_and(|edit| edit.at < entry.at) && is_by_another
+    };
     let had_a_hand = |entry: &&Activity| {
         matches!(entry.effect, Effect::Invited | Effect::Granted | Effect::Changed | Effect::Updated)
             && change.spans(entry)
-            && !subject.changes.iter().any(|other| other.fits(entry))
+            && (is_anew(entry) || !subject.changes.iter().any(|other| other.fits(entry)))
     };
     let hands: Vec<&Activity> = subject.entries.iter().copied().filter(had_a_hand).collect();
     let departures: Vec<&Activity> = subject.departures.iter().copied().filter(|entry| change.spans(entry)).collect();

@@ -356,7 +356,7 @@ impl<'a> Interval<'a> {
         let still_has_access =
             if it.is_loss() || loses_org_role { self.still_has_access(key, seat, &projects) } else { None };
         let subject = format!("{}{}", key.principal(), it.team.map_or("", String::as_str));
-        let gist = Gist::new(it.kind, severity, &subject).in_scope(project).by(who_did(it, all, story));
+        let gist = Gist::new(it.kind, severity, &subject).in_scope(project).by(who_did(it, all, story, &key.name));
         Some(Gist { projects, still_has_access, ..gist })
     }
 
@@ -547,7 +547,7 @@ impl<'a> Interval<'a> {
 }
 
 /// The actor of a move: whoever did all that can have brought it about.
-fn who_did(it: &Move, all: &[Move], story: &Story) -> String {
+fn who_did(it: &Move, all: &[Move], story: &Story, name: &str) -> String {
     let (causes, rivals) = (it.causes(), all.iter().filter(|other| other.kind == it.kind).count());
     let found = story.only(causes).0.len();
     let departure = if it.team.is_some() { Deed::Removed } else { Deed::Departed };
@@ -563,7 +563,11 @@ fn who_did(it: &Move, all: &[Move], story: &Story) -> String {
         [Deed::Invited, Deed::Added, Deed::Edited].into_iter().filter(|deed| is_about_roles && is_unclaimed(deed));
     let hands: Vec<Deed> = hands.chain(causes.iter().copied()).collect();
     let was_made_again = causes == [Deed::Edited] && !story.only(&hands).0.is_empty();
-    if found >= rivals || was_made_again { story.sole_actor(&hands) } else { String::new() }
+    let actor = if found >= rivals || was_made_again { story.sole_actor(&hands) } else { String::new() };
+    let mut since_the_last_edit = story.0.iter().rev().take_while(|(deed, _)| *deed != Deed::Edited);
+    let is_by_a_third =
+        |(deed, by): &(Deed, String)| matches!(deed, Deed::Invited | Deed::Added) && by != name && *by != actor;
+    if causes == [Deed::Edited] && found > 0 && since_the_last_edit.any(is_by_a_third) { String::new() } else { actor }
 }
 
 impl Oracle {
@@ -675,12 +679,12 @@ impl Oracle {
     }
 }
 
-/// A legacy invitation can end without an entry in any feed.
+/// A legacy invitation can end without an entry in any feed, and one to the organization waits for the projects' word.
 fn is_fast(gist: &Gist, world: &World) -> bool {
     let mut people = world.past.iter().flat_map(|it| it.org.all(Kind::User));
     let is_legacy = people.any(|(name, user)| user.legacy && gist.subject.ends_with(name));
     !["access.transient", "audit.baseline", "invitation.expiring"].contains(&gist.kind.as_str())
-        && !(is_legacy && gist.kind == "invitation.revoked")
+        && !(is_legacy && (gist.kind == "invitation.revoked" || gist.scope.is_empty()))
 }
 
 fn take(gists: &mut Vec<Gist>, gist: &Gist) -> bool {
