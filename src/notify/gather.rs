@@ -1,16 +1,19 @@
 //! Gathers a queue into a few chat messages: one line for each action, the most severe first.
 
 use std::cmp::Reverse;
-use std::collections::HashMap;
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use chrono::TimeDelta;
 
-use crate::model::{Data, Event, Principal, Severity, Time, text};
+use crate::model::{Data, Event, EventType, Principal, Severity, Time, text};
 
 const MOST_MESSAGES: usize = 4;
 const MOST_LINES: usize = 20;
 /// Up to this many lines, all are named. Beyond it, only critical ones earn another message.
 const FEW_LINES: usize = 2 * MOST_LINES;
+/// One commit's violations are named one by one up to this many, in chat and to a pager.
+const FEW_VIOLATIONS: usize = 10;
+const FEW_PAGES: usize = 3;
 const LONGEST_LINE: usize = 900;
 
 pub struct Line {
@@ -113,9 +116,52 @@ fn footer(events: &[&Event], counted: &[Line]) -> Option<String> {
     ))
 }
 
+/// The positions of the events for each line of a chat message. Many violations at once are one line for each rule.
+fn for_chat(events: &[&Event]) -> Vec<Vec<usize>> {
+    join_violations(events, actions(events, TimeDelta::minutes(1)), FEW_VIOLATIONS, |event| {
+        (event.data.rule, event.severity)
+    })
+}
+
+/// The positions of the events for each page. Many violations at once are one, the worst first.
+pub fn for_a_pager(events: &[&Event]) -> Vec<Vec<usize>> {
+    let mut groups = join_violations(events, actions(events, TimeDelta::zero()), FEW_PAGES, |_| ());
+    groups.iter_mut().for_each(|group| group.sort_by_key(|index| Reverse(events[*index].severity)));
+    groups
+}
+
+/// Where one commit has started more than `few` violations, joins those that are alike.
+fn join_violations<K: Ord>(
+    events: &[&Event],
+    actions: Vec<Vec<usize>>,
+    few: usize,
+    likeness: impl Fn(&Event) -> K,
+) -> Vec<Vec<usize>> {
+    let mut starts: HashMap<Time, usize> = HashMap::new();
+    events
+        .iter()
+        .filter(|it| it.kind == EventType::PolicyViolated)
+        .for_each(|it| *starts.entry(it.timestamp).or_default() += 1);
+    let (mut groups, mut places): (Vec<Vec<usize>>, BTreeMap<(Time, K), usize>) = Default::default();
+    for action in actions {
+        let first = events[action[0]];
+        let is_one_of_many = first.kind == EventType::PolicyViolated && starts[&first.timestamp] > few;
+        let place = if is_one_of_many {
+            *places.entry((first.timestamp, likeness(first))).or_insert(groups.len())
+        } else {
+            groups.len()
+        };
+        match groups.get_mut(place) {
+            Some(group) => group.extend(action),
+            None => groups.push(action),
+        }
+    }
+    groups
+}
+
 /// The positions of the events that say the same of one principal or network in several projects, in the order of
 /// each one's first. They are `within` so long of it, since the same thing at another time is another action.
-pub fn actions(events: &[&Event], within: TimeDelta) -> Vec<Vec<usize>> {
+fn actions(events: &[&Event], within: TimeDelta) -> Vec<Vec<usize>> {
     let (mut groups, mut alike): (Vec<Vec<usize>>, HashMap<String, Vec<usize>>) = Default::default();
     for (index, event) in events.iter().enumerate() {
         let Data { principal, network, roles, status, gained, via, remaining_paths, expires_at, expected, .. } =
@@ -150,6 +196,16 @@ pub fn actions(events: &[&Event], within: TimeDelta) -> Vec<Vec<usize>> {
 
 /// What the events of one action say together.
 pub fn action_text(action: &[&Event]) -> String {
+    if let [first, _, ..] = action
+        && first.kind == EventType::PolicyViolated
+    {
+        let rules: BTreeSet<String> = action.iter().filter_map(|event| Some(event.data.rule?.to_string())).collect();
+        let (count, rules) = (action.len(), text::list(rules, 3));
+        return format!(
+            "{count} violations of {rules}, such as: {}. List them with: atlas-audit violations",
+            text::clip(&sentence(first), 400)
+        );
+    }
     let lead = action.iter().position(|event| event.data.actor.is_some()).unwrap_or(0);
     let others =
         action.iter().enumerate().filter(|(index, _)| *index != lead).filter_map(|(_, it)| it.data.project.as_ref());
@@ -171,7 +227,7 @@ fn lines(events: &[&Event], now: Time) -> Vec<Line> {
         let link = first.data.link.clone().filter(|link| link.len() <= 300);
         Line { severity: first.severity, text: text::clip(&text::one_line(&text), LONGEST_LINE), link, covers }
     };
-    let mut lines: Vec<Line> = actions(events, TimeDelta::minutes(1)).into_iter().map(line).collect();
+    let mut lines: Vec<Line> = for_chat(events).into_iter().map(line).collect();
     lines.sort_by_key(|line| Reverse(line.severity));
     lines
 }

@@ -12,8 +12,6 @@ mod tests;
 
 use std::time::Duration;
 
-use chrono::TimeDelta;
-
 use super::gather::{self, Note};
 use crate::config::{Endpoint, Format, Secret};
 use crate::model::{self, Event, Time};
@@ -88,7 +86,7 @@ pub fn compose(endpoint: &Endpoint, events: &[&Event], now: Time, is_digest: boo
     match chat(endpoint.format, endpoint.starts_a_workflow()) {
         Some(dress) => gathered(dress, events, now, is_digest),
         None if endpoint.format == Format::Pagerduty => {
-            gather::actions(events, TimeDelta::zero()).into_iter().map(ungathered).collect()
+            gather::for_a_pager(events).into_iter().map(ungathered).collect()
         }
         None => (0..events.len()).map(|index| ungathered(vec![index])).collect(),
     }

@@ -12,11 +12,9 @@ const MOST_DETAIL_BYTES: usize = 400_000;
 pub fn body(action: &[&Event], routing_key: &str) -> Option<String> {
     let event = action.first()?;
     // The same key for a retry, and for the start and the end of a condition. Hashed to stay within 255 characters.
-    let key = event
-        .data
-        .condition
-        .as_ref()
-        .map_or(event.id.0.clone(), |key| format!("atlas-audit-{}", hex::encode(Sha256::digest(key))));
+    // A page for many violations is not ended by the end of one.
+    let condition = event.data.condition.as_ref().filter(|_| action.len() == 1);
+    let key = condition.map_or(event.id.0.clone(), |key| format!("atlas-audit-{}", hex::encode(Sha256::digest(key))));
     if event.kind.closes().is_some() {
         return Some(json!({"routing_key": routing_key, "event_action": "resolve", "dedup_key": key}).to_string());
     }

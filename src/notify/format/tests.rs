@@ -119,7 +119,7 @@ proptest! {
         event.data.condition = Some(name.clone());
         let page: Value = serde_json::from_str(&pagerduty::body(&[&event], "key").unwrap()).unwrap();
         assert!(length(&page["payload"]["summary"]) <= 1024 && length(&page["dedup_key"]) <= 255);
-        assert_inert(&alertmanager::body(&[&event], model::now(), TimeDelta::zero()));
+        assert_inert(&alertmanager::body(&[&event], model::now(), chrono::TimeDelta::zero()));
 
         let own = r#"{"a": {{ data.project.name }}, "b": "\"<{{ data.project.name }}>{{ data.actor.name }}", "c": {{ data.actor }}}"#;
         let own: Value = serde_json::from_str(&template::body(own, &event).unwrap()).unwrap();
