@@ -58,6 +58,10 @@ pub fn make(org: &mut Org, name: &str) -> bool {
             org.grant(PROJECT, DatabaseUser, "app", &["reporting"]);
             org.age();
         }
+        "a hundred keys" => {
+            (0..100).for_each(|n| org.grant(&format!("project-{n}"), Key, &format!("key{n:05}"), READ));
+            org.age();
+        }
         "change all" => {
             let seats = org.members.values_mut().flat_map(|member| member.roles.values_mut());
             seats.for_each(|roles| roles.push("GROUP_BACKUP_MANAGER".into()));

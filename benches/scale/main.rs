@@ -11,8 +11,9 @@ mod rig;
 
 use std::time::Duration;
 
-const BENCHMARKS: [(&str, fn()); 13] = [
+const BENCHMARKS: [(&str, fn()); 14] = [
     ("latency", polls::with_latency),
+    ("scan", polls::scan),
     ("size", polls::at_full_size),
     ("growth", polls::growth),
     ("queries", queries::history),

@@ -93,3 +93,28 @@ pub fn team_move() {
         &versus(moved, unchanged),
     );
 }
+
+pub fn scan() {
+    let rig = Rig::new(1, 250, 40, 80);
+    rig.ask("a hundred keys");
+    rig.configure("[policy]\npreset = \"recommended\"", "");
+    let atlas = rig.ask("atlas");
+    let against_floor = |command: &str, most: f64| {
+        let requests = (rig.requests(), rig.time(command), rig.requests()).2;
+        let [ours, floor] = medians(3, [&|| rig.time(command), &|| floor::bare_client(&atlas, &requests)]);
+        at_most(
+            &format!("{command}, {} requests", requests.len()),
+            ours / floor,
+            "× floor",
+            most,
+            &versus(ours, floor),
+        );
+    };
+    against_floor("scan", 1.25);
+    at_most("the scan's peak memory", rig.peak_megabytes("scan"), "MB", 64.0, "");
+    // By then every key's access list has been read.
+    for _ in 0..3 {
+        rig.time("poll");
+    }
+    against_floor("poll", 1.15);
+}

@@ -19,12 +19,30 @@ fn path(kind: Kind, scope: &ScopeId) -> String {
 impl Client {
     /// Its entries are ordered by id.
     pub async fn listing(&self, slot: &mut Slot, kind: Kind, scope: &ScopeId, filter: FilterUse) -> Result<Listing> {
+        self.listing_at(slot, kind, path(kind, scope), scope, filter).await
+    }
+
+    /// The addresses of one credential, for a kind that has `for_each_of`.
+    pub async fn access_list(&self, slot: &mut Slot, kind: Kind, org: &ScopeId, credential: &str) -> Result<Listing> {
+        let id: String = credential.chars().filter(|c| c.is_ascii_alphanumeric() || "_-".contains(*c)).collect();
+        let path = format!("{}/{id}/{}", path(kind.spec().for_each_of.unwrap_or(kind), org), kind.spec().resource);
+        self.listing_at(slot, kind, path, org, FilterUse::Never).await
+    }
+
+    async fn listing_at(
+        &self,
+        slot: &mut Slot,
+        kind: Kind,
+        path: String,
+        scope: &ScopeId,
+        filter: FilterUse,
+    ) -> Result<Listing> {
         let (filter, on_refusal) = match filter {
             FilterUse::IfAccepted => (kind.spec().filter, OnRefusal::DropFilter),
             FilterUse::Always => (kind.spec().filter, OnRefusal::Fail),
             FilterUse::Never => ("", OnRefusal::Fail),
         };
-        let (spec, path, mut listing) = (kind.spec(), path(kind, scope), Listing::default());
+        let (spec, mut listing) = (kind.spec(), Listing::default());
         let mut take = |body: &[u8]| (spec.parse)(body, scope, &mut listing);
         let paging = match spec.is_paged {
             true => {

@@ -51,6 +51,11 @@ impl Slots {
 }
 
 impl Slot {
+    /// For making several requests at once. They count against the same limit.
+    pub fn several(&self, concurrency: usize) -> Slots {
+        self.slots.overtaking(concurrency)
+    }
+
     pub(super) async fn turn(&self) -> Option<SemaphorePermit<'_>> {
         self.slots.requests.acquire().await.ok()
     }

@@ -12,7 +12,7 @@ use super::stats::Stats;
 use super::storage::{Clock, Storage};
 use crate::atlas::{AtlasError, Client, Slots};
 use crate::config::{Config, Secrets};
-use crate::model::{self, Known, Listings, NoteKey, Roster, ScopeId, Settings, Tick, Time, Transaction};
+use crate::model::{self, EventType, Known, Listings, NoteKey, Roster, ScopeId, Settings, Tick, Time, Transaction};
 use crate::plan::FastLanePlan;
 use crate::roster::RosterFile;
 use crate::store::{Result, Store};
@@ -59,6 +59,32 @@ pub struct Setup {
     pub roster: Option<ReadRoster>,
 }
 
+impl Setup {
+    pub fn new(
+        config: &Config,
+        secrets: &Secrets,
+        vitals: &Arc<Vitals>,
+        previous: Option<&Self>,
+        has_fast_lane: bool,
+    ) -> std::result::Result<Self, AtlasError> {
+        let mut clients: Vec<Arc<Client>> = Vec::new();
+        for login in &secrets.logins {
+            let old = previous.iter().flat_map(|setup| &setup.clients).find(|client| client.uses(login));
+            let new = || Client::new(login, vitals.clone(), clients.iter().map(Arc::as_ref)).map(Arc::new);
+            clients.push(old.cloned().map_or_else(new, Ok)?);
+        }
+        let reserved = if has_fast_lane { config.concurrency.div_ceil(4) } else { 0 };
+        let (schedule, timezone) = (config.schedule.clone(), config.timezone);
+        Ok(Self {
+            settings: config.settings(secrets),
+            clients,
+            concurrency: ((config.concurrency - reserved).max(1), reserved),
+            fresh_until: Box::new(move |started, ended| schedule.stale_after(started, ended, timezone)),
+            roster: config.roster.clone().map(RosterFile::watched).map(read_from),
+        })
+    }
+}
+
 pub struct Auditor<L = Store> {
     pub(super) services: Services<L>,
     pub(super) setup: Setup,
@@ -80,31 +106,17 @@ pub struct Auditor<L = Store> {
 
 type LastUsed = HashMap<String, (Time, Tick)>;
 
-impl Auditor {
+impl<L: Storage> Auditor<L> {
     /// Takes over the sign-ins of `previous` whose credentials are unchanged. A daemon's fast lane gets a share of
     /// the requests.
     pub fn start(
-        services: Services,
+        services: Services<L>,
         config: &Config,
         secrets: &Secrets,
         previous: Option<&Self>,
         has_fast_lane: bool,
     ) -> std::result::Result<Arc<Self>, AtlasError> {
-        let mut clients: Vec<Arc<Client>> = Vec::new();
-        for login in &secrets.logins {
-            let old = previous.iter().flat_map(|auditor| &auditor.setup.clients).find(|client| client.uses(login));
-            let new = || Client::new(login, services.vitals.clone(), clients.iter().map(Arc::as_ref)).map(Arc::new);
-            clients.push(old.cloned().map_or_else(new, Ok)?);
-        }
-        let reserved = if has_fast_lane { config.concurrency.div_ceil(4) } else { 0 };
-        let (schedule, timezone) = (config.schedule.clone(), config.timezone);
-        let setup = Setup {
-            settings: config.settings(secrets),
-            clients,
-            concurrency: ((config.concurrency - reserved).max(1), reserved),
-            fresh_until: Box::new(move |started, ended| schedule.stale_after(started, ended, timezone)),
-            roster: config.roster.clone().map(RosterFile::watched).map(read_from),
-        };
+        let setup = Setup::new(config, secrets, &services.vitals, previous.map(|it| &it.setup), has_fast_lane)?;
         Ok(Self::new(services, setup))
     }
 
@@ -115,9 +127,7 @@ impl Auditor {
         };
         join_all(self.setup.clients.iter().filter(|client| !is_kept(client)).map(|client| client.sign_out())).await;
     }
-}
 
-impl<L: Storage> Auditor<L> {
     pub fn new(services: Services<L>, setup: Setup) -> Arc<Self> {
         let (known, judging, ticks, retries_gaps, fast_lane_plans, last_used, roster) = Default::default();
         let slots = Slots::new(setup.concurrency.0, Duration::ZERO);
@@ -205,10 +215,15 @@ impl<L: Storage> Auditor<L> {
         }
         self.known.get().map(|known| lock(known).insert(transaction.org, transaction.listings));
         stats.steps.fetch_add(1, Relaxed);
-        if !transaction.alerts.is_empty() {
-            stats.raised(&transaction.alerts);
-            self.services.queued.send_replace(());
+        stats.raised(&transaction.alerts);
+        // A baseline waits for the violations that come with it, so that they make one message.
+        if transaction.alerts.iter().any(|alert| alert.event.kind != EventType::AuditBaseline) {
+            self.wake_webhooks();
         }
         Ok(())
+    }
+
+    pub(super) fn wake_webhooks(&self) {
+        self.services.queued.send_replace(());
     }
 }

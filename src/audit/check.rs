@@ -5,11 +5,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use futures_util::future::join_all;
 
 use super::poll::LONGEST_POLL;
-use crate::atlas::{Client, Slots};
+use crate::atlas::{Client, Slot, Slots};
 use crate::model::sources::activity;
 use crate::model::{
-    Coverage, FilterUse, Holdings, Kind, Named, PrincipalKind, ScopeId, Selector, Source, StoredEntry, Watch, access,
-    text,
+    Coverage, Entry, Failure, FilterUse, Holdings, Kind, Named, PrincipalKind, ScopeId, Selector, Source, StoredEntry,
+    Watch, access, text,
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, strum::Display, serde::Serialize)]
@@ -118,6 +118,7 @@ async fn read(
             true => {
                 client.feed(&mut slot, kind, &scope.id, client.now(), None).await.0.failure.map_or(Ok(Vec::new()), Err)
             }
+            false if kind.spec().for_each_of.is_some() => try_an_access_list(client, &mut slot, kind, &holdings).await,
             false => {
                 client.listing(&mut slot, kind, &scope.id, FilterUse::IfAccepted).await.map(|listing| listing.entries)
             }
@@ -144,6 +145,21 @@ async fn read(
         && [Kind::IndirectUsers, Kind::ProjectUsers, Kind::ProjectTeams].iter().all(|k| holdings.counts(*k));
     let comparison = comparable.then(|| compare(members, holdings, client));
     (Holdings::default(), rows, comparison)
+}
+
+/// That of the first credential, if there is one.
+async fn try_an_access_list(
+    client: &Client,
+    slot: &mut Slot,
+    kind: Kind,
+    org: &Holdings,
+) -> Result<Vec<Entry>, Failure> {
+    let credentials =
+        client.listing(slot, kind.spec().for_each_of.unwrap_or(kind), &org.scope.id, FilterUse::IfAccepted).await?;
+    match credentials.entries.first() {
+        Some(first) => client.access_list(slot, kind, &org.scope.id, &first.id).await.map(|_| Vec::new()),
+        None => Ok(Vec::new()),
+    }
 }
 
 fn compare(members: &Holdings, mut project: Holdings, client: &Client) -> Checked {

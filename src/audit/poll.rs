@@ -16,7 +16,9 @@ use super::stats::Stats;
 use super::storage::Storage;
 use crate::judge::conditions::health::{Checkup, Outcomes, ROSTER};
 use crate::judge::{ScopeResult, Stage};
-use crate::model::{Cause, Condition, ConditionKey, Failure, Kind, NoteKey, Notes, PollRecord, ScopeId, Time};
+use crate::model::{
+    Cause, Condition, ConditionKey, Failure, Kind, NoteKey, Notes, PollRecord, Purpose, ScopeId, Settings, Time,
+};
 use crate::plan::{Plan, Request};
 use crate::store::Result;
 use crate::vitals::lock;
@@ -51,6 +53,7 @@ impl<L: Storage> Auditor<L> {
                 pass: Pass::new(recorder, PACING),
                 plan,
                 unread: BTreeSet::new(),
+                access_lists: Progress::Done,
                 feeds: BTreeMap::new(),
                 org_feed: None,
             }
@@ -84,12 +87,20 @@ impl<L: Storage> Auditor<L> {
     }
 }
 
+enum Progress {
+    Unsent(Request),
+    Sent,
+    Done,
+}
+
 /// The poll of one organization. Feeds come after listings, to find what those have missed.
 struct OrgPoll<L> {
     pass: Pass<L>,
     plan: Plan,
     /// The scopes whose listings have not arrived.
     unread: BTreeSet<ScopeId>,
+    /// The credentials' access lists take many requests, so the projects do not wait for them.
+    access_lists: Progress,
     /// The requests for feeds that have not been sent.
     feeds: BTreeMap<ScopeId, Request>,
     /// It is judged once more at the end, when the projects have had their say.
@@ -107,11 +118,13 @@ impl<L: Storage> OrgPoll<L> {
         self.send_organization();
         self.take_next().await?;
         self.send_projects();
-        while !self.unread.is_empty() && self.take_next().await? {}
+        while (!self.unread.is_empty() || matches!(self.access_lists, Progress::Sent)) && self.take_next().await? {}
         let discovery = serde_json::to_string(&self.plan.discovery)?;
+        self.count_findings().await?;
         self.pass.record(Stage::ListingsRead, [(NoteKey::LastDiscovery(org.clone()), discovery)].into()).await?;
         self.send_feeds();
         self.pass.recorder.evaluate_policy().await?;
+        auditor.wake_webhooks();
 
         while self.take_next().await? {}
         self.pass.batch.add(self.org_feed.unwrap_or_else(|| ScopeResult::new(self.plan.org)));
@@ -119,6 +132,15 @@ impl<L: Storage> OrgPoll<L> {
         self.pass.recorder.evaluate_policy_if_due().await?;
         if let Some(plan) = lock(&auditor.fast_lane_plans).get_mut(&org) {
             self.pass.recorder.changed.into_iter().for_each(|id| plan.mark_outdated(id, auditor.tick()));
+        }
+        Ok(())
+    }
+
+    /// For an organization's first baseline, if the preset is not there to tell them.
+    async fn count_findings(&mut self) -> Result<()> {
+        let Settings { policy, purpose, .. } = &self.pass.recorder.reader.auditor.setup.settings;
+        if self.plan.is_first && !policy.has_preset && *purpose == Purpose::Watching {
+            self.pass.recorder.census.findings = self.pass.recorder.count_findings(&self.pass.batch).await?;
         }
         Ok(())
     }
@@ -131,6 +153,10 @@ impl<L: Storage> OrgPoll<L> {
         let mut name = ScopeResult::new(self.plan.org.clone());
         std::mem::take(&mut request.settled).into_iter().for_each(|read| name.add(read));
         self.pass.batch.add(name);
+        let listings = Vec::from_iter(request.listings.extract_if(.., |it| it.kind.spec().for_each_of.is_some()));
+        if !listings.is_empty() {
+            self.access_lists = Progress::Unsent(Request { listings, ..request.clone() });
+        }
         self.unread.insert(self.plan.org.scope.id.clone());
         self.pass.send(request);
     }
@@ -143,6 +169,10 @@ impl<L: Storage> OrgPoll<L> {
             self.plan.projects.iter().map(|it| planner.request(it, self.plan.span, fresh)).collect();
         let feeds = self.plan.projects.iter().chain([&self.plan.org]).filter_map(|target| planner.feed_request(target));
         self.feeds = feeds.map(|request| (request.target.scope.id.clone(), request)).collect();
+        if let Progress::Unsent(request) = std::mem::replace(&mut self.access_lists, Progress::Done) {
+            self.access_lists = Progress::Sent;
+            self.pass.send(request);
+        }
         for request in requests {
             self.unread.insert(request.target.scope.id.clone());
             self.pass.send(request);
@@ -170,7 +200,9 @@ impl<L: Storage> OrgPoll<L> {
     fn take(&mut self, mut result: ScopeResult) {
         let Recorder { reader, stats, .. } = &self.pass.recorder;
         stats.count(&result);
-        if self.unread.remove(&result.target.scope.id) {
+        if result.reads.keys().any(|kind| kind.spec().for_each_of.is_some()) {
+            self.access_lists = Progress::Done;
+        } else if self.unread.remove(&result.target.scope.id) {
             stats.scopes_done.fetch_add(1, Relaxed);
         } else if result.target.is_org && result.reads.values().all(|read| read.failure().is_none()) {
             self.org_feed = Some(result.clone());

@@ -7,6 +7,7 @@ use std::time::Duration;
 use chrono::TimeDelta;
 use tokio::time::timeout;
 
+use super::access_lists;
 use super::auditor::Auditor;
 use super::storage::Storage;
 use crate::atlas::{AtlasError, Client, Slot};
@@ -84,21 +85,40 @@ impl<L: Storage> Reader<L> {
     ) -> Result<()> {
         let (start, mut failures) = (self.start(&request), Vec::new());
         for (turn, reader) in request.readers.clone().into_iter().enumerate() {
-            match self.listing(slot, &result.target, &request, reader, listings).await {
+            let mut request = request.clone();
+            request.readers.swap(0, turn);
+            match self.add_listing_as(reader, slot, request, start, listings, result).await {
                 Err(ReadError::Storage(error)) => return Err(error),
                 Err(ReadError::Atlas(failure)) => failures.push((turn, failure)),
-                Ok((mut listing, unfiltered)) => {
-                    self.auditor.note_uses(&self.org, std::mem::take(&mut listing.sign_ins));
-                    request.readers.swap(0, turn);
-                    result.add_listing(request.clone(), self.end(start, &request), listing, unfiltered, listings);
-                    return Ok(());
-                }
+                Ok(()) => return Ok(()),
             }
         }
         // It is out of reach only if every credential was denied.
         if let Some((turn, failure)) = failures.into_iter().min_by_key(|(_, failure)| failure.is_forbidden()) {
             request.readers.swap(0, turn);
             result.add_failure(request.clone(), self.end(start, &request), failure);
+        }
+        Ok(())
+    }
+
+    async fn add_listing_as(
+        &self,
+        reader: usize,
+        slot: &mut Slot,
+        request: ListingRequest,
+        start: Span,
+        listings: &Listings,
+        result: &mut ScopeResult,
+    ) -> std::result::Result<(), ReadError> {
+        if let Some(credentials) = request.kind.spec().for_each_of {
+            let (outcome, uses) =
+                access_lists::read(self.client(reader)?, slot, &self.org, &request, credentials, start.from).await?;
+            self.auditor.note_uses(&self.org, uses);
+            result.add(Read::new(request.kind, request.readers.clone(), self.end(start, &request), outcome));
+        } else {
+            let (mut listing, unfiltered) = self.listing(slot, &result.target, &request, reader, listings).await?;
+            self.auditor.note_uses(&self.org, std::mem::take(&mut listing.sign_ins));
+            result.add_listing(request.clone(), self.end(start, &request), listing, unfiltered, listings);
         }
         Ok(())
     }

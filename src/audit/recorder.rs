@@ -16,8 +16,9 @@ use crate::judge::conditions::violations::{self, Evaluation};
 use crate::judge::diff::{self, Diff};
 use crate::judge::events::Draft;
 use crate::judge::{Batch, Census, Context, Stage, Wanted};
+use crate::model::rules::{Assessment, Depth};
 use crate::model::{
-    Alert, Condition, ConditionKey, Holdings, Kind, ListingId, Listings, Notes, ScopeId, Tick, Time, Transaction,
+    Alert, Condition, ConditionKey, Kind, ListingId, Listings, Notes, ScopeId, Tick, Time, Transaction,
 };
 use crate::plan::{ListingRequest, Planner, Request};
 use crate::store::Result;
@@ -202,6 +203,15 @@ impl<L: Storage> Recorder<L> {
         Ok(())
     }
 
+    /// How many findings `scan` would show once a batch is recorded.
+    pub async fn count_findings(&self, batch: &Batch) -> Result<usize> {
+        let (auditor, org) = (&self.reader.auditor, &self.reader.org);
+        let (_turn, listings, last_used) = (auditor.judging.lock().await, self.listings(), auditor.last_used(org));
+        let context = self.context(&listings, &last_used, self.usual_stage);
+        let diff = Diff::new(batch, &load(&auditor.services.store, org, diff::needs(batch, context)).await?, context)?;
+        Ok(auditor.assess(&diff.transaction, &context.settings.policy.with_preset(), Depth::Count).await?.broken.len())
+    }
+
     pub async fn evaluate_policy_if_due(&mut self) -> Result<()> {
         if self.is_policy_due { self.evaluate_policy().await } else { Ok(()) }
     }
@@ -234,16 +244,21 @@ impl<L: Storage> Recorder<L> {
 
     async fn violations(&self, listings: &Listings, open: &[Condition]) -> Result<(Vec<Alert>, Wanted)> {
         let (auditor, org) = (&self.reader.auditor, &self.reader.org);
-        let (members, roster, last_used) =
-            (self.holdings(listings, org).await?, auditor.usable_roster().await?, auditor.last_used(org));
+        let as_stored = Transaction::new(org, listings);
+        let (members, roster, last_used) = (
+            auditor.holdings(&as_stored, org, |_| true).await?,
+            auditor.usable_roster().await?,
+            auditor.last_used(org),
+        );
         // Whoever has just left the roster may just have been taken out of Atlas, so only later reads count.
         let began = roster.as_ref().map_or(self.began, |(_, changed)| self.began.max(*changed));
         let context = Context { began, ..self.context(listings, &last_used, self.usual_stage) };
-        let mut evaluation = Evaluation::new(context, &members, roster.as_ref().map(|(roster, _)| &**roster));
+        let mut assessment =
+            Assessment::new(violations::scene(context, &members, roster.as_ref().map(|(roster, _)| &**roster)));
         for project in listings.projects() {
-            evaluation.add_project(&self.holdings(listings, &project.id).await?);
+            assessment.add_project(&auditor.holdings(&as_stored, &project.id, |_| true).await?);
         }
-        let (mut alerts, wanted) = evaluation.finish(open);
+        let (mut alerts, wanted) = Evaluation::new(context, assessment).judge(open);
         let leavers =
             Vec::from_iter(alerts.iter_mut().map(|it| &mut it.event).filter(|it| violations::is_a_new_leaver(it)));
         if !leavers.is_empty() {
@@ -251,15 +266,5 @@ impl<L: Storage> Recorder<L> {
             leavers.into_iter().for_each(|event| violations::complete_leaver(event, &creations, &members));
         }
         Ok((alerts, wanted))
-    }
-
-    async fn holdings(&self, listings: &Listings, scope: &ScopeId) -> Result<Holdings> {
-        let known = listings.of(scope).filter(|(_, state)| state.is_known());
-        let ids: Vec<ListingId> = known.map(|(kind, _)| (scope.clone(), kind)).collect();
-        let stored = self.reader.auditor.services.store.entries(&self.reader.org, &ids, None).await?;
-        Ok(Holdings {
-            entries: stored.into_iter().map(|((_, kind), entries)| (kind, entries)).collect(),
-            ..listings.holdings(scope)
-        })
     }
 }

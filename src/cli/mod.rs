@@ -9,6 +9,7 @@ mod diff;
 mod events;
 mod healthcheck;
 mod init;
+mod inventory;
 mod invitations;
 mod leavers;
 mod logging;
@@ -16,6 +17,7 @@ mod poll;
 mod print;
 mod report;
 mod review;
+mod scan;
 mod status;
 mod verify;
 mod violations;
@@ -37,7 +39,7 @@ use crate::store::Store;
 #[derive(Parser)]
 #[command(
     version,
-    after_help = "New here? Try `atlas-audit demo`.\n\nExit status: 0 all well; 1 something could not be read, delivered or verified; 2 wrong usage or configuration."
+    after_help = "New here? Try `atlas-audit demo`, or `atlas-audit scan` on your own Atlas.\n\nExit status: 0 all well; 1 something could not be read, delivered or verified; 2 wrong usage or configuration."
 )]
 struct Cli {
     /// Config file [default: $ATLAS_AUDIT_CONFIG, ./atlas-audit.toml, /etc/atlas-audit/config.toml, or none]
@@ -49,6 +51,8 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Read Atlas once and say what is wrong now. Stores nothing and sends nothing
+    Scan(scan::Args),
     /// Run the daemon: poll now and then on schedule, and deliver alerts
     Run,
     /// Audit once, deliver what is queued, and exit
@@ -65,6 +69,8 @@ enum Command {
     Healthcheck,
     /// List who can reach what, and by which path
     Access(access::Args),
+    /// List networks, settings, custom roles and credentials
+    Inventory(inventory::Args),
     /// List the change log, oldest first
     Events(events::Args),
     /// List open invitations, soonest to expire first
@@ -152,6 +158,8 @@ async fn dispatch(cli: Cli) -> Outcome {
             let (config, signals) = (load()?, Signals::listen()?);
             Daemon::start(config, environment).await?.run(signals).await.map(|()| Done::Well)
         }
+        Command::Scan(args) => scan::run(args, &load()?).await,
+        Command::Inventory(args) => inventory::run(args, &load()?).await,
         Command::Poll => poll::run(&load()?).await,
         Command::Demo(args) => demo::run(args).await,
         Command::Init => init::run(cli.config.or(environment.get("ATLAS_AUDIT_CONFIG").map(PathBuf::from))),

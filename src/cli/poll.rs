@@ -49,7 +49,7 @@ pub async fn run(config: &Config) -> Outcome {
 }
 
 /// Draws only on a terminal, and clears itself when dropped.
-async fn show_progress(stats: &Stats) -> std::convert::Infallible {
+pub async fn show_progress(stats: &Stats) -> std::convert::Infallible {
     let style = ProgressStyle::with_template("{spinner} Reading Atlas {wide_bar} {pos}/{len} projects");
     let bar = ProgressBar::new(0)
         .with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))

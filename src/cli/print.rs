@@ -25,6 +25,7 @@ impl Output {
     /// If it `is_live`, each batch goes out as soon as it has come.
     pub async fn print<R: Row>(self, mut batches: Batches<R>, is_live: bool) -> anyhow::Result<usize> {
         let mut writer = Writer::new(self.format, BufWriter::with_capacity(64 << 10, io::stdout()), has_color())?;
+        writer.width = width();
         while let Some(batch) = batches.try_next().await? {
             writer.write(&batch)?;
             is_live.then(|| writer.finish()).transpose()?;
@@ -60,6 +61,12 @@ pub fn caveats(caveats: &[Caveat]) {
     for caveat in caveats {
         remark(&format!("{}: {}", if caveat.is_doubt { "warning" } else { "note" }, caveat.text));
     }
+}
+
+/// Of the terminal, or as `COLUMNS` gives it.
+pub fn width() -> Option<usize> {
+    let given = std::env::var("COLUMNS").ok().and_then(|text| text.parse::<u16>().ok());
+    given.or_else(|| comfy_table::Table::new().width()).filter(|width| *width > 0).map(usize::from)
 }
 
 pub fn has_color() -> bool {

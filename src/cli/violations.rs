@@ -5,7 +5,11 @@ use crate::report::{caveats, violations};
 
 pub async fn run(output: Output, config: &Config) -> Outcome {
     let (open, caveats) = violations::open(&open(config).await?).await?;
-    let none = if config.policy.has_rules() { "No rule is broken." } else { "No rules are set; add a [policy] table." };
+    let none = if config.policy.has_rules() {
+        "No rule is broken."
+    } else {
+        "No rules are set. Try `atlas-audit scan`, or set preset = \"recommended\" in [policy]."
+    };
     output.conclude(output.rows(open).await?, &caveats, none);
     Ok(Done::well_if(!caveats::is_in_doubt(&caveats)))
 }

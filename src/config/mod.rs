@@ -30,7 +30,7 @@ pub use tree::Environment;
 use tree::Tree;
 pub use webhook::{Endpoint, Format, Webhook};
 
-use crate::model::{Expected, Policy, Settings, Watch, parse_span, text};
+use crate::model::{Expected, Policy, Purpose, Settings, Watch, parse_span, text};
 
 pub const LOCAL_FILE: &str = "atlas-audit.toml";
 const SYSTEM_FILE: &str = "/etc/atlas-audit/config.toml";
@@ -145,6 +145,7 @@ impl Config {
     pub fn settings(&self, secrets: &Secrets) -> Settings {
         let signed_in = self.organizations.iter().zip(&secrets.logins);
         Settings {
+            purpose: Purpose::Watching,
             watches: signed_in
                 .map(|(org, login)| Watch { user: login.user().to_owned(), ..org.watch.clone() })
                 .collect(),
@@ -154,6 +155,11 @@ impl Config {
             routes: secrets.endpoints.iter().map(|endpoint| endpoint.route.clone()).collect(),
             expected: self.expected.clone(),
         }
+    }
+
+    /// For a command that sends and serves nothing, and so needs none of those secrets.
+    pub fn without_outputs(&self) -> Self {
+        Self { webhooks: Vec::new(), heartbeat_url: None, http_token: None, listen: None, ..self.clone() }
     }
 
     pub fn webhook_names(&self) -> Vec<&str> {

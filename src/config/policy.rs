@@ -13,19 +13,19 @@ use crate::model::rules::{Key, Rules};
 use crate::model::{Exception, Policy, Rule, parse_span};
 
 pub fn read(root: &Table, timezone: Tz) -> Result<Policy> {
-    let keys = [Rules::keys(), vec!["privileged_roles", "exceptions"]].concat();
+    let keys = [Rules::keys(), vec!["preset", "privileged_roles", "exceptions"]].concat();
     let table = root.table("policy", &keys)?;
-    let rules = Rules::read(|name| RuleKey { root, policy: table.as_ref(), name })?;
-    let Some(table) = table else { return Ok(Policy { rules, ..Policy::default() }) };
+    let [rules, recommended] = Rules::read(|name| RuleKey { root, policy: table.as_ref(), name })?;
+    let mut policy = Policy { rules, recommended, ..Policy::default() };
+    let Some(table) = table else { return Ok(policy) };
+    if let Some(roles) = table.list("privileged_roles")? {
+        policy.privileged_roles = roles.into_iter().collect();
+    }
     let exceptions =
         table.table_list("exceptions", &["rule", "user", "project", "setting", "network", "reason", "until"])?;
-    Ok(Policy {
-        rules,
-        privileged_roles: table
-            .list("privileged_roles")?
-            .map_or(Policy::default().privileged_roles, |roles| roles.into_iter().collect()),
-        exceptions: exceptions.iter().map(|table| read_exception(table, timezone)).collect::<Result<_>>()?,
-    })
+    policy.exceptions = exceptions.iter().map(|table| read_exception(table, timezone)).collect::<Result<_>>()?;
+    let preset = table.parsed("preset", |text| one_of(text, ["recommended"]))?;
+    Ok(if preset.is_some() { policy.with_preset() } else { policy })
 }
 
 struct RuleKey<'a> {
@@ -36,7 +36,9 @@ struct RuleKey<'a> {
 
 impl RuleKey<'_> {
     fn read<T>(&self, read: impl FnOnce(&Table) -> Result<Option<T>>) -> Result<Option<T>> {
-        self.policy.map_or(Ok(None), read)
+        let is_false = |text: String| ["false", "no", "off"].contains(&text.to_lowercase().as_str());
+        let is_off = |table: &&Table| table.text(self.name).is_ok_and(|text| text.is_some_and(is_false));
+        self.policy.filter(|table| !is_off(table)).map_or(Ok(None), read)
     }
 }
 
@@ -61,6 +63,10 @@ impl Key for RuleKey<'_> {
 
     fn values(&self) -> Result<Option<BTreeMap<String, Value>>> {
         self.read(|table| table.open_table(self.name)?.as_ref().map(read_settings).transpose())
+    }
+
+    fn is_set(&self) -> bool {
+        self.policy.is_some_and(|table| table.keys().contains(&self.name))
     }
 
     fn has_table(&self) -> bool {

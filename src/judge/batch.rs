@@ -28,6 +28,12 @@ impl ScopeResult {
             Some(earlier) if earlier.digest().is_some() && earlier.digest() == read.digest() => {
                 read = Read { span: read.span, ..earlier.clone() };
             }
+            Some(Read { outcome: Outcome::AccessLists { lists: earlier, .. }, .. }) => {
+                if let Outcome::AccessLists { lists, all } = &mut read.outcome {
+                    let kept = earlier.iter().filter(|(name, _)| all.contains(*name) && !lists.contains_key(*name));
+                    lists.extend(Vec::from_iter(kept.map(|(name, list)| (name.clone(), list.clone()))));
+                }
+            }
             _ => {}
         }
         self.reads.insert(read.kind, read);
@@ -84,7 +90,7 @@ impl ScopeResult {
                 Outcome::Listed { digest, .. } => state.digest != Some(*digest),
                 Outcome::Fed(feed) => !feed.entries.is_empty(),
                 Outcome::Ended(_) => true,
-                Outcome::Failed(_) => false,
+                Outcome::AccessLists { .. } | Outcome::Failed(_) => false,
             })
         };
         self.target.created.is_some() || self.reads.values().any(is_news)
@@ -121,11 +127,13 @@ impl Batch {
     }
 }
 
-/// The people in the listings that a poll reads for the first time, over all its batches.
+/// What a baseline counts: the people in the listings that a poll reads for the first time, over all its batches.
 #[derive(Default)]
 pub struct Census {
     /// By address: whether they are only invited.
     people: HashMap<String, bool>,
+    /// How many `scan` would show, where that is to be said.
+    pub findings: usize,
 }
 
 impl Census {

@@ -2,7 +2,6 @@
 
 use std::collections::BTreeSet;
 
-use crate::model::console::Page;
 use crate::model::{Alert, Event, Listings, Settings};
 
 pub struct Router<'a> {
@@ -19,7 +18,7 @@ impl<'a> Router<'a> {
     /// Gives an event its link, and its reason if it was expected, and addresses it.
     pub fn alert(&self, mut event: Event) -> Alert {
         let Self { settings, listings, muting } = *self;
-        event.data.link = self.link(&event);
+        event.data.link = settings.link(&event, listings);
         let mut rules = settings.expected.iter();
         let rule = rules.find(|rule| rule.fits(&event, |project| listings.now_and_when_muted(project, muting)));
         event.data.expected = rule.map(|rule| rule.reason.clone());
@@ -33,13 +32,5 @@ impl<'a> Router<'a> {
         let configured = self.settings.routes.iter().map(|route| &route.webhook);
         alert.webhooks.extend(configured.filter(|webhook| got_the_start.contains(*webhook)).cloned());
         alert
-    }
-
-    fn link(&self, event: &Event) -> Option<String> {
-        let org = event.data.organization.as_ref()?;
-        let (_, own) = self.listings.of(&org.id).next()?;
-        let console = &self.settings.watches[self.settings.reader(&own.credential)?].console;
-        let project = event.data.project.as_ref().map(|project| &project.id);
-        Some(format!("{console}{}", Page::about(event.kind, &event.data).path(&org.id, project)))
     }
 }

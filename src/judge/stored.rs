@@ -60,6 +60,18 @@ impl Stored {
         Ok(entries)
     }
 
+    /// A scope once a transaction is committed, with all that was loaded. What it leaves unchanged is not copied.
+    pub fn into_holdings_after(self, scope: &ScopeId, transaction: &Transaction) -> Result<Holdings, NotLoaded> {
+        let mut holdings = transaction.listings.holdings(scope);
+        for id in transaction.updates.keys().filter(|id| self.entries.contains_key(*id)) {
+            holdings.entries.insert(id.1, self.entries_after(id, transaction)?);
+        }
+        for ((_, kind), entries) in self.entries {
+            holdings.entries.entry(kind).or_insert(entries);
+        }
+        Ok(holdings)
+    }
+
     /// A scope once a transaction is committed, with each of its known listings that `is_needed`.
     pub fn holdings_after(
         &self,

@@ -180,3 +180,8 @@ pub fn member(kind: Kind, entry: &Entry, scope: &Holdings, org: &Holdings) -> Op
     }
     entry.status.is_live().then_some(member)
 }
+
+/// For a member of the organization.
+pub fn reaches_every_project(member: &Entry) -> bool {
+    member.roles.iter().any(|org_role| role::in_every_project(org_role).is_some())
+}

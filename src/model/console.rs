@@ -36,7 +36,7 @@ impl Page {
                 Some(name) if name.starts_with("MONGODB_USER_") => Self::DatabaseUsers,
                 Some(name) if name.contains("PEER_") || name.contains("ENDPOINT_") => Self::Networks,
                 Some(_) => Self::Home,
-                None if data.rule == Some(Rule::MaxOwners) || data.rule.is_none() => Self::People,
+                None if matches!(data.rule, None | Some(Rule::MaxOwners | Rule::MaxOrgOwners)) => Self::People,
                 None => Self::Home,
             },
         }

@@ -104,6 +104,9 @@ impl AccountSecret {
 pub struct Detail {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub description: Option<String>,
+    /// When the oldest address of a credential's access list was added.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub created: Option<Time>,
     /// When Atlas deletes a temporary entry.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub until: Option<Time>,
@@ -155,7 +158,8 @@ impl Entry {
     }
 
     pub fn detail(&self) -> &Detail {
-        static NONE: Detail = Detail { description: None, until: None, secrets: None, value: None, has_password: None };
+        static NONE: Detail =
+            Detail { description: None, created: None, until: None, secrets: None, value: None, has_password: None };
         self.detail.as_deref().unwrap_or(&NONE)
     }
 

@@ -56,6 +56,25 @@ pub struct NameWhenMuted {
     pub name: String,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum ListShown {
+    Empty,
+    Addresses,
+    /// A feed entry has named the credential since.
+    Outdated,
+}
+
+/// The last read of one credential's access list.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct AccessListRead {
+    pub at: Time,
+    pub last_used: Option<Time>,
+    pub shown: ListShown,
+    #[serde(skip)]
+    pub began: Tick,
+}
+
 /// The parts of the working state that few listings have.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
@@ -68,6 +87,9 @@ pub struct Extra {
     pub accepts_filter: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub name_when_muted: Option<Box<NameWhenMuted>>,
+    /// By credential.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub access_lists: BTreeMap<String, AccessListRead>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub backlog: Option<Box<Backlog>>,
     #[serde(skip_serializing_if = "Option::is_none")]

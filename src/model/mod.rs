@@ -33,14 +33,16 @@ pub use event::{
 pub use holdings::{Grant, Holdings, Via, ViaKind, World};
 pub use id::{CommitSeq, EventId, Named, ScopeId};
 pub use keys::{ConditionKey, NoteKey, Notes};
-pub use known::{Backlog, Known, ListingId, ListingState, Listings, NameWhenMuted, PendingNotice, Tick};
+pub use known::{
+    AccessListRead, Backlog, Known, ListShown, ListingId, ListingState, Listings, NameWhenMuted, PendingNotice, Tick,
+};
 pub use listing::{Cause, Coverage, Failure, ListingKey};
 pub use policy::{Exception, Policy};
-pub use read::{Feed, FilterUse, Listing, Memberships, Outcome, Project, Read, Span};
+pub use read::{AccessList, Feed, FilterUse, Listing, Memberships, Outcome, Project, Read, Span};
 pub use roster::{Employment, Roster};
 pub use route::{Expected, Route};
 pub use rules::Rule;
-pub use settings::{Selector, Settings, Watch};
+pub use settings::{Purpose, Selector, Settings, Watch};
 pub use sources::{Kind, Source};
 pub use time::{Time, now, parse_day, parse_span, start_of_day};
 pub use transaction::{Alert, PollRecord, Transaction};

@@ -19,6 +19,10 @@ pub struct Exception {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Policy {
     pub rules: Rules,
+    /// Whether `preset` is set. A violation that bears on privileged access is then critical.
+    pub has_preset: bool,
+    /// What `rules` are with the preset.
+    pub recommended: Rules,
     pub privileged_roles: Roles,
     pub exceptions: Vec<Exception>,
 }
@@ -35,11 +39,22 @@ impl Default for Policy {
             "ORG_STREAM_PROCESSING_ADMIN",
             "atlasAdmin",
         ];
-        Self { rules: Rules::default(), privileged_roles: privileged.map(String::from).into(), exceptions: Vec::new() }
+        Self {
+            rules: Rules::default(),
+            has_preset: false,
+            recommended: Rules::default(),
+            privileged_roles: privileged.map(String::from).into(),
+            exceptions: Vec::new(),
+        }
     }
 }
 
 impl Policy {
+    /// What `scan` judges by.
+    pub fn with_preset(&self) -> Self {
+        Self { rules: self.recommended.clone(), has_preset: true, ..self.clone() }
+    }
+
     pub fn has_rules(&self) -> bool {
         self.rules.iter().next().is_some()
     }

@@ -49,6 +49,15 @@ pub struct Memberships {
     pub fingerprints: BTreeMap<[u8; 12], u64>,
 }
 
+/// One credential's.
+#[derive(Clone, Debug)]
+pub struct AccessList {
+    pub entry: Entry,
+    pub last_used: Option<Time>,
+    /// The start of its read.
+    pub began: Tick,
+}
+
 /// When a read began and ended: in the order of reads, and by Atlas's clock.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Span {
@@ -82,6 +91,11 @@ pub enum Outcome {
         assigned: BTreeSet<String>,
         /// The ids that the question of an earlier version would not have shown.
         newly_visible: BTreeSet<String>,
+    },
+    /// The access lists that were due, and the names of all credentials that there are.
+    AccessLists {
+        lists: BTreeMap<String, AccessList>,
+        all: BTreeSet<String>,
     },
     Fed(Feed),
     Failed(Failure),
@@ -123,7 +137,7 @@ impl Read {
         match &self.outcome {
             Outcome::Failed(failure) => Some(failure),
             Outcome::Fed(feed) => feed.failure.as_ref(),
-            Outcome::Listed { .. } | Outcome::Ended(_) => None,
+            Outcome::Listed { .. } | Outcome::AccessLists { .. } | Outcome::Ended(_) => None,
         }
     }
 }

@@ -3,7 +3,8 @@
 use chrono::TimeDelta;
 use wildmatch::WildMatch;
 
-use super::{Expected, Named, Policy, Route, ScopeId, Source};
+use super::console::Page;
+use super::{Event, Expected, Listings, Named, Policy, Route, ScopeId, Source};
 
 /// Projects by id or by name glob, in lower case.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -87,8 +88,17 @@ impl Watch {
     }
 }
 
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Purpose {
+    #[default]
+    Watching,
+    /// One look at how things stand: it has no use for the feeds, and no later poll to leave anything to.
+    Scan,
+}
+
 #[derive(Clone, Debug, Default)]
 pub struct Settings {
+    pub purpose: Purpose,
     pub watches: Vec<Watch>,
     pub policy: Policy,
     /// Between two turns of the fast lane.
@@ -103,6 +113,14 @@ impl Settings {
     pub fn muting(&self) -> Option<i64> {
         let (exceptions, expected) = (&self.policy.exceptions, &self.expected);
         (!exceptions.is_empty() || !expected.is_empty()).then(|| super::digest(&format!("{exceptions:?}{expected:?}")))
+    }
+
+    /// The page of the console on which to look into an event.
+    pub fn link(&self, event: &Event, listings: &Listings) -> Option<String> {
+        let (org, project) = (event.data.organization.as_ref()?, event.data.project.as_ref());
+        let (_, own) = listings.of(&org.id).next()?;
+        let console = &self.watches[self.reader(&own.credential)?].console;
+        Some(format!("{console}{}", Page::about(event.kind, &event.data).path(&org.id, project.map(|it| &it.id))))
     }
 
     /// A credential's place in the config.

@@ -1,5 +1,6 @@
 //! What to read, decided from the settings, what is known, and the time. Nothing here does I/O.
 
+mod access_lists;
 mod discovery;
 mod fast_lane;
 mod requests;

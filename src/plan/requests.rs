@@ -4,10 +4,11 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use chrono::TimeDelta;
 
+use super::access_lists::DueLists;
 use super::targets::{Presence, Target};
 use crate::model::{
-    Backlog, Coverage, FilterUse, Kind, ListingId, ListingState, Listings, Outcome, PendingNotice, Read, ScopeId,
-    Settings, Span, Time, access,
+    Backlog, Coverage, FilterUse, Kind, ListingId, ListingState, Listings, Outcome, PendingNotice, Purpose, Read,
+    ScopeId, Settings, Span, Time, access,
 };
 
 const RETRY_GAPS_AFTER: TimeDelta = TimeDelta::hours(1);
@@ -28,6 +29,7 @@ pub struct ListingRequest {
     /// Also read it as an earlier version did, to see what that one could not.
     pub is_widening: bool,
     pub range: FeedRange,
+    pub due_lists: DueLists,
 }
 
 /// What to read of a feed.
@@ -156,6 +158,7 @@ impl Planner<'_> {
             filter: filter_use(Some(state)),
             is_widening: false,
             range: FeedRange::default(),
+            due_lists: DueLists::outdated(Some(state)),
         };
         Some(listing).filter(|_| !is_hopeless && self.asked_lately(state) < SCARCE_IN_ALL)
     }
@@ -173,6 +176,7 @@ impl Planner<'_> {
             filter: filter_use(state),
             is_widening: state.and_then(ListingState::pending_notice) == Some(&PendingNotice::Widened),
             range,
+            due_lists: DueLists::in_a_poll(state, self.settings.purpose, self.now),
         })
     }
 
@@ -198,7 +202,8 @@ impl Planner<'_> {
     }
 
     fn reads(&self, reader: usize, kind: Kind) -> bool {
-        kind.source().is_some_and(|source| self.settings.watches[reader].reads(source))
+        let is_of_use = !kind.is_feed() || self.settings.purpose == Purpose::Watching;
+        is_of_use && kind.source().is_some_and(|source| self.settings.watches[reader].reads(source))
     }
 
     /// Whether the organization's listing of a kind is out of reach, so that `stand_in` has to be read.

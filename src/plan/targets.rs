@@ -59,6 +59,8 @@ pub struct Plan {
     pub span: Span,
     /// To be noted once every project has been recorded.
     pub discovery: LastDiscovery,
+    /// No poll has got through the organization's listings before.
+    pub is_first: bool,
 }
 
 impl Discoveries<'_> {
@@ -98,6 +100,7 @@ impl Discoveries<'_> {
         let unfinished = previous.as_ref().filter(|_| may_miss_projects);
         seen.extend(unfinished.iter().flat_map(|previous| previous.seen.clone()));
         seen.retain(|id| projects.iter().all(|target| target.scope.id != *id));
+        let is_first = previous.is_none();
         let at = unfinished.map_or(self.span.began, |previous| previous.at);
         let discovery = LastDiscovery {
             at,
@@ -108,7 +111,7 @@ impl Discoveries<'_> {
             since: previous.filter(|_| sight == Sight::Same).and_then(|previous| previous.since).or(Some(at)),
         };
         let org = self.organization(org, &projects, &listings, sight);
-        Some(Plan { org, projects, span: self.span, discovery })
+        Some(Plan { org, projects, span: self.span, discovery, is_first })
     }
 
     fn may_miss_projects(&self, readers: &[usize]) -> bool {

@@ -35,6 +35,8 @@ pub struct Writer<R, W> {
     format: Format,
     pub out: W,
     pub count: usize,
+    /// That a table has to fit in.
+    pub width: Option<usize>,
     color: bool,
     held: Vec<Vec<String>>,
     row: PhantomData<fn(R)>,
@@ -47,7 +49,7 @@ impl<R: Row, W: Write> Writer<R, W> {
             Format::Csv => write_csv(&mut out, [R::COLUMNS])?,
             Format::Table | Format::Jsonl => {}
         }
-        Ok(Self { format, out, count: 0, color, held: Vec::new(), row: PhantomData })
+        Ok(Self { format, out, count: 0, width: None, color, held: Vec::new(), row: PhantomData })
     }
 
     pub fn write(&mut self, rows: &[R]) -> io::Result<()> {
@@ -83,6 +85,9 @@ impl<R: Row, W: Write> Writer<R, W> {
             R::SHOWN.iter().filter_map(|(name, _)| R::COLUMNS.iter().position(|column| column == name)).collect();
         let mut table = Table::new();
         table.load_style(comfy_table::presets::NOTHING).set_content_arrangement(ContentArrangement::Dynamic);
+        if let Some(width) = self.width {
+            table.set_width(u16::try_from(width).unwrap_or(u16::MAX));
+        }
         let heading = |(_, heading): &(&str, &str)| {
             Cell::new(heading).add_attributes(Vec::from_iter(self.color.then_some(Attribute::Bold)))
         };

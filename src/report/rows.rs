@@ -3,6 +3,7 @@
 use super::assignments::Assignment;
 use super::diff::Difference;
 use super::followup::Followup;
+use super::inventory;
 use super::invitations::Open;
 use super::leavers::Leaver;
 use super::output::Row;
@@ -239,6 +240,9 @@ impl Row for Violation {
         "affected_projects",
         "condition",
         "event_id",
+        "fix",
+        "link",
+        "controls",
     ];
     const SHOWN: &[(&str, &str)] =
         &[("since", "SINCE"), ("severity", "SEVERITY"), ("rule", "RULE"), ("summary", "SUMMARY")];
@@ -250,6 +254,9 @@ impl Row for Violation {
             joined(self.affected_projects.iter().flatten().map(|project| project.name.clone())),
             or_blank(self.condition.as_ref()),
             self.event_id.0.clone(),
+            self.fix.to_owned(),
+            or_blank(self.link.as_ref()),
+            self.controls.join("; "),
         ];
         [&head[..], &scope(self.organization.as_ref()), &scope(self.project.as_ref()), &rest].concat()
     }
@@ -325,5 +332,34 @@ impl Row for Followup {
             self.detail.clone(),
         ];
         [&head[..], &scope(Some(&it.organization)), &scope(it.project.as_ref())].concat()
+    }
+}
+
+impl Row for inventory::Item {
+    const COLUMNS: &[&str] = &[
+        "kind",
+        "organization",
+        "organization_id",
+        "project",
+        "project_id",
+        "name",
+        "place",
+        "detail",
+        "since",
+        "until",
+        "last_used",
+    ];
+    const SHOWN: &[(&str, &str)] = &[("kind", "KIND"), ("place", "WHERE"), ("name", "NAME"), ("detail", "DETAIL")];
+
+    fn cells(&self) -> Vec<String> {
+        let rest = [
+            self.name.clone(),
+            self.place().to_owned(),
+            self.detail(),
+            text::time(self.since),
+            time(self.until),
+            time(self.last_used),
+        ];
+        [&[self.kind.to_string()][..], &scope(Some(&self.organization)), &scope(self.project.as_ref()), &rest].concat()
     }
 }

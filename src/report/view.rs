@@ -25,6 +25,8 @@ pub struct View {
     store: Store,
     pub moment: Moment,
     pub at: Time,
+    /// No time was asked for.
+    pub is_of_now: bool,
     /// Each organization with its own entries, and its selected projects without theirs.
     pub worlds: Vec<World>,
     pub caveats: Vec<Caveat>,
@@ -45,6 +47,7 @@ impl View {
             worlds: conn.worlds(moment.seq, None).await?,
             moment,
             at,
+            is_of_now: question.at.is_none(),
             caveats: Vec::new(),
             who: None,
         };
@@ -115,6 +118,16 @@ impl View {
 
     pub async fn filled(&self, org: &Holdings, project: &Holdings) -> Result<Holdings> {
         Ok(self.store.read().await?.filled(&org.scope.id, project, self.moment.seq, self.who.as_deref()).await?)
+    }
+
+    pub async fn filled_with(
+        &self,
+        org: &Holdings,
+        project: &Holdings,
+        is_needed: impl Fn(Kind) -> bool,
+    ) -> Result<Holdings> {
+        let kinds = Vec::from_iter(project.coverage.keys().copied().filter(|kind| is_needed(*kind)));
+        Ok(self.store.read().await?.filled_with(&org.scope.id, project, self.moment.seq, &kinds).await?)
     }
 
     pub async fn grants(&self, org: &Holdings, project: &Holdings) -> Result<Vec<Grant>> {

@@ -6,7 +6,10 @@ use serde::Serialize;
 
 use super::Result;
 use super::caveats::{self, Caveat};
-use crate::model::{self, EventId, EventType, Named, Principal, Resolution, Rule, Severity, Time};
+use super::view::View;
+use crate::config::Config;
+use crate::model::rules::{Advice, Assessment, Depth, Scene};
+use crate::model::{self, Event, EventId, EventType, Named, Principal, Resolution, Rule, Severity, Tick, Time};
 use crate::store::Store;
 
 /// As its latest start told it.
@@ -22,8 +25,37 @@ pub struct Violation {
     pub since: Time,
     pub condition: Option<String>,
     pub event_id: EventId,
+    pub fix: &'static str,
+    /// The page of the Atlas console on which to do that.
+    pub link: Option<String>,
+    pub controls: Vec<String>,
+    #[serde(skip)]
+    pub advice: Option<Advice>,
     #[serde(skip)]
     pub end: Option<(Time, Option<Resolution>)>,
+}
+
+impl From<Event> for Violation {
+    fn from(Event { id, timestamp, severity, summary, data, .. }: Event) -> Self {
+        let advice = data.rule.map(|rule| rule.advice(&data));
+        Self {
+            rule: data.rule,
+            severity,
+            summary,
+            organization: data.organization,
+            project: data.project,
+            affected_projects: data.affected_projects,
+            principal: data.principal,
+            since: timestamp,
+            condition: data.condition,
+            event_id: id,
+            fix: advice.map_or("", |advice| advice.fix),
+            link: data.link,
+            controls: advice.map(|advice| advice.controls()).unwrap_or_default(),
+            advice,
+            end: None,
+        }
+    }
 }
 
 impl Violation {
@@ -36,25 +68,13 @@ impl Violation {
 pub async fn until(store: &Store, until: Option<Time>) -> Result<Vec<Violation>> {
     let (mut all, mut open): (Vec<Violation>, HashMap<_, usize>) = Default::default();
     for event in store.read().await?.condition_events("policy:", until).await? {
-        let (data, at) = (event.data, event.timestamp);
+        let (data, at) = (&event.data, event.timestamp);
         if event.kind == EventType::PolicyResolved {
             open.remove(&data.condition).into_iter().for_each(|index| all[index].end = Some((at, data.resolution)));
             continue;
         }
         let index = *open.entry(data.condition.clone()).or_insert(all.len());
-        let violation = Violation {
-            rule: data.rule,
-            severity: event.severity,
-            summary: event.summary,
-            organization: data.organization,
-            project: data.project,
-            affected_projects: data.affected_projects,
-            principal: data.principal,
-            since: all.get(index).map_or(at, |first| first.since),
-            condition: data.condition,
-            event_id: event.id,
-            end: None,
-        };
+        let violation = Violation { since: all.get(index).map_or(at, |first| first.since), ..event.into() };
         match all.get_mut(index) {
             Some(earlier) => *earlier = violation,
             None => all.push(violation),
@@ -73,4 +93,21 @@ pub async fn open(store: &Store) -> Result<(Vec<Violation>, Vec<Caveat>)> {
     open.retain(|violation| violation.end.is_none());
     open.sort_by_key(|violation| std::cmp::Reverse(violation.severity));
     Ok((open, caveats))
+}
+
+/// How many findings `scan` would show, by what is stored.
+pub async fn count_findings(store: &Store, view: &View, config: &Config) -> Result<usize> {
+    let (policy, known, last_used) =
+        (&config.policy.with_preset(), store.read().await?.known().await?, &store.read().await?.sign_ins().await?);
+    let mut count = 0;
+    for (world, listings) in view.worlds.iter().filter_map(|world| Some((world, known.get(&world.org.scope.id)?))) {
+        let (org, began) = (&world.org, Tick::default());
+        let scene = Scene { policy, muting: None, org, listings, last_used, roster: None, began, now: view.at };
+        let mut assessment = Assessment::new(scene);
+        for project in &world.projects {
+            assessment.add_project(&view.filled_with(org, project, |kind| Depth::Count.needs(kind, &scene)).await?);
+        }
+        count += assessment.finish().broken.len();
+    }
+    Ok(count)
 }

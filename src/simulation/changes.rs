@@ -6,7 +6,7 @@ use fastrand::Rng;
 use crate::simulator::Kind::{Account, DatabaseUser, Key, Team, User};
 use crate::simulator::{Org, STAFF, Status};
 
-pub const PEOPLE: [&str; 4] = ["ada@example.com", "bob@example.com", "cy@example.com", "eve@example.net"];
+pub const PEOPLE: [&str; 4] = ["ada@example.com", "bob@example.com", "cy@example.com", "eve@gmail.com"];
 const ROLES: [&[&str]; 5] =
     [&[], &["GROUP_OWNER"], &["GROUP_READ_ONLY"], &["GROUP_OWNER"], &["GROUP_OWNER", "GROUP_READ_ONLY"]];
 const ORG_ROLES: [&str; 5] = ["ORG_OWNER", "ORG_READ_ONLY", "ORG_MEMBER", "ORG_MEMBER", "ORG_STREAM_PROCESSING_ADMIN"];
@@ -27,6 +27,7 @@ pub fn organization(number: usize, rng: &mut Rng) -> Org {
     org.grant("prod", Account, "robot", ROLES[rng.usize(..3)]);
     org.invite("dev", PEOPLE[rng.usize(1..4)], ROLES[rng.usize(1..3)]);
     org.set_custom_role("prod", "reporting", &["FIND@sales"]);
+    org.settings["apiAccessListRequired"] = rng.bool().into();
     (0..rng.u8(..5)).for_each(|_| change(&mut org, rng));
     org.age();
     org
@@ -63,12 +64,13 @@ pub fn change(org: &mut Org, rng: &mut Rng) {
     let known = org.members.get(&(User, person.to_owned())).map(|member| (org.status(member), member.legacy));
     let is_usable = matches!(known, Some((Status::Active | Status::Pending, false)));
     let robot = [Key, Account][rng.usize(..2)];
+    let has_robot = org.members.contains_key(&(robot, "robot".to_owned()));
     let app = &database_user(&id);
     let app_roles = org.members.get(&(DatabaseUser, app.clone())).and_then(|app| app.roles.get(&id)).cloned();
     let has_app = app_roles.is_some();
     let name = format!("{}-{}", ["prod", "sandbox"][rng.usize(..2)], org.new_id().trim_start_matches(['5', 'f', '0']));
     let end = org.now() + TimeDelta::days(400);
-    match rng.u8(..52) {
+    match rng.u8(..57) {
         0..=6 if is_usable || known.is_none() && !roles.is_empty() => org.grant(&project, User, person, roles),
         7..=9 if !roles.is_empty() && known.is_none_or(|(_, legacy)| !legacy) => org.invite(&project, person, roles),
         10 if known.is_none() => {
@@ -85,9 +87,7 @@ pub fn change(org: &mut Org, rng: &mut Rng) {
             org.grant(&project, User, person, &[]);
         }
         25 | 26 => org.grant(&project, Team, team, roles),
-        27 | 28 if !roles.is_empty() || org.members.contains_key(&(robot, "robot".to_owned())) => {
-            org.grant(&project, robot, "robot", roles)
-        }
+        27 | 28 if !roles.is_empty() || has_robot => org.grant(&project, robot, "robot", roles),
         29 => org.grant_org(robot, "robot", &ORG_ROLES[..rng.usize(..2)]),
         30 if org.members.contains_key(&(Account, "robot".to_owned())) => org.add_secret("robot"),
         31 | 32 => {
@@ -144,6 +144,10 @@ pub fn change(org: &mut Org, rng: &mut Rng) {
         }
         50 => [true, false].into_iter().for_each(|is_listed| org.set_network(&project, NETWORKS[0], is_listed)),
         51 if is_usable => [true, false].into_iter().for_each(|is_in| org.set_team(team, person, is_in)),
+        52 | 53 if has_robot => org.set_access_list(robot, "robot", NETWORKS[rng.usize(..2)], rng.u8(..3) > 0),
+        54 if has_robot && robot == Key => org.member(Key, "robot").last_auth = Some(org.now()),
+        55 => org.grant_staff_access(&project, TimeDelta::days(3)),
+        56 => org.set_setting("apiAccessListRequired", rng.u8(..3) == 0),
         _ => change(org, rng),
     }
 }

@@ -57,11 +57,18 @@ pub struct Alerting {
     /// Set while `MUTED_PROJECT` has its exceptions and its `[[expected]]` rule. Each edit has another number.
     pub muting: Option<u32>,
     pub has_roster: bool,
+    /// The preset's rules and severities, in place of `allowed_domains`. It is never edited.
+    pub has_preset: bool,
 }
 
 impl Alerting {
     pub fn new(rng: &mut Rng) -> Self {
-        Self { pager_projects: "prod*", muting: rng.bool().then_some(0), has_roster: rng.bool() }
+        Self {
+            pager_projects: "prod*",
+            muting: rng.bool().then_some(0),
+            has_roster: rng.bool(),
+            has_preset: rng.bool(),
+        }
     }
 
     pub fn edit(&mut self, rng: &mut Rng) {
@@ -81,10 +88,21 @@ impl Alerting {
             reason: edit.to_string(),
             until: None,
         };
-        let excepted = |edit| [Rule::AllowedDomains, Rule::ForbidOpenNetwork].map(|rule| exception(rule, edit));
+        let excepted = |edit| {
+            [Rule::AllowedDomains, Rule::ForbidPersonalEmail, Rule::ForbidOpenNetwork].map(|rule| exception(rule, edit))
+        };
+        let preset = self.has_preset;
         Policy {
+            has_preset: preset,
             rules: Rules {
-                allowed_domains: Some(rules::allowed_domains::AllowedDomains(vec!["example.com".to_owned()])),
+                allowed_domains: (!preset)
+                    .then(|| rules::allowed_domains::AllowedDomains(vec!["example.com".to_owned()])),
+                forbid_personal_email: preset.then_some(rules::forbid_personal_email::ForbidPersonalEmail),
+                max_org_owners: preset.then_some(rules::max_org_owners::MaxOrgOwners(0)),
+                forbid_unrestricted_credentials: preset
+                    .then_some(rules::forbid_unrestricted_credentials::ForbidUnrestrictedCredentials),
+                unused_key_after: preset.then_some(rules::unused_key_after::UnusedKeyAfter(TimeDelta::days(35))),
+                forbid_staff_access: preset.then_some(rules::forbid_staff_access::ForbidStaffAccess),
                 max_owners: Some(rules::max_owners::MaxOwners(1)),
                 dormant_after: Some(rules::dormant_after::DormantAfter(TimeDelta::days(35))),
                 forbid_open_network: Some(rules::forbid_open_network::ForbidOpenNetwork),
@@ -130,6 +148,7 @@ pub fn settings(organizations: &[Watching], alerting: &Alerting) -> Settings {
         ..Expected::default()
     });
     Settings {
+        purpose: Default::default(),
         watches,
         policy: alerting.policy(),
         watch_interval: std::time::Duration::from_secs(15),

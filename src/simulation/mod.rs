@@ -5,7 +5,6 @@
 mod changes;
 mod config;
 mod history;
-mod memory;
 mod oracle;
 mod run;
 mod step;

@@ -22,7 +22,8 @@ use crate::model::Roster;
 use crate::vitals::lock;
 
 const IN_AN_ORGANIZATION: [&str; 6] = ["users", "teams", "apiKeys", "serviceAccounts", "settings", "events"];
-const IN_A_PROJECT: [&str; 9] = [
+const IN_A_PROJECT: [&str; 10] = [
+    "clusters",
     "users",
     "teams",
     "apiKeys",

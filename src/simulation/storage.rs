@@ -5,8 +5,7 @@ use std::sync::{Arc, Mutex};
 
 use tokio::runtime::Runtime;
 
-use super::memory::Memory;
-use crate::audit::{Clock, Storage};
+use crate::audit::{Clock, Memory, Storage};
 use crate::judge::Entries;
 use crate::model::{
     Alert, Condition, Holdings, Known, ListingId, NoteKey, Notes, Principal, ScopeId, Time, Transaction, access,

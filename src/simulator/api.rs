@@ -27,6 +27,10 @@ pub fn get(org: &Org, permit: &Permit, request: &Request) -> Answer {
         ["groups"] => Some(org.projects.keys().filter(|id| sees(id)).map(|id| project(id)).collect()),
         ["orgs", id, ..] if id != org.id || matches!(permit, Permit::Projects(_)) => return denied(),
         ["orgs", _, "settings"] => return ok(&org.settings),
+        ["orgs", _, "apiKeys", id, "accessList"] => access_list(org, Kind::Key, id, ["created", "lastUsed"]),
+        ["orgs", _, "serviceAccounts", id, "accessList"] => {
+            access_list(org, Kind::Account, id, ["createdAt", "lastUsedAt"])
+        }
         ["groups", id, ..] if org.moved.contains(id) => return denied(),
         ["orgs", _, resource] => rows(org, None, resource, request),
         ["groups", id, ..] if !org.projects.contains_key(id) => {
@@ -108,12 +112,30 @@ fn rows(org: &Org, project: Option<&str>, resource: &str, request: &Request) -> 
             user.expires.iter().for_each(|at| row["deleteAfterDate"] = json!(at));
             row
         }),
+        ("clusters", Some(id)) => {
+            let mut cluster = json!({"id": id, "name": "Cluster0"});
+            if let Some(until) = org.staff_grants.get(id) {
+                cluster["mongoDBEmployeeAccessGrant"] =
+                    json!({"grantType": "CLUSTER_INFRASTRUCTURE", "expirationTime": until});
+            }
+            vec![cluster]
+        }
         ("accessList", Some(id)) => {
             let own = org.networks.iter().filter(|(project, _)| project == id);
             own.map(|(_, block)| json!({"cidrBlock": block, "groupId": id})).collect()
         }
         _ => return None,
     })
+}
+
+fn access_list(org: &Org, kind: Kind, id: &str, [created, used]: [&str; 2]) -> Option<Vec<Value>> {
+    let (_, credential) = org.all(kind).find(|(_, credential)| credential.id == id)?;
+    let row = |(block, at)| {
+        let mut row = json!({"cidrBlock": block, created: at});
+        credential.last_auth.iter().for_each(|at| row[used] = json!(at));
+        row
+    };
+    Some(credential.access_list.iter().map(row).collect())
 }
 
 /// The name, database and collection of `read@sales.orders`.

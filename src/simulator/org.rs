@@ -46,6 +46,8 @@ pub struct Member {
     /// The clusters that a database user is limited to. "stream:eu" is a scope of another type.
     pub clusters: Vec<String>,
     pub description: Option<String>,
+    /// A key's or an account's, with when each block was added.
+    pub access_list: BTreeMap<String, Time>,
 }
 
 /// What the organization's credential may read.
@@ -77,6 +79,8 @@ pub struct Org {
     /// Project id and CIDR block.
     pub networks: BTreeSet<(String, String)>,
     pub settings: Value,
+    /// By project id: until when MongoDB's staff have access to its one cluster.
+    pub staff_grants: BTreeMap<String, Time>,
     /// It is not known which feed tells of a service account's projects.
     pub tells_of_accounts_on_org_feed: bool,
     pub permit: Permit,
@@ -119,6 +123,7 @@ impl Org {
             moved,
             custom_roles,
             networks,
+            staff_grants: BTreeMap::new(),
             settings: json!({"multiFactorAuthRequired": true, "apiAccessListRequired": true, "restrictEmployeeAccess": false}),
             tells_of_accounts_on_org_feed: true,
             frozen: None,

@@ -1,6 +1,6 @@
 //! What an administrator can do besides granting roles.
 
-use chrono::SubsecRound;
+use chrono::{SubsecRound, TimeDelta};
 use serde_json::Value;
 
 use super::org::{Kind, Org, strings};
@@ -42,6 +42,32 @@ impl Org {
             let event = if is_listed { "NETWORK_PERMISSION_ENTRY_ADDED" } else { "NETWORK_PERMISSION_ENTRY_REMOVED" };
             self.log(event, Some(&key.0), None);
         }
+    }
+
+    /// Of a key or a service account.
+    pub fn set_access_list(&mut self, kind: Kind, name: &str, block: &str, is_listed: bool) {
+        let now = self.now().trunc_subsecs(0);
+        let list = &mut self.member(kind, name).access_list;
+        if list.contains_key(block) != is_listed {
+            if is_listed {
+                list.insert(block.to_owned(), now)
+            } else {
+                list.remove(block)
+            };
+            let family = if kind == Kind::Key { "API_KEY" } else { "SERVICE_ACCOUNT" };
+            self.log(
+                &format!("{family}_ACCESS_LIST_ENTRY_{}", if is_listed { "ADDED" } else { "DELETED" }),
+                None,
+                Some((kind, name)),
+            );
+            self.feed.last_mut().into_iter().for_each(|(entry, ..)| entry["whitelistEntry"] = Value::from(block));
+        }
+    }
+
+    pub fn grant_staff_access(&mut self, project: &str, lasting: TimeDelta) {
+        let id = self.project_id(project);
+        self.staff_grants.insert(id.clone(), self.now().trunc_subsecs(0) + lasting);
+        self.log("EMPLOYEE_ACCESS_GRANTED", Some(&id), None);
     }
 
     /// Logs an entry with more fields, such as `whitelistEntry`.

@@ -196,6 +196,20 @@ impl Conn {
         Ok(scope)
     }
 
+    /// The same with all entries of some kinds.
+    pub async fn filled_with(
+        &mut self,
+        org: &ScopeId,
+        scope: &Holdings,
+        at: CommitSeq,
+        kinds: &[Kind],
+    ) -> Result<Holdings> {
+        let mut scopes = [scope.clone()];
+        self.load(org, &mut scopes, at, Some(kinds), None).await?;
+        let [scope] = scopes;
+        Ok(scope)
+    }
+
     async fn load(
         &mut self,
         org: &ScopeId,

@@ -124,6 +124,17 @@ impl Store {
     /// Read through the writer, so that it comes after any commit that a cancelled task left under way.
     pub async fn known(&self) -> Result<Known> {
         let mut conn = self.write().await?;
+        let known = conn.known().await?;
+        conn.commit().await.map(|()| known)
+    }
+}
+
+impl Conn {
+    /// Format 1 kept no working state that this version can use.
+    pub async fn known(&mut self) -> Result<Known> {
+        if !self.is_sealed() {
+            return Ok(Known::new());
+        }
         let query = sqlx::query(concat!(
             "SELECT ", working_columns!(), ", listings.seal, c.body, (SELECT at_ms FROM commits WHERE seq = c.from_commit),
                  CASE WHEN c.body = ?1 THEN 1 ELSE EXISTS (SELECT 1 FROM coverage WHERE listing_id = id AND body = ?1) END
@@ -131,7 +142,7 @@ impl Store {
              ON c.seq = (SELECT seq FROM coverage WHERE listing_id = id ORDER BY from_commit DESC LIMIT 1)"
         ));
         let (mut rows, mut known, mut broken) =
-            (query.bind(json(&Coverage::Read)?).fetch(&mut *conn.0), Known::new(), 0);
+            (query.bind(json(&Coverage::Read)?).fetch(&mut *self.0), Known::new(), 0);
         while let Some(row) = rows.try_next().await? {
             let (ListingKey { org, scope, kind }, working): (_, Working) = (key(&row)?, sqlx::FromRow::from_row(&row)?);
             let (coverage, coverage_since) =
@@ -155,16 +166,14 @@ impl Store {
                 "the working state of {broken} listings was edited outside atlas-audit, so it is worked out again"
             );
         }
-        for (kind, org, named) in conn.names(None).await? {
+        for (kind, org, named) in self.names(None).await? {
             let names = &mut known.entry(org).or_default().edit(&named.id, kind).names;
             names.extend((names.last() != Some(&named.name)).then_some(named.name));
         }
         known.values_mut().for_each(|listings| listings.forget_gone(Tick(1)));
-        conn.commit().await.map(|()| known)
+        Ok(known)
     }
-}
 
-impl Conn {
     /// The current entries of some listings: all, or those with one of some lower-case names or ids.
     pub async fn entries(
         &mut self,

@@ -81,6 +81,12 @@ pub async fn violations(site: Current, params: Params) -> Result<Response, ApiRe
     Ok(qualified(page(&open, None)?, &caveats))
 }
 
+pub async fn inventory(site: Current, params: Params) -> Result<Response, ApiRefusal> {
+    params.refuse_others(&[&["kind", "at", "project"]])?;
+    let (items, caveats) = params.inventory(&site).await?;
+    Ok(qualified(page(&items, None)?, &caveats))
+}
+
 pub async fn leavers(site: Current, params: Params) -> Result<Response, ApiRefusal> {
     params.refuse_others(&[])?;
     let (leavers, caveats) = site.leavers().await?;
@@ -119,6 +125,10 @@ pub async fn access_csv(site: Current, params: Params) -> Result<Response, Refus
         "access",
         grants.map_ok(move |batch| batch.into_iter().filter(|grant| wanted(grant)).collect()).boxed(),
     ))
+}
+
+pub async fn inventory_csv(site: Current, params: Params) -> Result<Response, Refusal> {
+    Ok(download("inventory", stream::iter([Ok(params.inventory(&site).await?.0)]).boxed()))
 }
 
 pub async fn events_csv(site: Current, params: Params) -> Result<Response, Refusal> {

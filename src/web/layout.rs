@@ -12,9 +12,10 @@ pub type Page = Html<String>;
 
 pub const PAGE_ROWS: usize = 50;
 
-const SECTIONS: [(&str, &str); 7] = [
+const SECTIONS: [(&str, &str); 8] = [
     ("/", "Overview"),
     ("/access", "Access"),
+    ("/organization", "Organization"),
     ("/events", "Changes"),
     ("/invitations", "Invitations"),
     ("/violations", "Violations"),

@@ -10,6 +10,8 @@ use url::form_urlencoded;
 
 use super::Site;
 use crate::model::{CommitSeq, Grant};
+use crate::report::caveats::Caveat;
+use crate::report::inventory::{self, Item, Selection};
 use crate::report::log::Filters;
 use crate::report::view::{Question, View};
 use crate::report::when::{self, Edge};
@@ -94,6 +96,13 @@ impl Params {
         let at = when::optional(self.get("at"), Edge::End, site.config.timezone)?;
         let commit = self.number("commit")?.map(CommitSeq);
         View::open(&site.store, Question { at, commit, project: self.get("project"), user: self.get("user") }).await
+    }
+
+    pub async fn inventory(&self, site: &Site) -> Result<(Vec<Item>, Vec<Caveat>)> {
+        let unknown = |_| ReportError::Usage("kind must be network, setting, custom_role or credential".to_owned());
+        let kind = self.get("kind").map(|kind| clap::ValueEnum::from_str(kind, true).map_err(unknown)).transpose()?;
+        let selection = Selection { kind, is_of_a_project: self.get("project").is_some() };
+        inventory::items(&site.store, &self.only(&["at", "project"]).view(site).await?, selection).await
     }
 
     pub async fn event_filter(&self, site: &Site) -> Result<EventFilter> {

@@ -21,6 +21,7 @@ mod followup;
 mod formats;
 mod harness;
 mod history;
+mod inventory;
 mod leavers;
 mod noise;
 mod others;
@@ -33,6 +34,7 @@ mod recordings;
 #[path = "../fixtures/released.rs"]
 mod released;
 mod review;
+mod scan;
 mod sequences;
 mod service;
 mod settings;

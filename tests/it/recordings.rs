@@ -10,7 +10,7 @@ const PROJECT: &str = "b0123456789abcdef012345b";
 fn recordings() -> BTreeMap<String, Value> {
     let folder =
         std::env::var("ATLAS_AUDIT_RECORDINGS").expect("ATLAS_AUDIT_RECORDINGS must name the recordings' folder");
-    let files = [folder.clone(), format!("{folder}/more")]
+    let files = [folder.clone(), format!("{folder}/more"), format!("{folder}/standing")]
         .into_iter()
         .flat_map(|folder| std::fs::read_dir(folder).unwrap())
         .map(|entry| entry.unwrap().path())
@@ -88,6 +88,9 @@ fn every_recording_is_read_whole() {
     for name in ["project-teams", "project-legacy-invites", "project-access-list"] {
         served.get_mut(name).unwrap()["path"] = json!(text(&all[name], "/path").replace(&owner(name), PROJECT));
     }
+    let key = text(&rows(&all["org-api-keys"])[0], "/id");
+    let path = format!("{}/{key}/accessList", text(&all["org-api-keys"], "/path"));
+    served.get_mut("api-key-access-list").unwrap()["path"] = json!(path);
     let listed = served.get_mut("projects").unwrap()["body"]["results"].as_array_mut().unwrap();
     listed.retain(|project| project["id"] != owner("project"));
     let projects = listed.len() + 1;
@@ -123,6 +126,7 @@ fn every_recording_is_read_whole() {
             "{name}"
         );
     }
+    assert!(bed.rows("inventory").iter().any(|item| item["access_list"] == json!(["203.0.113.9/32"])));
     let roles =
         |user: &str| column(&bed.rows(&format!("access --project {PROJECT} --user {user}")), "/role").join(", ");
     assert_eq!(roles("user-253"), "atlasAdmin@admin on snapshotCluster0,snapshotCluster1");
@@ -215,6 +219,8 @@ fn the_simulator_uses_only_fields_that_atlas_was_seen_to_send() {
     org.invite("prod", "old@example.com", READ);
     org.member(User, "old@example.com").legacy = true;
     [Team, Key, DatabaseUser].into_iter().for_each(|kind| org.grant("prod", kind, "x", READ));
+    org.set_access_list(Key, "x", "203.0.113.9/32", true);
+    org.member(Key, "x").last_auth = None;
     org.set_network("prod", "0.0.0.0/0", true);
     org.set_custom_role("prod", "custom", &["FIND@sales"]);
     let bed = Bed::new(org);

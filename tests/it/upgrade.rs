@@ -83,7 +83,14 @@ fn the_first_poll_delivers_the_queue_and_tells_what_is_newly_seen_as_one_baselin
     assert_eq!(gist(&events[2..]), ["audit.baseline info", "audit.recovered info"]);
     assert_eq!(
         events[2]["data"]["sources"],
-        json!(["service_accounts", "custom_roles", "network_access", "org_settings"])
+        json!([
+            "service_accounts",
+            "custom_roles",
+            "network_access",
+            "org_settings",
+            "credential_access_lists",
+            "clusters"
+        ])
     );
     assert_eq!(each(&events[2], "members", "/principal/name"), ["agent", "app", "agent"]);
     assert_eq!(types(&bed.poll()), NONE);

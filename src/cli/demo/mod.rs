@@ -35,9 +35,11 @@ pub async fn run(args: Args) -> Outcome {
     )?;
     print::line(format!("Living through {} days of history in a temporary database…", past::DAYS))?;
     past::live_through(&atlas, &config).await?;
+    print::line("\nFirst, what is wrong today. This is `atlas-audit scan`:\n")?;
+    super::scan::show(&super::scan::scan(&config, stop.cancelled()).await?)?;
     let daemon = Daemon::start(config, Environment::default()).await?;
     let site = daemon.address().map(|address| format!("http://{address}/")).unwrap_or_default();
-    print::line(format!("The daemon now polls every second. Its site is at {site}"))?;
+    print::line(format!("\nThen, what changes. The daemon now polls every second. Its site is at {site}"))?;
 
     let show = async {
         let _stop_the_daemon = stop.drop_guard_ref();
@@ -108,7 +110,9 @@ fn suggest(file: &Path, site: &str, once: bool) -> anyhow::Result<()> {
     }
     let program = std::env::args().next().unwrap_or("atlas-audit".to_owned());
     for command in [
+        "scan --html scan.html",
         "status",
+        "inventory",
         "access --user noor@example.com",
         "events --since 7d",
         "invitations",
@@ -122,7 +126,7 @@ fn suggest(file: &Path, site: &str, once: bool) -> anyhow::Result<()> {
         print::line(format!("  {program} {command}"))?;
     }
     print::line(format!(
-        "\nFor your own Atlas, start with `{program} init`.{}",
+        "\nFor your own Atlas, start with `{program} scan`.{}",
         if once { "" } else { " Ctrl-C ends the demo and deletes its files." }
     ))
 }

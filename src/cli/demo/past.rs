@@ -43,6 +43,10 @@ pub fn organization() -> Org {
     org.grant("payments-prod", DatabaseUser, "checkout", &["readWrite"]);
     org.set_custom_role("payments-prod", "reporting", &["FIND@sales"]);
     org.grant("payments-prod", DatabaseUser, "finance", &["reporting"]);
+    org.set_network("analytics", "0.0.0.0/0", true);
+    org.grant("analytics", DatabaseUser, "etl", &["atlasAdmin"]);
+    org.set_access_list(Key, "ciwqzrtk", "203.0.113.0/24", true);
+    org.settings["apiAccessListRequired"] = false.into();
     let long_ago = org.now() - TimeDelta::days(75);
     org.member(User, "sam@example.com").last_auth = Some(long_ago);
     org

@@ -6,41 +6,32 @@ use super::narrowing::has_narrowed;
 use crate::judge::context::Context;
 use crate::judge::freshness::Wanted;
 use crate::judge::routing::Router;
-use crate::model::rules::{Check, Finding, Findings, Inspection, Scene, Sighting};
+use crate::model::rules::{Assessment, Finding, Findings, Scene, Sighting};
 use crate::model::{
-    Alert, Condition, Data, Event, EventType, Holdings, ListingId, Named, PendingNotice, Principal, Resolution, Roster,
-    Rule, ScopeId, Severity, Time, access, text,
+    Alert, Condition, Data, Event, EventType, Holdings, ListingId, PendingNotice, Principal, Resolution, Roster, Rule,
+    ScopeId, Severity, Time, access, text,
 };
 
-/// Goes through one organization a project at a time, so that the whole of it is never in memory.
+/// Holds what one organization breaks against what has been told.
 pub struct Evaluation<'a> {
     context: Context<'a>,
     scene: Scene<'a>,
     findings: Findings,
 }
 
+/// `roster` is None while it can't be believed.
+pub fn scene<'a>(context: Context<'a>, org: &'a Holdings, roster: Option<&'a Roster>) -> Scene<'a> {
+    let Context { settings, listings, last_used, began, now, .. } = context;
+    Scene { policy: &settings.policy, muting: settings.muting(), org, listings, last_used, roster, began, now }
+}
+
 impl<'a> Evaluation<'a> {
-    /// `roster` is None while it can't be believed.
-    pub fn new(context: Context<'a>, org: &'a Holdings, roster: Option<&'a Roster>) -> Self {
-        let Context { settings, listings, last_used, now, .. } = context;
-        let scene =
-            Scene { policy: &settings.policy, muting: settings.muting(), org, listings, last_used, roster, now };
-        Self { context, scene, findings: Findings::default() }
-    }
-
-    fn inspect(&mut self, with: impl Fn(&dyn Check, &mut Inspection)) {
-        for (rule, check) in self.scene.policy.rules.iter().filter(|(_, check)| check.can_judge(&self.scene)) {
-            with(check, &mut Inspection { rule, scene: self.scene, findings: &mut self.findings });
-        }
-    }
-
-    pub fn add_project(&mut self, project: &Holdings) {
-        self.inspect(|check, inspection| check.in_project(inspection, project));
+    pub fn new(context: Context<'a>, assessment: Assessment<'a>) -> Self {
+        Self { context, scene: assessment.scene, findings: assessment.finish() }
     }
 
     /// The starts and ends that fresh reads bear out, and the reads that anything else waits for.
-    pub fn finish(mut self, open: &[Condition]) -> (Vec<Alert>, Wanted) {
-        self.inspect(|check, inspection| check.in_organization(inspection));
+    pub fn judge(self, open: &[Condition]) -> (Vec<Alert>, Wanted) {
         let (router, mut wanted) = (Router::new(self.context.settings, self.context.listings), Wanted::default());
         let mut unconfirmed: BTreeMap<&str, &Condition> = open.iter().map(|it| (it.key(), it)).collect();
         let mut alerts = Vec::new();
@@ -70,15 +61,10 @@ impl<'a> Evaluation<'a> {
             return None;
         }
 
-        let mut data = finding.data.clone();
-        if data.project.is_none() && data.affected_projects.is_none() {
-            let mut projects: Vec<Named> = sure.iter().filter_map(|sighting| sighting.project.clone()).collect();
-            projects.dedup();
-            data.affected_projects = Some(projects);
-        }
+        let mut event = finding.event(&sure, now);
         // A violation that version 0.1 opened has no `paths`, by which Alertmanager's labels stay as they were.
-        data.paths.take_if(|_| told.is_some_and(|told| told.data.paths.is_none()));
-        Some(Event::new(EventType::PolicyViolated, finding.severity, &finding.summary, data, now))
+        event.data.paths.take_if(|_| told.is_some_and(|told| told.data.paths.is_none()));
+        Some(event)
     }
 
     /// Why a violation is no longer seen. None if an old or failed read may be hiding it.
@@ -95,11 +81,14 @@ impl<'a> Evaluation<'a> {
 
         // That the watching has ended is said first.
         let is_narrowing = listings.all().any(|(.., state)| state.pending_notice() == Some(&PendingNotice::Narrowed));
-        if is_narrowing || !check.can_judge(&self.scene) || !wanted.agree(listings, &basis, began) {
+        let unjudged =
+            self.findings.unjudged.iter().find(|(key, _)| key.to_string() == condition.key()).map(|(_, it)| it);
+        let is_waiting = unjudged.is_some_and(|it| it.is_for_now) || check.obstacle(&self.scene).is_some();
+        if is_narrowing || is_waiting || !wanted.agree(listings, &basis, began) {
             None
         } else if self.findings.excused.iter().any(|key| key.to_string() == condition.key()) {
             Some(Resolution::Excepted)
-        } else if has_narrowed(listings, named, |kind| check.rests_on(kind), event.timestamp) {
+        } else if unjudged.is_some() || has_narrowed(listings, named, |kind| check.rests_on(kind), event.timestamp) {
             Some(Resolution::Unwatched)
         } else {
             Some(Resolution::Fixed)

@@ -1,5 +1,6 @@
 //! The first step: which reads count, and how they differ from the stored listings.
 
+mod access_lists;
 pub mod entries;
 mod legacy;
 mod stand_in;
@@ -11,6 +12,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use chrono::SubsecRound;
 pub use entries::Difference;
 use entries::{Delta, compare};
+use strum::IntoEnumIterator;
 pub use treatment::Treatment;
 use treatment::{FailureMeaning, Novelty, Recency, takes_over};
 
@@ -19,7 +21,8 @@ use super::context::{Context, Stage};
 use super::freshness::Wanted;
 use super::stored::{Needs, NotLoaded, Stored};
 use crate::model::{
-    Activity, Coverage, Entry, Kind, ListingId, NoteKey, Outcome, Read, ScopeId, Tick, Time, Transaction, digest,
+    Activity, Coverage, Entry, Kind, ListShown, ListingId, NoteKey, Outcome, Read, ScopeId, Tick, Time, Transaction,
+    digest,
 };
 use crate::plan::Target;
 
@@ -75,6 +78,8 @@ pub fn needs(batch: &Batch, Context { listings, org, .. }: Context) -> Needs {
             needs.whole.extend(stand_in::basis(org, scope));
         }
     }
+    let lists = batch.reads().filter(|(_, read)| matches!(read.outcome, Outcome::AccessLists { .. }));
+    needs.whole.extend(lists.map(|(scope, read)| (scope.clone(), read.kind)));
     let entries = batch.feeds().flat_map(|(.., feed)| &feed.entries);
     needs.notes.extend(entries.map(|entry| NoteKey::EntryUsed(entry.id.clone())));
     needs
@@ -89,7 +94,29 @@ impl<'a> Diff<'a> {
         for result in batch.results.values() {
             diff.add_scope(result, stored, context)?;
         }
+        diff.want_what_the_feeds_outdate();
         Ok(diff)
+    }
+
+    /// A new feed entry can call for a read of a listing that raises no events.
+    fn want_what_the_feeds_outdate(&mut self) {
+        for SeenEntry { entry, seen, .. } in self.feed_entries.iter().filter(|seen| !seen.is_used) {
+            for kind in Kind::iter().filter(|kind| (kind.spec().is_outdated_by)(entry.name)) {
+                let scope = if kind.is_org_level() { self.transaction.org.clone() } else { entry.scope.clone() };
+                let Some(state) = self.transaction.listings.get(&scope, kind).filter(|it| it.is_known()) else {
+                    continue;
+                };
+                let name = entry.subject.as_ref().filter(|_| kind.spec().for_each_of.is_some());
+                let list = name.and_then(|name| state.extra.access_lists.get(name));
+                if let Some(name) = name.filter(|_| list.is_some_and(|list| list.began < *seen)) {
+                    let lists = &mut self.transaction.edit(&scope, kind).extra.access_lists;
+                    lists.entry(name.clone()).and_modify(|list| list.shown = ListShown::Outdated);
+                    self.wanted.listings.insert((scope, kind));
+                } else if state.age.read < *seen && list.is_none() {
+                    self.wanted.listings.insert((scope, kind));
+                }
+            }
+        }
     }
 
     pub fn is_new_project(&self, scope: &ScopeId) -> bool {
@@ -155,6 +182,10 @@ impl<'a> Diff<'a> {
         }
         let treatment = Treatment::of(read, scope, novelty, context);
         state::note_success(&mut self.transaction, target, read, treatment, context);
+        if let Outcome::AccessLists { lists, all } = &read.outcome {
+            access_lists::note_reads(self.transaction.edit(scope, *kind), read, lists, all);
+            self.store(id, access_lists::delta(*kind, stored.entries(id)?, lists, all), read.seen);
+        }
         self.add_entries(target, read, treatment, stored, context)
     }
 

@@ -177,6 +177,9 @@ pub fn baseline(transaction: &mut Transaction, world: &World, context: Context) 
     let sources = text::list(data.sources.iter().flatten().map(Source::to_string), usize::MAX);
     let (count, org) = (text::count(projects.len(), "project"), &world.org.scope.name);
     let mut summary = format!("Now auditing {count} in {org}{census} (sources: {sources})");
+    if context.census.findings > 0 {
+        summary += &format!(". `atlas-audit scan` would show {}", text::count(context.census.findings, "finding"));
+    }
     if was_blind {
         let holders: BTreeSet<String> = members.iter().map(|member| member.principal.label()).collect();
         let holders = if holders.is_empty() { "nobody".to_owned() } else { text::list(holders, 5) };

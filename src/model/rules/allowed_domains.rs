@@ -1,8 +1,8 @@
 //! Every member's and invitee's domain is listed.
 
-use super::check::{Check, Definition, Inspection, Key, Scene};
+use super::check::{Advice, Check, Definition, Inspection, Key, Scene};
 use super::people::{self, AboutPeople};
-use crate::model::{Entry, Holdings, Kind};
+use crate::model::{Data, Entry, Holdings, Kind};
 
 /// In lower case. `*.example.com` admits subdomains.
 #[derive(Clone, Debug, PartialEq)]
@@ -29,6 +29,19 @@ fn parse_domain(text: &str) -> Result<String, String> {
 impl Definition for AllowedDomains {
     fn read<K: Key>(key: &K) -> Result<Option<Self>, K::Error> {
         Ok(key.list(parse_domain)?.map(Self))
+    }
+
+    fn recommended() -> Option<Self> {
+        None
+    }
+
+    fn advice(_: &Data) -> Advice {
+        Advice {
+            title: "People from outside your domains",
+            why: "You cannot close an account in another domain when its holder leaves, nor set how they sign in.",
+            fix: "Invite them under an address of yours and remove this one, or add an exception with an end date.",
+            controls: [&["CC6.2"], &["A.5.16", "A.5.18"], &["8.2.4", "8.2.7"]],
+        }
     }
 }
 

@@ -5,10 +5,11 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use chrono::TimeDelta;
 
 use crate::model::{
-    ConditionKey, Data, Entry, Holdings, Kind, ListingId, Listings, Named, Policy, Roster, Rule, Severity, Time,
+    ConditionKey, Data, Entry, Event, EventType, Holdings, Kind, ListingId, Listings, Named, Policy, Roster, Rule,
+    Severity, Tick, Time,
 };
 
-/// A rule's key in the config. Each method gives None if it is not set.
+/// A rule's key in the config. Each method gives None if it is not set, or is `false`.
 pub trait Key {
     type Error;
     fn flag(&self) -> Result<Option<bool>, Self::Error>;
@@ -16,6 +17,7 @@ pub trait Key {
     fn span(&self) -> Result<Option<TimeDelta>, Self::Error>;
     fn list(&self, parse: fn(&str) -> Result<String, String>) -> Result<Option<Vec<String>>, Self::Error>;
     fn values(&self) -> Result<Option<BTreeMap<String, serde_json::Value>>, Self::Error>;
+    fn is_set(&self) -> bool;
     /// Whether the config has a table of this name.
     fn has_table(&self) -> bool;
 }
@@ -24,8 +26,34 @@ pub trait Definition: Check + Sized {
     /// It is switched on by a table of its name, and not by a key in `[policy]`.
     const HAS_OWN_TABLE: bool = false;
 
-    /// None if the rule is off.
+    /// None if the config does not switch it on.
     fn read<K: Key>(key: &K) -> Result<Option<Self>, K::Error>;
+
+    /// None if it is not in the preset.
+    fn recommended() -> Option<Self>;
+
+    /// For one violation.
+    fn advice(data: &Data) -> Advice;
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Advice {
+    /// What is wrong, as a heading.
+    pub title: &'static str,
+    pub why: &'static str,
+    pub fix: &'static str,
+    /// The controls that it bears on, by number: of SOC 2, of ISO 27001:2022 Annex A, and of PCI DSS 4.0.1.
+    pub controls: [&'static [&'static str]; 3],
+}
+
+impl Advice {
+    /// Such as "SOC 2 CC6.1".
+    pub fn controls(&self) -> Vec<String> {
+        let frameworks = ["SOC 2", "ISO 27001", "PCI DSS"].into_iter().zip(self.controls);
+        frameworks
+            .flat_map(|(framework, numbers)| numbers.iter().map(move |number| format!("{framework} {number}")))
+            .collect()
+    }
 }
 
 pub trait Check {
@@ -35,9 +63,9 @@ pub trait Check {
     /// Whether a violation can show in a listing of this kind.
     fn rests_on(&self, kind: Kind) -> bool;
 
-    /// False while something other than a listing is missing. No violation then starts or ends.
-    fn can_judge(&self, _: &Scene) -> bool {
-        true
+    /// Why it cannot be judged at all, if something other than a listing is missing. No violation then starts or ends.
+    fn obstacle(&self, _: &Scene) -> Option<&'static str> {
+        None
     }
 
     fn in_project(&self, inspection: &mut Inspection, project: &Holdings);
@@ -58,6 +86,8 @@ pub struct Scene<'a> {
     pub last_used: &'a HashMap<String, Time>,
     /// None while it can't be believed.
     pub roster: Option<&'a Roster>,
+    /// A read that began after this is a fresh one.
+    pub began: Tick,
     pub now: Time,
 }
 
@@ -89,8 +119,43 @@ pub struct Finding {
     pub sightings: Vec<Sighting>,
 }
 
+impl Finding {
+    /// As far as some of its sightings bear it out.
+    pub fn event(&self, sightings: &[&Sighting], now: Time) -> Event {
+        let mut data = self.data.clone();
+        if data.project.is_none() && data.affected_projects.is_none() {
+            let mut projects: Vec<Named> = sightings.iter().filter_map(|sighting| sighting.project.clone()).collect();
+            projects.dedup();
+            data.affected_projects = Some(projects);
+        }
+        Event::new(EventType::PolicyViolated, self.severity, &self.summary, data, now)
+    }
+
+    /// Under the preset, what bears on privileged access is critical.
+    pub fn bears_on_privilege(&mut self, policy: &Policy) {
+        if policy.has_preset {
+            self.severity = Severity::Critical;
+        }
+    }
+}
+
+/// A subject of which a rule can say nothing.
+pub struct Unjudged {
+    pub rule: Rule,
+    pub name: String,
+    /// It follows the names of all such subjects, after a colon.
+    pub why: &'static str,
+    /// A later read will tell, so an open violation stays open.
+    pub is_for_now: bool,
+}
+
 #[derive(Default)]
 pub struct Findings {
+    pub unjudged: BTreeMap<ConditionKey, Unjudged>,
+    /// For each rule that was on: why it could not be judged at all.
+    pub obstacles: BTreeMap<Rule, Option<&'static str>>,
+    /// For each rule: the listings that it rests on and that were not read, each with why.
+    pub unread: BTreeMap<Rule, Vec<(ListingId, &'static str)>>,
     pub broken: BTreeMap<ConditionKey, Finding>,
     /// What would be broken somewhere but for an exception.
     pub excused: BTreeSet<ConditionKey>,
@@ -128,6 +193,15 @@ impl Inspection<'_> {
 
     pub fn excuse(&mut self, subject: &str) {
         self.findings.excused.insert(self.key(subject));
+    }
+
+    /// Atlas does not give what it takes to judge a subject.
+    pub fn cannot_judge(&mut self, subject: &str, name: String, why: &'static str) {
+        self.findings.unjudged.insert(self.key(subject), Unjudged { rule: self.rule, name, why, is_for_now: false });
+    }
+
+    pub fn cannot_judge_yet(&mut self, subject: &str, name: String, why: &'static str) {
+        self.findings.unjudged.insert(self.key(subject), Unjudged { rule: self.rule, name, why, is_for_now: true });
     }
 
     /// Reports that a subject breaks the rule, unless an exception covers the case. `describe` gives the summary and

@@ -2,9 +2,9 @@
 
 use chrono::TimeDelta;
 
-use super::check::{Check, Definition, Inspection, Key, Scene};
+use super::check::{Advice, Check, Definition, Inspection, Key, Scene};
 use super::people::{self, AboutPeople};
-use crate::model::{Entry, Holdings, Kind, Status, text};
+use crate::model::{Data, Entry, Holdings, Kind, Status, access, text};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct DormantAfter(pub TimeDelta);
@@ -12,6 +12,19 @@ pub struct DormantAfter(pub TimeDelta);
 impl Definition for DormantAfter {
     fn read<K: Key>(key: &K) -> Result<Option<Self>, K::Error> {
         Ok(key.span()?.map(Self))
+    }
+
+    fn recommended() -> Option<Self> {
+        Some(Self(TimeDelta::days(90)))
+    }
+
+    fn advice(_: &Data) -> Advice {
+        Advice {
+            title: "People who no longer sign in",
+            why: "Nobody notices when an unused account is taken over, and its holder may have left.",
+            fix: "Remove them from the organization. They can be invited again.",
+            controls: [&["CC6.2"], &["A.5.18"], &["8.2.6"]],
+        }
     }
 }
 
@@ -37,5 +50,10 @@ impl Check for DormantAfter {
 
     fn in_organization(&self, inspection: &mut Inspection) {
         people::in_organization(self, inspection);
+        let scene = inspection.scene;
+        let members = scene.org.of(Kind::OrgUsers).iter().map(|it| &it.entry).filter(|it| it.status == Status::Active);
+        for person in members.filter(|it| !scene.last_used.contains_key(&it.id) && !access::is_system_user(&it.name)) {
+            inspection.cannot_judge(&person.name.to_lowercase(), person.name.clone(), "Atlas gives no last sign-in");
+        }
     }
 }

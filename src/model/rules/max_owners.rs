@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::check::{Case, Check, Definition, Inspection, Key};
+use super::check::{Advice, Case, Check, Definition, Inspection, Key};
 use super::people;
 use crate::model::{Data, Holdings, Kind, Named, Status, role, text};
 
@@ -12,6 +12,19 @@ pub struct MaxOwners(pub usize);
 impl Definition for MaxOwners {
     fn read<K: Key>(key: &K) -> Result<Option<Self>, K::Error> {
         Ok(key.count()?.map(Self))
+    }
+
+    fn recommended() -> Option<Self> {
+        None
+    }
+
+    fn advice(_: &Data) -> Advice {
+        Advice {
+            title: "A project has too many owners",
+            why: "Each owner can read and delete the data, and let anyone else in.",
+            fix: "Give those who do not manage access a narrower role, such as Project Cluster Manager.",
+            controls: [&["CC6.3"], &["A.8.2"], &["7.2.2"]],
+        }
     }
 }
 

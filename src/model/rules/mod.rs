@@ -1,17 +1,28 @@
 //! The policy's rules. A rule is one file here, and one row of the table below.
 
 pub mod allowed_domains;
+mod assessment;
 mod check;
+mod credentials;
 pub mod dormant_after;
 pub mod forbid_open_network;
+pub mod forbid_personal_email;
+pub mod forbid_staff_access;
+pub mod forbid_unrestricted_credentials;
+pub mod max_org_owners;
 pub mod max_owners;
 mod people;
 pub mod required_settings;
 pub mod roster;
+pub mod unused_key_after;
 pub mod unused_secret_after;
 
-pub use check::{Check, Definition, Finding, Findings, Inspection, Key, Scene, Sighting};
+pub use assessment::{Assessment, Depth, Verdict};
+use check::Definition;
+pub use check::{Advice, Check, Finding, Findings, Key, Scene, Sighting};
 use serde::{Deserialize, Serialize};
+
+use super::Data;
 
 macro_rules! rules {
     ($($rule:ident = $key:ident,)+) => {
@@ -22,6 +33,12 @@ macro_rules! rules {
         #[strum(serialize_all = "snake_case")]
         #[serde(rename_all = "snake_case")]
         pub enum Rule { $($rule,)+ }
+
+        impl Rule {
+            pub fn advice(self, data: &Data) -> Advice {
+                match self { $(Self::$rule => $key::$rule::advice(data),)+ }
+            }
+        }
 
         /// The rules that are on, each with its limit.
         #[derive(Clone, Debug, Default, PartialEq)]
@@ -34,8 +51,13 @@ macro_rules! rules {
                 all.into_iter().filter(|(_, has_own_table)| !has_own_table).map(|(key, _)| key).collect()
             }
 
-            pub fn read<K: Key>(key: impl Fn(&'static str) -> K) -> Result<Self, K::Error> {
-                Ok(Self { $($key: $key::$rule::read(&key(stringify!($key)))?,)+ })
+            /// Those that the config names, and then the same with the preset's in the place of any that it leaves out.
+            pub fn read<K: Key>(key: impl Fn(&'static str) -> K) -> Result<[Self; 2], K::Error> {
+                let own = Self { $($key: $key::$rule::read(&key(stringify!($key)))?,)+ };
+                let with_preset = Self {
+                    $($key: own.$key.clone().or_else(|| $key::$rule::recommended().filter(|_| !key(stringify!($key)).is_set())),)+
+                };
+                Ok([own, with_preset].map(Self::without_overlap))
             }
 
             pub fn iter(&self) -> impl Iterator<Item = (Rule, &dyn Check)> {
@@ -53,9 +75,19 @@ rules! {
     ForbidOpenNetwork = forbid_open_network,
     UnusedSecretAfter = unused_secret_after,
     Roster = roster,
+    ForbidPersonalEmail = forbid_personal_email,
+    MaxOrgOwners = max_org_owners,
+    ForbidUnrestrictedCredentials = forbid_unrestricted_credentials,
+    UnusedKeyAfter = unused_key_after,
+    ForbidStaffAccess = forbid_staff_access,
 }
 
 impl Rules {
+    /// A list of allowed domains says more than the list of personal ones.
+    fn without_overlap(self) -> Self {
+        Self { forbid_personal_email: self.forbid_personal_email.filter(|_| self.allowed_domains.is_none()), ..self }
+    }
+
     pub fn get(&self, rule: Rule) -> Option<&dyn Check> {
         self.iter().find(|(own, _)| *own == rule).map(|(_, check)| check)
     }

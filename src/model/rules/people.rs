@@ -96,5 +96,8 @@ fn report(rule: &impl AboutPeople, inspection: &mut Inspection, way: &Way, objec
     if let Some((_, via)) = way.project.as_ref().filter(|(_, via)| !paths.contains(via)) {
         paths.push(via.clone());
     }
+    if way.roles.iter().any(|role| scene.policy.is_privileged(role)) {
+        finding.bears_on_privilege(scene.policy);
+    }
     rule.add_way(&scene, way, finding);
 }

@@ -1,8 +1,8 @@
 //! Nobody who has left, or whom the directory does not know, has access or an invitation.
 
-use super::check::{Check, Definition, Finding, Inspection, Key, Scene};
+use super::check::{Advice, Check, Definition, Finding, Inspection, Key, Scene};
 use super::people::{self, AboutPeople, Way};
-use crate::model::{Employment, Entry, Holdings, Kind, Severity, role};
+use crate::model::{Data, Employment, Entry, Holdings, Kind, Severity, role};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Roster;
@@ -12,6 +12,20 @@ impl Definition for Roster {
 
     fn read<K: Key>(key: &K) -> Result<Option<Self>, K::Error> {
         Ok(key.has_table().then_some(Self))
+    }
+
+    fn recommended() -> Option<Self> {
+        None
+    }
+
+    fn advice(_: &Data) -> Advice {
+        Advice {
+            title: "Access that has outlasted a job",
+            why: "Whoever has left can still get in.",
+            fix: "Remove them from the organization. Delete what they own, or change its secret and give it a new \
+                  owner.",
+            controls: [&["CC6.2"], &["A.5.18"], &["8.2.5"]],
+        }
     }
 }
 
@@ -48,8 +62,8 @@ impl Check for Roster {
         String::new()
     }
 
-    fn can_judge(&self, scene: &Scene) -> bool {
-        scene.roster.is_some()
+    fn obstacle(&self, scene: &Scene) -> Option<&'static str> {
+        scene.roster.is_none().then_some("the roster cannot be used")
     }
 
     fn rests_on(&self, kind: Kind) -> bool {

@@ -2,7 +2,7 @@
 
 use chrono::TimeDelta;
 
-use super::check::{Case, Check, Definition, Inspection, Key};
+use super::check::{Advice, Case, Check, Definition, Inspection, Key};
 use crate::model::{Data, Entry, Holdings, Kind, ListingId, Named, PrincipalKind, text};
 
 #[derive(Clone, Debug, PartialEq)]
@@ -11,6 +11,19 @@ pub struct UnusedSecretAfter(pub TimeDelta);
 impl Definition for UnusedSecretAfter {
     fn read<K: Key>(key: &K) -> Result<Option<Self>, K::Error> {
         Ok(key.span()?.map(Self))
+    }
+
+    fn recommended() -> Option<Self> {
+        Some(Self(TimeDelta::days(90)))
+    }
+
+    fn advice(_: &Data) -> Advice {
+        Advice {
+            title: "Service-account secrets that nothing uses",
+            why: "An unused secret still works for whoever has a copy.",
+            fix: "Delete the secret, or the account if it has no other.",
+            controls: [&["CC6.1"], &["A.5.17"], &["7.2.5", "8.6.3"]],
+        }
     }
 }
 
@@ -30,20 +43,34 @@ impl Check for UnusedSecretAfter {
             let in_org = scene.org.of(Kind::OrgServiceAccounts).iter().find(|it| it.entry.id == own.entry.id);
             let kinds = [Kind::ProjectServiceAccounts].into_iter().chain(in_org.map(|_| Kind::OrgServiceAccounts));
             let basis: Vec<ListingId> = kinds.map(|kind| scene.listing(kind, project)).collect();
-            self.check(inspection, &in_org.unwrap_or(own).entry, Some(&project.scope), &basis);
+            self.check(inspection, &in_org.unwrap_or(own).entry, &own.entry, Some(&project.scope), &basis);
         }
     }
 
     fn in_organization(&self, inspection: &mut Inspection) {
         let scene = inspection.scene;
         for account in scene.org.of(Kind::OrgServiceAccounts) {
-            self.check(inspection, &account.entry, None, &[scene.org_listing(Kind::OrgServiceAccounts)]);
+            self.check(
+                inspection,
+                &account.entry,
+                &account.entry,
+                None,
+                &[scene.org_listing(Kind::OrgServiceAccounts)],
+            );
         }
     }
 }
 
 impl UnusedSecretAfter {
-    fn check(&self, inspection: &mut Inspection, account: &Entry, project: Option<&Named>, basis: &[ListingId]) {
+    /// `listed` has its roles in this place.
+    fn check(
+        &self,
+        inspection: &mut Inspection,
+        account: &Entry,
+        listed: &Entry,
+        project: Option<&Named>,
+        basis: &[ListingId],
+    ) {
         let scene = inspection.scene;
         for secret in account.secrets().iter().filter(|secret| secret.expires_at.is_none_or(|at| at > scene.now)) {
             let used = scene.last_used.get(&secret.key(&account.id)).copied();
@@ -57,7 +84,11 @@ impl UnusedSecretAfter {
                 (summary, Data { principal, detail, expires_at, ..Data::about(&scene.org.scope, None) })
             };
             let case = Case { who: Some(account), item: None, project };
-            inspection.report(&secret.key(&account.id), case, basis.to_vec(), describe);
+            let finding = inspection.report(&secret.key(&account.id), case, basis.to_vec(), describe);
+            finding
+                .filter(|_| scene.policy.any_privileged(&listed.roles))
+                .into_iter()
+                .for_each(|it| it.bears_on_privilege(scene.policy));
         }
     }
 }

@@ -2,6 +2,8 @@
 
 pub mod activity;
 mod api_keys;
+mod clusters;
+pub mod credential_access_lists;
 mod custom_roles;
 mod database_users;
 mod flattened_users;
@@ -73,6 +75,8 @@ sources! {
     NetworkAccess: NetworkAccess = network_access::SPEC;
     OrgSettings: OrgSettings = org_settings::SPEC;
     Activity: OrgActivity = activity::IN_ORG, ProjectActivity = activity::IN_PROJECT;
+    CredentialAccessLists: KeyAccessLists = credential_access_lists::OF_KEYS, AccountAccessLists = credential_access_lists::OF_ACCOUNTS;
+    Clusters: Clusters = clusters::SPEC;
 }
 
 /// Types of feed entry by Atlas's names, each with what it does.
@@ -122,6 +126,10 @@ pub struct Spec {
     pub stands_in_for: Option<Kind>,
     /// Its rows also show who is in each project's listing of this kind, so the fast lane watches it.
     pub assigns: Option<Kind>,
+    /// It is read by a request to `resource` below each credential of this listing.
+    pub for_each_of: Option<Kind>,
+    /// Whether a type of feed entry that is about another listing calls for a new read of this one too.
+    pub is_outdated_by: fn(&str) -> bool,
     /// Turns an entry that an earlier version stored into this version's form, with the help of the one just read.
     pub modernise: fn(&mut Entry, &Entry),
 
@@ -148,6 +156,8 @@ impl Spec {
         leans_on: None,
         stands_in_for: None,
         assigns: None,
+        for_each_of: None,
+        is_outdated_by: |_| false,
         modernise: |_, _| {},
         on_org_feed: &[],
         on_project_feed: &[],

@@ -34,13 +34,17 @@ struct ListEntry {
 
 impl Row for ListEntry {
     fn entry(self, _: &ScopeId, _: &mut Listing) -> Entry {
-        let single = |address: String| format!("{address}/{}", if address.contains(':') { 128 } else { 32 });
-        let block = wire::present(self.cidr_block).or(wire::present(self.ip_address).map(single));
-        let name = block.or(self.aws_security_group).unwrap_or_default();
+        let name = block(self.cidr_block, self.ip_address).or(self.aws_security_group).unwrap_or_default();
         let detail =
             Detail { description: wire::present(self.comment), until: self.delete_after_date.0, ..Detail::default() };
         Entry::new(&name, &name).with(detail)
     }
+}
+
+/// Atlas gives a CIDR block, a single address or both.
+pub fn block(cidr_block: Option<String>, address: Option<String>) -> Option<String> {
+    let single = |address: String| format!("{address}/{}", if address.contains(':') { 128 } else { 32 });
+    wire::present(cidr_block).or(wire::present(address).map(single))
 }
 
 /// Whether it is a public range of /8 or wider.

@@ -8,8 +8,8 @@ use crate::model::Effect::Set;
 use crate::model::Severity::{Critical, Info, Warning};
 use crate::model::{Data, Detail, Entry, Event, EventType, Listing, ScopeId, Setting, Severity, Switch};
 
-const MFA: &str = "multiFactorAuthRequired";
-const API_LIST: &str = "apiAccessListRequired";
+pub const MFA: &str = "multiFactorAuthRequired";
+pub const API_LIST: &str = "apiAccessListRequired";
 const NO_STAFF: &str = "restrictEmployeeAccess";
 const PROTECTIONS: [(&str, &str); 3] = [
     (MFA, "Required multi-factor authentication"),

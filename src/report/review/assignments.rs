@@ -12,7 +12,7 @@ use crate::report::followup::returned::AsOf;
 
 pub const DECISION: &str = "Decision";
 pub const LINK: &str = "Revoke at";
-/// Where `dormant_after` is not set.
+/// Where `dormant_after`, or `unused_key_after` for a key, is not set.
 const DORMANT_AFTER: TimeDelta = TimeDelta::days(90);
 
 pub async fn sheet(subject: &Subject<'_>, all: &[Assignment]) -> Result<Sheet> {
@@ -30,13 +30,12 @@ pub async fn sheet(subject: &Subject<'_>, all: &[Assignment]) -> Result<Sheet> {
         let (who, is_person) = (&it.principal, it.is_held_by_a_person());
         let used = last_use.get(&who.id).copied().filter(|_| it.sort != Sort::Invitation);
         let employment = roster.filter(|_| is_person).map(|roster| roster.look_up(&who.name).0);
+        let limit = match who.kind {
+            PrincipalKind::ApiKey => config.policy.rules.unused_key_after.as_ref().map(|limit| limit.0),
+            _ => config.policy.rules.dormant_after.as_ref().map(|limit| limit.0),
+        };
         let hints = [
-            (
-                "dormant",
-                used.is_some_and(|at| {
-                    view.at - at > config.policy.rules.dormant_after.as_ref().map_or(DORMANT_AFTER, |limit| limit.0)
-                }),
-            ),
+            ("dormant", used.is_some_and(|at| view.at - at > limit.unwrap_or(DORMANT_AFTER))),
             (
                 "outsider",
                 is_person && config.policy.rules.allowed_domains.as_ref().is_some_and(|it| it.is_outsider(&who.name)),

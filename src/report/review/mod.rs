@@ -4,6 +4,7 @@ mod access;
 mod assignments;
 mod coverage;
 mod html;
+mod inventory;
 mod leavers;
 mod period;
 mod workbook;
@@ -121,7 +122,7 @@ impl Review {
         let rows = facts.map(|(name, value)| vec![name.to_owned(), value]).collect();
         let summary = Sheet { file: "summary", title: "Summary", about: "", columns: &["Item", "Value"], rows };
         let exceptions = period::exceptions(policy, to, clock);
-        let sheets = vec![
+        let mut sheets = vec![
             summary,
             assignments,
             privileged,
@@ -134,6 +135,7 @@ impl Review {
             exceptions,
             coverage,
         ];
+        sheets.extend(inventory::sheets(&subject).await?);
         Ok(Self { sheets, period, caveats, head, is_verified: verdict.problems.is_empty() })
     }
 

@@ -21,6 +21,8 @@ fn source((scope, resource): &Resource, world: &World) -> &'static str {
         "customDBRoles/roles" => "custom_roles",
         "accessList" => "network_access",
         "settings" => "org_settings",
+        "clusters" => "clusters",
+        _ if resource.ends_with("/accessList") => "credential_access_lists",
         "events" => "activity",
         _ => "",
     }
@@ -33,7 +35,12 @@ impl Oracle {
             let mut failed = world.failed.iter().filter(|(own, _)| *own == scope).map(|it| source(it, world));
             // These two are believed only together with a project's users.
             let needs_users = ["legacy_invitations", "org_users"].contains(&named.as_str());
-            let has_failed = failed.any(|it| it == named || needs_users && it == "project_users");
+            let needs_credentials = named == "credential_access_lists";
+            let has_failed = failed.any(|it| {
+                it == named
+                    || needs_users && it == "project_users"
+                    || needs_credentials && ["api_keys", "service_accounts"].contains(&it)
+            });
             require!(has_failed, "the alarm names {named} of {scope}, which has not failed");
         }
         Ok(())

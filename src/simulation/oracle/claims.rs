@@ -257,7 +257,9 @@ impl Oracle {
         };
         let named: Ids = told.projects().map(|it| text(it, "/id").to_owned()).chain(["none".to_owned()]).collect();
         let is_broken = |config: &Watching, moment: &Moment, excepted: &Ids| {
-            Scene { config, has_roster: true, watched: &named, excepted }.violations(moment, told.at).contains_key(rule)
+            Scene { config, has_roster: true, has_preset: self.alerting.has_preset, watched: &named, excepted }
+                .violations(moment, told.at)
+                .contains_key(rule)
         };
         let (everything, none) = (Watching::everything(""), Ids::new());
         match told.text("/data/resolution") {
@@ -270,6 +272,8 @@ impl Oracle {
             "rule_removed" => {
                 require!(rule.starts_with("roster") && !self.alerting.has_roster, "rule 5: the rule is there")
             }
+            // A key that loses its access list can no longer be judged.
+            _ if rule.starts_with("unused_key_after") => {}
             _ => require!(self.all_configs.len() > 1, "rule 5: nothing was narrowed"),
         }
         Ok(())

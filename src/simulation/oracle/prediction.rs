@@ -507,30 +507,38 @@ impl<'a> Interval<'a> {
 
     /// Settings, and the entries that are told by themselves.
     fn security(&mut self) {
-        const MFA: &str = "multiFactorAuthRequired";
-        let (watched, is_on) = (self.now.2, self.now.0.settings[MFA] == true);
+        const SWITCHES: [(&str, [&str; 2]); 2] = [
+            ("multiFactorAuthRequired", ["ORG_TWO_FACTOR_AUTH_OPTIONAL", "ORG_TWO_FACTOR_AUTH_REQUIRED"]),
+            (
+                "apiAccessListRequired",
+                ["ORG_PUBLIC_API_ACCESS_LIST_NOT_REQUIRED", "ORG_PUBLIC_API_ACCESS_LIST_REQUIRED"],
+            ),
+        ];
+        let watched = self.now.2;
         let in_org = |gist: Gist| Gist { projects: watched.clone(), ..gist };
-        let last_switch = if is_on { "ORG_TWO_FACTOR_AUTH_REQUIRED" } else { "ORG_TWO_FACTOR_AUTH_OPTIONAL" };
-        let switches = Story(
-            self.entries
-                .iter()
-                .filter(|it| it["eventTypeName"] == last_switch)
-                .map(|it| (Deed::Edited, actor(it)))
-                .collect(),
-        );
-        let mut is_explaining =
-            self.config.sees_organization() && !self.is_first_read(None) && self.then.0.settings[MFA] != is_on;
-        if is_explaining {
-            let severity = if is_on { "info" } else { "critical" };
-            self.required
-                .push(in_org(Gist::new("setting.changed", severity, MFA).by(switches.sole_actor(&[Deed::Edited]))));
+        // The first entry of each of these types explains a change.
+        let mut explaining = BTreeSet::new();
+        for (setting, names) in SWITCHES.into_iter().filter(|_| self.config.sees_organization()) {
+            let is_on = self.now.0.settings[setting] == true;
+            let switches = self.entries.iter().filter(|it| it["eventTypeName"] == names[usize::from(is_on)]);
+            let by = Story(switches.map(|it| (Deed::Edited, actor(it))).collect()).sole_actor(&[Deed::Edited]);
+            if !self.is_first_read(None) && self.then.0.settings[setting] != is_on {
+                self.required.push(in_org(
+                    Gist::new("setting.changed", if is_on { "info" } else { "critical" }, setting).by(by),
+                ));
+                explaining.insert(names[usize::from(is_on)]);
+            }
         }
         for entry in &self.entries {
             let (name, project) = (text(entry, "/eventTypeName"), entry["groupId"].as_str());
             let severity = match name {
-                _ if name == last_switch && std::mem::take(&mut is_explaining) => continue,
-                "ORG_TWO_FACTOR_AUTH_OPTIONAL" | "EMPLOYEE_ACCESS_GRANTED" => "critical",
-                "ORG_TWO_FACTOR_AUTH_REQUIRED" => "info",
+                _ if explaining.remove(name) => continue,
+                _ if SWITCHES.iter().any(|(_, [off, _])| *off == name) || name == "EMPLOYEE_ACCESS_GRANTED" => {
+                    "critical"
+                }
+                _ if SWITCHES.iter().any(|(_, [_, on])| *on == name) => "info",
+                _ if name.ends_with("ACCESS_LIST_ENTRY_ADDED") && entry["whitelistEntry"] == "0.0.0.0/0" => "critical",
+                _ if name.contains("ACCESS_LIST_ENTRY") => "warning",
                 "ROLE_MAPPING_CREATED" | "ORG_SETTINGS_UPDATED" | "PEER_CREATED" => "warning",
                 _ => continue,
             };
@@ -617,7 +625,13 @@ impl Oracle {
     /// The starts and ends of violations. None while it is in doubt which projects have exceptions.
     fn policy_events(&self, moment: &Moment, watched: &Ids, now: Time) -> Option<Vec<Gist>> {
         let [excepted, possibly] = self.excepted(&moment.org);
-        let scene = Scene { config: self.config(), has_roster: self.alerting.has_roster, watched, excepted: &excepted };
+        let scene = Scene {
+            config: self.config(),
+            has_roster: self.alerting.has_roster,
+            has_preset: self.alerting.has_preset,
+            watched,
+            excepted: &excepted,
+        };
         let (broken, but_for_exceptions) =
             (scene.violations(moment, now), Scene { excepted: &Ids::new(), ..scene }.violations(moment, now));
         let prefix = format!("policy:{}:", moment.org.id);

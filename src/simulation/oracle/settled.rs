@@ -195,7 +195,10 @@ impl Oracle {
     fn check_violations(&self, moment: &Moment, watched: &Watched, now: Time) -> Verdict {
         let ([surely, possibly], config, has_roster) =
             (self.excepted(&moment.org), self.config(), self.alerting.has_roster);
-        let scene = |watched, excepted| Scene { config, has_roster, watched, excepted }.violations(moment, now);
+        let scene = |watched, excepted| {
+            Scene { config, has_roster, has_preset: self.alerting.has_preset, watched, excepted }
+                .violations(moment, now)
+        };
         let scenes =
             [&watched.surely, &watched.possibly].map(|watched| [scene(watched, &possibly), scene(watched, &surely)]);
         let (scenes, prefix) = (scenes.as_flattened(), format!("policy:{}:", moment.org.id));

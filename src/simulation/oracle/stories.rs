@@ -56,7 +56,13 @@ impl Story {
             None if deed(entry) == Deed::Removed && key.kind != Kind::Team => Some((Deed::Departed, actor(entry))),
             _ => None,
         };
-        Self(entries.iter().filter(|entry| entry[field] == key.name).filter_map(|entry| part(&entry)).collect())
+        Self(
+            entries
+                .iter()
+                .filter(|entry| entry[field] == key.name && entry["whitelistEntry"].is_null())
+                .filter_map(|entry| part(&entry))
+                .collect(),
+        )
     }
 
     /// Of the entries in a project whose type starts in some way.

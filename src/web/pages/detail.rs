@@ -34,6 +34,7 @@ async fn detail(site: &Site, params: &Params, key: &str, path: &str) -> Answer {
     let (events, before) = newest_events(site, &history).await?;
     let window = Window::new(params, "page", PAGE_ROWS)?;
     let when = if params.get("at").is_some() { format!("as of {}", text::time(view.at)) } else { "now".to_owned() };
+    let inventory = if is_person { None } else { Some(subject.inventory(site).await?) };
 
     let content = html! {
         (layout::heading(title, &format!("{} {when}", text::count(grants.len(), "project role")), Some(subject.url("/access.csv"))))
@@ -60,6 +61,10 @@ async fn detail(site: &Site, params: &Params, key: &str, path: &str) -> Answer {
                 }))
                 (window.pager("Roles", grants.len(), path, params))
             }
+        }
+        @if let Some((items, caveats)) = inventory {
+            (layout::caveats(&Vec::from_iter(caveats.into_iter().filter(|it| !view.caveats.contains(it)))))
+            (super::inventory::sections(site, &items, path, params)?)
         }
         section.card {
             h2 { "Timeline" }

@@ -7,9 +7,9 @@ use maud::{Markup, html};
 
 use super::{Answer, chart};
 use crate::model::{Grant, Named, PrincipalKind, Severity, Status, text};
-use crate::report::ReportError;
 use crate::report::invitations::{Collector, Open};
 use crate::report::status::{Health, QueueState};
+use crate::report::{ReportError, violations};
 use crate::web::Current;
 use crate::web::layout::{self, PAGE_ROWS, Window, badge, empty, name, person_link, project_link};
 use crate::web::params::Params;
@@ -54,6 +54,11 @@ pub async fn overview(site: Current, params: Params) -> Answer {
         invitations.iter().filter(|open| open.invitation.expires_at.is_some_and(|at| at <= soon)).collect();
     let changes = site.store.read().await?.change_counts(view.at - TimeDelta::days(chart::DAYS)).await?;
     let (window, none) = (Window::new(&params, "page", PAGE_ROWS)?, Params::default());
+    let findings = if site.config.policy.has_preset {
+        None
+    } else {
+        Some(violations::count_findings(&site.store, &view, &site.config).await?)
+    };
     let orgs = text::list(view.worlds.iter().map(|world| &world.org.scope.name), 4);
 
     let content = html! {
@@ -86,11 +91,15 @@ pub async fn overview(site: Current, params: Params) -> Answer {
             }
             section.card {
                 h2 { "Policy violations" }
-                @if !site.config.policy.has_rules() { (empty("No rules are set. Add a [policy] table to the config to have them watched.")) }
+                @if !site.config.policy.has_rules() { (empty("No rules are set.")) }
                 @else if health.violations.is_empty() { (empty("No rule is broken.")) }
                 ul.plain {
                     @for event in health.violations.iter().take(MOST_LISTED) { li { (name(&event.summary)) } }
                     (more(health.violations.len(), "/violations"))
+                }
+                @if let Some(count) = findings {
+                    p { code { "atlas-audit scan" } " would show " b { (text::count(count, "finding")) } ". To have them followed here, set "
+                        code { "preset = \"recommended\"" } " in " code { "[policy]" } "." }
                 }
             }
         }

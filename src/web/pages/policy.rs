@@ -23,14 +23,15 @@ pub async fn violations(site: Current, params: Params) -> Answer {
                         td.wide { (name(&it.summary)) div.meta {
                             @if let Some(who) = &it.principal { span { (person_link(who, &params)) } }
                             @if let Some(project) = &it.project { (project_link(project, &params)) }
-                        } }
+                        } p.fix { b { "Fix: " } (it.fix) @if let Some(link) = &it.link { " " a href=(link) rel="noreferrer" { "Open in Atlas" } } }
+                        div.meta { (it.controls.join(", ")) } }
                         td { (layout::time(it.since, site.config.timezone)) }
                     } }
                 }))
                 (window.pager("Violations", all.len(), "/violations", &params))
             }
             @else if site.config.policy.has_rules() { (empty("No rule is known to be broken.")) }
-            @else { (empty("No rules are set. Add a [policy] table to the config to have them watched.")) }
+            @else { (empty("No rules are set. Set preset = \"recommended\" in [policy] to have them watched.")) }
         }
     };
     Ok(layout::frame("/violations", "Violations", content))

@@ -1,0 +1,49 @@
+//! How things stand by some rules, whatever has been told of it.
+
+use super::auditor::Auditor;
+use super::storage::{Storage, load};
+use crate::judge::Needs;
+use crate::model::rules::{Assessment, Depth, Findings, Scene, Verdict};
+use crate::model::{Holdings, Kind, Policy, ScopeId, Tick, Transaction};
+use crate::store::Result;
+
+impl<L: Storage> Auditor<L> {
+    /// A scope once a transaction is committed, with those of its listings that `is_needed`.
+    pub(super) async fn holdings(
+        &self,
+        after: &Transaction<'_>,
+        scope: &ScopeId,
+        is_needed: impl Fn(Kind) -> bool,
+    ) -> Result<Holdings> {
+        let known = after.listings.of(scope).filter(|(kind, state)| state.is_known() && is_needed(*kind));
+        let whole = known.map(|(kind, _)| (scope.clone(), kind)).collect();
+        let stored = load(&self.services.store, &after.org, Needs { whole, ..Needs::default() }).await?;
+        Ok(stored.into_holdings_after(scope, after)?)
+    }
+
+    pub(super) async fn assess(&self, after: &Transaction<'_>, policy: &Policy, depth: Depth) -> Result<Findings> {
+        let Transaction { org, listings, .. } = after;
+        let (members, last_used, roster) =
+            (self.holdings(after, org, |_| true).await?, &self.last_used(org), self.usable_roster().await?);
+        let timekeeper =
+            listings.get(org, Kind::Organization).and_then(|it| self.setup.settings.reader(&it.credential));
+        let now = timekeeper.map_or_else(|| (self.services.clock)(), |reader| self.setup.clients[reader].now());
+        let (muting, roster) = (self.setup.settings.muting(), roster.as_ref().map(|(roster, _)| &**roster));
+        let scene = Scene { policy, muting, org: &members, listings, last_used, roster, began: Tick::default(), now };
+        let mut assessment = Assessment::new(scene);
+        for project in listings.projects() {
+            assessment.add_project(&self.holdings(after, &project.id, |kind| depth.needs(kind, &scene)).await?);
+        }
+        Ok(assessment.finish())
+    }
+
+    /// For each organization that has been read.
+    pub async fn verdicts(&self, policy: &Policy) -> Result<Vec<Verdict>> {
+        let mut verdicts = Vec::new();
+        for (org, listings) in self.known().await?.into_iter().filter(|(org, it)| it.counts(org, Kind::Organization)) {
+            let findings = self.assess(&Transaction::new(&org, &listings), policy, Depth::Full).await?;
+            verdicts.push(Verdict::new(findings, &org, &listings, &self.setup.settings, (self.services.clock)()));
+        }
+        Ok(verdicts)
+    }
+}

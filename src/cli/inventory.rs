@@ -1,0 +1,29 @@
+use super::print::Output;
+use super::{Outcome, open};
+use crate::config::Config;
+use crate::report::inventory::{self, ItemKind, Selection};
+use crate::report::view::{Question, View};
+use crate::report::when::{self, Edge};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Only items of this kind
+    #[arg(long, value_name = "K", value_enum, ignore_case = true)]
+    kind: Option<ItemKind>,
+    /// As it was at this time: RFC 3339, a date (its end), or an age such as 7d
+    #[arg(long, value_name = "T")]
+    at: Option<String>,
+    /// Only this project (id, name or former name)
+    #[arg(long, value_name = "P")]
+    project: Option<String>,
+    #[command(flatten)]
+    output: Output,
+}
+
+pub async fn run(args: Args, config: &Config) -> Outcome {
+    let (at, store) = (when::optional(args.at.as_deref(), Edge::End, config.timezone)?, open(config).await?);
+    let view = View::open(&store, Question { at, project: args.project.as_deref(), ..Question::default() }).await?;
+    let selection = Selection { kind: args.kind, is_of_a_project: args.project.is_some() };
+    let (items, caveats) = inventory::items(&store, &view, selection).await?;
+    Ok(args.output.conclude(args.output.rows(items).await?, &caveats, "There is nothing of that kind."))
+}

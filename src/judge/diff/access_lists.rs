@@ -1,0 +1,27 @@
+//! The credentials' access lists are read a few at a time, and raise no events.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::entries::{Delta, compare};
+use crate::model::{AccessList, AccessListRead, Kind, ListShown, ListingState, Read, StoredEntry};
+
+/// A read speaks for the credentials whose lists it has, and for those that are gone.
+pub fn delta<'a>(
+    kind: Kind,
+    stored: &[StoredEntry],
+    lists: &'a BTreeMap<String, AccessList>,
+    all: &BTreeSet<String>,
+) -> Delta<'a> {
+    let is_spoken_for = |held: &&StoredEntry| lists.contains_key(&held.entry.id) || !all.contains(&held.entry.id);
+    let before = Vec::from_iter(stored.iter().filter(is_spoken_for).cloned());
+    compare(kind, &before, &Vec::from_iter(lists.values().map(|list| &list.entry)))
+}
+
+pub fn note_reads(state: &mut ListingState, read: &Read, lists: &BTreeMap<String, AccessList>, all: &BTreeSet<String>) {
+    state.extra.access_lists.retain(|name, _| all.contains(name));
+    for (name, list) in lists {
+        let shown = if list.entry.roles.is_empty() { ListShown::Empty } else { ListShown::Addresses };
+        let last = AccessListRead { shown, at: read.span.began, last_used: list.last_used, began: list.began };
+        state.extra.access_lists.insert(name.clone(), last);
+    }
+}

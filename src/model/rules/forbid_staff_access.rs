@@ -1,0 +1,61 @@
+//! MongoDB's staff have no standing grant to any cluster.
+
+use super::check::{Advice, Case, Check, Definition, Inspection, Key};
+use crate::model::{Data, Holdings, Kind, text};
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct ForbidStaffAccess;
+
+impl Definition for ForbidStaffAccess {
+    fn read<K: Key>(key: &K) -> Result<Option<Self>, K::Error> {
+        Ok((key.flag()? == Some(true)).then_some(Self))
+    }
+
+    fn recommended() -> Option<Self> {
+        Some(Self)
+    }
+
+    fn advice(_: &Data) -> Advice {
+        Advice {
+            title: "MongoDB's staff have access to a cluster",
+            why: "A grant is meant for one support case. Until it ends, people outside your company can get at the \
+                  logs or the servers.",
+            fix: "If the case is closed, revoke the grant in the cluster's menu.",
+            controls: [&["CC6.3", "CC9.2"], &["A.5.19"], &["8.2.7"]],
+        }
+    }
+}
+
+impl Check for ForbidStaffAccess {
+    fn limit(&self) -> String {
+        String::new()
+    }
+
+    fn rests_on(&self, kind: Kind) -> bool {
+        kind == Kind::Clusters
+    }
+
+    fn in_project(&self, inspection: &mut Inspection, project: &Holdings) {
+        let (scene, here) = (inspection.scene, Some(&project.scope));
+        let clusters = project.of(Kind::Clusters).iter().map(|stored| &stored.entry);
+        for cluster in clusters.filter(|cluster| cluster.detail().until.is_none_or(|end| end > scene.now)) {
+            let describe = || {
+                let (grant, expires_at) = (text::list(&cluster.roles, 1), cluster.detail().until);
+                let until = expires_at.map(|end| format!(" until {}", text::time(end))).unwrap_or_default();
+                let summary = format!(
+                    "MongoDB's staff have {grant} on cluster {} of {}{until}",
+                    cluster.name, project.scope.name
+                );
+                (
+                    summary,
+                    Data { detail: Some(cluster.name.clone()), expires_at, ..Data::about(&scene.org.scope, here) },
+                )
+            };
+            let (subject, case) =
+                (format!("{}:{}", project.scope.id, cluster.name), Case { project: here, ..Case::default() });
+            inspection.report(&subject, case, vec![scene.listing(Kind::Clusters, project)], describe);
+        }
+    }
+
+    fn in_organization(&self, _: &mut Inspection) {}
+}

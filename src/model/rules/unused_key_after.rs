@@ -1,0 +1,68 @@
+//! Every API key was used lately. Only its access list shows that, so a key without one is not judged.
+
+use chrono::TimeDelta;
+
+use super::check::{Advice, Check, Definition, Inspection, Key, Scene};
+use super::credentials::{self, AboutCredentials, Credential, NOT_READ_YET, Opinion};
+use crate::model::{Data, Holdings, Kind, PrincipalKind, text};
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct UnusedKeyAfter(pub TimeDelta);
+
+impl Definition for UnusedKeyAfter {
+    fn read<K: Key>(key: &K) -> Result<Option<Self>, K::Error> {
+        Ok(key.span()?.map(Self))
+    }
+
+    fn recommended() -> Option<Self> {
+        Some(Self(TimeDelta::days(90)))
+    }
+
+    fn advice(_: &Data) -> Advice {
+        Advice {
+            title: "API keys that nothing uses",
+            why: "A key never expires, so an unused one still works for whoever has a copy.",
+            fix: "Delete the key.",
+            controls: [&["CC6.2"], &["A.5.18"], &["7.2.5"]],
+        }
+    }
+}
+
+impl AboutCredentials for UnusedKeyAfter {
+    fn opinion(&self, _: &Scene, credential: &Credential) -> Opinion {
+        let (list, read) = match credential.list {
+            _ if credential.kind != PrincipalKind::ApiKey => return Opinion::Fine,
+            None => return NOT_READ_YET,
+            Some(list) => list,
+        };
+        let (since, how) = match (read.last_used, list.detail().created) {
+            (Some(used), _) => (used, "has not been used since"),
+            (None, Some(created)) => (created, "shows no use since its access list was made on"),
+            (None, None) => return Opinion::Unknown("without an access list, Atlas keeps no last use"),
+        };
+        // As of the read, which may be some polls old.
+        if read.at - since > self.0 {
+            Opinion::Objection(format!("{how} {}", since.format("%F")))
+        } else {
+            Opinion::Fine
+        }
+    }
+}
+
+impl Check for UnusedKeyAfter {
+    fn limit(&self) -> String {
+        text::span(self.0)
+    }
+
+    fn rests_on(&self, kind: Kind) -> bool {
+        matches!(kind, Kind::OrgApiKeys | Kind::ProjectApiKeys | Kind::KeyAccessLists)
+    }
+
+    fn in_project(&self, inspection: &mut Inspection, project: &Holdings) {
+        credentials::in_project(self, inspection, project);
+    }
+
+    fn in_organization(&self, inspection: &mut Inspection) {
+        credentials::in_organization(self, inspection);
+    }
+}
