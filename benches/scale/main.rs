@@ -11,7 +11,7 @@ mod rig;
 
 use std::time::Duration;
 
-const BENCHMARKS: [(&str, fn()); 14] = [
+const BENCHMARKS: [(&str, fn()); 15] = [
     ("latency", polls::with_latency),
     ("scan", polls::scan),
     ("size", polls::at_full_size),
@@ -19,6 +19,7 @@ const BENCHMARKS: [(&str, fn()); 14] = [
     ("queries", queries::history),
     ("drain", queries::drain),
     ("report", queries::report),
+    ("signing", queries::signing),
     ("teams", polls::team_move),
     ("fast-lane", daemon::fast_lane),
     ("many-projects", daemon::many_projects),

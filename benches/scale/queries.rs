@@ -100,3 +100,39 @@ pub fn report() {
     afresh();
     at_most("its peak memory", rig.peak_megabytes(command), "MB", 128.0, "");
 }
+
+pub fn signing() {
+    let rig = Rig::new(1, 250, 40, 0);
+    rig.ask("owners and teams");
+    rig.configure("", "");
+    rig.time("poll");
+    rig.time("backup unsigned.db");
+    let (path, command) = (|name: &str| rig.dir.path().join(name), "report --from 1d --out out");
+    rig.time(command);
+    let mut sheet = csv::ReaderBuilder::new().has_headers(false).from_path(path("out/assignments.csv")).unwrap();
+    let mut rows: Vec<Vec<String>> = sheet.deserialize().map(Result::unwrap).collect();
+    for (heading, value) in [("Decision", "keep"), ("Reviewer", "grace@example.com"), ("Review date", "2026-01-05")] {
+        let column = rows[0].iter().position(|it| it == heading).unwrap();
+        rows[1..].iter_mut().for_each(|row| row[column] = value.to_owned());
+    }
+    let mut returned = csv::Writer::from_path(path("returned.csv")).unwrap();
+    rows.iter().for_each(|row| returned.write_record(row).unwrap());
+    returned.flush().unwrap();
+
+    let afresh = |command: &str| {
+        rig.forget();
+        std::fs::copy(path("unsigned.db"), rig.database()).unwrap();
+        drop(std::fs::remove_dir_all(path("out")));
+        rig.time(command)
+    };
+    let [report, sign] = medians(5, [&|| afresh(command), &|| afresh("review returned.csv --sign Grace")]);
+    at_most(
+        &format!("signing {} assignments", rows.len() - 1),
+        sign / report,
+        "× the report",
+        1.25,
+        &versus(sign, report),
+    );
+    let event = self::rows(&rig, "events --type review.signed --format json").remove(0);
+    at_most("its event", event.to_string().len() as f64, "bytes", 2000.0, "");
+}

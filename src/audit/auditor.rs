@@ -102,6 +102,8 @@ pub struct Auditor<L = Store> {
     last_used: Mutex<BTreeMap<ScopeId, LastUsed>>,
     /// With when it was first read so. None if the last poll could not use it: only a poll tries again, since it may hang.
     roster: Mutex<Option<(Arc<Roster>, Tick)>>,
+    /// By organization: `Evaluation::unknown_people`.
+    pub(super) unknown_people: Mutex<BTreeMap<ScopeId, BTreeMap<String, String>>>,
 }
 
 type LastUsed = HashMap<String, (Time, Tick)>;
@@ -129,7 +131,8 @@ impl<L: Storage> Auditor<L> {
     }
 
     pub fn new(services: Services<L>, setup: Setup) -> Arc<Self> {
-        let (known, judging, ticks, retries_gaps, fast_lane_plans, last_used, roster) = Default::default();
+        let (known, judging, ticks, retries_gaps, fast_lane_plans, last_used, roster, unknown_people) =
+            Default::default();
         let slots = Slots::new(setup.concurrency.0, Duration::ZERO);
         Arc::new(Self {
             services,
@@ -142,6 +145,7 @@ impl<L: Storage> Auditor<L> {
             fast_lane_plans,
             last_used,
             roster,
+            unknown_people,
         })
     }
 

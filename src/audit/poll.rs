@@ -14,7 +14,7 @@ use super::reader::Reader;
 use super::recorder::Recorder;
 use super::stats::Stats;
 use super::storage::Storage;
-use crate::judge::conditions::health::{Checkup, Outcomes, ROSTER};
+use crate::judge::conditions::health::{self, Checkup, Outcomes, ROSTER};
 use crate::judge::{ScopeResult, Stage};
 use crate::model::{
     Cause, Condition, ConditionKey, Failure, Kind, NoteKey, Notes, PollRecord, Purpose, ScopeId, Settings, Time,
@@ -63,6 +63,9 @@ impl<L: Storage> Auditor<L> {
         self.retries_gaps.store(false, Relaxed);
 
         let _turn = self.judging.lock().await;
+        outcomes.extend(health::about_unknown_people(
+            std::mem::take(&mut *lock(&self.unknown_people)).into_values().flatten(),
+        ));
         self.close(started, &outcomes, notes, stats).await?;
         self.forget(began, stats.is_complete());
         Ok(())

@@ -16,12 +16,13 @@ use crate::judge::conditions::violations::{self, Evaluation};
 use crate::judge::diff::{self, Diff};
 use crate::judge::events::Draft;
 use crate::judge::{Batch, Census, Context, Stage, Wanted};
-use crate::model::rules::{Assessment, Depth};
+use crate::model::rules::{Assessment, Depth, Reviews};
 use crate::model::{
-    Alert, Condition, ConditionKey, Kind, ListingId, Listings, Notes, ScopeId, Tick, Time, Transaction,
+    Alert, Condition, ConditionKey, Kind, ListingId, Listings, NoteKey, Notes, ScopeId, Tick, Time, Transaction,
 };
 use crate::plan::{ListingRequest, Planner, Request};
 use crate::store::Result;
+use crate::vitals::lock;
 
 /// The longest that an alert waits for its actor, and for the other reads that its claims rest on.
 const FOLLOW_UP: Duration = Duration::from_millis(4500);
@@ -250,15 +251,23 @@ impl<L: Storage> Recorder<L> {
             auditor.usable_roster().await?,
             auditor.last_used(org),
         );
+        let last_signed =
+            auditor.services.store.notes(&[NoteKey::LastReview]).await?.into_values().find_map(|at| at.parse().ok());
         // Whoever has just left the roster may just have been taken out of Atlas, so only later reads count.
         let began = roster.as_ref().map_or(self.began, |(_, changed)| self.began.max(*changed));
         let context = Context { began, ..self.context(listings, &last_used, self.usual_stage) };
-        let mut assessment =
-            Assessment::new(violations::scene(context, &members, roster.as_ref().map(|(roster, _)| &**roster)));
+        let mut assessment = Assessment::new(violations::scene(
+            context,
+            &members,
+            roster.as_ref().map(|(roster, _)| &**roster),
+            Reviews { last_signed },
+        ));
         for project in listings.projects() {
             assessment.add_project(&auditor.holdings(&as_stored, &project.id, |_| true).await?);
         }
-        let (mut alerts, wanted) = Evaluation::new(context, assessment).judge(open);
+        let evaluation = Evaluation::new(context, assessment);
+        lock(&auditor.unknown_people).insert(org.clone(), evaluation.unknown_people());
+        let (mut alerts, wanted) = evaluation.judge(open);
         let leavers =
             Vec::from_iter(alerts.iter_mut().map(|it| &mut it.event).filter(|it| violations::is_a_new_leaver(it)));
         if !leavers.is_empty() {

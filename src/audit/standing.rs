@@ -29,7 +29,17 @@ impl<L: Storage> Auditor<L> {
             listings.get(org, Kind::Organization).and_then(|it| self.setup.settings.reader(&it.credential));
         let now = timekeeper.map_or_else(|| (self.services.clock)(), |reader| self.setup.clients[reader].now());
         let (muting, roster) = (self.setup.settings.muting(), roster.as_ref().map(|(roster, _)| &**roster));
-        let scene = Scene { policy, muting, org: &members, listings, last_used, roster, began: Tick::default(), now };
+        let scene = Scene {
+            policy,
+            muting,
+            org: &members,
+            listings,
+            last_used,
+            roster,
+            reviews: None,
+            began: Tick::default(),
+            now,
+        };
         let mut assessment = Assessment::new(scene);
         for project in listings.projects() {
             assessment.add_project(&self.holdings(after, &project.id, |kind| depth.needs(kind, &scene)).await?);

@@ -23,7 +23,13 @@ pub async fn run(args: Args, config: &Config) -> Outcome {
     let at = when::optional(args.at.as_deref(), Edge::End, config.timezone)?;
     let view = View::open(
         &open(config).await?,
-        Question { at, commit: None, project: args.project.as_deref(), user: args.user.as_deref() },
+        Question {
+            at,
+            commit: None,
+            project: args.project.as_deref(),
+            user: args.user.as_deref(),
+            policy: Some(&config.policy),
+        },
     )
     .await?;
     let (caveats, memberships) =

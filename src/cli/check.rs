@@ -151,7 +151,10 @@ async fn expected(config: &Config) -> anyhow::Result<Vec<Checked>> {
 async fn roster(config: &Config) -> Option<Checked> {
     let (settings, store) = (config.roster.as_ref()?, Store::open(&config.database).await.ok());
     let (result, detail) = match leavers::roster(Arc::new(RosterFile::new(settings.clone())), store.as_ref()).await {
-        Ok(roster) => (CheckResult::Ok, format!("{} active", text::count(roster.headcount, "person"))),
+        Ok(roster) => (
+            if roster.has_unknowns() { CheckResult::Warning } else { CheckResult::Ok },
+            format!("{} active; {}", text::count(roster.headcount, "person"), roster.reading.join("; ")),
+        ),
         Err(problem) => (CheckResult::Failed, problem),
     };
     Some(Checked::new(result, settings.file.display().to_string(), "roster", detail))

@@ -22,7 +22,11 @@ pub struct Args {
 
 pub async fn run(args: Args, config: &Config) -> Outcome {
     let (at, store) = (when::optional(args.at.as_deref(), Edge::End, config.timezone)?, open(config).await?);
-    let view = View::open(&store, Question { at, project: args.project.as_deref(), ..Question::default() }).await?;
+    let view = View::open(
+        &store,
+        Question { at, project: args.project.as_deref(), policy: Some(&config.policy), ..Question::default() },
+    )
+    .await?;
     let selection = Selection { kind: args.kind, is_of_a_project: args.project.is_some() };
     let (items, caveats) = inventory::items(&store, &view, selection).await?;
     Ok(args.output.conclude(args.output.rows(items).await?, &caveats, "There is nothing of that kind."))

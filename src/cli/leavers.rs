@@ -1,7 +1,7 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use super::print::Output;
+use super::print::{self, Output};
 use super::{Done, Outcome, open};
 use crate::config::{Config, ConfigError, RosterSettings};
 use crate::report::leavers;
@@ -29,8 +29,10 @@ pub async fn run(args: Args, config: &Config) -> Outcome {
     };
     let roster = leavers::roster(Arc::new(RosterFile::new(settings)), history).await.map_err(ConfigError)?;
     let view = View::open(&store, Question::default()).await?;
-    let count = args.output.rows(leavers::find(&store, &view, &config.policy, &roster).await?).await?;
+    let (leavers, remarks) = leavers::find(&store, &view, config, &roster).await?;
+    let count = args.output.rows(leavers).await?;
     let done =
         args.output.conclude(count, &view.caveats, "Everyone with access or an invitation is active in the roster.");
+    print::caveats(&remarks);
     Ok(if count == 0 { done } else { Done::Badly })
 }

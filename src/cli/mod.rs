@@ -17,6 +17,7 @@ mod poll;
 mod print;
 mod report;
 mod review;
+mod reviews;
 mod scan;
 mod status;
 mod verify;
@@ -89,8 +90,10 @@ enum Command {
     Deliveries(deliveries::Command),
     /// Write the evidence for an access review
     Report(report::Args),
-    /// Hold a filled-in review against today's access
+    /// Hold a filled-in review against today's access, and sign it
     Review(review::Args),
+    /// List the signed reviews
+    Reviews(reviews::Args),
     /// Check that the history has not been altered
     Verify(verify::Args),
     /// Copy the database, also while the daemon runs
@@ -173,6 +176,7 @@ async fn dispatch(cli: Cli) -> Outcome {
         Command::Violations(output) => violations::run(output, &load()?).await,
         Command::Leavers(args) => leavers::run(args, &load()?).await,
         Command::Review(args) => review::run(args, &load()?).await,
+        Command::Reviews(args) => reviews::run(args, &load()?).await,
         Command::Webhooks(command) => webhooks::run(command, &load()?).await,
         Command::Deliveries(command) => deliveries::run(command, &load()?).await,
         Command::Report(args) => report::run(args, &load()?).await,

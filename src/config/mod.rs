@@ -6,6 +6,7 @@
 pub mod encoding;
 mod expected;
 mod organization;
+mod owners;
 mod policy;
 mod roster;
 mod schedule;
@@ -99,6 +100,7 @@ impl Config {
             "webhooks",
             "policy",
             "expected",
+            "owners",
             "roster",
             "http",
         ])?;

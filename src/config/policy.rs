@@ -16,7 +16,7 @@ pub fn read(root: &Table, timezone: Tz) -> Result<Policy> {
     let keys = [Rules::keys(), vec!["preset", "privileged_roles", "exceptions"]].concat();
     let table = root.table("policy", &keys)?;
     let [rules, recommended] = Rules::read(|name| RuleKey { root, policy: table.as_ref(), name })?;
-    let mut policy = Policy { rules, recommended, ..Policy::default() };
+    let mut policy = Policy { rules, recommended, owners: super::owners::read(root)?, ..Policy::default() };
     let Some(table) = table else { return Ok(policy) };
     if let Some(roles) = table.list("privileged_roles")? {
         policy.privileged_roles = roles.into_iter().collect();

@@ -139,6 +139,7 @@ pub fn grants(org: &Holdings, project: &Holdings, now: Time) -> Vec<Grant> {
             role,
             via: path.via(org),
             since: path.since,
+            owner: None,
             invitation: entry.invitation.clone(),
             team_id: path.through.filter(|_| path.via == ViaKind::Team).cloned(),
             listing: path.listing,

@@ -53,6 +53,7 @@ event_types! {
     AuditFailing = "audit.failing",
     AuditRecovered = "audit.recovered",
     CredentialExpiring = "credential.expiring",
+    ReviewSigned = "review.signed",
     WebhookFailing = "webhook.failing",
     WebhookRecovered = "webhook.recovered",
     WebhookDiscarded = "webhook.discarded",
@@ -87,7 +88,9 @@ impl EventType {
 
     /// Whether it tells of a change in Atlas, as opposed to the policy or the audit itself.
     pub fn is_change(self) -> bool {
-        !["policy.", "audit.", "credential.", "webhook."].iter().any(|family| self.to_string().starts_with(family))
+        !["policy.", "audit.", "credential.", "review.", "webhook."]
+            .iter()
+            .any(|family| self.to_string().starts_with(family))
     }
 }
 
@@ -158,6 +161,29 @@ pub struct Data {
     pub transient: Option<Transient>,
     /// Exactly what a failing audit cannot read.
     pub unreadable: Option<Vec<Unreadable>>,
+    /// The address of whoever answers for a key, a service account or a database user that breaks the rule `roster`.
+    pub owner: Option<String>,
+    pub review: Option<SignedReview>,
+}
+
+/// Its decisions are in the same commit, as the entries of a listing that has its id.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct SignedReview {
+    /// The same for the same files.
+    pub id: String,
+    /// As it was typed.
+    pub signer: String,
+    /// The moment that the report showed.
+    pub as_of: Time,
+    pub kept: usize,
+    pub revoked: usize,
+    pub files: Vec<ReviewedFile>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ReviewedFile {
+    pub name: String,
+    pub sha256: String,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

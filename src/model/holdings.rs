@@ -97,6 +97,8 @@ pub struct Grant {
     pub role: Option<String>,
     pub via: Via,
     pub since: Time,
+    /// Who answers for a key, a service account or a database user.
+    pub owner: Option<String>,
     #[serde(skip)]
     pub invitation: Option<Invitation>,
     /// Tells a renamed team from another one.
@@ -113,6 +115,11 @@ pub struct Grant {
 impl Grant {
     pub fn role_name(&self) -> String {
         self.role.as_deref().map_or_else(|| "unknown role".to_owned(), role::console_name)
+    }
+
+    /// The principal, and whoever answers for it.
+    pub fn holder(&self) -> String {
+        self.principal.title() + &self.owner.as_ref().map(|owner| format!(", of {owner}")).unwrap_or_default()
     }
 
     /// Whether the principal's or the project's name contains a lower-case text.

@@ -43,6 +43,8 @@ pub enum NoteKey {
     LastDiscovery(ScopeId),
     /// The last that was believed.
     RosterHeadcount,
+    /// When a review was last signed.
+    LastReview,
     /// Why the fast lane keeps failing.
     FastLane,
     /// A fingerprint of a webhook's settings.
@@ -61,7 +63,12 @@ impl NoteKey {
             | Self::InvitationExpiring { .. }
             | Self::SecretExpiring { .. }
             | Self::LastTrouble(_) => Some(TimeDelta::days(90)),
-            Self::LastDiscovery(_) | Self::RosterHeadcount | Self::FastLane | Self::Webhook(_) | Self::Head => None,
+            Self::LastDiscovery(_)
+            | Self::RosterHeadcount
+            | Self::LastReview
+            | Self::FastLane
+            | Self::Webhook(_)
+            | Self::Head => None,
         }
     }
 }
@@ -80,6 +87,7 @@ impl fmt::Display for NoteKey {
             Self::LastTrouble(condition) => write!(f, "trouble:{condition}"),
             Self::LastDiscovery(org) => write!(f, "discovery:{org}"),
             Self::RosterHeadcount => f.write_str("roster"),
+            Self::LastReview => f.write_str("review"),
             Self::FastLane => f.write_str("fast_lane"),
             Self::Webhook(name) => write!(f, "webhook:{name}"),
             Self::Head => f.write_str("head"),

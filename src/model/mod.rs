@@ -11,6 +11,7 @@ mod id;
 mod keys;
 mod known;
 mod listing;
+mod owner;
 mod policy;
 mod read;
 pub mod role;
@@ -27,8 +28,8 @@ pub use activity::{Activity, Effect, Gravity, Switch};
 pub use condition::Condition;
 pub use entry::{AccountSecret, Detail, Entry, Invitation, Principal, PrincipalKind, Status, StoredEntry};
 pub use event::{
-    Actor, Data, Event, EventType, Member, Network, Resolution, RoleChange, Setting, Severity, StatusChange, Transient,
-    Unreadable,
+    Actor, Data, Event, EventType, Member, Network, Resolution, ReviewedFile, RoleChange, Setting, Severity,
+    SignedReview, StatusChange, Transient, Unreadable,
 };
 pub use holdings::{Grant, Holdings, Via, ViaKind, World};
 pub use id::{CommitSeq, EventId, Named, ScopeId};
@@ -37,9 +38,10 @@ pub use known::{
     AccessListRead, Backlog, Known, ListShown, ListingId, ListingState, Listings, NameWhenMuted, PendingNotice, Tick,
 };
 pub use listing::{Cause, Coverage, Failure, ListingKey};
+pub use owner::Owner;
 pub use policy::{Exception, Policy};
 pub use read::{AccessList, Feed, FilterUse, Listing, Memberships, Outcome, Project, Read, Span};
-pub use roster::{Employment, Roster};
+pub use roster::{Employment, Roster, Standing};
 pub use route::{Expected, Route};
 pub use rules::Rule;
 pub use settings::{Purpose, Selector, Settings, Watch};

@@ -1,7 +1,7 @@
 //! `[policy]`: which rules are on, their exceptions, and which roles are privileged.
 
 use super::rules::Rules;
-use super::{Entry, Grant, Named, Roles, Rule, Time, ViaKind};
+use super::{Entry, Grant, Named, Owner, Roles, Rule, Time, ViaKind};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Exception {
@@ -25,6 +25,7 @@ pub struct Policy {
     pub recommended: Rules,
     pub privileged_roles: Roles,
     pub exceptions: Vec<Exception>,
+    pub owners: Vec<Owner>,
 }
 
 impl Default for Policy {
@@ -45,6 +46,7 @@ impl Default for Policy {
             recommended: Rules::default(),
             privileged_roles: privileged.map(String::from).into(),
             exceptions: Vec::new(),
+            owners: Vec::new(),
         }
     }
 }
@@ -57,6 +59,12 @@ impl Policy {
 
     pub fn has_rules(&self) -> bool {
         self.rules.iter().next().is_some()
+    }
+
+    /// Changes whenever the exceptions or the `[[expected]]` rules do. None without any.
+    pub fn muting(&self, expected: &[super::Expected]) -> Option<i64> {
+        let exceptions = &self.exceptions;
+        (!exceptions.is_empty() || !expected.is_empty()).then(|| super::digest(&format!("{exceptions:?}{expected:?}")))
     }
 
     /// The exceptions to a rule that hold at a time.

@@ -109,10 +109,8 @@ pub struct Settings {
 }
 
 impl Settings {
-    /// Changes whenever the exceptions or the `[[expected]]` rules do. None without any.
     pub fn muting(&self) -> Option<i64> {
-        let (exceptions, expected) = (&self.policy.exceptions, &self.expected);
-        (!exceptions.is_empty() || !expected.is_empty()).then(|| super::digest(&format!("{exceptions:?}{expected:?}")))
+        self.policy.muting(&self.expected)
     }
 
     /// The page of the console on which to look into an event.

@@ -28,6 +28,7 @@ fn every_field() -> Value {
         "setting": {"name": "text", "before": true, "after": false},
         "sources": ["teams"], "rule": "max_owners", "resolution": "fixed", "expires_at": at,
         "previous_name": "text", "webhook": "text", "condition": "text", "detail": "text", "link": "text", "expected": "text",
+        "owner": "text", "review": {"id": "text", "signer": "text", "as_of": model::now(), "kept": 1, "revoked": 1, "files": [{"name": "text", "sha256": "text"}]},
         "transient": "membership", "unreadable": [{"scopes": ["text"], "sources": ["teams"]}],
     })
 }
@@ -59,6 +60,7 @@ pub fn usual(kind: EventType) -> Event {
         (Some("project"), _) => "organization link project",
         (Some("access" | "credential"), _) => "organization link principal",
         (Some("policy"), _) => "organization link rule condition",
+        (Some("review"), _) => "review",
         (Some("audit"), _) => "affected_projects condition detail",
         _ => "webhook",
     };

@@ -53,6 +53,7 @@ pub struct Item {
     /// What a custom role gives, or a credential's roles at that place.
     pub roles: Option<Roles>,
     pub principal: Option<Principal>,
+    pub owner: Option<String>,
     /// Null while it has not been read.
     pub access_list: Option<Roles>,
     pub secrets: Option<Vec<Secret>>,
@@ -85,6 +86,7 @@ impl Item {
             self.value.as_ref().map(|value| if value.is_null() { "not set".to_owned() } else { value.to_string() }),
         );
         parts.extend(self.roles.as_ref().map(role::in_words));
+        parts.extend(self.owner.as_ref().map(|owner| format!("owner {owner}")));
         if self.kind == ItemKind::Credential {
             parts.push(match &self.access_list {
                 None => "access list not read".to_owned(),
@@ -138,6 +140,7 @@ pub async fn items(store: &Store, view: &View, selection: Selection) -> Result<(
             }
         }
     }
+    items.iter_mut().for_each(|it| it.owner = it.principal.as_ref().and_then(|who| view.owners.of(who, None)));
     items.sort_by_cached_key(|it| {
         (
             it.kind,
@@ -183,6 +186,7 @@ fn item(
         value: (kind == ItemKind::Setting).then(|| entry.value()),
         roles: matches!(kind, ItemKind::CustomRole | ItemKind::Credential).then(|| entry.roles.clone()),
         principal: listing.principal().map(|principal| entry.principal(principal)),
+        owner: None,
         access_list: list.map(|list| list.entry.roles.clone()),
         secrets: entry.detail().secrets.as_ref().map(|secrets| secrets.iter().map(secret).collect()),
         last_used: listing.principal().and_then(|_| last_used.get(&entry.id).copied()),

@@ -7,6 +7,7 @@ use super::inventory;
 use super::invitations::Open;
 use super::leavers::Leaver;
 use super::output::Row;
+use super::reviews::{Decided, Signed};
 use super::status::Item;
 use super::violations::Violation;
 use crate::model::{Event, Grant, Named, Roles, Time, role, text};
@@ -37,6 +38,7 @@ macro_rules! grant_columns {
         &[
             $($first,)? "organization", "organization_id", "project", "project_id", "principal", "principal_kind",
             "principal_id", "status", "role", "role_name", "via", "via_name", "path", "since", "principal_description", "who",
+            "owner", "who_and_owner",
         ]
     };
 }
@@ -45,7 +47,7 @@ impl Row for Grant {
     const COLUMNS: &[&str] = grant_columns!();
     const SHOWN: &[(&str, &str)] = &[
         ("project", "PROJECT"),
-        ("who", "WHO"),
+        ("who_and_owner", "WHO"),
         ("principal_kind", "KIND"),
         ("role_name", "ROLE"),
         ("path", "VIA"),
@@ -68,7 +70,12 @@ impl Row for Grant {
             .chain(who)
             .chain(role)
             .chain(path)
-            .chain([or_blank(self.principal.description.as_ref()), self.principal.title()])
+            .chain([
+                or_blank(self.principal.description.as_ref()),
+                self.principal.title(),
+                or_blank(self.owner.as_ref()),
+                self.holder(),
+            ])
             .collect()
     }
 }
@@ -263,13 +270,24 @@ impl Row for Violation {
 }
 
 impl Row for Leaver {
-    const COLUMNS: &[&str] =
-        &["organization", "organization_id", "principal", "roster", "left_at", "privileged", "paths", "created"];
+    const COLUMNS: &[&str] = &[
+        "organization",
+        "organization_id",
+        "principal",
+        "roster",
+        "left_at",
+        "privileged",
+        "paths",
+        "created",
+        "owns",
+        "detail",
+    ];
     const SHOWN: &[(&str, &str)] = &[
         ("principal", "WHO"),
         ("roster", "ROSTER"),
         ("privileged", "PRIVILEGED"),
         ("paths", "WAYS IN"),
+        ("owns", "OWNS"),
         ("created", "CREATED"),
     ];
 
@@ -281,6 +299,8 @@ impl Row for Leaver {
             self.privileged.to_string(),
             joined(self.paths.iter().map(Assignment::phrase)),
             joined(self.created.iter().map(|made| made.label())),
+            joined(self.owns.iter().map(|it| format!("{}: {}", it.principal.label(), it.phrase()))),
+            or_blank(self.detail.as_ref()),
         ];
         scope(Some(&self.organization)).into_iter().chain(rest).collect()
     }
@@ -304,6 +324,7 @@ impl Row for Followup {
         "organization_id",
         "project",
         "project_id",
+        "file",
     ];
     const SHOWN: &[(&str, &str)] = &[
         ("state", "STATE"),
@@ -331,7 +352,8 @@ impl Row for Followup {
             or_blank(self.actor.as_ref().map(|actor| actor.title())),
             self.detail.clone(),
         ];
-        [&head[..], &scope(Some(&it.organization)), &scope(it.project.as_ref())].concat()
+        [&head[..], &scope(Some(&it.organization)), &scope(it.project.as_ref()), &[or_blank(self.file.as_ref())]]
+            .concat()
     }
 }
 
@@ -361,5 +383,40 @@ impl Row for inventory::Item {
             time(self.last_used),
         ];
         [&[self.kind.to_string()][..], &scope(Some(&self.organization)), &scope(self.project.as_ref()), &rest].concat()
+    }
+}
+
+impl Row for Signed {
+    const COLUMNS: &[&str] = &["id", "signed_at", "signer", "as_of", "kept", "revoked", "files", "chain_head"];
+    const SHOWN: &[(&str, &str)] = &[
+        ("signed_at", "SIGNED"),
+        ("signer", "BY"),
+        ("as_of", "AS OF"),
+        ("kept", "KEPT"),
+        ("revoked", "REVOKED"),
+        ("id", "ID"),
+    ];
+
+    fn cells(&self) -> Vec<String> {
+        let it = &self.review;
+        let head = [it.id.clone(), text::time(self.signed_at), it.signer.clone(), text::time(it.as_of)];
+        [head, [it.kept.to_string(), it.revoked.to_string(), self.files(), or_blank(self.chain_head.as_ref())]].concat()
+    }
+}
+
+impl Row for Decided {
+    const COLUMNS: &[&str] = &["id", "who", "what", "decision", "reviewer", "date", "note"];
+    const SHOWN: &[(&str, &str)] = &[
+        ("decision", "DECISION"),
+        ("who", "WHO"),
+        ("what", "WHAT"),
+        ("reviewer", "REVIEWER"),
+        ("date", "DATE"),
+        ("note", "NOTE"),
+    ];
+
+    fn cells(&self) -> Vec<String> {
+        let words = [&self.id, &self.who, &self.what, &self.decision.to_string(), &self.reviewer, &self.date];
+        words.into_iter().cloned().chain([or_blank(self.note.as_ref())]).collect()
     }
 }

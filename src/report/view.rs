@@ -1,13 +1,16 @@
 //! Who could reach what at one moment, read a project at a time.
 
+use std::sync::Arc;
+
 use futures_util::{StreamExt, stream};
 
 use super::caveats::{self, Caveat};
+use super::owners::Owners;
 use super::{Batches, ReportError, Result, find_projects};
 use crate::model::access;
 use crate::model::{
-    self, CommitSeq, Grant, Holdings, Kind, ListingKey, Named, Principal, ScopeId, Source, StoredEntry, Time, World,
-    role, text,
+    self, CommitSeq, Grant, Holdings, Kind, ListingKey, Named, Policy, Principal, ScopeId, Source, StoredEntry, Time,
+    World, role, text,
 };
 use crate::store::{Conn, Moment, Store};
 
@@ -18,6 +21,8 @@ pub struct Question<'a> {
     pub commit: Option<CommitSeq>,
     pub project: Option<&'a str>,
     pub user: Option<&'a str>,
+    /// With it, rows name their owner, and `user` also finds what that person answers for.
+    pub policy: Option<&'a Policy>,
 }
 
 #[derive(Clone)]
@@ -30,6 +35,10 @@ pub struct View {
     /// Each organization with its own entries, and its selected projects without theirs.
     pub worlds: Vec<World>,
     pub caveats: Vec<Caveat>,
+    pub owners: Arc<Owners>,
+    /// The names and ids of whoever was asked about.
+    asked: Vec<String>,
+    /// The same, and the ids of what they answer for.
     who: Option<Vec<String>>,
 }
 
@@ -49,8 +58,14 @@ impl View {
             at,
             is_of_now: question.at.is_none(),
             caveats: Vec::new(),
+            owners: Arc::default(),
+            asked: Vec::new(),
             who: None,
         };
+        if let Some(policy) = question.policy {
+            let person = question.user.map(str::trim);
+            view.owners = Arc::new(Owners::read(&mut conn, &view.worlds, view.moment.seq, policy, person).await?);
+        }
 
         let mut selected = None;
         if let Some(wanted) = question.project {
@@ -68,7 +83,8 @@ impl View {
         if let Some(user) = question.user.map(str::trim) {
             // The id follows a person through a change of address.
             let ids = conn.renames(user).await?.into_iter().map(|(id, ..)| id);
-            view.who = Some([user.to_owned(), user.to_lowercase()].into_iter().chain(ids).collect());
+            view.asked = [user.to_owned(), user.to_lowercase()].into_iter().chain(ids).collect();
+            view.who = Some([&view.asked[..], &view.owners.owned].concat());
         }
         for world in &mut view.worlds {
             world.org = conn.filled(&world.org.scope.id, &world.org, view.moment.seq, view.who.as_deref()).await?;
@@ -131,7 +147,17 @@ impl View {
     }
 
     pub async fn grants(&self, org: &Holdings, project: &Holdings) -> Result<Vec<Grant>> {
-        Ok(access::grants(org, &self.filled(org, project).await?, self.at))
+        let mut grants = access::grants(org, &self.filled(org, project).await?, self.at);
+        grants.iter_mut().for_each(|grant| grant.owner = self.owners.of(&grant.principal, Some(&grant.project)));
+        // A database user of the same name in another project may be someone else's.
+        let is_asked_for = |it: &Grant| {
+            [&it.principal.name.to_lowercase(), &it.principal.id]
+                .into_iter()
+                .chain(&it.owner)
+                .any(|it| self.asked.contains(it))
+        };
+        grants.retain(|grant| self.who.is_none() || is_asked_for(grant));
+        Ok(grants)
     }
 
     /// One batch for each project.
@@ -165,8 +191,10 @@ impl View {
             let verb = if held.entry.status == model::Status::Pending { "is invited to" } else { "is in" };
             let known = |name: &String| role::stays_out_of_projects(name) || role::in_every_project(name).is_some();
             let reach = if held.entry.roles.iter().all(known) { "" } else { ", whose reach into projects is unknown" };
+            let owner =
+                self.owners.of(&principal, None).map(|owner| format!("; {owner} answers for it")).unwrap_or_default();
             format!(
-                "{} {verb} organization {} as {}{reach}",
+                "{} {verb} organization {} as {}{reach}{owner}",
                 principal.label(),
                 org.name,
                 role::console_names(&held.entry.roles)

@@ -25,6 +25,8 @@ pub struct Violation {
     pub since: Time,
     pub condition: Option<String>,
     pub event_id: EventId,
+    /// Who answers for the principal, if that is a credential that breaks the rule `roster`.
+    pub owner: Option<String>,
     pub fix: &'static str,
     /// The page of the Atlas console on which to do that.
     pub link: Option<String>,
@@ -49,6 +51,7 @@ impl From<Event> for Violation {
             since: timestamp,
             condition: data.condition,
             event_id: id,
+            owner: data.owner,
             fix: advice.map_or("", |advice| advice.fix),
             link: data.link,
             controls: advice.map(|advice| advice.controls()).unwrap_or_default(),
@@ -102,7 +105,17 @@ pub async fn count_findings(store: &Store, view: &View, config: &Config) -> Resu
     let mut count = 0;
     for (world, listings) in view.worlds.iter().filter_map(|world| Some((world, known.get(&world.org.scope.id)?))) {
         let (org, began) = (&world.org, Tick::default());
-        let scene = Scene { policy, muting: None, org, listings, last_used, roster: None, began, now: view.at };
+        let scene = Scene {
+            policy,
+            muting: policy.muting(&config.expected),
+            org,
+            listings,
+            last_used,
+            roster: None,
+            reviews: None,
+            began,
+            now: view.at,
+        };
         let mut assessment = Assessment::new(scene);
         for project in &world.projects {
             assessment.add_project(&view.filled_with(org, project, |kind| Depth::Count.needs(kind, &scene)).await?);

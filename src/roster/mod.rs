@@ -1,6 +1,10 @@
 //! Reads a directory's export into a `Roster`.
 
+mod addresses;
 mod layout;
+mod reader;
+mod verdict;
+mod words;
 
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, SystemTime};
@@ -59,11 +63,7 @@ impl RosterFile {
         let (settings, path) = (self.settings.clone(), self.settings.file.clone());
         let patience = if self.may_be_a_pipe { LONGEST_PARSE } else { files::LONGEST_READ };
         let bytes = self.worker.run(patience, move || sheet::load(&path)).await?;
-        let parse = move || {
-            let mut reader = layout::Reader::new(&settings, stamp.today);
-            sheet::parse(bytes, &mut |row| reader.take(row))?;
-            reader.finish()
-        };
+        let parse = move || reader::read(&bytes, &settings, stamp.today);
         let roster = Arc::new(self.worker.run(LONGEST_PARSE, parse).await?);
         *lock(&self.last) = Some((stamp, roster.clone()));
         Ok(roster)

@@ -1,6 +1,7 @@
 //! Reads a table as people save it: CSV with any separator and encoding, or XLSX.
 
 mod csv;
+pub mod values;
 mod xlsx;
 
 use std::fs::File;
@@ -40,11 +41,6 @@ impl Row<'_> {
 type Result<T> = std::result::Result<T, String>;
 type Take<'a> = &'a mut dyn FnMut(&Row) -> Result<()>;
 
-/// Hands over each row of each sheet, one at a time.
-pub fn read(path: &Path, take: Take) -> Result<()> {
-    parse(load(path)?, take)
-}
-
 /// The file's content, up to just past the limit.
 pub fn load(path: &Path) -> Result<Vec<u8>> {
     let file = File::open(path).map_err(unreadable)?;
@@ -56,7 +52,8 @@ pub fn load(path: &Path) -> Result<Vec<u8>> {
     Ok(bytes)
 }
 
-pub fn parse(bytes: Vec<u8>, take: Take) -> Result<()> {
+/// Hands over each row of each visible sheet, one at a time.
+pub fn parse(bytes: &[u8], take: Take) -> Result<()> {
     let mut rows = 0;
     let mut take = |row: &Row| {
         let is_blank = row.cells.iter().all(String::is_empty);
@@ -70,12 +67,12 @@ pub fn parse(bytes: Vec<u8>, take: Take) -> Result<()> {
     };
     match bytes[..] {
         _ if bytes.len() as u64 > MOST_BYTES => Err(too_large()),
-        [b'P', b'K', 3, 4, ..] => crate::panics::contain(|| xlsx::read(&bytes, &mut take))
+        [b'P', b'K', 3, 4, ..] => crate::panics::contain(|| xlsx::read(bytes, &mut take))
             .unwrap_or_else(|| Err(xlsx::damaged("it is damaged"))),
         [0xd0, 0xcf, 0x11, 0xe0, ..] => {
             Err("it is an old or password-protected Excel file. Save it as plain XLSX or CSV".to_owned())
         }
-        _ => csv::read(bytes, &mut take),
+        _ => csv::read(bytes.to_vec(), &mut take),
     }
 }
 

@@ -15,6 +15,8 @@ pub fn read(bytes: &[u8], take: Take) -> Result<()> {
     check_size(bytes)?;
     let mut workbook = Xlsx::new(Cursor::new(bytes)).map_err(damaged)?;
     let worksheets = workbook.sheets_metadata().iter().filter(|sheet| sheet.typ == calamine::SheetType::WorkSheet);
+    // A hidden sheet is not what whoever saved the file has seen.
+    let worksheets = worksheets.filter(|sheet| sheet.visible == calamine::SheetVisible::Visible);
     for sheet in &worksheets.map(|sheet| sheet.name.clone()).collect::<Vec<_>>() {
         let (mut reader, mut cells, mut number) =
             (workbook.worksheet_cells_reader(sheet).map_err(damaged)?, Vec::new(), 0);

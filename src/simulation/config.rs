@@ -6,12 +6,15 @@ use serde_json::json;
 
 use crate::model::rules::{self, Rules};
 use crate::model::{
-    Exception, Expected, Policy, PrincipalKind, Route, Rule, Selector, Settings, Severity, Source, Watch,
+    Exception, Expected, Owner, Policy, PrincipalKind, Route, Rule, Selector, Settings, Severity, Source, Watch,
 };
 use crate::simulator::Permit;
 
 /// The project that the exceptions and the `[[expected]]` rule name.
 pub const MUTED_PROJECT: &str = "dev";
+
+/// Who answers for every key, service account and database user.
+pub const OWNER: &str = "bob@example.com";
 
 /// What is watched in one organization. Its credentials all have the same selection and sources.
 #[derive(Clone, Debug, PartialEq)]
@@ -112,6 +115,12 @@ impl Alerting {
                 roster: self.has_roster.then_some(rules::roster::Roster),
                 ..Rules::default()
             },
+            owners: vec![Owner {
+                principal: vec!["app*".to_owned(), "robot".to_owned()],
+                kind: None,
+                projects: None,
+                address: OWNER.to_owned(),
+            }],
             exceptions: self.muting.into_iter().flat_map(excepted).collect(),
             ..Policy::default()
         }

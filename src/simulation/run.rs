@@ -18,7 +18,7 @@ use super::storage::Recorder;
 use super::world::{Faults, Wire, World};
 use crate::atlas::Client;
 use crate::audit::{Auditor, ReadRoster, Services, Setup};
-use crate::model::Roster;
+use crate::model::{Roster, Standing};
 use crate::vitals::lock;
 
 const IN_AN_ORGANIZATION: [&str; 6] = ["users", "teams", "apiKeys", "serviceAccounts", "settings", "events"];
@@ -287,7 +287,7 @@ impl Run {
         let (world, is_broken) = (self.worlds[0].clone(), self.is_roster_broken.clone());
         Box::new(move |_| {
             let mut roster = Roster::default();
-            lock(&world).staff.iter().for_each(|name| roster.add(std::slice::from_ref(name), false, None));
+            lock(&world).staff.iter().for_each(|name| roster.add(std::slice::from_ref(name), &Standing::Active));
             let read = if is_broken.load(Relaxed) { Err("it is broken".to_owned()) } else { Ok(Arc::new(roster)) };
             Box::pin(std::future::ready(read))
         })

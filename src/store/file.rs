@@ -115,7 +115,7 @@ impl Store {
         }
     }
 
-    /// As `open`, to change its queues. An older format is migrated first.
+    /// As `open`, to change its queues or add a commit beside the daemon. An older format is migrated first.
     pub async fn open_queues(path: &Path) -> Result<Self> {
         let store = Self::open(path).await?;
         if store.format == MIGRATIONS.iter().count() {

@@ -13,7 +13,7 @@ use super::params::{ACCESS_FILTERS, EVENT_FILTERS, Params};
 use super::{Current, Refusal};
 use crate::report::caveats::{self, Caveat};
 use crate::report::output::{BOM, Format, Row, Writer};
-use crate::report::{Batches, ReportError, invitations, log, violations};
+use crate::report::{Batches, ReportError, invitations, log, reviews, violations};
 
 const JSON: (axum::http::HeaderName, &str) = (CONTENT_TYPE, "application/json");
 
@@ -93,6 +93,11 @@ pub async fn leavers(site: Current, params: Params) -> Result<Response, ApiRefus
     Ok(qualified(page(&leavers, None)?, &caveats))
 }
 
+pub async fn reviews(site: Current, params: Params) -> Result<Response, ApiRefusal> {
+    params.refuse_others(&[])?;
+    page(&reviews::signed(&site.store).await?, None)
+}
+
 pub async fn events(site: Current, params: Params) -> Result<Response, ApiRefusal> {
     params.refuse_others(&[&EVENT_FILTERS, &["limit", "after"]])?;
     let (filter, limit) = (params.event_filter(&site).await?, limit(&params)?);
@@ -145,6 +150,10 @@ pub async fn violations_csv(site: Current) -> Result<Response, Refusal> {
 
 pub async fn leavers_csv(site: Current) -> Result<Response, Refusal> {
     Ok(download("leavers", stream::iter([Ok(site.leavers().await?.0)]).boxed()))
+}
+
+pub async fn reviews_csv(site: Current) -> Result<Response, Refusal> {
+    Ok(download("reviews", stream::iter([Ok(reviews::signed(&site.store).await?)]).boxed()))
 }
 
 pub async fn deliveries_csv(site: Current, params: Params) -> Response {

@@ -12,7 +12,7 @@ pub type Page = Html<String>;
 
 pub const PAGE_ROWS: usize = 50;
 
-const SECTIONS: [(&str, &str); 8] = [
+const SECTIONS: [(&str, &str); 9] = [
     ("/", "Overview"),
     ("/access", "Access"),
     ("/organization", "Organization"),
@@ -20,6 +20,7 @@ const SECTIONS: [(&str, &str); 8] = [
     ("/invitations", "Invitations"),
     ("/violations", "Violations"),
     ("/leavers", "Leavers"),
+    ("/reviews", "Reviews"),
     ("/deliveries", "Deliveries"),
 ];
 

@@ -54,10 +54,9 @@ impl Site {
         };
         let roster = leavers::roster(self.roster.clone().ok_or_else(none)?, Some(&self.store)).await;
         let view = View::open(&self.store, Question::default()).await?;
-        Ok((
-            leavers::find(&self.store, &view, &self.config.policy, &*roster.map_err(ReportError::Roster)?).await?,
-            view.caveats,
-        ))
+        let (leavers, remarks) =
+            leavers::find(&self.store, &view, &self.config, &*roster.map_err(ReportError::Roster)?).await?;
+        Ok((leavers, [view.caveats, remarks].concat()))
     }
 }
 
@@ -74,6 +73,7 @@ fn router(site: watch::Receiver<Arc<Site>>) -> Router {
         .route("/invitations", get(pages::invitations))
         .route("/violations", get(pages::violations))
         .route("/leavers", get(pages::leavers))
+        .route("/reviews", get(pages::reviews))
         .route("/deliveries", get(pages::deliveries))
         .route("/access.csv", get(data::access_csv))
         .route("/inventory.csv", get(data::inventory_csv))
@@ -81,12 +81,14 @@ fn router(site: watch::Receiver<Arc<Site>>) -> Router {
         .route("/invitations.csv", get(data::invitations_csv))
         .route("/violations.csv", get(data::violations_csv))
         .route("/leavers.csv", get(data::leavers_csv))
+        .route("/reviews.csv", get(data::reviews_csv))
         .route("/deliveries.csv", get(data::deliveries_csv))
         .route("/api/v1/access", get(data::access))
         .route("/api/v1/inventory", get(data::inventory))
         .route("/api/v1/events", get(data::events))
         .route("/api/v1/violations", get(data::violations))
         .route("/api/v1/leavers", get(data::leavers))
+        .route("/api/v1/reviews", get(data::reviews))
         .route("/metrics", get(metrics::metrics))
         .route("/readyz", get(metrics::ready))
         .route("/healthz", get(async || "ok\n"))

@@ -95,7 +95,17 @@ impl Params {
     pub async fn view(&self, site: &Site) -> Result<View> {
         let at = when::optional(self.get("at"), Edge::End, site.config.timezone)?;
         let commit = self.number("commit")?.map(CommitSeq);
-        View::open(&site.store, Question { at, commit, project: self.get("project"), user: self.get("user") }).await
+        View::open(
+            &site.store,
+            Question {
+                at,
+                commit,
+                project: self.get("project"),
+                user: self.get("user"),
+                policy: Some(&site.config.policy),
+            },
+        )
+        .await
     }
 
     pub async fn inventory(&self, site: &Site) -> Result<(Vec<Item>, Vec<Caveat>)> {

@@ -210,6 +210,9 @@ fn every_event_type_fits_the_schema() {
         |org| org.clock = TimeDelta::days(31),
     ];
     let mut events = bed.poll();
+    bed.run("report --from 1d --out out").exits(0);
+    bed.write("back.csv", crate::followup::as_csv(&crate::signing::filled_in(&bed, &[]), b','));
+    bed.run("review back.csv --sign Grace").exits(0);
     events.extend(steps.into_iter().flat_map(|step| bed.after(step)));
     bed.atlas.intercept(|request, state| {
         let answer = state.answer(request);

@@ -76,7 +76,7 @@ fn there_is_one_row_for_each_thing_that_can_be_taken_away() {
             "ada|team membership||Project Owner in dev|yes|",
             "bob|team membership||Project Owner in dev|yes|dormant",
             "cy|organization role||Project Owner in dev and prod|yes|",
-            "terraform|service account||Project Owner in dev|yes|",
+            "terraform|service account||Project Owner in dev|yes|privileged without an owner",
             "SRE|team role|dev|Project Owner in dev|yes|",
             "ada|organization role||no project|no|",
             "bob|organization role||no project|no|dormant",

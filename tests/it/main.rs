@@ -34,10 +34,12 @@ mod recordings;
 #[path = "../fixtures/released.rs"]
 mod released;
 mod review;
+mod rosters;
 mod scan;
 mod sequences;
 mod service;
 mod settings;
+mod signing;
 mod signing_in;
 mod site;
 mod survival;

@@ -15,6 +15,17 @@ pub const ROSTER: &str = "[roster]";
 /// How it went for what belongs to no organization, each with its credential's name.
 pub type Outcomes = BTreeMap<ListingId, (String, Option<Failure>)>;
 
+/// A blind spot for each person with access whose row in the roster was not understood, so that another one raises the
+/// alarm again.
+pub fn about_unknown_people(people: impl Iterator<Item = (String, String)>) -> Outcomes {
+    const MOST_NAMED: usize = 100;
+    let outcome = |(address, why): (String, String)| {
+        let failure = Failure::new(Cause::Roster, format!("it does not say whether {address} has left: {why}"));
+        ((ScopeId(address), Kind::Roster), (ROSTER.to_owned(), Some(failure)))
+    };
+    people.take(MOST_NAMED).map(outcome).collect()
+}
+
 /// A listing that cannot be read now.
 struct BlindSpot<'a> {
     org: &'a ScopeId,

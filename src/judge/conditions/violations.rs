@@ -6,10 +6,10 @@ use super::narrowing::has_narrowed;
 use crate::judge::context::Context;
 use crate::judge::freshness::Wanted;
 use crate::judge::routing::Router;
-use crate::model::rules::{Assessment, Finding, Findings, Scene, Sighting};
+use crate::model::rules::{Assessment, Finding, Findings, Reviews, Scene, Sighting};
 use crate::model::{
-    Alert, Condition, Data, Event, EventType, Holdings, ListingId, PendingNotice, Principal, Resolution, Roster, Rule,
-    ScopeId, Severity, Time, access, text,
+    Alert, Condition, Data, Event, EventType, Holdings, Kind, ListingId, PendingNotice, Principal, PrincipalKind,
+    Resolution, Roster, Rule, ScopeId, Severity, Time, access, text,
 };
 
 /// Holds what one organization breaks against what has been told.
@@ -20,14 +20,30 @@ pub struct Evaluation<'a> {
 }
 
 /// `roster` is None while it can't be believed.
-pub fn scene<'a>(context: Context<'a>, org: &'a Holdings, roster: Option<&'a Roster>) -> Scene<'a> {
+pub fn scene<'a>(context: Context<'a>, org: &'a Holdings, roster: Option<&'a Roster>, reviews: Reviews) -> Scene<'a> {
     let Context { settings, listings, last_used, began, now, .. } = context;
-    Scene { policy: &settings.policy, muting: settings.muting(), org, listings, last_used, roster, began, now }
+    Scene {
+        policy: &settings.policy,
+        muting: settings.muting(),
+        org,
+        listings,
+        last_used,
+        roster,
+        reviews: Some(reviews),
+        began,
+        now,
+    }
 }
 
 impl<'a> Evaluation<'a> {
     pub fn new(context: Context<'a>, assessment: Assessment<'a>) -> Self {
         Self { context, scene: assessment.scene, findings: assessment.finish() }
+    }
+
+    /// By address: those with access of whom the roster does not say whether they have left, each with why.
+    pub fn unknown_people(&self) -> BTreeMap<String, String> {
+        let doubts = self.findings.unjudged.values().filter(|it| it.rule == Rule::Roster);
+        doubts.map(|it| (it.name.clone(), it.why.clone())).collect()
     }
 
     /// The starts and ends that fresh reads bear out, and the reads that anything else waits for.
@@ -72,10 +88,16 @@ impl<'a> Evaluation<'a> {
         let (Context { listings, org, began, .. }, event) = (self.context, &condition.event);
         let Some(check) = self.scene.policy.rules.get(event.data.rule?) else { return Some(Resolution::RuleRemoved) };
         let named: Vec<&ScopeId> = event.projects().map(|project| &project.id).chain([org]).collect();
+        let sort = event.data.principal.as_ref().map(|who| who.kind);
+        let bears_on_it = |kind: Kind| {
+            let listed = kind.principal().map(|it| if it == PrincipalKind::Team { PrincipalKind::User } else { it });
+            check.rests_on(kind) && sort.zip(listed).is_none_or(|(sort, listed)| sort == listed)
+        };
         // Without the organization's own list, whoever left one project may be in any other.
-        let may_be_anywhere =
-            event.data.principal.is_some() && !listings.of(org).any(|(kind, it)| check.rests_on(kind) && it.is_known());
-        let watched = listings.all().filter(|(_, kind, state)| check.rests_on(*kind) && state.coverage.counts());
+        let is_listed_there =
+            listings.of(org).any(|(kind, it)| kind.principal().is_some() && bears_on_it(kind) && it.is_known());
+        let may_be_anywhere = sort.is_some() && event.data.project.is_none() && !is_listed_there;
+        let watched = listings.all().filter(|(_, kind, state)| bears_on_it(*kind) && state.coverage.counts());
         let concerned = watched.filter(|(scope, ..)| may_be_anywhere || named.contains(scope));
         let basis: Vec<ListingId> = concerned.map(|(scope, kind, _)| (scope.clone(), kind)).collect();
 
@@ -88,7 +110,7 @@ impl<'a> Evaluation<'a> {
             None
         } else if self.findings.excused.iter().any(|key| key.to_string() == condition.key()) {
             Some(Resolution::Excepted)
-        } else if unjudged.is_some() || has_narrowed(listings, named, |kind| check.rests_on(kind), event.timestamp) {
+        } else if unjudged.is_some() || has_narrowed(listings, named, bears_on_it, event.timestamp) {
             Some(Resolution::Unwatched)
         } else {
             Some(Resolution::Fixed)
@@ -117,7 +139,7 @@ fn resolved(violated: &Event, resolution: Resolution, now: Time) -> Option<Event
 }
 
 pub fn is_a_new_leaver(event: &Event) -> bool {
-    event.kind == EventType::PolicyViolated && event.data.rule == Some(Rule::Roster)
+    event.kind == EventType::PolicyViolated && event.data.rule == Some(Rule::Roster) && event.data.owner.is_none()
 }
 
 /// Adds to a leaver's violation their ways in, and the keys and accounts that they created and that may still exist.

@@ -108,7 +108,7 @@ fn limits(findings: &Findings, rule: Rule, listings: &Listings) -> Vec<String> {
         .unjudged
         .values()
         .filter(|it| it.rule == rule)
-        .for_each(|it| subjects.entry(it.why).or_default().push(&it.name));
+        .for_each(|it| subjects.entry(&it.why).or_default().push(&it.name));
     let subjects = subjects.into_iter().map(|(why, names)| format!("{}: {why}", text::list(names, 3)));
     findings
         .obstacles

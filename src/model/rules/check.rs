@@ -86,9 +86,16 @@ pub struct Scene<'a> {
     pub last_used: &'a HashMap<String, Time>,
     /// None while it can't be believed.
     pub roster: Option<&'a Roster>,
+    /// None for a scan, which has no history.
+    pub reviews: Option<Reviews>,
     /// A read that began after this is a fresh one.
     pub began: Tick,
     pub now: Time,
+}
+
+#[derive(Clone, Copy)]
+pub struct Reviews {
+    pub last_signed: Option<Time>,
 }
 
 impl Scene<'_> {
@@ -139,12 +146,19 @@ impl Finding {
     }
 }
 
+/// Where a key or a service account has roles.
+pub struct Place {
+    pub project: Option<Named>,
+    pub listing: ListingId,
+    pub entry: Entry,
+}
+
 /// A subject of which a rule can say nothing.
 pub struct Unjudged {
     pub rule: Rule,
     pub name: String,
     /// It follows the names of all such subjects, after a colon.
-    pub why: &'static str,
+    pub why: String,
     /// A later read will tell, so an open violation stays open.
     pub is_for_now: bool,
 }
@@ -156,6 +170,8 @@ pub struct Findings {
     pub obstacles: BTreeMap<Rule, Option<&'static str>>,
     /// For each rule: the listings that it rests on and that were not read, each with why.
     pub unread: BTreeMap<Rule, Vec<(ListingId, &'static str)>>,
+    /// For a rule that has to know all of a credential's projects before it can judge it: by its id.
+    pub places: BTreeMap<String, Vec<Place>>,
     pub broken: BTreeMap<ConditionKey, Finding>,
     /// What would be broken somewhere but for an exception.
     pub excused: BTreeSet<ConditionKey>,
@@ -196,12 +212,16 @@ impl Inspection<'_> {
     }
 
     /// Atlas does not give what it takes to judge a subject.
-    pub fn cannot_judge(&mut self, subject: &str, name: String, why: &'static str) {
-        self.findings.unjudged.insert(self.key(subject), Unjudged { rule: self.rule, name, why, is_for_now: false });
+    pub fn cannot_judge(&mut self, subject: &str, name: String, why: &str) {
+        self.findings
+            .unjudged
+            .insert(self.key(subject), Unjudged { rule: self.rule, name, why: why.to_owned(), is_for_now: false });
     }
 
-    pub fn cannot_judge_yet(&mut self, subject: &str, name: String, why: &'static str) {
-        self.findings.unjudged.insert(self.key(subject), Unjudged { rule: self.rule, name, why, is_for_now: true });
+    pub fn cannot_judge_yet(&mut self, subject: &str, name: String, why: &str) {
+        self.findings
+            .unjudged
+            .insert(self.key(subject), Unjudged { rule: self.rule, name, why: why.to_owned(), is_for_now: true });
     }
 
     /// Reports that a subject breaks the rule, unless an exception covers the case. `describe` gives the summary and

@@ -13,13 +13,14 @@ pub mod max_org_owners;
 pub mod max_owners;
 mod people;
 pub mod required_settings;
+pub mod review_every;
 pub mod roster;
 pub mod unused_key_after;
 pub mod unused_secret_after;
 
 pub use assessment::{Assessment, Depth, Verdict};
 use check::Definition;
-pub use check::{Advice, Check, Finding, Findings, Key, Scene, Sighting};
+pub use check::{Advice, Check, Finding, Findings, Key, Reviews, Scene, Sighting};
 use serde::{Deserialize, Serialize};
 
 use super::Data;
@@ -80,6 +81,7 @@ rules! {
     ForbidUnrestrictedCredentials = forbid_unrestricted_credentials,
     UnusedKeyAfter = unused_key_after,
     ForbidStaffAccess = forbid_staff_access,
+    ReviewEvery = review_every,
 }
 
 impl Rules {

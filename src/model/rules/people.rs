@@ -15,6 +15,11 @@ pub trait AboutPeople {
     /// The end of the sentence "… has access and …", if this person breaks the rule.
     fn objection(&self, scene: &Scene, person: &Entry) -> Option<String>;
 
+    /// Why it cannot be said yet whether this person does.
+    fn doubt<'a>(&self, _: &Scene<'a>, _: &Entry) -> Option<&'a str> {
+        None
+    }
+
     /// Adds to the finding what is particular to one way in.
     fn add_way(&self, _: &Scene, _: &Way, _: &mut Finding) {}
 }
@@ -41,6 +46,7 @@ pub fn in_project(rule: &impl AboutPeople, inspection: &mut Inspection, project:
     let scene = inspection.scene;
     for path in paths(&scene, project) {
         let person = &path.held.entry;
+        note_doubt(rule, inspection, person, Some(&project.scope));
         let Some(objection) = rule.objection(&scene, person) else { continue };
         let org_role = path.through.filter(|_| path.via == ViaKind::Organization).map(String::as_str);
         let roles = path.role.into_iter().chain(org_role).collect();
@@ -53,6 +59,7 @@ pub fn in_organization(rule: &impl AboutPeople, inspection: &mut Inspection) {
     let scene = inspection.scene;
     let basis = membership_basis(inspection);
     for person in access::live(scene.org, Kind::OrgUsers, scene.now).map(|stored| &stored.entry) {
+        note_doubt(rule, inspection, person, None);
         let Some(objection) = rule.objection(&scene, person).filter(|_| !access::is_system_user(&person.name)) else {
             continue;
         };
@@ -64,6 +71,14 @@ pub fn in_organization(rule: &impl AboutPeople, inspection: &mut Inspection) {
             let way = Way { person, project: None, roles: person.roles.iter().map(String::as_str).collect() };
             report(rule, inspection, &way, &objection, basis.clone());
         }
+    }
+}
+
+fn note_doubt(rule: &impl AboutPeople, inspection: &mut Inspection, person: &Entry, project: Option<&Named>) {
+    if let Some(doubt) = rule.doubt(&inspection.scene, person)
+        && !inspection.is_excused(Case { who: Some(person), item: None, project })
+    {
+        inspection.cannot_judge_yet(&person.name.to_lowercase(), person.name.to_lowercase(), doubt);
     }
 }
 

@@ -1,8 +1,9 @@
-//! Nobody who has left, or whom the directory does not know, has access or an invitation.
+//! Nobody who has left, or whom the directory does not know, has access or an invitation, or answers for a
+//! key, a service account or a database user.
 
-use super::check::{Advice, Check, Definition, Finding, Inspection, Key, Scene};
+use super::check::{Advice, Case, Check, Definition, Finding, Inspection, Key, Place, Scene};
 use super::people::{self, AboutPeople, Way};
-use crate::model::{Data, Employment, Entry, Holdings, Kind, Severity, role};
+use crate::model::{Data, Employment, Entry, Holdings, Kind, Principal, PrincipalKind, Severity, access, role};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Roster;
@@ -31,21 +32,16 @@ impl Definition for Roster {
 
 impl AboutPeople for Roster {
     fn objection(&self, scene: &Scene, person: &Entry) -> Option<String> {
-        match scene.roster?.look_up(&person.name).0 {
-            Employment::Active => None,
-            Employment::Disabled => Some("has left, by the roster".to_owned()),
-            Employment::Absent => Some("is not in the roster".to_owned()),
-        }
+        departure(scene, &person.name).map(str::to_owned)
+    }
+
+    fn doubt<'a>(&self, scene: &Scene<'a>, person: &Entry) -> Option<&'a str> {
+        scene.roster?.why_unknown(&person.name)
     }
 
     /// Whoever takes the access away needs every way in, and the privileged roles first.
     fn add_way(&self, scene: &Scene, way: &Way, finding: &mut Finding) {
-        for role in way.roles.iter().filter(|role| scene.policy.is_privileged(role)) {
-            let held = finding.data.roles.get_or_insert_default();
-            held.before.insert((*role).to_owned());
-            held.after.insert((*role).to_owned());
-            finding.severity = Severity::Critical;
-        }
+        add_privileges(scene, way.roles.iter().copied(), finding);
         let words = match &way.project {
             Some((project, via)) => format!("{} {}", project.name, via.phrase()),
             None => format!("the organization as {}", role::console_names(&way.person.roles)),
@@ -67,14 +63,105 @@ impl Check for Roster {
     }
 
     fn rests_on(&self, kind: Kind) -> bool {
-        people::rests_on(kind)
+        kind.principal().is_some()
     }
 
     fn in_project(&self, inspection: &mut Inspection, project: &Holdings) {
         people::in_project(self, inspection, project);
+        let scene = inspection.scene;
+        let place = |kind: Kind, entry: &Entry| Place {
+            project: Some(project.scope.clone()),
+            listing: scene.listing(kind, project),
+            entry: entry.clone(),
+        };
+        for user in project.of(Kind::DatabaseUsers).iter().map(|stored| &stored.entry) {
+            let with_inherited =
+                || Entry { roles: &user.roles | &access::inherited(project, &user.roles), ..user.clone() };
+            if let Some(owner) = scene.policy.owner_of(&user.principal(PrincipalKind::DatabaseUser), &[&project.scope])
+            {
+                let subject = format!("{}:{}", project.scope.id, user.id);
+                check_owner(inspection, &subject, &owner, &[place(Kind::DatabaseUsers, &with_inherited())]);
+            }
+        }
+        for kind in CREDENTIALS.into_iter().filter(|_| !scene.policy.owners.is_empty()) {
+            let listed =
+                if kind.is_org_level() { scene.org } else { project }.of(kind).iter().map(|stored| &stored.entry);
+            for entry in listed.filter(|entry| !kind.is_org_level() || access::reaches_every_project(entry)) {
+                inspection.findings.places.entry(entry.id.clone()).or_default().push(place(kind, entry));
+            }
+        }
     }
 
     fn in_organization(&self, inspection: &mut Inspection) {
         people::in_organization(self, inspection);
+        let (scene, mut all) = (inspection.scene, std::mem::take(&mut inspection.findings.places));
+        for kind in CREDENTIALS {
+            for entry in scene.org.of(kind).iter().map(|stored| stored.entry.clone()) {
+                all.entry(entry.id.clone()).or_default().push(Place {
+                    project: None,
+                    listing: scene.org_listing(kind),
+                    entry,
+                });
+            }
+        }
+        for (id, places) in all {
+            let projects = Vec::from_iter(places.iter().filter_map(|place| place.project.as_ref()));
+            if let Some(owner) =
+                places.first().and_then(principal).and_then(|who| scene.policy.owner_of(&who, &projects))
+            {
+                check_owner(inspection, &id, &owner, &places);
+            }
+        }
+    }
+}
+
+const CREDENTIALS: [Kind; 4] =
+    [Kind::ProjectApiKeys, Kind::ProjectServiceAccounts, Kind::OrgApiKeys, Kind::OrgServiceAccounts];
+
+/// The end of a sentence about someone, unless they are or may be active.
+fn departure(scene: &Scene, address: &str) -> Option<&'static str> {
+    match scene.roster?.look_up(address).0 {
+        Employment::Active | Employment::Unknown => None,
+        Employment::Disabled => Some("has left, by the roster"),
+        Employment::Absent => Some("is not in the roster"),
+    }
+}
+
+fn principal(place: &Place) -> Option<Principal> {
+    Some(place.entry.principal(place.listing.1.principal()?))
+}
+
+/// An exception may name the credential or its owner.
+fn check_owner(inspection: &mut Inspection, subject: &str, owner: &str, places: &[Place]) {
+    let (scene, as_a_person) = (inspection.scene, Entry::new(owner, owner));
+    for place @ Place { project, listing, entry } in places {
+        let Some(who) = principal(place) else { continue };
+        let [case, of_the_owner] =
+            [entry, &as_a_person].map(|who| Case { who: Some(who), item: None, project: project.as_ref() });
+        if inspection.is_excused(case) || inspection.is_excused(of_the_owner) {
+            inspection.excuse(subject);
+        } else if let Some(doubt) = scene.roster.and_then(|roster| roster.why_unknown(owner)) {
+            inspection.cannot_judge_yet(subject, owner.to_owned(), doubt);
+        } else if let Some(departure) = departure(&scene, owner) {
+            let describe = || {
+                let data =
+                    Data::about(&scene.org.scope, project.as_ref().filter(|_| who.kind == PrincipalKind::DatabaseUser));
+                let summary = format!("{} in {} belongs to {owner}, who {departure}", who.label(), data.place());
+                (summary, Data { principal: Some(who.clone()), owner: Some(owner.to_owned()), ..data })
+            };
+            let finding = inspection.report(subject, case, vec![listing.clone()], describe);
+            finding
+                .into_iter()
+                .for_each(|finding| add_privileges(&scene, entry.roles.iter().map(String::as_str), finding));
+        }
+    }
+}
+
+fn add_privileges<'a>(scene: &Scene, roles: impl Iterator<Item = &'a str>, finding: &mut Finding) {
+    for role in roles.filter(|role| scene.policy.is_privileged(role)) {
+        let held = finding.data.roles.get_or_insert_default();
+        held.before.insert(role.to_owned());
+        held.after.insert(role.to_owned());
+        finding.severity = Severity::Critical;
     }
 }

@@ -43,6 +43,8 @@ macro_rules! sources {
             Discovery,
             /// The file of `[roster]`, likewise.
             Roster,
+            /// The decisions of a signed review. It has entries and no coverage.
+            Review,
             $($($kind,)+)+
         }
 
@@ -55,7 +57,7 @@ macro_rules! sources {
                 match self {
                     Self::Organization => &scopes::ORGANIZATION,
                     Self::Project => &scopes::PROJECT,
-                    Self::Discovery | Self::Roster => &scopes::DISCOVERY,
+                    Self::Discovery | Self::Roster | Self::Review => &scopes::DISCOVERY,
                     $($(Self::$kind => &$spec,)+)+
                 }
             }

@@ -33,6 +33,8 @@ pub struct Assignment {
     pub team: Option<Named>,
     pub reaches: Vec<Reach>,
     pub privileged: bool,
+    /// Who answers for a key, a service account or a database user.
+    pub owner: Option<String>,
     pub since: Time,
     /// The listing that has shown it for longest.
     #[serde(skip)]
@@ -97,6 +99,11 @@ impl Assignment {
             _ => Page::People,
         };
         page.path(&self.organization.id, self.project.as_ref().map(|project| &project.id))
+    }
+
+    /// The address of its holder, or of whoever answers for it, in lower case.
+    pub fn person(&self) -> Option<String> {
+        self.owner.clone().or_else(|| self.is_held_by_a_person().then(|| self.principal.name.to_lowercase()))
     }
 
     pub fn is_held_by_a_person(&self) -> bool {
@@ -173,6 +180,7 @@ impl<'a> Collector<'a> {
                 team,
                 reaches: Vec::new(),
                 privileged: false,
+                owner: None,
                 since,
                 listing: listing.clone(),
             }
@@ -209,6 +217,10 @@ impl<'a> Collector<'a> {
         let is_bare =
             |it: &Assignment| it.project.is_none() && it.reaches.is_empty() && role::is_plain_membership(&it.roles);
         all.retain(|it| !(it.sort == Sort::Invitation && is_bare(it) && invited.contains(&who(it))));
+        for it in &mut all {
+            let projects = Vec::from_iter(it.reaches.iter().map(|reach| &reach.project).chain(&it.project));
+            it.owner = self.policy.owner_of(&it.principal, &projects);
+        }
         all.sort_by_cached_key(|it| {
             let place = it.project.as_ref().map(|project| project.name.to_lowercase());
             (

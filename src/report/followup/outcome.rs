@@ -33,11 +33,18 @@ pub enum State {
     Done,
 }
 
+impl State {
+    pub fn is_settled(self) -> bool {
+        matches!(self, Self::Gained | Self::Done)
+    }
+}
+
 #[derive(Debug, Serialize)]
 pub struct Followup {
     pub state: State,
     #[serde(flatten)]
     pub assignment: Assignment,
+    pub file: Option<String>,
     pub row: Option<u64>,
     pub decision: Option<Decision>,
     pub reviewer: Option<String>,
@@ -71,6 +78,7 @@ impl Evidence<'_> {
             found.push(Followup {
                 state,
                 assignment: assignment.clone(),
+                file: answer.map(|it| it.file.to_string()),
                 row: answer.map(|it| it.row),
                 decision: answer.and_then(|it| it.decision),
                 reviewer: answer.and_then(|it| it.reviewer.clone()),

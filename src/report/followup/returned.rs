@@ -2,14 +2,29 @@
 
 use std::collections::BTreeMap;
 use std::path::Path;
+use std::sync::Arc;
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
 
 use crate::model::{CommitSeq, Time, text};
 use crate::report::assignments::AssignmentId;
 use crate::sheet::{self, Row, heading};
 
-#[derive(Clone, Copy, Debug, PartialEq, strum::Display, strum::EnumString, strum::VariantNames, Serialize)]
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    strum::Display,
+    strum::EnumString,
+    strum::VariantNames,
+    Serialize,
+    Deserialize,
+)]
 #[strum(serialize_all = "snake_case", ascii_case_insensitive)]
 #[serde(rename_all = "snake_case")]
 pub enum Decision {
@@ -17,10 +32,21 @@ pub enum Decision {
     Revoke,
 }
 
+#[derive(Clone)]
 pub struct Answer {
+    pub file: Arc<str>,
     pub row: u64,
     pub decision: Option<Decision>,
     pub reviewer: Option<String>,
+    /// As it was written.
+    pub date: Option<String>,
+    pub note: Option<String>,
+}
+
+impl Answer {
+    pub fn place(&self) -> String {
+        format!("row {} of {}", self.row, self.file)
+    }
 }
 
 /// The state that a sheet was written from.
@@ -41,6 +67,9 @@ impl AsOf {
 
 #[derive(Default)]
 pub struct Returned {
+    /// As it was given.
+    pub file: Arc<str>,
+    pub sha256: String,
     pub answers: BTreeMap<AssignmentId, Answer>,
     /// None if the column was deleted.
     pub as_of: Option<AsOf>,
@@ -55,13 +84,17 @@ struct Columns {
     id: usize,
     decision: usize,
     reviewer: Option<usize>,
+    date: Option<usize>,
+    note: Option<usize>,
     as_of: Option<usize>,
 }
 
 impl Returned {
     pub fn read(path: &Path) -> Result<Self, String> {
-        let mut returned = Self::default();
-        sheet::read(path, &mut |row| {
+        let bytes = sheet::load(path)?;
+        let (file, sha256) = (path.display().to_string().into(), hex::encode(Sha256::digest(&bytes)));
+        let mut returned = Self { file, sha256, ..Self::default() };
+        sheet::parse(&bytes, &mut |row| {
             returned.take(row);
             Ok(())
         })?;
@@ -75,8 +108,8 @@ impl Returned {
         let find = |name: &str| row.cells.iter().position(|cell| cell.len() < 20 && heading(cell) == name);
         // Sheets that were split among reviewers come back in several tabs, or one below the other.
         if let Some((id, decision)) = find("id").and_then(|id| Some((id, find("decision")?))) {
-            let (reviewer, as_of) = (find("reviewer"), find("asof"));
-            self.columns = Some(Columns { sheet: row.sheet.to_owned(), id, decision, reviewer, as_of });
+            let [reviewer, date, note, as_of] = ["reviewer", "reviewdate", "note", "asof"].map(find);
+            self.columns = Some(Columns { sheet: row.sheet.to_owned(), id, decision, reviewer, date, note, as_of });
         } else if let Some(columns) = self.columns.clone().filter(|columns| columns.sheet == row.sheet)
             && let Err(problem) = self.answer(row, &columns)
         {
@@ -101,8 +134,11 @@ impl Returned {
             }
             Some(_) => Ok(()),
             None => {
-                let reviewer = columns.reviewer.map(|column| row.cell(column).to_owned()).filter(|it| !it.is_empty());
-                self.answers.insert(id, Answer { row: row.number, decision, reviewer });
+                let cell =
+                    |column: Option<usize>| column.map(|it| text::clip(row.cell(it), 1000)).filter(|it| !it.is_empty());
+                let [reviewer, date, note] = [columns.reviewer, columns.date, columns.note].map(cell);
+                self.answers
+                    .insert(id, Answer { file: self.file.clone(), row: row.number, decision, reviewer, date, note });
                 Ok(())
             }
         }

@@ -6,9 +6,9 @@ use chrono::TimeDelta;
 
 use super::{Sheet, Subject};
 use crate::model::{Employment, PrincipalKind, Time};
-use crate::report::Result;
 use crate::report::assignments::{Assignment, Novelty, Sort};
 use crate::report::followup::returned::AsOf;
+use crate::report::{Result, reviews};
 
 pub const DECISION: &str = "Decision";
 pub const LINK: &str = "Revoke at";
@@ -24,12 +24,13 @@ pub async fn sheet(subject: &Subject<'_>, all: &[Assignment]) -> Result<Sheet> {
         let latest = last_use.entry(key.split('/').next().unwrap_or(&key).to_owned()).or_insert(at);
         *latest = at.max(*latest);
     }
+    let last_decisions = reviews::last_decisions(store).await?;
     let as_of = AsOf(view.moment.seq, view.at).show();
 
     let row = |it: &Assignment| {
         let (who, is_person) = (&it.principal, it.is_held_by_a_person());
         let used = last_use.get(&who.id).copied().filter(|_| it.sort != Sort::Invitation);
-        let employment = roster.filter(|_| is_person).map(|roster| roster.look_up(&who.name).0);
+        let employment = roster.zip(it.person()).map(|(roster, address)| roster.look_up(&address).0);
         let limit = match who.kind {
             PrincipalKind::ApiKey => config.policy.rules.unused_key_after.as_ref().map(|limit| limit.0),
             _ => config.policy.rules.dormant_after.as_ref().map(|limit| limit.0),
@@ -42,6 +43,11 @@ pub async fn sheet(subject: &Subject<'_>, all: &[Assignment]) -> Result<Sheet> {
             ),
             ("not in the roster", employment == Some(Employment::Absent)),
             ("disabled in the roster", employment == Some(Employment::Disabled)),
+            ("unknown in the roster", employment == Some(Employment::Unknown)),
+            (
+                "privileged without an owner",
+                it.privileged && it.owner.is_none() && !matches!(who.kind, PrincipalKind::User | PrincipalKind::Team),
+            ),
             ("new in this period", it.since >= *from && novelty.was_seen_to_begin(it)),
         ];
         let mut watches = config.organizations.iter().map(|org| &org.watch);
@@ -64,13 +70,17 @@ pub async fn sheet(subject: &Subject<'_>, all: &[Assignment]) -> Result<Sheet> {
             String::new(),
             String::new(),
             as_of.clone(),
+            String::new(),
+            it.owner.clone().unwrap_or_default(),
+            last_decisions.get(&it.id).map(reviews::Decided::in_words).unwrap_or_default(),
         ]
     };
     Ok(Sheet {
         file: "assignments",
         title: "Assignments",
         about: "One row for each thing that can be taken away in Atlas, the privileged first. Write keep or revoke under \
-                \"Decision\" in report.xlsx or assignments.csv. The command \"atlas-audit review FILE\" then shows what has been revoked.",
+                \"Decision\" in report.xlsx or assignments.csv, with your address and the date. To keep your own access, say why \
+                under \"Note\". The command \"atlas-audit review FILE\" then shows what has been revoked.",
         columns: &[
             "Id",
             "Who",
@@ -87,6 +97,9 @@ pub async fn sheet(subject: &Subject<'_>, all: &[Assignment]) -> Result<Sheet> {
             DECISION,
             "Review date",
             "As of",
+            "Note",
+            "Owner",
+            "Last decision",
         ],
         rows: all.iter().map(row).collect(),
     })

@@ -46,6 +46,9 @@ fn section(sheet: &Sheet, mut room: usize) -> Markup {
     let is_shown = |(index, title): &(usize, &str)| match *title {
         "As of" => false,
         "Organization" => !is_constant(*index),
+        "Note" | "Owner" | "Last decision" => {
+            sheet.rows.iter().any(|row| row.get(*index).is_some_and(|it| !it.is_empty()))
+        }
         "Project" => !sheet.columns.contains(&"Reaches"),
         _ => true,
     };

@@ -29,6 +29,7 @@ pub async fn sheets(subject: &Subject<'_>) -> Result<[Sheet; 4]> {
             list,
             text::list(expiries, usize::MAX),
             clock.show(it.last_used),
+            it.owner.clone().unwrap_or_default(),
         ]
     };
     Ok([
@@ -45,6 +46,7 @@ pub async fn sheets(subject: &Subject<'_>) -> Result<[Sheet; 4]> {
                 "Access list",
                 "Secrets expire",
                 "Last use",
+                "Owner",
                 "Since",
             ],
             rows: rows(ItemKind::Credential, &credential),

@@ -73,7 +73,8 @@ impl Review {
     pub async fn gather(store: &Store, config: &Config, from: Time, to: Time) -> Result<Self> {
         let checked = store.clone();
         let verdict = tokio::spawn(async move { checked.read().await?.verify(None).await });
-        let view = View::open(store, Question { at: Some(to), ..Question::default() }).await?;
+        let view =
+            View::open(store, Question { at: Some(to), policy: Some(&config.policy), ..Question::default() }).await?;
         let at_the_end = |it: &Caveat| Caveat { text: format!("At the period's end, {}.", it.text), ..it.clone() };
         let mut caveats: Vec<Caveat> = view.caveats.iter().map(at_the_end).collect();
         let mut roster = None;
@@ -112,6 +113,10 @@ impl Review {
             ("Sources", text::list(view.sources().iter().map(ToString::to_string), usize::MAX)),
             ("Polls made", polls),
             ("Rules now in force", period::rules(policy)),
+            (
+                "Leavers' access to end within",
+                config.roster.as_ref().and_then(|it| it.revoke_within).map_or("not set".to_owned(), text::span),
+            ),
             ("Chain head", head.clone()),
             ("Chain check", if verdict.problems.is_empty() { "passed" } else { "FAILED" }.to_owned()),
             ("Written", format!("{} by atlas-audit {}", clock.show(model::now()), env!("CARGO_PKG_VERSION"))),
@@ -136,6 +141,7 @@ impl Review {
             coverage,
         ];
         sheets.extend(inventory::sheets(&subject).await?);
+        sheets.push(period::reviews(&subject).await?);
         Ok(Self { sheets, period, caveats, head, is_verified: verdict.problems.is_empty() })
     }
 

@@ -6,6 +6,7 @@ use strum::IntoEnumIterator;
 use super::{Clock, Sheet, Subject};
 use crate::model::rules::Check;
 use crate::model::{Event, EventType, Policy, Resolution, Rule, Time, role};
+use crate::report::reviews::{self, Signed};
 use crate::report::violations::Violation;
 use crate::report::{Result, log};
 use crate::store::EventFilter;
@@ -101,6 +102,25 @@ pub fn violations(subject: &Subject, all: Vec<Violation>) -> Sheet {
         columns: &["Rule", "Where", "What", "Raised", "Resolved", "Resolution"],
         rows: all.into_iter().filter(|it| it.end.is_none_or(|(at, _)| at >= from)).map(row).collect(),
     }
+}
+
+pub async fn reviews(subject: &Subject<'_>) -> Result<Sheet> {
+    let row = |it: Signed| {
+        let (review, clock) = (&it.review, subject.clock);
+        let counts = [review.kept, review.revoked].map(|count| count.to_string());
+        [clock.show(it.signed_at), review.signer.clone(), clock.show(review.as_of)]
+            .into_iter()
+            .chain(counts)
+            .chain([it.files(), review.id.clone()])
+            .collect()
+    };
+    Ok(Sheet {
+        file: "reviews",
+        title: "Reviews",
+        about: "Every review that has been signed, the latest first. A signer's name is as it was typed, and proves no identity.",
+        columns: &["Signed", "Signer", "Access as of", "Kept", "Revoked", "Files and their SHA-256", "Id"],
+        rows: reviews::signed(subject.store).await?.into_iter().map(row).collect(),
+    })
 }
 
 pub fn exceptions(policy: &Policy, to: Time, clock: Clock) -> Sheet {

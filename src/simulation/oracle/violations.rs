@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use chrono::TimeDelta;
 
+use super::super::config::OWNER;
 use super::truth::{Right, is_privileged, kind_name, status};
 use super::{Ids, Moment, Time, Watching};
 use crate::simulator::{Kind, Org, Status};
@@ -39,6 +40,27 @@ impl Scene<'_> {
         broken.extend(self.of_places(&moment.org, &rights, now));
         if self.has_preset && self.sees_organization() {
             broken.extend(of_credentials(&moment.org, &rights, now));
+        }
+        if self.has_roster && !moment.staff.contains(OWNER) {
+            broken.extend(self.of_a_leavers_credentials(&moment.org, &rights));
+        }
+        broken
+    }
+
+    fn of_a_leavers_credentials(&self, org: &Org, rights: &BTreeSet<Right>) -> Violations {
+        let mut broken = Violations::new();
+        for ((kind, name), it) in org.members.iter().filter(|((kind, _), _)| !matches!(kind, Kind::User | Kind::Team)) {
+            let theirs = || rights.iter().filter(|right| right.kind == kind_name(*kind) && right.name == *name);
+            let projects: Ids = theirs().map(|right| right.project.clone()).collect();
+            let is_member = *kind != Kind::DatabaseUser && self.sees_organization();
+            let is_critical =
+                theirs().any(|right| right.is_privileged(org)) || is_member && it.org_roles == ["ORG_OWNER"];
+            let subject = match projects.first() {
+                Some(project) if *kind == Kind::DatabaseUser => format!("{project}:admin/{name}"),
+                None if !is_member => continue,
+                _ => it.id.clone(),
+            };
+            broken.insert(format!("roster:{subject}"), Violation { projects, is_critical, is_about_a_principal: true });
         }
         broken
     }

@@ -54,7 +54,7 @@ async fn detail(site: &Site, params: &Params, key: &str, path: &str) -> Answer {
                     @for grant in window.of(&grants) { tr {
                         th scope="row" { @if is_person { (project_link(&grant.project, params)) } @else { (person_link(&grant.principal, params)) } }
                         td { (name(&grant.role_name())) @if site.config.policy.is_privileged_grant(grant) { " " span.cell.privileged { "★ privileged" } } }
-                        td { (name(&grant.via.label())) }
+                        td { (name(&grant.via.label())) @if grant.owner.is_some() { div.meta { (name(&grant.holder())) } } }
                         td { @if grant.status == Status::Pending { (badge(Some(Severity::Warning), "invited")) } @else { "active" } }
                         td { (layout::time(grant.since, zone)) }
                     } }

@@ -11,6 +11,6 @@ pub use inventory::organization;
 pub use lists::{deliveries, events, invitations};
 pub use matrix::matrix;
 pub use overview::overview;
-pub use policy::{leavers, violations};
+pub use policy::{leavers, reviews, violations};
 
 type Answer = Result<super::layout::Page, super::Refusal>;

@@ -1,10 +1,10 @@
-//! `/violations` and `/leavers`.
+//! `/violations`, `/leavers` and `/reviews`.
 
 use maud::html;
 
 use super::Answer;
 use crate::model::{Employment, Severity};
-use crate::report::{ReportError, violations};
+use crate::report::{ReportError, reviews, violations};
 use crate::web::Current;
 use crate::web::layout::{self, PAGE_ROWS, Window, badge, empty, name, person_link, project_link};
 use crate::web::params::Params;
@@ -55,10 +55,11 @@ pub async fn leavers(site: Current, params: Params) -> Answer {
                     @for it in window.of(&all) { tr {
                         th scope="row" { (person_link(&it.principal, &params)) @if it.privileged { " " (badge(Some(Severity::Critical), "privileged")) } }
                         td {
-                            @if it.roster == Employment::Absent { "not in it" } @else { "disabled" }
+                            @if it.roster == Employment::Absent { "not in it" } @else { (it.roster) }
                             @if let Some(at) = it.left_at { div.meta { "since " (layout::time(at, site.config.timezone)) } }
                         }
-                        td.wide { @for path in &it.paths { div { (name(&path.phrase())) } } }
+                        td.wide { @for path in &it.paths { div { (name(&path.phrase())) } }
+                            @for owned in &it.owns { div { (person_link(&owned.principal, &params)) ": " (name(&owned.phrase())) } } }
                         td { @for made in &it.created { div { (person_link(made, &params)) } } }
                     } }
                 }))
@@ -67,4 +68,28 @@ pub async fn leavers(site: Current, params: Params) -> Answer {
         }
     };
     Ok(layout::frame("/leavers", "Leavers", content))
+}
+
+pub async fn reviews(site: Current, params: Params) -> Answer {
+    let (all, window, zone) =
+        (reviews::signed(&site.store).await?, Window::new(&params, "page", PAGE_ROWS)?, site.config.timezone);
+    let content = html! {
+        (layout::heading("Reviews", "Signed access reviews. A name is as it was typed", Some("/reviews.csv".to_owned())))
+        div.card {
+            @if all.is_empty() { (empty("None has been signed. `atlas-audit report` starts one.")) } @else {
+                (layout::table("Reviews", &["Signed", "By", "Access as of", "Kept", "Revoked", "Files"], html! {
+                    @for it in window.of(&all) { tr {
+                        th scope="row" { (layout::time(it.signed_at, zone)) }
+                        td { (name(&it.review.signer)) }
+                        td { (layout::time(it.review.as_of, zone)) }
+                        td { (it.review.kept) }
+                        td { (it.review.revoked) }
+                        td.wide { @for file in &it.review.files { div title=(file.sha256) { (name(&file.name)) } } div.meta { code { (it.review.id) } } }
+                    } }
+                }))
+                (window.pager("Reviews", all.len(), "/reviews", &params))
+            }
+        }
+    };
+    Ok(layout::frame("/reviews", "Reviews", content))
 }
