@@ -23,6 +23,7 @@ mod simulation;
 #[doc(hidden)]
 pub mod simulator;
 mod store;
+mod terraform;
 mod vitals;
 mod web;
 

@@ -8,10 +8,11 @@ mod floor;
 mod polls;
 mod queries;
 mod rig;
+mod states;
 
 use std::time::Duration;
 
-const BENCHMARKS: [(&str, fn()); 15] = [
+const BENCHMARKS: [(&str, fn()); 16] = [
     ("latency", polls::with_latency),
     ("scan", polls::scan),
     ("size", polls::at_full_size),
@@ -20,6 +21,7 @@ const BENCHMARKS: [(&str, fn()); 15] = [
     ("drain", queries::drain),
     ("report", queries::report),
     ("signing", queries::signing),
+    ("terraform", states::large),
     ("teams", polls::team_move),
     ("fast-lane", daemon::fast_lane),
     ("many-projects", daemon::many_projects),

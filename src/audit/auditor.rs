@@ -5,16 +5,20 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use futures_util::future::{BoxFuture, join_all};
+use futures_util::future::join_all;
 use tokio::sync::watch::Sender;
 
+use super::inputs::{self, InputFiles};
 use super::stats::Stats;
 use super::storage::{Clock, Storage};
 use crate::atlas::{AtlasError, Client, Slots};
 use crate::config::{Config, Secrets};
-use crate::model::{self, EventType, Known, Listings, NoteKey, Roster, ScopeId, Settings, Tick, Time, Transaction};
+use crate::judge::conditions::health::{Input, Outcomes};
+use crate::model::drift::States;
+use crate::model::{
+    self, EventType, Known, Listings, NoteKey, Notes, Roster, ScopeId, Settings, Tick, Time, Transaction,
+};
 use crate::plan::FastLanePlan;
-use crate::roster::RosterFile;
 use crate::store::{Result, Store};
 use crate::vitals::{Vitals, lock};
 
@@ -35,18 +39,6 @@ impl<L> Services<L> {
     }
 }
 
-/// From the last headcount that was believed: the roster as it is now, or why it cannot be used.
-pub type ReadRoster =
-    Box<dyn Fn(Option<usize>) -> BoxFuture<'static, std::result::Result<Arc<Roster>, String>> + Send + Sync>;
-
-fn read_from(file: RosterFile) -> ReadRoster {
-    let file = Arc::new(file);
-    Box::new(move |last_headcount| {
-        let file = file.clone();
-        Box::pin(async move { file.believed(last_headcount).await })
-    })
-}
-
 /// How to go about it.
 pub struct Setup {
     pub settings: Settings,
@@ -56,7 +48,8 @@ pub struct Setup {
     pub concurrency: (usize, usize),
     /// From the start and the end of a poll, until when it counts as fresh.
     pub fresh_until: Box<dyn Fn(Time, Time) -> Time + Send + Sync>,
-    pub roster: Option<ReadRoster>,
+    pub roster: Option<InputFiles<Roster>>,
+    pub states: Option<InputFiles<dyn States>>,
 }
 
 impl Setup {
@@ -80,7 +73,8 @@ impl Setup {
             clients,
             concurrency: ((config.concurrency - reserved).max(1), reserved),
             fresh_until: Box::new(move |started, ended| schedule.stale_after(started, ended, timezone)),
-            roster: config.roster.clone().map(RosterFile::watched).map(read_from),
+            roster: inputs::roster(config),
+            states: inputs::states(config),
         })
     }
 }
@@ -100,8 +94,6 @@ pub struct Auditor<L = Store> {
     pub(super) fast_lane_plans: Mutex<BTreeMap<ScopeId, FastLanePlan>>,
     /// By organization, with when a read last showed it. A rule may rest on a read of either the poll or the fast lane.
     last_used: Mutex<BTreeMap<ScopeId, LastUsed>>,
-    /// With when it was first read so. None if the last poll could not use it: only a poll tries again, since it may hang.
-    roster: Mutex<Option<(Arc<Roster>, Tick)>>,
     /// By organization: `Evaluation::unknown_people`.
     pub(super) unknown_people: Mutex<BTreeMap<ScopeId, BTreeMap<String, String>>>,
 }
@@ -131,8 +123,7 @@ impl<L: Storage> Auditor<L> {
     }
 
     pub fn new(services: Services<L>, setup: Setup) -> Arc<Self> {
-        let (known, judging, ticks, retries_gaps, fast_lane_plans, last_used, roster, unknown_people) =
-            Default::default();
+        let (known, judging, ticks, retries_gaps, fast_lane_plans, last_used, unknown_people) = Default::default();
         let slots = Slots::new(setup.concurrency.0, Duration::ZERO);
         Arc::new(Self {
             services,
@@ -144,7 +135,6 @@ impl<L: Storage> Auditor<L> {
             retries_gaps,
             fast_lane_plans,
             last_used,
-            roster,
             unknown_people,
         })
     }
@@ -187,29 +177,44 @@ impl<L: Storage> Auditor<L> {
         }
     }
 
-    /// The roster as it is now, or why it can't be believed. None without `[roster]`.
-    pub(super) async fn read_roster(&self) -> Result<Option<std::result::Result<Arc<Roster>, String>>> {
-        let Some(read) = &self.setup.roster else { return Ok(None) };
-        let notes = self.services.store.notes(&[NoteKey::RosterHeadcount]).await?;
-        let roster = read(notes.into_values().find_map(|headcount| headcount.parse().ok())).await;
-        Ok(Some(roster))
+    async fn read_input<T: ?Sized>(
+        &self,
+        files: &InputFiles<T>,
+        note: NoteKey,
+    ) -> Result<std::result::Result<Arc<T>, String>> {
+        let note = self.services.store.notes(&[note]).await?.into_values().next();
+        Ok((files.read)(note).await)
     }
 
-    pub(super) fn note_roster(&self, roster: Option<Arc<Roster>>) -> Option<(Arc<Roster>, Tick)> {
-        let mut last = lock(&self.roster);
-        if last.as_ref().map(|(last, _)| last) != roster.as_ref() {
-            *last = roster.map(|roster| (roster, self.tick()));
+    /// At the start of a poll. Gives how that went, and the notes to keep of it.
+    pub(super) async fn read_inputs(&self) -> Result<(Outcomes, Notes)> {
+        let (mut outcomes, mut notes) = (Outcomes::new(), Notes::new());
+        if let Some(file) = &self.setup.roster {
+            let read = self.read_input(file, NoteKey::RosterHeadcount).await?;
+            notes.extend(read.iter().map(|roster| (NoteKey::RosterHeadcount, roster.headcount.to_string())));
+            file.keep(read.clone().ok(), self.tick(), Arc::eq);
+            outcomes.extend(Input::Roster.outcome(read.err()));
         }
-        last.clone()
+        if let Some(files) = &self.setup.states {
+            let read = self.read_input(files, NoteKey::StateFiles).await?;
+            notes
+                .extend(read.iter().map(|states| (NoteKey::StateFiles, serde_json::json!(states.files()).to_string())));
+            files.keep(read.clone().ok(), self.tick(), Arc::ptr_eq);
+            outcomes.extend(Input::Terraform.outcome(read.err()));
+        }
+        Ok((outcomes, notes))
     }
 
     /// Read again, since someone who has just got access may just have been hired.
     pub(super) async fn usable_roster(&self) -> Result<Option<(Arc<Roster>, Tick)>> {
-        if lock(&self.roster).is_none() {
-            return Ok(None);
-        }
-        let roster = self.read_roster().await?.and_then(|it| it.ok());
-        Ok(roster.and_then(|roster| self.note_roster(Some(roster))))
+        let Some(file) = self.setup.roster.as_ref().filter(|file| file.last().is_some()) else { return Ok(None) };
+        let Ok(roster) = self.read_input(file, NoteKey::RosterHeadcount).await? else { return Ok(None) };
+        file.keep(Some(roster), self.tick(), Arc::eq);
+        Ok(file.last())
+    }
+
+    pub(super) fn usable_states(&self) -> Option<(Arc<dyn States>, Tick)> {
+        self.setup.states.as_ref()?.last()
     }
 
     /// A transaction without news is only remembered, unless `is_kept`, so that an idle fast lane writes nothing.

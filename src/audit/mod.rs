@@ -5,6 +5,7 @@ mod auditor;
 mod check;
 mod discovery;
 mod fast_lane;
+mod inputs;
 mod memory;
 mod pass;
 mod poll;
@@ -14,10 +15,9 @@ mod standing;
 mod stats;
 mod storage;
 
-#[cfg(test)]
-pub use auditor::ReadRoster;
 pub use auditor::{Auditor, Services, Setup};
 pub use check::{Checked, Finding as CheckResult, check};
+pub use inputs::InputFiles;
 pub use memory::Memory;
 pub use stats::Stats;
 #[cfg(test)]

@@ -14,11 +14,9 @@ use super::reader::Reader;
 use super::recorder::Recorder;
 use super::stats::Stats;
 use super::storage::Storage;
-use crate::judge::conditions::health::{self, Checkup, Outcomes, ROSTER};
+use crate::judge::conditions::health::{self, Checkup, Outcomes};
 use crate::judge::{ScopeResult, Stage};
-use crate::model::{
-    Cause, Condition, ConditionKey, Failure, Kind, NoteKey, Notes, PollRecord, Purpose, ScopeId, Settings, Time,
-};
+use crate::model::{Condition, ConditionKey, NoteKey, Notes, PollRecord, Purpose, ScopeId, Settings, Time};
 use crate::plan::{Plan, Request};
 use crate::store::Result;
 use crate::vitals::lock;
@@ -37,14 +35,9 @@ impl<L: Storage> Auditor<L> {
         let (began, started) = (self.tick(), (self.services.clock)());
         let slots = self.slots.renewed(LONGEST_POLL).counting(stats.steps.clone());
         join_all(self.setup.clients.iter().map(|client| client.begin_poll())).await;
-        let (discovered, roster) = tokio::join!(self.discover(&slots), self.read_roster());
-        let (Discovered { plans, mut outcomes, dead_ends, .. }, mut notes) = (discovered?, Notes::new());
-        if let Some(roster) = roster? {
-            self.note_roster(roster.clone().ok());
-            notes.extend(roster.as_ref().ok().map(|roster| (NoteKey::RosterHeadcount, roster.headcount.to_string())));
-            let failure = roster.err().map(|reason| Failure::new(Cause::Roster, reason));
-            outcomes.insert((ScopeId(ROSTER.to_owned()), Kind::Roster), (ROSTER.to_owned(), failure));
-        }
+        let (discovered, inputs) = tokio::join!(self.discover(&slots), self.read_inputs());
+        let (Discovered { plans, mut outcomes, dead_ends, .. }, (of_inputs, notes)) = (discovered?, inputs?);
+        outcomes.extend(of_inputs);
 
         let audit = |plan: Plan| {
             let (reader, timekeeper) = (Reader::new(self, &plan.org.scope.id, &dead_ends), plan.org.readers.first());

@@ -16,7 +16,7 @@ use crate::judge::conditions::violations::{self, Evaluation};
 use crate::judge::diff::{self, Diff};
 use crate::judge::events::Draft;
 use crate::judge::{Batch, Census, Context, Stage, Wanted};
-use crate::model::rules::{Assessment, Depth, Reviews};
+use crate::model::rules::{Assessment, Depth, Reviews, Scene};
 use crate::model::{
     Alert, Condition, ConditionKey, Kind, ListingId, Listings, NoteKey, Notes, ScopeId, Tick, Time, Transaction,
 };
@@ -253,15 +253,19 @@ impl<L: Storage> Recorder<L> {
         );
         let last_signed =
             auditor.services.store.notes(&[NoteKey::LastReview]).await?.into_values().find_map(|at| at.parse().ok());
-        // Whoever has just left the roster may just have been taken out of Atlas, so only later reads count.
-        let began = roster.as_ref().map_or(self.began, |(_, changed)| self.began.max(*changed));
-        let context = Context { began, ..self.context(listings, &last_used, self.usual_stage) };
-        let mut assessment = Assessment::new(violations::scene(
-            context,
-            &members,
-            roster.as_ref().map(|(roster, _)| &**roster),
-            Reviews { last_signed },
-        ));
+        // What has just left the roster or the states may just have been taken out of Atlas, so only later reads count.
+        let states = auditor.usable_states();
+        let changes = roster.iter().map(|(_, changed)| *changed).chain(states.iter().map(|(_, changed)| *changed));
+        let context = Context {
+            began: changes.fold(self.began, Tick::max),
+            ..self.context(listings, &last_used, self.usual_stage)
+        };
+        let mut assessment = Assessment::new(Scene {
+            roster: roster.as_ref().map(|(roster, _)| &**roster),
+            states: states.as_ref().map(|(states, _)| &**states),
+            reviews: Some(Reviews { last_signed }),
+            ..violations::scene(context, &members)
+        });
         for project in listings.projects() {
             assessment.add_project(&auditor.holdings(&as_stored, &project.id, |_| true).await?);
         }

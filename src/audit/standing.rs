@@ -1,10 +1,12 @@
 //! How things stand by some rules, whatever has been told of it.
 
+use std::collections::BTreeSet;
+
 use super::auditor::Auditor;
 use super::storage::{Storage, load};
 use crate::judge::Needs;
 use crate::model::rules::{Assessment, Depth, Findings, Scene, Verdict};
-use crate::model::{Holdings, Kind, Policy, ScopeId, Tick, Transaction};
+use crate::model::{Holdings, Kind, Listings, Policy, ScopeId, Tick, Transaction};
 use crate::store::Result;
 
 impl<L: Storage> Auditor<L> {
@@ -29,6 +31,7 @@ impl<L: Storage> Auditor<L> {
             listings.get(org, Kind::Organization).and_then(|it| self.setup.settings.reader(&it.credential));
         let now = timekeeper.map_or_else(|| (self.services.clock)(), |reader| self.setup.clients[reader].now());
         let (muting, roster) = (self.setup.settings.muting(), roster.as_ref().map(|(roster, _)| &**roster));
+        let states = self.usable_states();
         let scene = Scene {
             policy,
             muting,
@@ -36,6 +39,7 @@ impl<L: Storage> Auditor<L> {
             listings,
             last_used,
             roster,
+            states: states.as_ref().map(|(states, _)| &**states),
             reviews: None,
             began: Tick::default(),
             now,
@@ -45,6 +49,13 @@ impl<L: Storage> Auditor<L> {
             assessment.add_project(&self.holdings(after, &project.id, |kind| depth.needs(kind, &scene)).await?);
         }
         Ok(assessment.finish())
+    }
+
+    /// The organizations and their watched projects.
+    pub async fn watched_scopes(&self) -> Result<BTreeSet<ScopeId>> {
+        let with_projects =
+            |(org, listings): (ScopeId, Listings)| listings.projects().into_iter().map(|it| it.id).chain([org]);
+        Ok(self.known().await?.into_iter().flat_map(with_projects).collect())
     }
 
     /// For each organization that has been read.

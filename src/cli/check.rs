@@ -12,9 +12,10 @@ use crate::config::{Config, ConfigError, Endpoint, Format, Login, Organization};
 use crate::model::{self, text};
 use crate::notify;
 use crate::report::output::Row;
-use crate::report::{leavers, log};
+use crate::report::{drift, leavers, log};
 use crate::roster::RosterFile;
 use crate::store::{EventFilter, Store};
+use crate::terraform::StateFiles;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -63,6 +64,7 @@ pub async fn run(args: Args, config: &Config) -> Outcome {
     }
     rows.extend(expected(config).await?);
     rows.extend(roster(config).await);
+    rows.extend(terraform(config).await);
     if secrets.endpoints.is_empty() {
         rows.push(Checked::new(
             CheckResult::Warning,
@@ -158,4 +160,20 @@ async fn roster(config: &Config) -> Option<Checked> {
         Err(problem) => (CheckResult::Failed, problem),
     };
     Some(Checked::new(result, settings.file.display().to_string(), "roster", detail))
+}
+
+async fn terraform(config: &Config) -> Option<Checked> {
+    let (settings, store) = (config.terraform.as_ref()?, Store::open(&config.database).await.ok());
+    let expected = async { drift::expected_files(store.as_ref()?).await.ok() }.await.unwrap_or_default();
+    let (result, detail) = match StateFiles::new(settings.clone()).read(expected).await {
+        Ok(states) if states.scopes().is_empty() => {
+            (CheckResult::Warning, "no state manages any access to Atlas".to_owned())
+        }
+        Ok(states) => {
+            let (files, scopes) = (text::count(states.files().len(), "state"), states.scopes().len());
+            (CheckResult::Ok, format!("{files}; projects and organizations in which they manage access: {scopes}"))
+        }
+        Err(problem) => (CheckResult::Failed, problem),
+    };
+    Some(Checked::new(result, text::list(settings.state.iter().map(|it| it.as_str()), 3), "terraform", detail))
 }

@@ -6,6 +6,7 @@ mod check;
 mod deliveries;
 mod demo;
 mod diff;
+mod drift;
 mod events;
 mod healthcheck;
 mod init;
@@ -82,6 +83,8 @@ enum Command {
     Violations(print::Output),
     /// List who has access or an invitation and has left, or is not in the roster
     Leavers(leavers::Args),
+    /// List access that was made outside Terraform
+    Drift(drift::Args),
     /// Rehearse a webhook
     #[command(subcommand)]
     Webhooks(webhooks::Command),
@@ -175,6 +178,7 @@ async fn dispatch(cli: Cli) -> Outcome {
         Command::Diff(args) => diff::run(args, &load()?).await,
         Command::Violations(output) => violations::run(output, &load()?).await,
         Command::Leavers(args) => leavers::run(args, &load()?).await,
+        Command::Drift(args) => drift::run(args, &load()?).await,
         Command::Review(args) => review::run(args, &load()?).await,
         Command::Reviews(args) => reviews::run(args, &load()?).await,
         Command::Webhooks(command) => webhooks::run(command, &load()?).await,

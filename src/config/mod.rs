@@ -12,6 +12,7 @@ mod roster;
 mod schedule;
 mod secret;
 mod table;
+mod terraform;
 mod tree;
 mod webhook;
 
@@ -27,6 +28,7 @@ pub use schedule::Schedule;
 use secret::SecretRef;
 pub use secret::{Secret, new_signing_secret};
 use table::Table;
+pub use terraform::TerraformSettings;
 pub use tree::Environment;
 use tree::Tree;
 pub use webhook::{Endpoint, Format, Webhook};
@@ -59,6 +61,7 @@ pub struct Config {
     pub policy: Policy,
     pub expected: Vec<Expected>,
     pub roster: Option<RosterSettings>,
+    pub terraform: Option<TerraformSettings>,
     pub listen: Option<SocketAddr>,
     http_token: Option<SecretRef>,
     heartbeat_url: Option<SecretRef>,
@@ -102,6 +105,7 @@ impl Config {
             "expected",
             "owners",
             "roster",
+            "terraform",
             "http",
         ])?;
         let timezone = root.parsed("timezone", parse_timezone)?.unwrap_or(Tz::UTC);
@@ -137,6 +141,7 @@ impl Config {
             policy: policy::read(&root, timezone)?,
             expected: expected::read(&root, timezone)?,
             roster,
+            terraform: terraform::read(&root)?,
             listen,
             http_token,
             heartbeat_url: root.secret("heartbeat_url")?,

@@ -157,6 +157,11 @@ impl<'a> Table<'a> {
         self.tree.secret_path(given)
     }
 
+    /// Of the config file.
+    pub fn folder(&self) -> &std::path::Path {
+        self.tree.folder()
+    }
+
     /// Which of `KEY` and `KEY_file` is in force. A variable overrides the file's choice.
     fn twin(&self, key: &str) -> Result<(String, bool)> {
         let file_key = format!("{key}_file");

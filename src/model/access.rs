@@ -101,7 +101,7 @@ pub fn paths<'a>(org: &'a Holdings, project: &'a Holdings, now: Time) -> Vec<Pat
 
     let teams: HashMap<&str, &StoredEntry> =
         project.of(Kind::ProjectTeams).iter().map(|held| (held.entry.id.as_str(), held)).collect();
-    let project_since = project.of(Kind::Project).first().map(|own| own.since(EXISTS)).unwrap_or_default();
+    let project_since = exists_since(project);
     for listing in ORG_MEMBERS.into_iter().filter(|listing| !(flattened && *listing == Kind::OrgUsers)) {
         for held in live(org, listing, now) {
             let mut add = |role, via, through, since: Time| {
@@ -152,6 +152,11 @@ pub fn grants(org: &Holdings, project: &Holdings, now: Time) -> Vec<Grant> {
 
 /// A scope's own entry holds this one role, so that `StoredEntry::since` survives a change of name.
 const EXISTS: &str = "exists";
+
+/// When the audit first saw a project.
+pub fn exists_since(project: &Holdings) -> Time {
+    project.of(Kind::Project).first().map(|own| own.since(EXISTS)).unwrap_or_default()
+}
 
 /// The entry that records a project's or organization's name.
 pub fn scope_entry(scope: &Named) -> Entry {

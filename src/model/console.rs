@@ -28,7 +28,7 @@ impl Page {
             (Some(PrincipalKind::DatabaseUser), _) | (_, Some(Transient::CustomRole)) => Self::DatabaseUsers,
             (_, Some(Transient::Network)) => Self::Networks,
             _ if data.network.is_some() => Self::Networks,
-            _ if kind == EventType::RoleChanged => Self::DatabaseUsers,
+            _ if kind == EventType::RoleChanged || data.drift.is_some() => Self::DatabaseUsers,
             _ => match data.setting.as_ref().map(|setting| setting.name.as_str()) {
                 Some(name) if name.starts_with("API_KEY_") => Self::ApiKeys,
                 Some(name) if name.starts_with("SERVICE_ACCOUNT_") => Self::ServiceAccounts,

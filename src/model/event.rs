@@ -164,6 +164,8 @@ pub struct Data {
     /// The address of whoever answers for a key, a service account or a database user that breaks the rule `roster`.
     pub owner: Option<String>,
     pub review: Option<SignedReview>,
+    /// What breaks the rule `terraform`.
+    pub drift: Option<super::drift::Drift>,
 }
 
 /// Its decisions are in the same commit, as the entries of a listing that has its id.

@@ -43,6 +43,8 @@ pub enum NoteKey {
     LastDiscovery(ScopeId),
     /// The last that was believed.
     RosterHeadcount,
+    /// The files of `[terraform]` that were last read, as a JSON array.
+    StateFiles,
     /// When a review was last signed.
     LastReview,
     /// Why the fast lane keeps failing.
@@ -65,6 +67,7 @@ impl NoteKey {
             | Self::LastTrouble(_) => Some(TimeDelta::days(90)),
             Self::LastDiscovery(_)
             | Self::RosterHeadcount
+            | Self::StateFiles
             | Self::LastReview
             | Self::FastLane
             | Self::Webhook(_)
@@ -87,6 +90,7 @@ impl fmt::Display for NoteKey {
             Self::LastTrouble(condition) => write!(f, "trouble:{condition}"),
             Self::LastDiscovery(org) => write!(f, "discovery:{org}"),
             Self::RosterHeadcount => f.write_str("roster"),
+            Self::StateFiles => f.write_str("terraform"),
             Self::LastReview => f.write_str("review"),
             Self::FastLane => f.write_str("fast_lane"),
             Self::Webhook(name) => write!(f, "webhook:{name}"),

@@ -29,6 +29,8 @@ pub enum Cause {
     Unavailable,
     /// The roster's file cannot be used.
     Roster,
+    /// One of Terraform's states cannot be used.
+    Terraform,
 }
 
 /// A read that failed.
@@ -56,7 +58,7 @@ impl Failure {
 impl Cause {
     /// Whether it lasts until a person acts, so that waiting for more failures would tell nothing.
     pub fn needs_a_person(self) -> bool {
-        matches!(self, Self::Refused | Self::AccessList | Self::Roster)
+        matches!(self, Self::Refused | Self::AccessList | Self::Roster | Self::Terraform)
     }
 }
 

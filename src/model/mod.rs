@@ -4,6 +4,7 @@ pub mod access;
 mod activity;
 mod condition;
 pub mod console;
+pub mod drift;
 mod entry;
 mod event;
 mod holdings;

@@ -6,7 +6,7 @@ use super::{Roles, text};
 
 pub const PROJECT_OWNER: &str = "GROUP_OWNER";
 const PROJECT_READER: &str = "GROUP_READ_ONLY";
-const ORG_MEMBER: &str = "ORG_MEMBER";
+pub const ORG_MEMBER: &str = "ORG_MEMBER";
 
 /// After `GROUP_`. The console spells each in words, after "Project".
 const PROJECT_ROLES: &str = "OWNER CLUSTER_MANAGER STREAM_PROCESSING_OWNER DATA_ACCESS_ADMIN DATA_ACCESS_READ_WRITE \

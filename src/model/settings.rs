@@ -49,7 +49,12 @@ pub struct Watch {
 impl Watch {
     /// Changes when the credential is replaced, and not when its secret is rotated.
     pub fn fingerprint(&self) -> i64 {
-        let hash = <sha2::Sha256 as sha2::Digest>::digest(&self.user);
+        Self::fingerprint_of(&self.user)
+    }
+
+    /// Of a client id or a public key.
+    pub fn fingerprint_of(user: &str) -> i64 {
+        let hash = <sha2::Sha256 as sha2::Digest>::digest(user);
         hash.first_chunk().map_or(0, |bytes| i32::from_be_bytes(*bytes).into())
     }
 

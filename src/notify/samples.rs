@@ -29,6 +29,7 @@ fn every_field() -> Value {
         "sources": ["teams"], "rule": "max_owners", "resolution": "fixed", "expires_at": at,
         "previous_name": "text", "webhook": "text", "condition": "text", "detail": "text", "link": "text", "expected": "text",
         "owner": "text", "review": {"id": "text", "signer": "text", "as_of": model::now(), "kept": 1, "revoked": 1, "files": [{"name": "text", "sha256": "text"}]},
+        "drift": {"state": "wider", "kind": "user", "name": "text", "address": "text"},
         "transient": "membership", "unreadable": [{"scopes": ["text"], "sources": ["teams"]}],
     })
 }

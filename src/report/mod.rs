@@ -5,6 +5,7 @@ pub mod assignments;
 pub mod caveats;
 pub mod coverage;
 pub mod diff;
+pub mod drift;
 pub mod followup;
 pub mod inventory;
 pub mod invitations;

@@ -111,9 +111,8 @@ fn cell(text: &str, color: bool) -> Cell {
     let cell = Cell::new(text::one_line(text));
     match text {
         _ if !color => cell,
-        "critical" | "failed" | "failing" | "incomplete" | "set_aside" | "removed" | "outstanding" => {
-            cell.fg(Color::Red)
-        }
+        "critical" | "failed" | "failing" | "incomplete" | "set_aside" | "removed" | "outstanding" | "unmanaged"
+        | "wider" => cell.fg(Color::Red),
         "warning" | "pending" | "stale" | "violated" | "undecided" | "missing" | "gained" => cell.fg(Color::Yellow),
         "ok" | "added" | "delivered" | "done" => cell.fg(Color::Green),
         _ => cell,

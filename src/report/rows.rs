@@ -2,6 +2,7 @@
 
 use super::assignments::Assignment;
 use super::diff::Difference;
+use super::drift::DriftRow;
 use super::followup::Followup;
 use super::inventory;
 use super::invitations::Open;
@@ -418,5 +419,61 @@ impl Row for Decided {
     fn cells(&self) -> Vec<String> {
         let words = [&self.id, &self.who, &self.what, &self.decision.to_string(), &self.reviewer, &self.date];
         words.into_iter().cloned().chain([or_blank(self.note.as_ref())]).collect()
+    }
+}
+
+impl Row for DriftRow {
+    const COLUMNS: &[&str] = &[
+        "state",
+        "kind",
+        "name",
+        "address",
+        "organization",
+        "organization_id",
+        "project",
+        "project_id",
+        "team",
+        "privileged",
+        "declared",
+        "extra",
+        "lacking",
+        "since",
+        "actor",
+        "summary",
+        "place",
+        "what",
+        "difference",
+    ];
+    const SHOWN: &[(&str, &str)] = &[
+        ("state", "STATE"),
+        ("place", "IN"),
+        ("what", "WHAT"),
+        ("difference", "DIFFERENCE"),
+        ("since", "SINCE"),
+        ("actor", "BY"),
+        ("address", "ADDRESS"),
+    ];
+
+    fn cells(&self) -> Vec<String> {
+        let drift = &self.drift;
+        let sides = [("has", &self.extra), ("lacks", &self.lacking)].into_iter().filter(|(_, roles)| !roles.is_empty());
+        [drift.state.to_string(), drift.kind.to_string(), drift.name.clone(), or_blank(drift.address.as_ref())]
+            .into_iter()
+            .chain(scope(Some(&self.organization)))
+            .chain(scope(self.project.as_ref()))
+            .chain([
+                or_blank(self.team.as_ref().map(|team| &team.name)),
+                self.privileged.to_string(),
+                codes(&self.declared),
+                codes(&self.extra),
+                codes(&self.lacking),
+                time(self.since),
+                or_blank(self.actor.as_ref().map(|actor| actor.title())),
+                self.summary.clone(),
+                self.project.as_ref().unwrap_or(&self.organization).name.clone(),
+                self.label.clone(),
+                joined(sides.map(|(verb, roles)| format!("{verb} {}", role::in_words(roles)))),
+            ])
+            .collect()
     }
 }

@@ -112,6 +112,7 @@ pub async fn count_findings(store: &Store, view: &View, config: &Config) -> Resu
             listings,
             last_used,
             roster: None,
+            states: None,
             reviews: None,
             began,
             now: view.at,

@@ -9,6 +9,7 @@ mod oracle;
 mod run;
 mod step;
 mod storage;
+mod terraform;
 mod world;
 
 use std::collections::BTreeMap;
@@ -19,6 +20,12 @@ use history::History;
 use crate::vitals::lock;
 
 const MOST_FAILURES: usize = 30;
+
+fn seeds() -> std::ops::Range<u64> {
+    let number = |name: &str, default: u64| std::env::var(name).map_or(default, |text| text.parse().unwrap());
+    let first = number("ATLAS_AUDIT_SEED", 0);
+    first..first + number("ATLAS_AUDIT_HISTORIES", 600)
+}
 
 /// Drops every step that the failure does not need.
 fn shrink(mut history: History, mut failure: String) -> (History, String) {
@@ -39,9 +46,8 @@ fn shrink(mut history: History, mut failure: String) -> (History, String) {
 
 #[test]
 fn every_history_keeps_the_six_rules() {
-    let number = |name: &str, default: u64| std::env::var(name).map_or(default, |text| text.parse().unwrap());
-    let (first, count) = (number("ATLAS_AUDIT_SEED", 0), number("ATLAS_AUDIT_HISTORIES", 600));
-    let (seeds, failures) = (Mutex::new(first..first + count), Mutex::new(Vec::new()));
+    let count = seeds().count();
+    let (seeds, failures) = (Mutex::new(seeds()), Mutex::new(Vec::new()));
     let (told, predicted) = (Mutex::new(BTreeMap::new()), Mutex::new(0));
     let run = || {
         for seed in std::iter::from_fn(|| lock(&seeds).next().filter(|_| lock(&failures).len() < MOST_FAILURES)) {

@@ -17,7 +17,7 @@ use super::step::Step;
 use super::storage::Recorder;
 use super::world::{Faults, Wire, World};
 use crate::atlas::Client;
-use crate::audit::{Auditor, ReadRoster, Services, Setup};
+use crate::audit::{Auditor, InputFiles, Services, Setup};
 use crate::model::{Roster, Standing};
 use crate::vitals::lock;
 
@@ -277,20 +277,21 @@ impl Run {
             concurrency: (6, 4),
             fresh_until: Box::new(|_, ended| ended),
             roster: self.alerting.has_roster.then(|| self.roster()),
+            states: None,
         };
         let auditor = Auditor::new(Services { clock, ..Services::new(self.storage.clone()) }, setup);
         auditor.retry_gaps();
         self.auditor = Some(auditor);
     }
 
-    fn roster(&self) -> ReadRoster {
+    fn roster(&self) -> InputFiles<Roster> {
         let (world, is_broken) = (self.worlds[0].clone(), self.is_roster_broken.clone());
-        Box::new(move |_| {
+        InputFiles::new(Box::new(move |_| {
             let mut roster = Roster::default();
             lock(&world).staff.iter().for_each(|name| roster.add(std::slice::from_ref(name), &Standing::Active));
             let read = if is_broken.load(Relaxed) { Err("it is broken".to_owned()) } else { Ok(Arc::new(roster)) };
             Box::pin(std::future::ready(read))
-        })
+        }))
     }
 
     async fn poll(&self) {

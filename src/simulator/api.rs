@@ -139,7 +139,7 @@ fn access_list(org: &Org, kind: Kind, id: &str, [created, used]: [&str; 2]) -> O
 }
 
 /// The name, database and collection of `read@sales.orders`.
-fn parts(role: &str) -> (&str, &str, Option<&str>) {
+pub(super) fn parts(role: &str) -> (&str, &str, Option<&str>) {
     let (name, place) = role.split_once('@').unwrap_or((role, "admin"));
     place.split_once('.').map_or((name, place, None), |(database, collection)| (name, database, Some(collection)))
 }

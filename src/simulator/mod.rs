@@ -10,6 +10,7 @@ mod org;
 mod random;
 mod receiver;
 mod security;
+pub mod terraform;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 

@@ -15,6 +15,7 @@ mod daemon;
 mod database;
 mod delivery;
 mod docs;
+mod drift;
 mod fast_lane;
 mod feed;
 mod followup;

@@ -36,7 +36,13 @@ pub async fn run(args: Args) -> Outcome {
     print::line(format!("Living through {} days of history in a temporary database…", past::DAYS))?;
     past::live_through(&atlas, &config).await?;
     print::line("\nFirst, what is wrong today. This is `atlas-audit scan`:\n")?;
-    super::scan::show(&super::scan::scan(&config, stop.cancelled()).await?)?;
+    super::scan::show(&super::scan::scan(&config, None, stop.cancelled()).await?)?;
+    print::line(
+        "\nTerraform manages the database users here, and one was made in the console. This is `atlas-audit drift`:\n",
+    )?;
+    let state = folder.path().join("atlas.tfstate");
+    std::fs::write(&state, atlas.edit(|org| past::terraform_state(org)))?;
+    super::drift::run(super::drift::Args::of(state), &config).await?;
     let daemon = Daemon::start(config, Environment::default()).await?;
     let site = daemon.address().map(|address| format!("http://{address}/")).unwrap_or_default();
     print::line(format!("\nThen, what changes. The daemon now polls every second. Its site is at {site}"))?;
@@ -118,6 +124,7 @@ fn suggest(file: &Path, site: &str, once: bool) -> anyhow::Result<()> {
         "invitations",
         "violations",
         "leavers",
+        &format!("drift --state {}", file.with_file_name("atlas.tfstate").display()),
         "diff --from 14d",
         "report --from 28d --out review",
         "review review/assignments.csv",

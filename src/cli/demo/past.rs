@@ -8,7 +8,7 @@ use chrono::TimeDelta;
 use crate::audit::{Auditor, Services};
 use crate::config::{Config, Schedule};
 use crate::simulator::Kind::{Account, DatabaseUser, Key, Team, User};
-use crate::simulator::{Atlas, Org};
+use crate::simulator::{Atlas, Org, terraform};
 use crate::store::{Check, Store};
 
 pub const DAYS: i64 = 28;
@@ -57,6 +57,13 @@ pub fn roster(leaver: Option<&str>) -> String {
     let people = "ada elena grace kenji linus maria noor omar priya sam tomas yusuf".split(' ');
     let row = |name| format!("{name}@example.com,{}\n", if leaver == Some(name) { "DEPROVISIONED" } else { "ACTIVE" });
     std::iter::once("Login,Status\n".to_owned()).chain(people.map(row)).collect()
+}
+
+/// It has every database user but one.
+pub fn terraform_state(org: &Org) -> String {
+    let mut resources = org.terraform_resources();
+    resources.retain(|(kind, attributes)| *kind == "database_user" && attributes["username"] != "dashboards");
+    terraform::state(&resources)
 }
 
 fn happen(org: &mut Org, days_ago: i64) {

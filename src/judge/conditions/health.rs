@@ -9,8 +9,40 @@ use crate::model::{
     Notes, Resolution, ScopeId, Settings, Severity, Source, Time, Transaction, Unreadable, text,
 };
 
-/// What stands in the place of a credential's name for the roster. No table can be named so.
-pub const ROSTER: &str = "[roster]";
+/// Files that a rule needs beside Atlas. Their table's name stands in the place of a credential's.
+#[derive(Clone, Copy, PartialEq, strum::Display, strum::EnumString)]
+pub enum Input {
+    #[strum(serialize = "[roster]")]
+    Roster,
+    #[strum(serialize = "[terraform]")]
+    Terraform,
+}
+
+impl Input {
+    fn kind(self) -> Kind {
+        match self {
+            Self::Roster => Kind::Roster,
+            Self::Terraform => Kind::Terraform,
+        }
+    }
+
+    fn in_words(self) -> &'static str {
+        match self {
+            Self::Roster => "the roster",
+            Self::Terraform => "Terraform's states",
+        }
+    }
+
+    /// `problem` is why they cannot be used.
+    pub fn outcome(self, problem: Option<String>) -> Outcomes {
+        let cause = match self {
+            Self::Roster => Cause::Roster,
+            Self::Terraform => Cause::Terraform,
+        };
+        [((ScopeId(self.to_string()), self.kind()), (self.to_string(), problem.map(|it| Failure::new(cause, it))))]
+            .into()
+    }
+}
 
 /// How it went for what belongs to no organization, each with its credential's name.
 pub type Outcomes = BTreeMap<ListingId, (String, Option<Failure>)>;
@@ -21,7 +53,7 @@ pub fn about_unknown_people(people: impl Iterator<Item = (String, String)>) -> O
     const MOST_NAMED: usize = 100;
     let outcome = |(address, why): (String, String)| {
         let failure = Failure::new(Cause::Roster, format!("it does not say whether {address} has left: {why}"));
-        ((ScopeId(address), Kind::Roster), (ROSTER.to_owned(), Some(failure)))
+        ((ScopeId(address), Kind::Roster), (Input::Roster.to_string(), Some(failure)))
     };
     people.take(MOST_NAMED).map(outcome).collect()
 }
@@ -37,7 +69,7 @@ struct BlindSpot<'a> {
 
 impl BlindSpot<'_> {
     fn is_in_a_project(&self) -> bool {
-        self.scope != self.org && !matches!(self.kind, Kind::Discovery | Kind::Roster)
+        self.scope != self.org && !matches!(self.kind, Kind::Discovery | Kind::Roster | Kind::Terraform)
     }
 }
 
@@ -103,7 +135,8 @@ impl Checkup<'_> {
         for (org, listings) in known {
             for (scope, kind, state) in listings.all() {
                 let Coverage::Failed { cause, reason } = &state.coverage else { continue };
-                let is_configured = state.credential == ROSTER || self.settings.reader(&state.credential).is_some();
+                let is_configured =
+                    state.credential.parse::<Input>().is_ok() || self.settings.reader(&state.credential).is_some();
                 let causes: BTreeSet<Cause> =
                     state.alarm.into_iter().chain(cause.needs_a_person().then_some(*cause)).collect();
                 for cause in causes.into_iter().filter(|_| is_configured) {
@@ -146,9 +179,10 @@ impl Checkup<'_> {
     fn recovered(&self, open: &Condition, listings: &Listings, unplaced: &Listings) -> Event {
         let (failing, data) = (&open.event, &open.event.data);
         let credential = ConditionKey::credential_in(open.key()).unwrap_or_default();
-        let is_dropped = match credential {
-            ROSTER => !unplaced.all().any(|(_, kind, state)| kind == Kind::Roster && state.coverage.counts()),
-            name => self.settings.reader(name).is_none(),
+        let input = credential.parse::<Input>().ok();
+        let is_dropped = match input {
+            Some(input) => !unplaced.all().any(|(_, kind, state)| kind == input.kind() && state.coverage.counts()),
+            None => self.settings.reader(credential).is_none(),
         };
         let scopes = failing.projects().chain(&data.organization).map(|scope| &scope.id);
         let was_blind =
@@ -157,8 +191,8 @@ impl Checkup<'_> {
             (data.organization.as_ref().map_or("Atlas", |org| &org.name), text::span(self.now - failing.timestamp));
         let (resolution, summary) = if is_dropped || has_narrowed(listings, scopes, was_blind, failing.timestamp) {
             (Resolution::Unwatched, format!("The audit no longer watches what it could not read in {place}"))
-        } else if credential == ROSTER {
-            (Resolution::Fixed, format!("The roster can be used again, after {took}"))
+        } else if let Some(input) = input {
+            (Resolution::Fixed, format!("The audit can use {} again, after {took}", input.in_words()))
         } else {
             (Resolution::Fixed, format!("The audit of {place} recovered, {took} after it was reported failing"))
         };
@@ -188,7 +222,7 @@ fn in_words(spots: &[BlindSpot], projects: &[Named], credential: &str) -> String
         .zip(org)
         .map(|(sources, org)| format!("{sources} of organization {org}"));
     match Vec::from_iter(in_projects.into_iter().chain(in_org)).join(", nor ") {
-        _ if credential == ROSTER => "the roster".to_owned(),
+        _ if let Ok(input) = credential.parse::<Input>() => input.in_words().to_owned(),
         nothing if nothing.is_empty() => format!("the projects of credential {credential}"),
         listings => listings,
     }

@@ -6,10 +6,10 @@ use super::narrowing::has_narrowed;
 use crate::judge::context::Context;
 use crate::judge::freshness::Wanted;
 use crate::judge::routing::Router;
-use crate::model::rules::{Assessment, Finding, Findings, Reviews, Scene, Sighting};
+use crate::model::rules::{Assessment, Finding, Findings, Scene, Sighting};
 use crate::model::{
     Alert, Condition, Data, Event, EventType, Holdings, Kind, ListingId, PendingNotice, Principal, PrincipalKind,
-    Resolution, Roster, Rule, ScopeId, Severity, Time, access, text,
+    Resolution, Rule, ScopeId, Severity, Time, access, text,
 };
 
 /// Holds what one organization breaks against what has been told.
@@ -19,20 +19,11 @@ pub struct Evaluation<'a> {
     findings: Findings,
 }
 
-/// `roster` is None while it can't be believed.
-pub fn scene<'a>(context: Context<'a>, org: &'a Holdings, roster: Option<&'a Roster>, reviews: Reviews) -> Scene<'a> {
+/// With no roster, states or reviews, which the caller adds.
+pub fn scene<'a>(context: Context<'a>, org: &'a Holdings) -> Scene<'a> {
     let Context { settings, listings, last_used, began, now, .. } = context;
-    Scene {
-        policy: &settings.policy,
-        muting: settings.muting(),
-        org,
-        listings,
-        last_used,
-        roster,
-        reviews: Some(reviews),
-        began,
-        now,
-    }
+    let (policy, muting) = (&settings.policy, settings.muting());
+    Scene { policy, muting, org, listings, last_used, roster: None, states: None, reviews: None, began, now }
 }
 
 impl<'a> Evaluation<'a> {
@@ -88,9 +79,11 @@ impl<'a> Evaluation<'a> {
         let (Context { listings, org, began, .. }, event) = (self.context, &condition.event);
         let Some(check) = self.scene.policy.rules.get(event.data.rule?) else { return Some(Resolution::RuleRemoved) };
         let named: Vec<&ScopeId> = event.projects().map(|project| &project.id).chain([org]).collect();
-        let sort = event.data.principal.as_ref().map(|who| who.kind);
+        // A team's roles are its members' too.
+        let as_people = |kind: PrincipalKind| if kind == PrincipalKind::Team { PrincipalKind::User } else { kind };
+        let sort = event.data.principal.as_ref().map(|who| as_people(who.kind));
         let bears_on_it = |kind: Kind| {
-            let listed = kind.principal().map(|it| if it == PrincipalKind::Team { PrincipalKind::User } else { it });
+            let listed = kind.principal().map(as_people);
             check.rests_on(kind) && sort.zip(listed).is_none_or(|(sort, listed)| sort == listed)
         };
         // Without the organization's own list, whoever left one project may be in any other.
@@ -103,8 +96,9 @@ impl<'a> Evaluation<'a> {
 
         // That the watching has ended is said first.
         let is_narrowing = listings.all().any(|(.., state)| state.pending_notice() == Some(&PendingNotice::Narrowed));
-        let unjudged =
-            self.findings.unjudged.iter().find(|(key, _)| key.to_string() == condition.key()).map(|(_, it)| it);
+        let covers =
+            |key: &str| condition.key().strip_prefix(key).is_some_and(|rest| rest.is_empty() || rest.starts_with(':'));
+        let unjudged = self.findings.unjudged.iter().find(|(key, _)| covers(&key.to_string())).map(|(_, it)| it);
         let is_waiting = unjudged.is_some_and(|it| it.is_for_now) || check.obstacle(&self.scene).is_some();
         if is_narrowing || is_waiting || !wanted.agree(listings, &basis, began) {
             None
@@ -121,6 +115,7 @@ impl<'a> Evaluation<'a> {
 fn resolved(violated: &Event, resolution: Resolution, now: Time) -> Option<Event> {
     let (data, rule) = (&violated.data, violated.data.rule?);
     let subject = match (&data.principal, &data.network, &data.setting) {
+        _ if let Some(drift) = &data.drift => format!("{} in {}", drift.name, data.place()),
         (Some(who), ..) => who.label(),
         (_, Some(network), _) => format!("{} in {}", network.entry, data.place()),
         (.., Some(setting)) => format!("The setting {}", setting.name),

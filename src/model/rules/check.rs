@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use chrono::TimeDelta;
 
+use crate::model::drift::States;
 use crate::model::{
     ConditionKey, Data, Entry, Event, EventType, Holdings, Kind, ListingId, Listings, Named, Policy, Roster, Rule,
     Severity, Tick, Time,
@@ -86,6 +87,8 @@ pub struct Scene<'a> {
     pub last_used: &'a HashMap<String, Time>,
     /// None while it can't be believed.
     pub roster: Option<&'a Roster>,
+    /// None while they can't be used.
+    pub states: Option<&'a dyn States>,
     /// None for a scan, which has no history.
     pub reviews: Option<Reviews>,
     /// A read that began after this is a fresh one.
@@ -146,7 +149,7 @@ impl Finding {
     }
 }
 
-/// Where a key or a service account has roles.
+/// Where a key, a service account or a team has roles.
 pub struct Place {
     pub project: Option<Named>,
     pub listing: ListingId,
@@ -170,8 +173,8 @@ pub struct Findings {
     pub obstacles: BTreeMap<Rule, Option<&'static str>>,
     /// For each rule: the listings that it rests on and that were not read, each with why.
     pub unread: BTreeMap<Rule, Vec<(ListingId, &'static str)>>,
-    /// For a rule that has to know all of a credential's projects before it can judge it: by its id.
-    pub places: BTreeMap<String, Vec<Place>>,
+    /// `Inspection::places`.
+    pub(super) places: BTreeMap<Rule, BTreeMap<String, Vec<Place>>>,
     pub broken: BTreeMap<ConditionKey, Finding>,
     /// What would be broken somewhere but for an exception.
     pub excused: BTreeSet<ConditionKey>,
@@ -198,6 +201,11 @@ impl Inspection<'_> {
         ConditionKey::Violation { org: self.scene.org.scope.id.clone(), rule: self.rule, subject: subject.to_owned() }
     }
 
+    /// For a rule that has to know all projects of a credential or a team before it can judge: those, by its id.
+    pub fn places(&mut self) -> &mut BTreeMap<String, Vec<Place>> {
+        self.findings.places.entry(self.rule).or_default()
+    }
+
     pub fn is_excused(&self, case: Case) -> bool {
         let Scene { policy, listings, muting, now, .. } = self.scene;
         let excuses = |project: Option<&Named>| policy.excuses(self.rule, case.who, case.item, project, now);
@@ -211,7 +219,7 @@ impl Inspection<'_> {
         self.findings.excused.insert(self.key(subject));
     }
 
-    /// Atlas does not give what it takes to judge a subject.
+    /// There is not what it takes to judge a subject, nor any whose name goes on after a colon.
     pub fn cannot_judge(&mut self, subject: &str, name: String, why: &str) {
         self.findings
             .unjudged

@@ -15,6 +15,7 @@ mod people;
 pub mod required_settings;
 pub mod review_every;
 pub mod roster;
+pub mod terraform;
 pub mod unused_key_after;
 pub mod unused_secret_after;
 
@@ -27,8 +28,6 @@ use super::Data;
 
 macro_rules! rules {
     ($($rule:ident = $key:ident,)+) => {
-
-
         /// The names are config keys, and are stored.
         #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, strum::Display, strum::EnumIter, Serialize, Deserialize)]
         #[strum(serialize_all = "snake_case")]
@@ -82,6 +81,7 @@ rules! {
     UnusedKeyAfter = unused_key_after,
     ForbidStaffAccess = forbid_staff_access,
     ReviewEvery = review_every,
+    Terraform = terraform,
 }
 
 impl Rules {

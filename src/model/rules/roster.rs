@@ -87,14 +87,14 @@ impl Check for Roster {
             let listed =
                 if kind.is_org_level() { scene.org } else { project }.of(kind).iter().map(|stored| &stored.entry);
             for entry in listed.filter(|entry| !kind.is_org_level() || access::reaches_every_project(entry)) {
-                inspection.findings.places.entry(entry.id.clone()).or_default().push(place(kind, entry));
+                inspection.places().entry(entry.id.clone()).or_default().push(place(kind, entry));
             }
         }
     }
 
     fn in_organization(&self, inspection: &mut Inspection) {
         people::in_organization(self, inspection);
-        let (scene, mut all) = (inspection.scene, std::mem::take(&mut inspection.findings.places));
+        let (scene, mut all) = (inspection.scene, std::mem::take(inspection.places()));
         for kind in CREDENTIALS {
             for entry in scene.org.of(kind).iter().map(|stored| stored.entry.clone()) {
                 all.entry(entry.id.clone()).or_default().push(Place {

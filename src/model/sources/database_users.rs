@@ -50,7 +50,7 @@ struct Role {
 }
 
 #[derive(Deserialize)]
-struct Scope {
+pub struct Scope {
     name: String,
     r#type: Option<String>,
 }
@@ -75,11 +75,15 @@ pub fn role(name: &str, database: Option<String>, collection: Option<String>) ->
     format!("{name}@{}{}", database.unwrap_or_default(), collection.unwrap_or_default())
 }
 
+/// What follows each role of a user with these scopes.
+pub fn on_scopes(scopes: Vec<Scope>) -> String {
+    let names: BTreeSet<String> = scopes.into_iter().map(Scope::in_full).collect();
+    if names.is_empty() { String::new() } else { format!(" on {}", Vec::from_iter(names).join(",")) }
+}
+
 impl Row for DatabaseUser {
     fn entry(self, _: &ScopeId, _: &mut Listing) -> Entry {
-        let clusters: BTreeSet<String> = wire::items(self.scopes).into_iter().map(Scope::in_full).collect();
-        let on =
-            if clusters.is_empty() { String::new() } else { format!(" on {}", Vec::from_iter(clusters).join(",")) };
+        let on = on_scopes(wire::items(self.scopes));
         let roles = wire::items(self.roles).into_iter();
         let roles = roles.map(|it| role(&it.role_name, it.database_name, it.collection_name) + &on).collect();
 

@@ -5,7 +5,7 @@ mod api_keys;
 mod clusters;
 pub mod credential_access_lists;
 mod custom_roles;
-mod database_users;
+pub mod database_users;
 mod flattened_users;
 mod legacy_invitations;
 pub mod network_access;
@@ -43,6 +43,8 @@ macro_rules! sources {
             Discovery,
             /// The file of `[roster]`, likewise.
             Roster,
+            /// The files of `[terraform]`, likewise.
+            Terraform,
             /// The decisions of a signed review. It has entries and no coverage.
             Review,
             $($($kind,)+)+
@@ -57,7 +59,7 @@ macro_rules! sources {
                 match self {
                     Self::Organization => &scopes::ORGANIZATION,
                     Self::Project => &scopes::PROJECT,
-                    Self::Discovery | Self::Roster | Self::Review => &scopes::DISCOVERY,
+                    Self::Discovery | Self::Roster | Self::Terraform | Self::Review => &scopes::DISCOVERY,
                     $($(Self::$kind => &$spec,)+)+
                 }
             }
