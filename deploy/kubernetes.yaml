@@ -53,7 +53,7 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: atlas-audit
-          image: atlas-audit:0.2.0
+          image: atlas-audit:0.3.0
           ports:
             - {name: http, containerPort: 9464}
           securityContext:
