@@ -8,23 +8,29 @@ mod audit;
 mod cli;
 mod config;
 mod daemon;
+#[doc(hidden)]
+pub mod fake_atlas;
 mod files;
 mod judge;
 mod model;
 mod net;
 mod notify;
+mod output;
 mod panics;
 mod plan;
+mod query;
 mod report;
+mod review;
 mod roster;
 mod sheet;
 #[cfg(test)]
 mod simulation;
-#[doc(hidden)]
-pub mod simulator;
 mod store;
 mod terraform;
 mod vitals;
 mod web;
 
 pub use cli::main;
+/// Its name up to version 0.2.
+#[doc(hidden)]
+pub use fake_atlas as simulator;

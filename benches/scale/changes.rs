@@ -1,7 +1,7 @@
 //! What a benchmark can have happen in the simulated Atlas.
 
-use atlas_audit::simulator::Kind::{Account, DatabaseUser, Key, Team, User};
-use atlas_audit::simulator::Org;
+use atlas_audit::fake_atlas::Kind::{Account, DatabaseUser, Key, Team, User};
+use atlas_audit::fake_atlas::Org;
 
 const OWNER: &[&str] = &["GROUP_OWNER"];
 const READ: &[&str] = &["GROUP_READ_ONLY"];

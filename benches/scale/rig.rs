@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::process::{Child, ChildStdout, Command, Stdio};
 use std::time::{Duration, Instant};
 
-use atlas_audit::simulator::{Answer, Atlas, Org, Receiver};
+use atlas_audit::fake_atlas::{Answer, Atlas, Org, Receiver};
 
 pub const SECRET: &str = "benchmark";
 pub const USERS_ONLY: &str = "sources = [\"project_users\"]";

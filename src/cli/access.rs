@@ -1,8 +1,8 @@
 use super::print::{self, Output};
 use super::{Outcome, open};
 use crate::config::Config;
-use crate::report::view::{Question, View};
-use crate::report::when::{self, Edge};
+use crate::query::view::{Question, View};
+use crate::query::when::{self, Edge};
 
 #[derive(clap::Args)]
 pub struct Args {

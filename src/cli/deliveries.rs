@@ -6,8 +6,8 @@ use crate::config::{Config, Endpoint, Webhook};
 use crate::daemon::Signals;
 use crate::model::{self, text};
 use crate::notify;
-use crate::report::log::{self, Filters};
-use crate::report::when;
+use crate::query::log::{self, Filters};
+use crate::query::when;
 use crate::store::{Check, Store, StoreError};
 
 #[derive(clap::Subcommand)]

@@ -1,9 +1,9 @@
 use super::print::Output;
 use super::{Outcome, open};
 use crate::config::Config;
-use crate::report::caveats::Caveat;
-use crate::report::view::{Question, View};
-use crate::report::{diff, when};
+use crate::query::caveats::Caveat;
+use crate::query::view::{Question, View};
+use crate::query::{diff, when};
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -4,7 +4,7 @@ use super::print::{self, Output};
 use super::{Done, Outcome, open};
 use crate::config::{Config, ConfigError};
 use crate::model::drift::DriftState;
-use crate::report::{caveats, drift};
+use crate::query::{caveats, drift};
 use crate::terraform;
 
 #[derive(clap::Args)]

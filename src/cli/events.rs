@@ -3,9 +3,9 @@ use futures_util::{StreamExt, TryStreamExt};
 use super::print::Output;
 use super::{Done, Outcome, open};
 use crate::config::Config;
-use crate::report::ReportError::Usage;
-use crate::report::log::{self, Filters};
-use crate::report::output::Format;
+use crate::output::Format;
+use crate::query::QueryError::Usage;
+use crate::query::log::{self, Filters};
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -1,9 +1,9 @@
 use super::print::Output;
 use super::{Outcome, open};
 use crate::config::Config;
-use crate::report::inventory::{self, ItemKind, Selection};
-use crate::report::view::{Question, View};
-use crate::report::when::{self, Edge};
+use crate::query::inventory::{self, ItemKind, Selection};
+use crate::query::view::{Question, View};
+use crate::query::when::{self, Edge};
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -1,8 +1,8 @@
 use super::print::Output;
 use super::{Outcome, open};
 use crate::config::Config;
-use crate::report::invitations;
-use crate::report::view::{Question, View};
+use crate::query::invitations;
+use crate::query::view::{Question, View};
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -4,8 +4,8 @@ use std::sync::Arc;
 use super::print::{self, Output};
 use super::{Done, Outcome, open};
 use crate::config::{Config, ConfigError, RosterSettings};
-use crate::report::leavers;
-use crate::report::view::{Question, View};
+use crate::query::leavers;
+use crate::query::view::{Question, View};
 use crate::roster::RosterFile;
 
 #[derive(clap::Args)]

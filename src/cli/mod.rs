@@ -34,7 +34,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 use crate::config::{self, Config, ConfigError, Environment, Webhook};
 use crate::daemon::{Daemon, Signals};
 use crate::model::text;
-use crate::report::ReportError;
+use crate::query::QueryError;
 use crate::store::Store;
 
 /// Who can get into MongoDB Atlas, what changed, and who did it
@@ -148,7 +148,7 @@ pub fn main() -> ExitCode {
         return ExitCode::SUCCESS;
     }
     logging::fatal(&text::one_line(&format!("{error:#}")));
-    let is_usage = error.is::<ConfigError>() || matches!(error.downcast_ref(), Some(ReportError::Usage(_)));
+    let is_usage = error.is::<ConfigError>() || matches!(error.downcast_ref(), Some(QueryError::Usage(_)));
     ExitCode::from(if is_usage { 2 } else { 1 })
 }
 

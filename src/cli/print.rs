@@ -5,9 +5,9 @@ use std::io::{self, BufWriter, IsTerminal, Write};
 use futures_util::{StreamExt, TryStreamExt, stream};
 
 use crate::model::text;
-use crate::report::Batches;
-use crate::report::caveats::{self, Caveat};
-use crate::report::output::{Format, Row, Writer};
+use crate::output::{Format, Row, Writer};
+use crate::query::Batches;
+use crate::query::caveats::{self, Caveat};
 
 #[derive(Clone, Copy, clap::Args)]
 pub struct Output {

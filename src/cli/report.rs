@@ -2,8 +2,8 @@ use std::path::PathBuf;
 
 use super::{Done, Outcome, open, print};
 use crate::config::Config;
-use crate::report::review::Review;
-use crate::report::when;
+use crate::query::when;
+use crate::report::Review;
 
 #[derive(clap::Args)]
 pub struct Args {

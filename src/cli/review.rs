@@ -6,8 +6,8 @@ use super::print::{self, Output};
 use super::{Done, Outcome, open};
 use crate::config::{Config, ConfigError};
 use crate::model::text;
-use crate::report::followup::{self, State};
-use crate::report::reviews;
+use crate::review::signed;
+use crate::review::{self, State};
 use crate::store::Store;
 
 const MOST_NAMED: usize = 20;
@@ -30,7 +30,7 @@ pub async fn run(args: Args, config: &Config) -> Outcome {
         return Err(ConfigError("--sign takes the name of whoever signs, of up to 200 characters".to_owned()).into());
     }
     let store = open(config).await?;
-    let mut outcome = followup::follow_up(&store, &config.policy, &args.files).await?;
+    let mut outcome = review::follow_up(&store, &config.policy, &args.files).await?;
     let (is_complete, obstacles) = (outcome.is_complete(), outcome.obstacles());
     let counts = State::iter().map(|state| (state, outcome.rows.iter().filter(|row| row.state == state).count()));
     let tally: Vec<String> =
@@ -52,12 +52,12 @@ pub async fn run(args: Args, config: &Config) -> Outcome {
 async fn sign(
     store: &Store,
     config: &Config,
-    outcome: &followup::Outcome,
+    outcome: &review::Outcome,
     signer: &str,
     obstacles: &[String],
 ) -> Outcome {
-    let id = reviews::id_of(outcome);
-    if let Some(earlier) = reviews::signed(store).await?.into_iter().find(|it| it.review.id == id) {
+    let id = signed::id_of(outcome);
+    if let Some(earlier) = signed::all(store).await?.into_iter().find(|it| it.review.id == id) {
         print::remark(&format!(
             "{} signed these files at {}, as {id}.",
             earlier.review.signer,
@@ -76,7 +76,7 @@ async fn sign(
         }
     }
     let store = Store::open_queues(&config.database).await?;
-    let summary = reviews::sign(&store, outcome, signer, &routes).await?;
+    let summary = signed::sign(&store, outcome, signer, &routes).await?;
     store.close().await;
     print::remark(&format!("{summary}. It is stored as {id}."));
     Ok(Done::Well)

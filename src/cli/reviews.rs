@@ -1,7 +1,7 @@
 use super::print::Output;
 use super::{Done, Outcome, open};
 use crate::config::{Config, ConfigError};
-use crate::report::reviews;
+use crate::review::signed;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -13,11 +13,11 @@ pub struct Args {
 
 pub async fn run(Args { id, output }: Args, config: &Config) -> Outcome {
     let store = open(config).await?;
-    let signed = reviews::signed(&store).await?;
+    let signed = signed::all(&store).await?;
     match id {
         None => output.if_none(output.rows(signed).await?, "No review has been signed."),
         Some(id) if signed.iter().any(|it| it.review.id == id) => {
-            output.if_none(output.rows(reviews::decisions(&store, &id).await?).await?, "It had no rows.");
+            output.if_none(output.rows(signed::decisions(&store, &id).await?).await?, "It had no rows.");
         }
         Some(id) => Err(ConfigError(format!("no review has the id \"{id}\"; `atlas-audit reviews` lists them")))?,
     }

@@ -14,8 +14,8 @@ use crate::daemon::Signals;
 use crate::model::drift::States;
 use crate::model::rules::terraform::Terraform;
 use crate::model::{self, Policy, Purpose, Severity};
-use crate::report::output::Format;
-use crate::report::scan::{Scan, html, terminal};
+use crate::output::Format;
+use crate::output::scan::{Scan, html, terminal};
 use crate::terraform;
 
 /// Longer lines are hard to read.

@@ -1,7 +1,7 @@
 use super::print::Output;
 use super::{Done, Outcome, open};
 use crate::config::Config;
-use crate::report::status::Health;
+use crate::query::status::Health;
 
 pub async fn run(output: Output, config: &Config) -> Outcome {
     let health = Health::read(&open(config).await?, config).await?;

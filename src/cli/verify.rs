@@ -4,7 +4,7 @@ use super::print::{self, Output};
 use super::{Done, Outcome, open};
 use crate::config::Config;
 use crate::model::text;
-use crate::report::output::{Format, Row};
+use crate::output::{Format, Row};
 
 #[derive(clap::Args)]
 pub struct Args {

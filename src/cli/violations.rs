@@ -1,7 +1,7 @@
 use super::print::Output;
 use super::{Done, Outcome, open};
 use crate::config::Config;
-use crate::report::{caveats, violations};
+use crate::query::{caveats, violations};
 
 pub async fn run(output: Output, config: &Config) -> Outcome {
     let (open, caveats) = violations::open(&open(config).await?).await?;

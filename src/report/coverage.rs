@@ -1,123 +1,66 @@
-//! Blind spots and gaps, with everything that shares a reason and a period told once.
+//! What the audit could not see in the period.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use super::{Sheet, Subject};
+use crate::model::Time;
+use crate::query::{Result, coverage};
 
-use super::Result;
-use crate::model::{CommitSeq, Coverage, ListingKey, ScopeId, Time, text};
-use crate::store::Conn;
-
-#[derive(Clone, Debug)]
-pub struct Unread {
-    /// As opposed to a gap, which the credential was never allowed to read.
-    pub is_blind: bool,
-    pub sources: BTreeSet<String>,
-    pub places: BTreeSet<String>,
-    pub reason: String,
-    pub listings: usize,
-    pub from: Time,
-    pub until: Option<Time>,
+pub struct Coverage {
+    pub sheet: Sheet,
+    /// A sentence on the polls that were made.
+    pub polls: String,
+    pub blind_spots: usize,
+    /// The start of the history, if that is within the period.
+    pub starts: Option<Time>,
 }
 
-impl Unread {
-    pub fn what(&self, most: usize) -> String {
-        format!("{} of {}", text::list(&self.sources, most), text::list(&self.places, most))
+pub async fn read(subject: &Subject<'_>) -> Result<Coverage> {
+    let Subject { store, view: end, clock, from, .. } = *subject;
+    let (mut conn, to) = (store.read().await?, end.at);
+    let row = |kind: &str, what: &str, from: Time, until: Option<Time>, reason: &str| {
+        let until = until.filter(|until| *until <= to).map_or("the period's end".to_owned(), |until| clock.show(until));
+        vec![kind.to_owned(), what.to_owned(), clock.show(from), until, reason.to_owned()]
+    };
+    let start = conn.moment(Some(from)).await?.map(|moment| moment.seq);
+    let starts = conn.first_moment().await?.filter(|_| start.is_none()).map(|first| first.at);
+    let before =
+        |at| row("Before the history", "everything", from, Some(at), "The audit had not started, so nothing is known");
+    let (mut rows, mut blind_spots) = (Vec::from_iter(starts.map(before)), 0);
+
+    let (earlier, polls) = (conn.last_poll(start.unwrap_or_default()).await?, conn.polls(from, to).await?);
+    let chain: Vec<_> = earlier.iter().chain(&polls).collect();
+    for (index, poll) in chain.iter().enumerate() {
+        let next = chain.get(index + 1).map(|next| next.at);
+        if !poll.is_fresh(next.unwrap_or(to)) {
+            let reason = "No poll ran as scheduled. Lasting changes were found by the next one";
+            rows.push(row("No polls", "everything", poll.at, next, reason));
+            blind_spots += 1;
+        }
     }
-}
-
-/// The latest name of each project and organization.
-pub async fn names(conn: &mut Conn) -> Result<HashMap<ScopeId, String>> {
-    Ok(conn.scope_names(None).await?.into_iter().map(|(_, scope)| (scope.id, scope.name)).collect())
-}
-
-/// A stretch in which some projects or sources were not watched.
-pub struct Unwatched {
-    pub what: String,
-    /// None before they were first watched.
-    pub from: Option<Time>,
-    pub until: Option<Time>,
-    /// The projects did not exist.
-    pub is_natural: bool,
-}
-
-/// The stretches that touch a range of commits, in the order of their starts.
-pub async fn unwatched(conn: &mut Conn, after: CommitSeq, to: CommitSeq) -> Result<Vec<Unwatched>> {
-    let (names, mut stretches) = (names(conn).await?, conn.unwatched(None).await?);
-    let commit = |edge: Option<(CommitSeq, Time)>| edge.map(|(commit, _)| commit);
-    // A project's or organization's sources come and go with it.
-    let mut whole: HashMap<ScopeId, Vec<_>> = HashMap::new();
-    for own in stretches.iter().filter(|it| it.key.kind.source().is_none()) {
-        whole.entry(own.key.scope.clone()).or_default().push(own.clone());
+    for unread in coverage::unread(&mut conn, start.unwrap_or_default(), end.moment.seq, true, |_| true).await? {
+        let kind = if unread.is_blind { "Blind spot" } else { "Not permitted" };
+        rows.push(row(kind, &unread.what(usize::MAX), unread.from, unread.until, &unread.reason));
+        blind_spots += usize::from(unread.is_blind);
     }
-    let minute = |edge: Option<(CommitSeq, Time)>| edge.map(|(_, at)| at.timestamp() / 60);
-    stretches.retain(|it| {
-        let is_alike = |own: &crate::store::Unwatched| {
-            let is_near = |a: Option<(CommitSeq, Time)>, b: Option<(CommitSeq, Time)>| {
-                a.zip(b).map_or(a == b, |(a, b)| (a.0.0 - b.0.0).abs() <= 1)
-            };
-            is_near(own.from, it.from) && is_near(own.until, it.until)
+    // Before the history, what the first poll found needs no row of its own.
+    let settled = start.or(polls.first().map(|poll| poll.seq)).unwrap_or(end.moment.seq);
+    for it in coverage::unwatched(&mut conn, settled, end.moment.seq).await? {
+        let (kind, reason) = match (it.from, it.until.filter(|until| *until <= to), it.is_natural) {
+            (None, _, true) => ("Not yet watched", "It did not exist yet"),
+            (None, _, false) => ("Not yet watched", "It was not in the configuration"),
+            (Some(_), None, true) => ("No longer watched", "It was deleted, or moved to another organization"),
+            (Some(_), None, false) => ("No longer watched", "It was taken out of the configuration"),
+            (Some(_), Some(_), true) => ("Not watched", "It was not in the organization"),
+            (Some(_), Some(_), false) => ("Not watched", "It was out of the configuration"),
         };
-        let is_part =
-            it.key.kind.source().is_some() && whole.get(&it.key.scope).is_some_and(|own| own.iter().any(is_alike));
-        let is_news = |edge| commit(edge).is_some_and(|commit| after < commit && commit <= to);
-        let spans_it = it.from.is_some() && !it.is_natural && it.holds_at(after);
-        !is_part && it.key.kind.spec().stands_in_for.is_none() && (is_news(it.from) || is_news(it.until) || spans_it)
-    });
-    let mut groups: BTreeMap<_, (Unwatched, BTreeSet<String>)> = BTreeMap::new();
-    for it in stretches {
-        let what = match it.key.kind.source() {
-            None => names.get(&it.key.scope).cloned().unwrap_or_else(|| it.key.scope.to_string()),
-            Some(_) => format!("source {}", it.key.kind.label()),
-        };
-        let [from, until] = [it.from, it.until].map(|edge| edge.map(|(_, at)| at));
-        let first = Unwatched { what: String::new(), from, until, is_natural: it.is_natural };
-        groups
-            .entry((minute(it.from), minute(it.until), it.is_natural))
-            .or_insert((first, BTreeSet::new()))
-            .1
-            .insert(what);
+        rows.push(row(kind, &it.what, it.from.unwrap_or(from), it.until, reason));
     }
-    Ok(groups.into_values().map(|(group, what)| Unwatched { what: text::list(what, usize::MAX), ..group }).collect())
-}
-
-/// What was unread at any commit of a range, blind spots first. With `by_period`, separate outages stay separate.
-pub async fn unread(
-    conn: &mut Conn,
-    from: CommitSeq,
-    to: CommitSeq,
-    by_period: bool,
-    keep: impl Fn(&ListingKey) -> bool,
-) -> Result<Vec<Unread>> {
-    let mut spans = conn.unread(from, to).await?;
-    spans.retain(|span| keep(&span.key));
-    if spans.is_empty() {
-        return Ok(Vec::new());
-    }
-    let (names, mut groups) = (names(conn).await?, BTreeMap::new());
-    for span in spans {
-        let (is_blind, reason) = match span.coverage {
-            Coverage::Failed { reason, .. } => (true, reason),
-            Coverage::Gap { reason } => (false, reason),
-            Coverage::Read | Coverage::Unwatched | Coverage::Gone => continue,
-        };
-        // Atlas's detail often names the project, so the key leaves it out.
-        let minute = |at: Time| at.timestamp() / 60;
-        let period = by_period.then(|| (minute(span.from), span.until.map(minute)));
-        let key = (!is_blind, period, reason.replace(&span.key.scope.0, ""));
-        let (sources, places) = Default::default();
-        let group = groups.entry(key).or_insert(Unread {
-            is_blind,
-            sources,
-            places,
-            reason,
-            listings: 0,
-            from: span.from,
-            until: span.until,
-        });
-        (group.from, group.until) = (group.from.min(span.from), group.until.zip(span.until).map(|(a, b)| a.max(b)));
-        group.listings += 1;
-        group.sources.insert(span.key.kind.label());
-        let scope = &span.key.scope;
-        group.places.insert(names.get(scope).cloned().unwrap_or_else(|| span.key.kind.place(scope)));
-    }
-    Ok(groups.into_values().collect())
+    let complete = polls.iter().filter(|moment| moment.poll.is_some_and(|poll| poll.failed == 0)).count();
+    let sheet = Sheet {
+        file: "coverage",
+        title: "Coverage",
+        about: "Everything that the audit could not see in the period. At all other times it read every listed source in full.",
+        columns: &["Kind", "What", "From", "Until", "Reason"],
+        rows,
+    };
+    Ok(Coverage { sheet, polls: format!("{}, of which {complete} read everything", polls.len()), blind_spots, starts })
 }

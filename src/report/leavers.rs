@@ -1,129 +1,133 @@
-//! Who can still get in although the roster says that they have left, or does not know them.
+//! How long access outlived those who left.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 
-use serde::Serialize;
+use futures_util::TryStreamExt;
 
-use super::Result;
-use super::assignments::{self, Assignment, Sort};
-use super::caveats::Caveat;
-use super::view::View;
-use crate::config::Config;
-use crate::model::{
-    Employment, Entry, Listings, Named, NoteKey, Principal, PrincipalKind, Roster, Rule, ScopeId, Time, access, role,
-};
-use crate::roster::RosterFile;
-use crate::store::Store;
+use super::{Sheet, Subject};
+use crate::model::{Employment, EventType, Named, Principal, PrincipalKind, Resolution, Rule, Time, access, text};
+use crate::query::assignments::Assignment;
+use crate::query::violations::{self, Violation};
+use crate::query::{Result, leavers, log};
+use crate::store::EventFilter;
 
-const MOST_REMARKS: usize = 20;
-
-#[derive(Clone, Debug, Serialize)]
-pub struct Leaver {
-    pub organization: Named,
-    pub principal: Principal,
-    pub roster: Employment,
-    /// The end of their last day, where the roster gives it.
-    pub left_at: Option<Time>,
-    pub privileged: bool,
-    pub paths: Vec<Assignment>,
-    /// The keys and accounts that they made and that may still exist.
-    pub created: Vec<Principal>,
-    /// The keys, accounts and database users that they answer for.
-    pub owns: Vec<Assignment>,
-    /// Why the roster does not say whether they have left.
-    pub detail: Option<String>,
+#[derive(Default)]
+struct Case {
+    /// When the audit first knew that they had left.
+    noticed: Option<Time>,
+    /// When their access ended, or the audit stopped being able to say.
+    end: Option<(Time, Option<Resolution>)>,
+    ways_in: Vec<String>,
 }
 
-/// The roster, held against the headcount that the last poll believed if there is a history.
-pub async fn roster(file: Arc<RosterFile>, store: Option<&Store>) -> std::result::Result<Arc<Roster>, String> {
-    let note = async { store?.read().await.ok()?.note(NoteKey::RosterHeadcount).await.ok()??.parse().ok() };
-    file.believed(note.await).await
-}
+pub async fn sheet(subject: &Subject<'_>, held: &[Assignment], broken: &[Violation]) -> Result<Sheet> {
+    let Subject { store, config, view, clock, from, roster } = subject;
+    let mut cases: BTreeMap<(String, String), Case> = BTreeMap::new();
+    let key = |who: &Principal, org: &Named| (who.name.to_lowercase(), org.name.clone());
+    let subject_of = |it: &Violation| {
+        let (address, org) = key(it.principal.as_ref()?, it.organization.as_ref()?);
+        Some((it.owner.clone().unwrap_or(address), org)).filter(|_| it.rule == Some(Rule::Roster))
+    };
+    let left_at = |address: &str| roster.and_then(|roster| roster.look_up(address).1);
 
-/// Also what the reader should know: how the roster was read, and the database users that resemble a leaver.
-pub async fn find(store: &Store, view: &View, config: &Config, roster: &Roster) -> Result<(Vec<Leaver>, Vec<Caveat>)> {
-    let held = assignments::all(view, &config.policy).await?;
-    let mut leavers = among(store, &held, config, roster, view.at).await?;
-    if !leavers.is_empty() {
-        let creations = store.read().await?.creations().await?;
-        for leaver in &mut leavers {
-            let world = view.worlds.iter().filter(|world| world.org.scope.id == leaver.organization.id);
-            leaver.created.extend(world.flat_map(|it| access::created_by(&leaver.principal.name, &creations, &it.org)));
+    if let Some(roster) = roster {
+        // Those who were removed in time broke no rule, and are the evidence that the process works.
+        let types = Some(vec![EventType::MemberRemoved, EventType::TeamMemberRemoved, EventType::InvitationRevoked]);
+        let filter = EventFilter { since: Some(*from), until: Some(view.at), types, ..EventFilter::default() };
+        for event in log::events(store, filter).try_concat().await? {
+            let Some((who, org)) = event.data.principal.as_ref().zip(event.data.organization.as_ref()) else {
+                continue;
+            };
+            let is_person = who.kind == PrincipalKind::User && !access::is_system_user(&who.name);
+            let holds_on =
+                held.iter().any(|it| it.person() == Some(who.name.to_lowercase()) && it.organization.id == org.id);
+            if is_person && roster.look_up(&who.name).0 < Employment::Unknown && !holds_on {
+                let at = event.data.actor.as_ref().map_or(event.timestamp, |actor| actor.at);
+                cases.entry(key(who, org)).or_default().end = Some((at, Some(Resolution::Fixed)));
+            }
         }
     }
-    let mut caveats = vec![Caveat::note(&format!("how the roster was read: {}", roster.reading.join("; ")))];
-    let doubts = leavers.iter().filter_map(|it| Some((&it.principal.name, it.detail.as_ref()?)));
-    caveats.extend(
-        doubts
-            .take(MOST_REMARKS)
-            .map(|(who, why)| Caveat::doubt(&format!("it is unknown whether {who} has left: {why}"))),
-    );
-
-    let is_absent = |name: &str| {
-        leavers.iter().any(|it| it.roster == Employment::Absent && it.principal.name.split('@').next() == Some(name))
-    };
-    let unowned = held.iter().filter(|it| it.sort == Sort::DatabaseUser && it.owner.is_none());
-    let alike = unowned.filter(|it| roster.resembles_a_leaver(&it.principal.name) || is_absent(&it.principal.name));
-    caveats.extend(alike.take(MOST_REMARKS).map(|it| {
-        Caveat::note(&format!(
-            "{} ({}) is named like someone who has left. If it is theirs, say so in [[owners]]",
-            it.principal.label(),
-            it.phrase()
-        ))
-    }));
-    Ok((leavers, caveats))
-}
-
-/// The privileged first.
-pub async fn among(
-    store: &Store,
-    all: &[Assignment],
-    config: &Config,
-    roster: &Roster,
-    at: Time,
-) -> Result<Vec<Leaver>> {
-    let (policy, known) = (&config.policy, store.read().await?.known().await?);
-    let (muting, none) = (policy.muting(&config.expected), Listings::default());
-    let mut people: BTreeMap<_, Vec<&Assignment>> = BTreeMap::new();
-    for (held, address) in all.iter().filter_map(|held| Some((held, held.person()?))) {
-        people.entry((address, &held.organization.id)).or_default().push(held);
+    for violation in broken.iter().filter(|it| it.end.is_none_or(|(at, _)| at >= *from)) {
+        let Some(case) = subject_of(violation).map(|key| cases.entry(key).or_default()) else { continue };
+        (case.noticed, case.end) = (case.noticed.or(Some(violation.since)), case.end.or(violation.end));
+        // What they answered for can outlast their own account.
+        case.end =
+            case.end.into_iter().chain(violation.end.filter(|_| violation.owner.is_some())).max_by_key(|(at, _)| *at);
     }
-    let leaver = |((address, org), held): ((String, &ScopeId), Vec<&Assignment>)| {
-        let (employment, left_at) = Some(roster.look_up(&address)).filter(|it| it.0 != Employment::Active)?;
-        let own = held.iter().find(|it| it.owner.is_none()).map(|it| it.principal.clone());
-        let principal = own.unwrap_or_else(|| Principal::new(PrincipalKind::User, &address, &address));
-        let is_excused = |it: &Assignment, project: Option<&Named>| {
-            let names = project.map(|project| known.get(org).unwrap_or(&none).now_and_when_muted(project, muting));
-            let places = names.as_ref().map_or([None, None], |[now, then]| [Some(now), Some(then)]);
-            let excuses =
-                |who: &Entry| places.iter().all(|place| policy.excuses(Rule::Roster, Some(who), None, *place, at));
-            [&principal, &it.principal].iter().any(|who| excuses(&Entry::new(&who.id, &who.name)))
-        };
-        let (excused, open): (Vec<&Assignment>, Vec<&Assignment>) =
-            held.iter().partition(|it| match it.reaches.as_slice() {
-                [] => is_excused(it, None),
-                reaches => reaches.iter().all(|reach| is_excused(it, Some(&reach.project))),
-            });
-        // An exception for a project also covers the plain membership that comes with it.
-        let is_plain = |it: &&Assignment| it.sort == Sort::OrganizationRole && role::is_plain_membership(&it.roles);
-        let is_covered = excused.iter().any(|it| it.owner.is_none()) && open.iter().all(is_plain) || open.is_empty();
-        let (organization, privileged) = (held.first()?.organization.clone(), open.iter().any(|it| it.privileged));
-        let (owns, paths) = open.into_iter().cloned().partition(|it| it.owner.is_some());
-        let detail = roster.why_unknown(&address).map(str::to_owned);
-        (!is_covered).then(|| Leaver {
-            organization,
-            principal,
-            roster: employment,
-            left_at,
-            privileged,
-            paths,
-            created: Vec::new(),
-            owns,
-            detail,
-        })
+    // The roster is today's, so it also has those who left after the period.
+    let later: Vec<_> =
+        violations::until(store, None).await?.iter().filter(|it| it.since > view.at).filter_map(subject_of).collect();
+    let remaining = match roster {
+        Some(roster) => leavers::among(store, held, config, roster, view.at).await?,
+        None => Vec::new(),
     };
-    let mut leavers: Vec<Leaver> = people.into_iter().filter_map(leaver).collect();
-    leavers.sort_by_key(|leaver| !leaver.privileged);
-    Ok(leavers)
+    for leaver in remaining {
+        let key = key(&leaver.principal, &leaver.organization);
+        if cases.contains_key(&key) || leaver.left_at.map_or(!later.contains(&key), |at| at <= view.at) {
+            let case = cases.entry(key).or_default();
+            let owned = leaver.owns.iter().map(|it| format!("{}: {}", it.principal.label(), it.phrase()));
+            (case.end, case.ways_in) = (None, leaver.paths.iter().map(Assignment::phrase).chain(owned).collect());
+        }
+    }
+
+    let row = |((address, org), case): ((String, String), Case)| {
+        let (left, basis) = match (left_at(&address), case.noticed) {
+            _ if roster.is_some_and(|it| it.why_unknown(&address).is_some()) => (None, "their row was not understood"),
+            (Some(at), _) => (Some(at), "the roster's date"),
+            (None, Some(at)) => (Some(at), "when the audit noticed"),
+            (None, None) => (None, "the roster gives no date"),
+        };
+        let is_over = matches!(case.end, Some((_, None | Some(Resolution::Fixed))));
+        let (until, ended) = match case.end {
+            Some((at, _)) if is_over => (at, clock.show(at)),
+            Some((at, why)) => (
+                at,
+                format!("not followed after {} ({})", clock.show(at), why.map(|it| it.to_string()).unwrap_or_default()),
+            ),
+            None => (view.at, "not by the period's end".to_owned()),
+        };
+        let outlived = match left {
+            None => "unknown".to_owned(),
+            Some(left) if until <= left => "not at all".to_owned(),
+            Some(left) if is_over && left_at(&address).is_some() => text::span(until - left),
+            Some(left) => format!("at least {}", text::span(until - left)),
+        };
+        let in_time = match (config.roster.as_ref().and_then(|it| it.revoke_within), left) {
+            (None, _) => "",
+            (Some(limit), Some(left)) if until - left > limit => "no",
+            (Some(_), Some(_)) if case.end.is_none() => "not yet due",
+            (Some(_), Some(_)) if is_over && left_at(&address).is_some() => "yes",
+            (Some(_), Some(_)) if is_over => "yes, from when the audit noticed",
+            (Some(_), _) => "unknown",
+        };
+        vec![
+            address,
+            org,
+            clock.show(left),
+            basis.to_owned(),
+            ended,
+            outlived,
+            case.ways_in.join("; "),
+            in_time.to_owned(),
+        ]
+    };
+    Ok(Sheet {
+        file: "leavers",
+        title: "Leavers",
+        about: match config.roster {
+            Some(_) => "Everyone who had access in the period and is disabled in the roster, or not in it.",
+            None => "No roster is configured, so the audit cannot tell who has left.",
+        },
+        columns: &[
+            "Who",
+            "Organization",
+            "Left",
+            "Known from",
+            "Access ended",
+            "Access outlived them by",
+            "Ways in that remain",
+            "Revoked in time",
+        ],
+        rows: cases.into_iter().map(row).collect(),
+    })
 }

@@ -1,69 +1,186 @@
-//! Questions to the history, and their answers as tables, CSV, JSON and review evidence. The command line and the
-//! site both ask through here.
+//! Evidence for an access review: the same sheets as HTML, as a workbook and as CSVs, under one manifest.
 
-pub mod assignments;
-pub mod caveats;
-pub mod coverage;
-pub mod diff;
-pub mod drift;
-pub mod followup;
-pub mod inventory;
-pub mod invitations;
-pub mod leavers;
-pub mod log;
-pub mod output;
-mod owners;
-pub mod review;
-pub mod reviews;
-mod rows;
-pub mod scan;
-pub mod status;
-pub mod view;
-pub mod violations;
-pub mod when;
+mod access;
+mod assignments;
+mod coverage;
+mod html;
+mod inventory;
+mod leavers;
+mod period;
+mod workbook;
 
-use futures_util::stream::BoxStream;
+use std::fs;
+use std::io::Write;
+use std::os::unix::fs::DirBuilderExt;
+use std::path::Path;
+use std::sync::Arc;
 
-use crate::model::{Kind, Named, ScopeId, Time, text};
-use crate::store::{Conn, StoreError};
+use chrono_tz::Tz;
+use sha2::{Digest, Sha256};
 
-#[derive(Debug, thiserror::Error)]
-pub enum ReportError {
-    #[error(transparent)]
-    Store(#[from] StoreError),
-    #[error("nothing has been recorded yet. Wait for the first poll, or run `atlas-audit poll`")]
-    Empty,
-    #[error("{} is before the history starts, at {}, so nothing is known about it", text::time(*.asked), text::time(*.start))]
-    BeforeHistory { asked: Time, start: Time },
-    /// A mistake in the question.
-    #[error("{0}")]
-    Usage(String),
-    /// Why the roster cannot be used.
-    #[error("{0}")]
-    Roster(String),
-    #[error("cannot write {0}: {1}")]
-    Write(String, String),
+use crate::config::Config;
+use crate::model::{self, Roster, Time, text};
+use crate::output::{BOM, write_csv};
+use crate::query::caveats::Caveat;
+use crate::query::view::{Question, View};
+use crate::query::{QueryError, Result, violations};
+use crate::roster::RosterFile;
+use crate::store::Store;
+
+pub struct Sheet {
+    /// The CSV's name, less `.csv`.
+    pub file: &'static str,
+    pub title: &'static str,
+    /// What the sheet holds, for the auditor.
+    pub about: &'static str,
+    pub columns: &'static [&'static str],
+    pub rows: Vec<Vec<String>>,
 }
 
-pub type Result<T> = std::result::Result<T, ReportError>;
+pub struct Review {
+    /// The summary comes first.
+    sheets: Vec<Sheet>,
+    period: String,
+    /// What the reader must know before relying on it.
+    pub caveats: Vec<Caveat>,
+    pub head: String,
+    pub is_verified: bool,
+}
 
-/// An answer that is read a batch at a time.
-pub type Batches<R> = BoxStream<'static, Result<Vec<R>>>;
+/// What the sheets are made from.
+#[derive(Clone, Copy)]
+struct Subject<'a> {
+    store: &'a Store,
+    config: &'a Config,
+    from: Time,
+    /// The period's end.
+    view: &'a View,
+    roster: Option<&'a Roster>,
+    clock: Clock,
+}
 
-/// The ids of the projects that `wanted` names. A current name goes before one that a project used to have.
-async fn find_projects(conn: &mut Conn, wanted: &str, current: &[&Named]) -> Result<Vec<ScopeId>> {
-    let wanted = wanted.trim().to_lowercase();
-    let is_wanted = |project: &&Named| project.id.0 == wanted || project.name.to_lowercase() == wanted;
-    let now: Vec<ScopeId> = current.iter().copied().filter(is_wanted).map(|project| project.id.clone()).collect();
-    if !now.is_empty() {
-        return Ok(now);
+/// Writes times in the report's zone.
+#[derive(Clone, Copy)]
+struct Clock(Tz);
+
+impl Clock {
+    fn show(self, at: impl Into<Option<Time>>) -> String {
+        at.into().map(|at| at.with_timezone(&self.0).format("%F %T").to_string()).unwrap_or_default()
     }
-    let names = conn.scope_names(None).await?;
-    let ever = || names.iter().filter(|(kind, _)| *kind == Kind::Project).map(|(_, project)| project);
-    let found: Vec<ScopeId> = ever().filter(is_wanted).map(|project| project.id.clone()).collect();
-    if found.is_empty() {
-        let hint = text::did_you_mean(&wanted, ever().map(|project| project.name.as_str()));
-        return Err(ReportError::Usage(format!("no project with the name or id \"{wanted}\" has been watched{hint}")));
+}
+
+impl Review {
+    pub async fn gather(store: &Store, config: &Config, from: Time, to: Time) -> Result<Self> {
+        let checked = store.clone();
+        let verdict = tokio::spawn(async move { checked.read().await?.verify(None).await });
+        let view =
+            View::open(store, Question { at: Some(to), policy: Some(&config.policy), ..Question::default() }).await?;
+        let at_the_end = |it: &Caveat| Caveat { text: format!("At the period's end, {}.", it.text), ..it.clone() };
+        let mut caveats: Vec<Caveat> = view.caveats.iter().map(at_the_end).collect();
+        let mut roster = None;
+        if let Some(settings) = config.roster.clone() {
+            let read = crate::query::leavers::roster(Arc::new(RosterFile::new(settings)), Some(store)).await;
+            roster = read.map_err(|why| caveats.push(Caveat::doubt(&format!("Leavers may be missing: {why}.")))).ok();
+        }
+
+        let (clock, policy) = (Clock(config.timezone), &config.policy);
+        let subject = Subject { store, config, from, view: &view, roster: roster.as_deref(), clock };
+        let ([access, privileged, organization, invitations], held) = access::sheets(&subject).await?;
+        let broken = violations::until(store, Some(to)).await?;
+        let assignments = assignments::sheet(&subject, &held).await?;
+        let leavers = leavers::sheet(&subject, &held, &broken).await?;
+        let (changes, violations) = (period::changes(&subject).await?, period::violations(&subject, broken));
+        let coverage::Coverage { sheet: coverage, polls, blind_spots, starts } = coverage::read(&subject).await?;
+        let verdict =
+            verdict.await.map_err(|error| QueryError::Write("the report".to_owned(), error.to_string()))??;
+
+        let blind = format!("The period has {}; see Coverage.", text::count(blind_spots, "blind spot"));
+        caveats.extend((blind_spots > 0).then(|| Caveat::doubt(&blind)));
+        caveats.extend(
+            verdict.problems.first().map(|it| Caveat::doubt(&format!("The history fails verification: {it}."))),
+        );
+        caveats.extend(
+            starts.map(|at| Caveat::note(&format!("The history starts at {}, within the period.", clock.show(at)))),
+        );
+        caveats.sort_by_key(|caveat| !caveat.is_doubt);
+        let (period, head) =
+            (format!("{} to {} ({})", clock.show(from), clock.show(to), clock.0), verdict.head.unwrap_or_default());
+        let facts = [
+            ("Period", period.clone()),
+            ("Time zone", clock.0.to_string()),
+            ("Organizations", text::list(view.worlds.iter().map(|world| &world.org.scope.name), usize::MAX)),
+            ("Projects watched", view.projects().count().to_string()),
+            ("Sources", text::list(view.sources().iter().map(ToString::to_string), usize::MAX)),
+            ("Polls made", polls),
+            ("Rules now in force", period::rules(policy)),
+            (
+                "Leavers' access to end within",
+                config.roster.as_ref().and_then(|it| it.revoke_within).map_or("not set".to_owned(), text::span),
+            ),
+            ("Chain head", head.clone()),
+            ("Chain check", if verdict.problems.is_empty() { "passed" } else { "FAILED" }.to_owned()),
+            ("Written", format!("{} by atlas-audit {}", clock.show(model::now()), env!("CARGO_PKG_VERSION"))),
+        ];
+        let facts = facts
+            .into_iter()
+            .chain(caveats.iter().map(|it| (if it.is_doubt { "Warning" } else { "Note" }, it.text.clone())));
+        let rows = facts.map(|(name, value)| vec![name.to_owned(), value]).collect();
+        let summary = Sheet { file: "summary", title: "Summary", about: "", columns: &["Item", "Value"], rows };
+        let exceptions = period::exceptions(policy, to, clock);
+        let mut sheets = vec![
+            summary,
+            assignments,
+            privileged,
+            access,
+            organization,
+            changes,
+            leavers,
+            invitations,
+            violations,
+            exceptions,
+            coverage,
+        ];
+        sheets.extend(inventory::sheets(&subject).await?);
+        sheets.push(period::reviews(&subject).await?);
+        Ok(Self { sheets, period, caveats, head, is_verified: verdict.problems.is_empty() })
     }
-    Ok(found)
+
+    /// Never replaces a file, since it may be evidence that someone has already signed. Returns the files' names.
+    pub fn write(&self, folder: &Path) -> Result<Vec<String>> {
+        let failed = |path: &Path, error: &dyn std::error::Error| {
+            QueryError::Write(path.display().to_string(), error.to_string())
+        };
+        let as_text = || {
+            let mut files = vec![("report.html".to_owned(), html::render(self).into_bytes())];
+            for sheet in &self.sheets {
+                let mut csv = BOM.to_vec();
+                write_csv(&mut csv, [sheet.columns])?;
+                write_csv(&mut csv, &sheet.rows)?;
+                files.push((format!("{}.csv", sheet.file), csv));
+            }
+            std::io::Result::Ok(files)
+        };
+        let (mut files, mut workbook) = (Ok(Vec::new()), Ok(Vec::new()));
+        std::thread::scope(|scope| {
+            scope.spawn(|| files = as_text());
+            workbook = workbook::render(&self.sheets);
+        });
+        let mut files = files.map_err(|error| failed(folder, &error))?;
+        files.insert(1, ("report.xlsx".to_owned(), workbook.map_err(|error| failed(folder, &error))?));
+        let manifest: String =
+            files.iter().map(|(name, bytes)| format!("{}  {name}\n", hex::encode(Sha256::digest(bytes)))).collect();
+        files.push(("SHA256SUMS".to_owned(), manifest.into_bytes()));
+
+        if let Some((name, _)) = files.iter().find(|(name, _)| folder.join(name).exists()) {
+            return Err(QueryError::Usage(format!("{} already holds {name}; choose another --out", folder.display())));
+        }
+        fs::DirBuilder::new().recursive(true).mode(0o700).create(folder).map_err(|error| failed(folder, &error))?;
+        for (name, bytes) in &files {
+            let path = folder.join(name);
+            fs::File::create_new(&path)
+                .and_then(|mut file| file.write_all(bytes))
+                .map_err(|error| failed(&path, &error))?;
+        }
+        Ok(files.into_iter().map(|(name, _)| name).collect())
+    }
 }

@@ -3,8 +3,8 @@
 use chrono::TimeDelta;
 use fastrand::Rng;
 
-use crate::simulator::Kind::{Account, DatabaseUser, Key, Team, User};
-use crate::simulator::{Org, STAFF, Status};
+use crate::fake_atlas::Kind::{Account, DatabaseUser, Key, Team, User};
+use crate::fake_atlas::{Org, STAFF, Status};
 
 pub const PEOPLE: [&str; 4] = ["ada@example.com", "bob@example.com", "cy@example.com", "eve@gmail.com"];
 const ROLES: [&[&str]; 5] =

@@ -4,11 +4,11 @@ use chrono::TimeDelta;
 use fastrand::Rng;
 use serde_json::json;
 
+use crate::fake_atlas::Permit;
 use crate::model::rules::{self, Rules};
 use crate::model::{
     Exception, Expected, Owner, Policy, PrincipalKind, Route, Rule, Selector, Settings, Severity, Source, Watch,
 };
-use crate::simulator::Permit;
 
 /// The project that the exceptions and the `[[expected]]` rule name.
 pub const MUTED_PROJECT: &str = "dev";

@@ -15,12 +15,12 @@ use super::storage::Recorder;
 use super::world::{Faults, Wire, World, epoch};
 use crate::atlas::Client;
 use crate::audit::{Auditor, InputFiles, Services, Setup};
+use crate::fake_atlas::Kind::{Account, DatabaseUser, Key, Team, User};
+use crate::fake_atlas::terraform::state;
+use crate::fake_atlas::{Org, Permit};
 use crate::model::drift::States;
 use crate::model::rules::{Rules, terraform::Terraform};
 use crate::model::{EventType, Severity, Time};
-use crate::simulator::Kind::{Account, DatabaseUser, Key, Team, User};
-use crate::simulator::terraform::state;
-use crate::simulator::{Org, Permit};
 use crate::terraform::{self, Declared, Snapshot};
 use crate::vitals::lock;
 

@@ -12,8 +12,8 @@ use serde_json::{Value, json};
 use tokio::time::{Instant, sleep};
 
 use crate::atlas::{AtlasError, Link, Reply};
+use crate::fake_atlas::{self, Answer, Org, Permit, Request};
 use crate::model::Time;
-use crate::simulator::{self, Answer, Org, Permit, Request};
 use crate::vitals::lock;
 
 /// The organization from one change to the next, without its feed.
@@ -163,7 +163,7 @@ impl World {
         };
         let loses_a_role = self.is_demoted && !matches!(permit, Permit::Projects(_));
         let demoted = loses_a_role.then(|| Permit::Projects(self.org.projects.keys().cloned().collect()));
-        simulator::get(&self.org, demoted.as_ref().unwrap_or(permit), &request)
+        fake_atlas::get(&self.org, demoted.as_ref().unwrap_or(permit), &request)
     }
 
     fn latency(&mut self) -> Duration {

@@ -11,9 +11,10 @@ use tokio::sync::Semaphore;
 
 use super::params::{ACCESS_FILTERS, EVENT_FILTERS, Params};
 use super::{Current, Refusal};
-use crate::report::caveats::{self, Caveat};
-use crate::report::output::{BOM, Format, Row, Writer};
-use crate::report::{Batches, ReportError, invitations, log, reviews, violations};
+use crate::output::{BOM, Format, Row, Writer};
+use crate::query::caveats::{self, Caveat};
+use crate::query::{Batches, QueryError, invitations, log, violations};
+use crate::review::signed;
 
 const JSON: (axum::http::HeaderName, &str) = (CONTENT_TYPE, "application/json");
 
@@ -23,7 +24,7 @@ static DOWNLOADS: Semaphore = Semaphore::const_new(4);
 /// A refusal for a program to read.
 pub struct ApiRefusal(Refusal);
 
-impl<E: Into<ReportError>> From<E> for ApiRefusal {
+impl<E: Into<QueryError>> From<E> for ApiRefusal {
     fn from(error: E) -> Self {
         Self(Refusal(error.into()))
     }
@@ -35,12 +36,12 @@ impl IntoResponse for ApiRefusal {
     }
 }
 
-fn limit(params: &Params) -> Result<u32, ReportError> {
+fn limit(params: &Params) -> Result<u32, QueryError> {
     let limit = params.number("limit")?.unwrap_or(1000);
     if (1..=5000).contains(&limit) {
         Ok(limit)
     } else {
-        Err(ReportError::Usage("limit must be from 1 to 5000".to_owned()))
+        Err(QueryError::Usage("limit must be from 1 to 5000".to_owned()))
     }
 }
 
@@ -95,7 +96,7 @@ pub async fn leavers(site: Current, params: Params) -> Result<Response, ApiRefus
 
 pub async fn reviews(site: Current, params: Params) -> Result<Response, ApiRefusal> {
     params.refuse_others(&[])?;
-    page(&reviews::signed(&site.store).await?, None)
+    page(&signed::all(&site.store).await?, None)
 }
 
 pub async fn events(site: Current, params: Params) -> Result<Response, ApiRefusal> {
@@ -153,7 +154,7 @@ pub async fn leavers_csv(site: Current) -> Result<Response, Refusal> {
 }
 
 pub async fn reviews_csv(site: Current) -> Result<Response, Refusal> {
-    Ok(download("reviews", stream::iter([Ok(reviews::signed(&site.store).await?)]).boxed()))
+    Ok(download("reviews", stream::iter([Ok(signed::all(&site.store).await?)]).boxed()))
 }
 
 pub async fn deliveries_csv(site: Current, params: Params) -> Response {

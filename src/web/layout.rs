@@ -6,7 +6,7 @@ use maud::{DOCTYPE, Markup, html};
 
 use super::params::Params;
 use crate::model::{Event, Named, Principal, PrincipalKind, Severity, Time, text};
-use crate::report::caveats::Caveat;
+use crate::query::caveats::Caveat;
 
 pub type Page = Html<String>;
 
@@ -149,7 +149,7 @@ pub struct Window {
 }
 
 impl Window {
-    pub fn new(params: &Params, key: &'static str, size: usize) -> crate::report::Result<Self> {
+    pub fn new(params: &Params, key: &'static str, size: usize) -> crate::query::Result<Self> {
         let page: usize = params.number::<u32>(key)?.unwrap_or(1).max(1) as usize;
         Ok(Self { first: (page - 1) * size, size, key })
     }

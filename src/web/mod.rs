@@ -20,11 +20,11 @@ use tokio::sync::watch;
 
 use crate::config::{Config, Secret};
 use crate::model::text;
-use crate::report::ReportError;
-use crate::report::caveats::Caveat;
-use crate::report::leavers::{self, Leaver};
-use crate::report::status::Health;
-use crate::report::view::{Question, View};
+use crate::query::QueryError;
+use crate::query::caveats::Caveat;
+use crate::query::leavers::{self, Leaver};
+use crate::query::status::Health;
+use crate::query::view::{Question, View};
 use crate::roster::RosterFile;
 use crate::store::Store;
 use crate::vitals::Vitals;
@@ -44,18 +44,18 @@ impl Site {
         Self { store, config, token, vitals, roster }
     }
 
-    async fn health(&self) -> Result<Health, ReportError> {
+    async fn health(&self) -> Result<Health, QueryError> {
         Health::read(&self.store, &self.config).await
     }
 
-    async fn leavers(&self) -> Result<(Vec<Leaver>, Vec<Caveat>), ReportError> {
+    async fn leavers(&self) -> Result<(Vec<Leaver>, Vec<Caveat>), QueryError> {
         let none = || {
-            ReportError::Usage("no roster is set. Add a [roster] table to the config to have leavers found.".to_owned())
+            QueryError::Usage("no roster is set. Add a [roster] table to the config to have leavers found.".to_owned())
         };
         let roster = leavers::roster(self.roster.clone().ok_or_else(none)?, Some(&self.store)).await;
         let view = View::open(&self.store, Question::default()).await?;
         let (leavers, remarks) =
-            leavers::find(&self.store, &view, &self.config, &*roster.map_err(ReportError::Roster)?).await?;
+            leavers::find(&self.store, &view, &self.config, &*roster.map_err(QueryError::Roster)?).await?;
         Ok((leavers, [view.caveats, remarks].concat()))
     }
 }
@@ -99,9 +99,9 @@ fn router(site: watch::Receiver<Arc<Site>>) -> Router {
 }
 
 /// A question that could not be answered.
-struct Refusal(ReportError);
+struct Refusal(QueryError);
 
-impl<E: Into<ReportError>> From<E> for Refusal {
+impl<E: Into<QueryError>> From<E> for Refusal {
     fn from(error: E) -> Self {
         Self(error.into())
     }
@@ -110,11 +110,11 @@ impl<E: Into<ReportError>> From<E> for Refusal {
 impl Refusal {
     fn status(&self) -> (StatusCode, &'static str) {
         match self.0 {
-            ReportError::Usage(_) => (StatusCode::BAD_REQUEST, "Check the filters"),
-            ReportError::BeforeHistory { .. } => (StatusCode::NOT_FOUND, "Before the history starts"),
-            ReportError::Empty => (StatusCode::SERVICE_UNAVAILABLE, "Waiting for the first poll"),
-            ReportError::Roster(_) => (StatusCode::SERVICE_UNAVAILABLE, "The roster cannot be used"),
-            ReportError::Store(_) | ReportError::Write(..) => {
+            QueryError::Usage(_) => (StatusCode::BAD_REQUEST, "Check the filters"),
+            QueryError::BeforeHistory { .. } => (StatusCode::NOT_FOUND, "Before the history starts"),
+            QueryError::Empty => (StatusCode::SERVICE_UNAVAILABLE, "Waiting for the first poll"),
+            QueryError::Roster(_) => (StatusCode::SERVICE_UNAVAILABLE, "The roster cannot be used"),
+            QueryError::Store(_) | QueryError::Write(..) => {
                 (StatusCode::INTERNAL_SERVER_ERROR, "The history cannot be read")
             }
         }

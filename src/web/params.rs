@@ -10,12 +10,12 @@ use url::form_urlencoded;
 
 use super::Site;
 use crate::model::{CommitSeq, Grant};
-use crate::report::caveats::Caveat;
-use crate::report::inventory::{self, Item, Selection};
-use crate::report::log::Filters;
-use crate::report::view::{Question, View};
-use crate::report::when::{self, Edge};
-use crate::report::{ReportError, Result};
+use crate::query::caveats::Caveat;
+use crate::query::inventory::{self, Item, Selection};
+use crate::query::log::Filters;
+use crate::query::view::{Question, View};
+use crate::query::when::{self, Edge};
+use crate::query::{QueryError, Result};
 use crate::store::EventFilter;
 
 pub const ACCESS_FILTERS: [&str; 3] = ["at", "project", "user"];
@@ -45,7 +45,7 @@ impl Params {
 
     pub fn number<T: FromStr>(&self, key: &str) -> Result<Option<T>> {
         self.get(key)
-            .map(|text| text.parse().map_err(|_| ReportError::Usage(format!("{key} must be a whole number"))))
+            .map(|text| text.parse().map_err(|_| QueryError::Usage(format!("{key} must be a whole number"))))
             .transpose()
     }
 
@@ -73,9 +73,9 @@ impl Params {
         let known = known.concat();
         match self.0.keys().find(|key| !known.contains(&key.as_str())) {
             Some(key) if known.is_empty() => {
-                Err(ReportError::Usage(format!("{key} is not a parameter here; there are none")))
+                Err(QueryError::Usage(format!("{key} is not a parameter here; there are none")))
             }
-            Some(key) => Err(ReportError::Usage(format!("{key} is not a parameter here; use {}", known.join(", ")))),
+            Some(key) => Err(QueryError::Usage(format!("{key} is not a parameter here; use {}", known.join(", ")))),
             None => Ok(()),
         }
     }
@@ -109,7 +109,7 @@ impl Params {
     }
 
     pub async fn inventory(&self, site: &Site) -> Result<(Vec<Item>, Vec<Caveat>)> {
-        let unknown = |_| ReportError::Usage("kind must be network, setting, custom_role or credential".to_owned());
+        let unknown = |_| QueryError::Usage("kind must be network, setting, custom_role or credential".to_owned());
         let kind = self.get("kind").map(|kind| clap::ValueEnum::from_str(kind, true).map_err(unknown)).transpose()?;
         let selection = Selection { kind, is_of_a_project: self.get("project").is_some() };
         inventory::items(&site.store, &self.only(&["at", "project"]).view(site).await?, selection).await

@@ -4,7 +4,7 @@ use std::fs;
 use std::process::Command;
 use std::time::{Duration, Instant};
 
-use atlas_audit::simulator::{Atlas, Kind, Org, Receiver};
+use atlas_audit::fake_atlas::{Atlas, Kind, Org, Receiver};
 
 pub const CONFIG: &str = "/etc/atlas-audit/config.toml";
 pub const SECRET: &str = "mdb_sa_sk_guest";

@@ -10,7 +10,7 @@ use std::path::Path;
 use std::thread::sleep;
 use std::time::Duration;
 
-use atlas_audit::simulator::{Answer, Kind, Org};
+use atlas_audit::fake_atlas::{Answer, Kind, Org};
 use guest::*;
 
 const REBOOTED: &str = "/var/rebooted";

@@ -205,7 +205,7 @@ fn every_event_type_fits_the_schema() {
             org.clock = TimeDelta::days(25);
             let expires = Some(org.now() + TimeDelta::days(2));
             *org.member(Account, "audit") =
-                atlas_audit::simulator::Member { id: "mdb_sa_id_0".into(), expires, ..Default::default() };
+                atlas_audit::fake_atlas::Member { id: "mdb_sa_id_0".into(), expires, ..Default::default() };
         },
         |org| org.clock = TimeDelta::days(31),
     ];

@@ -152,7 +152,7 @@ fn the_example_config_and_the_docs_snippets_load() {
     std::fs::create_dir(bed.path("secrets")).unwrap();
     bed.write("people.csv", ADA);
     std::fs::create_dir(bed.path("states")).unwrap();
-    bed.write("states/atlas.tfstate", atlas_audit::simulator::terraform::state(&[]));
+    bed.write("states/atlas.tfstate", atlas_audit::fake_atlas::terraform::state(&[]));
     for snippet in snippets {
         for name in snippet.split('"').filter(|part| part.starts_with("secrets/")) {
             let content = match name {

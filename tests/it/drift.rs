@@ -2,7 +2,7 @@
 
 use std::time::{Duration, SystemTime};
 
-use atlas_audit::simulator::terraform::{PASSWORD, Resource, state};
+use atlas_audit::fake_atlas::terraform::{PASSWORD, Resource, state};
 
 use crate::harness::*;
 

@@ -7,8 +7,8 @@ use std::process::{Child, Command, Stdio};
 use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
-pub use atlas_audit::simulator::Kind::{Account, DatabaseUser, Key, Team, User};
-pub use atlas_audit::simulator::{Answer, Atlas, Org, Permit, Receiver};
+pub use atlas_audit::fake_atlas::Kind::{Account, DatabaseUser, Key, Team, User};
+pub use atlas_audit::fake_atlas::{Answer, Atlas, Org, Permit, Receiver};
 pub use chrono::TimeDelta;
 pub use serde_json::{Value, json};
 
@@ -313,7 +313,7 @@ pub fn text<'a>(value: &'a Value, pointer: &str) -> &'a str {
 }
 
 /// Rows of `access` in the simulator's terms.
-pub fn as_access(rows: &[Value]) -> std::collections::BTreeSet<atlas_audit::simulator::Access> {
+pub fn as_access(rows: &[Value]) -> std::collections::BTreeSet<atlas_audit::fake_atlas::Access> {
     let path = |row: &Value| if row["via"]["name"].is_null() { "/via/kind" } else { "/via/name" };
     rows.iter()
         .map(|row| ["/project/name", "/principal/name", "/role", path(row), "/status"].map(|p| text(row, p).to_owned()))

@@ -118,7 +118,7 @@ fn check_refuses_a_template_that_some_event_would_break() {
 }
 
 /// The requests that a recipe of docs/recipes.md makes for a baseline and for a new owner with a very long name.
-fn cooked(name: &str) -> Vec<atlas_audit::simulator::Request> {
+fn cooked(name: &str) -> Vec<atlas_audit::fake_atlas::Request> {
     let page = include_str!("../../docs/recipes.md");
     let recipe = page
         .split("```toml\n")

@@ -1,6 +1,6 @@
 //! Ways in that need no new member: secrets, passwords, custom roles, networks, settings and security entries.
 
-use atlas_audit::simulator::STAFF;
+use atlas_audit::fake_atlas::STAFF;
 
 use crate::harness::*;
 

@@ -8,7 +8,7 @@ use std::path::Path;
 use super::{Done, Outcome, print};
 use crate::config::{self, Config, Environment};
 use crate::daemon::{Daemon, Signals};
-use crate::simulator::{Atlas, Receiver};
+use crate::fake_atlas::{Atlas, Receiver};
 
 #[derive(clap::Args)]
 pub struct Args {

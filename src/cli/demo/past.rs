@@ -7,8 +7,8 @@ use chrono::TimeDelta;
 
 use crate::audit::{Auditor, Services};
 use crate::config::{Config, Schedule};
-use crate::simulator::Kind::{Account, DatabaseUser, Key, Team, User};
-use crate::simulator::{Atlas, Org, terraform};
+use crate::fake_atlas::Kind::{Account, DatabaseUser, Key, Team, User};
+use crate::fake_atlas::{Atlas, Org, terraform};
 use crate::store::{Check, Store};
 
 pub const DAYS: i64 = 28;

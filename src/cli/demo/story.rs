@@ -6,9 +6,9 @@ use anyhow::{Context, ensure};
 use chrono::TimeDelta;
 
 use crate::cli::print;
+use crate::fake_atlas::Kind::User;
+use crate::fake_atlas::{Answer, Atlas, Org, Receiver};
 use crate::model::{Event, EventType};
-use crate::simulator::Kind::User;
-use crate::simulator::{Answer, Atlas, Org, Receiver};
 
 const PATIENCE: Duration = Duration::from_secs(60);
 

@@ -4,7 +4,7 @@ use chrono::TimeDelta;
 
 use super::super::world::{Resource, World};
 use super::{Oracle, Told, Verdict, require};
-use crate::simulator::Permit;
+use crate::fake_atlas::Permit;
 
 const ROSTER_ALARM: &str = "audit:[roster]:roster";
 

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use super::truth::{self, member, roles, status};
 use super::violations::Scene;
 use super::{Ids, Moment, Oracle, Time, Told, Verdict, Watching, require, text};
-use crate::simulator::{Org, STAFF};
+use crate::fake_atlas::{Org, STAFF};
 
 /// The moments from the one that held at a time.
 fn since(past: &[Moment], time: Time) -> &[Moment] {
@@ -207,7 +207,7 @@ impl Oracle {
         let projects: BTreeSet<String> = told.projects().map(|it| text(it, "/id").to_owned()).collect();
         let is_true = |moment: &Moment| {
             let who = &told.event["data"]["principal"];
-            let is_hidden = |it: &crate::simulator::Member| {
+            let is_hidden = |it: &crate::fake_atlas::Member| {
                 it.legacy && (!self.config().sees_legacy() || self.disturbance == super::Disturbance::Demotion)
                     || who["kind"] != "user" && who["id"] != it.id
             };

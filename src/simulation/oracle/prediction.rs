@@ -9,7 +9,7 @@ use super::stories::{Deed, Story, actor};
 use super::truth::{Seat, SeatKey, is_privileged, kind_name};
 use super::violations::Scene;
 use super::{Ids, Moment, Oracle, Time, Told, Verdict, Watched, Watching, World, require, text};
-use crate::simulator::{Kind, Org};
+use crate::fake_atlas::{Kind, Org};
 
 const REACH_EVERY_PROJECT: [&str; 3] = ["ORG_OWNER", "ORG_READ_ONLY", "ORG_STREAM_PROCESSING_ADMIN"];
 

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use super::truth::status;
 use super::{Ids, Moment, Oracle, Time, Told, Verdict, Watching, require};
-use crate::simulator::{Kind, Org};
+use crate::fake_atlas::{Kind, Org};
 
 /// By scope, which is empty for the organization, and thing. What is absent has no key.
 type State = BTreeMap<(String, String), Value>;

@@ -7,7 +7,7 @@ use serde_json::Value;
 use super::truth::Right;
 use super::violations::Scene;
 use super::{Disturbance, Ids, Moment, Oracle, Settled, Time, Told, Verdict, Watched, Watching, World, require, text};
-use crate::simulator::{Kind, Org};
+use crate::fake_atlas::{Kind, Org};
 
 impl Oracle {
     /// `access` has the rows that the command would give.

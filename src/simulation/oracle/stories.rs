@@ -4,7 +4,7 @@ use serde_json::Value;
 
 use super::text;
 use super::truth::SeatKey;
-use crate::simulator::Kind;
+use crate::fake_atlas::Kind;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Deed {

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde_json::{Value, json};
 
 use super::{Ids, Moment, Time, Watching, text};
-use crate::simulator::{Kind, Member, Org, Permit, Status};
+use crate::fake_atlas::{Kind, Member, Org, Permit, Status};
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Right {

@@ -7,7 +7,7 @@ use chrono::TimeDelta;
 use super::super::config::OWNER;
 use super::truth::{Right, is_privileged, kind_name, status};
 use super::{Ids, Moment, Time, Watching};
-use crate::simulator::{Kind, Org, Status};
+use crate::fake_atlas::{Kind, Org, Status};
 
 const LONGEST_UNUSED: TimeDelta = TimeDelta::days(35);
 const OPEN: &str = "0.0.0.0/0";

@@ -6,7 +6,7 @@ use maud::html;
 use super::Answer;
 use super::lists::newest_events;
 use crate::model::{Severity, Status, text};
-use crate::report::ReportError;
+use crate::query::QueryError;
 use crate::web::layout::{self, PAGE_ROWS, Window, badge, name, person_link, project_link};
 use crate::web::params::Params;
 use crate::web::{Current, Site};
@@ -22,7 +22,7 @@ pub async fn project(site: Current, params: Params) -> Answer {
 async fn detail(site: &Site, params: &Params, key: &str, path: &str) -> Answer {
     let asked = params
         .get(key)
-        .ok_or_else(|| ReportError::Usage(format!("name the {key}, or follow a link from the access matrix")))?;
+        .ok_or_else(|| QueryError::Usage(format!("name the {key}, or follow a link from the access matrix")))?;
     let (subject, is_person, zone) = (params.only(&[key, "at"]), key == "user", site.config.timezone);
     let view = subject.view(site).await?;
     let names = site.store.read().await?.scope_names(None).await?;

@@ -4,8 +4,8 @@ use maud::html;
 
 use super::Answer;
 use crate::model::{Event, Severity, role, text};
-use crate::report::status::QueueState;
-use crate::report::{self, Result};
+use crate::query::status::QueueState;
+use crate::query::{self, Result};
 use crate::store::DeliveryState;
 use crate::web::layout::{self, PAGE_ROWS, Window, badge, choice, empty, field, name, person_link, project_link};
 use crate::web::params::{EVENT_FILTERS, Params};
@@ -68,7 +68,7 @@ pub async fn events(site: Current, params: Params) -> Answer {
 
 pub async fn invitations(site: Current, params: Params) -> Answer {
     let view = params.view(&site).await?;
-    let (all, window) = (report::invitations::open(&view).await?, Window::new(&params, "page", PAGE_ROWS)?);
+    let (all, window) = (query::invitations::open(&view).await?, Window::new(&params, "page", PAGE_ROWS)?);
     let content = html! {
         (layout::heading("Invitations", &format!("{} open, soonest to expire first", all.len()), Some(params.url("/invitations.csv"))))
         (layout::caveats(&view.caveats))

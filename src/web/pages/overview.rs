@@ -7,9 +7,9 @@ use maud::{Markup, html};
 
 use super::{Answer, chart};
 use crate::model::{Grant, Named, PrincipalKind, Severity, Status, text};
-use crate::report::invitations::{Collector, Open};
-use crate::report::status::{Health, QueueState};
-use crate::report::{ReportError, violations};
+use crate::query::invitations::{Collector, Open};
+use crate::query::status::{Health, QueueState};
+use crate::query::{QueryError, violations};
 use crate::web::Current;
 use crate::web::layout::{self, PAGE_ROWS, Window, badge, empty, name, person_link, project_link};
 use crate::web::params::Params;
@@ -28,7 +28,7 @@ pub async fn overview(site: Current, params: Params) -> Answer {
     let mut health = site.health().await?;
     health.violations.sort_by_key(|event| std::cmp::Reverse(event.severity));
     let view = match Params::default().view(&site).await {
-        Err(ReportError::Empty) => {
+        Err(QueryError::Empty) => {
             return Ok(layout::problem("Waiting for the first poll", "It is under way. Reload this page in a moment."));
         }
         view => view?,

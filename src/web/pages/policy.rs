@@ -4,7 +4,8 @@ use maud::html;
 
 use super::Answer;
 use crate::model::{Employment, Severity};
-use crate::report::{ReportError, reviews, violations};
+use crate::query::{QueryError, violations};
+use crate::review::signed;
 use crate::web::Current;
 use crate::web::layout::{self, PAGE_ROWS, Window, badge, empty, name, person_link, project_link};
 use crate::web::params::Params;
@@ -39,7 +40,7 @@ pub async fn violations(site: Current, params: Params) -> Answer {
 
 pub async fn leavers(site: Current, params: Params) -> Answer {
     let (all, caveats) = match site.leavers().await {
-        Err(ReportError::Usage(hint)) => {
+        Err(QueryError::Usage(hint)) => {
             let content = html! { (layout::heading("Leavers", "Who has left and can still get in", None)) div.card { (empty(&hint)) } };
             return Ok(layout::frame("/leavers", "Leavers", content));
         }
@@ -72,7 +73,7 @@ pub async fn leavers(site: Current, params: Params) -> Answer {
 
 pub async fn reviews(site: Current, params: Params) -> Answer {
     let (all, window, zone) =
-        (reviews::signed(&site.store).await?, Window::new(&params, "page", PAGE_ROWS)?, site.config.timezone);
+        (signed::all(&site.store).await?, Window::new(&params, "page", PAGE_ROWS)?, site.config.timezone);
     let content = html! {
         (layout::heading("Reviews", "Signed access reviews. A name is as it was typed", Some("/reviews.csv".to_owned())))
         div.card {

@@ -6,9 +6,10 @@ use chrono::TimeDelta;
 
 use super::{Sheet, Subject};
 use crate::model::{Employment, PrincipalKind, Time};
-use crate::report::assignments::{Assignment, Novelty, Sort};
-use crate::report::followup::returned::AsOf;
-use crate::report::{Result, reviews};
+use crate::query::Result;
+use crate::query::assignments::{Assignment, Novelty, Sort};
+use crate::review::returned::AsOf;
+use crate::review::signed;
 
 pub const DECISION: &str = "Decision";
 pub const LINK: &str = "Revoke at";
@@ -24,7 +25,7 @@ pub async fn sheet(subject: &Subject<'_>, all: &[Assignment]) -> Result<Sheet> {
         let latest = last_use.entry(key.split('/').next().unwrap_or(&key).to_owned()).or_insert(at);
         *latest = at.max(*latest);
     }
-    let last_decisions = reviews::last_decisions(store).await?;
+    let last_decisions = signed::last_decisions(store).await?;
     let as_of = AsOf(view.moment.seq, view.at).show();
 
     let row = |it: &Assignment| {
@@ -72,7 +73,7 @@ pub async fn sheet(subject: &Subject<'_>, all: &[Assignment]) -> Result<Sheet> {
             as_of.clone(),
             String::new(),
             it.owner.clone().unwrap_or_default(),
-            last_decisions.get(&it.id).map(reviews::Decided::in_words).unwrap_or_default(),
+            last_decisions.get(&it.id).map(signed::Decided::in_words).unwrap_or_default(),
         ]
     };
     Ok(Sheet {

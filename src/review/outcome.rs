@@ -6,8 +6,8 @@ use serde::Serialize;
 
 use super::returned::{Answer, Decision};
 use crate::model::{Actor, Event, EventType, PrincipalKind, Roles, Time, role, text};
-use crate::report::assignments::{Assignment, AssignmentId, Novelty, Reach, Sort};
-use crate::report::view::View;
+use crate::query::assignments::{Assignment, AssignmentId, Novelty, Reach, Sort};
+use crate::query::view::View;
 
 /// The events that can tell of an assignment's end.
 pub const ENDINGS: [EventType; 8] = [

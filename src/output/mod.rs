@@ -1,5 +1,8 @@
 //! Rows as a terminal table, CSV or one JSON array, written a batch at a time.
 
+mod rows;
+pub mod scan;
+
 use std::io::{self, Write};
 use std::marker::PhantomData;
 

@@ -5,7 +5,7 @@ use futures_util::{StreamExt, stream};
 use strum::IntoEnumIterator;
 
 use super::when::{self, Edge};
-use super::{Batches, ReportError, Result, find_projects};
+use super::{Batches, QueryError, Result, find_projects};
 use crate::model::{Event, EventType, Severity};
 use crate::store::{Delivery, EventFilter, Logged, Store};
 
@@ -41,15 +41,15 @@ impl Filters {
     pub async fn resolve(&self, store: &Store, timezone: Tz) -> Result<EventFilter> {
         let mut conn = store.read().await?;
         let types =
-            |glob: &String| EventType::matching(glob).map_err(|why| ReportError::Usage(format!("\"{glob}\" {why}")));
+            |glob: &String| EventType::matching(glob).map_err(|why| QueryError::Usage(format!("\"{glob}\" {why}")));
         let severities = |level: &String| match level.trim().to_lowercase().parse::<Severity>() {
             Ok(least) => Ok(Severity::iter().filter(|severity| *severity >= least).collect()),
-            Err(_) => Err(ReportError::Usage("the severity must be info, warning or critical".to_owned())),
+            Err(_) => Err(QueryError::Usage("the severity must be info, warning or critical".to_owned())),
         };
         let is_yes = |word: &String| match word.trim().to_lowercase().as_str() {
             "yes" | "true" | "1" | "only" => Ok(true),
             "no" | "false" | "0" => Ok(false),
-            _ => Err(ReportError::Usage("expected must be yes or no".to_owned())),
+            _ => Err(QueryError::Usage("expected must be yes or no".to_owned())),
         };
         let mut filter = EventFilter {
             since: when::optional(self.since.as_deref(), Edge::Start, timezone)?,

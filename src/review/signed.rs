@@ -7,14 +7,14 @@ use futures_util::TryStreamExt;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
-use super::assignments::AssignmentId;
-use super::followup::Outcome;
-use super::followup::returned::Decision;
-use super::{Result, log};
+use super::Outcome;
+use super::returned::Decision;
 use crate::model::{
     self, Alert, Data, Detail, Entry, Event, EventType, Kind, ListingId, Listings, NoteKey, Route, ScopeId, Severity,
     SignedReview, Time, Transaction, text,
 };
+use crate::query::assignments::AssignmentId;
+use crate::query::{Result, log};
 use crate::store::{EventFilter, Store, StoreError};
 
 /// A row of `reviews`.
@@ -55,7 +55,7 @@ fn listing(review: &str) -> ListingId {
 }
 
 /// The latest first.
-pub async fn signed(store: &Store) -> Result<Vec<Signed>> {
+pub async fn all(store: &Store) -> Result<Vec<Signed>> {
     let events =
         log::events(store, EventFilter { types: Some(vec![EventType::ReviewSigned]), ..EventFilter::default() });
     let row = |it: Event| Some(Signed { signed_at: it.timestamp, review: it.data.review?, chain_head: it.chain_head });
@@ -71,7 +71,7 @@ pub async fn decisions(store: &Store, review: &str) -> Result<Vec<Decided>> {
 /// By the latest review that had the assignment.
 pub async fn last_decisions(store: &Store) -> Result<HashMap<AssignmentId, Decided>> {
     let mut last = HashMap::new();
-    for Signed { review, .. } in signed(store).await? {
+    for Signed { review, .. } in all(store).await? {
         for decided in decisions(store, &review.id).await? {
             last.entry(AssignmentId(decided.id.clone())).or_insert(decided);
         }

@@ -89,7 +89,7 @@ pub async fn until(store: &Store, until: Option<Time>) -> Result<Vec<Violation>>
 /// Those that are open now, the worst first, and what could hide others.
 pub async fn open(store: &Store) -> Result<(Vec<Violation>, Vec<Caveat>)> {
     let mut conn = store.read().await?;
-    let head = conn.moment(None).await?.ok_or(super::ReportError::Empty)?.seq;
+    let head = conn.moment(None).await?.ok_or(super::QueryError::Empty)?.seq;
     let caveats = caveats::at(&mut conn, head, model::now(), |key| !key.kind.is_feed()).await?;
     drop(conn);
     let mut open = until(store, None).await?;

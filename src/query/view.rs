@@ -6,7 +6,7 @@ use futures_util::{StreamExt, stream};
 
 use super::caveats::{self, Caveat};
 use super::owners::Owners;
-use super::{Batches, ReportError, Result, find_projects};
+use super::{Batches, QueryError, Result, find_projects};
 use crate::model::access;
 use crate::model::{
     self, CommitSeq, Grant, Holdings, Kind, ListingKey, Named, Policy, Principal, ScopeId, Source, StoredEntry, Time,
@@ -47,8 +47,8 @@ impl View {
         let mut conn = store.read().await?;
         let at = question.at.map_or_else(model::now, |at| at.min(model::now()));
         let Some(mut moment) = conn.moment(question.at).await? else {
-            let start = conn.first_moment().await?.ok_or(ReportError::Empty)?.at;
-            return Err(ReportError::BeforeHistory { asked: at, start });
+            let start = conn.first_moment().await?.ok_or(QueryError::Empty)?.at;
+            return Err(QueryError::BeforeHistory { asked: at, start });
         };
         moment.seq = question.commit.map_or(moment.seq, |pinned| pinned.min(moment.seq));
         let mut view = Self {

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use super::Assignment;
 use crate::model::{ListingKey, Time};
-use crate::report::Result;
+use crate::query::Result;
 use crate::store::Store;
 
 /// For each listing that was there before the audit, when it was first read.

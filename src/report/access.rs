@@ -2,8 +2,8 @@
 
 use super::{Sheet, Subject};
 use crate::model::{EventType, Invitation, Principal, PrincipalKind, access, role};
-use crate::report::assignments::{self, Assignment};
-use crate::report::{Result, invitations, log};
+use crate::query::assignments::{self, Assignment};
+use crate::query::{Result, invitations, log};
 use crate::store::EventFilter;
 
 macro_rules! columns {

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
 use crate::model::{CommitSeq, Time, text};
-use crate::report::assignments::AssignmentId;
+use crate::query::assignments::AssignmentId;
 use crate::sheet::{self, Row, heading};
 
 #[derive(

@@ -3,7 +3,7 @@
 use chrono::{DateTime, NaiveTime, TimeDelta, TimeZone};
 use chrono_tz::Tz;
 
-use super::{ReportError, Result};
+use super::{QueryError, Result};
 use crate::model::{self, Time, parse_day, parse_span, start_of_day};
 
 /// Which end of its day a bare date stands for.
@@ -25,7 +25,7 @@ pub fn parse(text: &str, edge: Edge, timezone: Tz) -> Result<Time> {
     let (date, time) = timed.unwrap_or((text, None));
     let at = match (&parse_day(date)[..], time, edge) {
         ([one, other, ..], ..) => {
-            return Err(ReportError::Usage(format!(
+            return Err(QueryError::Usage(format!(
                 "\"{text}\" could mean {one} or {other}; write the one that is meant"
             )));
         }
@@ -37,7 +37,7 @@ pub fn parse(text: &str, edge: Edge, timezone: Tz) -> Result<Time> {
         ([], ..) => None,
     };
     at.ok_or_else(|| {
-        ReportError::Usage(format!(
+        QueryError::Usage(format!(
             "\"{text}\" is not a time. Write it like 2026-01-05T09:42:00Z, 2026-01-05, or 7d for seven days ago"
         ))
     })
@@ -52,7 +52,7 @@ pub fn period(from: &str, to: Option<&str>, timezone: Tz) -> Result<(Time, Time)
     let from = parse(from, Edge::Start, timezone)?;
     let to = optional(to, Edge::End, timezone)?.map_or_else(model::now, |to| to.min(model::now()));
     if from > to {
-        return Err(ReportError::Usage("--from is after --to, or in the future; swap or correct them".to_owned()));
+        return Err(QueryError::Usage("--from is after --to, or in the future; swap or correct them".to_owned()));
     }
     Ok((from, to))
 }

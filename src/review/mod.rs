@@ -3,6 +3,7 @@
 mod merge;
 mod outcome;
 pub mod returned;
+pub mod signed;
 
 use std::collections::{HashMap, HashSet};
 use std::path::{Path, PathBuf};
@@ -13,11 +14,11 @@ use outcome::Evidence;
 pub use outcome::{Followup, State};
 use returned::{AsOf, Returned};
 
-use super::assignments::{self, Assignment, AssignmentId, Item, Novelty, identify};
-use super::caveats::{self, Caveat};
-use super::view::{Question, View};
-use super::{ReportError, Result, log};
 use crate::model::{CommitSeq, Policy, ReviewedFile, Time, text};
+use crate::query::assignments::{self, Assignment, AssignmentId, Item, Novelty, identify};
+use crate::query::caveats::{self, Caveat};
+use crate::query::view::{Question, View};
+use crate::query::{QueryError, Result, log};
 use crate::store::{EventFilter, Store};
 
 const MOST_PROBLEMS: usize = 20;
@@ -57,13 +58,13 @@ impl Outcome {
     }
 }
 
-fn unusable(file: impl std::fmt::Display, why: &str) -> ReportError {
-    ReportError::Usage(format!("{file} cannot be used: {why}"))
+fn unusable(file: impl std::fmt::Display, why: &str) -> QueryError {
+    QueryError::Usage(format!("{file} cannot be used: {why}"))
 }
 
 fn read_all(paths: &[PathBuf]) -> Result<Vec<Returned>> {
     if paths.len() > MOST_FILES {
-        return Err(ReportError::Usage(format!("a review may have {MOST_FILES} files. Put some into one workbook")));
+        return Err(QueryError::Usage(format!("a review may have {MOST_FILES} files. Put some into one workbook")));
     }
     let read = |path: &PathBuf| Returned::read(path).map_err(|why| unusable(path.display(), &why));
     let files: Vec<Returned> = paths.iter().map(read).collect::<Result<_>>()?;
@@ -122,14 +123,14 @@ async fn infer(store: &Store, files: &[Returned]) -> Result<AsOf> {
             .for_each(|id| spans.entry(id).or_default().push((from, until)));
     })
     .await?;
-    let mut commit = conn.first_poll().await?.ok_or(ReportError::Empty)?.seq;
+    let mut commit = conn.first_poll().await?.ok_or(QueryError::Empty)?.seq;
     loop {
         let next_held = |spans: &Vec<(CommitSeq, Option<CommitSeq>)>| {
             spans.iter().filter(|(_, until)| until.is_none_or(|until| until > commit)).map(|(from, _)| *from).min()
         };
         match spans.values().filter_map(next_held).max() {
             Some(later) if later > commit => commit = later,
-            _ => return Ok(AsOf(commit, conn.moment_of(commit).await?.ok_or(ReportError::Empty)?.at)),
+            _ => return Ok(AsOf(commit, conn.moment_of(commit).await?.ok_or(QueryError::Empty)?.at)),
         }
     }
 }

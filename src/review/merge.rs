@@ -6,7 +6,7 @@ use chrono::{Days, NaiveDate};
 
 use super::returned::{Answer, Decision, Returned};
 use crate::model::ScopeId;
-use crate::report::assignments::{Assignment, AssignmentId, Sort};
+use crate::query::assignments::{Assignment, AssignmentId, Sort};
 use crate::sheet::heading;
 use crate::sheet::values::days;
 

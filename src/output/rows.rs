@@ -1,17 +1,17 @@
 //! The columns of each kind of answer. CSV columns are a contract: new ones go at the end.
 
-use super::assignments::Assignment;
-use super::diff::Difference;
-use super::drift::DriftRow;
-use super::followup::Followup;
-use super::inventory;
-use super::invitations::Open;
-use super::leavers::Leaver;
-use super::output::Row;
-use super::reviews::{Decided, Signed};
-use super::status::Item;
-use super::violations::Violation;
+use super::Row;
 use crate::model::{Event, Grant, Named, Roles, Time, role, text};
+use crate::query::assignments::Assignment;
+use crate::query::diff::Difference;
+use crate::query::drift::DriftRow;
+use crate::query::inventory;
+use crate::query::invitations::Open;
+use crate::query::leavers::Leaver;
+use crate::query::status::Item;
+use crate::query::violations::Violation;
+use crate::review::Followup;
+use crate::review::signed::{Decided, Signed};
 use crate::store::Delivery;
 
 fn time(at: Option<Time>) -> String {

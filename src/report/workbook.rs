@@ -6,7 +6,7 @@ use strum::VariantNames;
 use super::Sheet;
 use super::assignments::{DECISION, LINK};
 use crate::model::text;
-use crate::report::followup::returned::Decision;
+use crate::review::returned::Decision;
 
 const WIDEST: usize = 70;
 const LONGEST_CELL: usize = 32_000;

@@ -6,9 +6,9 @@ use strum::IntoEnumIterator;
 use super::{Clock, Sheet, Subject};
 use crate::model::rules::Check;
 use crate::model::{Event, EventType, Policy, Resolution, Rule, Time, role};
-use crate::report::reviews::{self, Signed};
-use crate::report::violations::Violation;
-use crate::report::{Result, log};
+use crate::query::violations::Violation;
+use crate::query::{Result, log};
+use crate::review::signed::{self, Signed};
 use crate::store::EventFilter;
 
 fn category(kind: EventType) -> Option<&'static str> {
@@ -119,7 +119,7 @@ pub async fn reviews(subject: &Subject<'_>) -> Result<Sheet> {
         title: "Reviews",
         about: "Every review that has been signed, the latest first. A signer's name is as it was typed, and proves no identity.",
         columns: &["Signed", "Signer", "Access as of", "Kept", "Revoked", "Files and their SHA-256", "Id"],
-        rows: reviews::signed(subject.store).await?.into_iter().map(row).collect(),
+        rows: signed::all(subject.store).await?.into_iter().map(row).collect(),
     })
 }
 
