@@ -8,29 +8,16 @@ use reqwest::{RequestBuilder, StatusCode};
 use tokio::time::Instant;
 use url::{Position, Url};
 
+use super::error::{AtlasError, Result};
+use super::proof::Proof;
 use super::token::{Account, Token};
 use super::transport::{Reply, Transport};
-use super::{AtlasError, Result};
 use crate::config::{Credential, Secret};
 use crate::vitals::lock;
 
 const VERSION: &str = "application/vnd.atlas.2025-03-12+json";
 /// The lists of what a credential can see, however little that is.
 const NEED_NO_ROLE: [&str; 2] = ["/v2/groups", "/v2/orgs"];
-
-/// Evidence that a token or key works.
-#[derive(Default)]
-pub struct Proof {
-    /// When the latest successful request was sent.
-    worked: Mutex<Option<Instant>>,
-    probing: tokio::sync::Mutex<()>,
-}
-
-impl Proof {
-    pub fn has_worked(&self) -> bool {
-        lock(&self.worked).is_some()
-    }
-}
 
 struct Key {
     public: String,

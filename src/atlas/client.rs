@@ -11,8 +11,9 @@ use tokio::time::Instant;
 
 use super::auth::Auth;
 use super::clock::{AtlasClock, DateUse};
+use super::error::{AtlasError, Result};
+use super::slots::Slot;
 use super::transport::{Reply, Transport};
-use super::{AtlasError, Result, Slot};
 use crate::config::Login;
 use crate::model::{Kind, Time, text};
 use crate::net;

@@ -108,3 +108,5 @@ impl AtlasError {
         format!("{self}. {advice}")
     }
 }
+
+pub type Result<T> = std::result::Result<T, AtlasError>;

@@ -4,8 +4,10 @@ use std::hash::Hash;
 
 use serde::de::DeserializeOwned;
 
+use super::client::Client;
+use super::error::AtlasError;
 use super::paging::{OnRefusal, PagedQuery};
-use super::{AtlasError, Client, Slot};
+use super::slots::Slot;
 use crate::model::sources::scopes::Scope;
 use crate::model::sources::{activity, wire};
 use crate::model::{Failure, Feed, FilterUse, Kind, Listing, Named, Project, ScopeId, Time, text};

@@ -6,6 +6,7 @@ mod clock;
 mod error;
 mod listings;
 mod paging;
+mod proof;
 mod slots;
 mod token;
 mod transport;
@@ -17,5 +18,3 @@ pub use error::AtlasError;
 pub use slots::{Slot, Slots};
 #[cfg(test)]
 pub use transport::Reply;
-
-type Result<T> = std::result::Result<T, AtlasError>;

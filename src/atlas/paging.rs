@@ -3,7 +3,9 @@
 use std::collections::HashSet;
 use std::time::Duration;
 
-use super::{AtlasError, Client, Result, Slot};
+use super::client::Client;
+use super::error::{AtlasError, Result};
+use super::slots::Slot;
 use crate::model::Kind;
 use crate::model::sources::wire::{self, Page};
 use crate::vitals::lock;

@@ -9,9 +9,9 @@ use tokio::sync::Mutex;
 use tokio::time::Instant;
 use url::form_urlencoded::byte_serialize;
 
-use super::auth::Proof;
+use super::error::{AtlasError, Result};
+use super::proof::Proof;
 use super::transport::{Reply, SMALL_BODY, Transport};
-use super::{AtlasError, Result};
 use crate::config::Secret;
 
 /// How long a refusal, or a second new token that works for nothing, stands before Atlas is asked again.

@@ -9,8 +9,7 @@ use serde::Deserialize;
 use serde_json::Value;
 use url::Url;
 
-use super::error::ApiError;
-use super::{AtlasError, Result};
+use super::error::{ApiError, AtlasError, Result};
 use crate::config::Login;
 use crate::net;
 use crate::vitals::{Outcome, Vitals};

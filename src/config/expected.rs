@@ -2,7 +2,7 @@
 
 use chrono_tz::Tz;
 
-use super::Result;
+use super::error::Result;
 use super::table::{Table, one_of};
 use crate::model::{EventType, Expected, PrincipalKind};
 

@@ -4,6 +4,7 @@
 //! someone who may not see them. `Config::unlock` then reads the secrets, and can be repeated to notice a rotation.
 
 pub mod encoding;
+mod error;
 mod expected;
 mod organization;
 mod owners;
@@ -22,6 +23,8 @@ use std::time::Duration;
 
 use chrono::TimeDelta;
 use chrono_tz::Tz;
+pub use error::ConfigError;
+use error::Result;
 pub use organization::{Credential, Login, Organization};
 pub use roster::RosterSettings;
 pub use schedule::Schedule;
@@ -38,13 +41,6 @@ use crate::model::{Expected, Policy, Purpose, Settings, Watch, parse_span, text}
 pub const LOCAL_FILE: &str = "atlas-audit.toml";
 const SYSTEM_FILE: &str = "/etc/atlas-audit/config.toml";
 const SYSTEM_STATE: &str = "/var/lib/atlas-audit";
-
-/// Says where the mistake is and what to do. It never holds a secret.
-#[derive(Clone, Debug, PartialEq, thiserror::Error)]
-#[error("{0}")]
-pub struct ConfigError(pub String);
-
-type Result<T> = std::result::Result<T, ConfigError>;
 
 #[derive(Clone, Debug)]
 pub struct Config {
@@ -89,25 +85,28 @@ pub fn locate(flag: Option<&Path>, env: &Environment) -> Option<PathBuf> {
 impl Config {
     pub fn load(file: Option<&Path>, env: &Environment) -> Result<Self> {
         let tree = Tree::read(file, env)?;
-        let root = tree.root(&[
-            "database",
-            "schedule",
-            "timezone",
-            "watch_interval",
-            "concurrency",
-            "log_format",
-            "heartbeat_url",
-            "heartbeat_url_file",
-            "organizations",
-            "invitations",
-            "webhooks",
-            "policy",
-            "expected",
-            "owners",
-            "roster",
-            "terraform",
-            "http",
-        ])?;
+        let root = Table::root(
+            &tree,
+            &[
+                "database",
+                "schedule",
+                "timezone",
+                "watch_interval",
+                "concurrency",
+                "log_format",
+                "heartbeat_url",
+                "heartbeat_url_file",
+                "organizations",
+                "invitations",
+                "webhooks",
+                "policy",
+                "expected",
+                "owners",
+                "roster",
+                "terraform",
+                "http",
+            ],
+        )?;
         let timezone = root.parsed("timezone", parse_timezone)?.unwrap_or(Tz::UTC);
         let schedule = root.parsed("schedule", Schedule::parse)?;
         let watch_interval = root.parsed("watch_interval", |text| match text.to_lowercase().as_str() {

@@ -3,9 +3,9 @@
 use strum::IntoEnumIterator;
 use url::Url;
 
-use super::Result;
+use super::error::{Parsed, Result};
 use super::secret::{Secret, SecretRef, parse_url};
-use super::table::{Parsed, Table, one_of};
+use super::table::{Table, one_of};
 use crate::model::{Selector, Source, Watch};
 use crate::net::Roots;
 

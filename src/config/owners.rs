@@ -1,6 +1,6 @@
 //! `[[owners]]`: who answers for a key, a service account or a database user.
 
-use super::Result;
+use super::error::Result;
 use super::table::{Table, one_of};
 use crate::model::{Owner, PrincipalKind};
 

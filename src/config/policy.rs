@@ -7,8 +7,8 @@ use chrono_tz::Tz;
 use serde_json::Value;
 use strum::IntoEnumIterator;
 
-use super::table::{Parsed, Table, one_of};
-use super::{ConfigError, Result};
+use super::error::{ConfigError, Parsed, Result};
+use super::table::{Table, one_of};
 use crate::model::rules::{Key, Rules};
 use crate::model::{Exception, Policy, Rule, parse_span};
 

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use chrono::TimeDelta;
 use chrono_tz::Tz;
 
-use super::Result;
+use super::error::Result;
 use super::table::Table;
 use crate::model::parse_span;
 

@@ -7,7 +7,7 @@ use chrono_tz::Tz;
 use croner::Cron;
 use croner::parser::{CronParser, FixedTimeRule, Year};
 
-use super::table::Parsed;
+use super::error::Parsed;
 use crate::model::{self, Time};
 
 #[derive(Clone, Debug, PartialEq)]

@@ -5,8 +5,8 @@ use std::path::PathBuf;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use secrecy::{ExposeSecret, SecretString};
 
-use super::table::Parsed;
-use super::{ConfigError, Result, encoding};
+use super::encoding;
+use super::error::{ConfigError, Parsed, Result};
 use crate::net::Roots;
 
 /// Prints as `[REDACTED]`, and is wiped when dropped.

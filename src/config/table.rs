@@ -5,14 +5,12 @@ use std::ops::RangeInclusive;
 
 use config::{Map, Value, ValueKind};
 
+use super::encoding;
+use super::error::{ConfigError, Parsed, Result};
 use super::secret::SecretRef;
 use super::tree::Tree;
-use super::{ConfigError, Result, encoding};
 use crate::model::text::{self, did_you_mean};
 use crate::model::{Selector, Time, parse_day, start_of_day};
-
-/// A parsed value, or the end of a sentence that starts with the key's name.
-pub type Parsed<T> = std::result::Result<T, String>;
 
 pub struct Table<'a> {
     tree: &'a Tree,
@@ -21,6 +19,10 @@ pub struct Table<'a> {
 }
 
 impl<'a> Table<'a> {
+    pub fn root(tree: &'a Tree, known: &[&str]) -> Result<Self> {
+        Self::new(tree, String::new(), &tree.values, Some(known))
+    }
+
     /// Refuses any key beyond `known`.
     pub fn new(tree: &'a Tree, prefix: String, values: &'a Map<String, Value>, known: Option<&[&str]>) -> Result<Self> {
         let table = Self { tree, prefix, values };

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use chrono::TimeDelta;
 use glob::Pattern;
 
-use super::Result;
+use super::error::Result;
 use super::table::Table;
 use crate::model::parse_span;
 

@@ -6,8 +6,8 @@ use std::path::{Path, PathBuf};
 use config::{FileFormat, Map, Source, Value};
 use toml::de::{DeTable, DeValue};
 
-use super::table::Table;
-use super::{ConfigError, Result, encoding};
+use super::encoding;
+use super::error::{ConfigError, Result};
 
 const PREFIX: &str = "ATLAS_AUDIT__";
 const SERVICE: &str = "MONGODB_ATLAS_SERVICE";
@@ -70,7 +70,7 @@ impl Environment {
 }
 
 pub struct Tree {
-    values: Map<String, Value>,
+    pub values: Map<String, Value>,
     file: Option<PathBuf>,
     lines: BTreeMap<String, usize>,
     variables: BTreeMap<String, String>,
@@ -112,10 +112,6 @@ impl Tree {
             variables,
             credentials_directory: env.get("CREDENTIALS_DIRECTORY").map(PathBuf::from),
         })
-    }
-
-    pub fn root(&self, keys: &[&str]) -> Result<Table<'_>> {
-        Table::new(self, String::new(), &self.values, Some(keys))
     }
 
     /// Where relative paths start.

@@ -3,7 +3,7 @@
 use reqwest::header::{HeaderMap, HeaderName, HeaderValue};
 use strum::IntoEnumIterator;
 
-use super::Result;
+use super::error::Result;
 use super::schedule::Schedule;
 use super::secret::{Secret, SecretRef, parse_url, signing_key};
 use super::table::{Table, one_of};

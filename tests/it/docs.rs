@@ -75,7 +75,7 @@ fn imports_within(folder: &Path, module: &str) -> BTreeMap<String, BTreeSet<Stri
 #[test]
 fn no_files_import_each_other_in_a_circle() {
     let judge = ["judge", "judge::conditions", "judge::diff", "judge::events", "judge::feed"];
-    for module in judge.into_iter().chain(["plan", "audit"]) {
+    for module in judge.into_iter().chain(["plan", "audit", "atlas", "config", "roster", "terraform"]) {
         let mut imports = imports_within(&in_repository(&format!("src/{}", module.replace("::", "/"))), module);
         while let Some((leaf, _)) = imports.iter().find(|(_, used)| used.iter().all(|it| !imports.contains_key(it))) {
             imports.remove(&leaf.clone());
