@@ -142,7 +142,8 @@ fn join_violations<K: Ord>(
         .iter()
         .filter(|it| it.kind == EventType::PolicyViolated)
         .for_each(|it| *starts.entry(it.timestamp).or_default() += 1);
-    let (mut groups, mut places): (Vec<Vec<usize>>, BTreeMap<(Time, K), usize>) = Default::default();
+    let mut groups: Vec<Vec<usize>> = Vec::new();
+    let mut places: BTreeMap<(Time, K), usize> = BTreeMap::new();
     for action in actions {
         let first = events[action[0]];
         let is_one_of_many = first.kind == EventType::PolicyViolated && starts[&first.timestamp] > few;

@@ -6,7 +6,7 @@ pub mod scan;
 use std::io::{self, Write};
 use std::marker::PhantomData;
 
-use comfy_table::{Attribute, Cell, Color, ColumnConstraint, ContentArrangement, Table};
+use comfy_table::{Attribute, Cell, Color, ColumnConstraint, ContentArrangement, Table, Width};
 use serde::Serialize;
 
 use crate::model::text;
@@ -15,6 +15,9 @@ use crate::model::text;
 pub const BOM: &[u8] = "\u{feff}".as_bytes();
 /// A table is laid out this many rows at a time, so that a long one need not fit in memory.
 const TABLE_ROWS: usize = 2000;
+/// Between two columns.
+const GAP: u16 = 2;
+const LONGEST_WHOLE_WORD: u16 = 32;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, clap::ValueEnum)]
 pub enum Format {
@@ -95,19 +98,42 @@ impl<R: Row, W: Write> Writer<R, W> {
             Cell::new(heading).add_attributes(Vec::from_iter(self.color.then_some(Attribute::Bold)))
         };
         table.set_header(R::SHOWN.iter().map(heading));
+        let mut longest_words = Vec::from_iter(R::SHOWN.iter().map(|(_, heading)| longest_word(heading)));
         for row in std::mem::take(&mut self.held) {
+            if self.width.is_some() {
+                let cells = shown.iter().filter_map(|index| row.get(*index));
+                longest_words
+                    .iter_mut()
+                    .zip(cells)
+                    .for_each(|(longest, text)| *longest = longest_word(text).max(*longest));
+            }
             table.add_row(shown.iter().filter_map(|index| row.get(*index)).map(|text| cell(text, self.color)));
         }
-        let widths = table.column_max_content_widths();
-        let roomy = table.width().is_some_and(|width| width >= 80);
-        for (index, (column, width)) in table.column_iter_mut().zip(widths).enumerate() {
-            column.set_padding((if index == 0 { 0 } else { 2 }, 0));
-            if roomy && width <= 12 {
-                column.set_constraint(ColumnConstraint::ContentWidth);
+        let least_widths = self.width.and_then(|width| least_widths(&longest_words, width)).unwrap_or_default();
+        for (index, column) in table.column_iter_mut().enumerate() {
+            let padding = if index == 0 { 0 } else { GAP };
+            column.set_padding((padding, 0));
+            if let Some(least) = least_widths.get(index) {
+                column.set_constraint(ColumnConstraint::LowerBoundary(Width::Fixed(least + padding)));
             }
         }
         writeln!(self.out, "{}", table.trim_fmt())
     }
+}
+
+/// One that is too long to be kept whole counts as a short one.
+fn longest_word(text: &str) -> u16 {
+    let width =
+        |word: &str| u16::try_from(textwrap::core::display_width(word)).ok().filter(|it| *it <= LONGEST_WHOLE_WORD);
+    text.split(' ').map(|word| width(word).unwrap_or(12)).max().unwrap_or(0)
+}
+
+/// What each column needs so that times, addresses and ids stay whole. If they cannot all, the longest are broken.
+fn least_widths(longest_words: &[u16], width: usize) -> Option<Vec<u16>> {
+    let up_to = |most: u16| Vec::from_iter(longest_words.iter().map(|word| most.min(*word)));
+    let fits =
+        |widths: &Vec<u16>| widths.iter().map(|it| usize::from(it + GAP)).sum::<usize>() <= width + usize::from(GAP);
+    (8..=LONGEST_WHOLE_WORD).rev().map(up_to).find(fits)
 }
 
 fn cell(text: &str, color: bool) -> Cell {

@@ -88,15 +88,22 @@ struct Pair<'a> {
 
 fn pair<'a>(thing: Thing, held: Vec<Held<'a>>, declarations: Vec<&'a Declaration>) -> Vec<Pair<'a>> {
     let ids: HashMap<&str, String> = held.iter().filter_map(|it| Some((it.alias?, it.id.clone()))).collect();
-    let mut sides: BTreeMap<(Option<&str>, String), (Vec<Held>, Vec<&Declaration>)> = BTreeMap::new();
+    let mut pairs: BTreeMap<(Option<&str>, String), Pair> = BTreeMap::new();
+    let empty = |(team, id): &(Option<&'a str>, String)| Pair {
+        thing,
+        id: id.clone(),
+        team: *team,
+        held: Vec::new(),
+        declarations: Vec::new(),
+        is_a_founder: false,
+    };
     for it in declarations {
         let by_alias = it.alias.as_deref().and_then(|alias| ids.get(alias)).map(String::as_str);
         let id = by_alias.or(it.id.as_deref()).or(it.alias.as_deref()).unwrap_or_default();
-        sides.entry((it.team.as_deref(), id.to_owned())).or_default().1.push(it);
+        pairs.entry((it.team.as_deref(), id.to_owned())).or_insert_with_key(empty).declarations.push(it);
     }
-    held.into_iter().for_each(|it| sides.entry((it.team, it.id.clone())).or_default().0.push(it));
-    let pair = |((team, id), (held, declarations))| Pair { thing, id, team, held, declarations, is_a_founder: false };
-    sides.into_iter().map(pair).collect()
+    held.into_iter().for_each(|it| pairs.entry((it.team, it.id.clone())).or_insert_with_key(empty).held.push(it));
+    pairs.into_values().collect()
 }
 
 impl Pair<'_> {

@@ -137,7 +137,7 @@ impl<'a> Narrator<'a> {
         // With the source `teams` off, a team means nothing.
         let is_watched = self.world.org.counts(Kind::OrgTeams) || !reach.projects.is_empty();
         let (team, affected_projects) = (Some(self.team(id)), Some(self.names(&reach)));
-        is_watched.then(|| Data { roles: Some(roles), gained, team, affected_projects, ..data })
+        is_watched.then_some(Data { roles: Some(roles), gained, team, affected_projects, ..data })
     }
 
     fn in_org(&self, mut data: Data, change: &Change) -> Data {
