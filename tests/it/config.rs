@@ -138,12 +138,7 @@ fn the_example_config_and_the_docs_snippets_load() {
     let uncommented: Vec<&str> =
         example.lines().map(|line| line.strip_prefix("# ").filter(is_setting).unwrap_or(line)).collect();
     let mut snippets = vec![uncommented.join("\n")];
-    for page in std::fs::read_dir(in_repository("docs"))
-        .unwrap()
-        .map(|entry| entry.unwrap().path())
-        .chain([in_repository("README.md")])
-    {
-        let page = std::fs::read_to_string(page).unwrap_or_default();
+    for (_, page) in crate::docs::pages() {
         snippets.extend(page.split("```toml\n").skip(1).map(|rest| rest.split("```").next().unwrap().to_owned()));
     }
     assert!(snippets.len() > 5);

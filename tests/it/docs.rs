@@ -13,6 +13,45 @@ fn read_all(path: &Path) -> String {
     }
 }
 
+/// Each Markdown file with its text.
+pub fn pages() -> Vec<(PathBuf, String)> {
+    let files = ["", "docs", "docs/guides"].into_iter().flat_map(|folder| fs::read_dir(in_repository(folder)).unwrap());
+    let pages = files.map(|entry| entry.unwrap().path()).filter(|path| path.extension().is_some_and(|it| it == "md"));
+    pages.map(|path| (path.clone(), fs::read_to_string(path).unwrap())).collect()
+}
+
+#[test]
+fn every_link_leads_to_a_file_and_its_heading() {
+    let anchor = |heading: &str| {
+        heading
+            .trim_start_matches(['#', ' '])
+            .to_lowercase()
+            .replace(' ', "-")
+            .replace(|c: char| !c.is_alphanumeric() && c != '-', "")
+    };
+    for (page, text) in pages() {
+        let links = text.split("](").skip(1).map(|rest| rest.split(')').next().unwrap());
+        for link in links.filter(|link| !link.contains("://")) {
+            let (file, heading) = link.split_once('#').unwrap_or((link, ""));
+            let target = if file.is_empty() { page.clone() } else { page.with_file_name(file) };
+            let has_it = || read_all(&target).lines().any(|line| line.starts_with('#') && anchor(line) == heading);
+            assert!(target.exists() && (heading.is_empty() || has_it()), "{link} in {page:?}");
+        }
+    }
+}
+
+#[test]
+fn a_word_of_our_own_is_explained_or_linked_where_a_page_first_uses_it() {
+    for (page, text) in pages().into_iter().filter(|(page, _)| !page.ends_with("terms.md")) {
+        let prose = text.split('`').step_by(2).collect::<String>().to_lowercase();
+        for word in ["fast lane", "blind spot", "gap", "listing", "principal", "baseline"] {
+            let starts_a_word = |at: &usize| !prose[..*at].ends_with(char::is_alphabetic);
+            let before = prose.match_indices(word).map(|(at, _)| at).find(starts_a_word).map(|at| &prose[..at]);
+            assert!(before.is_none_or(|before| before.ends_with(['[', '*'])), "{word} in {page:?}");
+        }
+    }
+}
+
 fn quoted(text: &str) -> Vec<&str> {
     text.split('`').skip(1).step_by(2).collect()
 }

@@ -20,6 +20,7 @@ mod fast_lane;
 mod feed;
 mod followup;
 mod formats;
+mod guides;
 mod harness;
 mod history;
 mod inventory;
