@@ -113,7 +113,7 @@ pub fn journal(options: &str) -> String {
 pub fn wait_until(what: &str, condition: impl Fn() -> bool) {
     let started = Instant::now();
     while !condition() {
-        assert!(started.elapsed() < Duration::from_secs(90), "gave up waiting for {what}:\n{}", journal("-n 30"));
+        assert!(started.elapsed() < Duration::from_secs(150), "gave up waiting for {what}:\n{}", journal("-n 30"));
         std::thread::sleep(Duration::from_millis(500));
     }
 }

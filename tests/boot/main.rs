@@ -1,6 +1,7 @@
-//! The life of the package under a real systemd. `.ci/boot` starts this inside a virtual machine, once at each boot.
+//! The life of the package under a real systemd, and of the image under Podman. `.ci/boot` starts this inside a virtual machine, once at each boot.
 #![allow(clippy::unwrap_used)]
 
+mod container;
 mod guest;
 #[path = "../fixtures/released.rs"]
 mod released;
@@ -22,11 +23,12 @@ fn main() {
     org.add_project("prod");
     org.grant("prod", Kind::User, "ada@example.com", &["GROUP_OWNER"]);
     org.age();
-    let guest = Guest::new(org, 8000);
+    let guest = Guest::new(org.clone(), 8000);
     if Path::new(REBOOTED).exists() {
         after_the_reboot(&guest);
         uninstall();
         upgrade();
+        container::follow_the_manual(&Guest::new(org, 8004));
         return println!("All steps passed.");
     }
     install(&guest);

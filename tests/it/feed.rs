@@ -17,7 +17,7 @@ fn asked_for() -> [BTreeSet<String>; 2] {
 
 #[test]
 #[ignore = "needs the recordings"]
-fn every_type_is_asked_for_on_a_feed_that_has_it_or_is_left_out_for_a_reason() {
+fn every_type_in_the_recordings_is_asked_for_on_its_feed_or_left_out_for_a_reason() {
     let folder = std::env::var("ATLAS_AUDIT_RECORDINGS").unwrap();
     let table = std::fs::read_to_string(format!("{folder}/standing/event-types.tsv")).unwrap();
     let rows: Vec<Vec<&str>> = table.lines().skip(1).map(|line| line.split('\t').collect()).collect();
