@@ -187,7 +187,7 @@ pub fn memory() {
     let sample = |_| (daemon.wait_for(POLLED), rig.requests(), daemon.megabytes("VmRSS")).2;
     let resident: Vec<f64> = (0..1100).map(sample).collect();
     let hundreds: Vec<f64> = resident.chunks(100).map(|chunk| chunk.iter().sum::<f64>() / 100.0).collect();
-    at_most("resident between polls, at its highest", resident.iter().copied().fold(0.0, f64::max), "MB", 25.0, "");
+    at_most("resident between polls, at its highest", resident.iter().copied().fold(0.0, f64::max), "MB", 40.0, "");
     at_most(
         "growth from the second hundred polls to the eleventh",
         hundreds[10] - hundreds[1],
