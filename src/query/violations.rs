@@ -98,11 +98,12 @@ pub async fn open(store: &Store) -> Result<(Vec<Violation>, Vec<Caveat>)> {
     Ok((open, caveats))
 }
 
-/// How many findings `scan` would show, by what is stored.
-pub async fn count_findings(store: &Store, view: &View, config: &Config) -> Result<usize> {
+/// How many findings `scan` would show, by what is stored. The rules that need a file are not judged again: their
+/// `open` violations count.
+pub async fn count_findings(store: &Store, view: &View, config: &Config, open: &[Event]) -> Result<usize> {
     let (policy, known, last_used) =
         (&config.policy.with_preset(), store.read().await?.known().await?, &store.read().await?.sign_ins().await?);
-    let mut count = 0;
+    let mut count = open.iter().filter(|it| matches!(it.data.rule, Some(Rule::Roster | Rule::Terraform))).count();
     for (world, listings) in view.worlds.iter().filter_map(|world| Some((world, known.get(&world.org.scope.id)?))) {
         let (org, began) = (&world.org, Tick::default());
         let scene = Scene {

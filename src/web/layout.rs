@@ -64,8 +64,11 @@ pub fn heading(title: &str, subtitle: &str, csv: Option<String>) -> Markup {
     }
 }
 
+/// A command in it stands between backticks.
 pub fn empty(text: &str) -> Markup {
-    html! { p.empty { (text) } }
+    html! { p.empty { @for (index, part) in text.split('`').enumerate() {
+        @if index % 2 == 0 { (part) } @else { code { (part) } }
+    } } }
 }
 
 /// Outside text, kept from reordering what stands around it.

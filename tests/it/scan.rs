@@ -137,6 +137,16 @@ fn without_the_preset_the_baseline_and_the_overview_count_the_findings() {
 }
 
 #[test]
+fn the_overview_counts_the_rosters_findings_as_scan_does() {
+    let bed = Bed::new(acme());
+    bed.write("people.csv", format!("email\n{ADA}\n"));
+    bed.configure("", "", "[http]\nlisten = \"127.0.0.1:0\"\n[roster]\nfile = \"people.csv\"");
+    bed.poll();
+    assert_eq!(column(&bed.rows("scan"), "/rule"), ["roster"]);
+    assert!(get(&bed.daemon().site(), &[]).body.contains("would show <b>1 finding</b>"));
+}
+
+#[test]
 fn with_the_preset_the_daemon_follows_each_finding_to_its_end() {
     let bed = Bed::new(neglected());
     bed.configure("", "", PRESET);

@@ -57,7 +57,7 @@ pub async fn overview(site: Current, params: Params) -> Answer {
     let findings = if site.config.policy.has_preset {
         None
     } else {
-        Some(violations::count_findings(&site.store, &view, &site.config).await?)
+        Some(violations::count_findings(&site.store, &view, &site.config, &health.violations).await?)
     };
     let orgs = text::list(view.worlds.iter().map(|world| &world.org.scope.name), 4);
 
