@@ -330,6 +330,8 @@ mod tests {
             ("pending@9", "pending@9", "invitation.expired"),
             ("pending@9", "absent", "invitation.expired"),
             ("expired@9", "pending@9", ""),
+            ("expired@5", "expired@9", "invitation.expired"),
+            ("expired@5", "expired@5 2", ""),
             ("pending@20", "rejected", "invitation.rejected"),
             ("pending@20", "absent", "invitation.revoked"),
             ("pending@20", "pending@30 2", "invitation.renewed"),

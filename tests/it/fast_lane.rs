@@ -100,6 +100,19 @@ fn every_projects_feed_is_read_in_turn_within_the_budget() {
 }
 
 #[test]
+fn an_entry_that_stays_in_the_feed_has_its_listing_read_only_once() {
+    let bed = Bed::new(acme());
+    let _daemon = watched(&bed, "", "");
+    is_told_with_its_actor(&bed, "member.added", |org| org.grant("prod", DatabaseUser, "app", &["read"]));
+    let reads_after_three_turns = || {
+        let turns = bed.requests(ORG_USERS);
+        wait_until("three turns", || bed.requests(ORG_USERS) >= turns + 3);
+        bed.requests("/databaseUsers")
+    };
+    assert_eq!(reads_after_three_turns(), reads_after_three_turns());
+}
+
+#[test]
 fn a_team_under_an_unknown_id_gets_its_name_before_the_alert() {
     let bed = Bed::new(acme());
     let _daemon = watched(&bed, "", "");

@@ -93,6 +93,18 @@ fn an_invitation_that_no_readable_list_shows_is_told_once() {
 }
 
 #[test]
+fn an_invitation_that_ended_before_the_next_read_is_not_told_as_open() {
+    let bed = Bed::watching(acme(), "");
+    let events = bed.after(|org| {
+        org.invite("prod", EVE, OWNER);
+        org.grant_org(User, EVE, &[]);
+        org.feed.retain(|(entry, ..)| entry["eventTypeName"] == "INVITED_TO_GROUP");
+    });
+    let later = bed.after(|org| org.clock += TimeDelta::minutes(30));
+    assert_eq!(types(&[events, later].concat()), ["access.transient"]);
+}
+
+#[test]
 fn a_deleted_alert_is_named_and_a_rule_can_expect_what_has_no_roles() {
     let bed = Bed::watching(acme(), "");
     let rule =

@@ -44,6 +44,7 @@ mod settings;
 mod signing;
 mod signing_in;
 mod site;
+mod summaries;
 mod survival;
 mod upgrade;
 mod verify;
