@@ -16,7 +16,7 @@ const MOST_LINKS: u32 = 65_000;
 pub fn render(sheets: &[Sheet]) -> Result<Vec<u8>, XlsxError> {
     let mut workbook = Workbook::new();
     // The default takes longer than all else in a large report.
-    workbook.set_zip_compression_level(2);
+    workbook.set_zip_compression_level(1);
     let heading = Format::new().set_bold().set_background_color(0xe8_ee_ec).set_border_bottom(FormatBorder::Thin);
     // As Text, a cell that starts with `=` stays text even after someone edits it.
     let body = Format::new().set_num_format("@").set_align(FormatAlign::Top).set_text_wrap();

@@ -253,16 +253,15 @@ impl Process {
         assert!(comes_true(|| self.log().contains(text)), "no {text:?} in:\n{}", self.log());
     }
 
-    /// The first address in its output.
+    /// The first address in its output that is no link into the console.
     pub fn site(&self) -> String {
-        self.wait_for("http://127.0.0.1:");
-        let log = self.log();
-        log[log.find("http://127.0.0.1:").unwrap()..]
-            .split_whitespace()
-            .next()
-            .unwrap()
-            .trim_end_matches('/')
-            .to_owned()
+        let find = || {
+            let log = self.log();
+            let mut urls = log.split_whitespace().filter_map(|word| Some(&word[word.find("http://127.0.0.1:")?..]));
+            urls.find(|url| !url.contains("/v2")).map(|url| url.trim_end_matches('/').to_owned())
+        };
+        assert!(comes_true(|| find().is_some()), "no address in:\n{}", self.log());
+        find().unwrap()
     }
 
     pub fn signal(&self, name: &str) {

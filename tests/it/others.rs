@@ -283,13 +283,13 @@ fn clock_jumps_cause_no_storm_and_no_stall() {
 
 #[test]
 #[ignore = "needs faketime"]
-fn a_date_that_could_be_read_two_ways_is_an_error_only_while_it_matters() {
+fn a_date_that_could_be_read_two_ways_makes_someone_unknown_only_while_it_matters() {
     let bed = Bed::watching(acme(), USERS_ONLY);
     bed.write("people.csv", format!("work_email,end_date\n{ADA},\n{BOB},01/12/2090"));
     let on = |day: &str| shell(&bed, &format!("faketime {day} {BINARY} leavers --roster people.csv"));
     on("2089-06-01").hides(BOB).hides("cell");
-    on("2090-06-01").exits(2).says("cell B3 could mean 2090-12-01 or 2090-01-12");
-    on("2091-06-01").exits(1).says(BOB);
+    on("2090-06-01").exits(1).says("unknown").says("cell B3 could mean 2090-12-01 or 2090-01-12");
+    on("2091-06-01").exits(1).says(BOB).hides("could mean");
 }
 
 #[test]
