@@ -18,7 +18,8 @@ use crate::judge::events::Draft;
 use crate::judge::{Batch, Census, Context, Stage, Wanted};
 use crate::model::rules::{Assessment, Depth, Reviews, Scene};
 use crate::model::{
-    Alert, Condition, ConditionKey, Kind, ListingId, Listings, NoteKey, Notes, ScopeId, Tick, Time, Transaction,
+    Alert, Condition, ConditionKey, Kind, ListingId, Listings, NoteKey, Notes, ScopeId, StoredEntry, Tick, Time,
+    Transaction,
 };
 use crate::plan::{ListingRequest, Planner, Request};
 use crate::store::Result;
@@ -210,7 +211,15 @@ impl<L: Storage> Recorder<L> {
         let (_turn, listings, last_used) = (auditor.judging.lock().await, self.listings(), auditor.last_used(org));
         let context = self.context(&listings, &last_used, self.usual_stage);
         let diff = Diff::new(batch, &load(&auditor.services.store, org, diff::needs(batch, context)).await?, context)?;
-        Ok(auditor.assess(&diff.transaction, &context.settings.policy.with_preset(), Depth::Count).await?.broken.len())
+        let (policy, mut members) =
+            (context.settings.policy.with_preset(), auditor.holdings(&diff.transaction, org, |_| true).await?);
+        // If the organization's people are not listed, those that this poll has met spare loading each project's.
+        if !members.counts(Kind::OrgUsers) && policy.exceptions.is_empty() {
+            let met =
+                self.census.people().map(|person| StoredEntry { row: 0, from: context.now, entry: person.clone() });
+            members.entries.insert(Kind::OrgUsers, met.collect());
+        }
+        Ok(auditor.assess(&diff.transaction, &members, &policy, Depth::Count).await?.broken.len())
     }
 
     pub async fn evaluate_policy_if_due(&mut self) -> Result<()> {

@@ -23,10 +23,16 @@ impl<L: Storage> Auditor<L> {
         Ok(stored.into_holdings_after(scope, after)?)
     }
 
-    pub(super) async fn assess(&self, after: &Transaction<'_>, policy: &Policy, depth: Depth) -> Result<Findings> {
+    /// `members` are the organization's own holdings.
+    pub(super) async fn assess(
+        &self,
+        after: &Transaction<'_>,
+        members: &Holdings,
+        policy: &Policy,
+        depth: Depth,
+    ) -> Result<Findings> {
         let Transaction { org, listings, .. } = after;
-        let (members, last_used, roster) =
-            (self.holdings(after, org, |_| true).await?, &self.last_used(org), self.usable_roster().await?);
+        let (last_used, roster) = (&self.last_used(org), self.usable_roster().await?);
         let timekeeper =
             listings.get(org, Kind::Organization).and_then(|it| self.setup.settings.reader(&it.credential));
         let now = timekeeper.map_or_else(|| (self.services.clock)(), |reader| self.setup.clients[reader].now());
@@ -35,7 +41,7 @@ impl<L: Storage> Auditor<L> {
         let scene = Scene {
             policy,
             muting,
-            org: &members,
+            org: members,
             listings,
             last_used,
             roster,
@@ -62,7 +68,9 @@ impl<L: Storage> Auditor<L> {
     pub async fn verdicts(&self, policy: &Policy) -> Result<Vec<Verdict>> {
         let mut verdicts = Vec::new();
         for (org, listings) in self.known().await?.into_iter().filter(|(org, it)| it.counts(org, Kind::Organization)) {
-            let findings = self.assess(&Transaction::new(&org, &listings), policy, Depth::Full).await?;
+            let as_stored = Transaction::new(&org, &listings);
+            let members = self.holdings(&as_stored, &org, |_| true).await?;
+            let findings = self.assess(&as_stored, &members, policy, Depth::Full).await?;
             verdicts.push(Verdict::new(findings, &org, &listings, &self.setup.settings, (self.services.clock)()));
         }
         Ok(verdicts)

@@ -130,8 +130,8 @@ impl Batch {
 /// What a baseline counts: the people in the listings that a poll reads for the first time, over all its batches.
 #[derive(Default)]
 pub struct Census {
-    /// By address: whether they are only invited.
-    people: HashMap<String, bool>,
+    /// By address.
+    people: HashMap<String, Entry>,
     /// How many `scan` would show, where that is to be said.
     pub findings: usize,
 }
@@ -144,13 +144,18 @@ impl Census {
         let entries = result.reads.values().filter(is_first_of_people).filter_map(Read::whole).flatten();
         for entry in entries.filter(|entry| entry.status.is_live()) {
             if !self.people.contains_key(&entry.name) {
-                self.people.insert(entry.name.to_lowercase(), entry.status == Status::Pending);
+                self.people.insert(entry.name.to_lowercase(), entry.clone());
             }
         }
     }
 
+    /// Each once, however many projects they are in.
+    pub fn people(&self) -> impl Iterator<Item = &Entry> {
+        self.people.values()
+    }
+
     pub fn members_and_invited(&self) -> (usize, usize) {
-        let invited = self.people.values().filter(|is_invited| **is_invited).count();
+        let invited = self.people().filter(|person| person.status == Status::Pending).count();
         (self.people.len() - invited, invited)
     }
 }

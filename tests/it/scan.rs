@@ -137,6 +137,17 @@ fn without_the_preset_the_baseline_and_the_overview_count_the_findings() {
 }
 
 #[test]
+fn a_baseline_counts_as_scan_does_where_only_projects_are_read() {
+    let mut org = neglected();
+    ["prod", "dev"].into_iter().for_each(|project| org.grant(project, User, "two@gmail.com", READ));
+    let bed = Bed::new(org);
+    bed.configure("", USERS_ONLY, "");
+    let (found, events) = (bed.rows("scan"), bed.poll());
+    assert!(column(&found, "/principal/name").contains(&"two@gmail.com"));
+    assert!(text(&events[0], "/summary").contains(&format!("would show {} finding", found.len())), "{events:#?}");
+}
+
+#[test]
 fn the_overview_counts_the_rosters_findings_as_scan_does() {
     let bed = Bed::new(acme());
     bed.write("people.csv", format!("email\n{ADA}\n"));

@@ -58,9 +58,9 @@ pub enum Depth {
 
 impl Depth {
     /// Most entries are a project's users, and to count those who break a rule the organization's own list will do.
-    pub fn needs(self, kind: Kind, Scene { policy, org, .. }: &Scene) -> bool {
-        let goes_by_project = policy.rules.max_owners.is_some() || !policy.exceptions.is_empty();
-        self == Self::Full || kind != Kind::ProjectUsers || goes_by_project || !org.counts(Kind::OrgUsers)
+    pub fn needs(self, kind: Kind, Scene { policy, org, states, .. }: &Scene) -> bool {
+        let goes_by_project = policy.rules.max_owners.is_some() || !policy.exceptions.is_empty() || states.is_some();
+        self == Self::Full || kind != Kind::ProjectUsers || goes_by_project || org.of(Kind::OrgUsers).is_empty()
     }
 }
 
