@@ -16,7 +16,20 @@ fn inspect(field: &str) -> String {
     run(&format!("sudo docker inspect --format '{{{{{field}}}}}' atlas-audit")).trim().to_owned()
 }
 
+/// Shows the container's log if a step fails.
+struct Log;
+
+impl Drop for Log {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            println!("{}", attempt("sudo docker ps --all; sudo docker logs --tail 30 atlas-audit").1);
+        }
+    }
+}
+
 pub fn follow_the_manual(guest: &Guest) {
+    let _log = Log;
+    run("sudo systemctl stop atlas-audit");
     let variables = format!(
         "MONGODB_ATLAS_CLIENT_ID=mdb_sa_id_0\nMONGODB_ATLAS_CLIENT_SECRET={SECRET}\nMONGODB_ATLAS_BASE_URL={}\nATLAS_AUDIT_WEBHOOK_URL={}\n",
         guest.atlas.url(),
