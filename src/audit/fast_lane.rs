@@ -59,8 +59,10 @@ impl<L: Storage> Auditor<L> {
             return Ok(None);
         };
         let recorder = Recorder::new(Reader::new(self, &org, &[]), Stage::FastLane, timekeeper, own, stats);
-        let (pass, (asked, failure)) = (Pass::new(recorder, PACING), Default::default());
-        Turn { auditor: self.clone(), org, pass, asked, discovery: Search::NotBegun, failure }.run(shared).await
+        let (pass, (asked, org_feed, failure)) = (Pass::new(recorder, PACING), Default::default());
+        Turn { auditor: self.clone(), org, pass, asked, discovery: Search::NotBegun, org_feed, failure }
+            .run(shared)
+            .await
     }
 }
 
@@ -78,6 +80,8 @@ struct Turn<L> {
     pass: Pass<L>,
     asked: BTreeMap<ListingId, Tick>,
     discovery: Search,
+    /// It names the creator of a project whose listings come in a later batch, which spares that batch a read.
+    org_feed: Option<Read>,
     /// The first read that failed.
     failure: Option<String>,
 }
@@ -138,11 +142,17 @@ impl<L: Storage> Turn<L> {
                 for memberships in std::mem::take(&mut result.memberships) {
                     self.plan(|plan, planner| plan.note_memberships(memberships, planner.listings, at));
                 }
+                if let Some(read) = self.org_feed.as_ref().filter(|_| result.target.created.is_some()) {
+                    self.pass.add_recent_entries(self.org.clone(), read.clone());
+                }
                 self.pass.add(result);
             }
             Arrival::RecentEntries(scope, read) => {
                 self.note_failure(&scope, &read);
                 self.plan(|plan, planner| plan.note_feed(&scope, &read, planner.listings, at));
+                if scope == self.org {
+                    self.org_feed = Some(read.clone());
+                }
                 self.pass.add_recent_entries(scope, read);
             }
             Arrival::Discovery(discovered) => {

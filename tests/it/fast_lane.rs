@@ -113,6 +113,26 @@ fn an_entry_that_stays_in_the_feed_has_its_listing_read_only_once() {
 }
 
 #[test]
+fn a_new_projects_creator_comes_from_the_read_that_showed_the_project() {
+    let bed = Bed::new(acme());
+    let _daemon = watched(&bed, "", "");
+    let mut is_shown = false;
+    bed.atlas.intercept(move |request, state| {
+        if !request.path().ends_with("/events") {
+            None
+        } else if request.path().contains("/groups/") {
+            Some(state.answer(request).after(Duration::from_secs(1)))
+        } else if std::mem::replace(&mut is_shown, true) {
+            Some(Answer::with(200, "<html>"))
+        } else {
+            state.orgs[0].add_project("new");
+            None
+        }
+    });
+    assert_eq!(column(&bed.wait_for("project.added"), "/data/actor/name"), ["admin@example.com"]);
+}
+
+#[test]
 fn a_team_under_an_unknown_id_gets_its_name_before_the_alert() {
     let bed = Bed::new(acme());
     let _daemon = watched(&bed, "", "");
