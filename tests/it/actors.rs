@@ -68,3 +68,15 @@ fn what_a_snapshot_saw_is_never_transient() {
     std::thread::sleep(Duration::from_millis(1100));
     assert_eq!(column(&bed.poll(), "/data/principal/name"), [ADA], "only Ada's visit to a team went unseen");
 }
+
+#[test]
+fn whoever_added_someone_who_then_left_is_not_named_for_their_return() {
+    let bed = Bed::watching(acme(), "");
+    let events = bed.after(|org| {
+        [READ, &[]].into_iter().for_each(|roles| org.grant("dev", User, BOB, roles));
+        org.grant("dev", User, BOB, OWNER);
+        org.feed.pop();
+    });
+    let added = events.iter().find(|event| event["type"] == "member.added").unwrap();
+    assert_eq!(added["data"]["actor"], Value::Null);
+}

@@ -238,3 +238,16 @@ fn every_event_type_fits_the_schema() {
     assert_eq!(fields(&events[0]["data"]), fields(&schema["properties"]["data"]["properties"]));
     assert!(declared.iter().all(|kind| include_str!("../../docs/events.md").contains(&format!("`{kind}`"))));
 }
+
+#[test]
+fn a_legacy_invitation_of_someone_who_is_already_in_is_none() {
+    let mut org = acme();
+    org.invite("prod", EVE, READ);
+    org.age();
+    let (prod, now) = (org.project_id("prod"), org.now());
+    let bed = Bed::watching(org, "");
+    let stale = json!([{"id": "65f0c0de65f0c0de65f0c0de", "username": BOB, "groupId": prod, "roles": READ,
+        "createdAt": now, "expiresAt": now + TimeDelta::days(30), "inviterUsername": ADA}]);
+    bed.fail(&format!("{prod}/invites"), Answer::with(200, stale.to_string()));
+    assert_eq!(types(&bed.poll()), NONE);
+}

@@ -148,6 +148,17 @@ fn what_was_never_allowed_is_a_gap_and_not_asked_for_again() {
 }
 
 #[test]
+fn the_daemon_tries_a_gap_again_only_at_its_first_poll() {
+    let mut org = acme();
+    org.permit = Permit::OrgReadOnly;
+    let bed = Bed::watching(org, "");
+    bed.configure("schedule = \"* * * * * *\"", "", "");
+    let daemon = bed.daemon();
+    wait_until("three polls", || daemon.polls() >= 3);
+    assert_eq!(bed.requests("/invites"), 4, "twice for each project");
+}
+
+#[test]
 fn check_notices_people_whom_only_atlas_lists() {
     let bed = Bed::new(acme());
     bed.fail("flattenTeams", Answer::with(200, json!({"results": [{"id": "1", "username": EVE}]}).to_string()));

@@ -255,3 +255,53 @@ fn a_sunset_is_warned_of_once() {
     let err = bed.run("poll").exits(0).err;
     assert_eq!(err.matches("Sunset: 2027-07-01").count(), 1, "{err}");
 }
+
+#[test]
+fn a_removal_from_a_list_of_one_page_needs_no_second_read() {
+    let bed = Bed::watching(acme(), USERS_ONLY);
+    let users = format!("{}/users", bed.id("prod"));
+    let before = bed.requests(&users);
+    bed.one("member.removed", |org| org.grant("prod", User, BOB, &[]));
+    assert_eq!(bed.requests(&users), before + 1);
+}
+
+#[test]
+fn an_access_list_that_is_empty_once_opens_no_key() {
+    let mut org = acme();
+    org.grant_org(Key, "robotkey", &["ORG_OWNER"]);
+    org.set_access_list(Key, "robotkey", "203.0.113.0/24", true);
+    org.age();
+    let bed = Bed::watching(org, "");
+    let mut is_first = true;
+    bed.atlas.intercept(move |request, _| {
+        let is_its_list = request.path().contains("/apiKeys/") && request.path().ends_with("/accessList");
+        let empty = || Answer::with(200, json!({"results": [], "totalCount": 0}).to_string());
+        (is_its_list && std::mem::take(&mut is_first)).then(empty)
+    });
+    bed.poll();
+    assert_eq!(bed.rows("inventory --kind credential")[0]["access_list"], json!(["203.0.113.0/24"]));
+}
+
+#[test]
+fn a_project_that_is_moved_back_is_new_however_old_it_is() {
+    let bed = Bed::watching(acme(), "");
+    let before = bed.atlas.edit(|org| org.clone());
+    bed.one("project.removed", |org| org.move_project("dev"));
+    assert_eq!(types(&bed.poll()), NONE);
+    assert_eq!(gist(&bed.after(|org| *org = before)), ["project.added critical"]);
+}
+
+#[test]
+fn a_project_that_the_list_shows_late_is_still_new() {
+    let bed = Bed::watching(acme(), "");
+    let without = bed.atlas.edit(|org| org.clone());
+    bed.atlas.edit(|org| {
+        org.add_project("shadow");
+        org.grant("shadow", User, BOB, OWNER);
+        org.feed.clear();
+    });
+    let with = bed.atlas.edit(|org| std::mem::replace(org, without));
+    (0..3).for_each(|_| assert_eq!(types(&bed.after(|org| org.clock += TimeDelta::hours(1))), NONE));
+    let events = bed.after(|org| org.clock = std::mem::replace(org, with).clock);
+    assert_eq!(gist(&events), ["project.added critical"]);
+}

@@ -85,3 +85,26 @@ fn the_organization_is_told_before_its_projects_and_those_by_name() {
     assert_eq!(types(&events), ["member.roles_changed", "member.added", "member.roles_changed", "network.added"]);
     assert_eq!(column(&events, "/data/project/name"), ["", "dev", "prod", "dev"]);
 }
+
+#[test]
+fn a_team_that_was_deleted_is_still_named() {
+    let mut org = acme();
+    ["DBA", "SRE", "Web"].into_iter().for_each(|team| org.grant_org(Team, team, &["ORG_MEMBER"]));
+    org.set_team("SRE", BOB, true);
+    org.age();
+    let events = Bed::watching(org, "").after(|org| org.grant_org(Team, "SRE", &[]));
+    assert_eq!(column(&events, "/data/team/name"), ["SRE"]);
+}
+
+#[test]
+fn a_new_secret_names_what_it_opens_and_the_log_has_the_same_line() {
+    let mut org = acme();
+    org.grant_org(Account, "robot", &["ORG_OWNER"]);
+    org.age();
+    let bed = Bed::watching(org, "");
+    bed.atlas.edit(|org| org.add_secret("robot"));
+    let (run, events) = (bed.run("poll").exits(0), bed.news());
+    let line = text(&events[0], "/summary");
+    assert!(line.starts_with("Service account robot got another secret. It is Organization Owner of"), "{line}");
+    run.says(line);
+}

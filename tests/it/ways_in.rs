@@ -288,3 +288,13 @@ fn a_feed_with_a_backlog_keeps_its_progress() {
         [2, 2, 1, 0]
     );
 }
+
+#[test]
+fn a_role_that_is_both_given_and_inherited_is_a_gain() {
+    let mut org = acme();
+    org.set_custom_role("prod", "support", &["atlasAdmin"]);
+    org.age();
+    let bed = Bed::watching(org, "");
+    let event = bed.one("member.added", |org| org.grant("prod", DatabaseUser, "app", &["support", "atlasAdmin"]));
+    assert_eq!(event["data"]["gained"], json!(["atlasAdmin@admin", "support@admin"]));
+}

@@ -121,3 +121,28 @@ impl FailureMeaning {
         if is_out_of_reach && !settings.requires(&read.readers, read.kind) { Self::Gap } else { Self::BlindSpot }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::{Entry, Span, Tick};
+
+    #[test]
+    fn a_read_is_newest_only_if_nothing_stored_can_be_newer() {
+        let read = |from, to, name: &str| {
+            let span = Span { from: Tick(from), to: Tick(to), ..Span::default() };
+            Read::new(Kind::ProjectUsers, vec![0], span, Outcome::listed(vec![Entry::new("1", name)]))
+        };
+        let mut state = ListingState { digest: read(0, 0, "same").digest(), ..ListingState::default() };
+        (state.age.changed, state.age.read) = (Tick(5), Tick(10));
+        for (from, to, name, expected) in [
+            (11, 12, "other", Recency::Newest),
+            (6, 12, "other", Recency::Newest),
+            (6, 9, "other", Recency::Outdated),
+            (4, 12, "other", Recency::InDoubt),
+            (4, 12, "same", Recency::Outdated),
+        ] {
+            assert!(Recency::of(&read(from, to, name), &state) == expected, "{from} to {to}, {name}");
+        }
+    }
+}
