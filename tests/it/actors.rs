@@ -80,3 +80,19 @@ fn whoever_added_someone_who_then_left_is_not_named_for_their_return() {
     let added = events.iter().find(|event| event["type"] == "member.added").unwrap();
     assert_eq!(added["data"]["actor"], Value::Null);
 }
+
+#[test]
+fn a_short_stay_is_told_once_and_names_only_who_stayed() {
+    let mut org = acme();
+    org.grant_org(Team, "SRE", &["ORG_MEMBER"]);
+    org.age();
+    let bed = Bed::watching(org, "");
+    let team =
+        bed.one("access.transient", |org| [OWNER, &[]].into_iter().for_each(|it| org.grant("dev", Team, "SRE", it)));
+    assert_eq!((text(&team, "/data/principal/name"), &team["data"]["team"]), ("SRE", &Value::Null));
+    let stranger = bed.one("access.transient", |org| {
+        org.grant("dev", User, EVE, OWNER);
+        org.grant_org(User, EVE, &[]);
+    });
+    assert_eq!(text(&stranger, "/data/project/name"), "dev");
+}

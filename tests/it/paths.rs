@@ -204,3 +204,12 @@ fn the_audits_own_secret_is_warned_of_once_for_each_window() {
     assert_eq!([7, 8, 14].map(|days| bed.after(|org| org.clock = TimeDelta::days(days)).len()), [1, 0, 1]);
     assert_eq!(column(&bed.rows("events --type credential.expiring"), "/data/principal/name"), ["audit", "audit"]);
 }
+
+#[test]
+fn with_teams_off_joining_one_is_no_event() {
+    let mut org = acme();
+    org.grant("prod", Team, "SRE", READ);
+    org.age();
+    let bed = Bed::watching(org, "sources = [\"project_users\", \"org_users\"]");
+    assert_eq!(types(&bed.after(|org| org.set_team("SRE", BOB, true))), NONE);
+}

@@ -305,3 +305,25 @@ fn a_project_that_the_list_shows_late_is_still_new() {
     let events = bed.after(|org| org.clock = std::mem::replace(org, with).clock);
     assert_eq!(gist(&events), ["project.added critical"]);
 }
+
+#[test]
+fn a_project_that_has_stalled_once_is_not_waited_for_again() {
+    let bed = Bed::watching(acme(), "sources = [\"project_users\", \"database_users\"]");
+    let [users, database_users] = ["users", "databaseUsers"].map(|listing| format!("{}/{listing}", bed.id("dev")));
+    let (hanging, mut is_first) = (database_users.clone(), true);
+    bed.atlas.intercept(move |request, state| {
+        if request.path().ends_with(&users) {
+            let seconds = if std::mem::take(&mut is_first) { 9 } else { 0 };
+            return Some(Answer::error(503, "UNAVAILABLE").after(std::time::Duration::from_secs(seconds)));
+        }
+        request.path().ends_with(&hanging).then(|| state.answer(request).after(std::time::Duration::from_secs(20)))
+    });
+    bed.run("poll").exits(1).says("database_users of dev");
+}
+
+#[test]
+fn projects_are_watched_though_the_list_of_organizations_is_refused() {
+    let bed = Bed::new(acme());
+    bed.fail("/orgs?", Answer::error(403, "FORBIDDEN"));
+    assert_eq!(each(&bed.poll()[0], "affected_projects", "/name"), ["dev", "prod"]);
+}
