@@ -330,7 +330,14 @@ fn transient(told: &Told, past: &[Moment]) -> Verdict {
             let theirs = past.iter().flat_map(|it| &it.entries).filter(|it| is_theirs(it));
             let is_end =
                 |it: &&Value| ["REMOVED", "DELETED"].iter().any(|word| text(it, "/eventTypeName").contains(word));
-            let is_in_the_feed = theirs.skip_while(is_end).any(|it| is_end(&it));
+            // Within one second, two feeds have no order.
+            let has_no_order = |end: &Value, start: &Value| {
+                end["created"] == start["created"] && end["on_org_feed"] != start["on_org_feed"]
+            };
+            let (ends, starts): (Vec<&Value>, Vec<&Value>) = theirs.clone().partition(is_end);
+            let is_in_the_feed = theirs.skip_while(is_end).any(|it| is_end(&it))
+                || ends.iter().any(|end| starts.iter().any(|start| has_no_order(end, start)))
+                    && past.iter().filter_map(|it| member(&it.org, who)).any(|it| it.legacy);
             let has_lapsed = past
                 .iter()
                 .filter_map(|it| member(&it.org, who))

@@ -59,6 +59,7 @@ impl Oracle {
         let (project, is_expected) = (told.text("/data/project/id"), told.data()["expected"].is_string());
         let is_routine = self.alerting.muting.is_some()
             && told.text("/data/principal/kind") == "database_user"
+            && !told.text("/type").starts_with("policy.")
             && told.text("/severity") != "critical";
         let [surely, possibly] =
             self.names.is_muted(project, told.text("/data/project/name")).map(|it| it && is_routine);

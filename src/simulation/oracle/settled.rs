@@ -116,7 +116,13 @@ impl Oracle {
             let had_it = before.iter().filter(is_like).any(|old| old.is_privileged(then));
             let was_surely_watched = was_watched.surely.contains(project);
             // An organization role is told once, and reaches a project that comes later without a word.
-            let may_be_told_earlier = right.path.starts_with("ORG_") || self.ever_watched.contains(project);
+            let is_org_owner = || {
+                org.all(Kind::User)
+                    .any(|(name, it)| name == right.name && it.org_roles.iter().any(|it| it == "ORG_OWNER"))
+            };
+            let was_shown_as_such = self.configs[0].sees_organization() && right.path == "indirect" && is_org_owner();
+            let may_be_told_earlier =
+                right.path.starts_with("ORG_") || was_shown_as_such || self.ever_watched.contains(project);
             if had_it || may_be_told_earlier && !was_surely_watched {
                 continue;
             }
