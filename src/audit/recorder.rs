@@ -214,6 +214,7 @@ impl<L: Storage> Recorder<L> {
         let (policy, mut members) =
             (context.settings.policy.with_preset(), auditor.holdings(&diff.transaction, org, |_| true).await?);
         // If the organization's people are not listed, those that this poll has met spare loading each project's.
+        // An exception can name a project, so with any, each project's have to be judged where they are.
         if !members.counts(Kind::OrgUsers) && policy.exceptions.is_empty() {
             let met =
                 self.census.people().map(|person| StoredEntry { row: 0, from: context.now, entry: person.clone() });

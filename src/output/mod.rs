@@ -18,6 +18,10 @@ const TABLE_ROWS: usize = 2000;
 /// Between two columns.
 const GAP: u16 = 2;
 const LONGEST_WHOLE_WORD: u16 = 32;
+/// What a longer word, which is broken anyway, asks of its column.
+const ROOM_FOR_A_BROKEN_WORD: u16 = 12;
+/// If not even words of this length fit, the columns get no least width.
+const SHORTEST_WHOLE_WORD: u16 = 8;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, clap::ValueEnum)]
 pub enum Format {
@@ -100,14 +104,13 @@ impl<R: Row, W: Write> Writer<R, W> {
         table.set_header(R::SHOWN.iter().map(heading));
         let mut longest_words = Vec::from_iter(R::SHOWN.iter().map(|(_, heading)| longest_word(heading)));
         for row in std::mem::take(&mut self.held) {
+            let cells = shown.iter().filter_map(|index| row.get(*index));
             if self.width.is_some() {
-                let cells = shown.iter().filter_map(|index| row.get(*index));
-                longest_words
-                    .iter_mut()
-                    .zip(cells)
-                    .for_each(|(longest, text)| *longest = longest_word(text).max(*longest));
+                for (longest, text) in longest_words.iter_mut().zip(cells.clone()) {
+                    *longest = longest_word(text).max(*longest);
+                }
             }
-            table.add_row(shown.iter().filter_map(|index| row.get(*index)).map(|text| cell(text, self.color)));
+            table.add_row(cells.map(|text| cell(text, self.color)));
         }
         let least_widths = self.width.and_then(|width| least_widths(&longest_words, width)).unwrap_or_default();
         for (index, column) in table.column_iter_mut().enumerate() {
@@ -121,11 +124,10 @@ impl<R: Row, W: Write> Writer<R, W> {
     }
 }
 
-/// One that is too long to be kept whole counts as a short one.
 fn longest_word(text: &str) -> u16 {
     let width =
         |word: &str| u16::try_from(textwrap::core::display_width(word)).ok().filter(|it| *it <= LONGEST_WHOLE_WORD);
-    text.split(' ').map(|word| width(word).unwrap_or(12)).max().unwrap_or(0)
+    text.split(' ').map(|word| width(word).unwrap_or(ROOM_FOR_A_BROKEN_WORD)).max().unwrap_or(0)
 }
 
 /// What each column needs so that times, addresses and ids stay whole. If they cannot all, the longest are broken.
@@ -133,7 +135,7 @@ fn least_widths(longest_words: &[u16], width: usize) -> Option<Vec<u16>> {
     let up_to = |most: u16| Vec::from_iter(longest_words.iter().map(|word| most.min(*word)));
     let fits =
         |widths: &Vec<u16>| widths.iter().map(|it| usize::from(it + GAP)).sum::<usize>() <= width + usize::from(GAP);
-    (8..=LONGEST_WHOLE_WORD).rev().map(up_to).find(fits)
+    (SHORTEST_WHOLE_WORD..=LONGEST_WHOLE_WORD).rev().map(up_to).find(fits)
 }
 
 fn cell(text: &str, color: bool) -> Cell {
