@@ -10,7 +10,7 @@ use futures_util::future::BoxFuture;
 use tokio::time::Instant;
 
 use super::auth::Auth;
-use super::clock::{AtlasClock, DateUse};
+use super::clock::{AtlasClock, DateUse, LocalTime};
 use super::error::{AtlasError, Result};
 use super::slots::Slot;
 use super::transport::{Reply, Transport};
@@ -67,7 +67,11 @@ impl Client {
 
     /// The time at Atlas.
     pub fn now(&self) -> Time {
-        lock(&self.clock).now(self.link.now())
+        lock(&self.clock).now(self.local_time())
+    }
+
+    fn local_time(&self) -> LocalTime {
+        LocalTime { wall: self.link.now(), monotonic: Instant::now() }
     }
 
     /// Gives Atlas's time at the last poll, against which a `Date` is checked.
@@ -110,7 +114,7 @@ impl Client {
                 slot.rest(rest).await;
             }
             let _turn = slot.turn().await;
-            let sent = self.link.now();
+            let sent = Instant::now();
             let answer = self.link.get(path, query, limit).await;
             slot.count_exchange();
             error = match answer {
@@ -133,11 +137,11 @@ impl Client {
         Err(error)
     }
 
-    fn note_date(&self, headers: &reqwest::header::HeaderMap, sent: Time) {
+    fn note_date(&self, headers: &reqwest::header::HeaderMap, sent: Instant) {
         let Some(date) = net::date(headers, "date") else { return };
-        let received = self.link.now();
+        let received = self.local_time();
         let date_use = lock(&self.clock).observe(date, sent, received);
-        let distance = (date - received).abs();
+        let distance = (date - received.wall).abs();
         if distance > TimeDelta::minutes(1) && !self.has_warned_of_clock.swap(true, Relaxed) {
             let distance = text::span(distance);
             match date_use {

@@ -5,13 +5,13 @@ use std::time::Duration;
 
 use chrono::TimeDelta;
 use futures_util::future::join_all;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 
 use super::auditor::Auditor;
 use super::storage::Storage;
 use crate::atlas::{AtlasError, Client, Slots};
 use crate::judge::conditions::health::Outcomes;
-use crate::model::{Effect, Failure, Kind, Known, NoteKey, ScopeId, Span, Time, Watch};
+use crate::model::{Effect, Failure, Kind, Known, NoteKey, ScopeId, Span, Tick, Time, Watch};
 use crate::plan::{Discoveries, Discovery, FeedRange, Plan};
 use crate::store::Result;
 
@@ -71,11 +71,11 @@ pub struct Discovered {
 impl<L: Storage> Auditor<L> {
     pub(super) async fn discover(&self, slots: &Slots) -> Result<Discovered> {
         let (settings, clients, storage) = (&self.setup.settings, &self.setup.clients, &self.services.store);
-        let (from, started) = (self.tick(), (self.services.clock)());
+        let (from, started) = (self.tick(), Instant::now());
         let (mut all, loaded) = tokio::join!(self.list_projects(slots), self.known());
         // The fast lane may have committed meanwhile.
         let known = &loaded.and(self.known().await)?;
-        let span = self.time_at_atlas(&all, known, Span { from, began: started, ..Span::default() });
+        let span = self.time_at_atlas(&all, known, from, started);
 
         let notes = &storage.notes(&Vec::from_iter(known.keys().cloned().map(NoteKey::LastDiscovery))).await?;
         let gone = &storage
@@ -115,15 +115,16 @@ impl<L: Storage> Auditor<L> {
         all.into_iter().map(|discovery| discovery.unwrap_or_else(too_slow)).collect()
     }
 
-    /// Ends a span that began by our own clock. Only now is it known how far Atlas's is off.
-    fn time_at_atlas(&self, all: &[Discovery], known: &Known, start: Span) -> Span {
+    /// The span of a discovery that ends now. Only its replies have shown what time it is at Atlas.
+    fn time_at_atlas(&self, all: &[Discovery], known: &Known, from: Tick, started: Instant) -> Span {
         for (client, watch) in self.setup.clients.iter().zip(&self.setup.settings.watches) {
             let orgs = known.iter().filter_map(|(org, listings)| listings.get(org, Kind::Organization));
             client.follows(orgs.filter(|it| it.credential == watch.name).filter_map(|it| it.last_read).max());
         }
         let (ours, working) = ((self.services.clock)(), all.iter().zip(&self.setup.clients).find(|(it, _)| it.works));
         let ended = working.map_or(ours, |(_, client)| client.now());
-        Span { to: self.tick(), began: ended - (ours - start.began), ended, ..start }
+        let taken = TimeDelta::from_std(started.elapsed()).unwrap_or_default();
+        Span { from, to: self.tick(), began: ended - taken, ended }
     }
 }
 
