@@ -8,7 +8,7 @@ use crate::atlas::{Client, Slot, Slots};
 use crate::judge::diff::entries;
 use crate::model::sources::credential_access_lists::{gather, name};
 use crate::model::{Entry, Failure, FilterUse, Kind, Listing, Outcome, ScopeId, Tick, Time};
-use crate::plan::ListingRequest;
+use crate::plan::{ListingRequest, Occasion};
 
 const AT_ONCE: usize = 8;
 
@@ -54,10 +54,8 @@ async fn addresses(
 ) -> Result<Option<Listing>, Failure> {
     let (mut slot, kind) = (slots.enter().await, request.kind);
     let mut answer = client.access_list(&mut slot, kind, org, id).await;
-    if answer
-        .as_ref()
-        .is_ok_and(|it| it.may_lack_rows || it.entries.is_empty() && request.due_lists.is_empty_news(name))
-    {
+    let doubts_an_empty_reply = request.occasion == Occasion::Doubt || request.due_lists.is_empty_news(name);
+    if answer.as_ref().is_ok_and(|it| it.may_lack_rows || doubts_an_empty_reply && it.entries.is_empty()) {
         answer = client.access_list(&mut slot, kind, org, id).await;
     }
     match answer {

@@ -14,7 +14,7 @@ use crate::atlas::{AtlasError, Client, Slot};
 use crate::judge::ScopeResult;
 use crate::judge::diff::entries;
 use crate::model::{Backlog, Cause, Failure, Feed, FilterUse, Listing, Listings, Outcome, Read, ScopeId, Span};
-use crate::plan::{FeedRange, ListingRequest, Request, Target};
+use crate::plan::{FeedRange, ListingRequest, Occasion, Request, Target};
 use crate::store::{Result, StoreError};
 
 /// After so many have failed slowly, the remaining feeds wait for the next poll. Their cursors stay.
@@ -155,9 +155,9 @@ impl<L: Storage> Reader<L> {
         let state = listings.get(scope, kind).filter(|state| state.was_read);
         let is_unchanged = state.is_some_and(|state| state.digest == Some(listing.digest));
         // The poll and the fast lane can both be reading a new project, each unaware of what the other has found.
-        let is_in_doubt = |listing: &Listing| {
-            entries::is_short(kind, listing) || target.created.is_some() && listing.entries.is_empty()
-        };
+        let doubts_an_empty_reply = target.created.is_some() || request.occasion == Occasion::Doubt;
+        let is_in_doubt =
+            |listing: &Listing| entries::is_short(kind, listing) || doubts_an_empty_reply && listing.entries.is_empty();
         if is_in_doubt(&listing) || entries::may_hide_rows(&listing) && !is_unchanged {
             let ids = Vec::from_iter(state.map(|_| (scope.clone(), kind)));
             let stored =

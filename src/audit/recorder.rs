@@ -21,7 +21,7 @@ use crate::model::{
     Alert, Condition, ConditionKey, Kind, ListingId, Listings, NoteKey, Notes, ScopeId, StoredEntry, Tick, Time,
     Transaction,
 };
-use crate::plan::{ListingRequest, Planner, Request};
+use crate::plan::{ListingRequest, Occasion, Planner, Request};
 use crate::store::Result;
 use crate::vitals::lock;
 
@@ -161,7 +161,7 @@ impl<L: Storage> Recorder<L> {
         }
         let planner = self.planner(listings);
         let mut reads: Vec<FollowUp> = planner
-            .rereads(wanted.listings.difference(&allowance.failed))
+            .rereads(wanted.listings.difference(&allowance.failed), Occasion::Doubt)
             .into_iter()
             .map(FollowUp::Listings)
             .collect();

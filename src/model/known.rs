@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Cause, Coverage, Holdings, Kind, Member, Named, ScopeId, Time};
+use super::{Cause, Coverage, Entry, Holdings, Kind, Member, Named, ScopeId, Time, digest};
 
 /// A step in the order of one process's reads. Whatever an earlier process read is at zero.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -141,6 +141,11 @@ impl ListingState {
         self.failures = self.failures.saturating_add(1);
         let is_due = cause.needs_a_person() || self.failures >= FAILED_POLLS_BEFORE_ALARM;
         self.alarm = self.alarm.or(is_due.then_some(cause));
+    }
+
+    /// Whether the last read showed no entries.
+    pub fn is_empty(&self) -> bool {
+        self.digest == Some(digest(&Vec::<Entry>::new()))
     }
 
     /// Whether its stored entries stand for the state of Atlas, as of its last read.

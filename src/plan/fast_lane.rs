@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use chrono::TimeDelta;
 
-use super::requests::{FeedRange, ListingRequest, Planner, Request};
+use super::requests::{FeedRange, ListingRequest, Occasion, Planner, Request};
 use super::targets::{Plan, Presence};
 use crate::model::{Kind, ListingId, Listings, Memberships, Read, ScopeId, Tick, Time};
 
@@ -51,7 +51,7 @@ impl FastLanePlan {
     /// The organization's listings that also show who is in each project.
     pub fn membership_requests(planner: &Planner) -> Vec<Request> {
         let kinds = Kind::at_level(true).into_iter().filter(|kind| kind.spec().assigns.is_some());
-        kinds.flat_map(|kind| planner.rereads([&(planner.org.clone(), kind)])).collect()
+        kinds.flat_map(|kind| planner.rereads([&(planner.org.clone(), kind)], Occasion::Routine)).collect()
     }
 
     /// Begins a turn. Within each credential's `watch_budget`, the projects that have waited longest are read.
@@ -143,7 +143,7 @@ impl FastLanePlan {
             state.is_some_and(|state| state.age.read < *at)
         });
         let due = self.outdated.iter().filter(|(id, at)| asked.insert((*id).clone(), **at) != Some(**at));
-        planner.rereads(due.map(|(id, _)| id))
+        planner.rereads(due.map(|(id, _)| id), Occasion::Doubt)
     }
 
     /// For the projects that have come, gone or been renamed. What the config has changed is the full poll's to tell.

@@ -8,5 +8,5 @@ mod targets;
 
 pub use discovery::{Discoveries, Discovery};
 pub use fast_lane::FastLanePlan;
-pub use requests::{FeedRange, ListingRequest, Planner, Request};
+pub use requests::{FeedRange, ListingRequest, Occasion, Planner, Request};
 pub use targets::{Plan, Target};

@@ -19,10 +19,20 @@ const LONGEST_LOOK_BACK: TimeDelta = TimeDelta::days(7);
 const SCARCE_IN_POLLS: usize = 2;
 const SCARCE_IN_ALL: usize = 4;
 
+/// Why a listing is read.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Occasion {
+    Routine,
+    /// Something says that it has changed, or a claim is about to rest on it. An empty reply is then read again, even
+    /// if the listing was empty before.
+    Doubt,
+}
+
 /// One listing to read.
 #[derive(Clone, Debug)]
 pub struct ListingRequest {
     pub kind: Kind,
+    pub occasion: Occasion,
     /// To be tried in turn, until one succeeds.
     pub readers: Vec<usize>,
     pub filter: FilterUse,
@@ -126,7 +136,7 @@ impl Planner<'_> {
     }
 
     /// Reads these listings again, each by the credential that read it last.
-    pub fn rereads<'a>(&self, ids: impl IntoIterator<Item = &'a ListingId>) -> Vec<Request> {
+    pub fn rereads<'a>(&self, ids: impl IntoIterator<Item = &'a ListingId>, occasion: Occasion) -> Vec<Request> {
         let mut wanted: BTreeMap<&ScopeId, BTreeSet<Kind>> = BTreeMap::new();
         for (scope, kind) in ids {
             wanted.entry(scope).or_default().insert(kind.spec().leans_on.unwrap_or(*kind));
@@ -136,6 +146,7 @@ impl Planner<'_> {
             let is_wanted = |kind: &Kind| !kind.is_feed() && kinds.contains(&kind.spec().leans_on.unwrap_or(*kind));
             let listings =
                 Kind::at_level(is_org).into_iter().filter(is_wanted).filter_map(|kind| self.reread(scope, kind));
+            let listings = listings.map(|listing| ListingRequest { occasion, ..listing });
             let target = Target { scope: self.listings.named(scope), is_org, ..Target::default() };
             Some(Request { target, settled: Vec::new(), listings: listings.collect() })
                 .filter(|request| !request.listings.is_empty())
@@ -154,6 +165,7 @@ impl Planner<'_> {
         let reader = self.settings.reader(&state.credential).filter(|it| self.reads(*it, kind))?;
         let listing = ListingRequest {
             kind,
+            occasion: Occasion::Routine,
             readers: vec![reader],
             filter: filter_use(Some(state)),
             is_widening: false,
@@ -172,6 +184,7 @@ impl Planner<'_> {
         let is_due = !readers.is_empty() && state.is_none_or(|state| self.is_due(state, kind, &readers));
         is_due.then_some(ListingRequest {
             kind,
+            occasion: Occasion::Routine,
             readers,
             filter: filter_use(state),
             is_widening: state.and_then(ListingState::pending_notice) == Some(&PendingNotice::Widened),

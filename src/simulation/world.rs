@@ -58,8 +58,7 @@ pub struct World {
     pub rng: Rng,
     /// Two short replies that agree are believed, so each list is cut short only once.
     pub shortened: BTreeSet<String>,
-    /// The lists whose last true answer had rows.
-    had_rows: BTreeSet<String>,
+    answered: BTreeSet<String>,
     /// Entries that have yet to show, and when they will.
     late: Vec<(Time, (Value, bool, bool))>,
     started: Instant,
@@ -73,7 +72,7 @@ impl World {
     pub fn new(org: Org, staff: BTreeSet<String>, rng: Rng) -> Self {
         let first =
             Moment { at: epoch(), org: org.clone(), staff: staff.clone(), entries: Vec::new(), was_observed: false };
-        let (faults, broken, failed, is_demoted, page_size, skew, shortened, had_rows, late) = Default::default();
+        let (faults, broken, failed, is_demoted, page_size, skew, shortened, answered, late) = Default::default();
         let (past, started) = (vec![first], Instant::now());
         Self {
             org,
@@ -87,7 +86,7 @@ impl World {
             skew,
             rng,
             shortened,
-            had_rows,
+            answered,
             late,
             started,
         }
@@ -136,15 +135,10 @@ impl World {
         let may_be_short = !path.ends_with("/events") && !self.shortened.contains(path);
         if may_be_short && self.rng.u8(..100) < self.faults.short {
             self.shortened.insert(path.to_owned());
-            // Unless rows have gone missing, nothing could show that an answer is wrong in its count too.
-            return shorten(&answer, self.rng.usize(usize::from(!self.had_rows.contains(path))..2));
+            // Nothing could show that the very first answer is wrong in its count too.
+            return shorten(&answer, self.rng.usize(usize::from(!self.answered.contains(path))..2));
         }
-        let is_empty = std::str::from_utf8(&answer.body).is_ok_and(|body| body.contains("\"results\":[]"));
-        if is_empty {
-            self.had_rows.remove(path)
-        } else {
-            self.had_rows.insert(path.to_owned())
-        };
+        self.answered.insert(path.to_owned());
         answer
     }
 

@@ -251,13 +251,16 @@ impl<'a> Matcher<'a, '_> {
             return Some(now);
         }
         let (at, seen) = (entries.iter().map(|it| it.entry.at).max()?, entries.iter().map(|it| it.seen).max()?);
+        let ends_with_an_arrival = entries.last().is_some_and(|it| it.entry.effect == Effect::Granted);
         let mut oldest = now;
         for (own, state) in
             listings.of(scope).filter(|(own, it)| own.in_feed() == *kind && !own.is_stand_in() && it.coverage.counts())
         {
             let read = state.last_read.filter(|_| state.was_read)?;
-            // The clocks decide only where another read is not to be had.
-            if !wanted.are_newer(listings, [(scope, own)], seen) && !(at + SETTLING..=now + SETTLING).contains(&read) {
+            // The clocks decide only where another read is not to be had, and not for one empty reply against the feed.
+            let is_contradicted = ends_with_an_arrival && own == *kind && state.is_empty();
+            let is_newer_by_the_clocks = !is_contradicted && (at + SETTLING..=now + SETTLING).contains(&read);
+            if !wanted.are_newer(listings, [(scope, own)], seen) && !is_newer_by_the_clocks {
                 return None;
             }
             oldest = oldest.min(read);
