@@ -15,8 +15,12 @@ pub struct Credential<'a> {
 
 pub enum Opinion {
     Fine,
-    /// The rest of a sentence that begins with its name.
-    Objection(String),
+    Objection {
+        /// The rest of a sentence that begins with its name.
+        why: String,
+        /// A listing of the organization that has a say beside the credential and its access list.
+        also_rests_on: Option<Kind>,
+    },
     Unknown(&'static str),
     /// A later read will tell.
     UnknownYet(&'static str),
@@ -79,14 +83,15 @@ fn check(rule: &impl AboutCredentials, inspection: &mut Inspection, entry: &Entr
         Opinion::Fine => {}
         Opinion::Unknown(why) => inspection.cannot_judge(&entry.id, who.label(), why),
         Opinion::UnknownYet(why) => inspection.cannot_judge_yet(&entry.id, who.label(), why),
-        Opinion::Objection(objection) => {
+        Opinion::Objection { why, also_rests_on } => {
             let describe = || {
                 (
-                    format!("{} {objection}", who.label()),
+                    format!("{} {why}", who.label()),
                     Data { principal: Some(who.clone()), ..Data::about(&scene.org.scope, None) },
                 )
             };
-            let Some(finding) = inspection.report(&entry.id, case, vec![listed_in], describe) else { return };
+            let basis = [listed_in].into_iter().chain(also_rests_on.map(|kind| scene.org_listing(kind))).collect();
+            let Some(finding) = inspection.report(&entry.id, case, basis, describe) else { return };
             if is_privileged {
                 let held = finding.data.roles.get_or_insert_default();
                 held.after.extend(entry.roles.iter().filter(|role| scene.policy.is_privileged(role)).cloned());

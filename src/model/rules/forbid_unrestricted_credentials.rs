@@ -38,20 +38,20 @@ impl AboutCredentials for ForbidUnrestrictedCredentials {
             Some(list) => list,
         };
         let setting = scene.org.of(Kind::OrgSettings).iter().find(|stored| stored.entry.name == API_LIST);
-        let why = match (list.roles.iter().find(|block| network_access::is_open(block)), setting) {
-            (Some(block), _) => format!("{block} is on its access list"),
+        let (why, also_rests_on) = match (list.roles.iter().find(|block| network_access::is_open(block)), setting) {
+            (Some(block), _) => (format!("{block} is on its access list"), None),
             _ if !list.roles.is_empty() => return Opinion::Fine,
             (None, None) => {
                 return Opinion::Unknown("it is not known whether the organization requires an access list");
             }
             // It then works from nowhere.
             (None, Some(setting)) if setting.entry.value() == true => return Opinion::Fine,
-            (None, Some(_)) => "its access list is empty".to_owned(),
+            (None, Some(_)) => ("its access list is empty".to_owned(), Some(Kind::OrgSettings)),
         };
         if read.began < scene.began {
             NOT_READ_YET
         } else {
-            Opinion::Objection(format!("is privileged and works from anywhere: {why}"))
+            Opinion::Objection { why: format!("is privileged and works from anywhere: {why}"), also_rests_on }
         }
     }
 }

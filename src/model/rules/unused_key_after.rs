@@ -42,7 +42,7 @@ impl AboutCredentials for UnusedKeyAfter {
         };
         // As of the read, which may be some polls old.
         if read.at - since > self.0 {
-            Opinion::Objection(format!("{how} {}", since.format("%F")))
+            Opinion::Objection { why: format!("{how} {}", since.format("%F")), also_rests_on: None }
         } else {
             Opinion::Fine
         }
