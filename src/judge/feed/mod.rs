@@ -91,6 +91,7 @@ struct Group<'a> {
     /// Each with its index among the batch's changes.
     changes: Vec<(usize, Observed)>,
     entries: Vec<SeenEntry<'a>>,
+    used: Vec<&'a Activity>,
 }
 
 pub struct Matcher<'a, 'b> {
@@ -116,6 +117,12 @@ impl<'a> Matcher<'a, '_> {
         for seen in self.diff.feed_entries.iter().filter(|seen| !seen.is_used) {
             let groups = listings.entry((seen.entry.scope.clone(), seen.entry.kind)).or_default();
             groups.entry(subject_of(seen.entry)).or_default().entries.push(*seen);
+        }
+        for SeenEntry { entry, .. } in self.diff.feed_entries.iter().filter(|seen| seen.is_used) {
+            let groups = listings.get_mut(&(entry.scope.clone(), entry.kind));
+            if let Some(group) = groups.and_then(|groups| groups.get_mut(&subject_of(entry))) {
+                group.used.push(entry);
+            }
         }
 
         let mut account = Account::default();
@@ -214,6 +221,7 @@ impl<'a> Matcher<'a, '_> {
             awaited: group.awaited.clone(),
             changes: group.changes.iter().map(|(_, change)| change.clone()).collect(),
             entries: group.entries.iter().map(|seen| seen.entry).collect(),
+            used: group.used.clone(),
             departures: if can_depart { all.filter(is_departure).collect() } else { Vec::new() },
             listed_at: None,
         }

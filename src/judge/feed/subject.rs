@@ -62,6 +62,8 @@ pub struct Subject<'a> {
     pub changes: Vec<Observed>,
     /// Those that are not used yet, oldest first.
     pub entries: Vec<&'a Activity>,
+    /// Those that an earlier batch has used.
+    pub used: Vec<&'a Activity>,
     /// Its removals from the organization, which end every membership and have no entry for each.
     pub departures: Vec<&'a Activity>,
     /// When the listing was last read. None while it may not show what the entries did.

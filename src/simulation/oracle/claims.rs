@@ -132,10 +132,6 @@ impl Oracle {
             touched(index)
                 || past[index].entries.iter().any(|it| it["dbUserUsername"] == told.text("/data/principal/name"))
         };
-        // While the true entry is withheld, another about the same principal or listing can pass for it.
-        let about_it = |index: usize| past[index].entries.iter().filter(|entry| is_about(entry, told));
-        let is_withheld = (from..past.len()).any(|index| about_it(index).any(|it| it["late"] == true));
-        let touched = |index: usize| touched(index) || is_withheld && about_it(index).next().is_some();
         let is_by_actor = |index: usize| past[index].org.actor == actor || told.text("/data/principal/name") == actor;
         // Two events can tell of one change, as an acceptance and a new role do.
         let is_sibling = self.events.last().is_some_and(|last| last.at == told.at);
@@ -145,6 +141,10 @@ impl Oracle {
                 && past[*index].entries.iter().any(|it| it["late"] == true)
         };
         let from = if is_sibling { 1 } else { (1..=from).find(is_late_and_close).unwrap_or(from + 1) };
+        // While the true entry is withheld, another about the same principal or listing can pass for it.
+        let about_it = |index: usize| past[index].entries.iter().filter(|entry| is_about(entry, told));
+        let is_withheld = (from - 1..past.len()).any(|index| about_it(index).any(|it| it["late"] == true));
+        let touched = |index: usize| touched(index) || is_withheld && about_it(index).next().is_some();
         require!(
             actor.is_empty() || (from..past.len()).any(|it| touched(it) && is_by_actor(it)),
             "rule 2: {actor} did not do it"

@@ -89,7 +89,11 @@ pub fn who_did(it: &Move, all: &[Move], story: &Story, name: &str) -> String {
     let found = story.only(causes).0.len();
     let departure = if it.team.is_some() { Deed::Removed } else { Deed::Departed };
     let mut up_to_the_last_cause = story.0.iter().rev().skip_while(|(deed, _)| !causes.contains(deed));
-    if it.is_loss() && (found < rivals || up_to_the_last_cause.any(|(deed, _)| *deed == departure)) {
+    let may_have_left_another_team = it.team.is_some()
+        && story.count(departure) > 0
+        && up_to_the_last_cause.clone().any(|(deed, _)| *deed == Deed::JoinedTeam);
+    let has_departed_earlier = up_to_the_last_cause.any(|(deed, _)| *deed == departure);
+    if it.is_loss() && (found < rivals || has_departed_earlier || may_have_left_another_team) {
         return if story.count(departure) > 0 { story.sole_actor(&[departure, causes[0]]) } else { String::new() };
     }
     // Giving or changing roles had a hand in a gain, unless it explains a change of its own.
@@ -104,5 +108,5 @@ pub fn who_did(it: &Move, all: &[Move], story: &Story, name: &str) -> String {
     let mut since_the_last_edit = story.0.iter().rev().take_while(|(deed, _)| *deed != Deed::Edited);
     let is_by_a_third =
         |(deed, by): &(Deed, String)| matches!(deed, Deed::Invited | Deed::Added) && by != name && *by != actor;
-    if causes == [Deed::Edited] && found > 0 && since_the_last_edit.any(is_by_a_third) { String::new() } else { actor }
+    if causes == [Deed::Edited] && since_the_last_edit.any(is_by_a_third) { String::new() } else { actor }
 }
