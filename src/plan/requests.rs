@@ -7,8 +7,8 @@ use chrono::TimeDelta;
 use super::access_lists::DueLists;
 use super::targets::{Presence, Target};
 use crate::model::{
-    Backlog, Coverage, FilterUse, Kind, ListingId, ListingState, Listings, Outcome, PendingNotice, Purpose, Read,
-    ScopeId, Settings, Span, Time, access,
+    Backlog, Cause, Coverage, FilterUse, Kind, ListingId, ListingState, Listings, Outcome, PendingNotice, Purpose,
+    Read, ScopeId, Settings, Span, Time, access,
 };
 
 const RETRY_GAPS_AFTER: TimeDelta = TimeDelta::hours(1);
@@ -160,8 +160,7 @@ impl Planner<'_> {
             .listings
             .get(scope, kind)
             .filter(|state| state.is_known() && state.pending_notice() != Some(&PendingNotice::Widened))?;
-        let is_hopeless =
-            matches!(state.coverage, Coverage::Failed { cause, .. } if cause != crate::model::Cause::Unavailable);
+        let is_hopeless = matches!(state.coverage, Coverage::Failed { cause, .. } if cause != Cause::Unavailable);
         let reader = self.settings.reader(&state.credential).filter(|it| self.reads(*it, kind))?;
         let listing = ListingRequest {
             kind,
@@ -198,8 +197,16 @@ impl Planner<'_> {
             && !self.retries_gaps
             && state.last_asked.is_some_and(|at| (self.now - at).abs() < RETRY_GAPS_AFTER)
             && state.extra.reader == Some(self.settings.fingerprint(readers))
-            && !self.settings.requires(readers, kind);
+            && !self.settings.requires(readers, kind)
+            && !self.has_lost_an_organization_role();
         !is_settled_gap && self.asked_lately(state) < SCARCE_IN_POLLS
+    }
+
+    /// A project that comes into sight meanwhile has gaps that end when the role is back.
+    fn has_lost_an_organization_role(&self) -> bool {
+        self.listings
+            .of(self.org)
+            .any(|(_, state)| matches!(state.coverage, Coverage::Failed { cause: Cause::Denied, .. }))
     }
 
     fn asked_lately(&self, state: &ListingState) -> usize {
