@@ -16,7 +16,7 @@ use super::stats::Stats;
 use super::storage::Storage;
 use crate::judge::conditions::health::{self, Checkup, Outcomes};
 use crate::judge::{ScopeResult, Stage};
-use crate::model::{Condition, ConditionKey, NoteKey, Notes, PollRecord, Purpose, ScopeId, Settings, Time};
+use crate::model::{Condition, ConditionKey, Kind, NoteKey, Notes, PollRecord, Purpose, Read, ScopeId, Settings, Time};
 use crate::plan::{Plan, Request};
 use crate::store::Result;
 use crate::vitals::lock;
@@ -100,7 +100,7 @@ struct OrgPoll<L> {
     /// The requests for feeds that have not been sent.
     feeds: BTreeMap<ScopeId, Request>,
     /// It is judged once more at the end, when the projects have had their say.
-    org_feed: Option<ScopeResult>,
+    org_feed: Option<Read>,
 }
 
 impl<L: Storage> OrgPoll<L> {
@@ -123,7 +123,9 @@ impl<L: Storage> OrgPoll<L> {
         auditor.wake_webhooks();
 
         while self.take_next().await? {}
-        self.pass.batch.add(self.org_feed.unwrap_or_else(|| ScopeResult::new(self.plan.org)));
+        let mut last = ScopeResult::new(self.plan.org);
+        self.org_feed.into_iter().for_each(|read| last.add(read));
+        self.pass.batch.add(last);
         self.pass.record(Stage::FeedsRead, Notes::new()).await?;
         self.pass.recorder.evaluate_policy_if_due().await?;
         if let Some(plan) = lock(&auditor.fast_lane_plans).get_mut(&org) {
@@ -200,8 +202,9 @@ impl<L: Storage> OrgPoll<L> {
             self.access_lists = Progress::Done;
         } else if self.unread.remove(&result.target.scope.id) {
             stats.scopes_done.fetch_add(1, Relaxed);
-        } else if result.target.is_org && result.reads.values().all(|read| read.failure().is_none()) {
-            self.org_feed = Some(result.clone());
+        }
+        if let Some(feed) = result.reads.get(&Kind::OrgActivity).filter(|read| read.failure().is_none()) {
+            self.org_feed = Some(feed.clone());
         }
         if let Some(plan) = lock(&reader.auditor.fast_lane_plans).get_mut(&reader.org) {
             std::mem::take(&mut result.memberships).into_iter().for_each(|memberships| plan.start_from(memberships));
