@@ -139,6 +139,8 @@ impl Checkup<'_> {
                     state.credential.parse::<Input>().is_ok() || self.settings.reader(&state.credential).is_some();
                 let causes: BTreeSet<Cause> =
                     state.alarm.into_iter().chain(cause.needs_a_person().then_some(*cause)).collect();
+                let (org, listings) =
+                    org.0.is_empty().then(|| former_home(known, scope)).flatten().unwrap_or((org, listings));
                 for cause in causes.into_iter().filter(|_| is_configured) {
                     groups.entry((&state.credential, cause)).or_default().push(BlindSpot {
                         org,
@@ -199,6 +201,11 @@ impl Checkup<'_> {
         let data = Data { resolution: Some(resolution), ..data.clone() };
         Event::new(EventType::AuditRecovered, Severity::Info, &summary, data, self.now)
     }
+}
+
+/// The organization in which a project was once watched. It has the names that people and webhooks' filters go by.
+fn former_home<'a>(known: &'a Known, project: &ScopeId) -> Option<(&'a ScopeId, &'a Listings)> {
+    known.iter().find(|(_, listings)| listings.get(project, Kind::Project).is_some_and(|state| !state.names.is_empty()))
 }
 
 fn in_order(mut projects: Vec<Named>) -> Vec<Named> {
