@@ -71,6 +71,7 @@ pub struct AccessListRead {
     pub at: Time,
     pub last_used: Option<Time>,
     pub shown: ListShown,
+    /// For an outdated list, when the feed said so.
     #[serde(skip)]
     pub began: Tick,
 }

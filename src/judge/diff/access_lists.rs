@@ -20,6 +20,10 @@ pub fn delta<'a>(
 pub fn note_reads(state: &mut ListingState, read: &Read, lists: &BTreeMap<String, AccessList>, all: &BTreeSet<String>) {
     state.extra.access_lists.retain(|name, _| all.contains(name));
     for (name, list) in lists {
+        let is_outdated_since = |noted: &AccessListRead| noted.shown == ListShown::Outdated && list.began < noted.began;
+        if state.extra.access_lists.get(name).is_some_and(is_outdated_since) {
+            continue;
+        }
         let shown = if list.entry.roles.is_empty() { ListShown::Empty } else { ListShown::Addresses };
         let last = AccessListRead { shown, at: read.span.began, last_used: list.last_used, began: list.began };
         state.extra.access_lists.insert(name.clone(), last);

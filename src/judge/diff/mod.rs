@@ -110,7 +110,9 @@ impl<'a> Diff<'a> {
                 let list = name.and_then(|name| state.extra.access_lists.get(name));
                 if let Some(name) = name.filter(|_| list.is_some_and(|list| list.began < *seen)) {
                     let lists = &mut self.transaction.edit(&scope, kind).extra.access_lists;
-                    lists.entry(name.clone()).and_modify(|list| list.shown = ListShown::Outdated);
+                    lists
+                        .entry(name.clone())
+                        .and_modify(|list| (list.shown, list.began) = (ListShown::Outdated, *seen));
                     self.wanted.listings.insert((scope, kind));
                 } else if state.age.read < *seen && list.is_none() {
                     self.wanted.listings.insert((scope, kind));
