@@ -34,7 +34,12 @@ impl Storage for Memory {
     async fn known(&self) -> Result<Known> {
         let mut known = lock(&self.0).known.clone();
         for listings in known.values_mut() {
-            listings.clone().all().for_each(|(scope, kind, _)| listings.edit(scope, kind).age = Default::default());
+            // Ticks do not outlive a process.
+            for (scope, kind, _) in listings.clone().all() {
+                let state = listings.edit(scope, kind);
+                state.age = Default::default();
+                state.extra.access_lists.values_mut().for_each(|read| read.began = Tick::default());
+            }
             listings.forget_gone(Tick(1));
         }
         Ok(known)

@@ -58,6 +58,7 @@ fn every_history_keeps_the_six_rules() {
                 }
                 Err(failure) => {
                     let (History { steps, .. }, failure) = shrink(History::new(seed), failure);
+                    println!("ATLAS_AUDIT_SEED={seed} fails");
                     lock(&failures).push(format!("ATLAS_AUDIT_SEED={seed} fails. Shrunk to {steps:?}:\n{failure}"));
                 }
             }
@@ -73,4 +74,14 @@ fn every_history_keeps_the_six_rules() {
     // Every type but those about webhooks, a new address, an unknown status and the audit's own secret.
     assert!(count < 600 || told.len() >= 28, "the histories have become too tame: {told:?}");
     assert!(count < 600 || predicted > events / 4, "the oracle predicts too little");
+}
+
+/// Each has a coincidence that takes tens of thousands of histories to meet.
+#[test]
+fn rare_histories_keep_them_too() {
+    let seeds =
+        [7421, 11512, 29813, 31880, 44854, 47933, 54494, 54832, 68105, 79333, 83728, 87404, 87988, 91534, 94639];
+    for seed in seeds {
+        assert_eq!(History::new(seed).run().err(), None, "ATLAS_AUDIT_SEED={seed}");
+    }
 }
