@@ -55,3 +55,53 @@ impl Wanted {
             && self.are_newer(listings, others.into_iter().map(|(scope, kind)| (scope, *kind)), latest)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// A project's users for each pair of the ticks at which they last changed and were last read.
+    fn listings(ages: &[(u64, u64)]) -> (Listings, Vec<ListingId>) {
+        let ids = Vec::from_iter((0..ages.len()).map(|it| (ScopeId(it.to_string()), Kind::ProjectUsers)));
+        let mut listings = Listings::default();
+        for ((scope, kind), (changed, read)) in ids.iter().zip(ages) {
+            let state = listings.edit(scope, *kind);
+            (state.coverage, state.age.changed, state.age.read) = (Coverage::Read, Tick(*changed), Tick(*read));
+        }
+        (listings, ids)
+    }
+
+    #[test]
+    fn listings_agree_if_each_was_read_after_the_others_last_changed() {
+        for (ages, began, stale) in [
+            ([(5, 4), (1, 6)], 2, &[][..]),
+            ([(5, 4), (1, 5)], 2, &[1]),
+            ([(1, 3), (5, 4)], 2, &[0]),
+            ([(5, 4), (1, 6)], 7, &[0, 1]),
+        ] {
+            let ((listings, ids), mut wanted) = (listings(&ages), Wanted::default());
+            assert_eq!(wanted.agree(&listings, &ids, Tick(began)), stale.is_empty(), "{ages:?}");
+            assert_eq!(wanted.listings, stale.iter().map(|index: &usize| ids[*index].clone()).collect(), "{ages:?}");
+        }
+    }
+
+    #[test]
+    fn a_listing_that_is_not_read_bears_out_nothing_and_is_not_wanted() {
+        for index in [0, 1] {
+            let ((mut listings, ids), mut wanted) = (listings(&[(5, 4), (1, 6)]), Wanted::default());
+            listings.edit(&ids[index].0, ids[index].1).coverage = Coverage::Unwatched;
+            assert!(!wanted.agree(&listings, &ids, Tick(0)) && wanted.listings.is_empty());
+        }
+    }
+
+    #[test]
+    fn an_alert_waits_for_no_more_than_64_listings_in_all() {
+        for (count, expected) in [(64, 64), (65, 4)] {
+            let ((listings, ids), mut wanted) = (listings(&vec![(0, 0); count]), Wanted::default());
+            for claim in [&ids[..4], &ids[4..]] {
+                assert!(!wanted.are_newer(&listings, claim.iter().map(|(scope, kind)| (scope, *kind)), Tick(1)));
+            }
+            assert_eq!(wanted.listings.len(), expected);
+        }
+    }
+}

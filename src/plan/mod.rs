@@ -5,6 +5,8 @@ mod discovery;
 mod fast_lane;
 mod requests;
 mod targets;
+#[cfg(test)]
+mod tests;
 
 pub use discovery::{Discoveries, Discovery};
 pub use fast_lane::FastLanePlan;

@@ -99,3 +99,57 @@ pub fn unite(kind: Kind, earlier: Vec<Entry>, later: &mut Vec<Entry>) -> bool {
     later.extend(hidden);
     sizes == (later.len(), later.len())
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Each word is an id and a name, as `1:ada`.
+    fn entries(text: &str) -> Vec<Entry> {
+        text.split_whitespace().filter_map(|word| word.split_once(':')).map(|(id, name)| Entry::new(id, name)).collect()
+    }
+
+    fn stored(text: &str) -> Vec<StoredEntry> {
+        (0..).zip(entries(text)).map(|(row, entry)| StoredEntry { row, from: Time::default(), entry }).collect()
+    }
+
+    #[test]
+    fn only_people_are_the_same_under_a_new_id() {
+        let (before, after) = (stored("1:ada 2:bob"), entries("3:Ada 2:bob"));
+        for (kind, differences) in [(Kind::ProjectUsers, 1), (Kind::ProjectTeams, 2)] {
+            let delta = compare(kind, &before, &Vec::from_iter(&after));
+            assert_eq!((delta.differences.len(), delta.closed, delta.opened.len()), (differences, vec![0], 1));
+        }
+    }
+
+    #[test]
+    fn nobody_is_gone_unless_two_reads_agree() {
+        for (kind, earlier, later, size, do_agree) in [
+            (Kind::ProjectUsers, "1:ada 2:bob", "2:bob 1:ada", 2, true),
+            (Kind::ProjectUsers, "1:ada 2:bob", "1:ada", 2, false),
+            (Kind::ProjectUsers, "1:ada", "1:ada 2:bob", 2, false),
+            (Kind::ProjectUsers, "1:ada", "3:ada", 1, true),
+            (Kind::ProjectTeams, "1:sre", "3:sre", 2, false),
+        ] {
+            let mut united = entries(later);
+            assert_eq!(
+                (unite(kind, entries(earlier), &mut united), united.len()),
+                (do_agree, size),
+                "{earlier}, {later}"
+            );
+        }
+    }
+
+    #[test]
+    fn a_reply_is_doubted_only_where_a_row_can_be_missing() {
+        let listing =
+            |text, pages, may_lack_rows| Listing { entries: entries(text), pages, may_lack_rows, ..Listing::default() };
+        let (whole, short, paged, empty) =
+            (listing("1:ada", 1, false), listing("1:ada", 1, true), listing("1:ada", 2, true), listing("", 1, false));
+        let all = [&whole, &short, &paged, &empty];
+        assert_eq!(all.map(may_hide_rows), [false, true, true, true]);
+        assert_eq!(all.map(|it| is_short(Kind::ProjectUsers, it)), [false, true, false, false]);
+        assert_eq!(all.map(|it| needs_second_read(None, it)), [false, true, true, false]);
+        assert_eq!(all.map(|it| needs_second_read(Some(&stored("1:ada")), it)), [false, false, false, true]);
+    }
+}

@@ -4,6 +4,8 @@
 mod leftovers;
 mod matching;
 mod subject;
+#[cfg(test)]
+mod tests;
 
 use std::collections::{BTreeMap, BTreeSet};
 
