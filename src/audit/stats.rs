@@ -84,3 +84,30 @@ impl Stats {
         )
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::{Cause, Coverage, Failure, Span};
+
+    #[test]
+    fn the_closing_line_counts_the_listings_of_sources_that_were_read() {
+        let (stats, mut result) = (Stats::default(), ScopeResult::default());
+        for (kind, outcome) in [
+            (Kind::Project, Outcome::listed(Vec::new())),
+            (Kind::ProjectUsers, Outcome::listed(Vec::new())),
+            (Kind::ProjectTeams, Outcome::Ended(Coverage::Unwatched)),
+            (Kind::DatabaseUsers, Outcome::Failed(Failure::new(Cause::Unavailable, String::new()))),
+        ] {
+            result.add(Read::new(kind, Vec::new(), Span::default(), outcome));
+        }
+        stats.count(&result);
+        assert_eq!((stats.summary().as_str(), stats.is_complete()), ("0 projects, 1 listing read, 0 events", true));
+
+        for project in ["prod", "dev"] {
+            stats.fail(project, Kind::DatabaseUsers, "no answer");
+        }
+        assert_eq!(stats.summary(), "0 projects, 1 listing read, 2 failed, 0 events");
+        assert_eq!(stats.problems(), ["cannot read database_users of dev and prod: no answer"]);
+    }
+}

@@ -90,3 +90,142 @@ pub fn of(event: &Event, now: Time) -> String {
     };
     text::one_line(&line)
 }
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{Value, json};
+
+    use super::*;
+    use crate::model::EventType::*;
+    use crate::model::{RoleChange, Severity};
+
+    const OWNER: &str = "GROUP_OWNER";
+    const READER: &str = "GROUP_READ_ONLY";
+    const IN_TWO_DAYS: &str = "1970-01-03T00:00:00Z";
+
+    fn named(name: &str) -> Value {
+        json!({"id": name, "name": name})
+    }
+
+    /// About the user ada in the project prod, unless `data` says otherwise.
+    fn line(kind: EventType, before: &str, after: &str, mut data: Value) -> String {
+        let [before, after] = [before, after].map(|roles| roles.split_whitespace().map(str::to_owned).collect());
+        let fields = data.as_object_mut().unwrap();
+        fields.entry("principal").or_insert(json!({"kind": "user", "id": "1", "name": "ada"}));
+        fields.entry("project").or_insert(named("prod"));
+        (data["organization"], data["roles"]) = (named("Acme"), json!(RoleChange::new(before, after)));
+        let now = Time::default();
+        of(&Event::new(kind, Severity::Info, "", serde_json::from_value(data).unwrap(), now), now)
+    }
+
+    #[test]
+    fn one_becomes_a_title_and_is_given_any_other_role() {
+        let both = "GROUP_OWNER GROUP_READ_ONLY";
+        for (before, after, expected) in [
+            (READER, both, "ada became Project Owner of prod"),
+            (both, READER, "ada is no longer Project Owner of prod"),
+            (READER, OWNER, "ada became Project Owner of prod, instead of Project Read Only"),
+            (OWNER, both, "ada was given Project Read Only in prod"),
+            (both, OWNER, "ada lost Project Read Only in prod"),
+            (OWNER, READER, "ada now has Project Read Only in prod, instead of Project Owner"),
+        ] {
+            assert_eq!(line(RolesChanged, before, after, json!({})), expected);
+            let invited = json!({"status": {"before": "pending", "after": "pending"}});
+            assert_eq!(line(RolesChanged, before, after, invited), format!("{expected} (invitation pending)"));
+        }
+    }
+
+    #[test]
+    fn a_database_user_has_roles_a_password_and_perhaps_an_end() {
+        for (kind, roles, expires_at, expected) in [
+            (MemberAdded, "read@shop", None, "was added to prod with the role read on shop"),
+            (
+                MemberAdded,
+                "read@shop read@logs",
+                None,
+                "was added to prod with the roles read on logs and read on shop",
+            ),
+            (
+                MemberAdded,
+                "read@shop",
+                Some(IN_TWO_DAYS),
+                "was added to prod with the role read on shop, expires in 2 days",
+            ),
+            (MemberRemoved, "read@shop", None, "was removed from prod, where it had read on shop"),
+            (MemberExtended, "read@shop", None, "in prod was made permanent. It has read on shop"),
+            (
+                MemberExtended,
+                "read@shop",
+                Some(IN_TWO_DAYS),
+                "in prod was extended, expires in 2 days. It has read on shop",
+            ),
+        ] {
+            let principal = json!({"kind": "database_user", "id": "1", "name": "app"});
+            let line = line(kind, roles, roles, json!({"principal": principal, "expires_at": expires_at}));
+            assert_eq!(line, format!("Database user app {expected}"));
+        }
+    }
+
+    #[test]
+    fn a_team_is_told_with_what_it_gives_and_where() {
+        let both = "GROUP_OWNER GROUP_READ_ONLY";
+        for (kind, roles, projects, expected) in [
+            (TeamMemberAdded, "", &[][..], "ada joined team sre"),
+            (TeamMemberRemoved, "", &[], "ada left team sre"),
+            (
+                TeamMemberAdded,
+                OWNER,
+                &["dev", "prod"],
+                "ada joined team sre, which gives Project Owner in dev and prod",
+            ),
+            (TeamMemberRemoved, OWNER, &["prod"], "ada left team sre, which gave Project Owner in prod"),
+            (
+                TeamMemberAdded,
+                both,
+                &["dev", "prod"],
+                "ada joined team sre, which gives roles in dev and prod: Project Owner and Project Read Only",
+            ),
+        ] {
+            let projects = Vec::from_iter(projects.iter().copied().map(named));
+            let data = json!({"project": null, "team": named("sre"), "affected_projects": projects});
+            assert_eq!(line(kind, roles, roles, data), expected);
+        }
+    }
+
+    #[test]
+    fn the_end_of_the_line_says_what_else_was_gained_and_what_remains() {
+        let (sre, dev) = (json!([{"kind": "team", "name": "sre"}]), json!([named("dev")]));
+        for (data, expected) in [
+            (json!({"gained": [READER]}), ""),
+            (json!({"affected_projects": dev}), ", affecting 1 project"),
+            (json!({"affected_projects": dev, "gained": [OWNER]}), ", and has Project Owner in dev"),
+            (
+                json!({"affected_projects": dev, "gained": [OWNER], "paths": sre}),
+                ", and through team sre has Project Owner in dev",
+            ),
+            (json!({"via": {"kind": "indirect"}}), ", through a team or an organization role"),
+            (json!({"remaining_paths": []}), "; no other path remains"),
+            (json!({"remaining_paths": sre}), "; still has access through team sre"),
+        ] {
+            assert_eq!(
+                line(MemberAdded, "", READER, data),
+                format!("ada was added to prod as Project Read Only{expected}")
+            );
+        }
+    }
+
+    #[test]
+    fn each_turn_of_an_invitation_has_its_words() {
+        for (kind, expected) in [
+            (InvitationCreated, "ada was invited to prod as Project Owner, expires in 2 days"),
+            (InvitationExpiring, "The invitation of ada to prod as Project Owner expires in 2 days"),
+            (InvitationRenewed, "ada was invited again to prod as Project Owner, expires in 2 days"),
+            (InvitationAccepted, "ada accepted the invitation to prod as Project Owner"),
+            (InvitationExpired, "The invitation of ada to prod expired"),
+            (InvitationRejected, "ada declined the invitation to prod"),
+            (InvitationRevoked, "The invitation of ada to prod was revoked"),
+        ] {
+            assert_eq!(line(kind, OWNER, OWNER, json!({"invitation": {"expires_at": IN_TWO_DAYS}})), expected);
+        }
+    }
+}
