@@ -105,12 +105,13 @@ impl<L: Storage> Reader<L> {
         &self,
         reader: usize,
         slot: &mut Slot,
-        request: ListingRequest,
+        mut request: ListingRequest,
         start: Span,
         listings: &Listings,
         result: &mut ScopeResult,
     ) -> std::result::Result<(), ReadError> {
         if let Some(credentials) = request.kind.spec().for_each_of {
+            request.due_lists.catch_up(self.auditor.listings(&self.org).get(&self.org, request.kind));
             let (outcome, uses) =
                 access_lists::read(self.client(reader)?, slot, &self.org, &request, credentials, start.from).await?;
             self.auditor.note_uses(&self.org, uses);

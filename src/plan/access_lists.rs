@@ -33,6 +33,15 @@ impl DueLists {
         Self { read, usual: 0, most: MOST_AT_ONCE as usize }
     }
 
+    /// Takes in what has been recorded while the request waited for its turn. What it knew as outdated stays so.
+    pub fn catch_up(&mut self, state: Option<&ListingState>) {
+        for (name, recorded) in state.iter().flat_map(|state| &state.extra.access_lists) {
+            if self.read.get(name).is_none_or(|known| known.shown != ListShown::Outdated) {
+                self.read.insert(name.clone(), *recorded);
+            }
+        }
+    }
+
     /// Whether it would be news that a credential's list is empty. That may be a hiccup, so it is read twice.
     pub fn is_empty_news(&self, credential: &str) -> bool {
         self.read.get(credential).is_some_and(|read| read.shown != ListShown::Empty)

@@ -148,6 +148,12 @@ fn access_lists_are_read_oldest_first_at_eight_a_minute_and_outdated_ones_at_onc
     let due = DueLists::outdated(Some(&state));
     assert_eq!(["07", "08", "new"].map(|name| due.is_empty_news(name)), [true, false, false]);
     assert!(due.has_been_read() && !DueLists::outdated(None).has_been_read());
+
+    let mut due = DueLists::outdated(Some(&state));
+    state.extra.access_lists.values_mut().for_each(|read| read.shown = ListShown::Addresses);
+    due.catch_up(Some(&state));
+    assert!(due.is_empty_news("08"));
+    assert_eq!(chosen(due), ["07"]);
 }
 
 #[test]

@@ -80,7 +80,7 @@ fn every_history_keeps_the_six_rules() {
 #[test]
 fn rare_histories_keep_them_too() {
     let seeds =
-        [7421, 11512, 29813, 31880, 44854, 47933, 54494, 54832, 68105, 79333, 83728, 87404, 87988, 91534, 94639];
+        [7421, 11512, 29813, 31880, 44854, 47933, 54494, 54832, 68105, 79333, 83728, 87404, 87988, 91534, 94639, 94997];
     for seed in seeds {
         assert_eq!(History::new(seed).run().err(), None, "ATLAS_AUDIT_SEED={seed}");
     }
