@@ -6,6 +6,10 @@ use super::Time;
 
 /// Replaces what could break a line, drive a terminal or reverse the reading order.
 pub fn one_line(text: &str) -> String {
+    // Plain text is nearly all there is, and a large report has much of it.
+    if text.bytes().all(|byte| matches!(byte, b' '..=b'~')) {
+        return text.to_owned();
+    }
     let unsafe_char = |c: char| c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
     text.replace(unsafe_char, " ")
 }

@@ -69,6 +69,19 @@ impl Clock {
     }
 }
 
+/// One of the report's files, before it is written.
+struct File {
+    name: String,
+    bytes: Vec<u8>,
+    sha256: String,
+}
+
+impl File {
+    fn new(name: &str, bytes: Vec<u8>) -> Self {
+        Self { name: name.to_owned(), sha256: hex::encode(Sha256::digest(&bytes)), bytes }
+    }
+}
+
 impl Review {
     pub async fn gather(store: &Store, config: &Config, from: Time, to: Time) -> Result<Self> {
         let checked = store.clone();
@@ -151,12 +164,12 @@ impl Review {
             QueryError::Write(path.display().to_string(), error.to_string())
         };
         let as_text = || {
-            let mut files = vec![("report.html".to_owned(), html::render(self).into_bytes())];
+            let mut files = vec![File::new("report.html", html::render(self).into_bytes())];
             for sheet in &self.sheets {
                 let mut csv = BOM.to_vec();
                 write_csv(&mut csv, [sheet.columns])?;
                 write_csv(&mut csv, &sheet.rows)?;
-                files.push((format!("{}.csv", sheet.file), csv));
+                files.push(File::new(&format!("{}.csv", sheet.file), csv));
             }
             std::io::Result::Ok(files)
         };
@@ -166,21 +179,20 @@ impl Review {
             workbook = workbook::render(&self.sheets);
         });
         let mut files = files.map_err(|error| failed(folder, &error))?;
-        files.insert(1, ("report.xlsx".to_owned(), workbook.map_err(|error| failed(folder, &error))?));
-        let manifest: String =
-            files.iter().map(|(name, bytes)| format!("{}  {name}\n", hex::encode(Sha256::digest(bytes)))).collect();
-        files.push(("SHA256SUMS".to_owned(), manifest.into_bytes()));
+        files.insert(1, File::new("report.xlsx", workbook.map_err(|error| failed(folder, &error))?));
+        let manifest: String = files.iter().map(|File { name, sha256, .. }| format!("{sha256}  {name}\n")).collect();
+        files.push(File::new("SHA256SUMS", manifest.into_bytes()));
 
-        if let Some((name, _)) = files.iter().find(|(name, _)| folder.join(name).exists()) {
+        if let Some(File { name, .. }) = files.iter().find(|file| folder.join(&file.name).exists()) {
             return Err(QueryError::Usage(format!("{} already holds {name}; choose another --out", folder.display())));
         }
         fs::DirBuilder::new().recursive(true).mode(0o700).create(folder).map_err(|error| failed(folder, &error))?;
-        for (name, bytes) in &files {
+        for File { name, bytes, .. } in &files {
             let path = folder.join(name);
             fs::File::create_new(&path)
                 .and_then(|mut file| file.write_all(bytes))
                 .map_err(|error| failed(&path, &error))?;
         }
-        Ok(files.into_iter().map(|(name, _)| name).collect())
+        Ok(files.into_iter().map(|file| file.name).collect())
     }
 }
