@@ -6,7 +6,9 @@ use std::time::Duration;
 use chrono::TimeDelta;
 
 use super::access_lists::DueLists;
-use super::*;
+use super::fast_lane::FastLanePlan;
+use super::requests::{FeedRange, ListingRequest, Planner, Request};
+use super::targets::Target;
 use crate::model::{
     AccessListRead, Cause, Coverage, Feed, Kind, ListShown, ListingState, Listings, Memberships, Named, Outcome,
     Purpose, Read, ScopeId, Selector, Settings, Span, Tick, Time, Watch,

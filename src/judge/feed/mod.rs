@@ -12,7 +12,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use chrono::{SubsecRound, TimeDelta};
 use matching::match_entries;
 use subject::{Explanation, Observed, Presence, Subject};
-pub use subject::{Leftover, Meaning};
+pub use subject::{Leftover, Meaning, sole_actor};
 
 use super::batch::Batch;
 use super::change::{Action, Change};
@@ -41,12 +41,6 @@ pub struct Account<'a> {
     /// The entries that have to be read again.
     pub undecided: Vec<&'a Activity>,
     pub notes: Notes,
-}
-
-/// The actor that all of some entries name.
-pub fn sole_actor<'a>(entries: &[&'a Activity]) -> Option<&'a Actor> {
-    let latest = entries.iter().max_by_key(|entry| entry.at)?.actor.as_ref()?;
-    entries.iter().all(|entry| entry.actor.as_ref().is_some_and(|it| it.name == latest.name)).then_some(latest)
 }
 
 /// The notes that `Matcher::account` reads.

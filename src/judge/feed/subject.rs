@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::judge::change::Action;
-use crate::model::{Activity, Time, Transient};
+use crate::model::{Activity, Actor, Time, Transient};
 
 /// A change, as far as a feed can speak of it. One whose entry has not shown yet is stored in this form.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -76,6 +76,12 @@ pub struct Explanation<'a> {
     pub own: Option<&'a Activity>,
     /// All that can have brought it about, if they are enough to account for it. They give the actor, if they agree.
     pub causes: Vec<&'a Activity>,
+}
+
+/// The actor that all of some entries name.
+pub fn sole_actor<'a>(entries: &[&'a Activity]) -> Option<&'a Actor> {
+    let latest = entries.iter().max_by_key(|entry| entry.at)?.actor.as_ref()?;
+    entries.iter().all(|entry| entry.actor.as_ref().is_some_and(|it| it.name == latest.name)).then_some(latest)
 }
 
 /// What entries mean that explain no change.

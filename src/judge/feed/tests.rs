@@ -3,8 +3,7 @@
 use chrono::TimeDelta;
 
 use super::matching::match_entries;
-use super::sole_actor;
-use super::subject::{Matched, Meaning, Observed, Presence, Subject};
+use super::subject::{Matched, Meaning, Observed, Presence, Subject, sole_actor};
 use crate::judge::change::Action::{self, *};
 use crate::model::{Activity, Actor, Effect, Kind, ScopeId, Time, Transient};
 
