@@ -112,11 +112,7 @@ impl Planner<'_> {
         let listing = self
             .listing(target, Kind::feed(target.is_org))
             .filter(|listing| target.is_watched() && !self.is_urgent(target, listing))?;
-        Some(Request {
-            target: Target { created: None, ..target.clone() },
-            settled: Vec::new(),
-            listings: vec![listing],
-        })
+        Some(Request { target: target.clone(), settled: Vec::new(), listings: vec![listing] })
     }
 
     /// Whether the fate of a feed belongs in the same event as that of the target's listings.

@@ -251,7 +251,6 @@ impl<'a> Diff<'a> {
         let id = (project.clone(), Kind::ProjectUsers);
         match (self.listings.get(&id), self.transaction.updates.get(&id)) {
             (Some(read), Some(update)) if update.changes_entries() => Ok(read.entries.clone()),
-            (None, Some(update)) if update.changes_entries() => Ok(Vec::new()),
             _ => Ok(stored.entries(&id)?.iter().map(|stored| &stored.entry).collect()),
         }
     }
