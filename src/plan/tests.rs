@@ -10,8 +10,8 @@ use super::fast_lane::FastLanePlan;
 use super::requests::{FeedRange, ListingRequest, Planner, Request};
 use super::targets::Target;
 use crate::model::{
-    AccessListRead, Cause, Coverage, Feed, Kind, ListShown, ListingState, Listings, Memberships, Named, Outcome,
-    Purpose, Read, ScopeId, Selector, Settings, Span, Tick, Time, Watch,
+    AccessListRead, Activity, Cause, Coverage, Effect, Failure, Feed, Kind, ListShown, ListingState, Listings,
+    Memberships, Named, Outcome, Purpose, Read, ScopeId, Selector, Settings, Span, Tick, Time, Watch,
 };
 
 fn ago(seconds: i64) -> Time {
@@ -217,4 +217,46 @@ fn a_follow_up_reads_the_feed_from_its_cursor_if_that_is_earlier() {
     assert_eq!([since(&scene, 10), since(&scene, 400)], [ago(300), ago(400)]);
     scene.listings.edit(&id(1), Kind::ProjectActivity).last_read = Some(ago(0) - TimeDelta::days(30));
     assert_eq!(since(&scene, 10), ago(0) - TimeDelta::days(7));
+}
+
+#[test]
+fn the_flattened_lists_stand_in_only_for_users_that_are_denied() {
+    let scene = Scene::new();
+    let target = Target { scope: scene.listings.named(&id(1)), readers: vec![0], ..Target::default() };
+    for (cause, expected) in [(Cause::Denied, true), (Cause::Unavailable, false)] {
+        let failed = Outcome::Failed(Failure::new(cause, String::new()));
+        let fresh = [(Kind::OrgUsers, Read::new(Kind::OrgUsers, vec![0], Span::default(), failed))].into();
+        let request = scene.planner().request(&target, Span::default(), &fresh);
+        assert_eq!(request.listings.iter().any(|it| it.kind == Kind::IndirectUsers), expected, "{cause:?}");
+    }
+}
+
+#[test]
+fn an_entry_outdates_its_listing_unless_that_was_read_two_minutes_after_it() {
+    for (age, is_outdated) in [(10, true), (300 + 119, true), (300 + 120, false)] {
+        let (scene, mut plan) = (Scene::new(), FastLanePlan::default());
+        let (id_of_entry, name, subject, team, address, actor) = Default::default();
+        let (kind, effect, at) = (Kind::DatabaseUsers, Effect::Granted, ago(age));
+        let entry = Activity {
+            id: id_of_entry,
+            feed: id(1),
+            at,
+            name,
+            kind,
+            effect,
+            scope: id(1),
+            subject,
+            team,
+            address,
+            actor,
+        };
+        let feed = Outcome::Fed(Feed { entries: vec![entry], ..Feed::default() });
+        plan.note_feed(
+            &id(1),
+            &Read::new(Kind::ProjectActivity, vec![0], Span::default(), feed),
+            &scene.listings,
+            Tick(1),
+        );
+        assert_eq!(scene.outdated(&mut plan), Vec::from_iter(is_outdated.then_some((id(1), kind))), "{age}");
+    }
 }

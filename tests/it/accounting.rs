@@ -97,7 +97,10 @@ fn our_own_secret_is_warned_of_beside_a_spare() {
     let ours = org.member(Account, "audit");
     (ours.id, ours.expires) = ("mdb_sa_id_0".to_owned(), Some(now + TimeDelta::days(5)));
     ours.secrets = vec![now - TimeDelta::days(300), now];
-    assert_eq!(types(&Bed::new(org).poll()), ["audit.baseline", "credential.expiring"]);
+    let events = Bed::new(org).poll();
+    assert_eq!(types(&events), ["audit.baseline", "credential.expiring"]);
+    let expiry: chrono::DateTime<chrono::Utc> = text(&events[1], "/data/expires_at").parse().unwrap();
+    assert_eq!(expiry.timestamp(), (now + TimeDelta::days(5)).timestamp());
 }
 
 #[test]
@@ -134,6 +137,7 @@ fn what_is_undone_between_two_reads_is_told() {
     let undone = |change: fn(&mut Org, bool)| {
         let event = bed.one("access.transient", |org| [true, false].into_iter().for_each(|is_on| change(org, is_on)));
         assert_eq!(text(&event, "/data/actor/name"), "admin@example.com");
+        assert!(text(&event, "/data/detail").starts_with("from 20") && text(&event, "/data/detail").contains(" to 20"));
         text(&event, "/data/transient").to_owned()
     };
     assert_eq!(undone(|org, is_on| org.grant("prod", User, BOB, if is_on { OWNER } else { READ })), "roles");
@@ -158,4 +162,47 @@ fn notes_are_pruned_once_no_feed_can_repeat_their_entries() {
     bed.sql("UPDATE notes SET until_ms = until_ms - 15 * 86400000");
     bed.poll();
     assert_eq!(used_entries(), 0);
+}
+
+#[test]
+fn a_stay_is_told_however_long_its_listing_could_not_be_read() {
+    let bed = Bed::watching(acme(), "");
+    bed.break_all(vec![format!("{}/databaseUsers", bed.id("prod"))]);
+    bed.atlas
+        .edit(|org| [&["atlasAdmin"][..], &[]].into_iter().for_each(|it| org.grant("prod", DatabaseUser, "root", it)));
+    for _ in 0..2 {
+        assert_eq!(types(&bed.failing_poll()), NONE);
+        bed.atlas.edit(|org| org.clock += TimeDelta::minutes(20));
+    }
+    bed.heal();
+    assert_eq!(types(&bed.poll()), ["access.transient"]);
+}
+
+#[test]
+fn a_project_that_a_new_credentials_first_list_left_out_is_still_new() {
+    let bed = Bed::watching(acme(), "");
+    bed.atlas.edit(|org| {
+        org.add_project("shadow");
+        org.grant("shadow", User, BOB, OWNER);
+        org.feed.clear();
+        org.clock += TimeDelta::minutes(1);
+    });
+    bed.replace_credential(Permit::OrgOwner);
+    bed.fail("/groups?", Answer::with(200, json!({"results": [], "totalCount": 0}).to_string()));
+    assert_eq!(types(&bed.poll()), NONE);
+    bed.heal();
+    assert_eq!(gist(&bed.poll()), ["project.added critical"]);
+}
+
+#[test]
+fn a_roster_that_can_be_read_again_is_fixed_and_one_that_is_taken_out_is_unwatched() {
+    let (bed, roster) = (Bed::new(acme()), "[roster]\nfile = \"people.csv\"");
+    bed.configure("", "", roster);
+    for (config, resolution) in [(roster, "fixed"), ("", "unwatched")] {
+        bed.write("people.csv", "");
+        assert!(types(&bed.failing_poll()).contains(&"audit.failing"));
+        bed.write("people.csv", format!("email\n{ADA}\n{BOB}"));
+        bed.configure("", "", config);
+        assert_eq!(text(&bed.one("audit.recovered", |_| {}), "/data/resolution"), resolution);
+    }
 }

@@ -114,8 +114,16 @@ fn a_project_comes_and_goes_as_one_event() {
         org.grant("new", User, ADA, READ);
     });
     assert_eq!(column(added["data"]["members"].as_array().unwrap(), "/principal/name"), [ADA, BOB]);
+    assert_eq!(added["data"]["gained"], json!(OWNER));
     bed.one("project.removed", |org| org.delete_project("new"));
     assert_eq!(types(&bed.poll()), NONE);
+
+    let open = bed.one("project.added", |org| {
+        org.add_project("open");
+        org.set_network("open", "0.0.0.0/0", true);
+    });
+    assert_eq!((text(&open, "/severity"), &open["data"]["gained"]), ("critical", &Value::Null));
+    assert!(text(&open, "/summary").ends_with("its IP access list is open to the internet"));
 }
 
 #[test]

@@ -68,7 +68,13 @@ fn an_update_that_changes_nothing_else_is_presumed_a_new_password() {
         org.feed.pop()
     });
     assert_eq!(types(&bed.poll()), ["member.roles_changed"]);
-    assert_eq!(types(&bed.after(|org| org.feed.extend(late))), NONE, "its entry, come late, is no password");
+    let next = bed.atlas.edit(|org| {
+        org.feed.extend(late);
+        org.grant("prod", DatabaseUser, "root", &["read"]);
+        org.feed.pop()
+    });
+    assert_eq!(types(&bed.poll()), ["member.roles_changed"], "an entry that has come late is no password");
+    assert_eq!(types(&bed.after(|org| org.feed.extend(next))), NONE);
 }
 
 #[test]
@@ -82,6 +88,11 @@ fn a_temporary_database_user_that_stays_longer_has_gained() {
         [Some(3), Some(2), Some(5), None].map(end),
         ["", "", "member.extended critical", "member.extended critical"]
     );
+    let temporary = bed.one("member.added", |org| {
+        org.grant("prod", DatabaseUser, "lease", &["read"]);
+        org.member(DatabaseUser, "lease").expires = Some("2090-01-01T00:00:00Z".parse().unwrap());
+    });
+    assert_eq!(text(&temporary, "/data/expires_at"), "2090-01-01T00:00:00Z");
 }
 
 #[test]

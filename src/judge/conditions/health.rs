@@ -265,3 +265,32 @@ fn has_spread(open: &Event, now: &Event) -> bool {
     };
     !now.data.unreadable.iter().flatten().all(is_named)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_alarm_of_an_earlier_version_is_raised_again_only_for_what_it_does_not_name() {
+        let alarm = |project: &str, source: Source, unreadable| {
+            let project = Named { id: ScopeId(project.to_owned()), name: project.to_owned() };
+            let (affected_projects, sources) = (Some(vec![project]), Some(vec![source]));
+            let data = Data { affected_projects, sources, unreadable, ..Data::default() };
+            Event::new(EventType::AuditFailing, Severity::Warning, "", data, Time::default())
+        };
+        let open = alarm("prod", Source::Teams, None);
+        for (project, scope, source, expected) in [
+            ("prod", "prod", Source::Teams, false),
+            ("prod", "the organization", Source::Teams, false),
+            ("prod", "prod", Source::ApiKeys, true),
+            ("dev", "dev", Source::Teams, true),
+        ] {
+            let unreadable = Unreadable { scopes: vec![ScopeId(scope.to_owned())], sources: vec![source] };
+            assert_eq!(
+                has_spread(&open, &alarm(project, source, Some(vec![unreadable]))),
+                expected,
+                "{scope} {source}"
+            );
+        }
+    }
+}

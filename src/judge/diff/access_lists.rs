@@ -29,3 +29,16 @@ pub fn note_reads(state: &mut ListingState, read: &Read, lists: &BTreeMap<String
         state.extra.access_lists.insert(name.clone(), last);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::{Entry, Time};
+
+    #[test]
+    fn a_list_that_was_not_due_stays_and_that_of_a_deleted_credential_ends() {
+        let stored = |row, name| StoredEntry { row, from: Time::default(), entry: Entry::new(name, name) };
+        let (stored, none) = ([stored(1, "kept"), stored(2, "deleted")], BTreeMap::new());
+        assert_eq!(delta(Kind::KeyAccessLists, &stored, &none, &["kept".to_owned()].into()).closed, [2]);
+    }
+}
