@@ -231,32 +231,36 @@ fn the_flattened_lists_stand_in_only_for_users_that_are_denied() {
     }
 }
 
+/// A read, made just now, of the first project's feed with one new database user.
+fn feed_with_an_entry(at: Time) -> Read {
+    let (name, subject, team, address, actor) = Default::default();
+    let (kind, effect) = (Kind::DatabaseUsers, Effect::Granted);
+    let entry =
+        Activity { id: "1".into(), feed: id(1), at, name, kind, effect, scope: id(1), subject, team, address, actor };
+    let feed = Outcome::Fed(Feed { entries: vec![entry], ..Feed::default() });
+    Read::new(Kind::ProjectActivity, vec![0], Span { began: ago(0), ..Span::default() }, feed)
+}
+
 #[test]
 fn an_entry_outdates_its_listing_unless_that_was_read_two_minutes_after_it() {
     for (age, is_outdated) in [(10, true), (300 + 119, true), (300 + 120, false)] {
         let (scene, mut plan) = (Scene::new(), FastLanePlan::default());
-        let (id_of_entry, name, subject, team, address, actor) = Default::default();
-        let (kind, effect, at) = (Kind::DatabaseUsers, Effect::Granted, ago(age));
-        let entry = Activity {
-            id: id_of_entry,
-            feed: id(1),
-            at,
-            name,
-            kind,
-            effect,
-            scope: id(1),
-            subject,
-            team,
-            address,
-            actor,
-        };
-        let feed = Outcome::Fed(Feed { entries: vec![entry], ..Feed::default() });
-        plan.note_feed(
-            &id(1),
-            &Read::new(Kind::ProjectActivity, vec![0], Span::default(), feed),
-            &scene.listings,
-            Tick(1),
+        plan.note_feed(&id(1), &feed_with_an_entry(ago(age)), &scene.listings, Tick(1));
+        assert_eq!(
+            scene.outdated(&mut plan),
+            Vec::from_iter(is_outdated.then_some((id(1), Kind::DatabaseUsers))),
+            "{age}"
         );
-        assert_eq!(scene.outdated(&mut plan), Vec::from_iter(is_outdated.then_some((id(1), kind))), "{age}");
+    }
+}
+
+#[test]
+fn an_entry_is_news_once_for_as_long_as_the_fast_lane_can_meet_it() {
+    let (mut scene, mut plan, read) = (Scene::new(), FastLanePlan::default(), feed_with_an_entry(ago(600 + 120)));
+    scene.listings.edit(&id(1), Kind::DatabaseUsers).last_read = Some(ago(3600));
+    for (tick, outdated) in [(1, 1), (3, 0)] {
+        plan.note_feed(&id(1), &read, &scene.listings, Tick(tick));
+        assert_eq!(scene.outdated(&mut plan).len(), outdated);
+        scene.listings.edit(&id(1), Kind::DatabaseUsers).age.read = Tick(tick + 1);
     }
 }
