@@ -61,18 +61,32 @@ fn losing_the_organization_role_hides_no_gain() {
     assert_eq!(text(&events[0], "/data/principal/name"), BOB);
 }
 
-#[test]
-fn a_project_that_one_empty_list_left_out_is_still_new() {
+/// Creates a project, and has the next list of projects come back empty.
+fn a_project_is_new_after_one_empty_list(meanwhile: fn(&Bed)) {
     let bed = Bed::watching(acme(), "");
     bed.atlas.edit(|org| {
         org.add_project("shadow");
         org.grant("shadow", User, BOB, OWNER);
         org.feed.clear();
     });
+    meanwhile(&bed);
     bed.fail("/groups?", Answer::with(200, json!({"results": [], "totalCount": 0}).to_string()));
     assert_eq!(types(&bed.poll()), NONE);
     bed.heal();
     assert_eq!(gist(&bed.poll()), ["project.added critical"]);
+}
+
+#[test]
+fn a_project_that_one_empty_list_left_out_is_still_new() {
+    a_project_is_new_after_one_empty_list(|_| {});
+}
+
+#[test]
+fn a_project_that_a_new_credentials_first_list_left_out_is_still_new() {
+    a_project_is_new_after_one_empty_list(|bed| {
+        bed.atlas.edit(|org| org.clock += TimeDelta::minutes(1));
+        bed.replace_credential(Permit::OrgOwner);
+    });
 }
 
 #[test]
@@ -179,26 +193,10 @@ fn a_stay_is_told_however_long_its_listing_could_not_be_read() {
 }
 
 #[test]
-fn a_project_that_a_new_credentials_first_list_left_out_is_still_new() {
-    let bed = Bed::watching(acme(), "");
-    bed.atlas.edit(|org| {
-        org.add_project("shadow");
-        org.grant("shadow", User, BOB, OWNER);
-        org.feed.clear();
-        org.clock += TimeDelta::minutes(1);
-    });
-    bed.replace_credential(Permit::OrgOwner);
-    bed.fail("/groups?", Answer::with(200, json!({"results": [], "totalCount": 0}).to_string()));
-    assert_eq!(types(&bed.poll()), NONE);
-    bed.heal();
-    assert_eq!(gist(&bed.poll()), ["project.added critical"]);
-}
-
-#[test]
 fn a_roster_that_can_be_read_again_is_fixed_and_one_that_is_taken_out_is_unwatched() {
-    let (bed, roster) = (Bed::new(acme()), "[roster]\nfile = \"people.csv\"");
-    bed.configure("", "", roster);
-    for (config, resolution) in [(roster, "fixed"), ("", "unwatched")] {
+    let bed = Bed::new(acme());
+    bed.configure("", "", ROSTER);
+    for (config, resolution) in [(ROSTER, "fixed"), ("", "unwatched")] {
         bed.write("people.csv", "");
         assert!(types(&bed.failing_poll()).contains(&"audit.failing"));
         bed.write("people.csv", format!("email\n{ADA}\n{BOB}"));

@@ -17,6 +17,7 @@ pub const SECRET: &str = "whsec_MDEyMzQ1Njc4OWFiY2RlZjAxMjM0NTY3ODlhYmNkZWY=";
 pub const OWNER: &[&str] = &["GROUP_OWNER"];
 pub const READ: &[&str] = &["GROUP_READ_ONLY"];
 pub const USERS_ONLY: &str = "sources = [\"project_users\"]";
+pub const ROSTER: &str = "[roster]\nfile = \"people.csv\"";
 pub const NONE: [&str; 0] = [];
 pub const ADA: &str = "ada@example.com";
 pub const BOB: &str = "bob@example.com";

@@ -3,8 +3,6 @@
 use crate::followup::sheet;
 use crate::harness::*;
 
-const ROSTER: &str = "[roster]\nfile = \"people.csv\"";
-
 fn leavers(bed: &Bed, file: &str) -> Vec<String> {
     let rows = bed.run(&format!("leavers --roster {file} --format json")).rows();
     rows.iter().map(|row| format!("{} {}", text(row, "/principal/name"), text(row, "/roster"))).collect()

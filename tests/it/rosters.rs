@@ -3,7 +3,6 @@
 use crate::followup::sheet;
 use crate::harness::*;
 
-const ROSTER: &str = "[roster]\nfile = \"people.csv\"";
 const GONE: &str = "gone@example.com";
 
 fn verdicts(bed: &Bed) -> Vec<String> {

@@ -6,8 +6,6 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use crate::harness::*;
 
-const ROSTER: &str = "[roster]\nfile = \"people.csv\"";
-
 /// Has Atlas answer in another way once, for the first request whose path and query hold `part`.
 fn once(bed: &Bed, part: String, answer: impl Fn(Answer) -> Answer + Send + 'static) {
     let mut is_due = true;
