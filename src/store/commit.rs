@@ -31,7 +31,6 @@ struct NewRow {
 }
 
 /// The last sequence number in each table.
-#[derive(sqlx::FromRow)]
 struct Last {
     commit: i64,
     at_ms: i64,
@@ -62,7 +61,8 @@ impl Store {
                     (SELECT coalesce(max(seq), 0) FROM coverage) AS coverage, (SELECT coalesce(max(seq), 0) FROM events) AS event
              FROM (SELECT 1) LEFT JOIN (SELECT * FROM commits ORDER BY seq DESC LIMIT 1) head",
         );
-        let last: Last = last.fetch_one(&mut *conn.0).await?;
+        let (commit, at_ms, hash, entry, coverage, event) = last.fetch_one(&mut *conn.0).await?;
+        let last = Last { commit, at_ms, hash, entry, coverage, event };
         let (now, previous) = (clock(), time(last.at_ms));
         let at = if now < previous && previous - now < SMALL_STEP { previous } else { now };
         let seq = last.commit.saturating_add(1);

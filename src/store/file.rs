@@ -12,9 +12,9 @@ use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqlitePoolOptions, S
 use sqlx::{ConnectOptions, Connection, SqlitePool};
 
 use super::listings::Working;
+use super::migrations::MIGRATIONS;
 use super::{Result, Store, StoreError, notes};
 
-pub(super) static MIGRATIONS: Migrator = sqlx::migrate!();
 /// In the file's header, where it can be checked without letting SQLite touch another program's database.
 const APPLICATION_ID: [u8; 4] = *b"ATAU";
 const QUICK_TO_CHECK: u64 = 16 << 20;

@@ -5,13 +5,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use futures_util::TryStreamExt;
 use serde::Serialize;
 use sqlx::sqlite::SqliteRow;
-use sqlx::{Row, SqliteConnection};
+use sqlx::{FromRow, Row, SqliteConnection};
 
 use super::{Conn, Result, Store, chain, from_json, json, time};
 use crate::model::{Coverage, Known, ListingId, ListingKey, ListingState, PendingNotice, ScopeId, StoredEntry, Tick};
 
 /// The columns of `listings` that its seal covers, in the order of `working_columns!`.
-#[derive(Serialize, sqlx::FromRow)]
+#[derive(Serialize)]
 pub(super) struct Working(
     pub String,
     pub String,
@@ -53,6 +53,12 @@ impl Working {
         ))
     }
 
+    /// From a row that begins with `working_columns!`.
+    fn from_row(row: &SqliteRow) -> Result<Self> {
+        let (org, scope, kind, credential, digest, first, read, asked, failures, alarm, memo) = FromRow::from_row(row)?;
+        Ok(Self(org, scope, kind, credential, digest, first, read, asked, failures, alarm, memo))
+    }
+
     pub fn seal(&self) -> Result<i64> {
         Ok(chain::seal_of(&["listing", &json(self)?]))
     }
@@ -78,7 +84,7 @@ impl Working {
     /// Every row, with its stored seal.
     pub async fn all(db: &mut SqliteConnection) -> Result<Vec<(Self, i64)>> {
         let rows = sqlx::query(concat!("SELECT ", working_columns!(), ", seal FROM listings")).fetch_all(db).await?;
-        rows.iter().map(|row| Ok((sqlx::FromRow::from_row(row)?, row.try_get(11)?))).collect()
+        rows.iter().map(|row| Ok((Self::from_row(row)?, row.try_get(11)?))).collect()
     }
 
     pub async fn save(db: &mut SqliteConnection, rows: &[Self]) -> Result<()> {
@@ -144,7 +150,7 @@ impl Conn {
         let (mut rows, mut known, mut broken) =
             (query.bind(json(&Coverage::Read)?).fetch(&mut *self.0), Known::new(), 0);
         while let Some(row) = rows.try_next().await? {
-            let (ListingKey { org, scope, kind }, working): (_, Working) = (key(&row)?, sqlx::FromRow::from_row(&row)?);
+            let (ListingKey { org, scope, kind }, working) = (key(&row)?, Working::from_row(&row)?);
             let (coverage, coverage_since) =
                 (from_json(row.try_get(12)?)?, time(row.try_get::<Option<i64>, _>(13)?.unwrap_or(0)));
             let mut state =

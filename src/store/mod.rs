@@ -7,6 +7,7 @@ mod events;
 mod file;
 mod history;
 mod listings;
+mod migrations;
 mod notes;
 mod outbox;
 mod spans;

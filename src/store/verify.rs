@@ -7,8 +7,8 @@ use sqlx::{Connection, Row, SqliteConnection};
 use strum::IntoEnumIterator;
 
 use super::chain::{self, Hash, Part};
-use super::file::MIGRATIONS;
 use super::listings::Working;
+use super::migrations::MIGRATIONS;
 use super::{Conn, Result, notes, time};
 use crate::model::text;
 
