@@ -23,10 +23,26 @@ pub const ADA: &str = "ada@example.com";
 pub const BOB: &str = "bob@example.com";
 pub const EVE: &str = "eve@example.net";
 
-pub static SCHEMA: LazyLock<jsonschema::Validator> = LazyLock::new(|| {
-    let schema = serde_json::from_str(include_str!("../../docs/event.schema.json")).unwrap();
-    jsonschema::options().should_validate_formats(true).build(&schema).unwrap()
-});
+pub static EVENT_SCHEMA: LazyLock<Schema> =
+    LazyLock::new(|| Schema::new(serde_json::from_str(include_str!("../../docs/event.schema.json")).unwrap()));
+
+/// A JSON Schema, formats included.
+pub struct Schema(boon::Schemas, boon::SchemaIndex);
+
+impl Schema {
+    pub fn new(schema: Value) -> Self {
+        let (mut compiler, mut schemas) = (boon::Compiler::new(), boon::Schemas::new());
+        compiler.enable_format_assertions();
+        compiler.add_resource("urn:test:schema", schema).unwrap();
+        let index = compiler.compile("urn:test:schema", &mut schemas).unwrap();
+        Self(schemas, index)
+    }
+
+    #[track_caller]
+    pub fn check(&self, value: &Value) {
+        self.0.validate(value, self.1).unwrap_or_else(|error| panic!("{error} in {value}"));
+    }
+}
 
 pub fn in_repository(path: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
@@ -118,7 +134,7 @@ impl Bed {
     pub fn news(&self) -> Vec<Value> {
         let all = self.receiver.bodies();
         let new = all[self.seen.replace(all.len())..].to_vec();
-        new.iter().for_each(|event| SCHEMA.validate(event).unwrap_or_else(|error| panic!("{error} in {event}")));
+        new.iter().for_each(|event| EVENT_SCHEMA.check(event));
         new
     }
 

@@ -145,10 +145,10 @@ fn cooked(name: &str) -> Vec<atlas_audit::fake_atlas::Request> {
 /// Holds each body against a JSON Schema that follows the vendor's documentation.
 #[track_caller]
 fn has_shape(name: &str, path: &str, schema: Value) -> Value {
-    let requests = cooked(name);
+    let (requests, schema) = (cooked(name), Schema::new(schema));
     for request in &requests {
         assert_eq!(request.path(), path);
-        jsonschema::validate(&schema, &request.json()).unwrap_or_else(|error| panic!("{error} in {}", request.json()));
+        schema.check(&request.json());
     }
     requests.last().unwrap().json()
 }
@@ -163,7 +163,7 @@ fn the_recipes_make_what_their_vendors_document() {
         &["event"],
         json!({"time": time, "source": string(99), "sourcetype": string(99), "event": {"type": "object"}}),
     );
-    SCHEMA.validate(&has_shape("splunk", "/services/collector/event", splunk)["event"]).unwrap();
+    EVENT_SCHEMA.check(&has_shape("splunk", "/services/collector/event", splunk)["event"]);
 
     let document = json!({"type": "object", "required": ["@timestamp"], "propertyNames": {"not": {"pattern": "^_"}}});
     let stored = has_shape("elasticsearch", "/logs-atlas.audit-default/_doc", document);
