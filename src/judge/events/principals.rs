@@ -217,18 +217,18 @@ impl<'a> Narrator<'a> {
         let (data, roles) = (Data { via: Some(Via::INDIRECT), ..data.clone() }, data.roles.unwrap_or_default());
         let is_direct = |other: &&Change| other.listing.0 == project.scope.id && other.listing.1 == Kind::ProjectUsers;
         let mut former = self.changes.iter().filter(is_direct).filter_map(|other| other.before.as_ref());
-        if let Some(former) = former.find(|old| old.goes_by(&who.name)) {
-            let lost_only_those =
-                change.is(EventType::RolesChanged) && roles.removed.is_subset(&former.roles) && data.gained.is_none();
-            if lost_only_those || change.after.is_none() && !change.is(EventType::InvitationExpired) {
-                return None;
-            }
+        let former = former.find(|old| old.goes_by(&who.name));
+        let is_no_direct_role = |role: &String| former.is_none_or(|old| !old.roles.contains(role));
+        let has_lost = change.is(EventType::RolesChanged) && roles.removed.iter().any(is_no_direct_role);
+        let lost_only_direct_roles = change.is(EventType::RolesChanged) && !has_lost && data.gained.is_none();
+        let has_left = change.after.is_none() && !change.is(EventType::InvitationExpired);
+        if former.is_some() && (lost_only_direct_roles || has_left) {
+            return None;
         }
         let Some(own) = project.of(Kind::ProjectUsers).iter().find(|stored| stored.entry.goes_by(&who.name)) else {
             return Some(data);
         };
         let gained = data.gained.as_ref().map(|gained| gained - &own.entry.roles).filter(|gained| !gained.is_empty());
-        let has_lost = change.is(EventType::RolesChanged) && !roles.removed.is_empty();
         (gained.is_some() || has_lost).then_some(Data { gained, ..data })
     }
 }
