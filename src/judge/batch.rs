@@ -159,3 +159,45 @@ impl Census {
         (self.people.len() - invited, invited)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::{AccessList, Cause, Tick};
+
+    /// The outcome that is left of two, each with the tick at which its read began.
+    fn added(reads: [(u64, Outcome); 2]) -> Read {
+        let mut result = ScopeResult::default();
+        for (from, outcome) in reads {
+            let span = Span { from: Tick(from), to: Tick(from + 1), ..Span::default() };
+            result.add(Read::new(Kind::ProjectUsers, Vec::new(), span, outcome));
+        }
+        result.reads.into_values().next().unwrap()
+    }
+
+    #[test]
+    fn a_second_read_counts_unless_it_failed_or_is_older_and_what_both_show_was_seen_by_the_first() {
+        let listed = |name| Outcome::listed(vec![Entry::new("1", name)]);
+        for (second, name, from, seen) in [
+            ((7, listed("new")), "new", 7, 8),
+            ((7, listed("old")), "old", 7, 6),
+            ((3, listed("new")), "old", 5, 6),
+            ((7, Outcome::Failed(Failure::new(Cause::Unavailable, String::new()))), "old", 5, 6),
+        ] {
+            let read = added([(5, listed("old")), second]);
+            assert_eq!((&*read.whole().unwrap()[0].name, read.span.from, read.seen), (name, Tick(from), Tick(seen)));
+        }
+    }
+
+    #[test]
+    fn two_reads_of_access_lists_add_up_for_the_credentials_that_are_left() {
+        let read = |tick, names: &[&str], all: &[&str]| {
+            let list = AccessList { entry: Entry::default(), last_used: None, began: Tick(tick) };
+            let lists = names.iter().map(|name| ((*name).to_owned(), list.clone())).collect();
+            (tick, Outcome::AccessLists { lists, all: all.iter().map(|name| (*name).to_owned()).collect() })
+        };
+        let both = added([read(1, &["a", "b", "gone"], &["a", "b", "gone"]), read(2, &["b"], &["a", "b"])]);
+        let Outcome::AccessLists { lists, .. } = both.outcome else { panic!() };
+        assert_eq!(Vec::from_iter(lists.iter().map(|(name, list)| (&**name, list.began.0))), [("a", 1), ("b", 2)]);
+    }
+}

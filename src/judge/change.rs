@@ -345,6 +345,7 @@ mod tests {
             ("active", "LOCKED", "member.status_changed"),
             ("LOCKED", "pending@20", "member.status_changed"),
             ("LOCKED", "LOCKED", ""),
+            ("LOCKED", "LOCKED 1 a@x S", "member.roles_changed"),
             ("LOCKED", "absent", "member.removed"),
         ] {
             let held: Vec<_> =

@@ -52,3 +52,19 @@ pub fn place(listings: &Listings, org: &ScopeId, scope: &ScopeId) -> Data {
         false => Data::about(&listings.named(org), Some(&listings.named(scope))),
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn atlass_time_is_in_doubt_by_two_seconds_unless_our_clock_agrees() {
+        let (settings, org, listings, census, last_used, began, now) = &Default::default();
+        for (milliseconds, seconds) in [(0, 0), (-1000, 0), (1001, 2), (-60_000, 2)] {
+            let (stage, our_time) = (Stage::FastLane, Time::default() + TimeDelta::milliseconds(milliseconds));
+            let context =
+                Context { settings, org, listings, census, last_used, stage, began: *began, now: *now, our_time };
+            assert_eq!(context.clock_error(), TimeDelta::seconds(seconds), "{milliseconds}");
+        }
+    }
+}

@@ -33,12 +33,29 @@ pub fn note_reads(state: &mut ListingState, read: &Read, lists: &BTreeMap<String
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::model::{Entry, Time};
+    use crate::model::{Coverage, Entry, Outcome, Span, Tick, Time};
 
     #[test]
     fn a_list_that_was_not_due_stays_and_that_of_a_deleted_credential_ends() {
         let stored = |row, name| StoredEntry { row, from: Time::default(), entry: Entry::new(name, name) };
         let (stored, none) = ([stored(1, "kept"), stored(2, "deleted")], BTreeMap::new());
         assert_eq!(delta(Kind::KeyAccessLists, &stored, &none, &["kept".to_owned()].into()).closed, [2]);
+    }
+
+    #[test]
+    fn a_list_stays_outdated_until_a_read_that_began_after_the_feed_said_so() {
+        let read = Read::new(Kind::KeyAccessLists, Vec::new(), Span::default(), Outcome::Ended(Coverage::Read));
+        for (noted, began, expected) in [
+            (ListShown::Outdated, 4, ListShown::Outdated),
+            (ListShown::Outdated, 6, ListShown::Empty),
+            (ListShown::Addresses, 4, ListShown::Empty),
+        ] {
+            let (mut state, name) = (ListingState::default(), "key".to_owned());
+            let noted = AccessListRead { at: Time::default(), last_used: None, shown: noted, began: Tick(5) };
+            state.extra.access_lists.insert(name.clone(), noted);
+            let list = AccessList { entry: Entry::default(), last_used: None, began: Tick(began) };
+            note_reads(&mut state, &read, &[(name.clone(), list)].into(), &[name.clone()].into());
+            assert_eq!(state.extra.access_lists[&name].shown, expected, "{noted:?} {began}");
+        }
     }
 }

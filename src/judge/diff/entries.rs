@@ -148,8 +148,23 @@ mod tests {
             (listing("1:ada", 1, false), listing("1:ada", 1, true), listing("1:ada", 2, true), listing("", 1, false));
         let all = [&whole, &short, &paged, &empty];
         assert_eq!(all.map(may_hide_rows), [false, true, true, true]);
+        assert!(may_hide_rows(&listing("1:ada", 2, false)));
         assert_eq!(all.map(|it| is_short(Kind::ProjectUsers, it)), [false, true, false, false]);
         assert_eq!(all.map(|it| needs_second_read(None, it)), [false, true, true, false]);
         assert_eq!(all.map(|it| needs_second_read(Some(&stored("1:ada")), it)), [false, false, false, true]);
+    }
+
+    #[test]
+    fn a_role_keeps_its_age_only_within_one_membership() {
+        let entry = |id, status, roles: &[&str]| Entry {
+            status,
+            roles: roles.iter().map(|role| (*role).to_owned()).collect(),
+            ..Entry::new(id, "ada")
+        };
+        let before = [StoredEntry { row: 1, from: Time::default(), entry: entry("1", Status::Pending, &["old"]) }];
+        for (id, status, kept) in [("1", Status::Pending, 1), ("2", Status::Pending, 0), ("1", Status::Active, 0)] {
+            let after = entry(id, status, &["old", "new"]);
+            assert_eq!(compare(Kind::ProjectUsers, &before, &[&after]).opened[0].earlier.len(), kept, "{after:?}");
+        }
     }
 }

@@ -144,5 +144,11 @@ mod tests {
         ] {
             assert!(Recency::of(&read(from, to, name), &state) == expected, "{from} to {to}, {name}");
         }
+
+        let mut cut_down = read(11, 12, "other");
+        if let Outcome::Listed { is_whole, .. } = &mut cut_down.outcome {
+            *is_whole = false;
+        }
+        assert!(Recency::of(&cut_down, &state) == Recency::InDoubt);
     }
 }

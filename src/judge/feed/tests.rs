@@ -1,4 +1,5 @@
 //! One subject's feed is written as `what:who`, oldest first, and `what*:who` for an entry that is already used.
+//! `=what` is of the same second as the entry before it.
 
 use chrono::TimeDelta;
 
@@ -19,7 +20,7 @@ fn second(second: i64) -> Time {
 fn feed(text: &str) -> Vec<Activity> {
     let entry = |(index, word): (i64, &str)| {
         let (what, who) = word.split_once(':').unwrap_or((word, "ada"));
-        let effect = match what.trim_end_matches('*') {
+        let effect = match what.trim_matches(['=', '*']) {
             "invited" => Effect::Invited,
             "added" => Effect::Granted,
             "edited" => Effect::Changed,
@@ -29,13 +30,13 @@ fn feed(text: &str) -> Vec<Activity> {
             "left" => Effect::LeftTeam,
             other => panic!("{other}"),
         };
-        let at = second(index);
+        let at = second(index - i64::from(what.starts_with('=')));
         Activity {
             id: format!("{index}{what}"),
             feed: ScopeId::default(),
             at,
             name: "",
-            kind: if what == "departed" { Kind::OrgUsers } else { Kind::ProjectUsers },
+            kind: if what.ends_with("departed") { Kind::OrgUsers } else { Kind::ProjectUsers },
             effect,
             scope: ScopeId::default(),
             subject: Some(EVE.into()),
@@ -84,6 +85,11 @@ fn the_actor_is_named_only_if_nobody_else_can_have_done_it() {
         (&[Add], "added:ada departed:bob", None),
         (&[Add], "departed:bob added:ada", Some("ada")),
         (&[Add], "removed:bob added:ada", Some("ada")),
+        (&[Add], "added:ada =departed:bob", Some("ada")),
+        (&[Add], "added:ada removed:bob edited:ada", None),
+        (&[Edit, Accept], "edited:ada =added:bob", Some("ada")),
+        (&[Remove], "removed:ada =departed:bob", Some("ada")),
+        (&[LeaveTeam, LeaveTeam], "left:ada", None),
         (&[Edit], "edited:ada", Some("ada")),
         (&[Edit], "edited:ada edited:bob", None),
         (&[Edit], "removed:ada added:bob", Some("bob")),
@@ -138,6 +144,8 @@ fn entries_that_explain_no_change_are_told_if_they_gave_something() {
         (Live, &[], "removed added", MINUTES_LATER, &[]),
         (Live, &[Add], "added removed added", AT_ONCE, &[stay]),
         (Live, &[Add], "invited added", AT_ONCE, &[]),
+        (Absent, &[], "added =departed", AT_ONCE, &[stay]),
+        (Live, &[], "added =departed", AT_ONCE, &[]),
         (Live, &[], "edited", AT_ONCE, &[]),
         (Live, &[], "edited edited", AT_ONCE, &[roles]),
         (Live, &[Edit], "edited edited edited", AT_ONCE, &[]),
@@ -209,4 +217,45 @@ fn an_entry_goes_to_the_earlier_change_that_waited_for_it_and_to_none_outside_it
     subject.awaited[0].to = feed[0].at - TimeDelta::seconds(1);
     let matched = match_entries(&subject);
     assert!(matched.awaited[0].is_none() && matched.changes[0].own.is_some());
+}
+
+#[test]
+fn a_stay_is_the_work_of_whoever_let_them_in_and_a_password_of_whoever_alone_can_have_set_it() {
+    for (presence, changes, text, expected) in [
+        (Presence::Absent, &[][..], "invited:ada added:bob removed:cy", &[Some("bob")][..]),
+        (Presence::Absent, &[], "invited:ada removed:cy", &[Some("ada")]),
+        (Presence::Live, &[], "updated:ada updated:bob", &[Some("ada"), Some("bob")]),
+        (Presence::Live, &[Edit], "updated:ada updated:bob", &[None]),
+        (Presence::Live, &[Edit], "updated:ada updated:ada", &[Some("ada")]),
+        (Presence::Live, &[JoinTeam], "joined:bob updated:ada", &[Some("ada")]),
+    ] {
+        let feed = feed(text);
+        let Matched { leftovers, .. } = match_entries(&Subject { presence, ..subject(changes, &feed) });
+        let told = leftovers.iter().filter(|leftover| leftover.meaning != Meaning::Nothing);
+        let actors = Vec::from_iter(told.map(|it| sole_actor(&it.causes).map(|actor| actor.name.as_str())));
+        assert_eq!(actors, expected, "{changes:?} beside {text:?}");
+    }
+}
+
+#[test]
+fn an_entry_that_names_a_team_fits_only_a_change_of_that_team() {
+    for (action, text, team, fits) in
+        [(JoinTeam, "joined", "team 0", true), (JoinTeam, "joined", "team 1", false), (Add, "added", "team 1", true)]
+    {
+        let entry = Activity { team: Some(team.into()), ..feed(text).remove(0) };
+        assert_eq!(subject(&[action], &[]).changes[0].fits(&entry), fits, "{action:?} {team}");
+    }
+}
+
+#[test]
+fn of_several_entries_an_arrival_takes_the_last_and_anything_else_the_first() {
+    for (action, text, expected) in [
+        (Add, "added added", 2),
+        (JoinTeam, "joined joined", 2),
+        (Edit, "edited edited", 1),
+        (LeaveTeam, "left left", 1),
+    ] {
+        let feed = feed(text);
+        assert_eq!(match_entries(&subject(&[action], &feed)).changes[0].own.unwrap().at, second(expected), "{text}");
+    }
 }
