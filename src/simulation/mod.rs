@@ -7,6 +7,7 @@ mod config;
 mod history;
 mod oracle;
 mod run;
+mod situations;
 mod step;
 mod storage;
 mod terraform;

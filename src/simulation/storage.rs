@@ -1,6 +1,7 @@
 //! The audit's database in a history, in memory or in SQLite, with a record of the alerts that it commits.
 
 use std::collections::BTreeSet;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
 use tokio::runtime::Runtime;
@@ -48,11 +49,16 @@ macro_rules! call {
 pub struct Recorder {
     database: Arc<Database>,
     alerts: Arc<Mutex<Vec<Alert>>>,
+    commits: Arc<AtomicUsize>,
 }
 
 impl Recorder {
     pub fn in_memory() -> Self {
-        Self { database: Arc::new(Database::Memory(Memory::default())), alerts: Arc::default() }
+        Self {
+            database: Arc::new(Database::Memory(Memory::default())),
+            alerts: Arc::default(),
+            commits: Arc::default(),
+        }
     }
 
     pub fn in_sqlite() -> Self {
@@ -61,11 +67,15 @@ impl Recorder {
         let open = || runtime.block_on(Store::open_to_audit(&folder.path().join("history.db"), Check::IfQuick));
         let store = std::thread::scope(|scope| scope.spawn(open).join().unwrap()).unwrap();
         let database = Database::Sqlite { store, runtime: Some(runtime), _folder: folder };
-        Self { database: Arc::new(database), alerts: Arc::default() }
+        Self { database: Arc::new(database), alerts: Arc::default(), commits: Arc::default() }
     }
 
     pub fn take_alerts(&self) -> Vec<Alert> {
         std::mem::take(&mut lock(&self.alerts))
+    }
+
+    pub fn commits(&self) -> usize {
+        self.commits.load(Relaxed)
     }
 
     /// The rows of `access` for an organization, as JSON.
@@ -117,6 +127,7 @@ impl Storage for Recorder {
         let now = clock();
         let stopped: Clock = Arc::new(move || now);
         call!(self, commit(transaction, &stopped))?;
+        self.commits.fetch_add(1, Relaxed);
         lock(&self.alerts).extend(transaction.alerts.iter().cloned());
         Ok(())
     }
