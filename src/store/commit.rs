@@ -3,7 +3,7 @@
 use chrono::TimeDelta;
 use std::borrow::Cow;
 
-use sqlx::{Connection, QueryBuilder};
+use sqlx::{Connection, QueryBuilder, Sqlite};
 
 use super::chain::{self, Hash, Part};
 use super::listings::Working;
@@ -123,7 +123,7 @@ impl Commit {
         }
         self.close("entries", Part::EntryClosed, &closed_entries).await?;
         self.close("coverage", Part::CoverageClosed, &closed_coverage).await?;
-        self.conn.insert(COVERAGE, self.seq, coverage).await?;
+        self.conn.run(inserts(COVERAGE, self.seq, coverage)).await?;
 
         let mut encode = |(place, listing, entry): &(&ListingId, i64, &Cow<Entry>)| {
             self.last.entry += 1;
@@ -131,13 +131,13 @@ impl Commit {
             let seal = self.hashed.add(Part::EntryOpened, seq, Some((org, place)), &[&id, &name, &body]);
             Ok(NewRow { seq, listing: *listing, id, name, body, seal })
         };
-        // SQLite has a thread of its own, so the next rows are encoded while it inserts these.
-        let mut rows = Vec::new();
-        for next in entries.chunks(ROWS_PER_STATEMENT) {
-            let encoded = async { next.iter().map(&mut encode).collect::<Result<Vec<_>>>() };
-            rows = tokio::try_join!(biased; self.conn.insert(ENTRIES, self.seq, rows), encoded)?.1;
+        // SQLite has a thread of its own, so the next statement is made while it runs this one.
+        let mut ready = Vec::new();
+        for chunk in entries.chunks(ROWS_PER_STATEMENT) {
+            let next = async { Ok(inserts(ENTRIES, self.seq, chunk.iter().map(&mut encode).collect::<Result<_>>()?)) };
+            ready = tokio::try_join!(biased; self.conn.run(ready), next)?.1;
         }
-        self.conn.insert(ENTRIES, self.seq, rows).await
+        self.conn.run(ready).await
     }
 
     /// Records events, and queues them for their webhooks.
@@ -157,7 +157,7 @@ impl Commit {
                 });
                 deliveries.extend(webhooks.iter().map(|webhook| (webhook.clone(), seq)));
             }
-            self.conn.insert(EVENTS, self.seq, rows).await?;
+            self.conn.run(inserts(EVENTS, self.seq, rows)).await?;
         }
         if !deliveries.is_empty() {
             let queue = "INSERT INTO deliveries (webhook, event_seq, queued_ms) SELECT value ->> 0, value ->> 1, ? FROM json_each(?)
@@ -227,23 +227,37 @@ impl Commit {
     }
 }
 
+/// One statement, with its values.
+struct Insert {
+    query: QueryBuilder<Sqlite>,
+    /// One of full size is likely to come again, and so is kept prepared.
+    is_full: bool,
+}
+
+fn inserts((table, columns): (&str, usize), commit: i64, rows: Vec<NewRow>) -> Vec<Insert> {
+    let (mut rows, mut inserts) = (rows.into_iter(), Vec::new());
+    while rows.len() > 0 {
+        let is_full = rows.len() >= ROWS_PER_STATEMENT;
+        // OR FAIL spares SQLite a journal for each statement. An error ends the whole transaction anyway.
+        let mut query = QueryBuilder::new(format!("INSERT OR FAIL INTO {table} "));
+        query.push_values(rows.by_ref().take(ROWS_PER_STATEMENT), |mut values, row| {
+            values.push_bind(row.seq).push_bind(row.body).push_bind(row.seal).push_bind(commit);
+            if columns > 4 {
+                values.push_bind(row.listing);
+            }
+            if columns > 5 {
+                values.push_bind(row.id).push_bind(row.name);
+            }
+        });
+        inserts.push(Insert { query, is_full });
+    }
+    inserts
+}
+
 impl Conn {
-    async fn insert(&mut self, (table, columns): (&str, usize), commit: i64, rows: Vec<NewRow>) -> Result<()> {
-        let mut rows = rows.into_iter();
-        while rows.len() > 0 {
-            let is_full = rows.len() >= ROWS_PER_STATEMENT;
-            // OR FAIL spares SQLite a journal for each statement. An error ends the whole transaction anyway.
-            let mut insert = QueryBuilder::new(format!("INSERT OR FAIL INTO {table} "));
-            insert.push_values(rows.by_ref().take(ROWS_PER_STATEMENT), |mut values, row| {
-                values.push_bind(row.seq).push_bind(row.body).push_bind(row.seal).push_bind(commit);
-                if columns > 4 {
-                    values.push_bind(row.listing);
-                }
-                if columns > 5 {
-                    values.push_bind(row.id).push_bind(row.name);
-                }
-            });
-            insert.build().persistent(is_full).execute(&mut *self.0).await?;
+    async fn run(&mut self, inserts: Vec<Insert>) -> Result<()> {
+        for Insert { mut query, is_full } in inserts {
+            query.build().persistent(is_full).execute(&mut *self.0).await?;
         }
         Ok(())
     }

@@ -17,6 +17,8 @@ use super::{Result, Store, StoreError, notes};
 
 /// In the file's header, where it can be checked without letting SQLite touch another program's database.
 const APPLICATION_ID: [u8; 4] = *b"ATAU";
+/// Of a new database. Twice SQLite's own, which halves the writes of a large first poll.
+const PAGE_SIZE: u32 = 8192;
 const QUICK_TO_CHECK: u64 = 16 << 20;
 
 /// When to read the whole file for corruption before writing to it.
@@ -42,8 +44,8 @@ impl Store {
         let store = Self { _lock, identity, ..Self::lazy(path) };
         if !is_ours(path)? {
             let id = i32::from_be_bytes(APPLICATION_ID).to_string();
-            let mut conn =
-                options(path).journal_mode(SqliteJournalMode::Memory).pragma("application_id", id).connect().await?;
+            let new = options(path).page_size(PAGE_SIZE).journal_mode(SqliteJournalMode::Memory);
+            let mut conn = new.pragma("application_id", id).connect().await?;
             sqlx::query("PRAGMA journal_mode = WAL").execute(&mut conn).await?;
             conn.close().await?;
         }
@@ -148,8 +150,8 @@ impl Store {
     fn lazy(path: &Path) -> Self {
         // An alert is promised once its transaction returns, so that must survive a power cut.
         let durable = options(path).journal_mode(SqliteJournalMode::Wal).synchronous(SqliteSynchronous::Full);
-        // A large commit keeps its pages until it ends. Any that spilled early would be written to the log twice.
-        let writer = pool(durable.pragma("journal_size_limit", "16777216").pragma("cache_spill", "750"), 1);
+        // A large commit keeps 3 MB of pages until it ends. Any that spilled early would be written to the log twice.
+        let writer = pool(durable.pragma("journal_size_limit", "16777216").pragma("cache_spill", "-3000"), 1);
         Self {
             path: path.to_owned(),
             format: MIGRATIONS.iter().count(),
