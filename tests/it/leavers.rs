@@ -56,7 +56,7 @@ fn each_directorys_export_is_read_without_settings() {
 fn a_roster_that_cannot_be_understood_is_an_error_that_says_where() {
     let bed = Bed::watching(acme(), USERS_ONLY);
     bed.run("leavers").exits(2).says("--roster FILE");
-    let many = format!("email\n{}", "a@example.com\n".repeat(500_001));
+    let many = format!("email\n{}", "-\n".repeat(500_001));
     for (content, problem) in [
         ("", "it is empty"),
         ("name,age\nAda,36", "Set email_column"),
