@@ -89,9 +89,9 @@ impl Storage for Memory {
             *tables.known.entry(transaction.org.clone()).or_default().edit(scope, *kind) = state;
             let rows = tables.entries.entry(place.clone()).or_default();
             let closed = rows.extract_if(.., |held| update.closed.contains(&held.row)).count();
-            debug_assert_eq!(closed, update.closed.len(), "an entry is closed once");
+            assert!(!cfg!(test) || closed == update.closed.len(), "an entry is closed once");
             for entry in &update.opened {
-                debug_assert!(rows.iter().all(|held| held.entry.id != entry.id), "an id is listed once");
+                assert!(!cfg!(test) || rows.iter().all(|held| held.entry.id != entry.id), "an id is listed once");
                 tables.rows += 1;
                 rows.push(StoredEntry { row: tables.rows, from: now, entry: entry.clone().into_owned() });
             }
