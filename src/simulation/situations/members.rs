@@ -315,3 +315,12 @@ async fn an_organization_role_concerns_every_project_when_it_is_gained_lost_or_o
     let events = rig.after(|org| org.grant_org(User, EVE, &["ORG_MEMBER"])).await;
     assert_data(&events, "member.roles_changed", json!({"affected_projects": both, "paths": null}));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_legacy_invitation_of_someone_who_is_a_member_already_is_no_event() {
+    let mut rig = Rig::watching(|org| org.invite("prod", EVE, READ)).await;
+    let (project, expires) = (rig.id("prod"), rig.now() + TimeDelta::days(30));
+    let rows = json!([{"id": "legacy", "username": BOB, "groupId": project, "roles": READ, "expiresAt": expires}]);
+    rig.fault("groups/prod/invites", Fault::Answer(Answer::with(200, rows.to_string())), ALWAYS);
+    assert_eq!(gist(&rig.poll().await), NONE);
+}
