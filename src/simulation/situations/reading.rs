@@ -36,7 +36,12 @@ async fn so_is_the_list_of_keys_for_both_of_its_uses() {
     for (has_a_key, fault, requests) in
         [(true, Fault::Seconds(0), 2), (false, Fault::Seconds(0), 2), (true, Fault::empty(), 4), (false, short, 4)]
     {
-        let mut rig = Rig::watching(|org| has_a_key.then(|| key_for_the_office(org, "robot")).unwrap_or(())).await;
+        let mut rig = Rig::watching(|org| {
+            if has_a_key {
+                key_for_the_office(org, "robot")
+            }
+        })
+        .await;
         rig.configure(|watch| watch.sources = Some(vec![Source::ApiKeys, Source::CredentialAccessLists]));
         rig.fault(KEYS, fault, ALWAYS);
         rig.poll().await;
