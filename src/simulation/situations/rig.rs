@@ -195,6 +195,9 @@ impl Rig {
     }
 
     pub fn auditor(&mut self) -> Arc<Auditor<Recorder>> {
+        if let Some(running) = &self.auditor {
+            return running.clone();
+        }
         let as_file =
             |roster: Arc<Roster>| InputFiles::new(Box::new(move |_| Box::pin(std::future::ready(Ok(roster.clone())))));
         let setup = Setup {
@@ -207,7 +210,7 @@ impl Rig {
         };
         let world = self.world.clone();
         let services = Services { clock: Arc::new(move || lock(&world).now()), ..Services::new(self.storage.clone()) };
-        self.auditor.get_or_insert_with(|| Auditor::new(services, setup)).clone()
+        self.auditor.insert(Auditor::new(services, setup)).clone()
     }
 
     pub fn org(&self) -> Org {
