@@ -1,4 +1,4 @@
-//! Databases that versions 0.1.0 and 0.2.0 wrote, each with every source, an open violation, an open blind spot and queued alerts.
+//! Databases that the released versions wrote, each with every source, open violations, a blind spot and queued alerts.
 //! Every later version must keep passing these. Never rewrite the files; add others beside them.
 
 use std::fs;
@@ -19,6 +19,16 @@ pub fn format_2() -> (Bed, Value) {
     let bed = Bed::new(org);
     bed.configure("", "", "[policy]\nallowed_domains = [\"example.com\"]\nforbid_open_network = true");
     fs::copy(in_repository("tests/fixtures/format-2.db"), bed.path("atlas-audit.db")).unwrap();
+    (bed, kept)
+}
+
+/// This database also holds a signed review, a renamed project and database roles whose text is ambiguous.
+pub fn format_3() -> (Bed, Value) {
+    let (org, kept) = crate::released::kept(include_str!("../fixtures/format-3.json"));
+    let bed = Bed::new(org);
+    bed.configure("", "", text(&kept, "/config"));
+    bed.write("people.csv", format!("{ADA}\n{BOB}\ncy@example.com\n"));
+    fs::copy(in_repository("tests/fixtures/format-3.db"), bed.path("atlas-audit.db")).unwrap();
     (bed, kept)
 }
 
@@ -140,4 +150,22 @@ fn a_scopes_type_and_the_session_timeouts_are_no_change_at_the_upgrade() {
     assert_eq!(types(&events[2..]), ["audit.recovered"], "after the two that were queued");
     let events = bed.after(|org| org.member(DatabaseUser, "root").clusters = vec!["prod".to_owned()]);
     assert_eq!(gist(&events), ["member.roles_changed critical"]);
+}
+
+#[test]
+fn format_3_answers_as_it_did_and_its_first_poll_invents_nothing() {
+    let (bed, kept) = format_3();
+    gives_the_same_answers(&bed, &kept);
+    bed.run("status").exits(1).says("database_users of dev").says("2 queued").says("6 violations open");
+
+    // The project "staging" was renamed to "sandbox", which has an exception. The upgrade must not excuse it.
+    let events = bed.poll();
+    assert_eq!(json!(column(&events[..2], "/id")), kept["queued"]);
+    assert_eq!(gist(&events[2..]), ["audit.recovered info"]);
+    assert_eq!(types(&bed.poll()), NONE);
+    assert_eq!(bed.rows("violations").len(), 6);
+    gives_the_same_answers(&bed, &kept);
+
+    let events = bed.after(|org| org.grant_org(User, EVE, &[]));
+    assert_eq!(types(&events), ["invitation.revoked", "policy.resolved", "policy.resolved"]);
 }
