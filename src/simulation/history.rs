@@ -24,6 +24,7 @@ impl History {
     /// The error has the story up to what went wrong.
     pub fn run(&self) -> Result<Summary, String> {
         fastrand::seed(self.seed);
+        super::transcript::start(&format!("history-{}", self.seed));
         let runtime = tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build().unwrap();
         runtime.block_on(async {
             let mut run = Run::new(self.seed);

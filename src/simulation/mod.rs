@@ -11,6 +11,7 @@ mod situations;
 mod step;
 mod storage;
 mod terraform;
+mod transcript;
 mod world;
 
 use std::collections::BTreeMap;

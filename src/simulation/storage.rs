@@ -127,6 +127,7 @@ impl Storage for Recorder {
         let now = clock();
         let stopped: Clock = Arc::new(move || now);
         call!(self, commit(transaction, &stopped))?;
+        super::transcript::record(transaction);
         self.commits.fetch_add(1, Relaxed);
         lock(&self.alerts).extend(transaction.alerts.iter().cloned());
         Ok(())

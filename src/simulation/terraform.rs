@@ -237,6 +237,7 @@ impl Run {
 
 /// Gives how many starts and ends were told.
 fn run(seed: u64) -> usize {
+    super::transcript::start(&format!("terraform-{seed}"));
     let runtime = tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build().unwrap();
     runtime.block_on(async {
         let mut rng = Rng::with_seed(seed);
