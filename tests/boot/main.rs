@@ -147,7 +147,7 @@ fn uninstall() {
 
 /// The old package is a stand-in with the released conffile. The database is one that the released binary wrote.
 fn upgrade() {
-    let (org, kept) = released::kept(released::FORMAT_1);
+    let (org, kept) = released::load(released::FORMAT_1);
     let guest = Guest::new(org, 8002);
     run("mkdir -p ~/old/DEBIAN && cd ~/old && install -Dm640 /srv/checkout/tests/fixtures/config-0.1.toml etc/atlas-audit/config.toml
          echo /etc/atlas-audit/config.toml >DEBIAN/conffiles

@@ -9,7 +9,7 @@ struct Alertmanager {
 }
 
 impl Alertmanager {
-    fn start(bed: &Bed) -> Self {
+    fn start(bed: &TestBed) -> Self {
         let mut it = Self { port: free_port(), process: None };
         it.restart(bed);
         let hook =
@@ -22,7 +22,7 @@ impl Alertmanager {
         format!("http://127.0.0.1:{}/prefix", self.port)
     }
 
-    fn restart(&mut self, bed: &Bed) {
+    fn restart(&mut self, bed: &TestBed) {
         self.process = None;
         bed.write("alertmanager.yml", "route: {receiver: none}\nreceivers: [{name: none}]");
         let flags = format!(
@@ -52,7 +52,7 @@ impl Alertmanager {
 }
 
 /// A poll by a clock that is off.
-fn poll_at(bed: &Bed, offset: &str) {
+fn poll_at(bed: &TestBed, offset: &str) {
     shell(bed, &format!("FAKETIME_DONT_FAKE_MONOTONIC=1 faketime -m -f {offset} {BINARY} poll"));
 }
 
@@ -61,7 +61,7 @@ fn poll_at(bed: &Bed, offset: &str) {
 fn a_condition_opens_once_outlives_a_restart_and_closes_whichever_clock_is_ahead() {
     let (change, violation) = ("member.added eve@example.net GROUP_OWNER", "policy.violated eve@example.net");
     for offset in ["+0.05", "+2m", "-2m"] {
-        let bed = Bed::new(acme());
+        let bed = TestBed::new(acme());
         let mut manager = Alertmanager::start(&bed);
         poll_at(&bed, offset);
         bed.atlas.edit(|org| org.grant("prod", User, EVE, OWNER));
@@ -95,9 +95,9 @@ fn an_alert_that_version_0_1_opened_is_the_one_that_ends() {
     block_on(async { post.send().await }).unwrap().error_for_status().unwrap();
 
     let violations = || Vec::from_iter(manager.firing().into_iter().filter(|it| it.starts_with("policy")));
-    bed.after(|org| org.grant("prod", User, EVE, READ));
+    bed.poll_after(|org| org.grant("prod", User, EVE, READ));
     assert_eq!(violations(), ["policy.violated"], "raised again and renewed, it is still the same alert");
-    bed.after(|org| org.grant_org(User, EVE, &[]));
+    bed.poll_after(|org| org.grant_org(User, EVE, &[]));
     assert_eq!(violations(), NONE);
 }
 
@@ -105,7 +105,7 @@ fn an_alert_that_version_0_1_opened_is_the_one_that_ends() {
 #[ignore = "needs faketime"]
 fn a_member_whom_a_poll_saw_is_no_visitor_by_a_clock_that_is_off() {
     for offset in ["+2m", "-2m"] {
-        let bed = Bed::new(acme());
+        let bed = TestBed::new(acme());
         poll_at(&bed, offset);
         // Each stay is shorter than the second to which Atlas tells its time.
         for name in ["a", "b", "c", "d"].map(|name| format!("{name}@example.com")) {
@@ -114,7 +114,7 @@ fn a_member_whom_a_poll_saw_is_no_visitor_by_a_clock_that_is_off() {
             bed.atlas.edit(|org| org.grant_org(User, &name, &[]));
             poll_at(&bed, offset);
         }
-        let news = bed.news();
+        let news = bed.new_events();
         assert_eq!(types(&news).iter().filter(|it| **it == "member.added").count(), 4);
         assert!(!types(&news).contains(&"access.transient"), "{offset}");
     }
@@ -123,15 +123,15 @@ fn a_member_whom_a_poll_saw_is_no_visitor_by_a_clock_that_is_off() {
 #[test]
 #[ignore = "needs faketime"]
 fn a_failure_that_came_and_went_ends_after_an_hour_of_calm() {
-    let bed = Bed::watching(acme(), USERS_ONLY);
+    let bed = TestBed::watching(acme(), USERS_ONLY);
     for _ in 0..2 {
         bed.fail("/v2/", Answer::error(403, "IP_ADDRESS_NOT_ON_ACCESS_LIST"));
         bed.failing_poll();
-        bed.heal();
+        bed.stop_intercepting();
         bed.poll();
     }
     assert_eq!(
-        ["+50m", "+61m"].map(|offset| (poll_at(&bed, offset), types(&bed.news()).concat()).1),
+        ["+50m", "+61m"].map(|offset| (poll_at(&bed, offset), types(&bed.new_events()).concat()).1),
         ["", "audit.recovered"]
     );
 }

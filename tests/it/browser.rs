@@ -17,7 +17,7 @@ fn call(method: &str, url: &str, body: &Value) -> Value {
 }
 
 impl Browser {
-    fn open(bed: &Bed) -> Self {
+    fn open(bed: &TestBed) -> Self {
         let port = free_port();
         let driver = bed.spawn(bed.program("chromedriver").arg(format!("--port={port}")).env("HOME", bed.dir.path()));
         wait_for_port(port);
@@ -96,7 +96,7 @@ impl Drop for Browser {
 #[test]
 #[ignore = "needs Chromium"]
 fn the_demos_site_works_by_keyboard_in_both_schemes_and_on_a_phone() {
-    let bed = Bed::new(acme());
+    let bed = TestBed::new(acme());
     let mut demo = bed.spawn(&mut bed.command("demo"));
     demo.wait_for("That was the story");
     let (site, browser) = (demo.site(), Browser::open(&bed));
@@ -143,7 +143,7 @@ fn a_large_matrix_is_paged_and_a_project_named_script_is_text() {
     let mut org = Org::sized(0, 250, 40);
     org.add_project("<script>");
     org.grant("<script>", User, ADA, OWNER);
-    let bed = Bed::new(org);
+    let bed = TestBed::new(org);
     bed.configure("", USERS_ONLY, "[http]\nlisten = \"127.0.0.1:0\"");
     let daemon = bed.daemon();
     daemon.wait_for("poll finished");
@@ -165,7 +165,7 @@ fn a_large_matrix_is_paged_and_a_project_named_script_is_text() {
 #[ignore = "needs Chromium"]
 fn no_column_of_the_report_is_cut_off_on_screen_or_on_paper() {
     let bed = crate::followup::under_review();
-    bed.after(|org| {
+    bed.poll_after(|org| {
         org.add_project("customer-data-platform-production-eu-west-1");
         let address = "someone.with.a.very.long.address@subsidiary.example.com";
         org.invite("customer-data-platform-production-eu-west-1", address, &["GROUP_DATA_ACCESS_READ_WRITE"]);

@@ -64,7 +64,7 @@ fn number(variable: &str, default: u64) -> u64 {
 }
 
 /// Sets the weather for one life of the daemon.
-fn afflict(bed: &Bed, record: &Arc<Mutex<Record>>, rng: &mut Rng) {
+fn afflict(bed: &TestBed, record: &Arc<Mutex<Record>>, rng: &mut Rng) {
     let (shared, mut dice, percent) = (record.clone(), rng.fork(), [0, 0, 3, 20][rng.usize(..4)]);
     bed.atlas.intercept(move |request, state| {
         let mut record = shared.lock().unwrap();
@@ -107,7 +107,7 @@ fn afflict(bed: &Bed, record: &Arc<Mutex<Record>>, rng: &mut Rng) {
 
 /// Returns just after a commit. Between two transactions is where a kill would find one that should be whole, and
 /// that gap is too short to be hit by chance.
-fn wait_for_commits(bed: &Bed, mut commits: u8, longest: Duration) {
+fn wait_for_commits(bed: &TestBed, mut commits: u8, longest: Duration) {
     // SQLite's WAL index counts transactions in these bytes.
     let counter = || {
         let mut bytes = [0; 4];
@@ -184,7 +184,7 @@ fn nothing_is_lost_or_invented() {
     org.feed.clear();
     record.lock().unwrap().note(&org);
     let first = direct(&org);
-    let bed = Bed::watching(org, "");
+    let bed = TestBed::watching(org, "");
     bed.atlas.state().rate_limit = Some((1e9, 1e9));
     let started = std::time::Instant::now();
     bed.poll();
@@ -215,10 +215,10 @@ fn nothing_is_lost_or_invented() {
             .then(|| record.lock().unwrap().fault("lives with failing disk writes"));
     }
 
-    bed.heal();
+    bed.stop_intercepting();
     bed.receiver.reply(|_| Answer::with(200, ""));
     bed.run("poll").exits(0);
-    let (received, mut bodies) = (bed.news(), HashMap::new());
+    let (received, mut bodies) = (bed.new_events(), HashMap::new());
     let is_new = |event: &&Value| {
         bodies
             .insert(text(event, "/id").to_owned(), (*event).clone())

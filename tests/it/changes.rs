@@ -6,9 +6,9 @@ use crate::harness::*;
 
 #[test]
 fn a_promotion_is_told_in_full() {
-    let bed = Bed::watching(acme(), USERS_ONLY);
+    let bed = TestBed::watching(acme(), USERS_ONLY);
     let event =
-        bed.one("member.roles_changed", |org| org.grant("prod", User, BOB, &["GROUP_READ_ONLY", "GROUP_OWNER"]));
+        bed.expect_one("member.roles_changed", |org| org.grant("prod", User, BOB, &["GROUP_READ_ONLY", "GROUP_OWNER"]));
     assert_eq!(
         (text(&event, "/severity"), text(&event, "/summary")),
         ("critical", "bob@example.com became Project Owner of prod")
@@ -19,29 +19,29 @@ fn a_promotion_is_told_in_full() {
         json!({"before": READ, "after": ["GROUP_OWNER", "GROUP_READ_ONLY"], "added": OWNER, "removed": []})
     );
     assert_eq!(bed.rows("events --type member.*"), [event]);
-    assert_eq!(types(&bed.after(|org| org.grant("prod", User, BOB, &["GROUP_OWNER", "GROUP_READ_ONLY"]))), NONE);
-    assert_eq!(bed.one("member.roles_changed", |org| org.grant("prod", User, BOB, READ))["severity"], "info");
+    assert_eq!(types(&bed.poll_after(|org| org.grant("prod", User, BOB, &["GROUP_OWNER", "GROUP_READ_ONLY"]))), NONE);
+    assert_eq!(bed.expect_one("member.roles_changed", |org| org.grant("prod", User, BOB, READ))["severity"], "info");
 }
 
 #[test]
 fn a_new_address_is_a_rename_and_the_old_one_still_finds_the_person() {
-    let (bed, new) = (Bed::watching(acme(), ""), "robert@example.com");
-    let events = bed.after(|org| {
+    let (bed, new) = (TestBed::watching(acme(), ""), "robert@example.com");
+    let events = bed.poll_after(|org| {
         let bob = org.members.remove(&(User, BOB.to_owned())).unwrap();
         org.members.insert((User, new.to_owned()), bob);
     });
-    assert_eq!(BTreeSet::from_iter(gist(&events)), ["member.renamed info".to_owned()].into());
+    assert_eq!(BTreeSet::from_iter(types_and_severities(&events)), ["member.renamed info".to_owned()].into());
     for event in &events {
         assert_eq!((text(event, "/data/previous_name"), text(event, "/data/principal/name")), (BOB, new));
     }
     assert_eq!(column(&bed.rows(&format!("access --user {BOB}")), "/principal/name"), [new]);
-    assert!(bed.one("member.added", |org| org.grant("dev", User, new, READ))["data"]["previous_name"].is_null());
+    assert!(bed.expect_one("member.added", |org| org.grant("dev", User, new, READ))["data"]["previous_name"].is_null());
 }
 
 #[test]
 fn a_role_that_nobody_has_heard_of_is_kept() {
-    let bed = Bed::watching(acme(), "");
-    let event = bed.one("member.added", |org| org.grant("dev", User, BOB, &["GROUP_TIME_TRAVELLER"]));
+    let bed = TestBed::watching(acme(), "");
+    let event = bed.expect_one("member.added", |org| org.grant("dev", User, BOB, &["GROUP_TIME_TRAVELLER"]));
     assert_eq!(
         (text(&event, "/severity"), text(&event, "/summary")),
         ("warning", "bob@example.com was added to dev as GROUP_TIME_TRAVELLER")
@@ -51,8 +51,8 @@ fn a_role_that_nobody_has_heard_of_is_kept() {
 #[test]
 fn an_accepted_invitation_is_one_event() {
     for (sources, legacy) in [(USERS_ONLY, false), ("", false), ("", true)] {
-        let bed = Bed::watching(acme(), sources);
-        let created = bed.one("invitation.created", |org| {
+        let bed = TestBed::watching(acme(), sources);
+        let created = bed.expect_one("invitation.created", |org| {
             org.invite("prod", EVE, OWNER);
             org.member(User, EVE).legacy = legacy;
         });
@@ -62,34 +62,34 @@ fn an_accepted_invitation_is_one_event() {
         );
         assert_eq!(column(&bed.rows("invitations"), "/principal/name"), [EVE]);
         assert_eq!(column(&bed.rows(&format!("access --user {EVE}")), "/status"), ["pending"]);
-        bed.one("invitation.accepted", |org| org.answer(EVE, true));
+        bed.expect_one("invitation.accepted", |org| org.answer(EVE, true));
         assert_eq!((bed.poll().len(), bed.rows("invitations").len()), (0, 0));
     }
 }
 
 #[test]
 fn a_legacy_invitation_accepted_while_its_list_fails_is_still_one_event() {
-    let bed = Bed::watching(acme(), "");
-    bed.one("invitation.created", |org| {
+    let bed = TestBed::watching(acme(), "");
+    bed.expect_one("invitation.created", |org| {
         org.invite("prod", EVE, READ);
         org.member(User, EVE).legacy = true;
     });
     bed.fail("/invites", Answer::with(200, "<html>"));
     bed.atlas.edit(|org| org.answer(EVE, true));
     bed.run("poll").exits(1);
-    bed.heal();
+    bed.stop_intercepting();
     assert_eq!(types(&bed.poll()), ["invitation.accepted"]);
 }
 
 #[test]
 fn each_warning_and_the_expiry_come_once_and_start_afresh_on_renewal() {
-    let bed = Bed::watching(acme(), "");
-    bed.one("invitation.created", |org| org.invite("prod", EVE, READ));
-    let at = |hours| types(&bed.after(|org| org.clock = TimeDelta::hours(hours))).join(" ");
+    let bed = TestBed::watching(acme(), "");
+    bed.expect_one("invitation.created", |org| org.invite("prod", EVE, READ));
+    let at = |hours| types(&bed.poll_after(|org| org.clock = TimeDelta::hours(hours))).join(" ");
     let days = [22 * 24, 24 * 24, 25 * 24, 29 * 24 + 1, 29 * 24 + 2, 31 * 24, 29 * 24 + 3, 32 * 24].map(at);
     assert_eq!(days, ["", "invitation.expiring", "", "invitation.expiring", "", "invitation.expired", "", ""]);
     assert!(bed.rows(&format!("access --user {EVE}")).is_empty());
-    bed.one("invitation.renewed", |org| org.invite("prod", EVE, READ));
+    bed.expect_one("invitation.renewed", |org| org.invite("prod", EVE, READ));
     assert_eq!(
         [at(61 * 24 + 12), at(61 * 24 + 13)],
         ["invitation.expiring", ""],
@@ -102,23 +102,23 @@ fn warnings_apply_to_the_baseline_too() {
     let mut org = acme();
     org.invite("prod", EVE, READ);
     org.clock = TimeDelta::days(25);
-    assert_eq!(types(&Bed::new(org).poll()), ["audit.baseline", "invitation.expiring"]);
+    assert_eq!(types(&TestBed::new(org).poll()), ["audit.baseline", "invitation.expiring"]);
 }
 
 #[test]
 fn a_project_comes_and_goes_as_one_event() {
-    let bed = Bed::watching(acme(), "");
-    let added = bed.one("project.added", |org| {
+    let bed = TestBed::watching(acme(), "");
+    let added = bed.expect_one("project.added", |org| {
         org.add_project("new");
         org.grant("new", User, BOB, OWNER);
         org.grant("new", User, ADA, READ);
     });
     assert_eq!(column(added["data"]["members"].as_array().unwrap(), "/principal/name"), [ADA, BOB]);
     assert_eq!(added["data"]["gained"], json!(OWNER));
-    bed.one("project.removed", |org| org.delete_project("new"));
+    bed.expect_one("project.removed", |org| org.delete_project("new"));
     assert_eq!(types(&bed.poll()), NONE);
 
-    let open = bed.one("project.added", |org| {
+    let open = bed.expect_one("project.added", |org| {
         org.add_project("open");
         org.set_network("open", "0.0.0.0/0", true);
     });
@@ -128,22 +128,22 @@ fn a_project_comes_and_goes_as_one_event() {
 
 #[test]
 fn the_members_of_a_new_project_are_told_even_if_its_first_read_fails() {
-    let bed = Bed::watching(acme(), USERS_ONLY);
+    let bed = TestBed::watching(acme(), USERS_ONLY);
     bed.fail(&bed.atlas.edit(|org| org.add_project("new")), Answer::with(200, ""));
     bed.atlas.edit(|org| org.grant("new", User, BOB, OWNER));
     bed.run("poll").exits(1);
-    bed.heal();
+    bed.stop_intercepting();
     assert_eq!(types(&bed.poll()), ["project.added", "member.added"]);
 }
 
 #[test]
 fn changing_the_config_raises_no_alarm() {
-    let bed = Bed::watching(acme(), &format!("projects = [\"prod\"]\n{USERS_ONLY}"));
+    let bed = TestBed::watching(acme(), &format!("projects = [\"prod\"]\n{USERS_ONLY}"));
     bed.configure("", USERS_ONLY, "");
-    bed.one("audit.baseline", |_| {});
+    bed.expect_one("audit.baseline", |_| {});
     bed.configure("", "", "");
-    assert!(bed.one("audit.baseline", |_| {})["data"]["sources"].as_array().unwrap().contains(&json!("teams")));
-    let before = moment();
+    assert!(bed.expect_one("audit.baseline", |_| {})["data"]["sources"].as_array().unwrap().contains(&json!("teams")));
+    let before = mark_time();
     bed.configure("", &format!("exclude_projects = [\"dev\"]\n{USERS_ONLY}"), "");
     assert_eq!([bed.poll(), bed.poll()].map(|events| types(&events).join(" ")), ["audit.narrowed", ""]);
     assert_eq!((bed.rows("access").len(), bed.rows(&format!("access --at {before}")).len()), (2, 3));
@@ -151,19 +151,19 @@ fn changing_the_config_raises_no_alarm() {
 
 #[test]
 fn renaming_a_project_does_not_take_it_out_of_the_audit() {
-    let bed = Bed::watching(acme(), "projects = [\"pro*\"]");
-    let renamed = bed.one("project.renamed", |org| org.rename_project("prod", "hidden"));
+    let bed = TestBed::watching(acme(), "projects = [\"pro*\"]");
+    let renamed = bed.expect_one("project.renamed", |org| org.rename_project("prod", "hidden"));
     assert_eq!(renamed["data"]["previous_name"], "prod");
     bed.configure("", "projects = [\"pro*\", \"other\"]", "projects = [\"prod\"]");
     assert_eq!(
-        bed.one("member.added", |org| org.grant("hidden", User, EVE, OWNER))["data"]["project"]["name"],
+        bed.expect_one("member.added", |org| org.grant("hidden", User, EVE, OWNER))["data"]["project"]["name"],
         "hidden"
     );
 }
 
 #[test]
 fn every_event_type_fits_the_schema() {
-    let (bed, other) = (Bed::new(acme()), Receiver::start().unwrap());
+    let (bed, other) = (TestBed::new(acme()), Receiver::start().unwrap());
     bed.configure(
         "",
         "",
@@ -172,7 +172,7 @@ fn every_event_type_fits_the_schema() {
     other.reply(|_| Answer::with(404, ""));
     bed.fail("/v2/", Answer::error(401, "UNEXPECTED_ERROR"));
     bed.run("poll").exits(1);
-    bed.heal();
+    bed.stop_intercepting();
     other.reply(|_| Answer::with(200, ""));
     let steps: [fn(&mut Org); 9] = [
         |org| ["a", "b", "c", "d"].iter().for_each(|name| org.invite("dev", &format!("{name}@example.com"), READ)),
@@ -221,7 +221,7 @@ fn every_event_type_fits_the_schema() {
     bed.run("report --from 1d --out out").exits(0);
     bed.write("back.csv", crate::followup::as_csv(&crate::signing::filled_in(&bed, &[]), b','));
     bed.run("review back.csv --sign Grace").exits(0);
-    events.extend(steps.into_iter().flat_map(|step| bed.after(step)));
+    events.extend(steps.into_iter().flat_map(|step| bed.poll_after(step)));
     bed.atlas.intercept(|request, state| {
         let answer = state.answer(request);
         request
@@ -236,7 +236,7 @@ fn every_event_type_fits_the_schema() {
     bed.run("deliveries discard --webhook other").exits(0);
     bed.run("poll");
     bed.run("webhooks test main").exits(0);
-    events.extend(bed.news());
+    events.extend(bed.new_events());
 
     let schema: Value = serde_json::from_str(include_str!("../../docs/event.schema.json")).unwrap();
     let declared: BTreeSet<&str> =
@@ -253,7 +253,7 @@ fn a_legacy_invitation_of_someone_who_is_already_in_is_none() {
     org.invite("prod", EVE, READ);
     org.age();
     let (prod, now) = (org.project_id("prod"), org.now());
-    let bed = Bed::watching(org, "");
+    let bed = TestBed::watching(org, "");
     let stale = json!([{"id": "65f0c0de65f0c0de65f0c0de", "username": BOB, "groupId": prod, "roles": READ,
         "createdAt": now, "expiresAt": now + TimeDelta::days(30), "inviterUsername": ADA}]);
     bed.fail(&format!("{prod}/invites"), Answer::with(200, stale.to_string()));

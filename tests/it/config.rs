@@ -6,7 +6,7 @@ use crate::harness::*;
 
 #[test]
 fn a_mistake_exits_2_and_names_its_place_but_no_secret() {
-    let bed = Bed::new(acme());
+    let bed = TestBed::new(acme());
     for (top, org, rest, expected) in [
         ("schedul = \"5m\"", "", "", "atlas-audit.toml, line 1: schedul is an unknown key; did you mean schedule?"),
         ("", "projetcs = []", "", "line 6: organizations.acme.projetcs is an unknown key; did you mean projects?"),
@@ -35,7 +35,7 @@ fn a_mistake_exits_2_and_names_its_place_but_no_secret() {
         ),
     ] {
         bed.configure(top, org, rest);
-        bed.run("check --offline").exits(2).says(expected).hides("hunter2").hides("mdb_sa_sk");
+        bed.run("check --offline").exits(2).says(expected).does_not_say("hunter2").does_not_say("mdb_sa_sk");
     }
     bed.configure("", "", "");
     bed.rewrite_config(&bed.atlas.url(), "http://atlas.example.com");
@@ -61,7 +61,7 @@ fn files_work_however_they_were_saved() {
     for save in savers {
         let mut org = acme();
         org.add_project("Café");
-        let bed = Bed::new(org);
+        let bed = TestBed::new(org);
         bed.configure(
             "timezone = \" europe/berlin\"",
             "projects = [\"CAFÉ \"]\nsources = \"Project_Users\"",
@@ -79,7 +79,7 @@ fn files_work_however_they_were_saved() {
 fn the_environment_overrides_the_file() {
     let mut org = acme();
     org.projects.insert("123456789012345678901234".into(), "digits".into());
-    let bed = Bed::new(org);
+    let bed = TestBed::new(org);
     bed.rewrite_config(
         &format!("[webhooks.main]\nurl = \"{}\"", bed.receiver.url()),
         "[webhooks.On-Call]\nurl_file = \"missing\"",
@@ -89,13 +89,13 @@ fn the_environment_overrides_the_file() {
     Run::of(poll.env("ATLAS_AUDIT__ORGANIZATIONS__ACME__PROJECTS", "123456789012345678901234, dev"))
         .exits(0)
         .says("2 projects");
-    assert_eq!(types(&bed.news()), ["audit.baseline"]);
+    assert_eq!(types(&bed.new_events()), ["audit.baseline"]);
     Run::of(poll.env("ATLAS_AUDIT__SHEDULE", "5m")).exits(2).says("ATLAS_AUDIT__SHEDULE").says("did you mean schedule");
 }
 
 #[test]
 fn systemds_folders_are_used_and_readers_need_no_secret() {
-    let bed = Bed::new(acme());
+    let bed = TestBed::new(acme());
     let secret = bed.atlas.state().auth.secret.clone();
     bed.rewrite_config(&format!("client_secret = \"{secret}\""), "client_secret_file = \"secrets/atlas\"");
     ["credentials", "state"].iter().for_each(|name| std::fs::create_dir(bed.path(name)).unwrap());
@@ -115,13 +115,13 @@ fn systemds_folders_are_used_and_readers_need_no_secret() {
 
 #[test]
 fn init_writes_a_private_config_with_a_fresh_secret_and_never_overwrites() {
-    let bed = Bed::new(acme());
+    let bed = TestBed::new(acme());
     let before = bed.read("atlas-audit.toml");
     bed.run("init").exits(2).says("already exists");
     assert_eq!(bed.read("atlas-audit.toml"), before);
     ["a.toml", "b.toml"]
         .iter()
-        .for_each(|name| drop(bed.run(&format!("init --config {name}")).exits(0).hides("whsec_")));
+        .for_each(|name| drop(bed.run(&format!("init --config {name}")).exits(0).does_not_say("whsec_")));
     assert_ne!(bed.read("a.toml"), bed.read("b.toml"));
     assert_eq!(bed.path("a.toml").metadata().unwrap().permissions().mode() & 0o777, 0o600);
     bed.run("check --config a.toml").exits(2).says("nothing to watch");
@@ -143,7 +143,7 @@ fn the_example_config_and_the_docs_snippets_load() {
     }
     assert!(snippets.len() > 5);
 
-    let bed = Bed::new(acme());
+    let bed = TestBed::new(acme());
     std::fs::create_dir(bed.path("secrets")).unwrap();
     bed.write("people.csv", ADA);
     std::fs::create_dir(bed.path("states")).unwrap();

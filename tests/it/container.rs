@@ -18,7 +18,7 @@ fn list(name: &str) -> Vec<String> {
 #[test]
 #[ignore = "needs root"]
 fn the_images_root_is_enough_for_an_unprivileged_pid_1_that_may_write_only_to_its_volume() {
-    let bed = Bed::new(acme());
+    let bed = TestBed::new(acme());
     Run::of(bed.program(in_repository("deploy/image-root")).args([BINARY, "root"])).exits(0);
     assert!(!bed.path("root/bin/sh").exists() && !bed.path("root/tmp").exists());
     let (volume, user) = (format!("root{}", list("VOLUME")[0]), instruction("USER"));
@@ -65,7 +65,7 @@ fn the_images_root_is_enough_for_an_unprivileged_pid_1_that_may_write_only_to_it
 
 #[test]
 fn the_health_check_fails_for_a_hang_and_not_for_an_outage() {
-    let bed = Bed::new(acme());
+    let bed = TestBed::new(acme());
     bed.configure("schedule = \"1s\"", USERS_ONLY, "");
     bed.fail("/v2/", Answer::with(200, ""));
     let daemon = bed.daemon();
@@ -77,7 +77,7 @@ fn the_health_check_fails_for_a_hang_and_not_for_an_outage() {
 
 #[test]
 fn the_kubernetes_example_has_a_valid_config_for_its_files() {
-    let (bed, manifest) = (Bed::new(acme()), include_str!("../../deploy/kubernetes.yaml"));
+    let (bed, manifest) = (TestBed::new(acme()), include_str!("../../deploy/kubernetes.yaml"));
     bed.write("atlas-audit.toml", manifest.split("config.toml: |").nth(1).unwrap().split("---").next().unwrap());
     std::fs::create_dir(bed.path("secrets")).unwrap();
     for path in manifest.lines().filter_map(|line| line.split(", path: ").nth(1)?.strip_suffix('}')) {

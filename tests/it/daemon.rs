@@ -9,7 +9,7 @@ const EVERY_SECOND: &str = "schedule = \"1s\"";
 
 #[test]
 fn cron_polls_never_overlap_and_a_quiet_one_is_one_line() {
-    let bed = Bed::watching(acme(), USERS_ONLY);
+    let bed = TestBed::watching(acme(), USERS_ONLY);
     bed.configure("schedule = \"* * * * * *\"", USERS_ONLY, "");
     let (sender, starts) = std::sync::mpsc::channel();
     let slow = Duration::from_millis(1500);
@@ -30,7 +30,7 @@ fn cron_polls_never_overlap_and_a_quiet_one_is_one_line() {
 #[test]
 fn it_stops_cleanly_in_the_middle_of_a_poll() {
     for signal in ["TERM", "INT"] {
-        let bed = Bed::new(acme());
+        let bed = TestBed::new(acme());
         bed.configure("log_format = \"json\"", USERS_ONLY, "");
         bed.fail("/users", Answer::with(200, "").after(Duration::from_secs(3600)));
         let mut daemon = bed.daemon();
@@ -43,7 +43,7 @@ fn it_stops_cleanly_in_the_middle_of_a_poll() {
 
 #[test]
 fn sighup_reloads_and_a_bad_config_keeps_the_old_one() {
-    let (bed, added) = (Bed::new(acme()), Receiver::start().unwrap());
+    let (bed, added) = (TestBed::new(acme()), Receiver::start().unwrap());
     bed.configure(EVERY_SECOND, USERS_ONLY, "");
     let daemon = bed.daemon();
     bed.wait_for("audit.baseline");
@@ -63,7 +63,7 @@ fn sighup_reloads_and_a_bad_config_keeps_the_old_one() {
 
 #[test]
 fn a_rotated_secret_file_needs_no_signal() {
-    let bed = Bed::new(acme());
+    let bed = TestBed::new(acme());
     let secret = bed.atlas.state().auth.secret.clone();
     bed.rewrite_config(&format!("client_secret = \"{secret}\""), "client_secret_file = \"secret\"");
     bed.write("secret", "expired");
@@ -75,20 +75,20 @@ fn a_rotated_secret_file_needs_no_signal() {
 
 #[test]
 fn the_heartbeat_follows_only_complete_polls() {
-    let (bed, monitor) = (Bed::new(acme()), Receiver::start().unwrap());
+    let (bed, monitor) = (TestBed::new(acme()), Receiver::start().unwrap());
     bed.configure(&format!("{EVERY_SECOND}\nheartbeat_url = \"{}\"", monitor.url()), USERS_ONLY, "");
     bed.fail("/users", Answer::with(200, ""));
     bed.run("poll").exits(1);
     let daemon = bed.daemon();
     wait_until("two polls", || daemon.polls() >= 2);
     assert_eq!(monitor.attempts().len(), 0);
-    bed.heal();
+    bed.stop_intercepting();
     wait_until("the heartbeat", || !monitor.accepted().is_empty());
 }
 
 #[test]
 fn the_watchdog_is_fed_only_while_there_is_progress() {
-    let bed = Bed::new(acme());
+    let bed = TestBed::new(acme());
     bed.configure(EVERY_SECOND, USERS_ONLY, "");
     let socket = UnixDatagram::bind(bed.path("notify")).unwrap();
     let mut command = bed.program("sh");
@@ -118,14 +118,14 @@ fn a_clock_that_is_far_ahead_of_atlass_expires_nothing() {
     let mut org = acme();
     org.clock = TimeDelta::days(-400);
     org.invite("prod", EVE, READ);
-    let bed = Bed::new(org);
+    let bed = TestBed::new(org);
     bed.run("poll").exits(0).says("clock is 400 days off");
     assert_eq!(types(&bed.poll()), ["audit.baseline"]);
 }
 
 #[test]
 fn the_demo_tells_its_story() {
-    let bed = Bed::new(acme());
+    let bed = TestBed::new(acme());
     bed.write("atlas-audit.toml", "the demo reads no config");
     let run = bed.run("demo --once").exits(0).says("simulated").says("no false alarm").says("access --user");
     for kind in [

@@ -14,7 +14,7 @@ fn names(events: &[Value]) -> String {
 
 #[test]
 fn signatures_pass_the_standardwebhooks_library_through_a_rotation() {
-    let (bed, new) = (Bed::new(acme()), "whsec_bmV3LXNlY3JldC1uZXctc2VjcmV0LW5ldy1zZWNyZXQ=");
+    let (bed, new) = (TestBed::new(acme()), "whsec_bmV3LXNlY3JldC1uZXctc2VjcmV0LW5ldy1zZWNyZXQ=");
     bed.rewrite_config(&format!("\"{SECRET}\""), &format!("[\"{new}\", \"{SECRET}\"]"));
     bed.poll();
     let request = &bed.receiver.accepted()[0];
@@ -26,7 +26,7 @@ fn signatures_pass_the_standardwebhooks_library_through_a_rotation() {
 
 #[test]
 fn a_receiver_that_is_down_across_a_restart_gets_everything_in_order() {
-    let bed = Bed::watching(acme(), USERS_ONLY);
+    let bed = TestBed::watching(acme(), USERS_ONLY);
     bed.receiver.reply(|_| Answer::reset());
     for people in ["c d", "e"] {
         bed.atlas.edit(|org| add_people(org, people));
@@ -38,7 +38,7 @@ fn a_receiver_that_is_down_across_a_restart_gets_everything_in_order() {
     bed.receiver.reply(|_| Answer::with(204, ""));
     let _daemon = bed.daemon();
     wait_until("the queue to empty", || bed.rows("deliveries list --undelivered").is_empty());
-    assert_eq!(names(&bed.news()), "c d e");
+    assert_eq!(names(&bed.new_events()), "c d e");
     let tries = bed
         .receiver
         .attempts()
@@ -50,25 +50,25 @@ fn a_receiver_that_is_down_across_a_restart_gets_everything_in_order() {
 
 #[test]
 fn a_refused_alert_is_set_aside_and_can_be_sent_again() {
-    let bed = Bed::watching(acme(), USERS_ONLY);
+    let bed = TestBed::watching(acme(), USERS_ONLY);
     bed.receiver.reply(|request| {
         Answer::with(if text(&request.json(), "/summary").starts_with("c@") { 422 } else { 200 }, "no thanks")
     });
     bed.atlas.edit(|org| add_people(org, "c d"));
     bed.run("poll").exits(1).says("set aside");
-    assert_eq!(names(&bed.news()), "d");
+    assert_eq!(names(&bed.new_events()), "d");
     let aside = &bed.rows("deliveries list --undelivered")[0];
     assert_eq!((text(aside, "/state"), &aside["attempts"]), ("set_aside", &json!(3)));
     assert!(text(aside, "/last_error").contains("422") && text(aside, "/last_error").contains("no thanks"));
     bed.run("status").exits(1).says("1 set aside");
     bed.receiver.reply(|_| Answer::with(200, ""));
     bed.run("deliveries retry").exits(0).says("Queued 1 alert");
-    assert_eq!(names(&bed.news()), "c");
+    assert_eq!(names(&bed.new_events()), "c");
 }
 
 #[test]
 fn an_alert_that_crashes_the_receiver_is_set_aside_but_an_outage_sets_nothing_aside() {
-    let bed = Bed::watching(acme(), USERS_ONLY);
+    let bed = TestBed::watching(acme(), USERS_ONLY);
     bed.receiver.reply(|_| Answer::with(500, ""));
     bed.atlas.edit(|org| add_people(org, "c d"));
     (0..12).for_each(|_| drop(bed.run("poll").exits(1)));
@@ -76,18 +76,18 @@ fn an_alert_that_crashes_the_receiver_is_set_aside_but_an_outage_sets_nothing_as
     bed.receiver
         .reply(|request| Answer::with(if text(&request.json(), "/summary").starts_with("c@") { 500 } else { 200 }, ""));
     bed.run("poll").exits(1).says("set aside");
-    assert_eq!(names(&bed.news()), "d");
+    assert_eq!(names(&bed.new_events()), "d");
 }
 
 #[test]
 fn a_refused_url_keeps_its_queue_and_the_others_are_told() {
     for status in [401, 403, 404, 410, 302] {
-        let (bed, chat) = (Bed::new(acme()), Receiver::start().unwrap());
+        let (bed, chat) = (TestBed::new(acme()), Receiver::start().unwrap());
         bed.configure("", USERS_ONLY, &format!("[webhooks.chat]\nurl = \"{}\"\nformat = \"slack\"", chat.url()));
         let elsewhere = bed.receiver.url();
         chat.reply(move |_| Answer::with(status, "channel_is_archived").header("location", &elsewhere));
         (0..4).for_each(|_| drop(bed.run("poll").exits(1).says("channel_is_archived")));
-        let told = bed.news();
+        let told = bed.new_events();
         assert_eq!(
             (types(&told), text(&told[1], "/data/webhook")),
             (vec!["audit.baseline", "webhook.failing"], "chat")
@@ -100,7 +100,7 @@ fn a_refused_url_keeps_its_queue_and_the_others_are_told() {
 
 #[test]
 fn two_webhooks_cannot_keep_each_other_failing() {
-    let (bed, other) = (Bed::new(acme()), Receiver::start().unwrap());
+    let (bed, other) = (TestBed::new(acme()), Receiver::start().unwrap());
     bed.configure("", USERS_ONLY, &format!("[webhooks.other]\nurl = \"{}\"", other.url()));
     bed.receiver.reply(|_| Answer::with(404, ""));
     other.reply(|request| Answer::with(if request.json()["type"] == "audit.baseline" { 200 } else { 404 }, ""));
@@ -110,7 +110,7 @@ fn two_webhooks_cannot_keep_each_other_failing() {
 
 #[test]
 fn a_hanging_receiver_holds_up_no_other() {
-    let (bed, hanging) = (Bed::new(acme()), Receiver::start().unwrap());
+    let (bed, hanging) = (TestBed::new(acme()), Receiver::start().unwrap());
     hanging.reply(|_| Answer::with(200, "").after(Duration::from_secs(3600)));
     bed.configure("schedule = \"1s\"", USERS_ONLY, &format!("[webhooks.a]\nurl = \"{}\"", hanging.url()));
     let mut daemon = bed.daemon();
@@ -124,11 +124,11 @@ fn a_hanging_receiver_holds_up_no_other() {
 
 #[test]
 fn a_time_range_is_replayed_under_the_same_ids_while_the_daemon_runs() {
-    let bed = Bed::watching(acme(), USERS_ONLY);
-    let since = moment();
-    let first = bed.after(|org| add_people(org, "c"));
-    let until = moment();
-    bed.after(|org| add_people(org, "d"));
+    let bed = TestBed::watching(acme(), USERS_ONLY);
+    let since = mark_time();
+    let first = bed.poll_after(|org| add_people(org, "c"));
+    let until = mark_time();
+    bed.poll_after(|org| add_people(org, "d"));
     let daemon = bed.daemon();
     daemon.wait_for("poll finished");
     bed.run(&format!("deliveries retry --since {since} --until {until}")).exits(0).says("Queued 1 alert");
@@ -137,7 +137,7 @@ fn a_time_range_is_replayed_under_the_same_ids_while_the_daemon_runs() {
 
 #[test]
 fn only_old_delivered_records_are_pruned() {
-    let bed = Bed::watching(acme(), USERS_ONLY);
+    let bed = TestBed::watching(acme(), USERS_ONLY);
     bed.receiver.reply(|_| Answer::with(503, ""));
     bed.atlas.edit(|org| add_people(org, "c"));
     bed.run("poll").exits(1);
@@ -155,10 +155,10 @@ fn routing_goes_by_type_project_and_severity() {
         ("min_severity = \"critical\"", vec!["member.roles_changed"]),
         ("projects = [\"pro*\"]", vec!["audit.baseline", "member.roles_changed", "member.removed"]),
     ] {
-        let bed = Bed::new(acme());
+        let bed = TestBed::new(acme());
         bed.configure("", "", route);
         let mut events = bed.poll();
-        events.extend(bed.after(|org| {
+        events.extend(bed.poll_after(|org| {
             org.invite("dev", EVE, READ);
             org.grant("prod", User, BOB, &[]);
             org.grant_org(User, ADA, &["ORG_OWNER"]);

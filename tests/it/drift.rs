@@ -23,7 +23,7 @@ fn managed() -> Org {
     org
 }
 
-fn resources(bed: &Bed) -> Vec<Resource> {
+fn resources(bed: &TestBed) -> Vec<Resource> {
     bed.atlas.edit(|org| org.terraform_resources())
 }
 
@@ -31,13 +31,13 @@ fn differences(rows: &[Value]) -> Vec<String> {
     rows.iter().map(|row| ["/state", "/kind", "/name"].map(|it| text(row, it)).join(" ")).collect()
 }
 
-fn drift(bed: &Bed, resources: &[Resource], flags: &str) -> Vec<String> {
+fn drift(bed: &TestBed, resources: &[Resource], flags: &str) -> Vec<String> {
     bed.write("a.tfstate", state(resources));
     differences(&bed.rows(&format!("drift --state a.tfstate {flags}")))
 }
 
 /// Dated so many minutes from now.
-fn export(bed: &Bed, name: &str, content: impl AsRef<[u8]>, minutes: u64) {
+fn export(bed: &TestBed, name: &str, content: impl AsRef<[u8]>, minutes: u64) {
     std::fs::create_dir_all(bed.path("states")).unwrap();
     let name = format!("states/{name}.tfstate");
     bed.write(&name, content);
@@ -49,10 +49,10 @@ fn export(bed: &Bed, name: &str, content: impl AsRef<[u8]>, minutes: u64) {
 
 #[test]
 fn each_kind_of_difference_is_found_with_its_actor_the_privileged_first() {
-    let bed = Bed::watching(managed(), "");
+    let bed = TestBed::watching(managed(), "");
     bed.write("a.tfstate", state(&resources(&bed)));
     bed.run("drift --state a.tfstate").exits(0).says("and no more");
-    bed.after(|org| {
+    bed.poll_after(|org| {
         org.actor = "grace@example.com".into();
         org.grant("prod", DatabaseUser, "root", &["atlasAdmin"]);
         org.set_network("prod", "0.0.0.0/0", true);
@@ -90,8 +90,8 @@ fn each_kind_of_difference_is_found_with_its_actor_the_privileged_first() {
 
 #[test]
 fn only_what_some_state_manages_there_is_judged() {
-    let bed = Bed::watching(managed(), "");
-    bed.after(|org| org.grant("dev", DatabaseUser, "scratch", &["read"]));
+    let bed = TestBed::watching(managed(), "");
+    bed.poll_after(|org| org.grant("dev", DatabaseUser, "scratch", &["read"]));
     let (prod, all) = (bed.id("prod"), resources(&bed));
     let app = Vec::from_iter(all.iter().filter(|(_, it)| it["username"] == "app").cloned());
     assert_eq!(drift(&bed, &app, ""), NONE);
@@ -140,7 +140,7 @@ fn the_older_types_declare_too_and_what_only_mirrors_atlas_excuses_nothing() {
     let ids = [(Team, "SRE"), (Team, "Data"), (Key, "deployky"), (Account, "robot"), (User, ADA)];
     let [sre, data, key, robot, ada] = ids.map(|(kind, name)| org.member(kind, name).id.clone());
     let (acme, prod, dev) = (org.id.clone(), org.project_id("prod"), org.project_id("dev"));
-    let bed = Bed::watching(org, "");
+    let bed = TestBed::watching(org, "");
     let teams = json!([{"team_id": sre, "role_names": OWNER}, {"team_id": data, "role_names": READ}]);
     let mirror =
         json!({"org_roles": ["ORG_MEMBER"], "project_role_assignments": [{"project_id": dev, "project_roles": OWNER}]});
@@ -180,12 +180,12 @@ fn what_atlas_makes_by_itself_and_our_own_credential_are_no_drift() {
     org.grant_org(Account, "audit", &["ORG_READ_ONLY"]);
     org.member(Account, "audit").id = "mdb_sa_id_0".into();
     org.age();
-    let bed = Bed::watching(org, "");
+    let bed = TestBed::watching(org, "");
     assert_eq!(drift(&bed, &all, "--all"), NONE);
     bed.run("drift --state a.tfstate --all").says("made the project: ada@example.com in prod and API key terrafrm");
 
     // Neither a later owner, nor an owner of a project that Terraform did not make.
-    bed.after(|org| {
+    bed.poll_after(|org| {
         org.grant("prod", Key, "terrafrm", &[]);
         org.grant_org(Account, "late", &["ORG_GROUP_CREATOR"]);
         org.grant("prod", Account, "late", OWNER);
@@ -197,7 +197,7 @@ fn what_atlas_makes_by_itself_and_our_own_credential_are_no_drift() {
 
 #[test]
 fn both_shapes_are_read_in_any_encoding_and_order() {
-    let bed = Bed::watching(managed(), "");
+    let bed = TestBed::watching(managed(), "");
     let user = |name: &str| {
         let roles = json!([{"role_name": "read", "database_name": "admin", "collection_name": ""}]);
         json!({"project_id": bed.id("dev"), "auth_database_name": "admin", "username": name, "roles": roles, "scopes": null})
@@ -227,7 +227,7 @@ fn both_shapes_are_read_in_any_encoding_and_order() {
 
 #[test]
 fn what_is_no_state_is_named_and_never_quoted() {
-    let bed = Bed::watching(managed(), "");
+    let bed = TestBed::watching(managed(), "");
     let good = state(&resources(&bed));
     let wrong_type = good.replace("\"scopes\":[", &format!("\"scopes\":[\"{PASSWORD}\","));
     for (content, what) in [
@@ -246,7 +246,11 @@ fn what_is_no_state_is_named_and_never_quoted() {
     ] {
         bed.write("a.tfstate", content);
         for command in ["drift", "scan"] {
-            bed.run(&format!("{command} --state a.tfstate")).exits(2).says("a.tfstate").says(what).hides(PASSWORD);
+            bed.run(&format!("{command} --state a.tfstate"))
+                .exits(2)
+                .says("a.tfstate")
+                .says(what)
+                .does_not_say(PASSWORD);
         }
     }
     std::fs::File::create(bed.path("big")).unwrap().set_len(500_000_001).unwrap();
@@ -265,7 +269,7 @@ fn violations(events: Vec<Value>) -> Vec<String> {
 
 #[test]
 fn a_violation_waits_for_newer_states_and_is_followed_to_its_end() {
-    let bed = Bed::new(managed());
+    let bed = TestBed::new(managed());
     bed.configure("", "", TERRAFORM);
     let declared = state(&resources(&bed));
     export(&bed, "a", &declared, 0);
@@ -277,7 +281,7 @@ fn a_violation_waits_for_newer_states_and_is_followed_to_its_end() {
         org.set_custom_role("prod", "extra", &["backup"]);
         org.grant("prod", Team, "Data", READ);
     };
-    assert_eq!(violations(bed.after(console)), NONE);
+    assert_eq!(violations(bed.poll_after(console)), NONE);
     export(&bed, "a", &declared, 16);
     export(&bed, "b", state(&[]), 14);
     assert_eq!(violations(bed.poll()), NONE);
@@ -293,14 +297,14 @@ fn a_violation_waits_for_newer_states_and_is_followed_to_its_end() {
     let mut rest = resources(&bed);
     rest.retain(|(kind, it)| *kind != "custom_db_role" && it["username"] != "adhoc" && it["cidr_block"] != "0.0.0.0/0");
     export(&bed, "a", state(&rest), 16);
-    let mut ends = violations(bed.after(|org| org.set_network("prod", "0.0.0.0/0", false)));
+    let mut ends = violations(bed.poll_after(|org| org.set_network("prod", "0.0.0.0/0", false)));
     ends.sort();
     assert_eq!(ends, ["info 0.0.0.0/0 fixed", "info Data fixed", "info adhoc excepted", "info extra unwatched"]);
 }
 
 #[test]
 fn a_state_that_cannot_be_used_is_a_blind_spot_and_makes_nothing_unmanaged() {
-    type Spoil<'a> = &'a dyn Fn(&Bed);
+    type Spoil<'a> = &'a dyn Fn(&TestBed);
     let spoilers: [(Spoil, &str); 3] = [
         (&|bed| std::fs::remove_file(bed.path("states/b.tfstate")).unwrap(), "`retired`"),
         (&|bed| export(bed, "b", format!("{{\"version\": \"{PASSWORD}"), 20), "ends too early"),
@@ -312,32 +316,38 @@ fn a_state_that_cannot_be_used_is_a_blind_spot_and_makes_nothing_unmanaged() {
         ),
     ];
     for (spoil, advice) in spoilers {
-        let bed = Bed::new(managed());
+        let bed = TestBed::new(managed());
         bed.configure("", "", &format!("{TERRAFORM}\nmax_age = \"7d\""));
         let (bobs, rest): (Vec<_>, Vec<_>) = resources(&bed).into_iter().partition(|(_, it)| it["username"] == BOB);
         export(&bed, "a", state(&rest), 20);
         export(&bed, "b", state(&bobs), 20);
         assert_eq!(types(&bed.poll()), ["audit.baseline"]);
         spoil(&bed);
-        bed.run("poll").exits(1).hides(PASSWORD);
-        let events = [bed.news(), bed.failing_poll()].concat();
+        bed.run("poll").exits(1).does_not_say(PASSWORD);
+        let events = [bed.new_events(), bed.failing_poll()].concat();
         assert!(types(&events) == ["audit.failing"] && events[0].to_string().contains(advice), "{events:#?}");
         bed.run("drift").exits(2).says(advice);
         bed.run("check").exits(1).says("b.tfstate");
         bed.run("violations").exits(1).says("blind spot");
 
         bed.rewrite_config("max_age", "retired = [\"states/b.*\"]\nmax_age");
-        assert_eq!(gist(&bed.poll()), ["policy.violated warning", "policy.violated warning", "audit.recovered info"]);
+        assert_eq!(
+            types_and_severities(&bed.poll()),
+            ["policy.violated warning", "policy.violated warning", "audit.recovered info"]
+        );
     }
 }
 
 #[test]
 fn no_secret_of_a_state_reaches_a_log_the_database_or_a_page() {
-    let bed = Bed::new(managed());
+    let bed = TestBed::new(managed());
     export(&bed, "a", state(&resources(&bed)), 20);
     bed.atlas.edit(|org| org.grant("prod", DatabaseUser, "app", &["atlasAdmin"]));
-    let scan =
-        bed.run("scan --state states/a.tfstate --html scan.html").exits(1).says("outside Terraform").hides(PASSWORD);
+    let scan = bed
+        .run("scan --state states/a.tfstate --html scan.html")
+        .exits(1)
+        .says("outside Terraform")
+        .does_not_say(PASSWORD);
     assert!(scan.out.contains("Database user app has atlasAdmin") && !bed.path("atlas-audit.db").exists());
 
     let (mut daemon, site) = crate::site::serving(&bed, TERRAFORM);
@@ -354,11 +364,11 @@ fn no_secret_of_a_state_reaches_a_log_the_database_or_a_page() {
 #[test]
 #[ignore = "needs jq"]
 fn the_manuals_filter_strips_the_secrets_and_keeps_the_answer() {
-    let bed = Bed::watching(managed(), "");
+    let bed = TestBed::watching(managed(), "");
     bed.write("whole", state(&resources(&bed)));
     let stripped = Run::of(bed.program("jq").arg("-f").arg(in_repository("deploy/strip-state.jq")).arg("whole"));
-    bed.write("stripped", stripped.exits(0).hides(PASSWORD).out);
-    bed.after(|org| org.set_custom_role("prod", "reporting", &["FIND@hr", "backup"]));
+    bed.write("stripped", stripped.exits(0).does_not_say(PASSWORD).out);
+    bed.poll_after(|org| org.set_custom_role("prod", "reporting", &["FIND@hr", "backup"]));
     assert_eq!(bed.rows("drift --state stripped --all"), bed.rows("drift --state whole --all"));
 
     let source = include_str!("../../src/terraform/resources.rs").split("pub struct Attributes {").nth(1).unwrap();

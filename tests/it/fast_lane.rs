@@ -5,7 +5,7 @@ use std::time::Duration;
 use crate::harness::*;
 
 /// A daemon whose only full poll is over.
-fn watched(bed: &Bed, org: &str, rest: &str) -> Process {
+fn watched(bed: &TestBed, org: &str, rest: &str) -> Process {
     bed.configure("schedule = \"1d\"\nwatch_interval = \"1s\"", org, rest);
     let daemon = bed.daemon();
     daemon.wait_for("poll finished");
@@ -14,7 +14,7 @@ fn watched(bed: &Bed, org: &str, rest: &str) -> Process {
 }
 
 #[track_caller]
-fn is_told_with_its_actor(bed: &Bed, kind: &str, change: impl FnOnce(&mut Org)) {
+fn is_told_with_its_actor(bed: &TestBed, kind: &str, change: impl FnOnce(&mut Org)) {
     bed.atlas.edit(change);
     let events = bed.wait_for(kind);
     assert_eq!((types(&events), column(&events, "/data/actor/name")), (vec![kind], vec!["admin@example.com"]));
@@ -25,7 +25,7 @@ fn the_fast_lane_tells_of_changes_without_a_full_poll() {
     let mut org = Org::sized(0, 30, 5);
     org.grant("project-1", Team, "SRE", OWNER);
     org.feed.clear();
-    let bed = Bed::new(org);
+    let bed = TestBed::new(org);
     let daemon = watched(&bed, "watch_budget = 0", "");
 
     type Step = (&'static str, fn(&mut Org));
@@ -56,7 +56,7 @@ fn keys_and_accounts_are_seen_though_only_the_projects_feed_tells_of_them() {
     let mut org = acme();
     org.tells_of_accounts_on_org_feed = false;
     [Key, Account].into_iter().for_each(|kind| org.grant("dev", kind, "robot", READ));
-    let bed = Bed::new(org);
+    let bed = TestBed::new(org);
     let _daemon = watched(&bed, "", "");
     is_told_with_its_actor(&bed, "member.roles_changed", |org| org.grant("dev", Key, "robot", OWNER));
     is_told_with_its_actor(&bed, "member.added", |org| org.grant("prod", Key, "robot", OWNER));
@@ -69,7 +69,7 @@ fn keys_and_accounts_are_seen_though_only_the_projects_feed_tells_of_them() {
 
 #[test]
 fn a_fast_projects_database_users_roles_and_networks_are_as_fast_as_people() {
-    let bed = Bed::new(acme());
+    let bed = TestBed::new(acme());
     let daemon = watched(&bed, "fast_projects = [\"pro*\"]\nwatch_budget = 0", "");
     bed.atlas.edit(|org| org.grant("dev", DatabaseUser, "slow", &["read"]));
     is_told_with_its_actor(&bed, "member.added", |org| org.grant("prod", DatabaseUser, "app", &["custom"]));
@@ -83,7 +83,7 @@ fn a_fast_projects_database_users_roles_and_networks_are_as_fast_as_people() {
 
 #[test]
 fn every_projects_feed_is_read_in_turn_within_the_budget() {
-    let bed = Bed::new(Org::sized(0, 5, 2));
+    let bed = TestBed::new(Org::sized(0, 5, 2));
     let _daemon = watched(&bed, "watch_budget = 150", "");
     bed.atlas.state().requests.clear();
     is_told_with_its_actor(&bed, "member.added", |org| org.grant("project-4", DatabaseUser, "root", &["atlasAdmin"]));
@@ -101,7 +101,7 @@ fn every_projects_feed_is_read_in_turn_within_the_budget() {
 
 #[test]
 fn an_entry_that_stays_in_the_feed_has_its_listing_read_only_once() {
-    let bed = Bed::new(acme());
+    let bed = TestBed::new(acme());
     let _daemon = watched(&bed, "", "");
     is_told_with_its_actor(&bed, "member.added", |org| org.grant("prod", DatabaseUser, "app", &["read"]));
     let reads_after_three_turns = || {
@@ -114,7 +114,7 @@ fn an_entry_that_stays_in_the_feed_has_its_listing_read_only_once() {
 
 #[test]
 fn a_new_projects_creator_comes_from_the_read_that_showed_the_project() {
-    let bed = Bed::new(acme());
+    let bed = TestBed::new(acme());
     let _daemon = watched(&bed, "", "");
     let mut is_shown = false;
     bed.atlas.intercept(move |request, state| {
@@ -134,7 +134,7 @@ fn a_new_projects_creator_comes_from_the_read_that_showed_the_project() {
 
 #[test]
 fn a_team_under_an_unknown_id_gets_its_name_before_the_alert() {
-    let bed = Bed::new(acme());
+    let bed = TestBed::new(acme());
     let _daemon = watched(&bed, "", "");
     bed.atlas.edit(|org| {
         org.grant("prod", Team, "Night shift", OWNER);
@@ -147,7 +147,7 @@ fn a_team_under_an_unknown_id_gets_its_name_before_the_alert() {
 fn a_stalled_project_holds_up_neither_another_projects_feed_nor_its_violations() {
     let mut org = acme();
     org.grant("prod", DatabaseUser, "root", &["atlasAdmin"]);
-    let bed = Bed::watching(org, "");
+    let bed = TestBed::watching(org, "");
     bed.atlas.edit(|org| {
         org.update_database_user("prod", "root", |_| {});
         org.set_network("prod", "0.0.0.0/0", true);
@@ -164,7 +164,7 @@ fn a_stalled_project_holds_up_neither_another_projects_feed_nor_its_violations()
 fn it_runs_while_a_full_poll_is_stalled_and_the_feed_is_slow() {
     let mut org = acme();
     org.grant("prod", Team, "SRE", READ);
-    let bed = Bed::watching(org, "");
+    let bed = TestBed::watching(org, "");
     let stalled = format!("{}/users", bed.id("dev"));
     bed.atlas.intercept(move |request, state| {
         let delay = if request.path().ends_with(&stalled) {
@@ -183,7 +183,7 @@ fn it_runs_while_a_full_poll_is_stalled_and_the_feed_is_slow() {
 
 #[test]
 fn a_slow_read_of_the_poll_does_not_undo_a_newer_one() {
-    let bed = Bed::watching(acme(), "");
+    let bed = TestBed::watching(acme(), "");
     let (mut is_first, prod) = (true, format!("{}/users", bed.id("prod")));
     bed.atlas.intercept(move |request, state| {
         request
@@ -203,14 +203,14 @@ fn a_slow_read_of_the_poll_does_not_undo_a_newer_one() {
 
 #[test]
 fn one_that_keeps_failing_shows_in_status_the_metrics_and_the_log() {
-    let bed = Bed::new(acme());
+    let bed = TestBed::new(acme());
     let daemon = watched(&bed, "", "[http]\nlisten = \"127.0.0.1:0\"");
     let metrics = || get(&format!("{}/metrics", daemon.site()), &[]).body;
-    bed.break_all(vec![ORG_USERS.to_owned()]);
+    bed.fail_all(vec![ORG_USERS.to_owned()]);
     daemon.wait_for("the fast lane keeps failing");
     bed.run("status").exits(1).says("fast lane").says("org_users of Acme");
     assert!(metrics().contains("atlas_audit_fast_lane_failing 1\n"));
-    bed.heal();
+    bed.stop_intercepting();
     daemon.wait_for("the fast lane works again");
     bed.run("status").exits(0);
     assert!(metrics().contains("atlas_audit_fast_lane_failing 0\n"));

@@ -6,7 +6,7 @@ use crate::harness::*;
 
 /// The types that a poll asks the organization's feed for, and those for a project's.
 fn asked_for() -> [BTreeSet<String>; 2] {
-    let bed = Bed::watching(acme(), "");
+    let bed = TestBed::watching(acme(), "");
     ["/orgs/", "/groups/"].map(|level| {
         let requests = &bed.atlas.state().requests;
         let target = requests.iter().find(|it| it.contains(level) && it.contains("/events")).unwrap();
@@ -37,7 +37,7 @@ fn every_type_in_the_recordings_is_asked_for_on_its_feed_or_left_out_for_a_reaso
 
 #[test]
 fn what_opens_a_way_is_told_in_plain_words() {
-    let bed = Bed::watching(acme(), "");
+    let bed = TestBed::watching(acme(), "");
     let prod = bed.id("prod");
     for (name, project, severity, words) in [
         ("RESTRICT_ORG_MEMBERSHIP_DISABLED", None, "critical", "organizations outside it"),
@@ -48,28 +48,28 @@ fn what_opens_a_way_is_told_in_plain_words() {
         ("DATA_EXPLORER_ENABLED", Some(&prod), "warning", "Data Explorer"),
         ("CLOUD_PROVIDER_ACCESS_AWS_IAM_ROLE_UPDATED", Some(&prod), "info", "IAM role"),
     ] {
-        let event = bed.one("setting.changed", |org| org.log(name, project, None));
+        let event = bed.expect_one("setting.changed", |org| org.log(name, project, None));
         assert_eq!(["/data/setting/name", "/severity"].map(|it| text(&event, it)), [name, severity]);
         assert!(text(&event, "/summary").contains(words), "{event}");
     }
-    assert_eq!(types(&bed.after(|org| org.log("CLUSTER_READY", Some(&prod), None))), NONE);
+    assert_eq!(types(&bed.poll_after(|org| org.log("CLUSTER_READY", Some(&prod), None))), NONE);
 }
 
 #[test]
 fn a_change_to_federation_is_not_taken_for_a_setting() {
     let mut org = acme();
     org.settings["multiFactorAuthRequired"] = json!(false);
-    let events = Bed::watching(org, "").after(|org| {
+    let events = TestBed::watching(org, "").after(|org| {
         org.log("ORG_SETTINGS_UPDATED", None, None);
         org.set_setting("multiFactorAuthRequired", true);
     });
-    assert_eq!(gist(&events), ["setting.changed info", "setting.changed warning"]);
+    assert_eq!(types_and_severities(&events), ["setting.changed info", "setting.changed warning"]);
     assert!(text(&events[1], "/summary").contains("federation"));
 }
 
 #[test]
 fn settings_that_are_objects_or_unset_are_compared_and_have_an_actor() {
-    let events = Bed::watching(acme(), "").after(|org| {
+    let events = TestBed::watching(acme(), "").after(|org| {
         org.set_setting("customSessionTimeouts", json!({"idleSessionTimeoutInSeconds": 43200}));
         org.set_setting("operationsContact", "ops@example.com");
         org.set_setting("maxServiceAccountSecretValidityInHours", 8760);
@@ -83,35 +83,35 @@ fn settings_that_are_objects_or_unset_are_compared_and_have_an_actor() {
 fn an_invitation_that_no_readable_list_shows_is_told_once() {
     let mut org = acme();
     org.permit = Permit::OrgReadOnly;
-    let bed = Bed::watching(org, "");
-    let event = bed.one("invitation.created", |org| {
+    let bed = TestBed::watching(org, "");
+    let event = bed.expect_one("invitation.created", |org| {
         org.invite("prod", EVE, OWNER);
         org.member(User, EVE).legacy = true;
     });
     assert_eq!((text(&event, "/data/principal/name"), &event["data"]["roles"]), (EVE, &Value::Null));
-    assert_eq!(types(&bed.after(|org| org.clock += TimeDelta::minutes(5))), NONE);
+    assert_eq!(types(&bed.poll_after(|org| org.clock += TimeDelta::minutes(5))), NONE);
 }
 
 #[test]
 fn an_invitation_that_ended_before_the_next_read_is_not_told_as_open() {
-    let bed = Bed::watching(acme(), "");
-    let events = bed.after(|org| {
+    let bed = TestBed::watching(acme(), "");
+    let events = bed.poll_after(|org| {
         org.invite("prod", EVE, OWNER);
         org.grant_org(User, EVE, &[]);
         org.feed.retain(|(entry, ..)| entry["eventTypeName"] == "INVITED_TO_GROUP");
     });
-    let later = bed.after(|org| org.clock += TimeDelta::minutes(30));
+    let later = bed.poll_after(|org| org.clock += TimeDelta::minutes(30));
     assert_eq!(types(&[events, later].concat()), ["access.transient"]);
 }
 
 #[test]
 fn a_deleted_alert_is_named_and_a_rule_can_expect_what_has_no_roles() {
-    let bed = Bed::watching(acme(), "");
+    let bed = TestBed::watching(acme(), "");
     let rule =
         |roles: &str| bed.configure("", "", &format!("[[expected]]\nreason = \"CI\"\nactor = \"admin@*\"\n{roles}"));
     let prod = bed.id("prod");
     rule("");
-    let event = bed.one("setting.changed", |org| {
+    let event = bed.expect_one("setting.changed", |org| {
         org.log_with("ALERT_CONFIG_DELETED_AUDIT", Some(&prod), &[("alertConfigId", "65f0c0de")])
     });
     assert_eq!(
@@ -122,7 +122,7 @@ fn a_deleted_alert_is_named_and_a_rule_can_expect_what_has_no_roles() {
     for (roles, block, expected) in [("roles = [\"read*\"]", "0.0.0.0/0", ""), ("roles = [\"*\"]", "8.0.0.0/8", "CI")] {
         rule(roles);
         assert_eq!(
-            text(&bed.one("network.added", |org| org.set_network("prod", block, true)), "/data/expected"),
+            text(&bed.expect_one("network.added", |org| org.set_network("prod", block, true)), "/data/expected"),
             expected
         );
     }
@@ -130,7 +130,7 @@ fn a_deleted_alert_is_named_and_a_rule_can_expect_what_has_no_roles() {
 
 #[test]
 fn opening_a_keys_access_list_to_the_internet_is_critical() {
-    let bed = Bed::watching(acme(), "");
+    let bed = TestBed::watching(acme(), "");
     for (change, block, severity) in
         [("ADDED", "0.0.0.0/1", "critical"), ("ADDED", "10.0.0.0/8", "warning"), ("DELETED", "0.0.0.0/1", "warning")]
     {
@@ -138,7 +138,7 @@ fn opening_a_keys_access_list_to_the_internet_is_critical() {
             format!("API_KEY_ACCESS_LIST_ENTRY_{change}"),
             [("targetPublicKey", "deployky"), ("whitelistEntry", block)],
         );
-        let event = bed.one("setting.changed", |org| org.log_with(&name, None, &fields));
+        let event = bed.expect_one("setting.changed", |org| org.log_with(&name, None, &fields));
         assert_eq!(text(&event, "/severity"), severity);
         assert!(text(&event, "/data/link").ends_with("/access/apiKeys"));
     }
@@ -150,7 +150,7 @@ fn moving_from_a_stream_to_the_cluster_of_its_name_is_a_gain() {
     org.grant("prod", DatabaseUser, "root", &["atlasAdmin"]);
     org.member(DatabaseUser, "root").clusters = vec!["stream:prod".to_owned()];
     org.age();
-    let event = Bed::watching(org, "").one("member.roles_changed", |org| {
+    let event = TestBed::watching(org, "").one("member.roles_changed", |org| {
         org.update_database_user("prod", "root", |user| user.clusters = vec!["prod".to_owned()]);
     });
     assert_eq!(text(&event, "/severity"), "critical");
@@ -162,7 +162,7 @@ fn moving_from_a_stream_to_the_cluster_of_its_name_is_a_gain() {
 
 #[test]
 fn check_notes_the_types_that_atlas_lacks() {
-    let bed = Bed::new(acme());
+    let bed = TestBed::new(acme());
     let [in_org, in_project] = asked_for();
     let known = (&in_org | &in_project).into_iter().filter(|name| name != "PEER_CREATED");
     let known = Vec::from_iter(known.map(|name| json!({"eventType": name})));

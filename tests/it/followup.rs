@@ -5,7 +5,7 @@ use crate::harness::*;
 pub const CY: &str = "cy@example.com";
 
 /// Every type of assignment, reported into "out".
-pub fn under_review() -> Bed {
+pub fn under_review() -> TestBed {
     let mut org = acme();
     org.grant_org(User, CY, &["ORG_OWNER"]);
     org.grant("dev", Team, "SRE", OWNER);
@@ -15,17 +15,17 @@ pub fn under_review() -> Bed {
     org.grant("dev", Account, "terraform", OWNER);
     org.grant("prod", DatabaseUser, "app", &["readWrite"]);
     org.member(User, BOB).last_auth = Some(org.now() - TimeDelta::days(200));
-    let bed = Bed::new(org);
+    let bed = TestBed::new(org);
     bed.configure("", "", "[policy]\nallowed_domains = [\"example.com\"]\n[roster]\nfile = \"people.csv\"");
     bed.write("people.csv", format!("{ADA}\n{BOB}\n{CY}\n"));
     bed.poll();
-    bed.after(|org| org.invite("prod", EVE, READ));
+    bed.poll_after(|org| org.invite("prod", EVE, READ));
     bed.run("report --from 1d --out out").exits(0);
     bed
 }
 
 /// The headings, then the rows.
-pub fn sheet(bed: &Bed, file: &str) -> Vec<Vec<String>> {
+pub fn sheet(bed: &TestBed, file: &str) -> Vec<Vec<String>> {
     let mut reader = csv::ReaderBuilder::new().has_headers(false).from_path(bed.path(file)).unwrap();
     reader.deserialize().map(Result::unwrap).collect()
 }
@@ -36,7 +36,7 @@ fn pick(rows: &[Vec<String>], headings: &[&str]) -> Vec<String> {
 }
 
 /// The sheet with "revoke" in the rows that start like these, as "Who|Type|Project", and "keep" in the others.
-pub fn decided(bed: &Bed, revoked: &[&str]) -> Vec<Vec<String>> {
+pub fn decided(bed: &TestBed, revoked: &[&str]) -> Vec<Vec<String>> {
     let mut rows = sheet(bed, "out/assignments.csv");
     let (names, column) =
         (pick(&rows, &["Who", "Type", "Project"]), rows[0].iter().position(|it| it == "Decision").unwrap());
@@ -53,7 +53,7 @@ pub fn as_csv(rows: &[Vec<String>], separator: u8) -> String {
     String::from_utf8(writer.into_inner().unwrap()).unwrap()
 }
 
-fn review(bed: &Bed, rows: &[Vec<String>], code: i32) -> Vec<Value> {
+fn review(bed: &TestBed, rows: &[Vec<String>], code: i32) -> Vec<Value> {
     bed.write("back.csv", as_csv(rows, b','));
     bed.run("review back.csv --format json").exits(code).rows()
 }
@@ -88,7 +88,7 @@ fn there_is_one_row_for_each_thing_that_can_be_taken_away() {
     );
     assert!(pick(&rows, &["Revoke at"])[12].ends_with(&format!("/v2/{}#/security/database/users", bed.id("prod"))));
 
-    bed.after(|org| {
+    bed.poll_after(|org| {
         org.rename_project("prod", "live");
         org.grant("dev", Key, "abcdwxyz", READ);
     });
@@ -103,7 +103,7 @@ fn each_type_of_revocation_is_outstanding_until_it_is_done() {
     let rows = decided(&bed, &["ada|direct|prod", "bob|team", "cy", "terraform", "eve", "abcd", "app"]);
     assert_eq!(column(&review(&bed, &rows, 1), "/state"), ["outstanding"; 7]);
     let before = chrono::Utc::now() - TimeDelta::seconds(1);
-    bed.after(|org| {
+    bed.poll_after(|org| {
         org.actor = "grace@example.com".into();
         org.grant("prod", User, ADA, &[]);
         org.set_team("SRE", BOB, false);
@@ -125,7 +125,7 @@ fn each_type_of_revocation_is_outstanding_until_it_is_done() {
 #[test]
 fn access_that_lives_on_by_another_path_is_outstanding() {
     let bed = under_review();
-    bed.after(|org| {
+    bed.poll_after(|org| {
         org.grant("dev", User, ADA, &[]);
         org.grant("prod", User, BOB, OWNER);
         org.answer(EVE, true);
@@ -137,9 +137,9 @@ fn access_that_lives_on_by_another_path_is_outstanding() {
     }
 
     let rows = decided(&bed, &["SRE"]);
-    bed.after(|org| org.grant("dev", Team, "SRE", &[]));
+    bed.poll_after(|org| org.grant("dev", Team, "SRE", &[]));
     assert_eq!(states(&review(&bed, &rows, 0)).pop().unwrap(), "done SRE team_role");
-    bed.after(|org| org.grant("dev", User, BOB, OWNER));
+    bed.poll_after(|org| org.grant("dev", User, BOB, OWNER));
     assert_eq!(states(&review(&bed, &rows, 1))[0], "outstanding SRE team_role");
 }
 
@@ -148,7 +148,7 @@ fn a_project_that_left_the_config_proves_no_revocation_and_a_deleted_one_does() 
     let bed = under_review();
     let rows = decided(&bed, &["app", "SRE"]);
     bed.configure("", "exclude_projects = [\"prod\"]", "");
-    bed.after(|org| {
+    bed.poll_after(|org| {
         org.delete_project("dev");
         org.grant_org(User, EVE, &[]);
     });
@@ -160,7 +160,7 @@ fn undecided_and_missing_rows_and_later_gains_are_told_apart() {
     let bed = under_review();
     let mut rows = decided(&bed, &[]);
     assert_eq!(review(&bed, &rows, 0), [] as [Value; 0]);
-    bed.after(|org| {
+    bed.poll_after(|org| {
         org.grant("dev", User, BOB, READ);
         org.grant("dev", Key, "abcdwxyz", OWNER);
     });

@@ -6,15 +6,15 @@ use crate::delivery::add_people;
 use crate::harness::*;
 
 /// Past its baseline, and sending in a format from then on.
-pub fn sending(settings: &str) -> Bed {
+pub fn sending(settings: &str) -> TestBed {
     let mut org = Org::sized(0, 10, 1);
     org.rename_project("project-0", "prod");
-    let bed = Bed::watching(org, "");
+    let bed = TestBed::watching(org, "");
     bed.configure("", "", settings);
     bed
 }
 
-pub fn sent(bed: &Bed, change: impl FnOnce(&mut Org)) -> Vec<Value> {
+pub fn sent(bed: &TestBed, change: impl FnOnce(&mut Org)) -> Vec<Value> {
     let before = bed.receiver.accepted().len();
     bed.atlas.edit(change);
     bed.run("poll").exits(0);
@@ -105,7 +105,7 @@ fn pagerduty_gets_what_is_critical_and_the_end_of_what_it_opened() {
     bed.fail("/v2/", Answer::error(401, "UNEXPECTED_ERROR"));
     bed.receiver.reply(|_| Answer::with(503, ""));
     bed.run("poll").exits(1);
-    bed.heal();
+    bed.stop_intercepting();
     bed.receiver.reply(|_| Answer::with(202, ""));
     let pair = sent(&bed, |_| {});
     assert_eq!(
@@ -116,7 +116,7 @@ fn pagerduty_gets_what_is_critical_and_the_end_of_what_it_opened() {
         bed.receiver.attempts()[2..].iter().map(|request| request.json()["dedup_key"].clone()).collect();
     assert!(keys.len() == 3 && keys.iter().all(|key| *key == keys[0]));
     assert!(!bed.read("atlas-audit.db").contains("routing-key-1"));
-    bed.run("webhooks test main --dry-run").exits(0).says("[TEST]").hides("routing-key-1");
+    bed.run("webhooks test main --dry-run").exits(0).says("[TEST]").does_not_say("routing-key-1");
 
     let opened = text(&pair[0], "/payload/timestamp");
     bed.run(&format!("deliveries retry --since {opened} --until {opened}")).exits(0);
@@ -144,7 +144,7 @@ fn a_template_makes_the_users_own_body_with_the_users_own_headers() {
 
 #[test]
 fn a_webhook_can_be_rehearsed() {
-    let bed = Bed::new(acme());
+    let bed = TestBed::new(acme());
     bed.run("webhooks test main --dry-run").exits(0).says("webhook.test");
     assert!(bed.receiver.attempts().is_empty());
     bed.run("webhooks test main").exits(0).says("200 OK: ok");

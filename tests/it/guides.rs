@@ -23,15 +23,15 @@ fn organization() -> Org {
 }
 
 /// With a history, in which a change has been made since the first poll.
-fn after(change: impl FnOnce(&mut Org)) -> Bed {
-    let bed = Bed::watching(organization(), "");
+fn after(change: impl FnOnce(&mut Org)) -> TestBed {
+    let bed = TestBed::watching(organization(), "");
     bed.atlas.edit(|org| org.actor = "grace@example.com".into());
-    bed.after(change);
+    bed.poll_after(change);
     bed
 }
 
 /// As a user who has set the guides' variables would run it.
-fn shell(bed: &Bed, line: &str) -> Command {
+fn shell(bed: &TestBed, line: &str) -> Command {
     let mut command = bed.program("sh");
     let path =
         format!("{}:{}:{}", Path::new(BINARY).parent().unwrap().display(), bed.dir.path().display(), env!("PATH"));
@@ -55,7 +55,7 @@ fn steady(text: &str) -> Vec<&str> {
 }
 
 /// `before` is called with each command, for what the reader is told to do in between.
-fn follow(name: &str, bed: &Bed, before: impl Fn(&str)) {
+fn follow(name: &str, bed: &TestBed, before: impl Fn(&str)) {
     let file = in_repository(&format!("docs/guides/{name}.md"));
     let (guide, mut rewritten, mut daemon) = (fs::read_to_string(&file).unwrap(), Vec::new(), None);
     for part in guide.split("```") {
@@ -84,8 +84,8 @@ fn follow(name: &str, bed: &Bed, before: impl Fn(&str)) {
     assert!(steady(&guide) == steady(&rewritten), "the commands of {name}.md now give:\n{rewritten}");
 }
 
-fn untouched() -> Bed {
-    let bed = Bed::new(organization());
+fn untouched() -> TestBed {
+    let bed = TestBed::new(organization());
     fs::remove_file(bed.path("atlas-audit.toml")).unwrap();
     bed
 }
@@ -117,7 +117,7 @@ fn quarterly_review() {
     let bed = after(|_| {});
     follow("quarterly-review", &bed, |line| {
         if line.contains("--sign") {
-            bed.after(|org| org.grant("prod", User, BOB, &[]));
+            bed.poll_after(|org| org.grant("prod", User, BOB, &[]));
         } else if line.contains("returned/") {
             fs::rename(bed.path("q4"), bed.path("out")).unwrap();
             fs::create_dir(bed.path("returned")).unwrap();

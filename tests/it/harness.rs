@@ -60,14 +60,14 @@ pub fn acme() -> Org {
     org
 }
 
-pub struct Bed {
+pub struct TestBed {
     pub atlas: Atlas,
     pub receiver: Receiver,
     pub dir: tempfile::TempDir,
     seen: Cell<usize>,
 }
 
-impl Bed {
+impl TestBed {
     pub fn new(org: Org) -> Self {
         let (atlas, receiver) = (Atlas::start(vec![org]).unwrap(), Receiver::start().unwrap());
         let bed = Self { atlas, receiver, dir: tempfile::tempdir().unwrap(), seen: Cell::new(0) };
@@ -131,7 +131,7 @@ impl Bed {
     }
 
     /// The events that the receiver has accepted since the last look, each held against the schema.
-    pub fn news(&self) -> Vec<Value> {
+    pub fn new_events(&self) -> Vec<Value> {
         let all = self.receiver.bodies();
         let new = all[self.seen.replace(all.len())..].to_vec();
         new.iter().for_each(|event| EVENT_SCHEMA.check(event));
@@ -141,19 +141,19 @@ impl Bed {
     #[track_caller]
     pub fn poll(&self) -> Vec<Value> {
         self.run("poll").exits(0);
-        self.news()
+        self.new_events()
     }
 
     #[track_caller]
-    pub fn after(&self, change: impl FnOnce(&mut Org)) -> Vec<Value> {
+    pub fn poll_after(&self, change: impl FnOnce(&mut Org)) -> Vec<Value> {
         self.atlas.edit(change);
         self.poll()
     }
 
     /// The one event that a change raises.
     #[track_caller]
-    pub fn one(&self, kind: &str, change: impl FnOnce(&mut Org)) -> Value {
-        let mut events = self.after(change);
+    pub fn expect_one(&self, kind: &str, change: impl FnOnce(&mut Org)) -> Value {
+        let mut events = self.poll_after(change);
         assert_eq!(types(&events), [kind], "{events:#?}");
         events.remove(0)
     }
@@ -163,7 +163,7 @@ impl Bed {
     pub fn wait_for(&self, kind: &str) -> Vec<Value> {
         let mut events = Vec::new();
         wait_until(kind, || {
-            events.extend(self.news());
+            events.extend(self.new_events());
             types(&events).contains(&kind)
         });
         events
@@ -175,7 +175,7 @@ impl Bed {
         self.atlas.intercept(move |request, _| request.target.contains(&part).then(|| answer.clone()));
     }
 
-    pub fn heal(&self) {
+    pub fn stop_intercepting(&self) {
         self.atlas.intercept(|_, _| None);
     }
 
@@ -239,7 +239,7 @@ impl Run {
     }
 
     #[track_caller]
-    pub fn hides(self, text: &str) -> Self {
+    pub fn does_not_say(self, text: &str) -> Self {
         assert!(!self.out.contains(text) && !self.err.contains(text), "{text:?} in:\n{}{}", self.out, self.err);
         self
     }
@@ -337,7 +337,7 @@ pub fn as_access(rows: &[Value]) -> std::collections::BTreeSet<atlas_audit::fake
 }
 
 /// A moment after all that has been recorded and before all that will be.
-pub fn moment() -> String {
+pub fn mark_time() -> String {
     let now = chrono::Utc::now().to_rfc3339_opts(chrono::SecondsFormat::Millis, true);
     std::thread::sleep(Duration::from_millis(2));
     now
@@ -380,7 +380,7 @@ pub fn wait_for_port(port: u16) {
 }
 
 /// "type severity" for each event.
-pub fn gist(events: &[Value]) -> Vec<String> {
+pub fn types_and_severities(events: &[Value]) -> Vec<String> {
     events.iter().map(|event| format!("{} {}", text(event, "/type"), text(event, "/severity"))).collect()
 }
 
@@ -389,16 +389,16 @@ pub fn each<'a>(event: &'a Value, list: &str, pointer: &str) -> Vec<&'a str> {
     column(event["data"][list].as_array().unwrap(), pointer)
 }
 
-impl Bed {
+impl TestBed {
     /// A poll in which something cannot be read.
     #[track_caller]
     pub fn failing_poll(&self) -> Vec<Value> {
         self.run("poll").exits(1);
-        self.news()
+        self.new_events()
     }
 
     /// Has each request whose path and query hold one of `parts` fail.
-    pub fn break_all(&self, parts: Vec<String>) {
+    pub fn fail_all(&self, parts: Vec<String>) {
         self.atlas.intercept(move |request, _| {
             parts.iter().any(|part| request.target.contains(part)).then(|| Answer::with(200, "<html>"))
         });

@@ -6,10 +6,10 @@ use crate::harness::*;
 
 #[test]
 fn the_past_keeps_removed_projects_and_old_names() {
-    let early = moment();
-    let bed = Bed::watching(acme(), "");
-    let then = moment();
-    bed.after(|org| {
+    let early = mark_time();
+    let bed = TestBed::watching(acme(), "");
+    let then = mark_time();
+    bed.poll_after(|org| {
         org.delete_project("dev");
         org.projects.insert(org.project_id("prod"), "live".into());
         org.grant("live", User, ADA, &["GROUP_OWNER", "GROUP_READ_ONLY"]);
@@ -46,24 +46,24 @@ fn the_past_keeps_removed_projects_and_old_names() {
 
 #[test]
 fn a_moment_inside_a_blind_spot_is_said_to_be_so() {
-    let bed = Bed::new(acme());
+    let bed = TestBed::new(acme());
     bed.fail(&format!("{}/users", bed.id("dev")), Answer::with(200, ""));
     bed.run("poll").exits(1);
-    let blind = moment();
-    bed.heal();
+    let blind = mark_time();
+    bed.stop_intercepting();
     bed.poll();
     bed.run(&format!("access --at {blind} --project dev")).exits(1).says("blind spot");
-    bed.run(&format!("access --at {blind} --project prod")).exits(0).hides("blind spot");
-    bed.run("access --project dev").exits(0).hides("blind spot");
-    bed.run(&format!("diff --from {blind}")).says("at --from, blind spot").hides("added");
+    bed.run(&format!("access --at {blind} --project prod")).exits(0).does_not_say("blind spot");
+    bed.run("access --project dev").exits(0).does_not_say("blind spot");
+    bed.run(&format!("diff --from {blind}")).says("at --from, blind spot").does_not_say("added");
 }
 
 #[test]
 fn starting_to_look_is_no_change_of_access() {
     let mut org = acme();
     org.grant_org(User, EVE, &["ORG_OWNER"]);
-    let bed = Bed::watching(org, &format!("projects = [\"prod\"]\n{USERS_ONLY}"));
-    let then = moment();
+    let bed = TestBed::watching(org, &format!("projects = [\"prod\"]\n{USERS_ONLY}"));
+    let then = mark_time();
     bed.configure("", "", "");
     bed.poll();
     assert!(
@@ -78,10 +78,10 @@ fn starting_to_look_is_no_change_of_access() {
 
 #[test]
 fn events_are_filtered() {
-    let bed = Bed::watching(acme(), "");
-    let then = moment();
-    bed.after(|org| org.invite("dev", EVE, READ));
-    bed.after(|org| org.grant_org(User, BOB, &["ORG_OWNER"]));
+    let bed = TestBed::watching(acme(), "");
+    let then = mark_time();
+    bed.poll_after(|org| org.invite("dev", EVE, READ));
+    bed.poll_after(|org| org.grant_org(User, BOB, &["ORG_OWNER"]));
     for (filter, expected) in [
         (format!("--until {then}"), "audit.baseline"),
         (format!("--since {then} --project prod"), "member.roles_changed"),
@@ -99,9 +99,9 @@ fn events_are_filtered() {
 fn outside_text_stays_text_and_a_closed_pipe_is_no_error() {
     let mut org = Org::sized(0, 4, 500);
     org.grant("project-0", User, "=cmd()\u{1b}[2J\n@example.com", READ);
-    let bed = Bed::watching(org, USERS_ONLY);
-    bed.run("access").exits(0).says("=cmd() [2J @example.com").hides("\u{1b}");
-    bed.run("access --format csv").exits(0).says(",'=cmd()").hides("\u{1b}");
+    let bed = TestBed::watching(org, USERS_ONLY);
+    bed.run("access").exits(0).says("=cmd() [2J @example.com").does_not_say("\u{1b}");
+    bed.run("access --format csv").exits(0).says(",'=cmd()").does_not_say("\u{1b}");
     for format in ["table", "json", "csv"] {
         let mut child = bed
             .command(&format!("access --format {format}"))
@@ -117,7 +117,7 @@ fn outside_text_stays_text_and_a_closed_pipe_is_no_error() {
 
 #[test]
 fn an_empty_answer_from_a_dead_daemon_is_a_failure() {
-    let bed = Bed::new(acme());
+    let bed = TestBed::new(acme());
     bed.configure("schedule = \"1s\"", USERS_ONLY, "");
     bed.poll();
     wait_until("staleness", || bed.run("status").code == Some(1));
@@ -125,7 +125,7 @@ fn an_empty_answer_from_a_dead_daemon_is_a_failure() {
     bed.run(&format!("access --user {BOB}")).exits(0).says("warning: blind spot");
     bed.run("violations").exits(1).says("stale");
 
-    let stale = moment();
+    let stale = mark_time();
     let (_daemon, site) = crate::site::serving(&bed, "");
     let uncertain = |query: &str| {
         get(&format!("{site}/api/v1/access?user={EVE}{query}"), &[]).headers["atlas-audit-uncertain"] == "true"
@@ -136,18 +136,18 @@ fn an_empty_answer_from_a_dead_daemon_is_a_failure() {
 
 #[test]
 fn an_empty_answer_about_a_time_without_watching_is_a_failure() {
-    let bed = Bed::watching(acme(), "");
-    let (before, access) = (moment(), |user: &str, at: &str| bed.run(&format!("access --user {user} --at {at}")));
+    let bed = TestBed::watching(acme(), "");
+    let (before, access) = (mark_time(), |user: &str, at: &str| bed.run(&format!("access --user {user} --at {at}")));
     bed.configure("", "projects = [\"dev\"]", "");
     bed.poll();
-    let during = moment();
+    let during = mark_time();
     access(BOB, "now").exits(1).says("not watching prod");
     access(EVE, "now").exits(0);
-    bed.after(|org| org.grant_org(User, BOB, &[]));
+    bed.poll_after(|org| org.grant_org(User, BOB, &[]));
     access(BOB, "now").exits(0);
 
     bed.configure("", "", "");
-    bed.after(|org| drop(org.add_project("new")));
+    bed.poll_after(|org| drop(org.add_project("new")));
     access(EVE, &during).exits(1).says("not watching prod at");
     access(EVE, &before).exits(0);
     access(EVE, "now").exits(0);

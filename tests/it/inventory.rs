@@ -16,7 +16,7 @@ fn furnished() -> Org {
 
 #[test]
 fn the_command_answers_by_kind_project_and_time() {
-    let bed = Bed::watching(furnished(), "");
+    let bed = TestBed::watching(furnished(), "");
     let names = |filter: &str| column(&bed.rows(&format!("inventory {filter}")), "/name").join(" ");
     assert_eq!(names("--project prod"), "0.0.0.0/0 deployky");
     assert_eq!(names("--kind custom_role"), "reporting");
@@ -29,22 +29,22 @@ fn the_command_answers_by_kind_project_and_time() {
     );
     assert_eq!(credentials[1]["secrets"].as_array().unwrap().len(), 1);
 
-    let before = moment();
-    bed.after(|org| org.set_network("prod", "0.0.0.0/0", false));
+    let before = mark_time();
+    bed.poll_after(|org| org.set_network("prod", "0.0.0.0/0", false));
     assert_eq!([names("--kind network"), names(&format!("--kind network --at {before}"))], ["", "0.0.0.0/0"]);
-    bed.break_all(vec![format!("{}/accessList", bed.id("prod"))]);
+    bed.fail_all(vec![format!("{}/accessList", bed.id("prod"))]);
     bed.failing_poll();
     bed.run("inventory --kind network").exits(1).says("blind spot");
 }
 
 #[test]
 fn a_source_that_is_off_is_not_an_empty_inventory() {
-    Bed::watching(furnished(), USERS_ONLY).run("inventory --kind network").exits(1).says("were not being read");
+    TestBed::watching(furnished(), USERS_ONLY).run("inventory --kind network").exits(1).says("were not being read");
 }
 
 #[test]
 fn a_last_use_is_no_change_and_shows_in_the_review() {
-    let bed = Bed::watching(furnished(), "");
+    let bed = TestBed::watching(furnished(), "");
     bed.run("report --from 1d --out first").exits(0);
     assert!(bed.read("first/assignments.csv").contains("2025-01-02 03:04:05,dormant"));
     assert!(
@@ -61,14 +61,14 @@ fn a_last_use_is_no_change_and_shows_in_the_review() {
         })
     };
     let before = stored();
-    assert_eq!(types(&bed.after(|org| org.member(Key, "deployky").last_auth = Some(org.now()))), NONE);
+    assert_eq!(types(&bed.poll_after(|org| org.member(Key, "deployky").last_auth = Some(org.now()))), NONE);
     bed.run("report --from 1d --out second").exits(0);
     assert!(stored() == before && !bed.read("second/assignments.csv").contains("dormant"));
 }
 
 #[test]
 fn the_site_shows_the_same_and_each_violations_fix() {
-    let bed = Bed::new(furnished());
+    let bed = TestBed::new(furnished());
     bed.configure("", "", "[http]\nlisten = \"127.0.0.1:0\"\n[policy]\npreset = \"recommended\"");
     let daemon = bed.daemon();
     daemon.wait_for("poll finished");

@@ -3,7 +3,7 @@
 use crate::followup::sheet;
 use crate::harness::*;
 
-fn leavers(bed: &Bed, file: &str) -> Vec<String> {
+fn leavers(bed: &TestBed, file: &str) -> Vec<String> {
     let rows = bed.run(&format!("leavers --roster {file} --format json")).rows();
     rows.iter().map(|row| format!("{} {}", text(row, "/principal/name"), text(row, "/roster"))).collect()
 }
@@ -16,7 +16,7 @@ fn staff(bob: &str) -> String {
 
 #[test]
 fn each_directorys_export_is_read_without_settings() {
-    let bed = Bed::watching(acme(), USERS_ONLY);
+    let bed = TestBed::watching(acme(), USERS_ONLY);
     for export in [
         "Status,Login,Primary Email\nLOCKED_OUT,ADA@example.com,\nDEPROVISIONED,b@corp.example.com,bob@example.com",
         "Login,Status\nada@example.com,PASSWORD_EXPIRED\nbob@example.com,Deactivated",
@@ -49,12 +49,12 @@ fn each_directorys_export_is_read_without_settings() {
         &format!("{ROSTER}\nemail_column = \"Post\"\nstatus_column = \"Stand\"\nactive_values = [\"Aktiv\"]"),
     );
     bed.write("people.csv", format!("Post,Stand\n{ADA},aktiv\n{BOB},ruhend"));
-    bed.run("leavers").exits(1).says(BOB).hides(ADA);
+    bed.run("leavers").exits(1).says(BOB).does_not_say(ADA);
 }
 
 #[test]
 fn a_roster_that_cannot_be_understood_is_an_error_that_says_where() {
-    let bed = Bed::watching(acme(), USERS_ONLY);
+    let bed = TestBed::watching(acme(), USERS_ONLY);
     bed.run("leavers").exits(2).says("--roster FILE");
     let many = format!("email\n{}", "-\n".repeat(500_001));
     for (content, problem) in [
@@ -65,7 +65,7 @@ fn a_roster_that_cannot_be_understood_is_an_error_that_says_where() {
         (&many, "more than 500,000 rows"),
     ] {
         bed.write("people.csv", content);
-        bed.run("leavers --roster people.csv").exits(2).says(problem).hides(BOB);
+        bed.run("leavers --roster people.csv").exits(2).says(problem).does_not_say(BOB);
     }
     let mut bomb = zip::ZipWriter::new(std::fs::File::create(bed.path("big.xlsx")).unwrap());
     let fast = zip::write::SimpleFileOptions::default().compression_level(Some(1));
@@ -77,11 +77,11 @@ fn a_roster_that_cannot_be_understood_is_an_error_that_says_where() {
 
 #[test]
 fn a_leaver_is_told_with_every_path_and_what_they_created() {
-    let bed = Bed::new(acme());
+    let bed = TestBed::new(acme());
     bed.configure("", "", ROSTER);
     bed.write("people.csv", staff("active,"));
     bed.poll();
-    bed.after(|org| {
+    bed.poll_after(|org| {
         org.grant("dev", Team, "SRE", OWNER);
         org.set_team("SRE", BOB, true);
         org.actor = BOB.into();
@@ -93,11 +93,11 @@ fn a_leaver_is_told_with_every_path_and_what_they_created() {
     bed.write("people.csv", staff(&format!("active,{last_day}")));
     let events = bed.poll();
     assert_eq!(
-        (gist(&events), text(&events[0], "/data/rule")),
+        (types_and_severities(&events), text(&events[0], "/data/rule")),
         (vec!["policy.violated critical".to_owned()], "roster")
     );
     assert_eq!(
-        (each(&events[0], "paths", "/kind"), each(&events[0], "created", "/name")),
+        (data_column(&events[0], "paths", "/kind"), data_column(&events[0], "created", "/name")),
         (vec!["team", "direct"], vec!["bobsskey"])
     );
     let found = bed.run("leavers --format json").exits(1).rows();
@@ -119,18 +119,18 @@ fn a_leaver_is_told_with_every_path_and_what_they_created() {
         rows[1][5].replace("11 days", "10 days")
     };
     assert_eq!(outlived("during"), "at least 10 days");
-    assert_eq!(types(&bed.after(|org| org.grant_org(User, BOB, &[]))).last(), Some(&"policy.resolved"));
+    assert_eq!(types(&bed.poll_after(|org| org.grant_org(User, BOB, &[]))).last(), Some(&"policy.resolved"));
     assert_eq!(outlived("after"), "10 days");
     bed.run("leavers").exits(0);
 }
 
 #[test]
 fn an_invitation_counts_and_an_exception_excuses() {
-    let bed = Bed::new(acme());
+    let bed = TestBed::new(acme());
     bed.configure("", "", ROSTER);
     bed.write("people.csv", staff("active,"));
     bed.poll();
-    assert_eq!(gist(&bed.after(|org| org.invite("dev", EVE, READ)))[1], "policy.violated warning");
+    assert_eq!(types_and_severities(&bed.poll_after(|org| org.invite("dev", EVE, READ)))[1], "policy.violated warning");
     bed.run("leavers").exits(1).says("invited to dev");
     bed.configure(
         "",
@@ -144,7 +144,7 @@ fn an_invitation_counts_and_an_exception_excuses() {
 #[test]
 fn a_doubtful_roster_is_a_blind_spot_and_never_a_flood() {
     let cut = format!("workEmail\n{ADA}\np0@example.com\np1@example.com\n");
-    type Spoil<'a> = &'a dyn Fn(&Bed);
+    type Spoil<'a> = &'a dyn Fn(&TestBed);
     let spoilers: [(Spoil, &str); 5] = [
         (&|bed| std::fs::remove_file(bed.path("people.csv")).unwrap(), "Check the path"),
         (&|bed| bed.write("people.csv", "workEmail,status\n"), "nobody who is active"),
@@ -156,19 +156,19 @@ fn a_doubtful_roster_is_a_blind_spot_and_never_a_flood() {
         (&|bed| bed.write("people.csv", &cut), "accept_headcount = 3"),
     ];
     for (spoil, advice) in spoilers {
-        let bed = Bed::new(acme());
+        let bed = TestBed::new(acme());
         bed.configure("", USERS_ONLY, &format!("{ROSTER}\nmax_age = \"7d\""));
         bed.write("people.csv", staff("active,"));
         bed.poll();
         spoil(&bed);
         let events = [bed.failing_poll(), bed.failing_poll()].concat();
         assert!(types(&events) == ["audit.failing"] && events[0].to_string().contains(advice), "{events:#?}");
-        bed.run("leavers").exits(2).says(advice).hides(BOB);
+        bed.run("leavers").exits(2).says(advice).does_not_say(BOB);
         bed.run("violations").exits(1).says("blind spot");
 
         bed.write("people.csv", &cut);
         bed.rewrite_config("max_age", "accept_headcount = 3\nmax_age");
-        let mut kinds = gist(&bed.poll());
+        let mut kinds = types_and_severities(&bed.poll());
         kinds.sort();
         assert_eq!(kinds, ["audit.recovered info", "policy.violated warning"]);
     }
@@ -176,7 +176,7 @@ fn a_doubtful_roster_is_a_blind_spot_and_never_a_flood() {
 
 #[test]
 fn the_site_shows_violations_and_leavers_as_the_commands_do() {
-    let bed = Bed::new(acme());
+    let bed = TestBed::new(acme());
     bed.write("people.csv", staff("inactive,"));
     let (_daemon, site) = crate::site::serving(&bed, ROSTER);
     for list in ["violations", "leavers"] {

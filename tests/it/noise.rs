@@ -31,10 +31,10 @@ fn a_thousand_leases_make_no_chat_message_and_stay_in_the_history() {
 
 #[test]
 fn a_rule_fits_only_what_all_its_keys_cover() {
-    let bed = Bed::watching(acme(), "");
+    let bed = TestBed::watching(acme(), "");
     let rule = "[[expected]]\nreason = \"Terraform\"\nactor = \"abcd*\"\nprojects = [\"dev\"]";
     bed.configure("", "", &format!("[policy]\nmax_owners = 1\n{rule}"));
-    let reasons = |change: fn(&mut Org)| column(&bed.after(change), "/data/expected").join("|");
+    let reasons = |change: fn(&mut Org)| column(&bed.poll_after(change), "/data/expected").join("|");
     bed.atlas.edit(|org| org.actor = "abcdwxyz".into());
     assert_eq!(reasons(|org| org.grant("dev", User, BOB, READ)), "Terraform");
     assert_eq!(reasons(|org| org.grant("prod", User, EVE, READ)), "", "another project");
@@ -89,12 +89,12 @@ fn one_action_is_one_page_under_one_key() {
 
 #[test]
 fn a_cause_that_comes_and_goes_is_kept_open() {
-    let bed = Bed::watching(acme(), USERS_ONLY);
+    let bed = TestBed::watching(acme(), USERS_ONLY);
     let mut events = Vec::new();
     for _ in 0..5 {
         bed.fail("/v2/", Answer::error(403, "IP_ADDRESS_NOT_ON_ACCESS_LIST"));
         events.extend(bed.failing_poll());
-        bed.heal();
+        bed.stop_intercepting();
         events.extend(bed.poll());
     }
     assert_eq!(types(&events), ["audit.failing", "audit.recovered", "audit.failing"]);
@@ -102,16 +102,16 @@ fn a_cause_that_comes_and_goes_is_kept_open() {
 
 #[test]
 fn a_webhook_that_comes_and_goes_is_kept_open_until_it_is_removed() {
-    let (bed, other) = (Bed::watching(acme(), USERS_ONLY), Receiver::start().unwrap());
+    let (bed, other) = (TestBed::watching(acme(), USERS_ONLY), Receiver::start().unwrap());
     bed.configure("", USERS_ONLY, &format!("events = [\"webhook.*\"]\n[webhooks.other]\nurl = \"{}\"", other.url()));
     for (n, status) in [404, 200, 404, 200, 404, 200].into_iter().enumerate() {
         other.reply(move |_| Answer::with(status, ""));
         bed.atlas.edit(|org| org.grant("prod", User, &format!("p{n}@example.com"), READ));
         bed.run("poll");
     }
-    assert_eq!(types(&bed.news()), ["webhook.failing", "webhook.recovered", "webhook.failing"]);
+    assert_eq!(types(&bed.new_events()), ["webhook.failing", "webhook.recovered", "webhook.failing"]);
     bed.configure("", USERS_ONLY, "events = [\"member.*\"]");
-    assert_eq!(bed.one("webhook.recovered", |_| {})["data"]["resolution"], "unwatched");
+    assert_eq!(bed.expect_one("webhook.recovered", |_| {})["data"]["resolution"], "unwatched");
 }
 
 #[test]
@@ -141,13 +141,13 @@ fn a_line_gathers_only_what_says_the_same_and_the_preview_says_the_worst() {
 
 #[test]
 fn the_log_can_be_followed_with_no_gap_and_no_repeat() {
-    let bed = Bed::watching(acme(), USERS_ONLY);
-    let first = bed.one("member.added", |org| org.grant("dev", User, BOB, READ));
-    bed.after(|org| org.grant("dev", User, BOB, OWNER));
+    let bed = TestBed::watching(acme(), USERS_ONLY);
+    let first = bed.expect_one("member.added", |org| org.grant("dev", User, BOB, READ));
+    bed.poll_after(|org| org.grant("dev", User, BOB, OWNER));
     let follower =
         bed.spawn(&mut bed.command(&format!("events --follow --format jsonl --after {}", text(&first, "/id"))));
-    bed.after(|org| (0..700).for_each(|n| org.grant("dev", User, &format!("p{n}@example.com"), READ)));
-    bed.after(|org| org.grant("dev", User, BOB, &[]));
+    bed.poll_after(|org| (0..700).for_each(|n| org.grant("dev", User, &format!("p{n}@example.com"), READ)));
+    bed.poll_after(|org| org.grant("dev", User, BOB, &[]));
     follower.wait_for("member.removed");
     let lines: Vec<Value> = follower.log().lines().map(|line| serde_json::from_str(line).unwrap()).collect();
     assert_eq!(lines, bed.rows("events")[2..]);

@@ -3,12 +3,12 @@
 use crate::harness::*;
 use crate::review::{AWKWARD, reported};
 
-pub fn shell(bed: &Bed, script: &str) -> Run {
+pub fn shell(bed: &TestBed, script: &str) -> Run {
     Run::of(bed.program("sh").env("HOME", bed.dir.path()).env("LANG", "C.UTF-8").args(["-ec", script]))
 }
 
 /// lighttpd in front of an Atlas of one project, made of files.
-fn lighttpd(bed: &Bed, settings: &str) -> (Process, u16) {
+fn lighttpd(bed: &TestBed, settings: &str) -> (Process, u16) {
     let (port, id, root) = (free_port(), "5f0000000000000000000001", bed.dir.path().display());
     bed.write("groups", json!({"results": [{"id": id, "name": "prod", "orgId": id.replace("5f", "a0")}]}).to_string());
     bed.write(
@@ -29,7 +29,7 @@ alias.url = ("/api/atlas/v2/groups/{id}/users" => "{root}/users", "/api/atlas/v2
     (server, port)
 }
 
-fn sign_in_at(bed: &Bed, url: &str, key: &str) {
+fn sign_in_at(bed: &TestBed, url: &str, key: &str) {
     bed.write(
         "atlas-audit.toml",
         format!(
@@ -42,7 +42,7 @@ fn sign_in_at(bed: &Bed, url: &str, key: &str) {
 #[ignore = "needs lighttpd"]
 fn digest_satisfies_lighttpd() {
     for algorithm in ["MD5", "SHA-256"] {
-        let bed = Bed::new(acme());
+        let bed = TestBed::new(acme());
         bed.write("passwords", "public:private\n");
         let auth = format!(
             r#"auth.backend = "plain"
@@ -64,7 +64,7 @@ auth.require = ("/" => ("method" => "digest", "algorithm" => "{algorithm}", "rea
 #[test]
 #[ignore = "needs lighttpd and openssl"]
 fn https_works_through_a_private_ca_and_only_if_it_is_trusted() {
-    let bed = Bed::new(acme());
+    let bed = TestBed::new(acme());
     let new = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2";
     let leaf = "-addext subjectAltName=DNS:localhost -addext basicConstraints=CA:FALSE -CA ca.pem -CAkey ca.key";
     shell(&bed, &format!("{new} -subj /CN=ca -keyout ca.key -out ca.pem; {new} -subj /CN=localhost {leaf} -keyout tls.key -out tls.pem")).exits(0);
@@ -120,7 +120,7 @@ fn ca_file_serves_a_receiver_an_https_proxy_and_a_self_signed_server() {
         (format!("{leaf} {plain}; cp tls.pem ca.pem"), None),
         (format!("{leaf}; cp tls.pem ca.pem"), Some("basicConstraints=CA:FALSE")),
     ] {
-        let (bed, port) = (Bed::new(acme()), free_port());
+        let (bed, port) = (TestBed::new(acme()), free_port());
         shell(&bed, &certificates).exits(0);
         let front = bed.spawn(bed.program("python3").args([
             "-c",
@@ -147,7 +147,7 @@ fn ca_file_serves_a_receiver_an_https_proxy_and_a_self_signed_server() {
 #[test]
 #[ignore = "needs nginx and openssl"]
 fn the_nginx_snippet_of_the_docs_serves_the_site() {
-    let (bed, port, token) = (Bed::new(acme()), free_port(), "a-long-enough-token");
+    let (bed, port, token) = (TestBed::new(acme()), free_port(), "a-long-enough-token");
     let (_daemon, site) = crate::site::serving(&bed, &format!("token = \"{token}\""));
     shell(&bed, "openssl req -x509 -newkey rsa:2048 -nodes -subj /CN=it -addext subjectAltName=DNS:localhost -keyout key.pem -out cert.pem").exits(0);
     let snippet = include_str!("../../docs/site.md").split("```nginx\n").nth(1).unwrap().split("```").next().unwrap();
@@ -170,13 +170,13 @@ fn the_nginx_snippet_of_the_docs_serves_the_site() {
         shell(&bed, &format!("curl -sS --noproxy '*' --cacert cert.pem {flags} https://localhost:{port}/access"))
     };
     curl(&format!("-f -u any:{token}")).exits(0).says(ADA);
-    curl("-i").says("401").hides(ADA);
+    curl("-i").says("401").does_not_say(ADA);
 }
 
 #[test]
 #[ignore = "needs promtool"]
 fn promtool_accepts_the_metrics_and_the_rules() {
-    let bed = Bed::new(acme());
+    let bed = TestBed::new(acme());
     let (_daemon, site) = crate::site::serving(&bed, "");
     let metrics = get(&format!("{site}/metrics"), &[]).body;
     bed.write("metrics", &metrics);
@@ -196,7 +196,7 @@ fn promtool_accepts_the_metrics_and_the_rules() {
 #[test]
 #[ignore = "needs python3"]
 fn the_receiver_in_the_docs_verifies_signatures() {
-    let (bed, port) = (Bed::new(acme()), free_port());
+    let (bed, port) = (TestBed::new(acme()), free_port());
     let receiver = bed.spawn(
         bed.program("python3")
             .arg(in_repository("docs/receiver.py"))
@@ -236,7 +236,7 @@ fn a_terminal_gets_progress_and_tables_that_fit() {
         "someone.with.a.very.long.address@subsidiary.example.com",
         &["GROUP_DATA_ACCESS_READ_WRITE"],
     );
-    let bed = Bed::new(org);
+    let bed = TestBed::new(org);
     bed.atlas.state().delay = std::time::Duration::from_millis(60);
     let on_terminal = |command: &str| {
         bed.write("script", format!("sleep 1; {command}; echo finished; sleep 60"));
@@ -260,7 +260,7 @@ fn a_terminal_gets_progress_and_tables_that_fit() {
 fn clock_jumps_cause_no_storm_and_no_stall() {
     let mut org = acme();
     org.invite("prod", EVE, READ);
-    let bed = Bed::new(org);
+    let bed = TestBed::new(org);
     bed.configure("schedule = \"*/2 * * * * *\"", "", "");
     bed.write("clock", "+0");
     let library = shell(&bed, "ls /usr/lib/*/faketime/libfaketimeMT.so.1").exits(0).out;
@@ -284,12 +284,12 @@ fn clock_jumps_cause_no_storm_and_no_stall() {
 #[test]
 #[ignore = "needs faketime"]
 fn a_date_that_could_be_read_two_ways_makes_someone_unknown_only_while_it_matters() {
-    let bed = Bed::watching(acme(), USERS_ONLY);
+    let bed = TestBed::watching(acme(), USERS_ONLY);
     bed.write("people.csv", format!("work_email,end_date\n{ADA},\n{BOB},01/12/2090"));
     let on = |day: &str| shell(&bed, &format!("faketime {day} {BINARY} leavers --roster people.csv"));
-    on("2089-06-01").hides(BOB).hides("cell");
+    on("2089-06-01").does_not_say(BOB).does_not_say("cell");
     on("2090-06-01").exits(1).says("unknown").says("cell B3 could mean 2090-12-01 or 2090-01-12");
-    on("2091-06-01").exits(1).says(BOB).hides("could mean");
+    on("2091-06-01").exits(1).says(BOB).does_not_say("could mean");
 }
 
 #[test]

@@ -15,8 +15,8 @@ fn affected(event: &Value) -> Vec<&str> {
 
 #[test]
 fn an_organization_role_is_one_event_for_all_projects() {
-    let bed = Bed::watching(acme(), "");
-    let event = bed.one("member.roles_changed", |org| org.grant_org(User, BOB, &["ORG_OWNER"]));
+    let bed = TestBed::watching(acme(), "");
+    let event = bed.expect_one("member.roles_changed", |org| org.grant_org(User, BOB, &["ORG_OWNER"]));
     assert_eq!(
         (&event["data"]["project"], affected(&event), text(&event, "/severity")),
         (&Value::Null, vec!["dev", "prod"], "critical")
@@ -26,7 +26,7 @@ fn an_organization_role_is_one_event_for_all_projects() {
         (&rows[0]["role"], &rows[0]["via"]),
         (&json!("GROUP_OWNER"), &json!({"kind": "organization", "name": "ORG_OWNER"}))
     );
-    let billing = bed.one("member.added", |org| org.grant_org(User, EVE, &["ORG_BILLING_ADMIN"]));
+    let billing = bed.expect_one("member.added", |org| org.grant_org(User, EVE, &["ORG_BILLING_ADMIN"]));
     assert_eq!((affected(&billing), text(&billing, "/severity")), (vec![], "warning"));
     bed.run(&format!("access --user {EVE}"))
         .exits(0)
@@ -36,15 +36,15 @@ fn an_organization_role_is_one_event_for_all_projects() {
 
 #[test]
 fn a_team_is_one_event_as_severe_as_what_it_grants() {
-    let bed = Bed::watching(with_team(), "");
-    let joined = bed.one("team.member_added", |org| org.set_team("SRE", BOB, true));
+    let bed = TestBed::watching(with_team(), "");
+    let joined = bed.expect_one("team.member_added", |org| org.set_team("SRE", BOB, true));
     assert_eq!(
         (affected(&joined), text(&joined, "/severity"), text(&joined, "/data/team/name")),
         (vec!["dev", "prod"], "critical", "SRE")
     );
-    let raised = bed.one("member.roles_changed", |org| org.grant("dev", Team, "SRE", OWNER));
+    let raised = bed.expect_one("member.roles_changed", |org| org.grant("dev", Team, "SRE", OWNER));
     assert_eq!((text(&raised, "/data/principal/kind"), text(&raised, "/data/principal/name")), ("team", "SRE"));
-    bed.after(|org| {
+    bed.poll_after(|org| {
         org.invite("dev", EVE, READ);
         org.set_team("SRE", EVE, true);
     });
@@ -54,17 +54,17 @@ fn a_team_is_one_event_as_severe_as_what_it_grants() {
 
 #[test]
 fn a_removal_says_whether_another_path_remains() {
-    let bed = Bed::watching(with_team(), "");
-    bed.after(|org| org.set_team("SRE", BOB, true));
-    let direct = bed.one("member.removed", |org| org.grant("prod", User, BOB, &[]));
+    let bed = TestBed::watching(with_team(), "");
+    bed.poll_after(|org| org.set_team("SRE", BOB, true));
+    let direct = bed.expect_one("member.removed", |org| org.grant("prod", User, BOB, &[]));
     assert_eq!(direct["data"]["still_has_access"], true);
     assert!(text(&direct, "/summary").ends_with("still has access through team SRE"));
     assert_eq!(
-        bed.one("team.member_removed", |org| org.set_team("SRE", BOB, false))["data"]["still_has_access"],
+        bed.expect_one("team.member_removed", |org| org.set_team("SRE", BOB, false))["data"]["still_has_access"],
         false
     );
 
-    let denied = Bed::new(with_team());
+    let denied = TestBed::new(with_team());
     denied.fail(&format!("{}/teams", denied.id("prod")), Answer::error(401, "USER_UNAUTHORIZED"));
     denied.poll();
     assert_eq!(
@@ -72,7 +72,7 @@ fn a_removal_says_whether_another_path_remains() {
         Value::Null
     );
 
-    let narrow = Bed::watching(with_team(), USERS_ONLY);
+    let narrow = TestBed::watching(with_team(), USERS_ONLY);
     assert_eq!(
         narrow.one("member.removed", |org| org.grant("prod", User, BOB, &[]))["data"]["still_has_access"],
         Value::Null
@@ -81,7 +81,7 @@ fn a_removal_says_whether_another_path_remains() {
 
 #[test]
 fn a_leaver_is_told_of_by_their_projects_with_who_removed_them() {
-    let removed = Bed::watching(acme(), "").one("member.removed", |org| org.grant_org(User, BOB, &[]));
+    let removed = TestBed::watching(acme(), "").one("member.removed", |org| org.grant_org(User, BOB, &[]));
     assert_eq!(
         (text(&removed, "/data/project/name"), text(&removed, "/data/actor/name")),
         ("prod", "admin@example.com")
@@ -90,23 +90,29 @@ fn a_leaver_is_told_of_by_their_projects_with_who_removed_them() {
 
 #[test]
 fn a_plain_membership_is_told_only_if_no_watched_project_tells_of_it() {
-    let bed = Bed::watching(acme(), "projects = [\"prod\"]");
+    let bed = TestBed::watching(acme(), "projects = [\"prod\"]");
     bed.atlas.intercept(|request, state| {
         let slow = request.path().contains("/groups/") && request.path().ends_with("/users");
         slow.then(|| state.answer(request).after(std::time::Duration::from_secs(2)))
     });
-    assert_eq!(bed.one("invitation.created", |org| org.invite("prod", EVE, READ))["data"]["project"]["name"], "prod");
-    bed.one("invitation.revoked", |org| org.grant_org(User, EVE, &[]));
-    assert_eq!(bed.one("invitation.created", |org| org.invite("dev", EVE, READ))["data"]["project"], Value::Null);
+    assert_eq!(
+        bed.expect_one("invitation.created", |org| org.invite("prod", EVE, READ))["data"]["project"]["name"],
+        "prod"
+    );
+    bed.expect_one("invitation.revoked", |org| org.grant_org(User, EVE, &[]));
+    assert_eq!(
+        bed.expect_one("invitation.created", |org| org.invite("dev", EVE, READ))["data"]["project"],
+        Value::Null
+    );
 }
 
 #[test]
 fn keys_accounts_and_database_users_are_members_too() {
-    let bed = Bed::watching(acme(), "");
+    let bed = TestBed::watching(acme(), "");
     for (kind, name, roles) in
         [(Key, "api_key", OWNER), (Account, "service_account", OWNER), (DatabaseUser, "database_user", &["atlasAdmin"])]
     {
-        let event = bed.one("member.added", |org| org.grant("prod", kind, "robot", roles));
+        let event = bed.expect_one("member.added", |org| org.grant("prod", kind, "robot", roles));
         assert_eq!(
             (text(&event, "/data/principal/kind"), text(&event, "/data/actor/name")),
             (name, "admin@example.com")
@@ -117,7 +123,7 @@ fn keys_accounts_and_database_users_are_members_too() {
 
 #[test]
 fn a_database_role_includes_its_database_collection_and_clusters() {
-    let bed = Bed::watching(acme(), "projects = [\"prod\"]");
+    let bed = TestBed::watching(acme(), "projects = [\"prod\"]");
     let serve = |scopes: Value| {
         let roles = json!([{"roleName": "read", "databaseName": "sales", "collectionName": "orders"}]);
         let list = json!({"results": [{"databaseName": "admin", "username": "app", "roles": roles, "scopes": scopes}]});
@@ -126,7 +132,7 @@ fn a_database_role_includes_its_database_collection_and_clusters() {
     serve(json!([{"name": "eu", "type": "CLUSTER"}]));
     bed.poll();
     serve(json!([]));
-    let roles = &bed.one("member.roles_changed", |_| {})["data"]["roles"];
+    let roles = &bed.expect_one("member.roles_changed", |_| {})["data"]["roles"];
     assert_eq!(
         (&roles["before"], &roles["after"]),
         (&json!(["read@sales.orders on eu"]), &json!(["read@sales.orders"]))
@@ -137,7 +143,7 @@ fn a_database_role_includes_its_database_collection_and_clusters() {
 fn what_was_never_allowed_is_a_gap_and_not_asked_for_again() {
     let mut org = acme();
     org.permit = Permit::OrgReadOnly;
-    let bed = Bed::watching(org, "");
+    let bed = TestBed::watching(org, "");
     bed.poll();
     assert_eq!(bed.requests("/invites"), 2);
     bed.run("status").exits(0).says("gap").says("legacy_invitations").says("Project Owner");
@@ -151,7 +157,7 @@ fn what_was_never_allowed_is_a_gap_and_not_asked_for_again() {
 fn the_daemon_tries_a_gap_again_only_at_its_first_poll() {
     let mut org = acme();
     org.permit = Permit::OrgReadOnly;
-    let bed = Bed::watching(org, "");
+    let bed = TestBed::watching(org, "");
     bed.configure("schedule = \"* * * * * *\"", "", "");
     let daemon = bed.daemon();
     wait_until("three polls", || daemon.polls() >= 3);
@@ -160,7 +166,7 @@ fn the_daemon_tries_a_gap_again_only_at_its_first_poll() {
 
 #[test]
 fn check_notices_people_whom_only_atlas_lists() {
-    let bed = Bed::new(acme());
+    let bed = TestBed::new(acme());
     bed.fail("flattenTeams", Answer::with(200, json!({"results": [{"id": "1", "username": EVE}]}).to_string()));
     bed.run("check").says("only Atlas lists eve@example.net");
 }
@@ -169,15 +175,15 @@ fn check_notices_people_whom_only_atlas_lists() {
 fn without_the_organizations_users_inherited_access_shows_as_indirect() {
     let mut org = with_team();
     org.set_team("SRE", "sre@example.com", true);
-    let bed = Bed::watching(org, "");
+    let bed = TestBed::watching(org, "");
     let paths = || column(&bed.rows("access --user sre@example.com"), "/via/kind").join(" ");
     assert_eq!(paths(), "team team");
 
     bed.fail("/orgs/a00000000000000000000000/users", Answer::error(401, "USER_UNAUTHORIZED"));
     bed.run("poll").exits(1).says("org_users");
-    assert_eq!((paths().as_str(), types(&bed.news())), ("indirect indirect", vec![]));
+    assert_eq!((paths().as_str(), types(&bed.new_events())), ("indirect indirect", vec![]));
     bed.run("access --user gone@example.com").exits(1).says("uncertain");
-    bed.heal();
+    bed.stop_intercepting();
     assert_eq!((bed.poll().len(), paths().as_str()), (0, "team team"));
 }
 
@@ -185,12 +191,15 @@ fn without_the_organizations_users_inherited_access_shows_as_indirect() {
 fn a_project_credential_still_notices_inherited_access() {
     let mut org = with_team();
     org.permit = Permit::Projects(vec![org.project_id("prod")]);
-    let bed = Bed::watching(org, "");
-    let event = bed.one("member.added", |org| org.set_team("SRE", EVE, true));
+    let bed = TestBed::watching(org, "");
+    let event = bed.expect_one("member.added", |org| org.set_team("SRE", EVE, true));
     assert_eq!((text(&event, "/data/via/kind"), text(&event, "/severity")), ("indirect", "critical"));
-    bed.one("member.roles_changed", |org| org.set_team("SRE", BOB, true));
-    assert_eq!(bed.one("member.removed", |org| org.grant("prod", User, BOB, &[]))["data"]["still_has_access"], true);
-    bed.one("member.added", |org| org.grant("prod", User, "new@example.com", READ));
+    bed.expect_one("member.roles_changed", |org| org.set_team("SRE", BOB, true));
+    assert_eq!(
+        bed.expect_one("member.removed", |org| org.grant("prod", User, BOB, &[]))["data"]["still_has_access"],
+        true
+    );
+    bed.expect_one("member.added", |org| org.grant("prod", User, "new@example.com", READ));
 }
 
 #[test]
@@ -200,8 +209,8 @@ fn the_audits_own_secret_is_warned_of_once_for_each_window() {
     let own = org.member(Account, "audit");
     (own.id, own.expires) = ("mdb_sa_id_0".into(), expires);
     org.member(Account, "someone else's").expires = expires;
-    let bed = Bed::watching(org, "");
-    assert_eq!([7, 8, 14].map(|days| bed.after(|org| org.clock = TimeDelta::days(days)).len()), [1, 0, 1]);
+    let bed = TestBed::watching(org, "");
+    assert_eq!([7, 8, 14].map(|days| bed.poll_after(|org| org.clock = TimeDelta::days(days)).len()), [1, 0, 1]);
     assert_eq!(column(&bed.rows("events --type credential.expiring"), "/data/principal/name"), ["audit", "audit"]);
 }
 
@@ -210,6 +219,6 @@ fn with_teams_off_joining_one_is_no_event() {
     let mut org = acme();
     org.grant("prod", Team, "SRE", READ);
     org.age();
-    let bed = Bed::watching(org, "sources = [\"project_users\", \"org_users\"]");
-    assert_eq!(types(&bed.after(|org| org.set_team("SRE", BOB, true))), NONE);
+    let bed = TestBed::watching(org, "sources = [\"project_users\", \"org_users\"]");
+    assert_eq!(types(&bed.poll_after(|org| org.set_team("SRE", BOB, true))), NONE);
 }

@@ -63,11 +63,11 @@ fn standing(org: &Org) -> BTreeSet<(String, String)> {
 
 fn random_history(seed: u64) {
     let mut rng = fastrand::Rng::with_seed(seed);
-    let bed = Bed::watching(Org::sized(0, 3, 3), "");
+    let bed = TestBed::watching(Org::sized(0, 3, 3), "");
     let (mut state, mut past) = (bed.atlas.edit(|org| direct(org)), Vec::new());
     for step in 0..15 {
         let before = bed.atlas.edit(|org| standing(org));
-        let events = bed.after(|org| (0..rng.u8(1..6)).for_each(|_| org.change_at_random(&mut rng)));
+        let events = bed.poll_after(|org| (0..rng.u8(1..6)).for_each(|_| org.change_at_random(&mut rng)));
         events.iter().for_each(|event| replay(&mut state, event));
         assert_eq!(state, bed.atlas.edit(|org| direct(org)), "seed {seed}, step {step}: {events:#?}");
         for (who, held) in bed.atlas.edit(|org| standing(org)).difference(&before) {
@@ -81,7 +81,7 @@ fn random_history(seed: u64) {
                 "seed {seed}, step {step}: {who} silently gained {held}"
             );
         }
-        past.push((moment(), bed.atlas.edit(|org| org.access())));
+        past.push((mark_time(), bed.atlas.edit(|org| org.access())));
         if step % 5 == 4 {
             // A visit to a team is told only once a later snapshot has ruled out a move between teams.
             assert!(types(&bed.poll()).iter().all(|kind| *kind == "access.transient"), "seed {seed}, step {step}");

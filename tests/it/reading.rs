@@ -9,27 +9,27 @@ use crate::harness::*;
 #[test]
 fn every_page_is_read() {
     for users in [0, 100, 101, 500, 501] {
-        let bed = Bed::watching(Org::sized(0, 1, users), USERS_ONLY);
+        let bed = TestBed::watching(Org::sized(0, 1, users), USERS_ONLY);
         assert_eq!(bed.rows("access").len(), users);
         assert_eq!(types(&bed.poll()), NONE);
-        bed.one("member.added", |org| org.grant("project-0", User, "zed@example.com", READ));
+        bed.expect_one("member.added", |org| org.grant("project-0", User, "zed@example.com", READ));
     }
 }
 
 #[test]
 fn a_failing_second_page_removes_nobody() {
-    let bed = Bed::watching(Org::sized(0, 1, 501), USERS_ONLY);
+    let bed = TestBed::watching(Org::sized(0, 1, 501), USERS_ONLY);
     bed.fail("pageNum=2", Answer::error(500, "UNEXPECTED_ERROR"));
     bed.run("poll").exits(1).says("project-0").says("500 UNEXPECTED_ERROR");
     assert_eq!(bed.run("access --format json").exits(0).says("blind spot").rows().len(), 501);
-    bed.heal();
+    bed.stop_intercepting();
     assert_eq!(types(&bed.poll()), NONE);
 }
 
 #[test]
 fn a_removal_between_two_pages_hides_nobody() {
     for baseline_first in [true, false] {
-        let bed = Bed::new(Org::sized(0, 1, 600));
+        let bed = TestBed::new(Org::sized(0, 1, 600));
         bed.configure("", USERS_ONLY, "");
         if baseline_first {
             bed.poll();
@@ -49,14 +49,14 @@ fn a_removal_between_two_pages_hides_nobody() {
 
 #[test]
 fn an_empty_list_counts_only_when_it_is_confirmed() {
-    let bed = Bed::watching(acme(), USERS_ONLY);
+    let bed = TestBed::watching(acme(), USERS_ONLY);
     let (mut hiccups, prod) = (1, bed.id("prod"));
     bed.atlas.intercept(move |request, _| {
         (request.target.contains(&prod) && std::mem::take(&mut hiccups) > 0)
             .then(|| Answer::with(200, r#"{"results": []}"#))
     });
     assert_eq!(types(&bed.poll()), NONE);
-    bed.one("member.removed", |org| org.grant("dev", User, ADA, &[]));
+    bed.expect_one("member.removed", |org| org.grant("dev", User, ADA, &[]));
 }
 
 #[test]
@@ -75,10 +75,14 @@ fn an_unreadable_reply_is_a_blind_spot() {
         (Answer::with(200, repeating), "repeats"),
         (Answer::with(302, "").header("location", "/elsewhere"), "Redirects are not followed"),
     ] {
-        let bed = Bed::watching(acme(), USERS_ONLY);
+        let bed = TestBed::watching(acme(), USERS_ONLY);
         bed.fail("/users", answer);
         bed.run("poll").exits(1).says(problem);
-        assert_eq!((bed.news().len(), bed.rows("access").len(), bed.requests("elsewhere")), (0, 3, 0), "{problem}");
+        assert_eq!(
+            (bed.new_events().len(), bed.rows("access").len(), bed.requests("elsewhere")),
+            (0, 3, 0),
+            "{problem}"
+        );
     }
 }
 
@@ -97,7 +101,7 @@ pub fn floods() -> Vec<Answer> {
 
 #[test]
 fn floods_from_atlas_or_a_receiver_are_refused_under_a_memory_cap() {
-    let bed = Bed::watching(acme(), USERS_ONLY);
+    let bed = TestBed::watching(acme(), USERS_ONLY);
     let capped = || Run::of(bed.program("sh").args(["-c", &format!("ulimit -d 160000 && exec {BINARY} poll")]));
     for (n, flood) in floods().into_iter().enumerate() {
         bed.fail(&bed.id("dev"), flood.clone());
@@ -111,7 +115,7 @@ fn floods_from_atlas_or_a_receiver_are_refused_under_a_memory_cap() {
 
 #[test]
 fn endless_pages_are_given_up_on() {
-    let bed = Bed::watching(acme(), USERS_ONLY);
+    let bed = TestBed::watching(acme(), USERS_ONLY);
     let dev = bed.id("dev");
     bed.atlas.intercept(move |request, _| {
         let page = json!({"results": [{"id": request.value("pageNum"), "username": "x"}], "links": [{"rel": "next"}]});
@@ -123,7 +127,7 @@ fn endless_pages_are_given_up_on() {
 #[test]
 fn throttling_is_waited_out_with_or_without_retry_after() {
     for (header, least) in [("retry-after", 2), ("x-other", 1)] {
-        let bed = Bed::watching(acme(), USERS_ONLY);
+        let bed = TestBed::watching(acme(), USERS_ONLY);
         let (times, prod) = (Arc::new(Mutex::new(Vec::new())), bed.id("prod"));
         let seen = times.clone();
         bed.atlas.intercept(move |request, _| {
@@ -131,7 +135,7 @@ fn throttling_is_waited_out_with_or_without_retry_after() {
             request.target.contains(&prod).then(|| times.push(request.at))?;
             (times.len() == 1).then(|| Answer::error(429, "RATE_LIMITED").header(header, 2))
         });
-        bed.one("member.added", |org| org.grant("prod", User, EVE, READ));
+        bed.expect_one("member.added", |org| org.grant("prod", User, EVE, READ));
         let times = times.lock().unwrap();
         assert!(times[1] - times[0] >= Duration::from_secs(least));
     }
@@ -139,7 +143,7 @@ fn throttling_is_waited_out_with_or_without_retry_after() {
 
 #[test]
 fn the_simulators_own_rate_limit_is_survived() {
-    let bed = Bed::watching(Org::sized(0, 1, 501), USERS_ONLY);
+    let bed = TestBed::watching(Org::sized(0, 1, 501), USERS_ONLY);
     bed.atlas.state().rate_limit = Some((1.0, 60.0));
     let before = bed.requests("/users");
     assert_eq!(types(&bed.poll()), NONE);
@@ -148,7 +152,7 @@ fn the_simulators_own_rate_limit_is_survived() {
 
 #[test]
 fn a_throttled_project_holds_up_no_other() {
-    let bed = Bed::watching(acme(), USERS_ONLY);
+    let bed = TestBed::watching(acme(), USERS_ONLY);
     bed.configure("concurrency = 1", USERS_ONLY, "");
     bed.fail(&bed.id("dev"), Answer::error(429, "RATE_LIMITED").header("retry-after", 55));
     bed.atlas.edit(|org| org.grant("prod", User, EVE, OWNER));
@@ -159,65 +163,65 @@ fn a_throttled_project_holds_up_no_other() {
 
 #[test]
 fn the_status_filter_is_dropped_where_it_is_refused() {
-    let bed = Bed::new(acme());
+    let bed = TestBed::new(acme());
     bed.fail("orgMembershipStatuses", Answer::error(400, "INVALID_PARAMETER"));
     bed.poll();
-    bed.one("invitation.created", |org| org.invite("prod", EVE, READ));
-    bed.one("invitation.expired", |org| org.clock = TimeDelta::days(31));
+    bed.expect_one("invitation.created", |org| org.invite("prod", EVE, READ));
+    bed.expect_one("invitation.expired", |org| org.clock = TimeDelta::days(31));
 }
 
 #[test]
 fn one_outage_is_one_alarm_after_three_polls() {
-    let bed = Bed::watching(acme(), USERS_ONLY);
+    let bed = TestBed::watching(acme(), USERS_ONLY);
     let mut told = Vec::new();
     for body in ["<html>", "", "{", "<html>"] {
         bed.fail("/users", Answer::with(200, body));
         bed.run("poll").exits(1);
-        told.push(bed.news());
+        told.push(bed.new_events());
     }
     assert_eq!(told.iter().map(Vec::len).collect::<Vec<_>>(), [0, 0, 1, 0]);
     assert_eq!(told[2][0]["data"]["affected_projects"].as_array().unwrap().len(), 2);
     bed.run("status").exits(1).says("blind_spot");
-    bed.heal();
-    assert_eq!(bed.one("audit.recovered", |_| {})["data"]["condition"], told[2][0]["data"]["condition"]);
+    bed.stop_intercepting();
+    assert_eq!(bed.expect_one("audit.recovered", |_| {})["data"]["condition"], told[2][0]["data"]["condition"]);
     bed.run("status").exits(0);
 }
 
 #[test]
 fn errors_say_what_to_do() {
-    let bed = Bed::watching(acme(), USERS_ONLY);
+    let bed = TestBed::watching(acme(), USERS_ONLY);
     bed.fail(&bed.id("dev"), Answer::error(401, "USER_UNAUTHORIZED"));
     bed.run("poll").exits(1).says("dev").says("USER_UNAUTHORIZED").says("Project Read Only");
     let off_list =
         json!({"error": 403, "errorCode": "IP_ADDRESS_NOT_ON_ACCESS_LIST", "parameters": ["203.0.113.9", 7]});
     bed.fail("/v2/", Answer::with(403, off_list.to_string()));
     bed.run("poll").exits(1).says("Add 203.0.113.9 to the API access list of the credential");
-    assert_eq!(types(&bed.news()), ["audit.failing"]);
+    assert_eq!(types(&bed.new_events()), ["audit.failing"]);
 }
 
 #[test]
 fn a_vanished_project_is_removed_only_on_atlass_word() {
-    let bed = Bed::watching(acme(), USERS_ONLY);
+    let bed = TestBed::watching(acme(), USERS_ONLY);
     let prod = bed.id("prod");
     bed.atlas.edit(|org| org.permit = Permit::Projects(vec![prod]));
     bed.run("poll").exits(1).says("dev");
     bed.fail("/v2/", Answer::with(404, "<html>Not found</html>"));
     bed.run("poll").exits(1);
-    assert_eq!(types(&bed.news()), NONE);
-    bed.heal();
-    bed.one("project.removed", |org| org.delete_project("dev"));
+    assert_eq!(types(&bed.new_events()), NONE);
+    bed.stop_intercepting();
+    bed.expect_one("project.removed", |org| org.delete_project("dev"));
 }
 
 #[test]
 fn projects_are_chosen_by_id_or_glob_across_organizations() {
-    let bed = Bed::new(acme());
+    let bed = TestBed::new(acme());
     bed.atlas.state().orgs.push(Org::sized(1, 3, 1));
     let (prod, other) = (bed.id("prod"), bed.atlas.api_key(1));
     bed.atlas.edit(|org| org.permit = Permit::Projects(vec![prod.clone()]));
     bed.fail("/groups?", Answer::error(401, "USER_UNAUTHORIZED"));
     bed.configure("", &format!("projects = [\" {} \"]", prod.to_uppercase()), "");
     assert_eq!(types(&bed.poll()), ["audit.baseline"]);
-    bed.heal();
+    bed.stop_intercepting();
     let second = format!("[organizations.other]\n{other}projects = [\"PROJECT-*\"]\nexclude_projects = [\"*-1\"]");
     bed.configure("", &format!("projects = [\"{prod}\"]"), &second);
     assert_eq!(column(&bed.poll(), "/data/organization/name"), ["org-1"]);
@@ -226,26 +230,26 @@ fn projects_are_chosen_by_id_or_glob_across_organizations() {
 
 #[test]
 fn two_credentials_for_one_project_tell_a_change_once() {
-    let bed = Bed::new(acme());
+    let bed = TestBed::new(acme());
     bed.configure("", "", &format!("[organizations.again]\n{}", bed.atlas.api_key(0)));
     assert_eq!(types(&bed.poll()), ["audit.baseline"]);
-    bed.one("member.added", |org| org.grant("dev", User, BOB, READ));
+    bed.expect_one("member.added", |org| org.grant("dev", User, BOB, READ));
     bed.configure("", "", "");
     bed.rewrite_config("organizations.acme", "organizations.renamed");
-    bed.one("member.removed", |org| org.grant("dev", User, BOB, &[]));
+    bed.expect_one("member.removed", |org| org.grant("dev", User, BOB, &[]));
 }
 
 #[test]
 fn watching_nothing_is_a_failure() {
-    let bed = Bed::new(acme());
+    let bed = TestBed::new(acme());
     bed.configure("", "projects = [\"staging-*\"]", "");
     bed.run("poll").exits(1).says("no project to watch");
 }
 
 #[test]
 fn a_sunset_is_warned_of_once() {
-    let bed = Bed::new(acme());
-    bed.run("check").exits(0).hides("Sunset").hides("indirect_users");
+    let bed = TestBed::new(acme());
+    bed.run("check").exits(0).does_not_say("Sunset").does_not_say("indirect_users");
     bed.atlas.intercept(|request, state| {
         request
             .path()
@@ -258,10 +262,10 @@ fn a_sunset_is_warned_of_once() {
 
 #[test]
 fn a_removal_from_a_list_of_one_page_needs_no_second_read() {
-    let bed = Bed::watching(acme(), USERS_ONLY);
+    let bed = TestBed::watching(acme(), USERS_ONLY);
     let users = format!("{}/users", bed.id("prod"));
     let before = bed.requests(&users);
-    bed.one("member.removed", |org| org.grant("prod", User, BOB, &[]));
+    bed.expect_one("member.removed", |org| org.grant("prod", User, BOB, &[]));
     assert_eq!(bed.requests(&users), before + 1);
 }
 
@@ -271,7 +275,7 @@ fn an_access_list_that_is_empty_once_opens_no_key() {
     org.grant_org(Key, "robotkey", &["ORG_OWNER"]);
     org.set_access_list(Key, "robotkey", "203.0.113.0/24", true);
     org.age();
-    let bed = Bed::watching(org, "");
+    let bed = TestBed::watching(org, "");
     let mut is_first = true;
     bed.atlas.intercept(move |request, _| {
         let is_its_list = request.path().contains("/apiKeys/") && request.path().ends_with("/accessList");
@@ -284,16 +288,16 @@ fn an_access_list_that_is_empty_once_opens_no_key() {
 
 #[test]
 fn a_project_that_is_moved_back_is_new_however_old_it_is() {
-    let bed = Bed::watching(acme(), "");
+    let bed = TestBed::watching(acme(), "");
     let before = bed.atlas.edit(|org| org.clone());
-    bed.one("project.removed", |org| org.move_project("dev"));
+    bed.expect_one("project.removed", |org| org.move_project("dev"));
     assert_eq!(types(&bed.poll()), NONE);
-    assert_eq!(gist(&bed.after(|org| *org = before)), ["project.added critical"]);
+    assert_eq!(types_and_severities(&bed.poll_after(|org| *org = before)), ["project.added critical"]);
 }
 
 #[test]
 fn a_project_that_the_list_shows_late_is_still_new() {
-    let bed = Bed::watching(acme(), "");
+    let bed = TestBed::watching(acme(), "");
     let without = bed.atlas.edit(|org| org.clone());
     bed.atlas.edit(|org| {
         org.add_project("shadow");
@@ -301,14 +305,14 @@ fn a_project_that_the_list_shows_late_is_still_new() {
         org.feed.clear();
     });
     let with = bed.atlas.edit(|org| std::mem::replace(org, without));
-    (0..3).for_each(|_| assert_eq!(types(&bed.after(|org| org.clock += TimeDelta::hours(1))), NONE));
-    let events = bed.after(|org| org.clock = std::mem::replace(org, with).clock);
-    assert_eq!(gist(&events), ["project.added critical"]);
+    (0..3).for_each(|_| assert_eq!(types(&bed.poll_after(|org| org.clock += TimeDelta::hours(1))), NONE));
+    let events = bed.poll_after(|org| org.clock = std::mem::replace(org, with).clock);
+    assert_eq!(types_and_severities(&events), ["project.added critical"]);
 }
 
 #[test]
 fn a_project_that_has_stalled_once_is_not_waited_for_again() {
-    let bed = Bed::watching(acme(), "sources = [\"project_users\", \"database_users\"]");
+    let bed = TestBed::watching(acme(), "sources = [\"project_users\", \"database_users\"]");
     let [users, database_users] = ["users", "databaseUsers"].map(|listing| format!("{}/{listing}", bed.id("dev")));
     let (hanging, mut is_first) = (database_users.clone(), true);
     bed.atlas.intercept(move |request, state| {
@@ -323,7 +327,7 @@ fn a_project_that_has_stalled_once_is_not_waited_for_again() {
 
 #[test]
 fn projects_are_watched_though_the_list_of_organizations_is_refused() {
-    let bed = Bed::new(acme());
+    let bed = TestBed::new(acme());
     bed.fail("/orgs?", Answer::error(403, "FORBIDDEN"));
-    assert_eq!(each(&bed.poll()[0], "affected_projects", "/name"), ["dev", "prod"]);
+    assert_eq!(data_column(&bed.poll()[0], "affected_projects", "/name"), ["dev", "prod"]);
 }

@@ -18,7 +18,7 @@ fn a_reply_is_judged_by_what_its_receiver_means() {
         ("\"pagerduty\"\nrouting_key = \"key\"", 400, "Invalid routing key", "pending"),
         ("\"pagerduty\"\nrouting_key = \"key\"", 400, r#"{"status": "invalid event"}"#, "set_aside"),
     ] {
-        let bed = Bed::watching(acme(), USERS_ONLY);
+        let bed = TestBed::watching(acme(), USERS_ONLY);
         bed.configure("", USERS_ONLY, &format!("format = {format}"));
         bed.receiver.reply(move |_| Answer::with(status, reply));
         bed.atlas.edit(|org| org.grant("prod", User, EVE, OWNER));
@@ -29,9 +29,9 @@ fn a_reply_is_judged_by_what_its_receiver_means() {
 
 #[test]
 fn a_heartbeat_that_the_monitor_ignores_has_failed() {
-    let (bed, monitor) = (Bed::new(acme()), Receiver::start().unwrap());
+    let (bed, monitor) = (TestBed::new(acme()), Receiver::start().unwrap());
     bed.configure(&format!("heartbeat_url = \"{}\"", monitor.url()), USERS_ONLY, "");
-    bed.run("poll").hides("heartbeat");
+    bed.run("poll").does_not_say("heartbeat");
     monitor.reply(|_| Answer::with(200, "OK (not found)"));
     bed.run("poll").says("the heartbeat failed: answered 200 OK (not found)");
 }
@@ -50,12 +50,12 @@ fn what_was_set_aside_is_tried_again_when_the_settings_change() {
 
 #[test]
 fn discarding_is_logged_and_keeps_the_events() {
-    let bed = Bed::watching(acme(), USERS_ONLY);
+    let bed = TestBed::watching(acme(), USERS_ONLY);
     bed.receiver.reply(|_| Answer::with(503, ""));
     let times = ["c d", "e"].map(|people| {
         bed.atlas.edit(|org| add_people(org, people));
         bed.run("poll").exits(1);
-        moment()
+        mark_time()
     });
     bed.run(&format!("deliveries discard --webhook main --until {}", times[0])).exits(0).says("Discarded 2 alerts");
     assert_eq!(column(&bed.rows("deliveries list"), "/state"), ["delivered", "discarded", "discarded", "pending"]);
@@ -71,7 +71,7 @@ fn discarding_is_logged_and_keeps_the_events() {
 
 #[test]
 fn urls_are_taken_for_what_they_are() {
-    let bed = Bed::new(acme());
+    let bed = TestBed::new(acme());
     let root = format!("http://127.0.0.1:{}", bed.receiver.port());
     let ask = |format: &str, path: &str| {
         bed.configure("", "", &format!("[webhooks.it]\nurl = \"{root}{path}\"\nformat = \"{format}\""));
@@ -88,7 +88,7 @@ fn urls_are_taken_for_what_they_are() {
 
 #[test]
 fn check_refuses_a_template_that_some_event_would_break() {
-    let bed = Bed::new(acme());
+    let bed = TestBed::new(acme());
     let with = |template: &str, rest: &str| bed.configure("", USERS_ONLY, &format!("template = '{template}'\n{rest}"));
     for (template, problem) in [
         (r#"{"a": {{ sumary }}}"#, "uses sumary, which no event has; did you mean summary?"),
@@ -125,7 +125,7 @@ fn cooked(name: &str) -> Vec<atlas_audit::fake_atlas::Request> {
         .map(|rest| rest.split("```").next().unwrap())
         .find(|it| it.starts_with(&format!("[webhooks.{name}]")))
         .unwrap();
-    let bed = Bed::new(acme());
+    let bed = TestBed::new(acme());
     let host = recipe.split("url = \"").nth(1).unwrap().splitn(4, ['/', '"']).take(3).collect::<Vec<_>>().join("/");
     let recipe = recipe.replace(&host, &format!("http://127.0.0.1:{}", bed.receiver.port()));
     std::fs::create_dir(bed.path("secrets")).unwrap();

@@ -35,7 +35,7 @@ fn answer(recording: &Value) -> Answer {
 }
 
 /// Serves each recording at its own path, and empty lists elsewhere. Gives the names of those that were asked for.
-fn replay(bed: &Bed, recordings: BTreeMap<String, Value>) -> Arc<Mutex<BTreeSet<String>>> {
+fn replay(bed: &TestBed, recordings: BTreeMap<String, Value>) -> Arc<Mutex<BTreeSet<String>>> {
     let served = Arc::new(Mutex::new(BTreeSet::new()));
     let note = served.clone();
     bed.atlas.intercept(move |request, _| {
@@ -70,8 +70,8 @@ fn rows(recording: &Value) -> &[Value] {
     recording["body"].as_array().or(recording["body"]["results"].as_array()).unwrap()
 }
 
-fn bed_for(projects: &str) -> Bed {
-    let bed = Bed::new(acme());
+fn bed_for(projects: &str) -> TestBed {
+    let bed = TestBed::new(acme());
     bed.configure("", projects, "");
     bed.rewrite_config(&bed.atlas.service_account(0), &bed.atlas.api_key(0));
     bed
@@ -98,7 +98,7 @@ fn every_recording_is_read_whole() {
     bed.run("poll").exits(0).says(&format!("{projects} projects"));
     // The organization's other two feeds have the next test.
     assert_eq!(*asked.lock().unwrap(), all.keys().filter(|name| !name.starts_with("org-events-")).cloned().collect());
-    assert_eq!((types(&bed.news()), bed.poll().len()), (vec!["audit.baseline"], 0));
+    assert_eq!((types(&bed.new_events()), bed.poll().len()), (vec!["audit.baseline"], 0));
 
     for (kind, name, key) in [
         ("project_users", "project-users", "/username"),
@@ -223,7 +223,7 @@ fn the_simulator_uses_only_fields_that_atlas_was_seen_to_send() {
     org.member(Key, "x").last_auth = None;
     org.set_network("prod", "0.0.0.0/0", true);
     org.set_custom_role("prod", "custom", &["FIND@sales"]);
-    let bed = Bed::new(org);
+    let bed = TestBed::new(org);
     let (sender, answers) = std::sync::mpsc::channel();
     bed.atlas.intercept(move |request, state| {
         let answer = state.answer(request);

@@ -5,11 +5,11 @@ use crate::harness::*;
 pub const AWKWARD: &str = "=1+1 Zürich <script>";
 
 /// A period with a joiner, a leaver, a violation, an exception and a blind spot, reported into "out".
-pub fn reported() -> Bed {
+pub fn reported() -> TestBed {
     let mut org = acme();
     org.add_project(AWKWARD);
     org.grant(AWKWARD, User, "+plus@example.com", OWNER);
-    let bed = Bed::new(org);
+    let bed = TestBed::new(org);
     let exception = "[[policy.exceptions]]\nrule = \"max_owners\"\nproject = \"dev\"\nreason = \"-Migration\"";
     bed.configure(
         "timezone = \"Europe/Berlin\"",
@@ -17,16 +17,16 @@ pub fn reported() -> Bed {
         &format!("[policy]\nallowed_domains = [\"example.com\"]\n{exception}"),
     );
     bed.poll();
-    bed.after(|org| [EVE, "late@example.com"].iter().for_each(|name| org.invite("prod", name, READ)));
+    bed.poll_after(|org| [EVE, "late@example.com"].iter().for_each(|name| org.invite("prod", name, READ)));
     bed.fail("/databaseUsers", Answer::with(200, ""));
     bed.run("poll").exits(1);
-    bed.heal();
-    bed.after(|org| {
+    bed.stop_intercepting();
+    bed.poll_after(|org| {
         org.answer(EVE, true);
         org.grant("prod", User, BOB, &[]);
     });
-    let end = moment();
-    bed.after(|org| org.grant("prod", User, "after@example.com", OWNER));
+    let end = mark_time();
+    bed.poll_after(|org| org.grant("prod", User, "after@example.com", OWNER));
     bed.run(&format!("report --from 1d --to {end} --out out")).exits(0).says("blind spot");
     bed
 }
@@ -73,8 +73,8 @@ fn the_report_holds_the_period_and_nothing_later() {
 
 #[test]
 fn coverage_says_what_was_watched_for_only_part_of_the_period() {
-    let bed = Bed::watching(acme(), USERS_ONLY);
-    let from = moment();
+    let bed = TestBed::watching(acme(), USERS_ONLY);
+    let from = mark_time();
     bed.configure("", "projects = [\"prod\"]\nsources = [\"project_users\", \"api_keys\"]", "");
     bed.poll();
     bed.run(&format!("report --from {from} --out out")).exits(0);
@@ -86,15 +86,15 @@ fn coverage_says_what_was_watched_for_only_part_of_the_period() {
 
 #[test]
 fn a_stretch_without_watching_has_its_own_start_and_end() {
-    let bed = Bed::watching(acme(), "");
-    let from = moment();
+    let bed = TestBed::watching(acme(), "");
+    let from = mark_time();
     let mut times = Vec::new();
     for selection in ["projects = [\"prod\"]", ""] {
         std::thread::sleep(std::time::Duration::from_millis(1100));
         bed.configure("", selection, "");
-        times.push(moment()[..19].replace('T', " "));
+        times.push(mark_time()[..19].replace('T', " "));
         bed.poll();
-        times.push(moment()[..19].replace('T', " "));
+        times.push(mark_time()[..19].replace('T', " "));
     }
     bed.run(&format!("report --from {from} --out out")).exits(0);
     let rows = crate::followup::sheet(&bed, "out/coverage.csv");
@@ -107,13 +107,17 @@ fn a_stretch_without_watching_has_its_own_start_and_end() {
 fn a_new_projects_members_are_joiners_and_organization_roles_are_privileged() {
     let mut org = acme();
     org.permit = Permit::OrgReadOnly;
-    let bed = Bed::watching(org, "");
-    bed.after(|org| {
+    let bed = TestBed::watching(org, "");
+    bed.poll_after(|org| {
         org.add_project("new");
         org.grant("new", User, BOB, READ);
         org.grant_org(User, ADA, &["ORG_OWNER"]);
     });
-    bed.run("report --from 90d --out out").exits(0).says("legacy_invitations").hides("warning").hides("blind spot");
+    bed.run("report --from 90d --out out")
+        .exits(0)
+        .says("legacy_invitations")
+        .does_not_say("warning")
+        .does_not_say("blind spot");
     assert!(bed.read("out/changes.csv").contains("Joiner,bob@example.com,new,"));
     assert!(bed.read("out/privileged.csv").contains("Acme,,ada@example.com,user,Organization Owner"));
     let page = bed.read("out/report.html");
@@ -122,7 +126,7 @@ fn a_new_projects_members_are_joiners_and_organization_roles_are_privileged() {
 
 #[test]
 fn the_page_points_to_the_files_for_long_lists() {
-    let bed = Bed::watching(Org::sized(0, 40, 500), USERS_ONLY);
+    let bed = TestBed::watching(Org::sized(0, 40, 500), USERS_ONLY);
     bed.run("report --from 1d --out out").exits(0);
     let page = bed.read("out/report.html");
     assert!(page.len() < 3_000_000 && page.contains("of 20000 rows. All are in <a href=\"access.csv\">"));

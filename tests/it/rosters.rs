@@ -5,7 +5,7 @@ use crate::harness::*;
 
 const GONE: &str = "gone@example.com";
 
-fn verdicts(bed: &Bed) -> Vec<String> {
+fn verdicts(bed: &TestBed) -> Vec<String> {
     let rows = bed.run("leavers --roster people.csv --format json").rows();
     rows.iter().map(|row| format!("{} {}", text(row, "/principal/name"), text(row, "/roster"))).collect()
 }
@@ -16,7 +16,7 @@ fn cells(lines: &str) -> Vec<Vec<String>> {
 
 #[test]
 fn a_leaver_is_named_in_whichever_column_says_so() {
-    let bed = Bed::watching(acme(), USERS_ONLY);
+    let bed = TestBed::watching(acme(), USERS_ONLY);
     for export in [
         "\"Enabled\",\"UserPrincipalName\"\n\"True\",\"ada@example.com\"\n\"False\",\"bob@example.com\"",
         "#TYPE Selected.Microsoft.ActiveDirectory.Management.ADUser\nmail,Enabled\nada@example.com,True\nbob@example.com,False",
@@ -37,7 +37,7 @@ fn a_leaver_is_named_in_whichever_column_says_so() {
 
 #[test]
 fn what_is_not_understood_is_never_active() {
-    let bed = Bed::watching(acme(), USERS_ONLY);
+    let bed = TestBed::watching(acme(), USERS_ONLY);
     for (export, advice) in [
         ("email,status\nada@example.com,Active\nbob@example.com,Garden leave", "active_values"),
         ("email,status\nada@example.com,Active\nbob@example.com,", "active_values"),
@@ -51,7 +51,7 @@ fn what_is_not_understood_is_never_active() {
     ] {
         bed.write("people.csv", export);
         assert_eq!(verdicts(&bed), ["bob@example.com unknown"], "{export}");
-        bed.run("leavers --roster people.csv").exits(1).says(advice).hides("is active in the roster");
+        bed.run("leavers --roster people.csv").exits(1).says(advice).does_not_say("is active in the roster");
     }
     // It matters only for someone with access.
     bed.write("people.csv", format!("email,status\n{ADA},Active\n{BOB},Active\n{EVE},Garden leave"));
@@ -63,7 +63,7 @@ fn what_is_not_understood_is_never_active() {
 
 #[test]
 fn of_a_workbook_only_what_is_visible_is_read() {
-    let bed = Bed::watching(acme(), USERS_ONLY);
+    let bed = TestBed::watching(acme(), USERS_ONLY);
     let mut book = rust_xlsxwriter::Workbook::new();
     let old = book.add_worksheet().set_name("2024").unwrap();
     old.write_row_matrix(0, 0, cells(&format!("email,status\n{ADA},Active\n{BOB},Active"))).unwrap().set_hidden(true);
@@ -79,13 +79,13 @@ fn of_a_workbook_only_what_is_visible_is_read() {
 
 #[test]
 fn someone_unknown_is_a_blind_spot_until_the_config_settles_it() {
-    let bed = Bed::new(acme());
+    let bed = TestBed::new(acme());
     bed.configure("", USERS_ONLY, ROSTER);
     bed.write("people.csv", format!("email,status\n{ADA},Active\n{BOB},Active"));
     bed.poll();
     bed.write("people.csv", format!("email,status\n{ADA},Active\n{BOB},Sabbatical\np@example.com,Active"));
     (0..2).for_each(|_| drop(bed.run("poll")));
-    let events = bed.news();
+    let events = bed.new_events();
     assert_eq!(types(&events), ["audit.failing"]);
     assert!([BOB, "Sabbatical", "active_values"].iter().all(|it| events[0].to_string().contains(it)), "{}", events[0]);
     bed.run("violations").exits(1).says("blind spot");
@@ -94,13 +94,13 @@ fn someone_unknown_is_a_blind_spot_until_the_config_settles_it() {
     assert_eq!(types(&bed.poll()), ["audit.recovered"]);
 }
 
-fn with_logins() -> Bed {
+fn with_logins() -> TestBed {
     let mut org = acme();
     org.grant("prod", DatabaseUser, &format!("0oa1b2/{GONE}"), &["atlasAdmin"]);
     org.grant("prod", DatabaseUser, "gone", &["read"]);
     org.grant("prod", DatabaseUser, "root", &["atlasAdmin"]);
     org.grant("dev", Key, "deployky", READ);
-    let bed = Bed::new(org);
+    let bed = TestBed::new(org);
     bed.configure("", "", &format!("{ROSTER}\n[[owners]]\nprincipal = \"deploy*\"\nowner = \"Gone@example.com\""));
     bed
 }
@@ -128,7 +128,7 @@ fn what_a_leaver_owns_breaks_the_rule_though_their_account_is_gone() {
     assert_eq!(column(rows[0]["owns"].as_array().unwrap(), "/type"), ["database_user", "api_key"]);
 
     bed.rewrite_config("Gone@example.com", ADA);
-    let events = bed.after(|org| org.grant("prod", DatabaseUser, &format!("0oa1b2/{GONE}"), &[]));
+    let events = bed.poll_after(|org| org.grant("prod", DatabaseUser, &format!("0oa1b2/{GONE}"), &[]));
     assert_eq!(types(&events), ["member.removed", "policy.resolved", "policy.resolved"]);
     bed.run("leavers").exits(0).says("is named like");
 }
@@ -157,7 +157,7 @@ fn owners_show_wherever_a_person_is_looked_up() {
 
 #[test]
 fn the_report_says_whether_access_was_revoked_in_time() {
-    let bed = Bed::new(acme());
+    let bed = TestBed::new(acme());
     bed.configure("", USERS_ONLY, &format!("{ROSTER}\nrevoke_within = \"3d\""));
     bed.atlas.edit(|org| org.grant("dev", User, GONE, READ));
     let ago = |days| chrono::Utc::now().date_naive() - TimeDelta::days(days);
@@ -168,6 +168,6 @@ fn the_report_says_whether_access_was_revoked_in_time() {
         sheet(&bed, &format!("{out}/leavers.csv"))[1..].iter().map(|row| row[7].clone()).collect::<Vec<_>>()
     };
     assert_eq!(answers("before"), ["not yet due", "no"]);
-    bed.after(|org| [BOB, GONE].iter().for_each(|who| org.grant_org(User, who, &[])));
+    bed.poll_after(|org| [BOB, GONE].iter().for_each(|who| org.grant_org(User, who, &[])));
     assert_eq!(answers("after"), ["yes", "no"]);
 }

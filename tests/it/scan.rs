@@ -23,7 +23,7 @@ fn ranked(rows: &[Value]) -> Vec<String> {
 
 #[test]
 fn two_variables_name_all_that_is_wrong_the_worst_first_and_leave_nothing_behind() {
-    let bed = Bed::new(neglected());
+    let bed = TestBed::new(neglected());
     std::fs::remove_file(bed.path("atlas-audit.toml")).unwrap();
     let (secret, url) = (bed.atlas.state().auth.secret.clone(), bed.atlas.url());
     let variables = [("CLIENT_ID", "mdb_sa_id_0"), ("CLIENT_SECRET", &secret), ("BASE_URL", &url)];
@@ -61,21 +61,21 @@ fn two_variables_name_all_that_is_wrong_the_worst_first_and_leave_nothing_behind
 fn the_exit_status_follows_fail_on_and_what_could_not_be_read() {
     let mut org = acme();
     org.permit = Permit::OrgReadOnly;
-    let bed = Bed::new(org);
+    let bed = TestBed::new(org);
     bed.run("scan --fail-on warning").exits(0).says("no findings").says("may not read legacy_invitations");
     bed.atlas.edit(|org| org.set_network("dev", "0.0.0.0/0", true));
     bed.run("scan").exits(0).says("1 warning");
     bed.run("scan --fail-on warning").exits(1);
-    bed.break_all(vec!["/accessList".to_owned()]);
+    bed.fail_all(vec!["/accessList".to_owned()]);
     bed.run("scan").exits(1).says("forbid_open_network: network_access of dev and prod could not be read");
-    bed.break_all(vec!["/api/atlas".to_owned()]);
+    bed.fail_all(vec!["/api/atlas".to_owned()]);
     bed.run("scan").exits(1).says("nothing was scanned");
     assert!(bed.receiver.bodies().is_empty());
 }
 
 #[test]
 fn keys_beside_the_preset_override_it_and_exceptions_hold() {
-    let bed = Bed::new(neglected());
+    let bed = TestBed::new(neglected());
     let exception =
         "[[policy.exceptions]]\nrule = 'required_settings'\nsetting = 'multiFactorAuthRequired'\nreason = 'SSO'";
     let policy = "[policy]\ndormant_after = false\nforbid_open_network = 0\nmax_org_owners = 0\nallowed_domains = ['example.com']";
@@ -89,8 +89,8 @@ fn keys_beside_the_preset_override_it_and_exceptions_hold() {
 fn the_page_needs_nothing_else_and_outside_text_stays_text() {
     let mut org = neglected();
     org.member(Key, "deployky").description = Some("<script>\u{1b}[2J".to_owned());
-    let bed = Bed::new(org);
-    bed.run("scan --html scan.html").exits(1).hides("\u{1b}");
+    let bed = TestBed::new(org);
+    bed.run("scan --html scan.html").exits(1).does_not_say("\u{1b}");
     let page = bed.read("scan.html");
     assert!(
         page.contains("&lt;script&gt;")
@@ -118,7 +118,7 @@ fn a_key_is_unused_only_by_its_access_list_and_works_from_nowhere_if_one_is_requ
     }
     org.grant_staff_access("prod", TimeDelta::days(2));
     org.grant_staff_access("dev", TimeDelta::days(-2));
-    let rows = Bed::new(org).rows("scan");
+    let rows = TestBed::new(org).rows("scan");
     assert_eq!(
         ranked(&rows),
         ["critical unused_key_after", "critical unused_key_after", "warning forbid_staff_access"]
@@ -128,7 +128,7 @@ fn a_key_is_unused_only_by_its_access_list_and_works_from_nowhere_if_one_is_requ
 
 #[test]
 fn without_the_preset_the_baseline_and_the_overview_count_the_findings() {
-    let bed = Bed::new(neglected());
+    let bed = TestBed::new(neglected());
     let events = bed.poll();
     assert_eq!(types(&events), ["audit.baseline"]);
     assert!(text(&events[0], "/summary").ends_with("`atlas-audit scan` would show 6 findings"), "{events:#?}");
@@ -140,7 +140,7 @@ fn without_the_preset_the_baseline_and_the_overview_count_the_findings() {
 fn a_baseline_counts_as_scan_does_where_only_projects_are_read() {
     let mut org = neglected();
     ["prod", "dev"].into_iter().for_each(|project| org.grant(project, User, "two@gmail.com", READ));
-    let bed = Bed::new(org);
+    let bed = TestBed::new(org);
     bed.configure("", USERS_ONLY, "");
     let (found, events) = (bed.rows("scan"), bed.poll());
     assert!(column(&found, "/principal/name").contains(&"two@gmail.com"));
@@ -149,7 +149,7 @@ fn a_baseline_counts_as_scan_does_where_only_projects_are_read() {
 
 #[test]
 fn the_overview_counts_the_rosters_findings_as_scan_does() {
-    let bed = Bed::new(acme());
+    let bed = TestBed::new(acme());
     bed.write("people.csv", format!("email\n{ADA}\n"));
     bed.configure("", "", "[http]\nlisten = \"127.0.0.1:0\"\n[roster]\nfile = \"people.csv\"");
     bed.poll();
@@ -159,7 +159,7 @@ fn the_overview_counts_the_rosters_findings_as_scan_does() {
 
 #[test]
 fn with_the_preset_the_daemon_follows_each_finding_to_its_end() {
-    let bed = Bed::new(neglected());
+    let bed = TestBed::new(neglected());
     bed.configure("", "", PRESET);
     bed.poll();
     let sorted = |command: &str| {
@@ -170,7 +170,7 @@ fn with_the_preset_the_daemon_follows_each_finding_to_its_end() {
         )
     };
     assert_eq!((sorted("violations"), sorted("scan").len()), (sorted("scan"), 6));
-    let events = bed.after(|org| org.set_access_list(Key, "deployky", "203.0.113.7/32", true));
+    let events = bed.poll_after(|org| org.set_access_list(Key, "deployky", "203.0.113.7/32", true));
     assert_eq!(types(&events), ["policy.resolved", "setting.changed"]);
 }
 
@@ -178,7 +178,7 @@ fn with_the_preset_the_daemon_follows_each_finding_to_its_end() {
 fn fifty_violations_at_the_first_poll_are_one_chat_message_and_one_page() {
     let mut org = neglected();
     (0..50).for_each(|n| org.grant("prod", User, &format!("guest.example.{n}@gmail.com"), OWNER));
-    let (bed, pager) = (Bed::new(org), Receiver::start().unwrap());
+    let (bed, pager) = (TestBed::new(org), Receiver::start().unwrap());
     let paging = format!("[webhooks.pager]\nurl = \"{}\"\nformat = \"pagerduty\"\nrouting_key = \"key\"", pager.url());
     bed.configure("", "", &format!("format = \"slack\"\n{paging}\n{PRESET}"));
     let daemon = bed.daemon();
@@ -194,7 +194,7 @@ fn access_lists_are_spread_over_polls_and_read_at_once_when_a_feed_names_their_k
     let mut org = acme();
     (0..100).for_each(|n| org.grant_org(Key, &format!("key{n:05}"), &["ORG_MEMBER"]));
     org.age();
-    let bed = Bed::new(org);
+    let bed = TestBed::new(org);
     let lists_read = |command: &str| {
         bed.atlas.state().requests.clear();
         bed.run(command).exits(0);
@@ -210,7 +210,7 @@ fn access_lists_are_spread_over_polls_and_read_at_once_when_a_feed_names_their_k
 
 #[test]
 fn a_table_fits_the_terminal() {
-    let bed = Bed::new(neglected());
+    let bed = TestBed::new(neglected());
     for width in [60, 100] {
         let run = Run::of(bed.command("check").env("COLUMNS", width.to_string())).exits(0);
         assert!(run.out.lines().all(|line| line.chars().count() <= width), "{}", run.out);

@@ -10,7 +10,7 @@ use crate::harness::*;
 const NOBODY: u32 = 65534;
 const UNIT: &str = include_str!("../../deploy/atlas-audit.service");
 
-fn as_service(bed: &Bed, program: &str) -> Command {
+fn as_service(bed: &TestBed, program: &str) -> Command {
     if !bed.path("atlas-audit").exists() {
         Run::of(bed.program("cp").args([BINARY, "atlas-audit"])).exits(0);
         chown(bed.dir.path(), Some(NOBODY), Some(NOBODY)).unwrap();
@@ -48,7 +48,7 @@ fn the_daemon_makes_no_call_that_the_unit_forbids() {
     }
     assert!(allowed.contains("read") && !allowed.contains("fchown"));
 
-    let bed = Bed::new(acme());
+    let bed = TestBed::new(acme());
     let tls = format!("[webhooks.tls]\nurl = \"https://localhost:{}/\"", bed.receiver.port());
     bed.configure(
         "schedule = \"* * * * * *\"\nwatch_interval = \"1s\"",
@@ -94,7 +94,7 @@ fn the_daemon_makes_no_call_that_the_unit_forbids() {
 #[test]
 #[ignore = "needs root"]
 fn root_can_use_the_services_database_without_taking_its_files() {
-    let bed = Bed::new(acme());
+    let bed = TestBed::new(acme());
     let service_poll = || Run::of(as_service(&bed, "./atlas-audit").arg("poll")).exits(0);
     service_poll();
     std::fs::remove_file(bed.path("atlas-audit.db.lock")).unwrap();

@@ -5,14 +5,14 @@ use std::os::unix::net::{SocketAddr, UnixDatagram};
 
 use crate::harness::*;
 
-fn without_a_file(bed: &Bed, command: &str, variables: &[(&str, &str)]) -> Run {
+fn without_a_file(bed: &TestBed, command: &str, variables: &[(&str, &str)]) -> Run {
     let _ = std::fs::remove_file(bed.path("atlas-audit.toml"));
     Run::of(bed.command(command).envs(variables.iter().map(|(name, value)| (format!("MONGODB_ATLAS_{name}"), value))))
 }
 
 #[test]
 fn terraforms_and_the_clis_variables_work_with_or_without_quotes() {
-    let bed = Bed::new(acme());
+    let bed = TestBed::new(acme());
     let secret = bed.atlas.state().auth.secret.clone();
     for quote in ["", "\"", "'"] {
         let [public, id, secret, url] =
@@ -25,7 +25,7 @@ fn terraforms_and_the_clis_variables_work_with_or_without_quotes() {
 
 #[test]
 fn a_government_secret_goes_only_to_the_government_host() {
-    let bed = Bed::new(acme());
+    let bed = TestBed::new(acme());
     let variables = [("CLIENT_ID", "id"), ("CLIENT_SECRET", "secret"), ("SERVICE", "cloudgov")];
     without_a_file(&bed, "check --offline", &variables).exits(0).says("https://cloud.mongodbgov.com");
     without_a_file(&bed, "check --offline", &variables[..2]).exits(0).says("https://cloud.mongodb.com");
@@ -33,7 +33,7 @@ fn a_government_secret_goes_only_to_the_government_host() {
 
 #[test]
 fn a_placeholder_is_never_sent() {
-    let bed = Bed::new(acme());
+    let bed = TestBed::new(acme());
     let secret = bed.atlas.state().auth.secret.clone();
     for placeholder in ["${ATLAS_SECRET}", "$ATLAS_SECRET", "{{ atlas_secret }}"] {
         bed.configure("", "", "");
@@ -49,7 +49,7 @@ fn a_placeholder_is_never_sent() {
 
 #[test]
 fn a_date_that_can_mean_only_one_day_is_that_day() {
-    let bed = Bed::watching(acme(), USERS_ONLY);
+    let bed = TestBed::watching(acme(), USERS_ONLY);
     let exception = |until: &str, reason: &str| {
         let table = format!(
             "[[policy.exceptions]]\nrule = \"max_owners\"\nproject = \"dev\"\nreason = \"{reason}\"\nuntil = \"{until}\""
@@ -70,12 +70,12 @@ fn a_date_that_can_mean_only_one_day_is_that_day() {
     exception("01/02/2027", "Migration");
     bed.run("check --offline").exits(2).says("could mean 2027-02-01 or 2027-01-02");
     exception("2027-03-31", "");
-    bed.run("check --offline").exits(2).says("reason").hides("leave");
+    bed.run("check --offline").exits(2).says("reason").does_not_say("leave");
 }
 
 #[test]
 fn an_abstract_notify_socket_hears_that_the_daemon_is_ready() {
-    let (bed, name) = (Bed::new(acme()), format!("atlas-audit-test-{}", std::process::id()));
+    let (bed, name) = (TestBed::new(acme()), format!("atlas-audit-test-{}", std::process::id()));
     let socket = UnixDatagram::bind_addr(&SocketAddr::from_abstract_name(&name).unwrap()).unwrap();
     socket.set_read_timeout(Some(std::time::Duration::from_secs(90))).unwrap();
     let _daemon = bed.spawn(bed.command("run").env("NOTIFY_SOCKET", format!("@{name}")));
@@ -87,7 +87,7 @@ fn an_abstract_notify_socket_hears_that_the_daemon_is_ready() {
 #[test]
 fn check_speaks_in_the_users_terms() {
     for permit in [Permit::OrgOwner, Permit::OrgReadOnly, Permit::Projects(vec![acme().project_id("prod")])] {
-        let bed = Bed::new(acme());
+        let bed = TestBed::new(acme());
         bed.atlas.edit(|org| org.permit = permit);
         bed.atlas.intercept(|request, state| {
             request
@@ -95,6 +95,6 @@ fn check_speaks_in_the_users_terms() {
                 .ends_with("/invites")
                 .then(|| state.answer(request).header("sunset", "Thu, 01 Jan 2099 00:00:00 GMT"))
         });
-        bed.run("check").exits(0).hides("indirect_users").hides("2099");
+        bed.run("check").exits(0).does_not_say("indirect_users").does_not_say("2099");
     }
 }

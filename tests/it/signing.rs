@@ -13,7 +13,7 @@ fn set(rows: &mut Rows, which: std::ops::Range<usize>, heading: &str, value: &st
 }
 
 /// Every row, by someone who has no access.
-pub fn filled_in(bed: &Bed, revoked: &[&str]) -> Rows {
+pub fn filled_in(bed: &TestBed, revoked: &[&str]) -> Rows {
     let mut rows = decided(bed, revoked);
     let all = 1..rows.len();
     set(&mut rows, all.clone(), "Reviewer", "grace@example.com");
@@ -35,7 +35,7 @@ fn a_blank_gives_way_and_a_disagreement_counts_as_revoke() {
         assert_eq!((column(&rows, "/state"), column(&rows, "/principal/name")), (vec!["outstanding"], vec!["app"]));
     }
 
-    bed.after(|org| org.grant("dev", User, BOB, READ));
+    bed.poll_after(|org| org.grant("dev", User, BOB, READ));
     bed.run("report --from 1d --out later").exits(0);
     bed.run("review one.csv later/assignments.csv").exits(2).says("another report than one.csv");
 }
@@ -79,9 +79,9 @@ fn a_review_is_signed_once_beside_the_daemon_and_shown_everywhere() {
     let file = as_csv(&filled_in(&bed, &["app"]), b',');
     bed.write("back.csv", &file);
     bed.write("copy.csv", &file);
-    bed.after(|org| org.grant("prod", DatabaseUser, "app", &[]));
+    bed.poll_after(|org| org.grant("prod", DatabaseUser, "app", &[]));
     let (mut daemon, site) = crate::site::serving(&bed, "");
-    bed.news();
+    bed.new_events();
     let signer = "Grace <b>";
     Run::of(bed.command("review back.csv --sign").arg(signer)).exits(0).says("12 kept, 1 revoked");
     bed.run("review copy.csv back.csv --sign Else").exits(0).says(signer);
@@ -118,7 +118,9 @@ fn a_review_is_overdue_until_one_is_signed() {
     bed.write("back.csv", as_csv(&filled_in(&bed, &[]), b','));
     let poll_with = |limit: &str| {
         bed.configure("", "", &format!("[policy]\nreview_every = \"{limit}\""));
-        gist(&Vec::from_iter(bed.poll().into_iter().filter(|event| text(event, "/data/rule") == "review_every")))
+        types_and_severities(&Vec::from_iter(
+            bed.poll().into_iter().filter(|event| text(event, "/data/rule") == "review_every"),
+        ))
     };
     assert_eq!(poll_with("90d"), NONE);
     std::thread::sleep(std::time::Duration::from_secs(5));

@@ -6,7 +6,7 @@ use crate::harness::*;
 
 #[test]
 fn the_atlas_clis_variables_are_enough() {
-    let bed = Bed::new(acme());
+    let bed = TestBed::new(acme());
     std::fs::remove_file(bed.path("atlas-audit.toml")).unwrap();
     bed.run("run").exits(2).says("nothing to watch");
     let secret = bed.atlas.state().auth.secret.clone();
@@ -29,14 +29,14 @@ fn the_atlas_clis_variables_are_enough() {
 fn one_token_is_shared_and_revoked_even_when_much_is_denied() {
     let mut org = Org::sized(0, 40, 2);
     org.permit = Permit::OrgReadOnly;
-    let bed = Bed::watching(org, "");
+    let bed = TestBed::watching(org, "");
     let auth = &bed.atlas.state().auth;
     assert_eq!((auth.minted, auth.tokens.len()), (1, 0));
 }
 
 #[test]
 fn a_token_that_expires_mid_poll_is_replaced_once() {
-    let bed = Bed::watching(Org::sized(0, 40, 2), USERS_ONLY);
+    let bed = TestBed::watching(Org::sized(0, 40, 2), USERS_ONLY);
     let mut reads = 0;
     bed.atlas.intercept(move |request, state| {
         reads += usize::from(request.path().ends_with("/users"));
@@ -45,13 +45,13 @@ fn a_token_that_expires_mid_poll_is_replaced_once() {
         }
         None
     });
-    bed.one("member.added", |org| org.grant("project-39", User, EVE, READ));
+    bed.expect_one("member.added", |org| org.grant("project-39", User, EVE, READ));
     assert_eq!(bed.atlas.state().auth.minted, 3);
 }
 
 #[test]
 fn a_token_is_renewed_before_it_expires() {
-    let bed = Bed::new(acme());
+    let bed = TestBed::new(acme());
     bed.configure("schedule = \"1s\"", USERS_ONLY, "");
     bed.atlas.state().auth.token_life = Duration::from_secs(1);
     // The tokens keep working, so only their stated life can prompt a renewal.
@@ -69,7 +69,7 @@ fn a_token_is_renewed_before_it_expires() {
 
 #[test]
 fn endless_401s_do_not_use_up_the_tokens() {
-    let bed = Bed::watching(Org::sized(0, 40, 2), "");
+    let bed = TestBed::watching(Org::sized(0, 40, 2), "");
     bed.fail("/v2/", Answer::error(401, "UNEXPECTED_ERROR"));
     bed.run("poll").exits(1).says("credential was refused");
     assert!(bed.atlas.state().auth.minted <= 3);
@@ -78,22 +78,22 @@ fn endless_401s_do_not_use_up_the_tokens() {
 #[test]
 fn refused_credentials_raise_the_alarm_at_once() {
     for use_key in [false, true] {
-        let bed = Bed::watching(acme(), "");
+        let bed = TestBed::watching(acme(), "");
         if use_key {
             bed.rewrite_config(&bed.atlas.service_account(0), &bed.atlas.api_key(0));
         }
         let secret = std::mem::replace(&mut bed.atlas.state().auth.secret, "rotated".into());
-        bed.run("poll").exits(1).says("may have expired").hides(&secret);
-        assert_eq!(types(&bed.news()), ["audit.failing"]);
+        bed.run("poll").exits(1).says("may have expired").does_not_say(&secret);
+        assert_eq!(types(&bed.new_events()), ["audit.failing"]);
         bed.atlas.state().auth.secret = secret;
-        bed.one("audit.recovered", |_| {});
+        bed.expect_one("audit.recovered", |_| {});
     }
 }
 
 #[test]
 fn digest_works_with_both_algorithms_and_stale_nonces() {
     for use_sha256 in [false, true] {
-        let bed = Bed::new(Org::sized(0, 5, 2));
+        let bed = TestBed::new(Org::sized(0, 5, 2));
         bed.rewrite_config(&bed.atlas.service_account(0), &bed.atlas.api_key(0));
         bed.atlas.state().auth.use_sha256 = use_sha256;
         bed.atlas.intercept(|_, state| {
@@ -107,7 +107,7 @@ fn digest_works_with_both_algorithms_and_stale_nonces() {
 
 #[test]
 fn no_secret_reaches_a_log_or_the_database() {
-    let bed = Bed::new(acme());
+    let bed = TestBed::new(acme());
     let dead = format!("http://user:password-9@127.0.0.1:{}/path-secret-7?key=query-secret-8", free_port());
     bed.configure("", "", &format!("headers.X-Key = \"header-secret-6\"\n[webhooks.dead]\nurl = \"{dead}\""));
     bed.receiver
@@ -135,7 +135,7 @@ fn no_secret_reaches_a_log_or_the_database() {
 
 #[test]
 fn only_reads_are_sent_to_atlas() {
-    let bed = Bed::new(acme());
+    let bed = TestBed::new(acme());
     let (sender, writes) = std::sync::mpsc::channel();
     bed.atlas
         .intercept(move |request, _| (request.method != "GET").then(|| sender.send(request.target.clone())).and(None));

@@ -24,7 +24,7 @@ const ROUTES: [&str; 16] = [
     "/style.css",
 ];
 
-pub fn serving(bed: &Bed, http: &str) -> (Process, String) {
+pub fn serving(bed: &TestBed, http: &str) -> (Process, String) {
     bed.configure("schedule = \"1s\"", "", &format!("[http]\nlisten = \"127.0.0.1:0\"\n{http}"));
     let daemon = bed.daemon();
     daemon.wait_for("poll finished");
@@ -34,7 +34,7 @@ pub fn serving(bed: &Bed, http: &str) -> (Process, String) {
 
 #[test]
 fn with_a_token_only_the_probes_are_open() {
-    let bed = Bed::new(acme());
+    let bed = TestBed::new(acme());
     let (_daemon, site) = serving(&bed, &format!("token = \"{TOKEN}\""));
     let status = |route: &str, value: &str| {
         get(&format!("{site}{route}"), &[("authorization", value), ("host", "audit.example.com")]).status
@@ -52,7 +52,7 @@ fn with_a_token_only_the_probes_are_open() {
 
 #[test]
 fn without_a_token_foreign_hosts_are_refused() {
-    let bed = Bed::new(acme());
+    let bed = TestBed::new(acme());
     let (_daemon, site) = serving(&bed, "");
     let hosts = [
         "localhost:9464",
@@ -70,7 +70,7 @@ fn names_stay_text_under_a_strict_policy() {
     let mut org = acme();
     org.add_project("<script>\"");
     org.invite("<script>\"", "<img>@example.com", OWNER);
-    let bed = Bed::new(org);
+    let bed = TestBed::new(org);
     let (_daemon, site) = serving(&bed, "");
     let reflected = [
         "/access?q=%3Cscript%3E",
@@ -96,8 +96,8 @@ fn names_stay_text_under_a_strict_policy() {
 
 #[test]
 fn the_api_pages_through_the_command_lines_arrays() {
-    let bed = Bed::watching(Org::sized(0, 3, 4), "");
-    bed.after(|org| (0..7).for_each(|n| org.grant("project-1", User, &format!("p{n}@example.com"), READ)));
+    let bed = TestBed::watching(Org::sized(0, 3, 4), "");
+    bed.poll_after(|org| (0..7).for_each(|n| org.grant("project-1", User, &format!("p{n}@example.com"), READ)));
     let (_daemon, site) = serving(&bed, "");
     for (route, command) in [
         ("access?limit=4", "access"),
@@ -119,7 +119,7 @@ fn the_api_pages_through_the_command_lines_arrays() {
 
 #[test]
 fn readiness_and_metrics_follow_the_audit() {
-    let bed = Bed::new(acme());
+    let bed = TestBed::new(acme());
     let (_daemon, site) = serving(&bed, "");
     let page = |route: &str| get(&format!("{site}{route}"), &[]);
     let metrics = page("/metrics").body;
@@ -136,7 +136,7 @@ fn readiness_and_metrics_follow_the_audit() {
 
 #[test]
 fn oversized_and_stalled_requests_are_cut_off_and_polls_go_on() {
-    let bed = Bed::new(acme());
+    let bed = TestBed::new(acme());
     let (daemon, site) = serving(&bed, "");
     let exchange = |request: String| {
         let mut stream = std::net::TcpStream::connect(site.trim_start_matches("http://")).unwrap();

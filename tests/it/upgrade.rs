@@ -6,26 +6,26 @@ use std::fs;
 use crate::harness::*;
 
 /// The database, and an Atlas that is as it last saw it, a few minutes on.
-pub fn format_1() -> (Bed, Value) {
-    let (org, kept) = crate::released::kept(crate::released::FORMAT_1);
-    let bed = Bed::new(org);
+pub fn format_1() -> (TestBed, Value) {
+    let (org, kept) = crate::released::load(crate::released::FORMAT_1);
+    let bed = TestBed::new(org);
     bed.configure("", "", "[policy]\nallowed_domains = [\"example.com\"]");
     fs::copy(in_repository("tests/fixtures/format-1.db"), bed.path("atlas-audit.db")).unwrap();
     (bed, kept)
 }
 
-pub fn format_2() -> (Bed, Value) {
-    let (org, kept) = crate::released::kept(include_str!("../fixtures/format-2.json"));
-    let bed = Bed::new(org);
+pub fn format_2() -> (TestBed, Value) {
+    let (org, kept) = crate::released::load(include_str!("../fixtures/format-2.json"));
+    let bed = TestBed::new(org);
     bed.configure("", "", "[policy]\nallowed_domains = [\"example.com\"]\nforbid_open_network = true");
     fs::copy(in_repository("tests/fixtures/format-2.db"), bed.path("atlas-audit.db")).unwrap();
     (bed, kept)
 }
 
 /// This database also holds a signed review, a renamed project and database roles whose text is ambiguous.
-pub fn format_3() -> (Bed, Value) {
-    let (org, kept) = crate::released::kept(include_str!("../fixtures/format-3.json"));
-    let bed = Bed::new(org);
+pub fn format_3() -> (TestBed, Value) {
+    let (org, kept) = crate::released::load(include_str!("../fixtures/format-3.json"));
+    let bed = TestBed::new(org);
     bed.configure("", "", text(&kept, "/config"));
     bed.write("people.csv", format!("{ADA}\n{BOB}\ncy@example.com\n"));
     fs::copy(in_repository("tests/fixtures/format-3.db"), bed.path("atlas-audit.db")).unwrap();
@@ -45,7 +45,7 @@ fn keeps(old: &Value, new: &Value) -> bool {
     }
 }
 
-fn gives_the_same_answers(bed: &Bed, kept: &Value) {
+fn gives_the_same_answers(bed: &TestBed, kept: &Value) {
     for (command, old) in kept["answers"].as_object().unwrap() {
         let new = json!(bed.rows(command));
         assert!(keeps(old, &new), "{command}: {old:#} became {new:#}");
@@ -90,7 +90,7 @@ fn the_first_poll_delivers_the_queue_and_tells_what_is_newly_seen_as_one_baselin
     });
     let events = bed.poll();
     assert_eq!(json!(column(&events[..2], "/id")), kept["queued"]);
-    assert_eq!(gist(&events[2..]), ["audit.baseline info", "audit.recovered info"]);
+    assert_eq!(types_and_severities(&events[2..]), ["audit.baseline info", "audit.recovered info"]);
     assert_eq!(
         events[2]["data"]["sources"],
         json!([
@@ -102,23 +102,23 @@ fn the_first_poll_delivers_the_queue_and_tells_what_is_newly_seen_as_one_baselin
             "clusters"
         ])
     );
-    assert_eq!(each(&events[2], "members", "/principal/name"), ["agent", "app", "agent"]);
+    assert_eq!(data_column(&events[2], "members", "/principal/name"), ["agent", "app", "agent"]);
     assert_eq!(types(&bed.poll()), NONE);
     gives_the_same_answers(&bed, &kept);
 
-    let events = bed.after(|org| org.grant_org(User, EVE, &[]));
+    let events = bed.poll_after(|org| org.grant_org(User, EVE, &[]));
     assert_eq!(types(&events), ["member.removed", "policy.resolved"], "its open violation is still followed");
 }
 
 #[test]
 fn what_happened_during_the_upgrade_is_told() {
     let (bed, _) = format_1();
-    let events = bed.after(|org| {
+    let events = bed.poll_after(|org| {
         org.grant("ops", Account, "terraform", OWNER);
         org.add_project("new");
         org.grant("new", User, BOB, OWNER);
     });
-    assert_eq!(gist(&events[3..5]), ["project.added critical", "member.added critical"]);
+    assert_eq!(types_and_severities(&events[3..5]), ["project.added critical", "member.added critical"]);
 }
 
 #[test]
@@ -131,25 +131,28 @@ fn format_2_answers_as_it_did_and_its_first_poll_invents_nothing() {
     let mut events = bed.poll();
     assert_eq!(json!(column(&events[..2], "/id")), kept["queued"]);
     events.retain(|event| event["type"] != "audit.baseline");
-    assert_eq!(gist(&events[2..]), ["audit.recovered info"]);
+    assert_eq!(types_and_severities(&events[2..]), ["audit.recovered info"]);
     assert_eq!(types(&bed.poll()), NONE);
     gives_the_same_answers(&bed, &kept);
 
-    let events = bed.after(|org| {
+    let events = bed.poll_after(|org| {
         org.set_network("dev", "0.0.0.0/0", false);
         org.update_database_user("prod", "root", |_| {});
     });
-    assert_eq!(gist(&events), ["network.removed info", "policy.resolved info", "member.credential_changed critical"]);
+    assert_eq!(
+        types_and_severities(&events),
+        ["network.removed info", "policy.resolved info", "member.credential_changed critical"]
+    );
 }
 
 #[test]
 fn a_scopes_type_and_the_session_timeouts_are_no_change_at_the_upgrade() {
     let (bed, _) = format_2();
-    let mut events = bed.after(|org| org.member(DatabaseUser, "root").clusters = vec!["stream:prod".to_owned()]);
+    let mut events = bed.poll_after(|org| org.member(DatabaseUser, "root").clusters = vec!["stream:prod".to_owned()]);
     events.retain(|event| event["type"] != "audit.baseline");
     assert_eq!(types(&events[2..]), ["audit.recovered"], "after the two that were queued");
-    let events = bed.after(|org| org.member(DatabaseUser, "root").clusters = vec!["prod".to_owned()]);
-    assert_eq!(gist(&events), ["member.roles_changed critical"]);
+    let events = bed.poll_after(|org| org.member(DatabaseUser, "root").clusters = vec!["prod".to_owned()]);
+    assert_eq!(types_and_severities(&events), ["member.roles_changed critical"]);
 }
 
 #[test]
@@ -161,11 +164,11 @@ fn format_3_answers_as_it_did_and_its_first_poll_invents_nothing() {
     // The project "staging" was renamed to "sandbox", which has an exception. The upgrade must not excuse it.
     let events = bed.poll();
     assert_eq!(json!(column(&events[..2], "/id")), kept["queued"]);
-    assert_eq!(gist(&events[2..]), ["audit.recovered info"]);
+    assert_eq!(types_and_severities(&events[2..]), ["audit.recovered info"]);
     assert_eq!(types(&bed.poll()), NONE);
     assert_eq!(bed.rows("violations").len(), 6);
     gives_the_same_answers(&bed, &kept);
 
-    let events = bed.after(|org| org.grant_org(User, EVE, &[]));
+    let events = bed.poll_after(|org| org.grant_org(User, EVE, &[]));
     assert_eq!(types(&events), ["invitation.revoked", "policy.resolved", "policy.resolved"]);
 }

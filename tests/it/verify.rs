@@ -4,9 +4,9 @@ use crate::harness::*;
 
 #[test]
 fn verify_finds_each_edited_removed_or_inserted_row() {
-    let bed = Bed::watching(acme(), USERS_ONLY);
-    bed.after(|org| org.grant("prod", User, EVE, OWNER));
-    bed.after(|org| org.grant("prod", User, EVE, &[]));
+    let bed = TestBed::watching(acme(), USERS_ONLY);
+    bed.poll_after(|org| org.grant("prod", User, EVE, OWNER));
+    bed.poll_after(|org| org.grant("prod", User, EVE, &[]));
     bed.run("backup good.db").exits(0);
     let eve = "name = 'eve@example.net'";
     for (tampering, place) in [
@@ -42,9 +42,9 @@ fn verify_finds_each_edited_removed_or_inserted_row() {
 
 #[test]
 fn a_head_kept_elsewhere_exposes_a_rolled_back_history() {
-    let bed = Bed::watching(acme(), USERS_ONLY);
+    let bed = TestBed::watching(acme(), USERS_ONLY);
     bed.run("backup earlier.db").exits(0);
-    let event = bed.one("member.added", |org| org.grant("prod", User, EVE, OWNER));
+    let event = bed.expect_one("member.added", |org| org.grant("prod", User, EVE, OWNER));
     let verify = format!("verify --head {}", text(&event, "/chain_head").to_uppercase());
     bed.poll();
     bed.run(&verify).exits(0).says("holds the given head");
@@ -55,7 +55,7 @@ fn a_head_kept_elsewhere_exposes_a_rolled_back_history() {
 
 #[test]
 fn an_edited_schema_is_found() {
-    let bed = Bed::watching(acme(), USERS_ONLY);
+    let bed = TestBed::watching(acme(), USERS_ONLY);
     bed.sql(
         "PRAGMA writable_schema = ON;
          UPDATE sqlite_schema SET sql = replace(sql, '$.severity', '$.nothing') WHERE name = 'events'",
@@ -68,16 +68,20 @@ fn an_edited_schema_is_found() {
 #[test]
 fn working_state_cannot_silence_an_event() {
     for edit in ["digest = NULL", "first_ms = NULL, read_ms = NULL, digest = NULL", r#"memo = '{"debt":"widened"}'"#] {
-        let bed = Bed::watching(acme(), USERS_ONLY);
+        let bed = TestBed::watching(acme(), USERS_ONLY);
         bed.sql(&format!("UPDATE listings SET {edit} WHERE kind = 'project_users'"));
         bed.run("verify").exits(1).says("working state");
-        assert_eq!(gist(&bed.after(|org| org.grant("prod", User, EVE, OWNER))), ["member.added critical"], "{edit}");
+        assert_eq!(
+            types_and_severities(&bed.poll_after(|org| org.grant("prod", User, EVE, OWNER))),
+            ["member.added critical"],
+            "{edit}"
+        );
     }
 }
 
 #[test]
 fn commits_that_were_cut_off_stay_missed() {
-    let bed = Bed::watching(acme(), USERS_ONLY);
+    let bed = TestBed::watching(acme(), USERS_ONLY);
     bed.poll();
     bed.poll();
     bed.sql("DELETE FROM commits WHERE seq > 2; UPDATE sqlite_sequence SET seq = 2 WHERE name = 'commits'");
@@ -90,7 +94,7 @@ fn commits_that_were_cut_off_stay_missed() {
 #[test]
 #[ignore = "needs faketime"]
 fn a_commit_dated_before_the_head_that_it_follows_is_found() {
-    let bed = Bed::watching(acme(), USERS_ONLY);
+    let bed = TestBed::watching(acme(), USERS_ONLY);
     let head = bed.run("verify --format json").exits(0).rows().remove(0);
     bed.atlas.edit(|org| org.grant("prod", User, EVE, OWNER));
     // The real binary writes it, so its hash and seals are right.

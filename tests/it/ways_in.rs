@@ -17,14 +17,14 @@ fn with_robots() -> Org {
 
 /// The severity and actor of the one event that a change raises.
 #[track_caller]
-fn told(bed: &Bed, kind: &str, change: impl FnOnce(&mut Org)) -> String {
-    let event = bed.one(kind, change);
+fn told(bed: &TestBed, kind: &str, change: impl FnOnce(&mut Org)) -> String {
+    let event = bed.expect_one(kind, change);
     format!("{} {}", text(&event, "/severity"), text(&event, "/data/actor/name").replace("@example.com", ""))
 }
 
 #[test]
 fn an_account_that_atlas_manages_is_seen() {
-    let bed = Bed::watching(acme(), "");
+    let bed = TestBed::watching(acme(), "");
     let added = |org: &mut Org| {
         org.grant("prod", Account, "agent", OWNER);
         org.member(Account, "agent").is_special = true;
@@ -34,32 +34,34 @@ fn an_account_that_atlas_manages_is_seen() {
 
 #[test]
 fn a_second_secret_is_one_event_for_all_that_the_account_reaches() {
-    let bed = Bed::watching(with_robots(), "");
-    let event = bed.one("member.credential_changed", |org| org.add_secret("terraform"));
+    let bed = TestBed::watching(with_robots(), "");
+    let event = bed.expect_one("member.credential_changed", |org| org.add_secret("terraform"));
     assert_eq!((text(&event, "/severity"), text(&event, "/data/actor/name")), ("critical", "admin@example.com"));
-    assert_eq!(each(&event, "affected_projects", "/name"), ["dev", "prod"]);
-    assert_eq!(types(&bed.after(|org| org.member(Account, "terraform").secrets.truncate(1))), NONE);
+    assert_eq!(data_column(&event, "affected_projects", "/name"), ["dev", "prod"]);
+    assert_eq!(types(&bed.poll_after(|org| org.member(Account, "terraform").secrets.truncate(1))), NONE);
     assert!(!bed.read("atlas-audit.db").contains("mAsK"));
 
     let mut org = with_robots();
     org.permit = Permit::Projects(vec![org.project_id("prod")]);
     assert_eq!(
-        Bed::watching(org, "").one("member.credential_changed", |org| org.add_secret("terraform"))["severity"],
+        TestBed::watching(org, "").one("member.credential_changed", |org| org.add_secret("terraform"))["severity"],
         "critical"
     );
 }
 
 #[test]
 fn an_update_that_changes_nothing_else_is_presumed_a_new_password() {
-    let bed = Bed::watching(with_robots(), "");
-    let event = bed.one("member.credential_changed", |org| org.update_database_user("prod", "root", |_| {}));
+    let bed = TestBed::watching(with_robots(), "");
+    let event = bed.expect_one("member.credential_changed", |org| org.update_database_user("prod", "root", |_| {}));
     assert!(text(&event, "/summary").contains("probably has a new password") && event["severity"] == "critical");
     assert_eq!(
         told(&bed, "member.credential_changed", |org| org.update_database_user("prod", "app", |_| {})),
         "warning admin"
     );
     assert_eq!(
-        types(&bed.after(|org| org.update_database_user("prod", "root", |it| it.description = Some("new".into())))),
+        types(
+            &bed.poll_after(|org| org.update_database_user("prod", "root", |it| it.description = Some("new".into())))
+        ),
         NONE
     );
 
@@ -74,21 +76,22 @@ fn an_update_that_changes_nothing_else_is_presumed_a_new_password() {
         org.feed.pop()
     });
     assert_eq!(types(&bed.poll()), ["member.roles_changed"], "an entry that has come late is no password");
-    assert_eq!(types(&bed.after(|org| org.feed.extend(next))), NONE);
+    assert_eq!(types(&bed.poll_after(|org| org.feed.extend(next))), NONE);
 }
 
 #[test]
 fn a_temporary_database_user_that_stays_longer_has_gained() {
-    let bed = Bed::watching(with_robots(), "");
+    let bed = TestBed::watching(with_robots(), "");
     let end = |days: Option<i64>| {
         let until = days.map(|days| chrono::Utc::now() + TimeDelta::days(days));
-        gist(&bed.after(|org| org.update_database_user("prod", "root", |it| it.expires = until))).concat()
+        types_and_severities(&bed.poll_after(|org| org.update_database_user("prod", "root", |it| it.expires = until)))
+            .concat()
     };
     assert_eq!(
         [Some(3), Some(2), Some(5), None].map(end),
         ["", "", "member.extended critical", "member.extended critical"]
     );
-    let temporary = bed.one("member.added", |org| {
+    let temporary = bed.expect_one("member.added", |org| {
         org.grant("prod", DatabaseUser, "lease", &["read"]);
         org.member(DatabaseUser, "lease").expires = Some("2090-01-01T00:00:00Z".parse().unwrap());
     });
@@ -97,13 +100,13 @@ fn a_temporary_database_user_that_stays_longer_has_gained() {
 
 #[test]
 fn database_roles_are_compared_by_what_they_reach() {
-    let bed = Bed::watching(with_robots(), "");
+    let bed = TestBed::watching(with_robots(), "");
     let limit = |clusters: &[&str]| {
         let clusters = clusters.iter().map(|name| (*name).to_owned()).collect();
         told(&bed, "member.roles_changed", |org| org.update_database_user("prod", "root", |it| it.clusters = clusters))
     };
     assert_eq!([limit(&["eu"]), limit(&["eu", "us"]), limit(&[])], ["info admin", "critical admin", "critical admin"]);
-    let group = bed.one("member.added", |org| {
+    let group = bed.expect_one("member.added", |org| {
         org.grant("dev", DatabaseUser, "engineers", &["readAnyDatabase"]);
         org.member(DatabaseUser, "engineers").is_special = true;
     });
@@ -115,15 +118,18 @@ fn database_roles_are_compared_by_what_they_reach() {
 
 #[test]
 fn a_custom_role_is_as_privileged_as_what_it_inherits() {
-    let bed = Bed::watching(with_robots(), "");
-    assert_eq!(types(&bed.after(|org| org.set_custom_role("prod", "admin", &["atlasAdmin"]))), NONE);
+    let bed = TestBed::watching(with_robots(), "");
+    assert_eq!(types(&bed.poll_after(|org| org.set_custom_role("prod", "admin", &["atlasAdmin"]))), NONE);
     assert_eq!(told(&bed, "role.changed", |org| org.set_custom_role("prod", "reporting", &["FIND@"])), "warning admin");
     assert_eq!(
-        bed.one("role.changed", |org| org.set_custom_role("prod", "reporting", &["FIND@sales.orders"]))["severity"],
+        bed.expect_one("role.changed", |org| org.set_custom_role("prod", "reporting", &["FIND@sales.orders"]))["severity"],
         "info"
     );
-    let widened = bed.one("role.changed", |org| org.set_custom_role("prod", "reporting", &["admin"]));
-    assert_eq!((text(&widened, "/severity"), each(&widened, "members", "/principal/name")), ("critical", vec!["app"]));
+    let widened = bed.expect_one("role.changed", |org| org.set_custom_role("prod", "reporting", &["admin"]));
+    assert_eq!(
+        (text(&widened, "/severity"), data_column(&widened, "members", "/principal/name")),
+        ("critical", vec!["app"])
+    );
     assert_eq!(
         told(&bed, "member.added", |org| org.grant("prod", DatabaseUser, "new", &["reporting"])),
         "critical admin"
@@ -132,7 +138,7 @@ fn a_custom_role_is_as_privileged_as_what_it_inherits() {
 
 #[test]
 fn a_network_is_critical_if_it_is_public_and_wide() {
-    let bed = Bed::watching(acme(), "");
+    let bed = TestBed::watching(acme(), "");
     for (block, severity) in [
         ("0.0.0.0/0", "critical"),
         ("::/0", "critical"),
@@ -140,7 +146,7 @@ fn a_network_is_critical_if_it_is_public_and_wide() {
         ("10.0.0.0/8", "warning"),
         ("34.0.0.0/9", "warning"),
     ] {
-        let event = bed.one("network.added", |org| org.set_network("prod", block, true));
+        let event = bed.expect_one("network.added", |org| org.set_network("prod", block, true));
         assert_eq!((text(&event, "/data/network/entry"), text(&event, "/severity")), (block, severity));
     }
     assert_eq!(told(&bed, "network.removed", |org| org.set_network("prod", "0.0.0.0/0", false)), "info admin");
@@ -148,20 +154,20 @@ fn a_network_is_critical_if_it_is_public_and_wide() {
 
 #[test]
 fn a_setting_is_one_event_though_the_feed_shows_it_too() {
-    let bed = Bed::watching(acme(), "");
-    let off = bed.one("setting.changed", |org| org.set_setting("multiFactorAuthRequired", false));
+    let bed = TestBed::watching(acme(), "");
+    let off = bed.expect_one("setting.changed", |org| org.set_setting("multiFactorAuthRequired", false));
     assert_eq!(off["data"]["setting"], json!({"name": "multiFactorAuthRequired", "before": true, "after": false}));
     assert_eq!((text(&off, "/severity"), text(&off, "/data/actor/name")), ("critical", "admin@example.com"));
     assert_eq!(told(&bed, "setting.changed", |org| org.set_setting("securityContact", EVE)), "warning admin");
-    assert_eq!(types(&bed.after(|org| org.settings["somethingNewInAtlas"] = json!(true))), NONE);
+    assert_eq!(types(&bed.poll_after(|org| org.settings["somethingNewInAtlas"] = json!(true))), NONE);
     let there_and_back =
-        bed.after(|org| [false, true].into_iter().for_each(|it| org.set_setting("apiAccessListRequired", it)));
-    assert_eq!(gist(&there_and_back), ["setting.changed critical", "setting.changed info"]);
+        bed.poll_after(|org| [false, true].into_iter().for_each(|it| org.set_setting("apiAccessListRequired", it)));
+    assert_eq!(types_and_severities(&there_and_back), ["setting.changed critical", "setting.changed info"]);
 }
 
 #[test]
 fn the_settings_small_rate_limit_is_minded() {
-    let bed = Bed::new(acme());
+    let bed = TestBed::new(acme());
     bed.configure("schedule = \"1s\"\nwatch_interval = \"1s\"", "", "");
     let (started, daemon) = (std::time::Instant::now(), bed.daemon());
     wait_until("five polls", || daemon.polls() >= 5);
@@ -178,8 +184,8 @@ fn each_security_entry_is_told_once_with_its_actor_also_after_downtime() {
     let mut org = acme();
     org.grant("dev", Key, "abcdwxyz", READ);
     org.log("DOMAIN_CREATED", None, None);
-    let bed = Bed::watching(org, "");
-    let events = bed.after(|org| {
+    let bed = TestBed::watching(org, "");
+    let events = bed.poll_after(|org| {
         let prod = org.project_id("prod");
         org.clock = TimeDelta::days(1);
         org.log("ROLE_MAPPING_UPDATED", None, None);
@@ -202,15 +208,15 @@ fn each_security_entry_is_told_once_with_its_actor_also_after_downtime() {
 
 #[test]
 fn service_accounts_are_told_apart_by_their_client_id() {
-    let bed = Bed::watching(acme(), "");
-    let events = bed.after(|org| {
+    let bed = TestBed::watching(acme(), "");
+    let events = bed.poll_after(|org| {
         for (actor, name) in [(ADA, "a"), (BOB, "b")] {
             org.actor = actor.into();
             org.grant_org(Account, name, &["ORG_OWNER"]);
         }
     });
     assert_eq!(column(&events, "/data/actor/name"), [ADA, BOB]);
-    let visit = bed.one("access.transient", |org| {
+    let visit = bed.expect_one("access.transient", |org| {
         [&["ORG_OWNER"][..], &[]].into_iter().for_each(|it| org.grant_org(Account, "c", it))
     });
     assert_eq!(visit["data"]["principal"]["kind"], "service_account");
@@ -218,34 +224,34 @@ fn service_accounts_are_told_apart_by_their_client_id() {
 
 #[test]
 fn organization_roles_reach_as_far_as_is_known() {
-    let bed = Bed::watching(acme(), "");
+    let bed = TestBed::watching(acme(), "");
     assert_eq!(
         told(&bed, "member.roles_changed", |org| org.grant_org(User, BOB, &["ORG_STREAM_PROCESSING_ADMIN"])),
         "critical admin"
     );
     bed.run(&format!("access --user {BOB} --project dev")).says("Project Stream Processing Owner");
-    bed.after(|org| org.grant_org(User, BOB, &["ORG_FUTURE"]));
+    bed.poll_after(|org| org.grant_org(User, BOB, &["ORG_FUTURE"]));
     assert_eq!(
-        bed.one("member.removed", |org| org.grant("prod", User, BOB, &[]))["data"]["still_has_access"],
+        bed.expect_one("member.removed", |org| org.grant("prod", User, BOB, &[]))["data"]["still_has_access"],
         Value::Null
     );
 }
 
 #[test]
 fn a_key_is_shown_with_its_description() {
-    let bed = Bed::watching(acme(), "");
-    let event = bed.one("member.added", |org| org.grant("prod", Key, "abcdwxyz", READ));
+    let bed = TestBed::watching(acme(), "");
+    let event = bed.expect_one("member.added", |org| org.grant("prod", Key, "abcdwxyz", READ));
     assert!(
         text(&event, "/summary").starts_with("API key abcdwxyz (automation) was")
             && event["data"]["principal"]["name"] == "abcdwxyz"
     );
-    assert_eq!(types(&bed.after(|org| org.member(Key, "abcdwxyz").description = Some("Backups".into()))), NONE);
+    assert_eq!(types(&bed.poll_after(|org| org.member(Key, "abcdwxyz").description = Some("Backups".into()))), NONE);
     bed.run("access").says("abcdwxyz (Backups)");
 }
 
 #[test]
 fn a_project_that_the_feed_shows_moved_is_removed() {
-    let bed = Bed::watching(acme(), "");
+    let bed = TestBed::watching(acme(), "");
     assert_eq!(told(&bed, "project.removed", |org| org.move_project("dev")), "info admin");
     assert_eq!(types(&bed.poll()), NONE);
 }
@@ -255,20 +261,20 @@ fn the_warnings_suit_a_secret_of_eight_hours() {
     let mut org = acme();
     let (now, own) = (org.now(), org.member(Account, "audit"));
     (own.id, own.secrets, own.expires) = ("mdb_sa_id_0".into(), vec![now], Some(now + TimeDelta::hours(8)));
-    let bed = Bed::watching(org, "");
+    let bed = TestBed::watching(org, "");
     assert_eq!(
-        [60, 250, 300, 370, 430].map(|it| bed.after(|org| org.clock = TimeDelta::minutes(it)).len()),
+        [60, 250, 300, 370, 430].map(|it| bed.poll_after(|org| org.clock = TimeDelta::minutes(it)).len()),
         [0, 1, 0, 1, 1]
     );
 }
 
 #[test]
 fn the_rules_about_settings_networks_and_secrets_start_and_end() {
-    let bed = Bed::watching(with_robots(), "");
+    let bed = TestBed::watching(with_robots(), "");
     let rules = "required_settings = { multiFactorAuthRequired = true }\nforbid_open_network = true\nunused_secret_after = \"90d\"";
     let exception = "[[policy.exceptions]]\nrule = \"forbid_open_network\"\nproject = \"dev\"\nreason = \"Demos\"";
     bed.configure("", "", &format!("events = [\"policy.*\"]\n[policy]\n{rules}\n{exception}"));
-    assert_eq!(types(&bed.after(|org| org.set_network("dev", "0.0.0.0/0", true))), NONE);
+    assert_eq!(types(&bed.poll_after(|org| org.set_network("dev", "0.0.0.0/0", true))), NONE);
     type Case = (&'static str, fn(&mut Org, bool));
     let cases: [Case; 3] = [
         ("required_settings", |org, breaks| org.set_setting("multiFactorAuthRequired", !breaks)),
@@ -278,14 +284,14 @@ fn the_rules_about_settings_networks_and_secrets_start_and_end() {
         }),
     ];
     for (rule, change) in cases {
-        assert_eq!(bed.one("policy.violated", |org| change(org, true))["data"]["rule"], rule);
-        assert_eq!(bed.one("policy.resolved", |org| change(org, false))["data"]["resolution"], "fixed");
+        assert_eq!(bed.expect_one("policy.violated", |org| change(org, true))["data"]["rule"], rule);
+        assert_eq!(bed.expect_one("policy.resolved", |org| change(org, false))["data"]["resolution"], "fixed");
     }
 }
 
 #[test]
 fn a_feed_with_a_backlog_keeps_its_progress() {
-    let bed = Bed::watching(acme(), "");
+    let bed = TestBed::watching(acme(), "");
     bed.atlas.edit(|org| {
         for n in 0..2400 {
             org.clock = TimeDelta::minutes(n);
@@ -305,7 +311,8 @@ fn a_role_that_is_both_given_and_inherited_is_a_gain() {
     let mut org = acme();
     org.set_custom_role("prod", "support", &["atlasAdmin"]);
     org.age();
-    let bed = Bed::watching(org, "");
-    let event = bed.one("member.added", |org| org.grant("prod", DatabaseUser, "app", &["support", "atlasAdmin"]));
+    let bed = TestBed::watching(org, "");
+    let event =
+        bed.expect_one("member.added", |org| org.grant("prod", DatabaseUser, "app", &["support", "atlasAdmin"]));
     assert_eq!(event["data"]["gained"], json!(["atlasAdmin@admin", "support@admin"]));
 }
