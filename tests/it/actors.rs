@@ -62,7 +62,7 @@ fn what_a_snapshot_saw_is_never_transient() {
     bed.expect_one("member.added", |org| org.grant("dev", User, BOB, READ));
     bed.expect_one("member.removed", |org| org.grant("dev", User, BOB, &[]));
     let moved = bed
-        .after(|org| [("A", true), ("B", false)].into_iter().for_each(|(team, joins)| org.set_team(team, BOB, joins)));
+        .poll_after(|org| [("A", true), ("B", false)].into_iter().for_each(|(team, joins)| org.set_team(team, BOB, joins)));
     assert_eq!(types(&moved), ["team.member_removed", "team.member_added"]);
     bed.atlas.edit(|org| [true, false].into_iter().for_each(|joins| org.set_team("A", ADA, joins)));
     std::thread::sleep(Duration::from_millis(1100));

@@ -59,7 +59,7 @@ fn what_opens_a_way_is_told_in_plain_words() {
 fn a_change_to_federation_is_not_taken_for_a_setting() {
     let mut org = acme();
     org.settings["multiFactorAuthRequired"] = json!(false);
-    let events = TestBed::watching(org, "").after(|org| {
+    let events = TestBed::watching(org, "").poll_after(|org| {
         org.log("ORG_SETTINGS_UPDATED", None, None);
         org.set_setting("multiFactorAuthRequired", true);
     });
@@ -69,7 +69,7 @@ fn a_change_to_federation_is_not_taken_for_a_setting() {
 
 #[test]
 fn settings_that_are_objects_or_unset_are_compared_and_have_an_actor() {
-    let events = TestBed::watching(acme(), "").after(|org| {
+    let events = TestBed::watching(acme(), "").poll_after(|org| {
         org.set_setting("customSessionTimeouts", json!({"idleSessionTimeoutInSeconds": 43200}));
         org.set_setting("operationsContact", "ops@example.com");
         org.set_setting("maxServiceAccountSecretValidityInHours", 8760);
@@ -150,7 +150,7 @@ fn moving_from_a_stream_to_the_cluster_of_its_name_is_a_gain() {
     org.grant("prod", DatabaseUser, "root", &["atlasAdmin"]);
     org.member(DatabaseUser, "root").clusters = vec!["stream:prod".to_owned()];
     org.age();
-    let event = TestBed::watching(org, "").one("member.roles_changed", |org| {
+    let event = TestBed::watching(org, "").expect_one("member.roles_changed", |org| {
         org.update_database_user("prod", "root", |user| user.clusters = vec!["prod".to_owned()]);
     });
     assert_eq!(text(&event, "/severity"), "critical");

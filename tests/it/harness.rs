@@ -385,7 +385,7 @@ pub fn types_and_severities(events: &[Value]) -> Vec<String> {
 }
 
 /// The string at a JSON pointer in each item of a list in an event's data.
-pub fn each<'a>(event: &'a Value, list: &str, pointer: &str) -> Vec<&'a str> {
+pub fn data_column<'a>(event: &'a Value, list: &str, pointer: &str) -> Vec<&'a str> {
     column(event["data"][list].as_array().unwrap(), pointer)
 }
 

@@ -68,20 +68,20 @@ fn a_removal_says_whether_another_path_remains() {
     denied.fail(&format!("{}/teams", denied.id("prod")), Answer::error(401, "USER_UNAUTHORIZED"));
     denied.poll();
     assert_eq!(
-        denied.one("member.removed", |org| org.grant("prod", User, BOB, &[]))["data"]["still_has_access"],
+        denied.expect_one("member.removed", |org| org.grant("prod", User, BOB, &[]))["data"]["still_has_access"],
         Value::Null
     );
 
     let narrow = TestBed::watching(with_team(), USERS_ONLY);
     assert_eq!(
-        narrow.one("member.removed", |org| org.grant("prod", User, BOB, &[]))["data"]["still_has_access"],
+        narrow.expect_one("member.removed", |org| org.grant("prod", User, BOB, &[]))["data"]["still_has_access"],
         Value::Null
     );
 }
 
 #[test]
 fn a_leaver_is_told_of_by_their_projects_with_who_removed_them() {
-    let removed = TestBed::watching(acme(), "").one("member.removed", |org| org.grant_org(User, BOB, &[]));
+    let removed = TestBed::watching(acme(), "").expect_one("member.removed", |org| org.grant_org(User, BOB, &[]));
     assert_eq!(
         (text(&removed, "/data/project/name"), text(&removed, "/data/actor/name")),
         ("prod", "admin@example.com")

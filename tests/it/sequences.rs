@@ -129,7 +129,7 @@ fn losing_an_organization_role_says_what_remains_if_the_role_reached_projects() 
         org.grant_org(User, BOB, &["ORG_MEMBER", role]);
         org.age();
         let lost =
-            TestBed::watching(org, "").one("member.roles_changed", |org| org.grant_org(User, BOB, &["ORG_MEMBER"]));
+            TestBed::watching(org, "").expect_one("member.roles_changed", |org| org.grant_org(User, BOB, &["ORG_MEMBER"]));
         assert_eq!(lost["data"]["still_has_access"], remains, "{lost}");
     }
 }
@@ -205,7 +205,7 @@ fn dormancy_waits_for_a_read_of_the_sign_ins() {
 fn with_project_roles_only_an_owner_team_beside_a_direct_role_is_critical() {
     let mut org = with_owner_team();
     org.permit = Permit::Projects(vec![org.project_id("prod")]);
-    let events = TestBed::watching(org, "").after(|org| {
+    let events = TestBed::watching(org, "").poll_after(|org| {
         org.grant("prod", User, EVE, READ);
         org.set_team("SRE", EVE, true);
     });
@@ -260,7 +260,7 @@ fn one_entry_does_not_explain_two_teams() {
     for (entries_missing, actor) in [(1, ""), (0, "admin@example.com")] {
         let mut org = with_owner_team();
         org.grant("dev", Team, "Data", READ);
-        let events = TestBed::watching(org, "").after(|org| {
+        let events = TestBed::watching(org, "").poll_after(|org| {
             ["SRE", "Data"].iter().for_each(|team| org.set_team(team, BOB, true));
             org.feed.truncate(org.feed.len() - entries_missing);
         });

@@ -92,7 +92,7 @@ fn a_team_that_was_deleted_is_still_named() {
     ["DBA", "SRE", "Web"].into_iter().for_each(|team| org.grant_org(Team, team, &["ORG_MEMBER"]));
     org.set_team("SRE", BOB, true);
     org.age();
-    let events = TestBed::watching(org, "").after(|org| org.grant_org(Team, "SRE", &[]));
+    let events = TestBed::watching(org, "").poll_after(|org| org.grant_org(Team, "SRE", &[]));
     assert_eq!(column(&events, "/data/team/name"), ["SRE"]);
 }
 

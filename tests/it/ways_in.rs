@@ -44,7 +44,7 @@ fn a_second_secret_is_one_event_for_all_that_the_account_reaches() {
     let mut org = with_robots();
     org.permit = Permit::Projects(vec![org.project_id("prod")]);
     assert_eq!(
-        TestBed::watching(org, "").one("member.credential_changed", |org| org.add_secret("terraform"))["severity"],
+        TestBed::watching(org, "").expect_one("member.credential_changed", |org| org.add_secret("terraform"))["severity"],
         "critical"
     );
 }
