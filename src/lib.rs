@@ -22,9 +22,13 @@ mod query;
 mod report;
 mod review;
 mod roster;
+mod routing;
+mod rules;
+mod settings;
 mod sheet;
 #[cfg(test)]
 mod simulation;
+mod sources;
 mod store;
 mod terraform;
 mod vitals;

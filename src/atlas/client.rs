@@ -106,7 +106,7 @@ impl Client {
         for _ in 0..ATTEMPTS {
             waited += rest;
             // Asking again would only take more of what the customer's other tools need too.
-            let is_starved = kind.spec().is_scarce && error.status() == Some(429);
+            let is_starved = crate::sources::spec(kind).is_scarce && error.status() == Some(429);
             if is_starved || waited > LONGEST_WAIT || !slot.can_wait(rest) {
                 break;
             }

@@ -97,7 +97,9 @@ impl AtlasError {
             Self::Network(_) => "Check the network, any proxy, and base_url".to_owned(),
             Self::Malformed(_) | Self::TooLarge(_) => "Check that base_url, and any proxy, lead to Atlas".to_owned(),
             _ => match self.status() {
-                Some(401 | 403) => format!("The credential needs the role {} here", kind.spec().least_role),
+                Some(401 | 403) => {
+                    format!("The credential needs the role {} here", crate::sources::spec(kind).least_role)
+                }
                 Some(404) => "Check the project id and base_url".to_owned(),
                 Some(406 | 410) => "This API version is not served; upgrade atlas-audit".to_owned(),
                 Some(300..=399) => "Redirects are not followed; correct base_url".to_owned(),

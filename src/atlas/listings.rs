@@ -1,4 +1,4 @@
-//! The questions that the audit asks Atlas. What is particular to each is in `model::sources`.
+//! The questions that the audit asks Atlas. What is particular to each is in `sources`.
 
 use std::hash::Hash;
 
@@ -8,14 +8,14 @@ use super::client::Client;
 use super::error::AtlasError;
 use super::paging::{OnRefusal, PagedQuery};
 use super::slots::Slot;
-use crate::model::sources::scopes::Scope;
-use crate::model::sources::{activity, wire};
 use crate::model::{Failure, Feed, FilterUse, Kind, Listing, Named, Project, ScopeId, Time, text};
+use crate::sources::scopes::Scope;
+use crate::sources::{activity, wire};
 
 type Result<T> = std::result::Result<T, Failure>;
 
 fn path(kind: Kind, scope: &ScopeId) -> String {
-    format!("{}/{scope}/{}", if kind.is_org_level() { "orgs" } else { "groups" }, kind.spec().resource)
+    format!("{}/{scope}/{}", if kind.is_org_level() { "orgs" } else { "groups" }, crate::sources::spec(kind).resource)
 }
 
 impl Client {
@@ -27,7 +27,8 @@ impl Client {
     /// The addresses of one credential, for a kind that has `for_each_of`.
     pub async fn access_list(&self, slot: &mut Slot, kind: Kind, org: &ScopeId, credential: &str) -> Result<Listing> {
         let id: String = credential.chars().filter(|c| c.is_ascii_alphanumeric() || "_-".contains(*c)).collect();
-        let path = format!("{}/{id}/{}", path(kind.spec().for_each_of.unwrap_or(kind), org), kind.spec().resource);
+        let path =
+            format!("{}/{id}/{}", path(kind.for_each_of().unwrap_or(kind), org), crate::sources::spec(kind).resource);
         self.listing_at(slot, kind, path, org, FilterUse::Never).await
     }
 
@@ -40,11 +41,11 @@ impl Client {
         filter: FilterUse,
     ) -> Result<Listing> {
         let (filter, on_refusal) = match filter {
-            FilterUse::IfAccepted => (kind.spec().filter, OnRefusal::DropFilter),
-            FilterUse::Always => (kind.spec().filter, OnRefusal::Fail),
+            FilterUse::IfAccepted => (crate::sources::spec(kind).filter, OnRefusal::DropFilter),
+            FilterUse::Always => (crate::sources::spec(kind).filter, OnRefusal::Fail),
             FilterUse::Never => ("", OnRefusal::Fail),
         };
-        let (spec, mut listing) = (kind.spec(), Listing::default());
+        let (spec, mut listing) = (crate::sources::spec(kind), Listing::default());
         let mut take = |body: &[u8]| (spec.parse)(body, scope, &mut listing);
         let paging = match spec.is_paged {
             true => {

@@ -7,7 +7,7 @@ use super::client::Client;
 use super::error::{AtlasError, Result};
 use super::slots::Slot;
 use crate::model::Kind;
-use crate::model::sources::wire::{self, Page};
+use crate::sources::wire::{self, Page};
 use crate::vitals::lock;
 
 const PAGE_SIZE: usize = 500;

@@ -6,9 +6,9 @@ use futures_util::future::try_join_all;
 
 use crate::atlas::{Client, Slot, Slots};
 use crate::judge::diff::entries;
-use crate::model::sources::credential_access_lists::{gather, name};
 use crate::model::{Entry, Failure, FilterUse, Kind, Listing, Outcome, ScopeId, Tick, Time};
 use crate::plan::{ListingRequest, Occasion};
+use crate::sources::credential_access_lists::{gather, name};
 
 const AT_ONCE: usize = 8;
 

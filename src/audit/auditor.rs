@@ -14,11 +14,10 @@ use super::storage::{Clock, Storage};
 use crate::atlas::{AtlasError, Client, Slots};
 use crate::config::{Config, Secrets};
 use crate::judge::conditions::health::{Input, Outcomes};
-use crate::model::drift::States;
-use crate::model::{
-    self, EventType, Known, Listings, NoteKey, Notes, Roster, ScopeId, Settings, Tick, Time, Transaction,
-};
+use crate::model::{self, EventType, Known, Listings, NoteKey, Notes, Roster, ScopeId, Tick, Time, Transaction};
 use crate::plan::FastLanePlan;
+use crate::rules::States;
+use crate::settings::Settings;
 use crate::store::{Result, Store};
 use crate::vitals::{Vitals, lock};
 

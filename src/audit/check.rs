@@ -6,11 +6,11 @@ use futures_util::future::join_all;
 
 use super::poll::LONGEST_POLL;
 use crate::atlas::{Client, Slot, Slots};
-use crate::model::sources::activity;
 use crate::model::{
     Coverage, Entry, Failure, FilterUse, Holdings, Kind, Named, PrincipalKind, ScopeId, Selector, Source, StoredEntry,
     Watch, access, text,
 };
+use crate::sources::activity;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, strum::Display, serde::Serialize)]
 #[strum(serialize_all = "snake_case")]
@@ -118,7 +118,7 @@ async fn read(
             true => {
                 client.feed(&mut slot, kind, &scope.id, client.now(), None).await.0.failure.map_or(Ok(Vec::new()), Err)
             }
-            false if kind.spec().for_each_of.is_some() => try_an_access_list(client, &mut slot, kind, &holdings).await,
+            false if kind.for_each_of().is_some() => try_an_access_list(client, &mut slot, kind, &holdings).await,
             false => {
                 client.listing(&mut slot, kind, &scope.id, FilterUse::IfAccepted).await.map(|listing| listing.entries)
             }
@@ -136,7 +136,7 @@ async fn read(
             Err(error) => (Finding::Failed, error.reason),
         };
         // A stand-in is only read here to compare with, so it is worth a row only if it is needed.
-        if kind.spec().stands_in_for.is_none_or(|other| members.is_some_and(|members| !members.counts(other))) {
+        if kind.stands_in_for().is_none_or(|other| members.is_some_and(|members| !members.counts(other))) {
             rows.push(Checked::new(result, &scope.name, kind.label(), detail));
         }
     }
@@ -155,7 +155,7 @@ async fn try_an_access_list(
     org: &Holdings,
 ) -> Result<Vec<Entry>, Failure> {
     let credentials =
-        client.listing(slot, kind.spec().for_each_of.unwrap_or(kind), &org.scope.id, FilterUse::IfAccepted).await?;
+        client.listing(slot, kind.for_each_of().unwrap_or(kind), &org.scope.id, FilterUse::IfAccepted).await?;
     match credentials.entries.first() {
         Some(first) => client.access_list(slot, kind, &org.scope.id, &first.id).await.map(|_| Vec::new()),
         None => Ok(Vec::new()),

@@ -5,9 +5,9 @@ use std::sync::{Arc, Mutex};
 use futures_util::future::BoxFuture;
 
 use crate::config::Config;
-use crate::model::drift::States;
 use crate::model::{Roster, Tick};
 use crate::roster::RosterFile;
+use crate::rules::States;
 use crate::terraform::StateFiles;
 use crate::vitals::lock;
 

@@ -16,8 +16,9 @@ use super::stats::Stats;
 use super::storage::Storage;
 use crate::judge::conditions::health::{self, Checkup, Outcomes};
 use crate::judge::{ScopeResult, Stage};
-use crate::model::{Condition, ConditionKey, Kind, NoteKey, Notes, PollRecord, Purpose, Read, ScopeId, Settings, Time};
+use crate::model::{Condition, ConditionKey, Kind, NoteKey, Notes, PollRecord, Read, ScopeId, Time};
 use crate::plan::{Plan, Request};
+use crate::settings::{Purpose, Settings};
 use crate::store::Result;
 use crate::vitals::lock;
 
@@ -151,7 +152,7 @@ impl<L: Storage> OrgPoll<L> {
         let mut name = ScopeResult::new(self.plan.org.clone());
         std::mem::take(&mut request.settled).into_iter().for_each(|read| name.add(read));
         self.pass.batch.add(name);
-        let listings = Vec::from_iter(request.listings.extract_if(.., |it| it.kind.spec().for_each_of.is_some()));
+        let listings = Vec::from_iter(request.listings.extract_if(.., |it| it.kind.for_each_of().is_some()));
         if !listings.is_empty() {
             self.access_lists = Progress::Unsent(Request { listings, ..request.clone() });
         }
@@ -198,7 +199,7 @@ impl<L: Storage> OrgPoll<L> {
     fn take(&mut self, mut result: ScopeResult) {
         let Recorder { reader, stats, .. } = &self.pass.recorder;
         stats.count(&result);
-        if result.reads.keys().any(|kind| kind.spec().for_each_of.is_some()) {
+        if result.reads.keys().any(|kind| kind.for_each_of().is_some()) {
             self.access_lists = Progress::Done;
         } else if self.unread.remove(&result.target.scope.id) {
             stats.scopes_done.fetch_add(1, Relaxed);

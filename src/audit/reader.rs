@@ -110,7 +110,7 @@ impl<L: Storage> Reader<L> {
         listings: &Listings,
         result: &mut ScopeResult,
     ) -> std::result::Result<(), ReadError> {
-        if let Some(credentials) = request.kind.spec().for_each_of {
+        if let Some(credentials) = request.kind.for_each_of() {
             request.due_lists.catch_up(self.auditor.listings(&self.org).get(&self.org, request.kind));
             let (outcome, uses) =
                 access_lists::read(self.client(reader)?, slot, &self.org, &request, credentials, start.from).await?;

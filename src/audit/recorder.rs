@@ -16,12 +16,12 @@ use crate::judge::conditions::violations::{self, Evaluation};
 use crate::judge::diff::{self, Diff};
 use crate::judge::events::Draft;
 use crate::judge::{Batch, Census, Context, Stage, Wanted};
-use crate::model::rules::{Assessment, Depth, Reviews, Scene};
 use crate::model::{
     Alert, Condition, ConditionKey, Kind, ListingId, Listings, NoteKey, Notes, ScopeId, StoredEntry, Tick, Time,
     Transaction,
 };
 use crate::plan::{ListingRequest, Occasion, Planner, Request};
+use crate::rules::{Assessment, Depth, Reviews, Scene};
 use crate::store::Result;
 use crate::vitals::lock;
 

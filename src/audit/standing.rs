@@ -5,8 +5,8 @@ use std::collections::BTreeSet;
 use super::auditor::Auditor;
 use super::storage::{Storage, load};
 use crate::judge::Needs;
-use crate::model::rules::{Assessment, Depth, Findings, Scene, Verdict};
-use crate::model::{Holdings, Kind, Listings, Policy, ScopeId, Tick, Transaction};
+use crate::model::{Holdings, Kind, Listings, ScopeId, Tick, Transaction};
+use crate::rules::{Assessment, Depth, Findings, Policy, Scene, Verdict};
 use crate::store::Result;
 
 impl<L: Storage> Auditor<L> {
@@ -71,7 +71,12 @@ impl<L: Storage> Auditor<L> {
             let as_stored = Transaction::new(&org, &listings);
             let members = self.holdings(&as_stored, &org, |_| true).await?;
             let findings = self.assess(&as_stored, &members, policy, Depth::Full).await?;
-            verdicts.push(Verdict::new(findings, &org, &listings, &self.setup.settings, (self.services.clock)()));
+            let mut verdict = Verdict::new(findings, &org, &listings, (self.services.clock)());
+            let router = self.setup.settings.router(&listings);
+            for event in &mut verdict.violations {
+                event.data.link = router.link(event);
+            }
+            verdicts.push(verdict);
         }
         Ok(verdicts)
     }

@@ -129,7 +129,7 @@ async fn expected(config: &Config) -> anyhow::Result<Vec<Checked>> {
             });
         }
     }
-    let row = |(rule, matched): (&model::Expected, usize)| {
+    let row = |(rule, matched): (&crate::routing::Expected, usize)| {
         let figure = match store {
             Some(_) => format!("would have matched {} of the last week's {changes}", text::count(matched, "event")),
             None => "there is no history to try it on yet".to_owned(),

@@ -6,8 +6,7 @@ use super::print::{self, Output};
 use super::{Done, Outcome, open};
 use crate::config::{Config, ConfigError};
 use crate::model::text;
-use crate::review::signed;
-use crate::review::{self, State};
+use crate::review::{self, State, signed};
 use crate::store::Store;
 
 const MOST_NAMED: usize = 20;

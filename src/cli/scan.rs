@@ -11,11 +11,12 @@ use super::{Done, Outcome};
 use crate::audit::{Auditor, InputFiles, Memory, Services, Setup, Stats};
 use crate::config::{Config, ConfigError};
 use crate::daemon::Signals;
-use crate::model::drift::States;
-use crate::model::rules::terraform::Terraform;
-use crate::model::{self, Policy, Purpose, Severity};
+use crate::model::{self, Severity};
 use crate::output::Format;
 use crate::output::scan::{Scan, html, terminal};
+use crate::rules::terraform::Terraform;
+use crate::rules::{Policy, States};
+use crate::settings::Purpose;
 use crate::terraform;
 
 /// Longer lines are hard to read.

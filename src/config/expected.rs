@@ -4,7 +4,8 @@ use chrono_tz::Tz;
 
 use super::error::Result;
 use super::table::{Table, one_of};
-use crate::model::{EventType, Expected, PrincipalKind};
+use crate::model::{EventType, PrincipalKind};
+use crate::routing::Expected;
 
 pub fn read(root: &Table, timezone: Tz) -> Result<Vec<Expected>> {
     let keys = ["reason", "kind", "principal", "actor", "projects", "events", "roles", "until"];

@@ -36,7 +36,10 @@ pub use tree::Environment;
 use tree::Tree;
 pub use webhook::{Endpoint, Format, Webhook};
 
-use crate::model::{Expected, Policy, Purpose, Settings, Watch, parse_span, text};
+use crate::model::{Watch, parse_span, text};
+use crate::routing::Expected;
+use crate::rules::Policy;
+use crate::settings::{Purpose, Settings};
 
 pub const LOCAL_FILE: &str = "atlas-audit.toml";
 const SYSTEM_FILE: &str = "/etc/atlas-audit/config.toml";

@@ -2,7 +2,8 @@
 
 use super::error::Result;
 use super::table::{Table, one_of};
-use crate::model::{Owner, PrincipalKind};
+use crate::model::PrincipalKind;
+use crate::rules::Owner;
 
 pub fn read(root: &Table) -> Result<Vec<Owner>> {
     root.table_list("owners", &["principal", "kind", "projects", "owner"])?.iter().map(read_owner).collect()

@@ -9,8 +9,8 @@ use strum::IntoEnumIterator;
 
 use super::error::{ConfigError, Parsed, Result};
 use super::table::{Table, one_of};
-use crate::model::rules::{Key, Rules};
-use crate::model::{Exception, Policy, Rule, parse_span};
+use crate::model::{Rule, parse_span};
+use crate::rules::{Exception, Key, Policy, Rules};
 
 pub fn read(root: &Table, timezone: Tz) -> Result<Policy> {
     let keys = [Rules::keys(), vec!["preset", "privileged_roles", "exceptions"]].concat();

@@ -7,8 +7,9 @@ use super::error::Result;
 use super::schedule::Schedule;
 use super::secret::{Secret, SecretRef, parse_url, signing_key};
 use super::table::{Table, one_of};
-use crate::model::{EventType, Route, Severity, Time};
+use crate::model::{EventType, Severity, Time};
 use crate::net::Roots;
+use crate::routing::Route;
 
 pub const KEYS: &[&str] = &[
     "url",

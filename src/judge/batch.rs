@@ -62,7 +62,7 @@ impl ScopeResult {
         }
 
         let mut assigned = BTreeSet::new();
-        if let Some(in_projects) = request.kind.spec().assigns {
+        if let Some(in_projects) = request.kind.assigns() {
             let is_watched = |id: &&[u8; 12]| listings.counts(&ScopeId(hex::encode(id)), in_projects);
             let watched: BTreeSet<&[u8; 12]> = assignments.keys().filter(is_watched).collect();
             let in_a_watched_one = projects.into_iter().filter(|(_, own)| own.iter().any(|id| watched.contains(id)));
@@ -77,7 +77,7 @@ impl ScopeResult {
 
     /// The listings that lean on a failed one fail with it: alone, they would mistake a direct member for a change.
     pub fn add_failure(&mut self, request: ListingRequest, span: Span, failure: Failure) {
-        let leans_on_it = |read: &&mut Read| read.kind.spec().leans_on == Some(request.kind) && read.digest().is_some();
+        let leans_on_it = |read: &&mut Read| read.kind.leans_on() == Some(request.kind) && read.digest().is_some();
         self.reads.values_mut().filter(leans_on_it).for_each(|read| read.outcome = Outcome::Failed(failure.clone()));
         self.add(Read::new(request.kind, request.readers, span, Outcome::Failed(failure)));
     }

@@ -136,7 +136,7 @@ fn in_listing(id @ (scope, kind): &ListingId, listing: &ListingDiff, context: Co
             let telling = match step.event {
                 _ if listing.treatment == Treatment::NewProject && *kind != Kind::Project => Telling::Not,
                 Some(event) => Telling::As(event),
-                None if kind.spec().tell.is_some() => Telling::BySource,
+                None if kind.has_own_events() => Telling::BySource,
                 None => Telling::Not,
             };
             let expired = step.after.into_iter().chain(step.before).find_map(|it| Some((it, it.expires_at()?)));

@@ -5,7 +5,8 @@ use std::collections::HashMap;
 use chrono::TimeDelta;
 
 use super::batch::Census;
-use crate::model::{Data, Listings, ScopeId, Settings, Tick, Time};
+use crate::model::{Data, Listings, ScopeId, Tick, Time};
+use crate::settings::Settings;
 
 /// How far the poll, or the fast lane, has come.
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -15,7 +15,6 @@ pub mod diff;
 pub mod events;
 mod feed;
 mod freshness;
-mod routing;
 mod stored;
 
 pub use batch::{Batch, Census, ScopeResult};

@@ -1,35 +1,8 @@
 //! Differences between Atlas and Terraform's states. The module `terraform` finds them.
 
-use std::collections::BTreeSet;
-
 use serde::{Deserialize, Serialize};
 
-use super::{
-    Entry, Holdings, Kind, Listings, Named, Policy, Principal, PrincipalKind, Roles, ScopeId, Time, role, text,
-};
-
-/// Terraform's states, as they were last read.
-pub trait States: Send + Sync {
-    /// For a project, or for the organization itself.
-    fn compare(&self, scope: &Holdings, surroundings: &Surroundings) -> Comparison;
-
-    /// Whatever Terraform had done by this time is in every state.
-    fn complete_until(&self) -> Time;
-
-    /// The projects and organizations in which they manage access.
-    fn scopes(&self) -> BTreeSet<ScopeId>;
-
-    fn files(&self) -> &[String];
-}
-
-pub struct Surroundings<'a> {
-    pub org: &'a Holdings,
-    pub listings: &'a Listings,
-    pub policy: &'a Policy,
-    /// The ids of the teams that have a privileged role in some project. Only the organization's comparison uses them.
-    pub privileged_teams: &'a BTreeSet<String>,
-    pub now: Time,
-}
+use super::{Entry, Kind, Named, Principal, PrincipalKind, Roles, Time, role, text};
 
 #[derive(Default)]
 pub struct Comparison {
@@ -198,10 +171,4 @@ impl Difference {
             }
         }
     }
-}
-
-/// The teams that have a privileged role in a project.
-pub fn privileged_teams<'a>(project: &'a Holdings, policy: &'a Policy) -> impl Iterator<Item = String> {
-    let teams = project.of(Kind::ProjectTeams).iter().map(|stored| &stored.entry);
-    teams.filter(|team| policy.any_privileged(&team.roles)).map(|team| team.id.clone())
 }

@@ -3,7 +3,6 @@
 pub mod access;
 mod activity;
 mod condition;
-pub mod console;
 pub mod drift;
 mod entry;
 mod event;
@@ -12,18 +11,15 @@ mod id;
 mod keys;
 mod known;
 mod listing;
-mod owner;
-mod policy;
+mod listing_kind;
 mod read;
 pub mod role;
 mod roster;
-mod route;
-pub mod rules;
-mod settings;
-pub mod sources;
+mod rule;
 pub mod text;
 mod time;
 mod transaction;
+mod watch;
 
 pub use activity::{Activity, Effect, Gravity, Switch};
 pub use condition::Condition;
@@ -39,16 +35,13 @@ pub use known::{
     AccessListRead, Backlog, Known, ListShown, ListingId, ListingState, Listings, NameWhenMuted, PendingNotice, Tick,
 };
 pub use listing::{Cause, Coverage, Failure, ListingKey};
-pub use owner::Owner;
-pub use policy::{Exception, Policy};
+pub use listing_kind::{Kind, Source};
 pub use read::{AccessList, Feed, FilterUse, Listing, Memberships, Outcome, Project, Read, Span};
 pub use roster::{Employment, Roster, Standing};
-pub use route::{Expected, Route};
-pub use rules::Rule;
-pub use settings::{Purpose, Selector, Settings, Watch};
-pub use sources::{Kind, Source};
+pub use rule::Rule;
 pub use time::{Time, now, parse_day, parse_span, start_of_day};
 pub use transaction::{Alert, PollRecord, Transaction};
+pub use watch::{Selector, Watch};
 
 /// Role names as Atlas spells them. The list is open, so they stay strings.
 pub type Roles = std::collections::BTreeSet<String>;

@@ -3,7 +3,8 @@
 
 use std::collections::BTreeMap;
 
-use crate::model::{AccessListRead, ListShown, ListingState, Purpose, Time};
+use crate::model::{AccessListRead, ListShown, ListingState, Time};
+use crate::settings::Purpose;
 
 const A_MINUTE: i64 = 8;
 const FEWEST_IN_A_POLL: i64 = 5;

@@ -5,9 +5,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 
 use crate::model::{
-    Cause, Failure, Kind, Known, Listings, Named, NoteKey, Notes, Project, ScopeId, Selector, Settings, Source, Span,
-    Time, Watch,
+    Cause, Failure, Kind, Known, Listings, Named, NoteKey, Notes, Project, ScopeId, Selector, Source, Span, Time, Watch,
 };
+use crate::settings::Settings;
 
 /// One credential's.
 #[derive(Clone, Default)]

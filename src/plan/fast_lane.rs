@@ -50,7 +50,7 @@ pub struct Feeds {
 impl FastLanePlan {
     /// The organization's listings that also show who is in each project.
     pub fn membership_requests(planner: &Planner) -> Vec<Request> {
-        let kinds = Kind::at_level(true).into_iter().filter(|kind| kind.spec().assigns.is_some());
+        let kinds = Kind::at_level(true).into_iter().filter(|kind| kind.assigns().is_some());
         kinds.flat_map(|kind| planner.rereads([&(planner.org.clone(), kind)], Occasion::Routine)).collect()
     }
 
@@ -100,7 +100,7 @@ impl FastLanePlan {
 
     /// A project whose share of the organization's members differs has changed.
     pub fn note_memberships(&mut self, new: Memberships, listings: &Listings, at: Tick) {
-        let (Some(kind), Some(old)) = (new.kind.spec().assigns, self.memberships.insert(new.kind, new.clone())) else {
+        let (Some(kind), Some(old)) = (new.kind.assigns(), self.memberships.insert(new.kind, new.clone())) else {
             return;
         };
         let (old, new) = (old.fingerprints, new.fingerprints);
@@ -121,7 +121,7 @@ impl FastLanePlan {
                 && last_read.is_none_or(|read| read < entry.at + LATENESS);
             if is_news && entry.kind == Kind::Project {
                 self.wants_discovery = true;
-            } else if is_news && entry.kind.spec().assigns.is_none() {
+            } else if is_news && entry.kind.assigns().is_none() {
                 self.mark_outdated((entry.scope.clone(), entry.kind), at);
             }
         }

@@ -7,9 +7,10 @@ use chrono::TimeDelta;
 use super::access_lists::DueLists;
 use super::targets::{Presence, Target};
 use crate::model::{
-    Backlog, Cause, Coverage, FilterUse, Kind, ListingId, ListingState, Listings, Outcome, PendingNotice, Purpose,
-    Read, ScopeId, Settings, Span, Time, access,
+    Backlog, Cause, Coverage, FilterUse, Kind, ListingId, ListingState, Listings, Outcome, PendingNotice, Read,
+    ScopeId, Span, Time, access,
 };
+use crate::settings::{Purpose, Settings};
 
 const RETRY_GAPS_AFTER: TimeDelta = TimeDelta::hours(1);
 /// Feed entries can show up late, so each read starts this far before the last one.
@@ -95,7 +96,7 @@ impl Planner<'_> {
 
         for kind in Kind::at_level(target.is_org).into_iter().filter(|_| target.is_watched()) {
             let readers = self.readers(target, kind);
-            let is_needed = kind.spec().stands_in_for.is_none_or(|other| self.is_denied(other, kind, fresh));
+            let is_needed = kind.stands_in_for().is_none_or(|other| self.is_denied(other, kind, fresh));
             if is_needed && !readers.is_empty() {
                 request.listings.extend(
                     self.listing(target, kind).filter(|listing| !kind.is_feed() || self.is_urgent(target, listing)),
@@ -135,11 +136,11 @@ impl Planner<'_> {
     pub fn rereads<'a>(&self, ids: impl IntoIterator<Item = &'a ListingId>, occasion: Occasion) -> Vec<Request> {
         let mut wanted: BTreeMap<&ScopeId, BTreeSet<Kind>> = BTreeMap::new();
         for (scope, kind) in ids {
-            wanted.entry(scope).or_default().insert(kind.spec().leans_on.unwrap_or(*kind));
+            wanted.entry(scope).or_default().insert(kind.leans_on().unwrap_or(*kind));
         }
         let request = |(scope, kinds): (&ScopeId, BTreeSet<Kind>)| {
             let is_org = scope == self.org;
-            let is_wanted = |kind: &Kind| !kind.is_feed() && kinds.contains(&kind.spec().leans_on.unwrap_or(*kind));
+            let is_wanted = |kind: &Kind| !kind.is_feed() && kinds.contains(&kind.leans_on().unwrap_or(*kind));
             let listings =
                 Kind::at_level(is_org).into_iter().filter(is_wanted).filter_map(|kind| self.reread(scope, kind));
             let listings = listings.map(|listing| ListingRequest { occasion, ..listing });

@@ -11,8 +11,9 @@ use super::requests::{FeedRange, ListingRequest, Planner, Request};
 use super::targets::Target;
 use crate::model::{
     AccessListRead, Activity, Cause, Coverage, Effect, Failure, Feed, Kind, ListShown, ListingState, Listings,
-    Memberships, Named, Outcome, Purpose, Read, ScopeId, Selector, Settings, Span, Tick, Time, Watch,
+    Memberships, Named, Outcome, Read, ScopeId, Selector, Span, Tick, Time, Watch,
 };
+use crate::settings::{Purpose, Settings};
 
 fn ago(seconds: i64) -> Time {
     Time::from_timestamp(1_800_000_000 - seconds, 0).unwrap()

@@ -8,8 +8,7 @@ use serde::Serialize;
 use super::caveats::Caveat;
 use super::view::View;
 use super::{Result, log};
-use crate::model::access;
-use crate::model::{EventType, Grant, Holdings, Kind, ScopeId, ViaKind, text};
+use crate::model::{EventType, Grant, Holdings, Kind, ScopeId, ViaKind, access, text};
 use crate::store::{EventFilter, Store};
 
 #[derive(Clone, Copy, Debug, strum::Display, Serialize)]

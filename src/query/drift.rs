@@ -9,8 +9,9 @@ use serde::Serialize;
 use super::caveats::{self, Caveat};
 use super::view::{Question, View};
 use super::{Result, log};
-use crate::model::drift::{self, Comparison, Difference, Drift, DriftState, States, Surroundings, Thing};
-use crate::model::{Actor, Event, Holdings, Kind, ListingKey, Named, NoteKey, Policy, Principal, Roles, Time, text};
+use crate::model::drift::{Comparison, Difference, Drift, DriftState, Thing};
+use crate::model::{Actor, Event, Holdings, Kind, ListingKey, Named, NoteKey, Principal, Roles, Time, text};
+use crate::rules::{Policy, States, Surroundings};
 use crate::store::{EventFilter, Store};
 
 #[derive(Serialize)]
@@ -58,7 +59,7 @@ pub async fn find(store: &Store, states: &dyn States, policy: &Policy) -> Result
         // The organization comes last, when it is known which teams are privileged.
         for scope in world.projects.iter().chain([org]) {
             let scope = &view.filled(org, scope).await?;
-            privileged_teams.extend(drift::privileged_teams(scope, policy));
+            privileged_teams.extend(crate::rules::privileged_teams(scope, policy));
             let around = Surroundings { org, listings, policy, privileged_teams: &privileged_teams, now: view.at };
             let comparison = states.compare(scope, &around);
             answer.manages_something |= !comparison.managed.is_empty();

@@ -8,8 +8,8 @@ use serde_json::Value;
 use super::Result;
 use super::caveats::{self, Caveat};
 use super::view::View;
-use crate::model::sources::{credential_access_lists as lists, network_access};
 use crate::model::{AccountSecret, Holdings, Kind, ListingKey, Named, Principal, Roles, StoredEntry, Time, role, text};
+use crate::sources::{credential_access_lists as lists, network_access};
 use crate::store::Store;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, clap::ValueEnum, strum::Display, Serialize)]
@@ -30,7 +30,7 @@ impl ItemKind {
             Kind::NetworkAccess => Some(Self::Network),
             Kind::OrgSettings => Some(Self::Setting),
             Kind::CustomRoles => Some(Self::CustomRole),
-            _ if lists::of(listing).is_some() || listing.spec().for_each_of.is_some() => Some(Self::Credential),
+            _ if lists::of(listing).is_some() || listing.for_each_of().is_some() => Some(Self::Credential),
             _ => None,
         }
     }
@@ -130,7 +130,7 @@ pub async fn items(store: &Store, view: &View, selection: Selection) -> Result<(
         for scope in &scopes {
             is_watched |= scope.coverage.iter().any(|(kind, it)| is_wanted(*kind) && it.is_watched());
             for (listing, entries) in
-                scope.entries.iter().filter(|(it, _)| is_wanted(**it) && it.spec().for_each_of.is_none())
+                scope.entries.iter().filter(|(it, _)| is_wanted(**it) && it.for_each_of().is_none())
             {
                 in_the_org.extend(entries.iter().map(|it| &it.entry.id).filter(|_| listing.is_org_level()));
                 let own = entries.iter().filter(|it| {

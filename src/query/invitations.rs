@@ -6,8 +6,9 @@ use serde::Serialize;
 
 use super::Result;
 use super::view::View;
-use crate::model::access;
-use crate::model::{Grant, Holdings, Invitation, Kind, Named, Principal, PrincipalKind, Roles, Status, Time, role};
+use crate::model::{
+    Grant, Holdings, Invitation, Kind, Named, Principal, PrincipalKind, Roles, Status, Time, access, role,
+};
 
 #[derive(Clone, Debug, Serialize)]
 pub struct Open {

@@ -14,6 +14,7 @@ use crate::model::{
     Employment, Entry, Listings, Named, NoteKey, Principal, PrincipalKind, Roster, Rule, ScopeId, Time, access, role,
 };
 use crate::roster::RosterFile;
+use crate::settings;
 use crate::store::Store;
 
 const MOST_REMARKS: usize = 20;
@@ -84,7 +85,7 @@ pub async fn among(
     at: Time,
 ) -> Result<Vec<Leaver>> {
     let (policy, known) = (&config.policy, store.read().await?.known().await?);
-    let (muting, none) = (policy.muting(&config.expected), Listings::default());
+    let (muting, none) = (settings::muting(policy, &config.expected), Listings::default());
     let mut people: BTreeMap<_, Vec<&Assignment>> = BTreeMap::new();
     for (held, address) in all.iter().filter_map(|held| Some((held, held.person()?))) {
         people.entry((address, &held.organization.id)).or_default().push(held);

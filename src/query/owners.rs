@@ -3,7 +3,8 @@
 use std::collections::HashMap;
 
 use super::Result;
-use crate::model::{CommitSeq, Kind, Named, Policy, Principal, PrincipalKind, World, access};
+use crate::model::{CommitSeq, Kind, Named, Principal, PrincipalKind, World, access};
+use crate::rules::Policy;
 use crate::store::Conn;
 
 const CREDENTIALS: [Kind; 4] =

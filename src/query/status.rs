@@ -5,8 +5,7 @@ use serde::Serialize;
 use super::Result;
 use super::coverage::{self, Unread};
 use crate::config::Config;
-use crate::model::NoteKey;
-use crate::model::{self, Event, Time, text};
+use crate::model::{self, Event, NoteKey, Time, text};
 use crate::store::{Moment, Queue, Store};
 
 pub struct Health {

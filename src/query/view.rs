@@ -7,11 +7,11 @@ use futures_util::{StreamExt, stream};
 use super::caveats::{self, Caveat};
 use super::owners::Owners;
 use super::{Batches, QueryError, Result, find_projects};
-use crate::model::access;
 use crate::model::{
-    self, CommitSeq, Grant, Holdings, Kind, ListingKey, Named, Policy, Principal, ScopeId, Source, StoredEntry, Time,
-    World, role, text,
+    self, CommitSeq, Grant, Holdings, Kind, ListingKey, Named, Principal, ScopeId, Source, StoredEntry, Time, World,
+    access, role, text,
 };
+use crate::rules::Policy;
 use crate::store::{Conn, Moment, Store};
 
 #[derive(Clone, Copy, Default)]

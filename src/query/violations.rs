@@ -8,8 +8,9 @@ use super::Result;
 use super::caveats::{self, Caveat};
 use super::view::View;
 use crate::config::Config;
-use crate::model::rules::{Advice, Assessment, Depth, Scene};
 use crate::model::{self, Event, EventId, EventType, Named, Principal, Resolution, Rule, Severity, Tick, Time};
+use crate::rules::{Advice, Assessment, Depth, Scene};
+use crate::settings;
 use crate::store::Store;
 
 /// As its latest start told it.
@@ -39,7 +40,7 @@ pub struct Violation {
 
 impl From<Event> for Violation {
     fn from(Event { id, timestamp, severity, summary, data, .. }: Event) -> Self {
-        let advice = data.rule.map(|rule| rule.advice(&data));
+        let advice = data.rule.map(|rule| crate::rules::advice(rule, &data));
         Self {
             rule: data.rule,
             severity,
@@ -108,7 +109,7 @@ pub async fn count_findings(store: &Store, view: &View, config: &Config, open: &
         let (org, began) = (&world.org, Tick::default());
         let scene = Scene {
             policy,
-            muting: policy.muting(&config.expected),
+            muting: settings::muting(policy, &config.expected),
             org,
             listings,
             last_used,

@@ -4,11 +4,11 @@ use futures_util::TryStreamExt;
 use strum::IntoEnumIterator;
 
 use super::{Clock, Sheet, Subject};
-use crate::model::rules::Check;
-use crate::model::{Event, EventType, Policy, Resolution, Rule, Time, role};
+use crate::model::{Event, EventType, Resolution, Rule, Time, role};
 use crate::query::violations::Violation;
 use crate::query::{Result, log};
 use crate::review::signed::{self, Signed};
+use crate::rules::{Check, Policy};
 use crate::store::EventFilter;
 
 fn category(kind: EventType) -> Option<&'static str> {

@@ -14,11 +14,12 @@ use outcome::Evidence;
 pub use outcome::{Followup, State};
 use returned::{AsOf, Returned};
 
-use crate::model::{CommitSeq, Policy, ReviewedFile, Time, text};
+use crate::model::{CommitSeq, ReviewedFile, Time, text};
 use crate::query::assignments::{self, Assignment, AssignmentId, Item, Novelty, identify};
 use crate::query::caveats::{self, Caveat};
 use crate::query::view::{Question, View};
 use crate::query::{QueryError, Result, log};
+use crate::rules::Policy;
 use crate::store::{EventFilter, Store};
 
 const MOST_PROBLEMS: usize = 20;

@@ -10,11 +10,12 @@ use sha2::{Digest, Sha256};
 use super::Outcome;
 use super::returned::Decision;
 use crate::model::{
-    self, Alert, Data, Detail, Entry, Event, EventType, Kind, ListingId, Listings, NoteKey, Route, ScopeId, Severity,
+    self, Alert, Data, Detail, Entry, Event, EventType, Kind, ListingId, Listings, NoteKey, ScopeId, Severity,
     SignedReview, Time, Transaction, text,
 };
 use crate::query::assignments::AssignmentId;
 use crate::query::{Result, log};
+use crate::routing::Route;
 use crate::store::{EventFilter, Store, StoreError};
 
 /// A row of `reviews`.

@@ -5,10 +5,10 @@ use fastrand::Rng;
 use serde_json::json;
 
 use crate::fake_atlas::Permit;
-use crate::model::rules::{self, Rules};
-use crate::model::{
-    Exception, Expected, Owner, Policy, PrincipalKind, Route, Rule, Selector, Settings, Severity, Source, Watch,
-};
+use crate::model::{PrincipalKind, Rule, Selector, Severity, Source, Watch};
+use crate::routing::{Expected, Route};
+use crate::rules::{self, Exception, Owner, Policy, Rules};
+use crate::settings::Settings;
 
 /// The project that the exceptions and the `[[expected]]` rule name.
 pub const MUTED_PROJECT: &str = "dev";

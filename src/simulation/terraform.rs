@@ -18,9 +18,8 @@ use crate::audit::{Auditor, InputFiles, Services, Setup};
 use crate::fake_atlas::Kind::{Account, DatabaseUser, Key, Team, User};
 use crate::fake_atlas::terraform::state;
 use crate::fake_atlas::{Org, Permit};
-use crate::model::drift::States;
-use crate::model::rules::{Rules, terraform::Terraform};
 use crate::model::{EventType, Severity, Time};
+use crate::rules::{Rules, States, terraform::Terraform};
 use crate::terraform::{self, Declared, Snapshot};
 use crate::vitals::lock;
 

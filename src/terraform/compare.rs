@@ -7,9 +7,10 @@ use strum::IntoEnumIterator;
 
 use super::declared::{Declaration, Declared, Force};
 use super::held::{self, Held};
-use crate::model::drift::{Comparison, Difference, Drift, DriftState, Excess, States, Surroundings, Thing};
-use crate::model::sources::network_access;
+use crate::model::drift::{Comparison, Difference, Drift, DriftState, Excess, Thing};
 use crate::model::{Holdings, Kind, Named, Roles, ScopeId, Time, access, role};
+use crate::rules::{States, Surroundings};
+use crate::sources::network_access;
 
 /// From the start of a read to its commit.
 const LONGEST_READ: TimeDelta = TimeDelta::minutes(1);

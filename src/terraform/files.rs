@@ -13,8 +13,8 @@ use super::declared::Declared;
 use super::state;
 use crate::config::TerraformSettings;
 use crate::files::{self, Worker};
-use crate::model::drift::States;
 use crate::model::{self, Time, text};
+use crate::rules::States;
 use crate::vitals::lock;
 
 const LONGEST_PARSE: Duration = Duration::from_secs(120);

@@ -2,8 +2,9 @@
 
 use ipnet::IpNet;
 
-use crate::model::drift::{Surroundings, Thing};
+use crate::model::drift::Thing;
 use crate::model::{Holdings, Kind, PrincipalKind, StoredEntry, Watch, access};
+use crate::rules::Surroundings;
 
 pub struct Held<'a> {
     /// A person's address, or else Atlas's id.

@@ -8,8 +8,8 @@ use serde::Deserialize;
 use super::declared::{Declaration, Declared, Force};
 use super::held;
 use crate::model::drift::Thing;
-use crate::model::sources::{database_users, network_access};
 use crate::model::{Roles, ScopeId, role};
+use crate::sources::{database_users, network_access};
 
 #[derive(Clone, Copy, Debug, PartialEq, strum::EnumString)]
 #[strum(serialize_all = "snake_case")]

@@ -3,11 +3,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::narrowing::has_narrowed;
-use crate::judge::routing::Router;
 use crate::model::{
     Cause, Condition, ConditionKey, Coverage, Data, Event, EventType, Failure, Kind, Known, ListingId, Listings, Named,
-    Notes, Resolution, ScopeId, Settings, Severity, Source, Time, Transaction, Unreadable, text,
+    Notes, Resolution, ScopeId, Severity, Source, Time, Transaction, Unreadable, text,
 };
+use crate::settings::Settings;
 
 /// Files that a rule needs beside Atlas. Their table's name stands in the place of a credential's.
 #[derive(Clone, Copy, PartialEq, strum::Display, strum::EnumString)]
@@ -99,13 +99,13 @@ impl Checkup<'_> {
                 transaction.notes.insert(last.trouble_key(), self.now.to_rfc3339());
             }
             if last.is_none_or(|last| !last.is_open() || has_spread(&last.event, &event)) {
-                transaction.alerts.push(Router::new(self.settings, listings_of(&event)).alert(event));
+                transaction.alerts.push(self.settings.router(listings_of(&event)).alert(event));
             }
         }
         for open in self.conditions.iter().filter(|it| it.is_open() && !alarms.contains_key(it.key())) {
             let event = self.recovered(open, listings_of(&open.event), &transaction.listings);
             if event.data.resolution == Some(Resolution::Unwatched) || open.has_calmed(self.notes, self.now) {
-                transaction.alerts.push(Router::new(self.settings, listings_of(&open.event)).ending(event, &open.told));
+                transaction.alerts.push(self.settings.router(listings_of(&open.event)).ending(event, &open.told));
             }
         }
         transaction

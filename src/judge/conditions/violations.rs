@@ -5,12 +5,11 @@ use std::collections::BTreeMap;
 use super::narrowing::has_narrowed;
 use crate::judge::context::Context;
 use crate::judge::freshness::Wanted;
-use crate::judge::routing::Router;
-use crate::model::rules::{Assessment, Finding, Findings, Scene, Sighting};
 use crate::model::{
     Alert, Condition, Data, Event, EventType, Holdings, Kind, ListingId, PendingNotice, Principal, PrincipalKind,
     Resolution, Rule, ScopeId, Severity, Time, access, text,
 };
+use crate::rules::{Assessment, Finding, Findings, Scene, Sighting};
 
 /// Holds what one organization breaks against what has been told.
 pub struct Evaluation<'a> {
@@ -39,7 +38,7 @@ impl<'a> Evaluation<'a> {
 
     /// The starts and ends that fresh reads bear out, and the reads that anything else waits for.
     pub fn judge(self, open: &[Condition]) -> (Vec<Alert>, Wanted) {
-        let (router, mut wanted) = (Router::new(self.context.settings, self.context.listings), Wanted::default());
+        let (router, mut wanted) = (self.context.settings.router(self.context.listings), Wanted::default());
         let mut unconfirmed: BTreeMap<&str, &Condition> = open.iter().map(|it| (it.key(), it)).collect();
         let mut alerts = Vec::new();
         for (key, finding) in &self.findings.broken {

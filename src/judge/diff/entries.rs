@@ -62,7 +62,7 @@ pub fn compare<'a>(kind: Kind, before: &[StoredEntry], after: &[&'a Entry]) -> D
         delta.closed.extend(old.map(|held| held.row));
         delta.opened.push(version);
         let mut before = old.map(|held| held.entry.clone());
-        before.iter_mut().for_each(|old| (kind.spec().modernise)(old, new));
+        before.iter_mut().for_each(|old| (crate::sources::spec(kind).modernise)(old, new));
         delta.differences.push(Difference { before, after: Some(new.clone()) });
     }
     delta

@@ -101,12 +101,12 @@ impl<'a> Diff<'a> {
     /// A new feed entry can call for a read of a listing that raises no events.
     fn want_what_the_feeds_outdate(&mut self) {
         for SeenEntry { entry, seen, .. } in self.feed_entries.iter().filter(|seen| !seen.is_used) {
-            for kind in Kind::iter().filter(|kind| (kind.spec().is_outdated_by)(entry.name)) {
+            for kind in Kind::iter().filter(|kind| (crate::sources::spec(*kind).is_outdated_by)(entry.name)) {
                 let scope = if kind.is_org_level() { self.transaction.org.clone() } else { entry.scope.clone() };
                 let Some(state) = self.transaction.listings.get(&scope, kind).filter(|it| it.is_known()) else {
                     continue;
                 };
-                let name = entry.subject.as_ref().filter(|_| kind.spec().for_each_of.is_some());
+                let name = entry.subject.as_ref().filter(|_| kind.for_each_of().is_some());
                 let list = name.and_then(|name| state.extra.access_lists.get(name));
                 if let Some(name) = name.filter(|_| list.is_some_and(|list| list.began < *seen)) {
                     let lists = &mut self.transaction.edit(&scope, kind).extra.access_lists;
@@ -162,7 +162,7 @@ impl<'a> Diff<'a> {
         context: Context,
     ) -> Result<(), NotLoaded> {
         let id @ (scope, kind) = &(target.scope.id.clone(), read.kind);
-        if kind.spec().is_scarce {
+        if crate::sources::spec(*kind).is_scarce {
             state::note_request(self.transaction.edit(scope, *kind), read);
         }
         match context.listings.get(scope, *kind).map_or(Recency::Newest, |state| Recency::of(read, state)) {

@@ -88,7 +88,7 @@ impl Treatment {
 
 /// Whether the organization's listing is a later word on a project's people than its stand-in.
 pub fn takes_over(listings: &Listings, org: &ScopeId, project: &ScopeId, kind: Kind) -> bool {
-    let Some(replaced) = kind.spec().stands_in_for else { return false };
+    let Some(replaced) = kind.stands_in_for() else { return false };
     let last_read = |scope, kind| listings.get(scope, kind).filter(|it| it.was_read).and_then(|it| it.last_read);
     let watched_since = listings.get(project, Kind::Project).and_then(|state| state.first_read);
     let is_later =
@@ -110,7 +110,8 @@ impl FailureMeaning {
         let Context { settings, stage, now, .. } = context;
         let was_read_lately =
             state.coverage == Coverage::Read && state.last_read.is_some_and(|at| now - at < SCARCE_PATIENCE);
-        let is_only_throttled = read.kind.spec().is_scarce && failure.status == Some(429) && was_read_lately;
+        let is_only_throttled =
+            crate::sources::spec(read.kind).is_scarce && failure.status == Some(429) && was_read_lately;
         if stage == Stage::FastLane && novelty == Novelty::Established || is_only_throttled {
             return Self::Nothing;
         }

@@ -5,11 +5,11 @@ use super::summary;
 use crate::judge::change::{Change, Telling};
 use crate::judge::context::{Context, place};
 use crate::judge::feed::{Leftover, Meaning, name_in_feed, subject_of};
-use crate::model::sources::{network_access, org_settings};
 use crate::model::{
     Activity, Data, Effect, Event, EventType, Gravity, Listings, Principal, PrincipalKind, Setting, Severity,
     StatusChange, Transient, World, role, text,
 };
+use crate::sources::{network_access, org_settings};
 
 /// Without its actor.
 pub fn event(

@@ -1,15 +1,20 @@
 //! The second step: from a diff to a transaction with its events.
 
+mod changed;
+mod custom_roles;
 mod feed_only;
+mod networks;
 mod own_secret;
 mod principals;
 mod projects;
 mod remaining;
+mod settings;
 mod summary;
 mod watching;
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use changed::Changed;
 use principals::Narrator;
 use remaining::Remaining;
 
@@ -19,9 +24,7 @@ use super::context::{Context, Stage, place};
 use super::diff::Diff;
 use super::feed::{self, Matcher};
 use super::freshness::Wanted;
-use super::routing::Router;
 use super::stored::{Needs, NotLoaded, Stored};
-use crate::model::sources::Changed;
 use crate::model::{Activity, Actor, Event, Kind, NoteKey, Notes, ScopeId, Transaction, World, access};
 
 /// A diff with its changes, ready to be told once `needs` are loaded.
@@ -34,7 +37,7 @@ pub struct Draft<'a> {
 
 /// Whether events may have to name entries of a listing of this kind.
 fn bears_on_events(kind: Kind) -> bool {
-    kind.source().is_some() && (kind.principal().is_some() || kind.spec().is_context)
+    kind.source().is_some() && (kind.principal().is_some() || kind.is_context())
 }
 
 impl<'a> Draft<'a> {
@@ -74,13 +77,13 @@ impl<'a> Draft<'a> {
         let named_by_a_change = self.changes.iter().map(|change| &change.listing);
         needs
             .whole
-            .extend(named_by_a_change.filter_map(|(scope, kind)| Some((scope.clone(), kind.spec().names_entries_of?))));
+            .extend(named_by_a_change.filter_map(|(scope, kind)| Some((scope.clone(), kind.names_entries_of()?))));
         let names_org_members = self.has_a_baseline_due();
         for (scope, kind, _) in
             diff.transaction.listings.all().filter(|(_, kind, it)| it.is_known() && bears_on_events(*kind))
         {
             // An actor can be any key.
-            let is_whole = kind.spec().is_context
+            let is_whole = kind.is_context()
                 || kind == Kind::OrgApiKeys
                 || names_org_members && access::ORG_MEMBERS.contains(&kind);
             let id = (scope.clone(), kind);
@@ -131,7 +134,7 @@ impl<'a> Draft<'a> {
         }
 
         let mut transaction = self.diff.transaction;
-        let router = Router::new(context.settings, &transaction.listings);
+        let router = context.settings.router(&transaction.listings);
         transaction.alerts = events.into_iter().map(|event| router.alert(event)).collect();
         transaction.notes = notes;
         Ok((transaction, wanted))
@@ -189,7 +192,13 @@ impl<'a> Draft<'a> {
         let (holdings, data) =
             (world.scopes().find(|it| it.scope.id == *scope)?, place(&self.diff.transaction.listings, org, scope));
         let (before, after, policy) = (before.as_ref(), after.as_ref(), &settings.policy);
-        kind.spec().tell?(&Changed { before, after, holdings, data, policy, now })
+        let changed = Changed { before, after, holdings, data, policy, now };
+        match kind {
+            Kind::CustomRoles => custom_roles::event(&changed),
+            Kind::NetworkAccess => networks::event(&changed),
+            Kind::OrgSettings => settings::event(&changed),
+            _ => None,
+        }
     }
 }
 

@@ -3,8 +3,8 @@
 use crate::judge::change::Change;
 use crate::judge::context::{Context, place};
 use crate::judge::diff::Diff;
-use crate::model::sources::network_access;
 use crate::model::{Data, Event, EventType, Holdings, Kind, Member, Roles, Severity, World, access, text};
+use crate::sources::network_access;
 
 pub fn event(kind: EventType, change: &Change, diff: &Diff, world: &World, context: Context) -> Option<Event> {
     let (data, org) = (place(&diff.transaction.listings, context.org, &change.listing.0), &world.org.scope.name);

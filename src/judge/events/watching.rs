@@ -14,7 +14,7 @@ use crate::model::{
 
 fn first_reads<'a>(diff: &'a Diff) -> impl Iterator<Item = &'a ListingId> {
     let first = diff.listings.iter().filter(|(_, listing)| listing.treatment.needs_a_baseline()).map(|(id, _)| id);
-    first.filter(|(_, kind)| kind.principal().is_some() || kind.spec().names_entries_of.is_some())
+    first.filter(|(_, kind)| kind.principal().is_some() || kind.names_entries_of().is_some())
 }
 
 /// The listings that say whether the entries of a listing are privileged, and what they are called.
@@ -45,7 +45,7 @@ pub fn note_holders(diff: &mut Diff, batch: &Batch, stored: &Stored, context: Co
         let inherits_privilege = |entry: &Entry| policy.any_privileged(&access::inherited(&own, &entry.roles));
         let outcome = batch.results.get(scope).and_then(|result| result.reads.get(kind)).map(|read| &read.outcome);
 
-        let holders: Vec<&Entry> = match (kind.spec().names_entries_of, outcome) {
+        let holders: Vec<&Entry> = match (kind.names_entries_of(), outcome) {
             (Some(other), _) => {
                 own.of(other).iter().map(|stored| &stored.entry).filter(|it| inherits_privilege(it)).collect()
             }
@@ -64,7 +64,7 @@ pub fn note_holders(diff: &mut Diff, batch: &Batch, stored: &Stored, context: Co
                     .collect()
             }
         };
-        let listed_in = kind.spec().names_entries_of.unwrap_or(*kind);
+        let listed_in = kind.names_entries_of().unwrap_or(*kind);
         found.push((
             id.clone(),
             holders.into_iter().filter_map(|entry| access::member(listed_in, entry, &own, &org)).collect(),

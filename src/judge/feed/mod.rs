@@ -225,7 +225,7 @@ impl<'a> Matcher<'a, '_> {
 
     fn presence(&self, scope: &ScopeId, kind: Kind, name: &str) -> Presence {
         if kind.principal().is_none() {
-            return Presence::Things(kind.spec().transient);
+            return Presence::Things(kind.transient());
         } else if name.is_empty() {
             return Presence::Unnamed;
         }
@@ -274,10 +274,13 @@ impl<'a> Matcher<'a, '_> {
 
     /// Whether an entry by itself could be worth an event. One that could not is kept for a change that is yet to be read.
     fn is_watched(&self, entry: &Activity) -> bool {
-        let (listings, spec) = (&self.diff.transaction.listings, entry.kind.spec());
+        let listings = &self.diff.transaction.listings;
         match entry.effect {
             effect if effect.stands_alone() => listings.counts(&entry.scope, Kind::own(entry.kind.is_org_level())),
-            _ => listings.counts(&entry.scope, entry.kind) && (spec.principal.is_some() || spec.transient.is_some()),
+            _ => {
+                listings.counts(&entry.scope, entry.kind)
+                    && (entry.kind.principal().is_some() || entry.kind.transient().is_some())
+            }
         }
     }
 
@@ -360,7 +363,8 @@ impl<'a> Matcher<'a, '_> {
     fn feeds_of<'c>(&'c self, change: &'c Change) -> Vec<&'c ScopeId> {
         let ((scope, kind), org) = (&change.listing, self.context.org);
         let can_be_on = |feed: Kind| {
-            kind.in_feed().types_on(feed).any(|(_, effect)| change.action.is_some_and(|it| it.is_logged_as(effect)))
+            crate::sources::types_on(kind.in_feed(), feed)
+                .any(|(_, effect)| change.action.is_some_and(|it| it.is_logged_as(effect)))
         };
         let may_follow_a_departure = change.action == Some(Action::Remove)
             && kind.principal().is_some_and(|it| it != PrincipalKind::DatabaseUser);

@@ -6,9 +6,9 @@ pub mod terminal;
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 
-use crate::model::rules::{Advice, Verdict};
 use crate::model::{Rule, Severity, Time, text};
 use crate::query::violations::Violation;
+use crate::rules::{Advice, Verdict};
 
 pub const DISCLAIMER: &str = "The controls are those that a finding bears on (SOC 2, ISO 27001:2022 Annex A, PCI DSS \
     4.0.1). A scan shows no compliance with any of them.";

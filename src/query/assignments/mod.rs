@@ -12,11 +12,11 @@ use serde::Serialize;
 
 use super::Result;
 use super::view::View;
-use crate::model::console::Page;
 use crate::model::{
-    Holdings, Kind, ListingKey, Named, Policy, Principal, PrincipalKind, Roles, StoredEntry, Time, ViaKind, access,
-    role, text,
+    Holdings, Kind, ListingKey, Named, Principal, PrincipalKind, Roles, StoredEntry, Time, ViaKind, access, role, text,
 };
+use crate::routing::console::Page;
+use crate::rules::Policy;
 
 #[derive(Clone, Debug, Serialize)]
 pub struct Assignment {

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use super::rig::*;
-use crate::model::{Roster, Source, Standing, rules};
+use crate::model::{Roster, Source, Standing};
+use crate::rules;
 
 fn named(names: &[&str]) -> Value {
     names.iter().map(|name| json!({"name": name})).collect()

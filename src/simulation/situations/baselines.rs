@@ -2,8 +2,8 @@
 
 use super::rig::*;
 use crate::model::Source;
-use crate::model::rules::forbid_open_network::ForbidOpenNetwork;
-use crate::model::rules::forbid_personal_email::ForbidPersonalEmail;
+use crate::rules::forbid_open_network::ForbidOpenNetwork;
+use crate::rules::forbid_personal_email::ForbidPersonalEmail;
 
 /// Ada owns both projects, Bob is in a team that owns dev, and Eve owns the organization.
 fn privileged(org: &mut Org) {

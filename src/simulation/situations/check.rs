@@ -2,8 +2,8 @@
 
 use super::rig::*;
 use crate::audit::check;
-use crate::model::sources::activity::type_names;
 use crate::model::{Kind, Source};
+use crate::sources::activity::type_names;
 
 /// Each row whose check begins with a word, as "result subject: detail".
 async fn rows(rig: &Rig, word: &str) -> Vec<String> {

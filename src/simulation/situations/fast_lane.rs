@@ -3,8 +3,8 @@
 use super::rig::*;
 use crate::audit::Storage;
 use crate::model::NoteKey;
-use crate::model::rules::dormant_after::DormantAfter;
-use crate::model::rules::forbid_open_network::ForbidOpenNetwork;
+use crate::rules::dormant_after::DormantAfter;
+use crate::rules::forbid_open_network::ForbidOpenNetwork;
 
 #[tokio::test(start_paused = true)]
 async fn an_idle_turn_reads_the_members_and_the_feeds_and_writes_nothing() {

@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use super::rig::*;
 use crate::audit::Storage;
-use crate::model::rules::forbid_open_network::ForbidOpenNetwork;
 use crate::model::{Kind, Source};
+use crate::rules::forbid_open_network::ForbidOpenNetwork;
 
 /// With the projects p1 and so on, of which only the users are read.
 fn with_projects(count: u64, users_in_each: usize) -> Rig {

@@ -1,8 +1,9 @@
 //! Which replies are doubted, and what a failed read means.
 
 use super::rig::*;
-use crate::model::rules::forbid_unrestricted_credentials::ForbidUnrestrictedCredentials;
-use crate::model::{Purpose, Source};
+use crate::model::Source;
+use crate::rules::forbid_unrestricted_credentials::ForbidUnrestrictedCredentials;
+use crate::settings::Purpose;
 
 const KEYS: &str = "orgs/acme/apiKeys";
 const KEY_LISTS: &str = "orgs/acme/apiKeys/*/accessList";

@@ -3,10 +3,11 @@
 use std::sync::Arc;
 
 use super::rig::*;
-use crate::model::rules::allowed_domains::AllowedDomains;
-use crate::model::rules::forbid_open_network::ForbidOpenNetwork;
-use crate::model::rules::required_settings::RequiredSettings;
-use crate::model::{Roster, Source, Standing, rules};
+use crate::model::{Roster, Source, Standing};
+use crate::rules;
+use crate::rules::allowed_domains::AllowedDomains;
+use crate::rules::forbid_open_network::ForbidOpenNetwork;
+use crate::rules::required_settings::RequiredSettings;
 use crate::simulation::storage::Recorder;
 
 const MFA: &str = "multiFactorAuthRequired";

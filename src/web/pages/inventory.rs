@@ -4,9 +4,9 @@ use maud::{Markup, html};
 
 use super::Answer;
 use crate::model::Severity;
-use crate::model::sources::network_access;
 use crate::query::Result;
 use crate::query::inventory::{Item, ItemKind};
+use crate::sources::network_access;
 use crate::web::layout::{self, PAGE_ROWS, Window, badge, name, person_link, project_link};
 use crate::web::params::Params;
 use crate::web::{Current, Site};

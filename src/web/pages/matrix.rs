@@ -5,7 +5,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use maud::{Markup, html};
 
 use super::Answer;
-use crate::model::{Grant, Policy, Principal, Status, ViaKind, text};
+use crate::model::{Grant, Principal, Status, ViaKind, text};
+use crate::rules::Policy;
 use crate::web::Current;
 use crate::web::layout::{self, PAGE_ROWS, Window, field, person_link, project_link};
 use crate::web::params::Params;

@@ -1,0 +1,45 @@
+//! Who gets an event.
+
+use std::collections::BTreeSet;
+
+use super::console::Page;
+use super::{Expected, Route};
+use crate::model::{Alert, Event, Listings, Watch};
+
+pub struct Router<'a> {
+    pub routes: &'a [Route],
+    pub expected: &'a [Expected],
+    pub watches: &'a [Watch],
+    pub listings: &'a Listings,
+    /// `Settings::muting`.
+    pub muting: Option<i64>,
+}
+
+impl Router<'_> {
+    /// The page of the console on which to look into an event.
+    pub fn link(&self, event: &Event) -> Option<String> {
+        let (org, project) = (event.data.organization.as_ref()?, event.data.project.as_ref());
+        let (_, own) = self.listings.of(&org.id).next()?;
+        let console = &self.watches.iter().find(|watch| watch.name == own.credential)?.console;
+        Some(format!("{console}{}", Page::about(event.kind, &event.data).path(&org.id, project.map(|it| &it.id))))
+    }
+
+    /// Gives an event its link, and its reason if it was expected, and addresses it.
+    pub fn alert(&self, mut event: Event) -> Alert {
+        let Self { listings, muting, .. } = *self;
+        event.data.link = self.link(&event);
+        let mut rules = self.expected.iter();
+        let rule = rules.find(|rule| rule.fits(&event, |project| listings.now_and_when_muted(project, muting)));
+        event.data.expected = rule.map(|rule| rule.reason.clone());
+        let routes = self.routes.iter().filter(|route| route.wants(&event, listings));
+        Alert { webhooks: routes.map(|route| route.webhook.clone()).collect(), event }
+    }
+
+    /// The end of a condition also goes to those who got its start, whatever their filters are by now.
+    pub fn ending(&self, event: Event, got_the_start: &BTreeSet<String>) -> Alert {
+        let mut alert = self.alert(event);
+        let configured = self.routes.iter().map(|route| &route.webhook);
+        alert.webhooks.extend(configured.filter(|webhook| got_the_start.contains(*webhook)).cloned());
+        alert
+    }
+}

@@ -1,0 +1,103 @@
+//! What the rules about access lists share: every place in which a key or a service account has roles, and one
+//! violation for each credential.
+
+use super::check::{Case, Inspection, Scene};
+use crate::model::{AccessListRead, Data, Entry, Holdings, Kind, ListShown, ListingId, PrincipalKind, access};
+use crate::sources::credential_access_lists as lists;
+
+/// A credential in one place.
+pub struct Credential<'a> {
+    pub kind: PrincipalKind,
+    pub is_privileged: bool,
+    /// Its access list, and the read that showed it. None while that has not been read.
+    pub list: Option<(&'a Entry, &'a AccessListRead)>,
+}
+
+pub enum Opinion {
+    Fine,
+    Objection {
+        /// The rest of a sentence that begins with its name.
+        why: String,
+        /// A listing of the organization that has a say beside the credential and its access list.
+        also_rests_on: Option<Kind>,
+    },
+    Unknown(&'static str),
+    /// A later read will tell.
+    UnknownYet(&'static str),
+}
+
+pub const NOT_READ_YET: Opinion = Opinion::UnknownYet("the access list has not been read");
+
+pub trait AboutCredentials {
+    fn opinion(&self, scene: &Scene, credential: &Credential) -> Opinion;
+}
+
+pub fn rests_on(kind: Kind) -> bool {
+    lists::of(kind).is_some() || kind.for_each_of().is_some()
+}
+
+pub fn in_project(rule: &impl AboutCredentials, inspection: &mut Inspection, project: &Holdings) {
+    let scene = inspection.scene;
+    for kind in [Kind::ProjectApiKeys, Kind::ProjectServiceAccounts] {
+        for entry in project.of(kind).iter().map(|stored| &stored.entry) {
+            let case = Case { who: Some(entry), item: None, project: Some(&project.scope) };
+            check(rule, inspection, entry, case, scene.listing(kind, project));
+        }
+    }
+    for kind in [Kind::OrgApiKeys, Kind::OrgServiceAccounts] {
+        for entry in
+            scene.org.of(kind).iter().map(|stored| &stored.entry).filter(|it| access::reaches_every_project(it))
+        {
+            let case = Case { who: Some(entry), item: None, project: Some(&project.scope) };
+            check(rule, inspection, entry, case, scene.org_listing(kind));
+        }
+    }
+}
+
+pub fn in_organization(rule: &impl AboutCredentials, inspection: &mut Inspection) {
+    let scene = inspection.scene;
+    for kind in [Kind::OrgApiKeys, Kind::OrgServiceAccounts] {
+        for entry in scene.org.of(kind).iter().map(|stored| &stored.entry) {
+            check(rule, inspection, entry, Case { who: Some(entry), ..Case::default() }, scene.org_listing(kind));
+        }
+    }
+}
+
+fn check(rule: &impl AboutCredentials, inspection: &mut Inspection, entry: &Entry, case: Case, listed_in: ListingId) {
+    let (scene, name) = (inspection.scene, lists::name(listed_in.1, entry));
+    let (Some(kind), Some(of_lists)) = (listed_in.1.principal(), lists::of(listed_in.1)) else { return };
+    let Some(state) = scene.listings.get(&scene.org.scope.id, of_lists).filter(|state| state.is_known()) else {
+        return;
+    };
+    let list = scene.org.of(of_lists).iter().map(|stored| &stored.entry).find(|list| list.id == name);
+    let is_privileged = scene.policy.any_privileged(&entry.roles);
+    let who = entry.principal(kind);
+    match rule.opinion(
+        &scene,
+        &Credential {
+            kind,
+            is_privileged,
+            list: list.zip(state.extra.access_lists.get(name).filter(|it| it.shown != ListShown::Outdated)),
+        },
+    ) {
+        Opinion::Fine => {}
+        Opinion::Unknown(why) => inspection.cannot_judge(&entry.id, who.label(), why),
+        Opinion::UnknownYet(why) => inspection.cannot_judge_yet(&entry.id, who.label(), why),
+        Opinion::Objection { why, also_rests_on } => {
+            let describe = || {
+                (
+                    format!("{} {why}", who.label()),
+                    Data { principal: Some(who.clone()), ..Data::about(&scene.org.scope, None) },
+                )
+            };
+            let basis = [listed_in].into_iter().chain(also_rests_on.map(|kind| scene.org_listing(kind))).collect();
+            let Some(finding) = inspection.report(&entry.id, case, basis, describe) else { return };
+            if is_privileged {
+                let held = finding.data.roles.get_or_insert_default();
+                held.after.extend(entry.roles.iter().filter(|role| scene.policy.is_privileged(role)).cloned());
+                held.before.clone_from(&held.after);
+                finding.bears_on_privilege(scene.policy);
+            }
+        }
+    }
+}

@@ -1,0 +1,36 @@
+//! What the rule `terraform` needs from Terraform's states. The module `terraform` implements it.
+
+use std::collections::BTreeSet;
+
+use super::Policy;
+use crate::model::drift::Comparison;
+use crate::model::{Holdings, Kind, Listings, ScopeId, Time};
+
+/// Terraform's states, as they were last read.
+pub trait States: Send + Sync {
+    /// For a project, or for the organization itself.
+    fn compare(&self, scope: &Holdings, surroundings: &Surroundings) -> Comparison;
+
+    /// Whatever Terraform had done by this time is in every state.
+    fn complete_until(&self) -> Time;
+
+    /// The projects and organizations in which they manage access.
+    fn scopes(&self) -> BTreeSet<ScopeId>;
+
+    fn files(&self) -> &[String];
+}
+
+pub struct Surroundings<'a> {
+    pub org: &'a Holdings,
+    pub listings: &'a Listings,
+    pub policy: &'a Policy,
+    /// The ids of the teams that have a privileged role in some project. Only the organization's comparison uses them.
+    pub privileged_teams: &'a BTreeSet<String>,
+    pub now: Time,
+}
+
+/// The teams that have a privileged role in a project.
+pub fn privileged_teams<'a>(project: &'a Holdings, policy: &'a Policy) -> impl Iterator<Item = String> {
+    let teams = project.of(Kind::ProjectTeams).iter().map(|stored| &stored.entry);
+    teams.filter(|team| policy.any_privileged(&team.roles)).map(|team| team.id.clone())
+}

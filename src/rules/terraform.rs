@@ -1,0 +1,121 @@
+//! Atlas gives nothing beyond what Terraform's states declare, as far as they manage that kind of thing there.
+
+use std::collections::BTreeSet;
+
+use super::check::{Advice, Case, Check, Definition, Inspection, Key, Place, Scene};
+use crate::model::drift::{Difference, DriftState, Thing};
+use crate::model::{Data, Entry, Holdings, Kind, Named, RoleChange, Severity, access};
+use crate::rules::Surroundings;
+use crate::sources::network_access;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Terraform;
+
+impl Definition for Terraform {
+    const HAS_OWN_TABLE: bool = true;
+
+    fn read<K: Key>(key: &K) -> Result<Option<Self>, K::Error> {
+        Ok(key.has_table().then_some(Self))
+    }
+
+    fn recommended() -> Option<Self> {
+        None
+    }
+
+    fn advice(_: &Data) -> Advice {
+        Advice {
+            title: "Access was made outside Terraform",
+            why: "No review of the repository shows it, and `terraform plan` does not look at what it did not make.",
+            fix: "Remove it in Atlas, or declare and import it in Terraform.",
+            controls: [&["CC6.3", "CC8.1"], &["A.5.18", "A.8.9"], &["7.2.3"]],
+        }
+    }
+}
+
+impl Check for Terraform {
+    fn limit(&self) -> String {
+        String::new()
+    }
+
+    fn obstacle(&self, scene: &Scene) -> Option<&'static str> {
+        scene.states.is_none().then_some("the states cannot be used")
+    }
+
+    fn rests_on(&self, kind: Kind) -> bool {
+        Thing::is_listed_in(kind)
+    }
+
+    fn in_project(&self, inspection: &mut Inspection, project: &Holdings) {
+        for entry in project.of(Kind::ProjectTeams).iter().map(|stored| stored.entry.clone()) {
+            let listing = inspection.scene.listing(Kind::ProjectTeams, project);
+            let places = inspection.places().entry(entry.id.clone()).or_default();
+            places.push(Place { project: Some(project.scope.clone()), listing, entry });
+        }
+        inspect(inspection, project, &BTreeSet::new());
+    }
+
+    fn in_organization(&self, inspection: &mut Inspection) {
+        let Scene { org, policy, .. } = inspection.scene;
+        let teams = inspection.places().values().flatten().map(|place| &place.entry);
+        let privileged = teams.filter(|team| policy.any_privileged(&team.roles)).map(|team| team.id.clone()).collect();
+        inspect(inspection, org, &privileged);
+    }
+}
+
+fn inspect(inspection: &mut Inspection, scope: &Holdings, privileged_teams: &BTreeSet<String>) {
+    let Scene { states: Some(states), org, listings, policy, now, .. } = inspection.scene else { return };
+    let comparison = states.compare(scope, &Surroundings { org, listings, policy, privileged_teams, now });
+    let Named { id, name } = &scope.scope;
+    for thing in comparison.not_managed {
+        let why = format!("no state manages {} there", thing.plural());
+        inspection.cannot_judge(&format!("{id}:{thing}"), name.clone(), &why);
+    }
+    for mut difference in comparison.differences.into_iter().filter(|it| it.drift.state != DriftState::Missing) {
+        let subject = format!("{id}:{}:{}", difference.drift.kind, difference.id);
+        // Anything newer may come from an apply that the states do not show yet.
+        difference.excess.retain(|excess| excess.since <= states.complete_until());
+        if difference.excess.is_empty() {
+            inspection.cannot_judge_yet(
+                &subject,
+                difference.label(),
+                "the states are not yet newer than it by `grace`",
+            );
+        } else {
+            report(inspection, &subject, &difference, scope);
+        }
+    }
+}
+
+fn report(inspection: &mut Inspection, subject: &str, difference: &Difference, scope: &Holdings) {
+    let (scene, Some((listing, entry))) = (inspection.scene, &difference.found) else { return };
+    let project = Some(&scope.scope).filter(|_| !listing.is_org_level());
+    let affected: Vec<Named> = match &difference.team {
+        Some(team) => {
+            inspection.places().get(&team.id.0).into_iter().flatten().filter_map(|it| it.project.clone()).collect()
+        }
+        None if project.is_none() && access::reaches_every_project(entry) => scene.listings.projects(),
+        None => Vec::new(),
+    };
+    let describe = || {
+        let data = Data {
+            affected_projects: project.is_none().then_some(affected),
+            principal: difference.principal(),
+            team: difference.team.clone(),
+            network: (*listing == Kind::NetworkAccess).then(|| network_access::network(entry)),
+            roles: Some(RoleChange::new(
+                difference.declared.clone(),
+                &difference.declared | &difference.excess_roles(),
+            )),
+            drift: Some(difference.drift.clone()),
+            ..Data::about(&scene.org.scope, project)
+        };
+        (difference.summary(&data.place()), data)
+    };
+    let named = Entry::new(&entry.id, &difference.drift.name);
+    let case = Case { who: Some(&named), item: Some(&named.name), project };
+    if let Some(finding) = inspection.report(subject, case, vec![scene.listing(*listing, scope)], describe)
+        && difference.is_privileged()
+    {
+        finding.severity = Severity::Critical;
+    }
+}

@@ -1,0 +1,67 @@
+//! From where each API key and service account may be used, and when it last was. It takes a request for each
+//! credential, so a poll reads only some. A credential is one entry, whose roles are its list's CIDR blocks.
+
+use serde::Deserialize;
+
+use super::wire::{self, MaybeTime, Row};
+use super::{Spec, network_access};
+use crate::model::{AccessList, Detail, Entry, Kind, Listing, ScopeId, Tick};
+
+pub const OF_KEYS: Spec = Spec {
+    resource: "accessList",
+    parse: wire::page::<Address>,
+    is_outdated_by: |name| name.starts_with("API_KEY_"),
+    ..Spec::ORG
+};
+
+pub const OF_ACCOUNTS: Spec = Spec {
+    least_role: "Organization Read Only",
+    is_outdated_by: |name| name.starts_with("SERVICE_ACCOUNT_"),
+    ..OF_KEYS
+};
+
+/// Keys and accounts have the same fields under different names.
+#[derive(Default, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+struct Address {
+    cidr_block: Option<String>,
+    ip_address: Option<String>,
+    #[serde(alias = "createdAt")]
+    created: MaybeTime,
+    #[serde(alias = "lastUsedAt")]
+    last_used: MaybeTime,
+}
+
+impl Row for Address {
+    fn entry(self, _: &ScopeId, listing: &mut Listing) -> Entry {
+        let block = network_access::block(self.cidr_block, self.ip_address).unwrap_or_default();
+        listing.sign_ins.extend(self.last_used.0.map(|at| (block.clone(), at)));
+        Entry::new(&block, &block).with(Detail { created: self.created.0, ..Detail::default() })
+    }
+}
+
+/// The name by which the feed knows a credential, which is also the id of its entry here.
+pub fn name(credentials: Kind, credential: &Entry) -> &str {
+    if credentials == Kind::OrgApiKeys || credentials == Kind::ProjectApiKeys {
+        &credential.name
+    } else {
+        &credential.id
+    }
+}
+
+/// Makes one entry of a credential's addresses.
+pub fn gather(name: &str, addresses: Listing, began: Tick) -> AccessList {
+    let created = addresses.entries.iter().filter_map(|address| address.detail().created).min();
+    let roles = addresses.entries.into_iter().map(|address| address.name).collect();
+    AccessList {
+        entry: Entry { roles, ..Entry::new(name, name) }.with(Detail { created, ..Detail::default() }),
+        last_used: addresses.sign_ins.into_iter().map(|(_, at)| at).max(),
+        began,
+    }
+}
+
+/// The listing that holds the access lists of a kind of credential.
+pub fn of(credentials: Kind) -> Option<Kind> {
+    let is_theirs = |kind: &Kind| kind.for_each_of().is_some_and(|it| it.principal() == credentials.principal());
+    [Kind::KeyAccessLists, Kind::AccountAccessLists].into_iter().find(is_theirs)
+}

@@ -1,0 +1,73 @@
+//! A project's direct members and invitations.
+
+use serde::Deserialize;
+
+use super::Spec;
+use super::wire::{self, Converted, MaybeTime, Names, Row};
+use crate::model::{Effect, Entry, Invitation, Listing, Roles, ScopeId, Status};
+
+pub const SPEC: Spec = Spec {
+    resource: "users",
+    // Without the last two, an expired or rejected invitation looks like a removal.
+    filter: "orgMembershipStatuses=ACTIVE&orgMembershipStatuses=PENDING&\
+             orgMembershipStatuses=INVITATION_EXPIRED&orgMembershipStatuses=INVITATION_REJECTED&",
+    parse: wire::page::<User<Names>>,
+    on_project_feed: &[&[
+        ("INVITED_TO_GROUP", Effect::Invited),
+        ("JOINED_GROUP", Effect::Granted),
+        ("REMOVED_FROM_GROUP", Effect::Removed),
+        ("GROUP_INVITATION_DELETED", Effect::Removed),
+        ("USER_ROLES_CHANGED_AUDIT", Effect::Changed),
+    ]],
+    ..Spec::PROJECT
+};
+
+/// A user of a project, where `R` is a list of roles, or of an organization.
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct User<R> {
+    id: String,
+    username: String,
+    org_membership_status: Option<Converted<Status>>,
+    pub roles: Option<R>,
+    team_ids: Option<Names>,
+    #[serde(default)]
+    invitation_created_at: MaybeTime,
+    #[serde(default)]
+    invitation_expires_at: MaybeTime,
+    inviter_username: Option<String>,
+    #[serde(default)]
+    last_auth: MaybeTime,
+}
+
+impl From<&str> for Status {
+    fn from(membership: &str) -> Self {
+        match membership {
+            "ACTIVE" => Self::Active,
+            "PENDING" => Self::Pending,
+            "INVITATION_EXPIRED" => Self::Expired,
+            "INVITATION_REJECTED" => Self::Rejected,
+            other => Self::Other(other.to_owned()),
+        }
+    }
+}
+
+impl<R> User<R> {
+    pub fn into_entry(self, roles: Roles, listing: &mut Listing) -> Entry {
+        let status = self.org_membership_status.unwrap_or_default().0;
+        listing.sign_ins.extend(self.last_auth.0.map(|at| (self.id.clone(), at)));
+        let invitation = status.is_invitation().then_some(Invitation {
+            created_at: self.invitation_created_at.0,
+            expires_at: self.invitation_expires_at.0,
+            invited_by: self.inviter_username,
+        });
+        Entry { status, roles, teams: wire::items(self.team_ids), invitation, ..Entry::new(self.id, self.username) }
+    }
+}
+
+impl Row for User<Names> {
+    fn entry(mut self, _: &ScopeId, listing: &mut Listing) -> Entry {
+        let roles = wire::items(self.roles.take());
+        User { team_ids: None, ..self }.into_entry(roles, listing)
+    }
+}
