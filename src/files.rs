@@ -8,7 +8,7 @@ use tokio::sync::{Semaphore, oneshot};
 
 use crate::model::{Time, text};
 
-pub const LONGEST_READ: Duration = Duration::from_secs(10);
+pub const MAX_READ: Duration = Duration::from_secs(10);
 /// A file server's clock may be ahead of ours, or set to local time.
 const FURTHEST_AHEAD: TimeDelta = TimeDelta::days(1);
 

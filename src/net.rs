@@ -13,7 +13,7 @@ static LARGE_BODIES: tokio::sync::Semaphore = tokio::sync::Semaphore::const_new(
 const LARGE_BODY: usize = 1 << 20;
 /// glibc maps a block of this size by itself, and so returns it when it is freed. Only what is written takes memory.
 const ROOM_FOR_A_LARGE_BODY: usize = 33 << 20;
-const LONGEST_QUEUING: Duration = Duration::from_secs(2);
+const MAX_QUEUING: Duration = Duration::from_secs(2);
 
 pub fn is_loopback(url: &Url) -> bool {
     match url.host() {
@@ -83,7 +83,7 @@ pub async fn read_up_to(response: &mut reqwest::Response, limit: usize) -> reqwe
     {
         let expected = announced.unwrap_or(0).min(limit).max(body.len() + chunk.len());
         if expected > LARGE_BODY && turn.is_none() {
-            turn = Some(tokio::time::timeout(LONGEST_QUEUING, LARGE_BODIES.acquire()).await);
+            turn = Some(tokio::time::timeout(MAX_QUEUING, LARGE_BODIES.acquire()).await);
             body.reserve(ROOM_FOR_A_LARGE_BODY.max(expected));
         }
         body.reserve(expected - body.len());

@@ -2,7 +2,7 @@
 
 use chrono::TimeDelta;
 
-use crate::model::{Kind, Listings, Watch, digest};
+use crate::model::{ListingKind, Listings, Watch, digest};
 use crate::routing::{Expected, Route, Router};
 use crate::rules::Policy;
 
@@ -48,7 +48,7 @@ impl Settings {
     }
 
     /// Whether being denied a listing is a failure for any of these credentials, as opposed to a stated gap.
-    pub fn requires(&self, readers: &[usize], kind: Kind) -> bool {
+    pub fn requires(&self, readers: &[usize], kind: ListingKind) -> bool {
         kind.source().is_none_or(|source| readers.iter().any(|reader| self.watches[*reader].requires(source)))
     }
 

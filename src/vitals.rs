@@ -5,7 +5,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 #[derive(Clone, Copy, Debug, strum::Display, strum::EnumIter)]
 #[strum(serialize_all = "snake_case")]
-pub enum Outcome {
+pub enum RequestResult {
     Ok,
     Throttled,
     Unauthorized,
@@ -21,11 +21,11 @@ pub struct Vitals {
 }
 
 impl Vitals {
-    pub fn count_request(&self, outcome: Outcome) {
+    pub fn count_request(&self, outcome: RequestResult) {
         self.requests[outcome as usize].fetch_add(1, Relaxed);
     }
 
-    pub fn requests(&self, outcome: Outcome) -> u64 {
+    pub fn requests(&self, outcome: RequestResult) -> u64 {
         self.requests[outcome as usize].load(Relaxed)
     }
 }

@@ -15,7 +15,7 @@ use super::error::{AtlasError, Result};
 use super::slots::Slot;
 use super::transport::{Reply, Transport};
 use crate::config::Login;
-use crate::model::{Kind, Time, text};
+use crate::model::{ListingKind, Time, text};
 use crate::net;
 use crate::vitals::{Vitals, lock};
 
@@ -23,7 +23,7 @@ const ATTEMPTS: u32 = 4;
 const FIRST_WAIT: Duration = Duration::from_millis(250);
 const FIRST_WAIT_WHEN_THROTTLED: Duration = Duration::from_secs(1);
 /// For one request in all. A longer `Retry-After` fails the listing for now, and is still heeded by later polls.
-const LONGEST_WAIT: Duration = Duration::from_secs(75);
+const MAX_WAIT: Duration = Duration::from_secs(75);
 
 /// One signed exchange. The deterministic simulation has its own, without a network.
 pub trait Link: Send + Sync {
@@ -41,9 +41,9 @@ pub struct Client {
     clock: Mutex<AtlasClock>,
     has_warned_of_clock: AtomicBool,
     paused: Mutex<HashMap<String, Instant>>,
-    sunsets: Mutex<HashSet<Kind>>,
+    sunsets: Mutex<HashSet<ListingKind>>,
     /// The kinds of listing whose filter Atlas has refused since the poll began.
-    pub(super) unfiltered: Mutex<HashSet<Kind>>,
+    pub(super) unfiltered: Mutex<HashSet<ListingKind>>,
 }
 
 impl Client {
@@ -97,17 +97,17 @@ impl Client {
         }
     }
 
-    pub(super) async fn get(&self, slot: &mut Slot, kind: Kind, path: &str, query: &str) -> Result<Vec<u8>> {
+    pub(super) async fn get(&self, slot: &mut Slot, kind: ListingKind, path: &str, query: &str) -> Result<Vec<u8>> {
         // A page of organization users lists every project of each of 500 people.
-        let limit = if kind == Kind::OrgUsers { 48 << 20 } else { 8 << 20 };
+        let limit = if kind == ListingKind::OrgUsers { 48 << 20 } else { 8 << 20 };
         let pause = lock(&self.paused).get(path).map(|until| until.saturating_duration_since(Instant::now()));
         let (mut rest, mut wait, mut waited) = (pause.unwrap_or_default(), Duration::ZERO, Duration::ZERO);
         let mut error = if rest.is_zero() { AtlasError::OutOfTime } else { AtlasError::Paused(rest) };
         for _ in 0..ATTEMPTS {
             waited += rest;
             // Asking again would only take more of what the customer's other tools need too.
-            let is_starved = crate::sources::spec(kind).is_scarce && error.status() == Some(429);
-            if is_starved || waited > LONGEST_WAIT || !slot.can_wait(rest) {
+            let is_starved = crate::sources::spec(kind).has_low_rate_limit && error.status() == Some(429);
+            if is_starved || waited > MAX_WAIT || !slot.can_wait(rest) {
                 break;
             }
             if !rest.is_zero() {
@@ -155,9 +155,9 @@ impl Client {
         }
     }
 
-    fn note_sunset(&self, kind: Kind, headers: &reqwest::header::HeaderMap) {
+    fn note_sunset(&self, kind: ListingKind, headers: &reqwest::header::HeaderMap) {
         // The end of the legacy invitations is known, and provided for.
-        if let Some(header) = headers.get("sunset").filter(|_| kind != Kind::LegacyInvitations)
+        if let Some(header) = headers.get("sunset").filter(|_| kind != ListingKind::LegacyInvitations)
             && lock(&self.sunsets).insert(kind)
         {
             let raw = || net::quote(header.to_str().unwrap_or_default(), []);

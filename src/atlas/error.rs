@@ -1,7 +1,7 @@
 use std::fmt;
 use std::time::Duration;
 
-use crate::model::{Cause, Failure, Kind};
+use crate::model::{Cause, Failure, ListingKind};
 
 /// What Atlas said in an error reply.
 #[derive(Clone, Debug)]
@@ -61,13 +61,13 @@ impl AtlasError {
     }
 
     /// What it means for a read of `kind`.
-    pub fn failure(&self, kind: Kind) -> Failure {
+    pub fn failure(&self, kind: ListingKind) -> Failure {
         let is_a_proxys_404 = matches!(self, Self::Api(error) if error.status == 404 && error.code.is_none());
         Failure {
             cause: self.cause(),
             reason: self.explain(kind),
             status: self.status().filter(|_| !is_a_proxys_404),
-            is_general: self.cause().needs_a_person() || matches!(self, Self::Network(_)),
+            is_general: self.cause().needs_operator() || matches!(self, Self::Network(_)),
         }
     }
 
@@ -84,7 +84,7 @@ impl AtlasError {
     }
 
     /// The error and what to do about it, for a failed read of `kind`.
-    fn explain(&self, kind: Kind) -> String {
+    fn explain(&self, kind: ListingKind) -> String {
         let advice = match self {
             Self::Refused(error) if error.code.as_deref() == Some("access_denied") => {
                 "The service account may have reached its 100 live tokens, which expire within an hour".to_owned()
@@ -98,7 +98,7 @@ impl AtlasError {
             Self::Malformed(_) | Self::TooLarge(_) => "Check that base_url, and any proxy, lead to Atlas".to_owned(),
             _ => match self.status() {
                 Some(401 | 403) => {
-                    format!("The credential needs the role {} here", crate::sources::spec(kind).least_role)
+                    format!("The credential needs the role {} here", crate::sources::spec(kind).required_role)
                 }
                 Some(404) => "Check the project id and base_url".to_owned(),
                 Some(406 | 410) => "This API version is not served; upgrade atlas-audit".to_owned(),

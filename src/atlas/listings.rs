@@ -8,34 +8,49 @@ use super::client::Client;
 use super::error::AtlasError;
 use super::paging::{OnRefusal, PagedQuery};
 use super::slots::Slot;
-use crate::model::{Failure, Feed, FilterUse, Kind, Listing, Named, Project, ScopeId, Time, text};
+use crate::model::{Failure, Feed, FilterUse, Listing, ListingKind, Named, Project, ScopeId, Time, text};
 use crate::sources::scopes::Scope;
 use crate::sources::{activity, wire};
 
 type Result<T> = std::result::Result<T, Failure>;
 
-fn path(kind: Kind, scope: &ScopeId) -> String {
+fn path(kind: ListingKind, scope: &ScopeId) -> String {
     format!("{}/{scope}/{}", if kind.is_org_level() { "orgs" } else { "groups" }, crate::sources::spec(kind).resource)
 }
 
 impl Client {
     /// Its entries are ordered by id.
-    pub async fn listing(&self, slot: &mut Slot, kind: Kind, scope: &ScopeId, filter: FilterUse) -> Result<Listing> {
+    pub async fn listing(
+        &self,
+        slot: &mut Slot,
+        kind: ListingKind,
+        scope: &ScopeId,
+        filter: FilterUse,
+    ) -> Result<Listing> {
         self.listing_at(slot, kind, path(kind, scope), scope, filter).await
     }
 
-    /// The addresses of one credential, for a kind that has `for_each_of`.
-    pub async fn access_list(&self, slot: &mut Slot, kind: Kind, org: &ScopeId, credential: &str) -> Result<Listing> {
+    /// The addresses of one credential, for a kind that has `credential_listing`.
+    pub async fn access_list(
+        &self,
+        slot: &mut Slot,
+        kind: ListingKind,
+        org: &ScopeId,
+        credential: &str,
+    ) -> Result<Listing> {
         let id: String = credential.chars().filter(|c| c.is_ascii_alphanumeric() || "_-".contains(*c)).collect();
-        let path =
-            format!("{}/{id}/{}", path(kind.for_each_of().unwrap_or(kind), org), crate::sources::spec(kind).resource);
+        let path = format!(
+            "{}/{id}/{}",
+            path(kind.credential_listing().unwrap_or(kind), org),
+            crate::sources::spec(kind).resource
+        );
         self.listing_at(slot, kind, path, org, FilterUse::Never).await
     }
 
     async fn listing_at(
         &self,
         slot: &mut Slot,
-        kind: Kind,
+        kind: ListingKind,
         path: String,
         scope: &ScopeId,
         filter: FilterUse,
@@ -72,7 +87,7 @@ impl Client {
     pub async fn feed(
         &self,
         slot: &mut Slot,
-        kind: Kind,
+        kind: ListingKind,
         scope: &ScopeId,
         since: Time,
         until: Option<Time>,
@@ -99,7 +114,7 @@ impl Client {
     async fn all<R: DeserializeOwned, T: Hash + Send>(
         &self,
         slot: &mut Slot,
-        kind: Kind,
+        kind: ListingKind,
         path: &str,
         map: fn(R) -> wire::Result<T>,
     ) -> Result<Vec<T>> {
@@ -118,22 +133,22 @@ impl Client {
 
     /// Every project that the credential can see.
     pub async fn projects(&self, slot: &mut Slot) -> Result<Vec<Project>> {
-        self.all(slot, Kind::Discovery, "groups", Scope::project).await
+        self.all(slot, ListingKind::Discovery, "groups", Scope::project).await
     }
 
     pub async fn project(&self, slot: &mut Slot, id: &ScopeId) -> Result<Project> {
-        let body = self.get(slot, Kind::Project, &format!("groups/{id}"), "").await;
+        let body = self.get(slot, ListingKind::Project, &format!("groups/{id}"), "").await;
         let project =
             body.and_then(|body| wire::parse(&body, b'{').and_then(Scope::project).map_err(AtlasError::Malformed));
-        project.map_err(|error| error.failure(Kind::Project))
+        project.map_err(|error| error.failure(ListingKind::Project))
     }
 
     pub async fn organizations(&self, slot: &mut Slot) -> Result<Vec<Named>> {
-        self.all(slot, Kind::Organization, "orgs", Scope::named).await
+        self.all(slot, ListingKind::Organization, "orgs", Scope::named).await
     }
 
     /// The types of feed entry that this Atlas knows.
     pub async fn feed_types(&self, slot: &mut Slot) -> Result<Vec<String>> {
-        self.all(slot, Kind::Discovery, "eventTypes", |row: activity::FeedType| Ok(row.event_type)).await
+        self.all(slot, ListingKind::Discovery, "eventTypes", |row: activity::FeedType| Ok(row.event_type)).await
     }
 }

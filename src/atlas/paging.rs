@@ -6,19 +6,19 @@ use std::time::Duration;
 use super::client::Client;
 use super::error::{AtlasError, Result};
 use super::slots::Slot;
-use crate::model::Kind;
+use crate::model::ListingKind;
 use crate::sources::wire::{self, Page};
 use crate::vitals::lock;
 
 const PAGE_SIZE: usize = 500;
-const MOST_PAGES: usize = 1000;
-const MOST_ROWS: usize = 50_000;
-const MOST_BYTES: usize = 128 << 20;
+const MAX_PAGES: usize = 1000;
+const MAX_ROWS: usize = 50_000;
+const MAX_BYTES: usize = 128 << 20;
 /// Atlas's feeds have taken 3.5 seconds a page for months on end.
 const FEED_PAGE_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub struct PagedQuery<'a> {
-    pub kind: Kind,
+    pub kind: ListingKind,
     pub path: &'a str,
     /// Both are empty or end in `&`.
     pub query: &'a str,
@@ -56,7 +56,7 @@ impl Client {
         let (mut paging, mut seen_pages, mut first_total) =
             (Paging { is_filtered, ..Paging::default() }, HashSet::new(), None);
         let (mut rows, mut bytes, mut refusals) = (0, 0, 0);
-        while paging.pages < MOST_PAGES && rows < MOST_ROWS && bytes < MOST_BYTES {
+        while paging.pages < MAX_PAGES && rows < MAX_ROWS && bytes < MAX_BYTES {
             let number = paging.pages + 1;
             let reply = self.page(slot, request, paging.is_filtered, number).await;
             let is_refused = reply.as_ref().is_err_and(|error| matches!(error.status(), Some(400 | 414)));
@@ -84,7 +84,7 @@ impl Client {
                 return Ok(paging);
             }
         }
-        Err(AtlasError::TooLarge(format!("{MOST_PAGES} pages, {MOST_ROWS} entries or {} MiB", MOST_BYTES >> 20)))
+        Err(AtlasError::TooLarge(format!("{MAX_PAGES} pages, {MAX_ROWS} entries or {} MiB", MAX_BYTES >> 20)))
     }
 
     async fn page(

@@ -12,7 +12,7 @@ use url::Url;
 use super::error::{ApiError, AtlasError, Result};
 use crate::config::Login;
 use crate::net;
-use crate::vitals::{Outcome, Vitals};
+use crate::vitals::{RequestResult, Vitals};
 
 const TIMEOUT: Duration = Duration::from_secs(30);
 pub const SMALL_BODY: usize = 64 << 10;
@@ -45,12 +45,12 @@ impl Transport {
     pub async fn send(&self, request: RequestBuilder, limit: usize) -> Result<Reply> {
         let reply = self.exchange(request, limit).await;
         self.vitals.count_request(match reply.as_ref().map(|reply| reply.status.as_u16()) {
-            Ok(200..300) => Outcome::Ok,
-            Ok(429) => Outcome::Throttled,
-            Ok(401 | 403) => Outcome::Unauthorized,
-            Ok(500..) => Outcome::ServerError,
-            Ok(_) => Outcome::ClientError,
-            Err(_) => Outcome::NetworkError,
+            Ok(200..300) => RequestResult::Ok,
+            Ok(429) => RequestResult::Throttled,
+            Ok(401 | 403) => RequestResult::Unauthorized,
+            Ok(500..) => RequestResult::ServerError,
+            Ok(_) => RequestResult::ClientError,
+            Err(_) => RequestResult::NetworkError,
         });
         reply
     }

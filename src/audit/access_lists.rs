@@ -6,7 +6,7 @@ use futures_util::future::try_join_all;
 
 use crate::atlas::{Client, Slot, Slots};
 use crate::judge::diff::entries;
-use crate::model::{Entry, Failure, FilterUse, Kind, Listing, Outcome, ScopeId, Tick, Time};
+use crate::model::{Entry, Failure, FilterUse, Listing, ListingKind, ReadOutcome, ScopeId, Tick, Time};
 use crate::plan::{ListingRequest, Occasion};
 use crate::sources::credential_access_lists::{gather, name};
 
@@ -18,9 +18,9 @@ pub async fn read(
     slot: &mut Slot,
     org: &ScopeId,
     request: &ListingRequest,
-    of: Kind,
+    of: ListingKind,
     began: Tick,
-) -> Result<(Outcome, Vec<(String, Time)>), Failure> {
+) -> Result<(ReadOutcome, Vec<(String, Time)>), Failure> {
     let mut credentials = client.listing(slot, of, org, FilterUse::IfAccepted).await?;
     if credentials.may_lack_rows || credentials.entries.is_empty() && request.due_lists.has_been_read() {
         entries::unite(
@@ -41,7 +41,7 @@ pub async fn read(
         uses.extend(list.last_used.map(|at| (credential.id.clone(), at)));
         lists.insert(name.to_owned(), list);
     }
-    Ok((Outcome::AccessLists { lists, all }, uses))
+    Ok((ReadOutcome::AccessLists { lists, all }, uses))
 }
 
 /// None if the credential has just been deleted.

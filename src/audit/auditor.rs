@@ -13,8 +13,8 @@ use super::stats::Stats;
 use super::storage::{Clock, Storage};
 use crate::atlas::{AtlasError, Client, Slots};
 use crate::config::{Config, Secrets};
-use crate::judge::conditions::health::{Input, Outcomes};
-use crate::model::{self, EventType, Known, Listings, NoteKey, Notes, Roster, ScopeId, Tick, Time, Transaction};
+use crate::judge::conditions::health::{Input, UnplacedResults};
+use crate::model::{self, EventType, KnownOrgs, Listings, NoteKey, Notes, Roster, ScopeId, Tick, Time, Transaction};
 use crate::plan::FastLanePlan;
 use crate::rules::States;
 use crate::settings::Settings;
@@ -82,7 +82,7 @@ pub struct Auditor<L = Store> {
     pub(super) services: Services<L>,
     pub(super) setup: Setup,
     /// What the storage holds. There is one writer, so it is loaded once.
-    known: tokio::sync::OnceCell<Mutex<Known>>,
+    known: tokio::sync::OnceCell<Mutex<KnownOrgs>>,
     /// Held from loading what a batch is judged by until it is committed, so that the poll and the fast lane take turns.
     pub(super) judging: tokio::sync::Mutex<()>,
     ticks: AtomicU64,
@@ -147,7 +147,7 @@ impl<L: Storage> Auditor<L> {
         Tick(self.ticks.fetch_add(1, Relaxed) + 1)
     }
 
-    pub(super) async fn known(&self) -> Result<Known> {
+    pub(super) async fn known(&self) -> Result<KnownOrgs> {
         let load = || async { self.services.store.known().await.map(Mutex::new) };
         Ok(lock(self.known.get_or_try_init(load).await?).clone())
     }
@@ -186,8 +186,8 @@ impl<L: Storage> Auditor<L> {
     }
 
     /// At the start of a poll. Gives how that went, and the notes to keep of it.
-    pub(super) async fn read_inputs(&self) -> Result<(Outcomes, Notes)> {
-        let (mut outcomes, mut notes) = (Outcomes::new(), Notes::new());
+    pub(super) async fn read_inputs(&self) -> Result<(UnplacedResults, Notes)> {
+        let (mut outcomes, mut notes) = (UnplacedResults::new(), Notes::new());
         if let Some(file) = &self.setup.roster {
             let read = self.read_input(file, NoteKey::RosterHeadcount).await?;
             notes.extend(read.iter().map(|roster| (NoteKey::RosterHeadcount, roster.headcount.to_string())));
@@ -218,7 +218,7 @@ impl<L: Storage> Auditor<L> {
 
     /// A transaction without news is only remembered, unless `is_kept`, so that an idle fast lane writes nothing.
     pub(super) async fn commit(&self, mut transaction: Transaction<'_>, is_kept: bool, stats: &Stats) -> Result<()> {
-        if is_kept || transaction.has_news() {
+        if is_kept || transaction.has_changes() {
             self.services.store.commit(&mut transaction, &self.services.clock).await?;
         }
         self.known.get().map(|known| lock(known).insert(transaction.org, transaction.listings));

@@ -4,11 +4,11 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use futures_util::future::join_all;
 
-use super::poll::LONGEST_POLL;
+use super::poll::MAX_POLL;
 use crate::atlas::{Client, Slot, Slots};
 use crate::model::{
-    Coverage, Entry, Failure, FilterUse, Holdings, Kind, Named, PrincipalKind, ScopeId, Selector, Source, StoredEntry,
-    Watch, access, text,
+    Coverage, Entry, Failure, FilterUse, ListingKind, Named, PrincipalKind, ScopeId, ScopeSnapshot, Selector, Source,
+    StoredEntry, Watch, access, text,
 };
 use crate::sources::activity;
 
@@ -43,7 +43,7 @@ impl Checked {
 }
 
 pub async fn check(client: &Client, org: &Watch, concurrency: usize) -> Vec<Checked> {
-    let slots = Slots::new(concurrency, LONGEST_POLL);
+    let slots = Slots::new(concurrency, MAX_POLL);
     let discovery = super::discovery::discover(client, org, &slots).await;
     let credential = |result: Finding, detail: String| Checked::new(result, &org.name, "credential", detail);
     if let Some(error) = discovery.dead_end() {
@@ -73,10 +73,10 @@ pub async fn check(client: &Client, org: &Watch, concurrency: usize) -> Vec<Chec
 
     for id in selected.iter().map(|project| &project.org).collect::<BTreeSet<_>>() {
         let named = discovery.orgs.iter().find(|org| org.id == *id).cloned().unwrap_or_else(|| Named::unnamed(id));
-        let kinds = Kind::at_level(true).into_iter();
+        let kinds = ListingKind::at_level(true).into_iter();
         let (members, own_rows, _) = read(client, org, &slots, &named, kinds, None).await;
         rows.extend(merge(own_rows));
-        let kinds = || Kind::at_level(false).into_iter();
+        let kinds = || ListingKind::at_level(false).into_iter();
         let projects = selected.iter().filter(|project| project.org == *id).map(|project| async {
             let (_, mut rows, comparison) = read(client, org, &slots, &project.named, kinds(), Some(&members)).await;
             rows.extend(comparison);
@@ -90,7 +90,7 @@ pub async fn check(client: &Client, org: &Watch, concurrency: usize) -> Vec<Chec
 /// Holds the types that the feeds are asked for against those that Atlas knows.
 async fn compare_feed_types(client: &Client, org: &Watch, slots: &Slots) -> Checked {
     let known = client.feed_types(&mut slots.enter().await).await.unwrap_or_default();
-    let ours = &activity::type_names(Kind::OrgActivity) | &activity::type_names(Kind::ProjectActivity);
+    let ours = &activity::type_names(ListingKind::OrgActivity) | &activity::type_names(ListingKind::ProjectActivity);
     let lacking: Vec<&str> = ours.iter().copied().filter(|name| known.iter().all(|it| it != name)).collect();
     let (result, detail) = match () {
         () if known.is_empty() => (Finding::Ok, "not compared, since Atlas gave no list of its types".to_owned()),
@@ -108,17 +108,19 @@ async fn read(
     org: &Watch,
     slots: &Slots,
     scope: &Named,
-    kinds: impl Iterator<Item = Kind>,
-    members: Option<&Holdings>,
-) -> (Holdings, Vec<Checked>, Option<Checked>) {
+    kinds: impl Iterator<Item = ListingKind>,
+    members: Option<&ScopeSnapshot>,
+) -> (ScopeSnapshot, Vec<Checked>, Option<Checked>) {
     let mut slot = slots.enter().await;
-    let (mut holdings, mut rows) = (Holdings { scope: scope.clone(), ..Holdings::default() }, Vec::new());
+    let (mut holdings, mut rows) = (ScopeSnapshot { scope: scope.clone(), ..ScopeSnapshot::default() }, Vec::new());
     for (kind, source) in kinds.filter_map(|kind| Some((kind, kind.source().filter(|source| org.reads(*source))?))) {
         let entries = match kind.is_feed() {
             true => {
                 client.feed(&mut slot, kind, &scope.id, client.now(), None).await.0.failure.map_or(Ok(Vec::new()), Err)
             }
-            false if kind.for_each_of().is_some() => try_an_access_list(client, &mut slot, kind, &holdings).await,
+            false if kind.credential_listing().is_some() => {
+                try_an_access_list(client, &mut slot, kind, &holdings).await
+            }
             false => {
                 client.listing(&mut slot, kind, &scope.id, FilterUse::IfAccepted).await.map(|listing| listing.entries)
             }
@@ -136,37 +138,40 @@ async fn read(
             Err(error) => (Finding::Failed, error.reason),
         };
         // A stand-in is only read here to compare with, so it is worth a row only if it is needed.
-        if kind.stands_in_for().is_none_or(|other| members.is_some_and(|members| !members.counts(other))) {
+        if kind.fallback_for().is_none_or(|other| members.is_some_and(|members| !members.is_tracked(other))) {
             rows.push(Checked::new(result, &scope.name, kind.label(), detail));
         }
     }
     let Some(members) = members else { return (holdings, rows, None) };
-    let comparable = members.counts(Kind::OrgUsers)
-        && [Kind::IndirectUsers, Kind::ProjectUsers, Kind::ProjectTeams].iter().all(|k| holdings.counts(*k));
+    let comparable = members.is_tracked(ListingKind::OrgUsers)
+        && [ListingKind::IndirectUsers, ListingKind::ProjectUsers, ListingKind::ProjectTeams]
+            .iter()
+            .all(|k| holdings.is_tracked(*k));
     let comparison = comparable.then(|| compare(members, holdings, client));
-    (Holdings::default(), rows, comparison)
+    (ScopeSnapshot::default(), rows, comparison)
 }
 
 /// That of the first credential, if there is one.
 async fn try_an_access_list(
     client: &Client,
     slot: &mut Slot,
-    kind: Kind,
-    org: &Holdings,
+    kind: ListingKind,
+    org: &ScopeSnapshot,
 ) -> Result<Vec<Entry>, Failure> {
     let credentials =
-        client.listing(slot, kind.for_each_of().unwrap_or(kind), &org.scope.id, FilterUse::IfAccepted).await?;
+        client.listing(slot, kind.credential_listing().unwrap_or(kind), &org.scope.id, FilterUse::IfAccepted).await?;
     match credentials.entries.first() {
         Some(first) => client.access_list(slot, kind, &org.scope.id, &first.id).await.map(|_| Vec::new()),
         None => Ok(Vec::new()),
     }
 }
 
-fn compare(members: &Holdings, mut project: Holdings, client: &Client) -> Checked {
-    let theirs: BTreeSet<String> =
-        access::live(&project, Kind::IndirectUsers, client.now()).map(|held| held.entry.name.to_lowercase()).collect();
-    project.coverage.remove(&Kind::IndirectUsers);
-    project.entries.remove(&Kind::LegacyInvitations);
+fn compare(members: &ScopeSnapshot, mut project: ScopeSnapshot, client: &Client) -> Checked {
+    let theirs: BTreeSet<String> = access::live(&project, ListingKind::IndirectUsers, client.now())
+        .map(|held| held.entry.name.to_lowercase())
+        .collect();
+    project.coverage.remove(&ListingKind::IndirectUsers);
+    project.entries.remove(&ListingKind::LegacyInvitations);
     let grants = access::grants(members, &project, client.now());
     let people = grants.iter().filter(|grant| grant.principal.kind == PrincipalKind::User);
     let ours: BTreeSet<String> = people.map(|grant| grant.principal.name.to_lowercase()).collect();

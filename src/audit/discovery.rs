@@ -10,8 +10,8 @@ use tokio::time::{Instant, timeout};
 use super::auditor::Auditor;
 use super::storage::Storage;
 use crate::atlas::{AtlasError, Client, Slots};
-use crate::judge::conditions::health::Outcomes;
-use crate::model::{Effect, Failure, Kind, Known, NoteKey, ScopeId, Span, Tick, Time, Watch};
+use crate::judge::conditions::health::UnplacedResults;
+use crate::model::{Effect, Failure, KnownOrgs, ListingKind, NoteKey, ScopeId, Span, Tick, Time, Watch};
 use crate::plan::{Discoveries, Discovery, FeedRange, Plan};
 use crate::store::Result;
 
@@ -62,7 +62,7 @@ async fn look_up(client: &Client, slots: &Slots, ids: Vec<ScopeId>, discovery: &
 /// What the discoveries of all credentials come to.
 pub struct Discovered {
     pub plans: Vec<Plan>,
-    pub outcomes: Outcomes,
+    pub outcomes: UnplacedResults,
     /// By credential: the failure that each of its requests would meet.
     pub dead_ends: Vec<Option<Failure>>,
     pub is_complete: bool,
@@ -108,7 +108,7 @@ impl<L: Storage> Auditor<L> {
         let credentials = self.setup.clients.iter().zip(&self.setup.settings.watches);
         let patience = if credentials.len() > 1 { DISCOVERY_TIMEOUT } else { DISCOVERY_TIMEOUT * 20 };
         let too_slow = |_| Discovery {
-            list_failure: Some(Failure { is_general: true, ..AtlasError::OutOfTime.failure(Kind::Discovery) }),
+            list_failure: Some(Failure { is_general: true, ..AtlasError::OutOfTime.failure(ListingKind::Discovery) }),
             ..Discovery::default()
         };
         let all = join_all(credentials.map(|(client, watch)| timeout(patience, discover(client, watch, slots)))).await;
@@ -116,9 +116,9 @@ impl<L: Storage> Auditor<L> {
     }
 
     /// The span of a discovery that ends now. Only its replies have shown what time it is at Atlas.
-    fn time_at_atlas(&self, all: &[Discovery], known: &Known, from: Tick, started: Instant) -> Span {
+    fn time_at_atlas(&self, all: &[Discovery], known: &KnownOrgs, from: Tick, started: Instant) -> Span {
         for (client, watch) in self.setup.clients.iter().zip(&self.setup.settings.watches) {
-            let orgs = known.iter().filter_map(|(org, listings)| listings.get(org, Kind::Organization));
+            let orgs = known.iter().filter_map(|(org, listings)| listings.get(org, ListingKind::Organization));
             client.follows(orgs.filter(|it| it.credential == watch.name).filter_map(|it| it.last_read).max());
         }
         let (ours, working) = ((self.services.clock)(), all.iter().zip(&self.setup.clients).find(|(it, _)| it.works));
@@ -131,7 +131,8 @@ impl<L: Storage> Auditor<L> {
 /// The projects that the organization's feed shows to have been deleted or moved away since a time.
 async fn departures(client: &Client, slots: &Slots, org: &ScopeId, last_seen: Time) -> Vec<ScopeId> {
     let since = FeedRange::from_cursor(last_seen, client.now()).since;
-    let (feed, _) = client.feed(&mut slots.enter().await, Kind::OrgActivity, org, since, None).await;
-    let departures = feed.entries.into_iter().filter(|it| it.kind == Kind::Project && it.effect == Effect::Removed);
+    let (feed, _) = client.feed(&mut slots.enter().await, ListingKind::OrgActivity, org, since, None).await;
+    let departures =
+        feed.entries.into_iter().filter(|it| it.kind == ListingKind::Project && it.effect == Effect::Removed);
     departures.filter(|entry| entry.at >= last_seen - DEPARTURE_SLACK).map(|entry| entry.scope).collect()
 }

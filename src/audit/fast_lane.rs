@@ -14,7 +14,7 @@ use super::stats::Stats;
 use super::storage::Storage;
 use crate::atlas::Slots;
 use crate::judge::Stage;
-use crate::model::{Kind, ListingId, NoteKey, Notes, Read, ScopeId, Tick, Transaction};
+use crate::model::{ListingId, ListingKind, NoteKey, Notes, Read, ScopeId, Tick, Transaction};
 use crate::plan::{FastLanePlan, Planner};
 use crate::store::Result;
 use crate::vitals::lock;
@@ -54,7 +54,8 @@ impl<L: Storage> Auditor<L> {
         shared: &Slots,
         stats: &Arc<Stats>,
     ) -> Result<Option<String>> {
-        let state = self.listings(&org).get(&org, Kind::Organization).filter(|it| it.coverage.counts()).cloned();
+        let state =
+            self.listings(&org).get(&org, ListingKind::Organization).filter(|it| it.coverage.is_tracked()).cloned();
         let Some(timekeeper) = state.and_then(|state| self.setup.settings.reader(&state.credential)) else {
             return Ok(None);
         };

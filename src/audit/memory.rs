@@ -6,15 +6,15 @@ use std::sync::{Arc, Mutex};
 use super::storage::{Clock, Storage};
 use crate::judge::Entries;
 use crate::model::{
-    Alert, Condition, Coverage, Kind, Known, ListingId, NoteKey, Notes, Principal, ScopeId, StoredEntry, Tick,
-    Transaction,
+    Alert, Condition, Coverage, KnownOrgs, ListingId, ListingKind, NoteKey, Notes, Principal, ScopeId, StoredEntry,
+    Tick, Transaction,
 };
 use crate::store::Result;
 use crate::vitals::lock;
 
 #[derive(Default)]
 struct Tables {
-    known: Known,
+    known: KnownOrgs,
     entries: BTreeMap<ListingId, Vec<StoredEntry>>,
     rows: i64,
     notes: Notes,
@@ -31,7 +31,7 @@ impl Tables {
 }
 
 impl Storage for Memory {
-    async fn known(&self) -> Result<Known> {
+    async fn known(&self) -> Result<KnownOrgs> {
         let mut known = lock(&self.0).known.clone();
         for listings in known.values_mut() {
             // Ticks do not outlive a process.
@@ -58,7 +58,7 @@ impl Storage for Memory {
     async fn gone(&self, ids: &[ScopeId]) -> Result<BTreeSet<ScopeId>> {
         let known = &lock(&self.0).known;
         let is_gone = |id: &&ScopeId| {
-            known.values().filter_map(|it| it.get(id, Kind::Project)).any(|it| it.coverage == Coverage::Gone)
+            known.values().filter_map(|it| it.get(id, ListingKind::Project)).any(|it| it.coverage == Coverage::Gone)
         };
         Ok(ids.iter().filter(is_gone).cloned().collect())
     }

@@ -15,7 +15,7 @@ use crate::plan::{ListingRequest, Request};
 use crate::store::Result;
 
 /// A batch is committed once it holds about this many entries, which bounds the memory.
-const MOST_ROWS_HELD: usize = 8000;
+const MAX_ROWS_HELD: usize = 8000;
 /// A first read goes in smaller batches, of at least so many entries and scopes. The allocator keeps its peak for good.
 const ROWS_IN_A_FIRST_BATCH: usize = 500;
 const SCOPES_IN_A_FIRST_BATCH: usize = 16;
@@ -127,13 +127,13 @@ impl<L: Storage> Pass<L> {
             Some(since) => self.last_arrival.is_none() || since.elapsed() >= self.pacing.longest_hold,
             None => self.rows_held >= ROWS_IN_A_FIRST_BATCH && self.batch.results.len() >= SCOPES_IN_A_FIRST_BATCH,
         };
-        is_due || self.rows_held >= MOST_ROWS_HELD
+        is_due || self.rows_held >= MAX_ROWS_HELD
     }
 
     pub fn add(&mut self, result: ScopeResult) {
         let listings = self.recorder.listings();
         self.recorder.census.add(&result, &listings);
-        self.hold_if(result.has_news(&listings));
+        self.hold_if(result.has_changes(&listings));
         self.rows_held += result.rows();
         self.batch.add(result);
     }
@@ -143,8 +143,8 @@ impl<L: Storage> Pass<L> {
         self.batch.recent_entries.push((scope, read));
     }
 
-    fn hold_if(&mut self, has_news: bool) {
-        self.held_since = self.held_since.or(has_news.then(Instant::now));
+    fn hold_if(&mut self, has_changes: bool) {
+        self.held_since = self.held_since.or(has_changes.then(Instant::now));
     }
 
     /// Gives up on what is still being read. True if there was any.

@@ -14,16 +14,16 @@ use super::reader::Reader;
 use super::recorder::Recorder;
 use super::stats::Stats;
 use super::storage::Storage;
-use crate::judge::conditions::health::{self, Checkup, Outcomes};
+use crate::judge::conditions::health::{self, HealthCheck, UnplacedResults};
 use crate::judge::{ScopeResult, Stage};
-use crate::model::{Condition, ConditionKey, Kind, NoteKey, Notes, PollRecord, Read, ScopeId, Time};
+use crate::model::{Condition, ConditionKey, ListingKind, NoteKey, Notes, PollRecord, Read, ScopeId, Time};
 use crate::plan::{Plan, Request};
 use crate::settings::{Purpose, Settings};
 use crate::store::Result;
 use crate::vitals::lock;
 
 /// After this no request starts, and every listing that is left fails.
-pub const LONGEST_POLL: Duration = Duration::from_secs(600);
+pub const MAX_POLL: Duration = Duration::from_secs(600);
 const PACING: Pacing = Pacing {
     quiet: Duration::from_millis(1500),
     longest_hold: Duration::from_secs(20),
@@ -34,7 +34,7 @@ impl<L: Storage> Auditor<L> {
     /// What Atlas would not give goes into `stats`. Only a failing database is an error.
     pub async fn poll(self: &Arc<Self>, stats: &Arc<Stats>) -> Result<()> {
         let (began, started) = (self.tick(), (self.services.clock)());
-        let slots = self.slots.renewed(LONGEST_POLL).counting(stats.steps.clone());
+        let slots = self.slots.renewed(MAX_POLL).counting(stats.steps.clone());
         join_all(self.setup.clients.iter().map(|client| client.begin_poll())).await;
         let (discovered, inputs) = tokio::join!(self.discover(&slots), self.read_inputs());
         let (Discovered { plans, mut outcomes, dead_ends, .. }, (of_inputs, notes)) = (discovered?, inputs?);
@@ -66,7 +66,7 @@ impl<L: Storage> Auditor<L> {
     }
 
     /// The last commit of a full poll: its record, and the audit's own health.
-    async fn close(&self, started: Time, outcomes: &Outcomes, notes: Notes, stats: &Stats) -> Result<()> {
+    async fn close(&self, started: Time, outcomes: &UnplacedResults, notes: Notes, stats: &Stats) -> Result<()> {
         for ((scope, kind), (_, failure)) in outcomes {
             failure.iter().for_each(|failure| stats.fail(&kind.place(scope), *kind, &failure.reason));
         }
@@ -74,7 +74,7 @@ impl<L: Storage> Auditor<L> {
         let conditions = &storage.conditions(ConditionKey::ALL_AUDIT_FAILURES, true).await?;
         let troubles = &storage.notes(&Vec::from_iter(conditions.iter().map(Condition::trouble_key))).await?;
         let now = (self.services.clock)();
-        let mut transaction = Checkup { settings, known, conditions, notes: troubles, now }.judge(outcomes);
+        let mut transaction = HealthCheck { settings, known, conditions, notes: troubles, now }.judge(outcomes);
         transaction.notes.extend(notes);
         let [read, failed] =
             [&stats.read, &stats.failed].map(|count| i64::try_from(count.load(Relaxed)).unwrap_or(i64::MAX));
@@ -152,7 +152,7 @@ impl<L: Storage> OrgPoll<L> {
         let mut name = ScopeResult::new(self.plan.org.clone());
         std::mem::take(&mut request.settled).into_iter().for_each(|read| name.add(read));
         self.pass.batch.add(name);
-        let listings = Vec::from_iter(request.listings.extract_if(.., |it| it.kind.for_each_of().is_some()));
+        let listings = Vec::from_iter(request.listings.extract_if(.., |it| it.kind.credential_listing().is_some()));
         if !listings.is_empty() {
             self.access_lists = Progress::Unsent(Request { listings, ..request.clone() });
         }
@@ -199,12 +199,12 @@ impl<L: Storage> OrgPoll<L> {
     fn take(&mut self, mut result: ScopeResult) {
         let Recorder { reader, stats, .. } = &self.pass.recorder;
         stats.count(&result);
-        if result.reads.keys().any(|kind| kind.for_each_of().is_some()) {
+        if result.reads.keys().any(|kind| kind.credential_listing().is_some()) {
             self.access_lists = Progress::Done;
         } else if self.unread.remove(&result.target.scope.id) {
             stats.scopes_done.fetch_add(1, Relaxed);
         }
-        if let Some(feed) = result.reads.get(&Kind::OrgActivity).filter(|read| read.failure().is_none()) {
+        if let Some(feed) = result.reads.get(&ListingKind::OrgActivity).filter(|read| read.failure().is_none()) {
             self.org_feed = Some(feed.clone());
         }
         if let Some(plan) = lock(&reader.auditor.fast_lane_plans).get_mut(&reader.org) {

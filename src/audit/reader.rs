@@ -13,16 +13,16 @@ use super::storage::Storage;
 use crate::atlas::{AtlasError, Client, Slot};
 use crate::judge::ScopeResult;
 use crate::judge::diff::entries;
-use crate::model::{Backlog, Cause, Failure, Feed, FilterUse, Listing, Listings, Outcome, Read, ScopeId, Span};
+use crate::model::{Backlog, Cause, Failure, Feed, FilterUse, Listing, Listings, Read, ReadOutcome, ScopeId, Span};
 use crate::plan::{FeedRange, ListingRequest, Occasion, Request, Target};
 use crate::store::{Result, StoreError};
 
 /// After so many have failed slowly, the remaining feeds wait for the next poll. Their cursors stay.
-const MOST_SLOW_FEEDS: usize = 8;
+const MAX_SLOW_FEEDS: usize = 8;
 const SLOW: TimeDelta = TimeDelta::seconds(8);
 /// Once a listing has stalled, each other one of its scope gets this long, so that the next poll is not held up.
 const AFTER_A_STALL: Duration = Duration::from_secs(10);
-const MOST_SECOND_READS: usize = 2;
+const MAX_SECOND_READS: usize = 2;
 
 enum ReadError {
     Atlas(Failure),
@@ -110,7 +110,7 @@ impl<L: Storage> Reader<L> {
         listings: &Listings,
         result: &mut ScopeResult,
     ) -> std::result::Result<(), ReadError> {
-        if let Some(credentials) = request.kind.for_each_of() {
+        if let Some(credentials) = request.kind.credential_listing() {
             request.due_lists.catch_up(self.auditor.listings(&self.org).get(&self.org, request.kind));
             let (outcome, uses) =
                 access_lists::read(self.client(reader)?, slot, &self.org, &request, credentials, start.from).await?;
@@ -163,7 +163,7 @@ impl<L: Storage> Reader<L> {
             let ids = Vec::from_iter(state.map(|_| (scope.clone(), kind)));
             let stored =
                 self.auditor.services.store.entries(&self.org, &ids, None).await.map_err(ReadError::Storage)?;
-            for _ in 0..MOST_SECOND_READS {
+            for _ in 0..MAX_SECOND_READS {
                 let stored = stored.values().next().map(Vec::as_slice);
                 if !is_in_doubt(&listing) && !entries::needs_second_read(stored, &listing) {
                     break;
@@ -195,7 +195,7 @@ impl<L: Storage> Reader<L> {
         let (turn, feed) = tries.into_iter().enumerate().min_by_key(worth).unwrap_or_default();
         let span = self.end(start, &request);
         request.readers.rotate_left(turn);
-        let read = Read::new(request.kind, request.readers, span, Outcome::Fed(feed));
+        let read = Read::new(request.kind, request.readers, span, ReadOutcome::Feed(feed));
         self.slow_feeds.fetch_add(usize::from(has_stalled(&read)), Relaxed);
         read
     }
@@ -211,7 +211,7 @@ impl<L: Storage> Reader<L> {
     ) -> Feed {
         let FeedRange { since, backlog } = request.range;
         let out_of_time =
-            (self.slow_feeds.load(Relaxed) >= MOST_SLOW_FEEDS).then(|| AtlasError::OutOfTime.failure(request.kind));
+            (self.slow_feeds.load(Relaxed) >= MAX_SLOW_FEEDS).then(|| AtlasError::OutOfTime.failure(request.kind));
         let client = match out_of_time.map_or(self.client(reader), Err) {
             Ok(client) => client,
             Err(failure) => return Feed { entries: Vec::new(), since, failure: Some(failure), backlog },

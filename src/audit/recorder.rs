@@ -15,19 +15,19 @@ use crate::atlas::Slots;
 use crate::judge::conditions::violations::{self, Evaluation};
 use crate::judge::diff::{self, Diff};
 use crate::judge::events::Draft;
-use crate::judge::{Batch, Census, Context, Stage, Wanted};
+use crate::judge::{BaselineCount, Batch, Context, Stage, WantedReads};
 use crate::model::{
-    Alert, Condition, ConditionKey, Kind, ListingId, Listings, NoteKey, Notes, ScopeId, StoredEntry, Tick, Time,
+    Alert, Condition, ConditionKey, ListingId, ListingKind, Listings, NoteKey, Notes, ScopeId, StoredEntry, Tick, Time,
     Transaction,
 };
 use crate::plan::{ListingRequest, Occasion, Planner, Request};
-use crate::rules::{Assessment, Depth, Reviews, Scene};
+use crate::rules::{Assessment, Depth, Reviews, RuleContext};
 use crate::store::Result;
 use crate::vitals::lock;
 
 /// The longest that an alert waits for its actor, and for the other reads that its claims rest on.
 const FOLLOW_UP: Duration = Duration::from_millis(4500);
-const MOST_FOLLOW_UPS: usize = 3;
+const MAX_FOLLOW_UPS: usize = 3;
 
 enum FollowUp {
     Listings(Request),
@@ -44,7 +44,7 @@ struct Allowance {
 
 impl Allowance {
     fn new() -> Self {
-        Self { deadline: Instant::now() + FOLLOW_UP, rounds: MOST_FOLLOW_UPS, failed: BTreeSet::new() }
+        Self { deadline: Instant::now() + FOLLOW_UP, rounds: MAX_FOLLOW_UPS, failed: BTreeSet::new() }
     }
 }
 
@@ -52,7 +52,7 @@ pub struct Recorder<L> {
     pub reader: Arc<Reader<L>>,
     pub slots: Slots,
     pub stats: Arc<Stats>,
-    pub census: Census,
+    pub census: BaselineCount,
     /// The listings whose entries have changed.
     pub changed: BTreeSet<ListingId>,
     /// Whether anything has been recorded that the rules have not been held against.
@@ -77,7 +77,7 @@ impl<L: Storage> Recorder<L> {
             reader,
             slots,
             stats,
-            census: Census::default(),
+            census: BaselineCount::default(),
             changed: BTreeSet::new(),
             is_policy_due: false,
             usual_stage,
@@ -143,19 +143,19 @@ impl<L: Storage> Recorder<L> {
             let changed = transaction
                 .updates
                 .iter()
-                .filter(|((scope, kind), it)| it.changes_entries() && listings.counts(scope, *kind));
+                .filter(|((scope, kind), it)| it.changes_entries() && listings.is_tracked(scope, *kind));
             let changed: Vec<ListingId> = changed.map(|(id, _)| id.clone()).collect();
             let is_kept = stage != Stage::FastLane && !transaction.updates.is_empty();
-            let has_news = !changed.is_empty() || !transaction.alerts.is_empty();
+            let has_changes = !changed.is_empty() || !transaction.alerts.is_empty();
             auditor.commit(transaction, is_kept, &self.stats).await?;
             self.changed.extend(changed);
-            self.is_policy_due |= has_news;
+            self.is_policy_due |= has_changes;
             return Ok(());
         }
     }
 
     /// The reads that the judge wants, as far as there is time for them.
-    fn follow_ups(&self, wanted: &Wanted, listings: &Listings, allowance: &Allowance) -> Vec<FollowUp> {
+    fn follow_ups(&self, wanted: &WantedReads, listings: &Listings, allowance: &Allowance) -> Vec<FollowUp> {
         if allowance.rounds == 0 || Instant::now() >= allowance.deadline {
             return Vec::new();
         }
@@ -166,7 +166,7 @@ impl<L: Storage> Recorder<L> {
             .map(FollowUp::Listings)
             .collect();
         for (scope, since) in &wanted.feeds {
-            let has_failed = allowance.failed.contains(&(scope.clone(), Kind::feed(scope == planner.org)));
+            let has_failed = allowance.failed.contains(&(scope.clone(), ListingKind::feed(scope == planner.org)));
             let request = planner.recent_entries(scope, *since).filter(|_| !has_failed);
             reads.extend(request.map(|request| FollowUp::Feed(scope.clone(), request)));
         }
@@ -215,10 +215,10 @@ impl<L: Storage> Recorder<L> {
             (context.settings.policy.with_preset(), auditor.holdings(&diff.transaction, org, |_| true).await?);
         // If the organization's people are not listed, those that this poll has met spare loading each project's.
         // An exception can name a project, so with any, each project's have to be judged where they are.
-        if !members.counts(Kind::OrgUsers) && policy.exceptions.is_empty() {
+        if !members.is_tracked(ListingKind::OrgUsers) && policy.exceptions.is_empty() {
             let met =
                 self.census.people().map(|person| StoredEntry { row: 0, from: context.now, entry: person.clone() });
-            members.entries.insert(Kind::OrgUsers, met.collect());
+            members.entries.insert(ListingKind::OrgUsers, met.collect());
         }
         Ok(auditor.assess(&diff.transaction, &members, &policy, Depth::Count).await?.broken.len())
     }
@@ -253,7 +253,7 @@ impl<L: Storage> Recorder<L> {
         }
     }
 
-    async fn violations(&self, listings: &Listings, open: &[Condition]) -> Result<(Vec<Alert>, Wanted)> {
+    async fn violations(&self, listings: &Listings, open: &[Condition]) -> Result<(Vec<Alert>, WantedReads)> {
         let (auditor, org) = (&self.reader.auditor, &self.reader.org);
         let as_stored = Transaction::new(org, listings);
         let (members, roster, last_used) = (
@@ -270,7 +270,7 @@ impl<L: Storage> Recorder<L> {
             began: changes.fold(self.began, Tick::max),
             ..self.context(listings, &last_used, self.usual_stage)
         };
-        let mut assessment = Assessment::new(Scene {
+        let mut assessment = Assessment::new(RuleContext {
             roster: roster.as_ref().map(|(roster, _)| &**roster),
             states: states.as_ref().map(|(states, _)| &**states),
             reviews: Some(Reviews { last_signed }),

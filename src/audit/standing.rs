@@ -5,8 +5,8 @@ use std::collections::BTreeSet;
 use super::auditor::Auditor;
 use super::storage::{Storage, load};
 use crate::judge::Needs;
-use crate::model::{Holdings, Kind, Listings, ScopeId, Tick, Transaction};
-use crate::rules::{Assessment, Depth, Findings, Policy, Scene, Verdict};
+use crate::model::{ListingKind, Listings, ScopeId, ScopeSnapshot, Tick, Transaction};
+use crate::rules::{Assessment, Depth, Findings, Policy, PolicyReport, RuleContext};
 use crate::store::Result;
 
 impl<L: Storage> Auditor<L> {
@@ -15,8 +15,8 @@ impl<L: Storage> Auditor<L> {
         &self,
         after: &Transaction<'_>,
         scope: &ScopeId,
-        is_needed: impl Fn(Kind) -> bool,
-    ) -> Result<Holdings> {
+        is_needed: impl Fn(ListingKind) -> bool,
+    ) -> Result<ScopeSnapshot> {
         let known = after.listings.of(scope).filter(|(kind, state)| state.is_known() && is_needed(*kind));
         let whole = known.map(|(kind, _)| (scope.clone(), kind)).collect();
         let stored = load(&self.services.store, &after.org, Needs { whole, ..Needs::default() }).await?;
@@ -27,18 +27,18 @@ impl<L: Storage> Auditor<L> {
     pub(super) async fn assess(
         &self,
         after: &Transaction<'_>,
-        members: &Holdings,
+        members: &ScopeSnapshot,
         policy: &Policy,
         depth: Depth,
     ) -> Result<Findings> {
         let Transaction { org, listings, .. } = after;
         let (last_used, roster) = (&self.last_used(org), self.usable_roster().await?);
         let timekeeper =
-            listings.get(org, Kind::Organization).and_then(|it| self.setup.settings.reader(&it.credential));
+            listings.get(org, ListingKind::Organization).and_then(|it| self.setup.settings.reader(&it.credential));
         let now = timekeeper.map_or_else(|| (self.services.clock)(), |reader| self.setup.clients[reader].now());
         let (muting, roster) = (self.setup.settings.muting(), roster.as_ref().map(|(roster, _)| &**roster));
         let states = self.usable_states();
-        let scene = Scene {
+        let scene = RuleContext {
             policy,
             muting,
             org: members,
@@ -65,13 +65,15 @@ impl<L: Storage> Auditor<L> {
     }
 
     /// For each organization that has been read.
-    pub async fn verdicts(&self, policy: &Policy) -> Result<Vec<Verdict>> {
+    pub async fn verdicts(&self, policy: &Policy) -> Result<Vec<PolicyReport>> {
         let mut verdicts = Vec::new();
-        for (org, listings) in self.known().await?.into_iter().filter(|(org, it)| it.counts(org, Kind::Organization)) {
+        for (org, listings) in
+            self.known().await?.into_iter().filter(|(org, it)| it.is_tracked(org, ListingKind::Organization))
+        {
             let as_stored = Transaction::new(&org, &listings);
             let members = self.holdings(&as_stored, &org, |_| true).await?;
             let findings = self.assess(&as_stored, &members, policy, Depth::Full).await?;
-            let mut verdict = Verdict::new(findings, &org, &listings, (self.services.clock)());
+            let mut verdict = PolicyReport::new(findings, &org, &listings, (self.services.clock)());
             let router = self.setup.settings.router(&listings);
             for event in &mut verdict.violations {
                 event.data.link = router.link(event);

@@ -5,10 +5,10 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
 use crate::judge::ScopeResult;
-use crate::model::{Alert, Kind, Outcome, Read, text};
+use crate::model::{Alert, ListingKind, Read, ReadOutcome, text};
 use crate::vitals::lock;
 
-const MOST_HEADLINES: usize = 20;
+const MAX_HEADLINES: usize = 20;
 
 #[derive(Debug, Default)]
 pub struct Stats {
@@ -22,18 +22,18 @@ pub struct Stats {
     /// The summaries of the first few events.
     headlines: Mutex<Vec<String>>,
     /// For each reason, what it hit in each place.
-    failures: Mutex<BTreeMap<String, BTreeMap<String, Vec<Kind>>>>,
+    failures: Mutex<BTreeMap<String, BTreeMap<String, Vec<ListingKind>>>>,
 }
 
 impl Stats {
-    pub(super) fn fail(&self, place: &str, kind: Kind, reason: &str) {
+    pub(super) fn fail(&self, place: &str, kind: ListingKind, reason: &str) {
         self.failed.fetch_add(1, Relaxed);
         lock(&self.failures).entry(reason.to_owned()).or_default().entry(place.to_owned()).or_default().push(kind);
     }
 
     pub(super) fn count(&self, result: &ScopeResult) {
         let was_read = |it: &&Read| {
-            it.kind.source().is_some() && !matches!(it.outcome, Outcome::Ended(_)) && it.failure().is_none()
+            it.kind.source().is_some() && !matches!(it.outcome, ReadOutcome::Ended(_)) && it.failure().is_none()
         };
         self.read.fetch_add(result.reads.values().filter(was_read).count(), Relaxed);
     }
@@ -41,7 +41,7 @@ impl Stats {
     pub(super) fn raised(&self, events: &[Alert]) {
         self.events.fetch_add(events.len(), Relaxed);
         let mut headlines = lock(&self.headlines);
-        let room = MOST_HEADLINES.saturating_sub(headlines.len());
+        let room = MAX_HEADLINES.saturating_sub(headlines.len());
         headlines.extend(
             events
                 .iter()
@@ -60,7 +60,7 @@ impl Stats {
 
     /// One line for each reason, however many listings it hit.
     pub fn problems(&self) -> Vec<String> {
-        let line = |(reason, places): (&String, &BTreeMap<String, Vec<Kind>>)| {
+        let line = |(reason, places): (&String, &BTreeMap<String, Vec<ListingKind>>)| {
             let kinds: std::collections::BTreeSet<String> =
                 places.values().flatten().map(|kind| kind.label()).collect();
             text::one_line(&format!(
@@ -94,10 +94,10 @@ mod tests {
     fn the_closing_line_counts_the_listings_of_sources_that_were_read() {
         let (stats, mut result) = (Stats::default(), ScopeResult::default());
         for (kind, outcome) in [
-            (Kind::Project, Outcome::listed(Vec::new())),
-            (Kind::ProjectUsers, Outcome::listed(Vec::new())),
-            (Kind::ProjectTeams, Outcome::Ended(Coverage::Unwatched)),
-            (Kind::DatabaseUsers, Outcome::Failed(Failure::new(Cause::Unavailable, String::new()))),
+            (ListingKind::Project, ReadOutcome::listed(Vec::new())),
+            (ListingKind::ProjectUsers, ReadOutcome::listed(Vec::new())),
+            (ListingKind::ProjectTeams, ReadOutcome::Ended(Coverage::Unwatched)),
+            (ListingKind::DatabaseUsers, ReadOutcome::Failed(Failure::new(Cause::Unavailable, String::new()))),
         ] {
             result.add(Read::new(kind, Vec::new(), Span::default(), outcome));
         }
@@ -105,7 +105,7 @@ mod tests {
         assert_eq!((stats.summary().as_str(), stats.is_complete()), ("0 projects, 1 listing read, 0 events", true));
 
         for project in ["prod", "dev"] {
-            stats.fail(project, Kind::DatabaseUsers, "no answer");
+            stats.fail(project, ListingKind::DatabaseUsers, "no answer");
         }
         assert_eq!(stats.summary(), "0 projects, 1 listing read, 2 failed, 0 events");
         assert_eq!(stats.problems(), ["cannot read database_users of dev and prod: no answer"]);

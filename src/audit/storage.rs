@@ -3,13 +3,13 @@
 use std::collections::BTreeSet;
 
 use crate::judge::{Entries, Needs, NotLoaded, Stored};
-use crate::model::{Condition, Known, ListingId, NoteKey, Notes, Principal, ScopeId, Time, Transaction};
+use crate::model::{Condition, KnownOrgs, ListingId, NoteKey, Notes, Principal, ScopeId, Time, Transaction};
 use crate::store::{Result, Store, StoreError};
 
 pub type Clock = std::sync::Arc<dyn Fn() -> Time + Send + Sync>;
 
 pub trait Storage: Send + Sync + 'static {
-    fn known(&self) -> impl Future<Output = Result<Known>> + Send;
+    fn known(&self) -> impl Future<Output = Result<KnownOrgs>> + Send;
 
     /// The current entries: all, or those with one of some lower-case names or ids.
     fn entries(
@@ -52,7 +52,7 @@ impl From<NotLoaded> for StoreError {
 }
 
 impl Storage for Store {
-    async fn known(&self) -> Result<Known> {
+    async fn known(&self) -> Result<KnownOrgs> {
         Store::known(self).await
     }
 

@@ -1,5 +1,5 @@
 use super::print::{self, Output};
-use super::{Outcome, open};
+use super::{CommandResult, open};
 use crate::config::Config;
 use crate::query::view::{Question, View};
 use crate::query::when::{self, Edge};
@@ -19,7 +19,7 @@ pub struct Args {
     output: Output,
 }
 
-pub async fn run(args: Args, config: &Config) -> Outcome {
+pub async fn run(args: Args, config: &Config) -> CommandResult {
     let at = when::optional(args.at.as_deref(), Edge::End, config.timezone)?;
     let view = View::open(
         &open(config).await?,

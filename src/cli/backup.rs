@@ -1,6 +1,6 @@
 use std::path::PathBuf;
 
-use super::{Done, Outcome, open, print};
+use super::{CommandResult, Done, open, print};
 use crate::config::{Config, ConfigError};
 
 #[derive(clap::Args)]
@@ -9,7 +9,7 @@ pub struct Args {
     file: PathBuf,
 }
 
-pub async fn run(args: Args, config: &Config) -> Outcome {
+pub async fn run(args: Args, config: &Config) -> CommandResult {
     if args.file.exists() {
         return Err(ConfigError(format!("{} already exists; choose another name", args.file.display())).into());
     }

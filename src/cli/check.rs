@@ -5,7 +5,7 @@ use futures_util::TryStreamExt;
 use futures_util::future::join_all;
 
 use super::print::Output;
-use super::{Done, Outcome};
+use super::{CommandResult, Done};
 use crate::atlas::Client;
 use crate::audit::{self, CheckResult, Checked};
 use crate::config::{Config, ConfigError, Endpoint, Format, Login, Organization};
@@ -35,7 +35,7 @@ impl Row for Checked {
     }
 }
 
-pub async fn run(args: Args, config: &Config) -> Outcome {
+pub async fn run(args: Args, config: &Config) -> CommandResult {
     let secrets = config.unlock()?;
     let source = config.file.as_ref().map_or("environment".to_owned(), |file| file.display().to_string());
     let runs = config.schedule.upcoming(model::now(), config.timezone).take(3);

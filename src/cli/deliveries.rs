@@ -1,7 +1,7 @@
 use futures_util::TryStreamExt;
 
 use super::print::{self, Output};
-use super::{Done, Outcome, find_webhook, open};
+use super::{CommandResult, Done, find_webhook, open};
 use crate::config::{Config, Endpoint, Webhook};
 use crate::daemon::Signals;
 use crate::model::{self, text};
@@ -46,7 +46,7 @@ pub enum Command {
     },
 }
 
-pub async fn run(command: Command, config: &Config) -> Outcome {
+pub async fn run(command: Command, config: &Config) -> CommandResult {
     match command {
         Command::List { webhook, undelivered, output } => {
             let name = webhook.map(|name| find_webhook(config, &name).map_or(name.clone(), |known| known.name.clone()));
@@ -63,7 +63,7 @@ pub async fn run(command: Command, config: &Config) -> Outcome {
     }
 }
 
-async fn retry(config: &Config, only: Option<String>, range: Filters) -> Outcome {
+async fn retry(config: &Config, only: Option<String>, range: Filters) -> CommandResult {
     let only = only.map(|name| find_webhook(config, &name)).transpose()?;
     let endpoints: Vec<Endpoint> = config.webhooks.iter().map(Webhook::unlock).collect::<Result<_, _>>()?;
     let store = Store::open_queues(&config.database).await?;
@@ -104,7 +104,7 @@ async fn retry(config: &Config, only: Option<String>, range: Filters) -> Outcome
     Ok(Done::well_if(delivered))
 }
 
-async fn discard(config: &Config, name: &str, until: Option<&str>) -> Outcome {
+async fn discard(config: &Config, name: &str, until: Option<&str>) -> CommandResult {
     let until = when::optional(until, when::Edge::End, config.timezone)?.unwrap_or_else(model::now);
     let store = Store::open_queues(&config.database).await?;
     let queues = store.read().await?.queues().await?;

@@ -1,5 +1,5 @@
 use super::print::Output;
-use super::{Outcome, open};
+use super::{CommandResult, open};
 use crate::config::Config;
 use crate::query::caveats::Caveat;
 use crate::query::view::{Question, View};
@@ -17,7 +17,7 @@ pub struct Args {
     output: Output,
 }
 
-pub async fn run(args: Args, config: &Config) -> Outcome {
+pub async fn run(args: Args, config: &Config) -> CommandResult {
     let (from, to) = when::period(&args.from, args.to.as_deref(), config.timezone)?;
     let store = open(config).await?;
     let before = View::open(&store, Question { at: Some(from), ..Question::default() }).await?;

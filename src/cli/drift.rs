@@ -1,7 +1,7 @@
 use std::path::PathBuf;
 
 use super::print::{self, Output};
-use super::{Done, Outcome, open};
+use super::{CommandResult, Done, open};
 use crate::config::{Config, ConfigError};
 use crate::model::drift::DriftState;
 use crate::query::{caveats, drift};
@@ -25,7 +25,7 @@ impl Args {
     }
 }
 
-pub async fn run(args: Args, config: &Config) -> Outcome {
+pub async fn run(args: Args, config: &Config) -> CommandResult {
     if args.state.is_empty() && config.terraform.is_none() {
         return Err(ConfigError("there is no state; give --state FILE, or add a [terraform] table".to_owned()).into());
     }

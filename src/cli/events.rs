@@ -1,7 +1,7 @@
 use futures_util::{StreamExt, TryStreamExt};
 
 use super::print::Output;
-use super::{Done, Outcome, open};
+use super::{CommandResult, Done, open};
 use crate::config::Config;
 use crate::output::Format;
 use crate::query::QueryError::Usage;
@@ -21,7 +21,7 @@ pub struct Args {
     output: Output,
 }
 
-pub async fn run(args: Args, config: &Config) -> Outcome {
+pub async fn run(args: Args, config: &Config) -> CommandResult {
     if args.follow && args.output.format == Format::Json {
         return Err(Usage("a JSON array never ends under --follow; use --format jsonl".to_owned()).into());
     }

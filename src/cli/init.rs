@@ -5,13 +5,13 @@ use std::path::PathBuf;
 
 use anyhow::Context;
 
-use super::{Done, Outcome, print};
+use super::{CommandResult, Done, print};
 use crate::config::{self, ConfigError};
 
 const EXAMPLE: &str = include_str!("../../config/atlas-audit.toml");
 const PLACEHOLDER: &str = "# secret = \"whsec_…\"";
 
-pub fn run(path: Option<PathBuf>) -> Outcome {
+pub fn run(path: Option<PathBuf>) -> CommandResult {
     let path = path.unwrap_or(config::LOCAL_FILE.into());
     let secret =
         config::new_signing_secret().map_err(|error| anyhow::anyhow!("cannot make a signing secret: {error}"))?;

@@ -1,5 +1,5 @@
 use super::print::Output;
-use super::{Outcome, open};
+use super::{CommandResult, open};
 use crate::config::Config;
 use crate::query::inventory::{self, ItemKind, Selection};
 use crate::query::view::{Question, View};
@@ -20,7 +20,7 @@ pub struct Args {
     output: Output,
 }
 
-pub async fn run(args: Args, config: &Config) -> Outcome {
+pub async fn run(args: Args, config: &Config) -> CommandResult {
     let (at, store) = (when::optional(args.at.as_deref(), Edge::End, config.timezone)?, open(config).await?);
     let view = View::open(
         &store,

@@ -1,5 +1,5 @@
 use super::print::Output;
-use super::{Outcome, open};
+use super::{CommandResult, open};
 use crate::config::Config;
 use crate::query::invitations;
 use crate::query::view::{Question, View};
@@ -13,7 +13,7 @@ pub struct Args {
     output: Output,
 }
 
-pub async fn run(args: Args, config: &Config) -> Outcome {
+pub async fn run(args: Args, config: &Config) -> CommandResult {
     let view =
         View::open(&open(config).await?, Question { project: args.project.as_deref(), ..Question::default() }).await?;
     let mut open = invitations::open(&view).await?;

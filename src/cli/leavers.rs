@@ -2,7 +2,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::print::{self, Output};
-use super::{Done, Outcome, open};
+use super::{CommandResult, Done, open};
 use crate::config::{Config, ConfigError, RosterSettings};
 use crate::query::leavers;
 use crate::query::view::{Question, View};
@@ -17,7 +17,7 @@ pub struct Args {
     output: Output,
 }
 
-pub async fn run(args: Args, config: &Config) -> Outcome {
+pub async fn run(args: Args, config: &Config) -> CommandResult {
     let store = open(config).await?;
     // The age and headcount that the daemon goes by say nothing of a file that is named here.
     let (settings, history) = match (args.roster, config.roster.clone()) {

@@ -122,7 +122,7 @@ impl Done {
     }
 }
 
-type Outcome = anyhow::Result<Done>;
+type CommandResult = anyhow::Result<Done>;
 
 pub fn main() -> ExitCode {
     crate::panics::end_the_process(logging::fatal);
@@ -152,7 +152,7 @@ pub fn main() -> ExitCode {
     ExitCode::from(if is_usage { 2 } else { 1 })
 }
 
-async fn dispatch(cli: Cli) -> Outcome {
+async fn dispatch(cli: Cli) -> CommandResult {
     let environment = Environment::of_process();
     let load = || {
         let config = Config::load(config::locate(cli.config.as_deref(), &environment).as_deref(), &environment)?;

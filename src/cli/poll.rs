@@ -4,14 +4,14 @@ use std::time::Duration;
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
-use super::{Done, Outcome, print};
+use super::{CommandResult, Done, print};
 use crate::audit::{Auditor, Services, Stats};
 use crate::config::Config;
 use crate::daemon::Signals;
 use crate::store::{Check, Store};
 use crate::{model, notify};
 
-pub async fn run(config: &Config) -> Outcome {
+pub async fn run(config: &Config) -> CommandResult {
     let mut secrets = config.unlock()?;
     // Nothing renews Alertmanager's conditions until the next poll, which is taken to follow `schedule`.
     let runs: Vec<_> = config.schedule.upcoming(model::now(), config.timezone).take(3).collect();

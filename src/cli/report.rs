@@ -1,6 +1,6 @@
 use std::path::PathBuf;
 
-use super::{Done, Outcome, open, print};
+use super::{CommandResult, Done, open, print};
 use crate::config::Config;
 use crate::query::when;
 use crate::report::Review;
@@ -18,7 +18,7 @@ pub struct Args {
     out: PathBuf,
 }
 
-pub async fn run(args: Args, config: &Config) -> Outcome {
+pub async fn run(args: Args, config: &Config) -> CommandResult {
     let (from, to) = when::period(&args.from, args.to.as_deref(), config.timezone)?;
     let review = Review::gather(&open(config).await?, config, from, to).await?;
     let files = review.write(&args.out)?;

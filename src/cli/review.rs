@@ -3,13 +3,13 @@ use std::path::PathBuf;
 use strum::IntoEnumIterator;
 
 use super::print::{self, Output};
-use super::{Done, Outcome, open};
+use super::{CommandResult, Done, open};
 use crate::config::{Config, ConfigError};
 use crate::model::text;
 use crate::review::{self, State, signed};
 use crate::store::Store;
 
-const MOST_NAMED: usize = 20;
+const MAX_NAMED: usize = 20;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -23,7 +23,7 @@ pub struct Args {
     output: Output,
 }
 
-pub async fn run(args: Args, config: &Config) -> Outcome {
+pub async fn run(args: Args, config: &Config) -> CommandResult {
     let signer = args.sign.as_deref().map(|name| text::one_line(name.trim()));
     if signer.as_ref().is_some_and(|name| name.is_empty() || name.len() > 200) {
         return Err(ConfigError("--sign takes the name of whoever signs, of up to 200 characters".to_owned()).into());
@@ -51,10 +51,10 @@ pub async fn run(args: Args, config: &Config) -> Outcome {
 async fn sign(
     store: &Store,
     config: &Config,
-    outcome: &review::Outcome,
+    outcome: &review::CheckedReview,
     signer: &str,
     obstacles: &[String],
-) -> Outcome {
+) -> CommandResult {
     let id = signed::id_of(outcome);
     if let Some(earlier) = signed::all(store).await?.into_iter().find(|it| it.review.id == id) {
         print::remark(&format!(
@@ -82,8 +82,8 @@ async fn sign(
 }
 
 fn name_some(label: &str, sentences: &[String]) {
-    sentences.iter().take(MOST_NAMED).for_each(|sentence| print::remark(&format!("{label}: {sentence}")));
-    if let Some(more) = sentences.len().checked_sub(MOST_NAMED).filter(|more| *more > 0) {
+    sentences.iter().take(MAX_NAMED).for_each(|sentence| print::remark(&format!("{label}: {sentence}")));
+    if let Some(more) = sentences.len().checked_sub(MAX_NAMED).filter(|more| *more > 0) {
         print::remark(&format!("and {more} more"));
     }
 }

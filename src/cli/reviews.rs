@@ -1,5 +1,5 @@
 use super::print::Output;
-use super::{Done, Outcome, open};
+use super::{CommandResult, Done, open};
 use crate::config::{Config, ConfigError};
 use crate::review::signed;
 
@@ -11,7 +11,7 @@ pub struct Args {
     output: Output,
 }
 
-pub async fn run(Args { id, output }: Args, config: &Config) -> Outcome {
+pub async fn run(Args { id, output }: Args, config: &Config) -> CommandResult {
     let store = open(config).await?;
     let signed = signed::all(&store).await?;
     match id {

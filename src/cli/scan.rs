@@ -7,7 +7,7 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 
 use super::poll::show_progress;
 use super::print::{self, Output};
-use super::{Done, Outcome};
+use super::{CommandResult, Done};
 use crate::audit::{Auditor, InputFiles, Memory, Services, Setup, Stats};
 use crate::config::{Config, ConfigError};
 use crate::daemon::Signals;
@@ -20,7 +20,7 @@ use crate::settings::Purpose;
 use crate::terraform;
 
 /// Longer lines are hard to read.
-const MOST_COLUMNS: usize = 100;
+const MAX_COLUMNS: usize = 100;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -38,7 +38,7 @@ pub struct Args {
     output: Output,
 }
 
-pub async fn run(args: Args, config: &Config) -> Outcome {
+pub async fn run(args: Args, config: &Config) -> CommandResult {
     let states = read_states(&args.state, config)?;
     let stop = Signals::listen()?.stop;
     let scan = scan(config, states, stop.cancelled()).await?;
@@ -61,7 +61,7 @@ pub async fn run(args: Args, config: &Config) -> Outcome {
 }
 
 pub fn show(scan: &Scan) -> anyhow::Result<()> {
-    let width = print::width().map_or(MOST_COLUMNS, |width| width.min(MOST_COLUMNS));
+    let width = print::width().map_or(MAX_COLUMNS, |width| width.min(MAX_COLUMNS));
     print::line(terminal::Page::render(scan, width, print::has_color()).trim_end())
 }
 

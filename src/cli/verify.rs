@@ -1,7 +1,7 @@
 use serde::Serialize;
 
 use super::print::{self, Output};
-use super::{Done, Outcome, open};
+use super::{CommandResult, Done, open};
 use crate::config::Config;
 use crate::model::text;
 use crate::output::{Format, Row};
@@ -48,7 +48,7 @@ fn parse_head(text: &str) -> Result<[u8; 32], String> {
     hex::FromHex::from_hex(text.trim()).map_err(|_| "a chain head is 64 hexadecimal digits".to_owned())
 }
 
-pub async fn run(args: Args, config: &Config) -> Outcome {
+pub async fn run(args: Args, config: &Config) -> CommandResult {
     let mut verdict = open(config).await?.read().await?.verify(args.head.as_ref().map(|head| &head[..])).await?;
     if args.head.is_some() && verdict.found.is_none() {
         verdict.problems.push(

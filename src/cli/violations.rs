@@ -1,9 +1,9 @@
 use super::print::Output;
-use super::{Done, Outcome, open};
+use super::{CommandResult, Done, open};
 use crate::config::Config;
 use crate::query::{caveats, violations};
 
-pub async fn run(output: Output, config: &Config) -> Outcome {
+pub async fn run(output: Output, config: &Config) -> CommandResult {
     let (open, caveats) = violations::open(&open(config).await?).await?;
     let none = if config.policy.has_rules() {
         "No rule is broken."

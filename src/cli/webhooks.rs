@@ -1,4 +1,4 @@
-use super::{Done, Outcome, find_webhook, print};
+use super::{CommandResult, Done, find_webhook, print};
 use crate::config::{Config, ConfigError, Secret};
 use crate::notify::{self, Sender};
 
@@ -14,7 +14,7 @@ pub enum Command {
     },
 }
 
-pub async fn run(Command::Test { name, dry_run }: Command, config: &Config) -> Outcome {
+pub async fn run(Command::Test { name, dry_run }: Command, config: &Config) -> CommandResult {
     let mut endpoint = find_webhook(config, &name)?.unlock()?;
     if dry_run {
         endpoint.routing_key = Some(Secret::new("[redacted]"));

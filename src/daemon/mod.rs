@@ -20,7 +20,7 @@ use tracing::{error, info, warn};
 use crate::audit::{Auditor, Services, Stats};
 use crate::config::{Config, ConfigError, Environment, Secrets};
 use crate::model::{self, text};
-use crate::notify::{self, Couriers};
+use crate::notify::{self, DeliveryWorkers};
 use crate::store::{Check, Store, StoreError};
 use crate::web::{Server, Site};
 
@@ -36,7 +36,7 @@ pub struct Daemon {
     site_store: Store,
     auditor: Arc<Auditor>,
     fast_lane: FastLane,
-    couriers: Couriers,
+    couriers: DeliveryWorkers,
     server: Option<Server>,
     systemd: Systemd,
     /// Why the secret files can't be used, so that it is said once.
@@ -51,7 +51,7 @@ impl Daemon {
         let auditor = Auditor::start(services.clone(), &config, &secrets, None, config.watch_interval.is_some())?;
         let fast_lane = FastLane::start(&auditor, &services.vitals, config.watch_interval);
         let server = listen(site(&site_store, &services, &config, &secrets))?;
-        let couriers = Couriers::start(&services.store, &secrets.endpoints, &services.queued);
+        let couriers = DeliveryWorkers::start(&services.store, &secrets.endpoints, &services.queued);
         let systemd = Systemd::new();
         Ok(Self {
             environment,
@@ -221,7 +221,7 @@ impl Daemon {
         self.fast_lane = FastLane::start(&auditor, &self.services.vitals, config.watch_interval);
         let previous = std::mem::replace(&mut self.auditor, auditor);
         tokio::join!(previous.sign_out(Some(&self.auditor)), self.couriers.stop());
-        self.couriers = Couriers::start(&self.services.store, &secrets.endpoints, &self.services.queued);
+        self.couriers = DeliveryWorkers::start(&self.services.store, &secrets.endpoints, &self.services.queued);
         (self.config, self.secrets) = (config, secrets);
         self.announce().await;
         Ok(())

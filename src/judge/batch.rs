@@ -3,7 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use crate::model::{
-    Entry, Failure, Feed, Kind, Listing, Listings, Memberships, Outcome, PrincipalKind, Read, ScopeId, Span, Status,
+    Entry, Failure, Feed, Listing, ListingKind, Listings, Memberships, PrincipalKind, Read, ReadOutcome, ScopeId, Span,
+    Status,
 };
 use crate::plan::{ListingRequest, Target};
 
@@ -11,7 +12,7 @@ use crate::plan::{ListingRequest, Target};
 #[derive(Clone, Default)]
 pub struct ScopeResult {
     pub target: Target,
-    pub reads: BTreeMap<Kind, Read>,
+    pub reads: BTreeMap<ListingKind, Read>,
     /// For the fast lane: what an organization's listings show of its projects.
     pub memberships: Vec<Memberships>,
 }
@@ -28,8 +29,8 @@ impl ScopeResult {
             Some(earlier) if earlier.digest().is_some() && earlier.digest() == read.digest() => {
                 read = Read { span: read.span, ..earlier.clone() };
             }
-            Some(Read { outcome: Outcome::AccessLists { lists: earlier, .. }, .. }) => {
-                if let Outcome::AccessLists { lists, all } = &mut read.outcome {
+            Some(Read { outcome: ReadOutcome::AccessLists { lists: earlier, .. }, .. }) => {
+                if let ReadOutcome::AccessLists { lists, all } = &mut read.outcome {
                     let kept = earlier.iter().filter(|(name, _)| all.contains(*name) && !lists.contains_key(*name));
                     lists.extend(Vec::from_iter(kept.map(|(name, list)| (name.clone(), list.clone()))));
                 }
@@ -63,7 +64,7 @@ impl ScopeResult {
 
         let mut assigned = BTreeSet::new();
         if let Some(in_projects) = request.kind.assigns() {
-            let is_watched = |id: &&[u8; 12]| listings.counts(&ScopeId(hex::encode(id)), in_projects);
+            let is_watched = |id: &&[u8; 12]| listings.is_tracked(&ScopeId(hex::encode(id)), in_projects);
             let watched: BTreeSet<&[u8; 12]> = assignments.keys().filter(is_watched).collect();
             let in_a_watched_one = projects.into_iter().filter(|(_, own)| own.iter().any(|id| watched.contains(id)));
             assigned.extend(in_a_watched_one.map(|(id, _)| id));
@@ -71,26 +72,29 @@ impl ScopeResult {
         }
 
         let outcome =
-            Outcome::Listed { digest, entries, is_whole: !is_unchanged, is_filtered, assigned, newly_visible };
+            ReadOutcome::Listed { digest, entries, is_whole: !is_unchanged, is_filtered, assigned, newly_visible };
         self.add(Read::new(request.kind, request.readers, span, outcome));
     }
 
     /// The listings that lean on a failed one fail with it: alone, they would mistake a direct member for a change.
     pub fn add_failure(&mut self, request: ListingRequest, span: Span, failure: Failure) {
-        let leans_on_it = |read: &&mut Read| read.kind.leans_on() == Some(request.kind) && read.digest().is_some();
-        self.reads.values_mut().filter(leans_on_it).for_each(|read| read.outcome = Outcome::Failed(failure.clone()));
-        self.add(Read::new(request.kind, request.readers, span, Outcome::Failed(failure)));
+        let leans_on_it = |read: &&mut Read| read.kind.overlaps_with() == Some(request.kind) && read.digest().is_some();
+        self.reads
+            .values_mut()
+            .filter(leans_on_it)
+            .for_each(|read| read.outcome = ReadOutcome::Failed(failure.clone()));
+        self.add(Read::new(request.kind, request.readers, span, ReadOutcome::Failed(failure)));
     }
 
     /// Whether it may raise an event other than a baseline.
-    pub fn has_news(&self, listings: &Listings) -> bool {
+    pub fn has_changes(&self, listings: &Listings) -> bool {
         let is_news = |read: &Read| {
             let known = listings.get(&self.target.scope.id, read.kind).filter(|state| state.is_known());
             known.is_some_and(|state| match &read.outcome {
-                Outcome::Listed { digest, .. } => state.digest != Some(*digest),
-                Outcome::Fed(feed) => !feed.entries.is_empty(),
-                Outcome::Ended(_) => true,
-                Outcome::AccessLists { .. } | Outcome::Failed(_) => false,
+                ReadOutcome::Listed { digest, .. } => state.digest != Some(*digest),
+                ReadOutcome::Feed(feed) => !feed.entries.is_empty(),
+                ReadOutcome::Ended(_) => true,
+                ReadOutcome::AccessLists { .. } | ReadOutcome::Failed(_) => false,
             })
         };
         self.target.created.is_some() || self.reads.values().any(is_news)
@@ -129,14 +133,14 @@ impl Batch {
 
 /// What a baseline counts: the people in the listings that a poll reads for the first time, over all its batches.
 #[derive(Default)]
-pub struct Census {
+pub struct BaselineCount {
     /// By address.
     people: HashMap<String, Entry>,
     /// How many `scan` would show, where that is to be said.
     pub findings: usize,
 }
 
-impl Census {
+impl BaselineCount {
     pub fn add(&mut self, result: &ScopeResult, listings: &Listings) {
         let is_first_of_people = |read: &&Read| {
             read.kind.principal() == Some(PrincipalKind::User) && !listings.is_known(&result.target.scope.id, read.kind)
@@ -166,23 +170,23 @@ mod tests {
     use crate::model::{AccessList, Cause, Tick};
 
     /// The outcome that is left of two, each with the tick at which its read began.
-    fn added(reads: [(u64, Outcome); 2]) -> Read {
+    fn added(reads: [(u64, ReadOutcome); 2]) -> Read {
         let mut result = ScopeResult::default();
         for (from, outcome) in reads {
             let span = Span { from: Tick(from), to: Tick(from + 1), ..Span::default() };
-            result.add(Read::new(Kind::ProjectUsers, Vec::new(), span, outcome));
+            result.add(Read::new(ListingKind::ProjectUsers, Vec::new(), span, outcome));
         }
         result.reads.into_values().next().unwrap()
     }
 
     #[test]
     fn a_second_read_counts_unless_it_failed_or_is_older_and_what_both_show_was_seen_by_the_first() {
-        let listed = |name| Outcome::listed(vec![Entry::new("1", name)]);
+        let listed = |name| ReadOutcome::listed(vec![Entry::new("1", name)]);
         for (second, name, from, seen) in [
             ((7, listed("new")), "new", 7, 8),
             ((7, listed("old")), "old", 7, 6),
             ((3, listed("new")), "old", 5, 6),
-            ((7, Outcome::Failed(Failure::new(Cause::Unavailable, String::new()))), "old", 5, 6),
+            ((7, ReadOutcome::Failed(Failure::new(Cause::Unavailable, String::new()))), "old", 5, 6),
         ] {
             let read = added([(5, listed("old")), second]);
             assert_eq!((&*read.whole().unwrap()[0].name, read.span.from, read.seen), (name, Tick(from), Tick(seen)));
@@ -194,10 +198,10 @@ mod tests {
         let read = |tick, names: &[&str], all: &[&str]| {
             let list = AccessList { entry: Entry::default(), last_used: None, began: Tick(tick) };
             let lists = names.iter().map(|name| ((*name).to_owned(), list.clone())).collect();
-            (tick, Outcome::AccessLists { lists, all: all.iter().map(|name| (*name).to_owned()).collect() })
+            (tick, ReadOutcome::AccessLists { lists, all: all.iter().map(|name| (*name).to_owned()).collect() })
         };
         let both = added([read(1, &["a", "b", "gone"], &["a", "b", "gone"]), read(2, &["b"], &["a", "b"])]);
-        let Outcome::AccessLists { lists, .. } = both.outcome else { panic!() };
+        let ReadOutcome::AccessLists { lists, .. } = both.outcome else { panic!() };
         assert_eq!(Vec::from_iter(lists.iter().map(|(name, list)| (&**name, list.began.0))), [("a", 1), ("b", 2)]);
     }
 }

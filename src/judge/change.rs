@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use super::context::Context;
 use super::diff::entries::same_address;
 use super::diff::{Diff, Difference, ListingDiff, Period, Treatment};
-use crate::model::{Effect, Entry, EventType, Kind, ListingId, NoteKey, PrincipalKind, Status, Switch, Time};
+use crate::model::{Effect, Entry, EventType, ListingId, ListingKind, NoteKey, PrincipalKind, Status, Switch, Time};
 
 /// What someone did to bring a change about, which says what its feed entry is like.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -46,7 +46,7 @@ impl Action {
 
 /// How a change is told.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Telling {
+pub enum Reporting {
     As(EventType),
     /// Its listing holds no principals, and its source says.
     BySource,
@@ -57,7 +57,7 @@ pub enum Telling {
 #[derive(Clone, Debug)]
 pub struct Change {
     pub listing: ListingId,
-    pub telling: Telling,
+    pub telling: Reporting,
     /// None if time alone did it.
     pub action: Option<Action>,
     pub before: Option<Entry>,
@@ -75,7 +75,7 @@ impl Change {
     }
 
     pub fn is(&self, kind: EventType) -> bool {
-        self.telling == Telling::As(kind)
+        self.telling == Reporting::As(kind)
     }
 
     pub fn takes_away(&self) -> bool {
@@ -96,7 +96,7 @@ struct Step<'a> {
 pub fn all(diff: &Diff, context: Context) -> Vec<Change> {
     let mut changes = Vec::new();
     for (project, period) in &diff.gone_projects {
-        let (listing, telling) = ((project.clone(), Kind::Project), Telling::As(EventType::ProjectRemoved));
+        let (listing, telling) = ((project.clone(), ListingKind::Project), Reporting::As(EventType::ProjectRemoved));
         let (before, after, team, once) = Default::default();
         changes.push(Change {
             listing,
@@ -114,16 +114,16 @@ pub fn all(diff: &Diff, context: Context) -> Vec<Change> {
     }
     changes.sort_by_cached_key(|Change { listing: (scope, kind), .. }| {
         let name = diff.transaction.listings.named(scope).name.to_lowercase();
-        (*kind != Kind::Project, kind.principal().is_none(), scope != context.org, name)
+        (*kind != ListingKind::Project, kind.principal().is_none(), scope != context.org, name)
     });
     changes
 }
 
 fn in_listing(id @ (scope, kind): &ListingId, listing: &ListingDiff, context: Context) -> Vec<Change> {
-    let change = |step: Step, telling: Telling, once| {
+    let change = |step: Step, telling: Reporting, once| {
         let (before, after, team) = (step.before.cloned(), step.after.cloned(), step.team.cloned());
         // The feed does not speak of the flattened list.
-        let action = step.action.filter(|_| !kind.is_stand_in());
+        let action = step.action.filter(|_| !kind.is_fallback());
         Change { listing: id.clone(), telling, action, before, after, team, period: listing.period, once }
     };
     let mut changes = Vec::new();
@@ -134,13 +134,13 @@ fn in_listing(id @ (scope, kind): &ListingId, listing: &ListingDiff, context: Co
         };
         for step in steps {
             let telling = match step.event {
-                _ if listing.treatment == Treatment::NewProject && *kind != Kind::Project => Telling::Not,
-                Some(event) => Telling::As(event),
-                None if kind.has_own_events() => Telling::BySource,
-                None => Telling::Not,
+                _ if listing.treatment == Treatment::NewProject && *kind != ListingKind::Project => Reporting::Not,
+                Some(event) => Reporting::As(event),
+                None if kind.has_own_events() => Reporting::BySource,
+                None => Reporting::Not,
             };
             let expired = step.after.into_iter().chain(step.before).find_map(|it| Some((it, it.expires_at()?)));
-            let once = expired.filter(|_| telling == Telling::As(EventType::InvitationExpired)).map(|(entry, at)| {
+            let once = expired.filter(|_| telling == Reporting::As(EventType::InvitationExpired)).map(|(entry, at)| {
                 NoteKey::InvitationExpired {
                     scope: scope.clone(),
                     address: entry.name.to_lowercase(),
@@ -158,13 +158,13 @@ fn in_listing(id @ (scope, kind): &ListingId, listing: &ListingDiff, context: Co
         let once =
             NoteKey::InvitationExpiring { window_seconds, scope: scope.clone(), address, expiry: expiry.timestamp() };
         let step = Step { event: None, action: None, before: Some(entry), after: Some(entry), team: None };
-        changes.push(change(step, Telling::As(EventType::InvitationExpiring), Some(once)));
+        changes.push(change(step, Reporting::As(EventType::InvitationExpiring), Some(once)));
     }
     changes
 }
 
 /// A project's name, a setting, a network or a custom role.
-fn of_a_thing(kind: Kind, Difference { before, after }: &Difference) -> Step<'_> {
+fn of_a_thing(kind: ListingKind, Difference { before, after }: &Difference) -> Step<'_> {
     let action = match (before, after.as_ref().map(Entry::value)) {
         (_, Some(value)) if value == true => Action::SwitchOn,
         (_, Some(value)) if value == false => Action::SwitchOff,
@@ -173,14 +173,14 @@ fn of_a_thing(kind: Kind, Difference { before, after }: &Difference) -> Step<'_>
         (Some(_), Some(_)) => Action::Edit,
     };
     let event = match action {
-        Action::Add if kind == Kind::Project => Some(EventType::ProjectAdded),
-        Action::Edit if kind == Kind::Project => Some(EventType::ProjectRenamed),
+        Action::Add if kind == ListingKind::Project => Some(EventType::ProjectAdded),
+        Action::Edit if kind == ListingKind::Project => Some(EventType::ProjectRenamed),
         _ => None,
     };
     Step { event, action: Some(action), before: before.as_ref(), after: after.as_ref(), team: None }
 }
 
-fn of_a_principal(kind: Kind, difference: &Difference, now: Time) -> Vec<Step<'_>> {
+fn of_a_principal(kind: ListingKind, difference: &Difference, now: Time) -> Vec<Step<'_>> {
     match (difference.before.as_ref(), difference.after.as_ref()) {
         (Some(old), Some(new)) if is_another_membership(old, new) => {
             steps(kind, Some(old), None, now).into_iter().chain(steps(kind, None, Some(new), now)).collect()
@@ -189,7 +189,7 @@ fn of_a_principal(kind: Kind, difference: &Difference, now: Time) -> Vec<Step<'_
     }
 }
 
-fn steps<'a>(kind: Kind, before: Option<&'a Entry>, after: Option<&'a Entry>, now: Time) -> Vec<Step<'a>> {
+fn steps<'a>(kind: ListingKind, before: Option<&'a Entry>, after: Option<&'a Entry>, now: Time) -> Vec<Step<'a>> {
     let mut steps = Vec::new();
     let mut add = |event: Option<EventType>, action: Option<Action>, team: Option<&'a String>| {
         steps.push(Step { event, action, before, after, team });
@@ -352,8 +352,8 @@ mod tests {
                 entry(before).map(|entry| StoredEntry { row: 1, from: day(0), entry }).into_iter().collect();
             let mut read = crate::model::Listing { entries: entry(after).into_iter().collect(), ..Default::default() };
             normalise(&mut read, now);
-            let changes = compare(Kind::ProjectUsers, &held, &Vec::from_iter(&read.entries)).differences;
-            let found = changes.iter().flat_map(|c| of_a_principal(Kind::ProjectUsers, c, now));
+            let changes = compare(ListingKind::ProjectUsers, &held, &Vec::from_iter(&read.entries)).differences;
+            let found = changes.iter().flat_map(|c| of_a_principal(ListingKind::ProjectUsers, c, now));
             let types: Vec<_> = found.filter_map(|step| Some(step.event?.to_string())).collect();
             assert_eq!(types.join(" "), expected, "{before} -> {after}");
         }

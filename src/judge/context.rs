@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use chrono::TimeDelta;
 
-use super::batch::Census;
+use super::batch::BaselineCount;
 use crate::model::{Data, Listings, ScopeId, Tick, Time};
 use crate::settings::Settings;
 
@@ -26,7 +26,7 @@ pub struct Context<'a> {
     pub org: &'a ScopeId,
     /// As they are stored.
     pub listings: &'a Listings,
-    pub census: &'a Census,
+    pub census: &'a BaselineCount,
     /// By the id of a user, an account or a secret.
     pub last_used: &'a HashMap<String, Time>,
     pub stage: Stage,

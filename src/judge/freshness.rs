@@ -2,20 +2,20 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use crate::model::{Coverage, Kind, ListingId, Listings, ScopeId, Tick, Time};
+use crate::model::{Coverage, ListingId, ListingKind, Listings, ScopeId, Tick, Time};
 
 /// Beyond this many listings, a claim is not worth delaying an alert for.
-const MOST_REREADS: usize = 64;
+const MAX_REREADS: usize = 64;
 
 /// What would let the judge say more, if it were read now.
 #[derive(Default)]
-pub struct Wanted {
+pub struct WantedReads {
     pub listings: BTreeSet<ListingId>,
     /// Each feed, and since when.
     pub feeds: BTreeMap<ScopeId, Time>,
 }
 
-impl Wanted {
+impl WantedReads {
     pub(super) fn feed_since(&mut self, scope: &ScopeId, since: Time) {
         self.feeds.entry(scope.clone()).and_modify(|earlier| *earlier = since.min(*earlier)).or_insert(since);
     }
@@ -24,7 +24,7 @@ impl Wanted {
     pub(super) fn are_newer<'a>(
         &mut self,
         listings: &Listings,
-        basis: impl IntoIterator<Item = (&'a ScopeId, Kind)>,
+        basis: impl IntoIterator<Item = (&'a ScopeId, ListingKind)>,
         than: Tick,
     ) -> bool {
         let mut stale = Vec::new();
@@ -32,7 +32,7 @@ impl Wanted {
             match listings.get(scope, kind).filter(|state| state.coverage == Coverage::Read) {
                 None => return false,
                 Some(state) if state.age.read > than => {}
-                Some(_) if stale.len() + self.listings.len() >= MOST_REREADS => return false,
+                Some(_) if stale.len() + self.listings.len() >= MAX_REREADS => return false,
                 Some(_) => stale.push((scope.clone(), kind)),
             }
         }
@@ -62,7 +62,7 @@ mod tests {
 
     /// A project's users for each pair of the ticks at which they last changed and were last read.
     fn listings(ages: &[(u64, u64)]) -> (Listings, Vec<ListingId>) {
-        let ids = Vec::from_iter((0..ages.len()).map(|it| (ScopeId(it.to_string()), Kind::ProjectUsers)));
+        let ids = Vec::from_iter((0..ages.len()).map(|it| (ScopeId(it.to_string()), ListingKind::ProjectUsers)));
         let mut listings = Listings::default();
         for ((scope, kind), (changed, read)) in ids.iter().zip(ages) {
             let state = listings.edit(scope, *kind);
@@ -79,7 +79,7 @@ mod tests {
             ([(1, 3), (5, 4)], 2, &[0]),
             ([(5, 4), (1, 6)], 7, &[0, 1]),
         ] {
-            let ((listings, ids), mut wanted) = (listings(&ages), Wanted::default());
+            let ((listings, ids), mut wanted) = (listings(&ages), WantedReads::default());
             assert_eq!(wanted.agree(&listings, &ids, Tick(began)), stale.is_empty(), "{ages:?}");
             assert_eq!(wanted.listings, stale.iter().map(|index: &usize| ids[*index].clone()).collect(), "{ages:?}");
         }
@@ -88,7 +88,7 @@ mod tests {
     #[test]
     fn a_listing_that_is_not_read_bears_out_nothing_and_is_not_wanted() {
         for index in [0, 1] {
-            let ((mut listings, ids), mut wanted) = (listings(&[(5, 4), (1, 6)]), Wanted::default());
+            let ((mut listings, ids), mut wanted) = (listings(&[(5, 4), (1, 6)]), WantedReads::default());
             listings.edit(&ids[index].0, ids[index].1).coverage = Coverage::Unwatched;
             assert!(!wanted.agree(&listings, &ids, Tick(0)) && wanted.listings.is_empty());
         }
@@ -97,7 +97,7 @@ mod tests {
     #[test]
     fn an_alert_waits_for_no_more_than_64_listings_in_all() {
         for (count, expected) in [(64, 64), (65, 4)] {
-            let ((listings, ids), mut wanted) = (listings(&vec![(0, 0); count]), Wanted::default());
+            let ((listings, ids), mut wanted) = (listings(&vec![(0, 0); count]), WantedReads::default());
             for claim in [&ids[..4], &ids[4..]] {
                 assert!(!wanted.are_newer(&listings, claim.iter().map(|(scope, kind)| (scope, *kind)), Tick(1)));
             }

@@ -17,7 +17,7 @@ mod feed;
 mod freshness;
 mod stored;
 
-pub use batch::{Batch, Census, ScopeResult};
+pub use batch::{BaselineCount, Batch, ScopeResult};
 pub use context::{Context, Stage};
-pub use freshness::Wanted;
+pub use freshness::WantedReads;
 pub use stored::{Entries, Needs, NotLoaded, Stored};

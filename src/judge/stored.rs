@@ -3,7 +3,9 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use crate::model::{Entry, Holdings, Kind, ListingId, NoteKey, Notes, ScopeId, StoredEntry, Time, Transaction};
+use crate::model::{
+    Entry, ListingId, ListingKind, NoteKey, Notes, ScopeId, ScopeSnapshot, StoredEntry, Time, Transaction,
+};
 
 pub type Entries = BTreeMap<ListingId, Vec<StoredEntry>>;
 
@@ -61,7 +63,7 @@ impl Stored {
     }
 
     /// A scope once a transaction is committed, with all that was loaded. What it leaves unchanged is not copied.
-    pub fn into_holdings_after(self, scope: &ScopeId, transaction: &Transaction) -> Result<Holdings, NotLoaded> {
+    pub fn into_holdings_after(self, scope: &ScopeId, transaction: &Transaction) -> Result<ScopeSnapshot, NotLoaded> {
         let mut holdings = transaction.listings.holdings(scope);
         for id in transaction.updates.keys().filter(|id| self.entries.contains_key(*id)) {
             holdings.entries.insert(id.1, self.entries_after(id, transaction)?);
@@ -77,8 +79,8 @@ impl Stored {
         &self,
         scope: &ScopeId,
         transaction: &Transaction,
-        is_needed: impl Fn(Kind) -> bool,
-    ) -> Result<Holdings, NotLoaded> {
+        is_needed: impl Fn(ListingKind) -> bool,
+    ) -> Result<ScopeSnapshot, NotLoaded> {
         let mut holdings = transaction.listings.holdings(scope);
         for (kind, _) in transaction.listings.of(scope).filter(|(kind, state)| state.is_known() && is_needed(*kind)) {
             holdings.entries.insert(kind, self.entries_after(&(scope.clone(), kind), transaction)?);

@@ -1,4 +1,4 @@
-use super::{Actor, Kind, ScopeId, Severity, Time};
+use super::{Actor, ListingKind, ScopeId, Severity, Time};
 
 /// What a feed entry did to its subject.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -16,12 +16,12 @@ pub enum Effect {
     /// Of one of the organization's settings.
     Set(&'static str, Switch),
     /// Something that no listing shows, in plain words.
-    Security(Gravity, &'static str),
+    Security(SeverityRule, &'static str),
 }
 
 impl Effect {
     /// Whether the entry is worth an event even if no listing can be read.
-    pub fn stands_alone(self) -> bool {
+    pub fn needs_no_listing(self) -> bool {
         matches!(self, Self::Set(..) | Self::Security(..))
     }
 }
@@ -35,7 +35,7 @@ pub enum Switch {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Gravity {
+pub enum SeverityRule {
     Always(Severity),
     /// Critical if the entry's address is a public range of /8 or wider, and otherwise a warning.
     ByAddress,
@@ -52,7 +52,7 @@ pub struct Activity {
     /// Atlas's name for its type.
     pub name: &'static str,
     /// The listing in which the change shows, or the feed itself if none does.
-    pub kind: Kind,
+    pub kind: ListingKind,
     pub effect: Effect,
     /// The project, or the organization for a change at that level.
     pub scope: ScopeId,

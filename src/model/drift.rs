@@ -2,17 +2,17 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Entry, Kind, Named, Principal, PrincipalKind, Roles, Time, role, text};
+use super::{Entry, ListingKind, Named, Principal, PrincipalKind, Roles, Time, role, text};
 
 #[derive(Default)]
 pub struct Comparison {
     pub differences: Vec<Difference>,
     /// The kinds that a state manages here, and that the audit reads.
-    pub managed: Vec<Thing>,
+    pub managed: Vec<ResourceKind>,
     /// Those of which Atlas has some here and no state any.
-    pub not_managed: Vec<Thing>,
+    pub not_managed: Vec<ResourceKind>,
     /// Those that a state manages here, and that the audit does not read.
-    pub not_read: Vec<Thing>,
+    pub not_read: Vec<ResourceKind>,
     /// The owners who are taken to have come with a project that Terraform made.
     pub founders: Vec<Principal>,
 }
@@ -23,7 +23,7 @@ pub struct Comparison {
 )]
 #[strum(serialize_all = "snake_case")]
 #[serde(rename_all = "snake_case")]
-pub enum Thing {
+pub enum ResourceKind {
     User,
     TeamMember,
     Team,
@@ -34,27 +34,27 @@ pub enum Thing {
     Network,
 }
 
-impl Thing {
+impl ResourceKind {
     /// Where Atlas lists them, the main listing first. None if a scope at that level has no such things.
-    pub fn listings(self, is_org_level: bool) -> &'static [Kind] {
+    pub fn listings(self, is_org_level: bool) -> &'static [ListingKind] {
         match (self, is_org_level) {
-            (Self::User | Self::TeamMember, true) => &[Kind::OrgUsers],
-            (Self::ApiKey, true) => &[Kind::OrgApiKeys],
-            (Self::ServiceAccount, true) => &[Kind::OrgServiceAccounts],
+            (Self::User | Self::TeamMember, true) => &[ListingKind::OrgUsers],
+            (Self::ApiKey, true) => &[ListingKind::OrgApiKeys],
+            (Self::ServiceAccount, true) => &[ListingKind::OrgServiceAccounts],
             (Self::Team | Self::DatabaseUser | Self::CustomRole | Self::Network, true) | (Self::TeamMember, false) => {
                 &[]
             }
-            (Self::User, false) => &[Kind::ProjectUsers, Kind::LegacyInvitations],
-            (Self::Team, false) => &[Kind::ProjectTeams],
-            (Self::ApiKey, false) => &[Kind::ProjectApiKeys],
-            (Self::ServiceAccount, false) => &[Kind::ProjectServiceAccounts],
-            (Self::DatabaseUser, false) => &[Kind::DatabaseUsers],
-            (Self::CustomRole, false) => &[Kind::CustomRoles],
-            (Self::Network, false) => &[Kind::NetworkAccess],
+            (Self::User, false) => &[ListingKind::ProjectUsers, ListingKind::LegacyInvitations],
+            (Self::Team, false) => &[ListingKind::ProjectTeams],
+            (Self::ApiKey, false) => &[ListingKind::ProjectApiKeys],
+            (Self::ServiceAccount, false) => &[ListingKind::ProjectServiceAccounts],
+            (Self::DatabaseUser, false) => &[ListingKind::DatabaseUsers],
+            (Self::CustomRole, false) => &[ListingKind::CustomRoles],
+            (Self::Network, false) => &[ListingKind::NetworkAccess],
         }
     }
 
-    pub fn is_listed_in(kind: Kind) -> bool {
+    pub fn is_listed_in(kind: ListingKind) -> bool {
         <Self as strum::IntoEnumIterator>::iter().any(|thing| thing.listings(kind.is_org_level()).contains(&kind))
     }
 
@@ -92,7 +92,7 @@ pub enum DriftState {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Drift {
     pub state: DriftState,
-    pub kind: Thing,
+    pub kind: ResourceKind,
     pub name: String,
     /// Of the resource that declares it.
     pub address: Option<String>,
@@ -104,7 +104,7 @@ pub struct Difference {
     /// Tells it from the others of its kind in its scope.
     pub id: String,
     /// As Atlas has it, and where. None if it is gone.
-    pub found: Option<(Kind, Entry)>,
+    pub found: Option<(ListingKind, Entry)>,
     pub team: Option<Named>,
     pub declared: Roles,
     pub excess: Vec<Excess>,
@@ -143,7 +143,7 @@ impl Difference {
         match (kind.principal(), &self.team) {
             (_, Some(team)) => format!("{name}'s place in team {}", team.name),
             (Some(kind), None) => self.principal().unwrap_or_else(|| Principal::new(kind, name, name)).label(),
-            (None, None) if *kind == Thing::CustomRole => format!("Custom role {name}"),
+            (None, None) if *kind == ResourceKind::CustomRole => format!("Custom role {name}"),
             (None, None) => {
                 text::described(name, self.found.as_ref().and_then(|(_, it)| it.detail().description.as_deref()))
             }
@@ -155,7 +155,7 @@ impl Difference {
         let (what, roles) = (self.label(), role::in_words(&self.excess_roles()));
         let address = self.drift.address.as_deref().unwrap_or("Terraform");
         match self.drift.state {
-            DriftState::Unmanaged if self.drift.kind == Thing::Network => {
+            DriftState::Unmanaged if self.drift.kind == ResourceKind::Network => {
                 format!("{what} is on the IP access list of {place}, and in no Terraform state")
             }
             DriftState::Unmanaged if self.excess_roles().is_empty() => {

@@ -173,8 +173,8 @@ impl Entry {
     }
 
     /// Whether an id or a name, in any letter case, is this entry's.
-    pub fn goes_by(&self, id_or_name: &str) -> bool {
-        self.id == id_or_name || super::text::same_in_any_case(&self.name, id_or_name)
+    pub fn has_id_or_name(&self, id_or_name: &str) -> bool {
+        self.id == id_or_name || super::text::eq_ignore_case(&self.name, id_or_name)
     }
 
     pub fn expires_at(&self) -> Option<Time> {
@@ -191,7 +191,7 @@ impl Entry {
     }
 
     /// Whether Atlas said the same in both.
-    pub fn says_the_same(&self, other: &Self) -> bool {
+    pub fn has_same_content(&self, other: &Self) -> bool {
         (&self.id, &self.name, &self.status, &self.roles, &self.teams, &self.invitation, &self.detail)
             == (&other.id, &other.name, &other.status, &other.roles, &other.teams, &other.invitation, &other.detail)
     }

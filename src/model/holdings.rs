@@ -2,45 +2,45 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Coverage, Invitation, Kind, Named, Principal, ScopeId, Status, StoredEntry, Time, role};
+use super::{Coverage, Invitation, ListingKind, Named, Principal, ScopeId, Status, StoredEntry, Time, role};
 
 /// What one project or organization held at one moment.
 #[derive(Clone, Debug, Default)]
-pub struct Holdings {
+pub struct ScopeSnapshot {
     pub scope: Named,
-    pub coverage: BTreeMap<Kind, Coverage>,
-    pub entries: BTreeMap<Kind, Vec<StoredEntry>>,
+    pub coverage: BTreeMap<ListingKind, Coverage>,
+    pub entries: BTreeMap<ListingKind, Vec<StoredEntry>>,
 }
 
-impl Holdings {
-    pub fn of(&self, kind: Kind) -> &[StoredEntry] {
+impl ScopeSnapshot {
+    pub fn of(&self, kind: ListingKind) -> &[StoredEntry] {
         self.entries.get(&kind).map_or(&[], Vec::as_slice)
     }
 
-    pub fn counts(&self, kind: Kind) -> bool {
-        self.coverage.get(&kind).is_some_and(Coverage::counts)
+    pub fn is_tracked(&self, kind: ListingKind) -> bool {
+        self.coverage.get(&kind).is_some_and(Coverage::is_tracked)
     }
 
     /// Whether access here may differ from what is stored.
     pub fn is_blind(&self) -> bool {
-        self.coverage.iter().any(|(kind, coverage)| coverage.is_blind() && kind.bears_on_access())
+        self.coverage.iter().any(|(kind, coverage)| coverage.is_blind() && kind.affects_access())
     }
 }
 
 /// An organization and its watched projects at one moment, the projects in name order.
 #[derive(Clone, Debug, Default)]
-pub struct World {
-    pub org: Holdings,
-    pub projects: Vec<Holdings>,
+pub struct OrgSnapshot {
+    pub org: ScopeSnapshot,
+    pub projects: Vec<ScopeSnapshot>,
 }
 
-impl World {
-    pub fn project(&self, id: &ScopeId) -> Option<&Holdings> {
+impl OrgSnapshot {
+    pub fn project(&self, id: &ScopeId) -> Option<&ScopeSnapshot> {
         self.projects.iter().find(|project| project.scope.id == *id)
     }
 
     /// The organization, then its projects.
-    pub fn scopes(&self) -> impl Iterator<Item = &Holdings> {
+    pub fn scopes(&self) -> impl Iterator<Item = &ScopeSnapshot> {
         std::iter::once(&self.org).chain(&self.projects)
     }
 }
@@ -63,7 +63,6 @@ pub struct Via {
 }
 
 impl Via {
-    pub const DIRECT: Self = Self { kind: ViaKind::Direct, name: None };
     pub const INDIRECT: Self = Self { kind: ViaKind::Indirect, name: None };
 
     pub fn label(&self) -> String {
@@ -107,9 +106,6 @@ pub struct Grant {
     /// What a custom database role inherits.
     #[serde(skip)]
     pub inherits: super::Roles,
-    /// The listing that shows the principal on this path.
-    #[serde(skip)]
-    pub listing: Kind,
 }
 
 impl Grant {

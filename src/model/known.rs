@@ -5,14 +5,14 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Cause, Coverage, Entry, Holdings, Kind, Member, Named, ScopeId, Time, digest};
+use super::{Cause, Coverage, Entry, ListingKind, Member, Named, ScopeId, ScopeSnapshot, Time, digest};
 
 /// A step in the order of one process's reads. Whatever an earlier process read is at zero.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Tick(pub u64);
 
 /// A listing within one organization.
-pub type ListingId = (ScopeId, Kind);
+pub type ListingId = (ScopeId, ListingKind);
 
 /// How new the stored entries of a listing are.
 #[derive(Clone, Debug, Default)]
@@ -79,7 +79,7 @@ pub struct AccessListRead {
 /// The parts of the working state that few listings have.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Extra {
+pub struct ExtraState {
     /// The fingerprint of the credential that last read it. For a gap, of all that were denied.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub reader: Option<i64>,
@@ -121,7 +121,7 @@ pub struct ListingState {
     pub failures: u32,
     /// The cause under which `audit.failing` reports it.
     pub alarm: Option<Cause>,
-    pub extra: Extra,
+    pub extra: ExtraState,
 
     /// Kept in memory only.
     pub age: Age,
@@ -140,7 +140,7 @@ impl ListingState {
     pub fn count_failure(&mut self, cause: Cause) {
         const FAILED_POLLS_BEFORE_ALARM: u32 = 3;
         self.failures = self.failures.saturating_add(1);
-        let is_due = cause.needs_a_person() || self.failures >= FAILED_POLLS_BEFORE_ALARM;
+        let is_due = cause.needs_operator() || self.failures >= FAILED_POLLS_BEFORE_ALARM;
         self.alarm = self.alarm.or(is_due.then_some(cause));
     }
 
@@ -151,7 +151,7 @@ impl ListingState {
 
     /// Whether its stored entries stand for the state of Atlas, as of its last read.
     pub fn is_known(&self) -> bool {
-        self.was_read && self.coverage.counts()
+        self.was_read && self.coverage.is_tracked()
     }
 }
 
@@ -159,19 +159,19 @@ impl ListingState {
 #[derive(Clone, Debug, Default)]
 pub struct Listings(Arc<BTreeMap<ScopeId, Arc<States>>>);
 
-type States = Vec<(Kind, ListingState)>;
+type States = Vec<(ListingKind, ListingState)>;
 
 impl Listings {
-    pub fn get(&self, scope: &ScopeId, kind: Kind) -> Option<&ListingState> {
+    pub fn get(&self, scope: &ScopeId, kind: ListingKind) -> Option<&ListingState> {
         self.of(scope).find(|(own, _)| *own == kind).map(|(_, state)| state)
     }
 
-    pub fn counts(&self, scope: &ScopeId, kind: Kind) -> bool {
-        self.get(scope, kind).is_some_and(|state| state.coverage.counts())
+    pub fn is_tracked(&self, scope: &ScopeId, kind: ListingKind) -> bool {
+        self.get(scope, kind).is_some_and(|state| state.coverage.is_tracked())
     }
 
     /// Adds the listing, as unwatched, if it is new.
-    pub fn edit(&mut self, scope: &ScopeId, kind: Kind) -> &mut ListingState {
+    pub fn edit(&mut self, scope: &ScopeId, kind: ListingKind) -> &mut ListingState {
         let states = Arc::make_mut(Arc::make_mut(&mut self.0).entry(scope.clone()).or_default());
         let index = states.binary_search_by_key(&kind, |(own, _)| *own).unwrap_or_else(|index| {
             states.reserve_exact(1);
@@ -181,11 +181,11 @@ impl Listings {
         &mut states[index].1
     }
 
-    pub fn of(&self, scope: &ScopeId) -> impl Iterator<Item = (Kind, &ListingState)> + use<'_> {
+    pub fn of(&self, scope: &ScopeId) -> impl Iterator<Item = (ListingKind, &ListingState)> + use<'_> {
         self.0.get(scope).into_iter().flat_map(|states| states.iter()).map(|(kind, state)| (*kind, state))
     }
 
-    pub fn all(&self) -> impl Iterator<Item = (&ScopeId, Kind, &ListingState)> {
+    pub fn all(&self) -> impl Iterator<Item = (&ScopeId, ListingKind, &ListingState)> {
         self.0.iter().flat_map(|(scope, states)| states.iter().map(move |(kind, state)| (scope, *kind, state)))
     }
 
@@ -201,7 +201,7 @@ impl Listings {
     /// A project under the name that it has, and under the one that it had when the operator last edited the exceptions
     /// or `[[expected]]` rules. Those must fit both, so that a rename in Atlas mutes nothing.
     pub fn now_and_when_muted(&self, project: &Named, muting: Option<i64>) -> [Named; 2] {
-        let then = self.get(&project.id, Kind::Project).and_then(|state| state.extra.name_when_muted.as_deref());
+        let then = self.get(&project.id, ListingKind::Project).and_then(|state| state.extra.name_when_muted.as_deref());
         let name = then.filter(|then| Some(then.rules) == muting).map_or(&project.name, |then| &then.name);
         [project.clone(), Named { id: project.id.clone(), name: name.clone() }]
     }
@@ -209,33 +209,33 @@ impl Listings {
     /// Drops the projects that were gone before a tick. Their history stays in the database.
     pub fn forget_gone(&mut self, before: Tick) {
         let is_long_gone = |states: &States| {
-            states
-                .iter()
-                .any(|(kind, it)| *kind == Kind::Project && it.coverage == Coverage::Gone && it.age.changed < before)
+            states.iter().any(|(kind, it)| {
+                *kind == ListingKind::Project && it.coverage == Coverage::Gone && it.age.changed < before
+            })
         };
         if self.0.values().any(|states| is_long_gone(states)) {
             Arc::make_mut(&mut self.0).retain(|_, states| !is_long_gone(states));
         }
     }
 
-    pub fn is_known(&self, scope: &ScopeId, kind: Kind) -> bool {
+    pub fn is_known(&self, scope: &ScopeId, kind: ListingKind) -> bool {
         self.get(scope, kind).is_some_and(ListingState::is_known)
     }
 
     /// The watched projects, in name order.
     pub fn projects(&self) -> Vec<Named> {
-        let watched = self.0.keys().filter(|scope| self.counts(scope, Kind::Project));
+        let watched = self.0.keys().filter(|scope| self.is_tracked(scope, ListingKind::Project));
         let mut projects: Vec<Named> = watched.map(|scope| self.named(scope)).collect();
         projects.sort_by_cached_key(|project| project.name.to_lowercase());
         projects
     }
 
     /// A scope with its coverage and no entries.
-    pub fn holdings(&self, scope: &ScopeId) -> Holdings {
+    pub fn holdings(&self, scope: &ScopeId) -> ScopeSnapshot {
         let coverage = self.of(scope).map(|(kind, state)| (kind, state.coverage.clone())).collect();
-        Holdings { scope: self.named(scope), coverage, entries: BTreeMap::new() }
+        ScopeSnapshot { scope: self.named(scope), coverage, entries: BTreeMap::new() }
     }
 }
 
 /// By organization. What belongs to none is under the empty id.
-pub type Known = BTreeMap<ScopeId, Listings>;
+pub type KnownOrgs = BTreeMap<ScopeId, Listings>;

@@ -1,7 +1,7 @@
 use serde::{Deserialize, Serialize};
 use strum::{Display, EnumString};
 
-use super::{Kind, ScopeId};
+use super::{ListingKind, ScopeId};
 
 /// One source read for one scope: the unit that succeeds or fails.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -9,7 +9,7 @@ pub struct ListingKey {
     /// Empty for the roster, for a credential's discovery, and for a project id that never resolved.
     pub org: ScopeId,
     pub scope: ScopeId,
-    pub kind: Kind,
+    pub kind: ListingKind,
 }
 
 /// Why a read failed, coarse enough that one outage stays one cause while its symptoms vary.
@@ -57,7 +57,7 @@ impl Failure {
 
 impl Cause {
     /// Whether it lasts until a person acts, so that waiting for more failures would tell nothing.
-    pub fn needs_a_person(self) -> bool {
+    pub fn needs_operator(self) -> bool {
         matches!(self, Self::Refused | Self::AccessList | Self::Roster | Self::Terraform)
     }
 }
@@ -85,7 +85,7 @@ pub enum Coverage {
 
 impl Coverage {
     /// Whether the listing's entries count as the state of Atlas.
-    pub fn counts(&self) -> bool {
+    pub fn is_tracked(&self) -> bool {
         matches!(self, Self::Read | Self::Failed { .. })
     }
 

@@ -28,7 +28,7 @@ pub enum Source {
 /// One thing that can be read for a project or an organization. The names are stored, so they never change.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Display, EnumIter, EnumString, IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
-pub enum Kind {
+pub enum ListingKind {
     /// Has one entry, which holds the organization's name.
     Organization,
     /// Has one entry, which holds the project's name.
@@ -63,12 +63,12 @@ pub enum Kind {
     Clusters,
 }
 
-impl Kind {
+impl ListingKind {
     /// The listings of the organization or of a project, in the order in which they are read.
     pub fn at_level(is_org_level: bool) -> Vec<Self> {
         let mut kinds: Vec<Self> =
             Self::iter().filter(|kind| kind.source().is_some() && kind.is_org_level() == is_org_level).collect();
-        kinds.sort_by_key(|kind| kind.leans_on().is_none());
+        kinds.sort_by_key(|kind| kind.overlaps_with().is_none());
         kinds
     }
 
@@ -166,22 +166,22 @@ impl Kind {
     }
 
     /// The other listing whose entries this one's events name: a custom role's event names those who hold it.
-    pub fn names_entries_of(self) -> Option<Self> {
+    pub fn holder_listing(self) -> Option<Self> {
         (self == Self::CustomRoles).then_some(Self::DatabaseUsers)
     }
 
     /// The listing that this one overlaps with. This one is read just before it, and is believed only together with it.
-    pub fn leans_on(self) -> Option<Self> {
+    pub fn overlaps_with(self) -> Option<Self> {
         matches!(self, Self::IndirectUsers | Self::LegacyInvitations).then_some(Self::ProjectUsers)
     }
 
     /// The organization's listing that this one replaces. This one is read only while that one is denied.
-    pub fn stands_in_for(self) -> Option<Self> {
+    pub fn fallback_for(self) -> Option<Self> {
         (self == Self::IndirectUsers).then_some(Self::OrgUsers)
     }
 
-    pub fn is_stand_in(self) -> bool {
-        self.stands_in_for().is_some()
+    pub fn is_fallback(self) -> bool {
+        self.fallback_for().is_some()
     }
 
     /// The projects' listing whose members this listing of the organization shows too. The fast lane can then watch
@@ -195,7 +195,7 @@ impl Kind {
     }
 
     /// For a listing that takes one request for each credential, the listing of those credentials.
-    pub fn for_each_of(self) -> Option<Self> {
+    pub fn credential_listing(self) -> Option<Self> {
         match self {
             Self::KeyAccessLists => Some(Self::OrgApiKeys),
             Self::AccountAccessLists => Some(Self::OrgServiceAccounts),
@@ -205,7 +205,7 @@ impl Kind {
 
     /// The listing that feed entries about this one belong to. The feed counts legacy invitations as project users.
     pub fn in_feed(self) -> Self {
-        self.leans_on().unwrap_or(self)
+        self.overlaps_with().unwrap_or(self)
     }
 
     pub fn is_feed(self) -> bool {
@@ -213,7 +213,7 @@ impl Kind {
     }
 
     /// Whether a failure to read it can hide someone's access.
-    pub fn bears_on_access(self) -> bool {
+    pub fn affects_access(self) -> bool {
         self.principal().is_some() || self.is_context() || self == Self::Discovery
     }
 
@@ -225,7 +225,7 @@ impl Kind {
     /// The name that users know it by.
     pub fn label(self) -> String {
         match self.source() {
-            Some(_) if self.is_stand_in() => "inherited project_users".to_owned(),
+            Some(_) if self.is_fallback() => "inherited project_users".to_owned(),
             Some(source) => source.to_string(),
             None => self.to_string(),
         }

@@ -21,22 +21,23 @@ mod time;
 mod transaction;
 mod watch;
 
-pub use activity::{Activity, Effect, Gravity, Switch};
+pub use activity::{Activity, Effect, SeverityRule, Switch};
 pub use condition::Condition;
 pub use entry::{AccountSecret, Detail, Entry, Invitation, Principal, PrincipalKind, Status, StoredEntry};
 pub use event::{
     Actor, Data, Event, EventType, Member, Network, Resolution, ReviewedFile, RoleChange, Setting, Severity,
     SignedReview, StatusChange, Transient, Unreadable,
 };
-pub use holdings::{Grant, Holdings, Via, ViaKind, World};
+pub use holdings::{Grant, OrgSnapshot, ScopeSnapshot, Via, ViaKind};
 pub use id::{CommitSeq, EventId, Named, ScopeId};
 pub use keys::{ConditionKey, NoteKey, Notes};
 pub use known::{
-    AccessListRead, Backlog, Known, ListShown, ListingId, ListingState, Listings, NameWhenMuted, PendingNotice, Tick,
+    AccessListRead, Backlog, KnownOrgs, ListShown, ListingId, ListingState, Listings, NameWhenMuted, PendingNotice,
+    Tick,
 };
 pub use listing::{Cause, Coverage, Failure, ListingKey};
-pub use listing_kind::{Kind, Source};
-pub use read::{AccessList, Feed, FilterUse, Listing, Memberships, Outcome, Project, Read, Span};
+pub use listing_kind::{ListingKind, Source};
+pub use read::{AccessList, Feed, FilterUse, Listing, Memberships, Project, Read, ReadOutcome, Span};
 pub use roster::{Employment, Roster, Standing};
 pub use rule::Rule;
 pub use time::{Time, now, parse_day, parse_span, start_of_day};

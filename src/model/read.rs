@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::{Activity, Backlog, Coverage, Entry, Failure, Kind, Named, ScopeId, Tick, Time};
+use super::{Activity, Backlog, Coverage, Entry, Failure, ListingKind, Named, ScopeId, Tick, Time};
 
 #[derive(Clone, Debug, Hash)]
 pub struct Project {
@@ -44,7 +44,7 @@ pub enum FilterUse {
 /// What an organization's listing shows of its projects.
 #[derive(Clone, Debug)]
 pub struct Memberships {
-    pub kind: Kind,
+    pub kind: ListingKind,
     /// `Listing::assignments`.
     pub fingerprints: BTreeMap<[u8; 12], u64>,
 }
@@ -80,7 +80,7 @@ pub struct Feed {
 }
 
 #[derive(Clone, Debug)]
-pub enum Outcome {
+pub enum ReadOutcome {
     Listed {
         digest: i64,
         /// All of them if `is_whole`. Otherwise they are the stored ones, and only those that can expire are kept.
@@ -97,7 +97,7 @@ pub enum Outcome {
         lists: BTreeMap<String, AccessList>,
         all: BTreeSet<String>,
     },
-    Fed(Feed),
+    Feed(Feed),
     Failed(Failure),
     /// It is no longer watched, or is gone.
     Ended(Coverage),
@@ -106,43 +106,43 @@ pub enum Outcome {
 /// What became of one listing.
 #[derive(Clone, Debug)]
 pub struct Read {
-    pub kind: Kind,
+    pub kind: ListingKind,
     /// The credentials that could ask, by their place in the config. The one that the outcome is from comes first.
     pub readers: Vec<usize>,
     pub span: Span,
     /// The end of the first read that gave this outcome.
     pub seen: Tick,
-    pub outcome: Outcome,
+    pub outcome: ReadOutcome,
 }
 
 impl Read {
-    pub fn new(kind: Kind, readers: Vec<usize>, span: Span, outcome: Outcome) -> Self {
+    pub fn new(kind: ListingKind, readers: Vec<usize>, span: Span, outcome: ReadOutcome) -> Self {
         Self { kind, readers, span, seen: span.to, outcome }
     }
 
     pub fn digest(&self) -> Option<i64> {
-        if let Outcome::Listed { digest, .. } = self.outcome { Some(digest) } else { None }
+        if let ReadOutcome::Listed { digest, .. } = self.outcome { Some(digest) } else { None }
     }
 
     /// The entries, if they differ from the stored ones.
     pub fn whole(&self) -> Option<&[Entry]> {
-        if let Outcome::Listed { entries, is_whole: true, .. } = &self.outcome { Some(entries) } else { None }
+        if let ReadOutcome::Listed { entries, is_whole: true, .. } = &self.outcome { Some(entries) } else { None }
     }
 
     pub fn feed(&self) -> Option<&Feed> {
-        if let Outcome::Fed(feed) = &self.outcome { Some(feed) } else { None }
+        if let ReadOutcome::Feed(feed) = &self.outcome { Some(feed) } else { None }
     }
 
     pub fn failure(&self) -> Option<&Failure> {
         match &self.outcome {
-            Outcome::Failed(failure) => Some(failure),
-            Outcome::Fed(feed) => feed.failure.as_ref(),
-            Outcome::Listed { .. } | Outcome::AccessLists { .. } | Outcome::Ended(_) => None,
+            ReadOutcome::Failed(failure) => Some(failure),
+            ReadOutcome::Feed(feed) => feed.failure.as_ref(),
+            ReadOutcome::Listed { .. } | ReadOutcome::AccessLists { .. } | ReadOutcome::Ended(_) => None,
         }
     }
 }
 
-impl Outcome {
+impl ReadOutcome {
     /// A read of all entries, which are in their canonical form.
     pub fn listed(entries: Vec<Entry>) -> Self {
         let (assigned, newly_visible) = Default::default();

@@ -74,7 +74,7 @@ pub fn described(name: &str, description: Option<&str>) -> String {
     description.map_or_else(|| name.to_owned(), |description| format!("{name} ({})", clip(description, 80)))
 }
 
-pub fn same_in_any_case(a: &str, b: &str) -> bool {
+pub fn eq_ignore_case(a: &str, b: &str) -> bool {
     a.chars().flat_map(char::to_lowercase).eq(b.chars().flat_map(char::to_lowercase))
 }
 

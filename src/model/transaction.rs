@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::{Coverage, Entry, Event, Kind, ListingId, ListingState, Listings, Notes, ScopeId, Time};
+use super::{Coverage, Entry, Event, ListingId, ListingKind, ListingState, Listings, Notes, ScopeId, Time};
 
 /// What a full poll did.
 #[derive(Clone, Copy, Debug)]
@@ -60,13 +60,13 @@ impl Transaction<'_> {
     }
 
     /// A listing's working state, which will be saved.
-    pub fn edit(&mut self, scope: &ScopeId, kind: Kind) -> &mut ListingState {
+    pub fn edit(&mut self, scope: &ScopeId, kind: ListingKind) -> &mut ListingState {
         self.updates.entry((scope.clone(), kind)).or_default();
         self.listings.edit(scope, kind)
     }
 
     /// Sets a listing's coverage. Anything but a failure ends its run of failures.
-    pub fn cover(&mut self, scope: &ScopeId, kind: Kind, coverage: Coverage, at: Time) {
+    pub fn cover(&mut self, scope: &ScopeId, kind: ListingKind, coverage: Coverage, at: Time) {
         let state = self.listings.edit(scope, kind);
         let is_news = !state.coverage.same_state(&coverage);
         if !coverage.is_blind() {
@@ -79,7 +79,7 @@ impl Transaction<'_> {
     }
 
     /// Whether it holds more than the news that nothing has changed.
-    pub fn has_news(&self) -> bool {
+    pub fn has_changes(&self) -> bool {
         !self.alerts.is_empty() || !self.notes.is_empty() || self.updates.values().any(Update::adds_history)
     }
 }

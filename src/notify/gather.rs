@@ -7,14 +7,14 @@ use chrono::TimeDelta;
 
 use crate::model::{Data, Event, EventType, Principal, Severity, Time, text};
 
-const MOST_MESSAGES: usize = 4;
-const MOST_LINES: usize = 20;
+const MAX_MESSAGES: usize = 4;
+const MAX_LINES: usize = 20;
 /// Up to this many lines, all are named. Beyond it, only critical ones earn another message.
-const FEW_LINES: usize = 2 * MOST_LINES;
+const FEW_LINES: usize = 2 * MAX_LINES;
 /// One commit's violations are named one by one up to this many, in chat and to a pager.
 const FEW_VIOLATIONS: usize = 10;
 const FEW_PAGES: usize = 3;
-const LONGEST_LINE: usize = 900;
+const MAX_LINE: usize = 900;
 
 pub struct Line {
     pub severity: Severity,
@@ -71,12 +71,12 @@ pub fn messages<T>(
             let (named, left) = rest.split_at(count);
             let worth_more =
                 left.first().is_some_and(|next| lines.len() <= FEW_LINES || next.severity == Severity::Critical);
-            let counted = if worth_more && !is_digest && messages.len() + 1 < MOST_MESSAGES { &[] } else { left };
+            let counted = if worth_more && !is_digest && messages.len() + 1 < MAX_MESSAGES { &[] } else { left };
             let note =
                 Note { title: title(events, messages.len(), is_digest), lines: named, footer: footer(events, counted) };
             Some((dress(&note)?, count + counted.len()))
         };
-        let Some((body, used)) = (1..=rest.len().min(MOST_LINES)).rev().find_map(attempt) else { break };
+        let Some((body, used)) = (1..=rest.len().min(MAX_LINES)).rev().find_map(attempt) else { break };
         let mut covers: Vec<usize> = rest[..used].iter().flat_map(|line| line.covers.clone()).collect();
         covers.sort_unstable();
         messages.push((body, covers));
@@ -226,7 +226,7 @@ fn lines(events: &[&Event], now: Time) -> Vec<Line> {
             text += &format!(" (as of {})", text::time(first.timestamp));
         }
         let link = first.data.link.clone().filter(|link| link.len() <= 300);
-        Line { severity: first.severity, text: text::clip(&text::one_line(&text), LONGEST_LINE), link, covers }
+        Line { severity: first.severity, text: text::clip(&text::one_line(&text), MAX_LINE), link, covers }
     };
     let mut lines: Vec<Line> = for_chat(events).into_iter().map(line).collect();
     lines.sort_by_key(|line| Reverse(line.severity));

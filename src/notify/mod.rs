@@ -26,12 +26,12 @@ use crate::net;
 use crate::store::Store;
 
 /// The workers of a running daemon.
-pub struct Couriers {
+pub struct DeliveryWorkers {
     workers: JoinSet<()>,
     stop: CancellationToken,
 }
 
-impl Couriers {
+impl DeliveryWorkers {
     /// Every queue is tried at once, whatever it was waiting for before.
     pub fn start(store: &Store, endpoints: &[Endpoint], queued: &watch::Sender<()>) -> Self {
         let stop = CancellationToken::new();

@@ -18,7 +18,7 @@ use crate::model::{self, EventId};
 use crate::net;
 
 const TIMEOUT: Duration = Duration::from_secs(20);
-const MOST_REPLY_BYTES: usize = 4096;
+const MAX_REPLY_BYTES: usize = 4096;
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum Failure {
@@ -89,9 +89,9 @@ impl Sender {
         let mut response = sent.map_err(|error| unavailable(self.redact(&url, &net::describe(error))))?;
 
         // The status decides. A body that is slow or broken only loses the excerpt.
-        let reply = timeout(Duration::from_secs(1), net::read_up_to(&mut response, MOST_REPLY_BYTES)).await;
+        let reply = timeout(Duration::from_secs(1), net::read_up_to(&mut response, MAX_REPLY_BYTES)).await;
         let mut reply = reply.ok().and_then(Result::ok).unwrap_or_default();
-        reply.truncate(MOST_REPLY_BYTES);
+        reply.truncate(MAX_REPLY_BYTES);
         let (status, reply) = (response.status(), String::from_utf8_lossy(&reply));
         let excerpt = if reply.trim().is_empty() { String::new() } else { format!(": {}", self.redact(&url, &reply)) };
         let reason = format!("answered {status}{excerpt}");

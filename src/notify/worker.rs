@@ -24,7 +24,7 @@ const RECORD_EVERY: Duration = Duration::from_millis(200);
 const RENEW_EVERY: Duration = Duration::from_secs(60);
 const GRACE_AT_STOP: Duration = Duration::from_secs(2);
 
-enum Outcome {
+enum SendResult {
     Done,
     Paused(Duration),
     /// As `Paused`, and this one alert may be the cause.
@@ -156,11 +156,11 @@ impl Worker {
             let mut recorded = Instant::now();
             while let Some(message) = messages.next() {
                 match self.deliver(&message, &queue, false).await? {
-                    Outcome::Done => {}
-                    Outcome::Paused(pause) => return Ok(Some(pause)),
-                    Outcome::Suspect(pause) => {
+                    SendResult::Done => {}
+                    SendResult::Paused(pause) => return Ok(Some(pause)),
+                    SendResult::Suspect(pause) => {
                         let Some(next) = messages.next() else { return Ok(Some(pause)) };
-                        if !matches!(self.deliver(&next, &queue, false).await?, Outcome::Done) || self.refusing {
+                        if !matches!(self.deliver(&next, &queue, false).await?, SendResult::Done) || self.refusing {
                             return Ok(Some(pause));
                         }
                         self.deliver(&message, &queue, true).await?;
@@ -175,10 +175,10 @@ impl Worker {
     }
 
     /// With `last_chance`, any failure sets the message aside.
-    async fn deliver(&mut self, message: &Message, queue: &[Queued], last_chance: bool) -> Result<Outcome> {
+    async fn deliver(&mut self, message: &Message, queue: &[Queued], last_chance: bool) -> Result<SendResult> {
         let covered: Vec<&Queued> = message.covers.iter().filter_map(|index| queue.get(*index)).collect();
         let (Some(first), seqs) = (covered.first(), covered.iter().map(|queued| queued.seq).collect::<Vec<_>>()) else {
-            return Ok(Outcome::Done);
+            return Ok(SendResult::Done);
         };
         let attempts = covered.iter().map(|queued| queued.attempts).max().unwrap_or(0);
         let mut tries = Tries { attempts, refusals: first.refusals, in_a_row: 0 };
@@ -195,7 +195,7 @@ impl Worker {
             let Err(failure) = sent else {
                 self.delivered.extend(seqs);
                 self.refusing = false;
-                return Ok(Outcome::Done);
+                return Ok(SendResult::Done);
             };
             let refused = matches!(failure, Failure::AlertRefused(_));
             tries = Tries {
@@ -228,15 +228,17 @@ impl Worker {
                 // A receiver that refuses everything would otherwise cost seconds for each alert.
                 Next::Repeat(_) if refused && self.refusing => {}
                 Next::Repeat(wait) => drop(self.stop.run_until_cancelled(sleep(net::jitter(wait))).await),
-                Next::Pause(pause) if retry::suspects_the_alert(&failure, tries) => return Ok(Outcome::Suspect(pause)),
-                Next::Pause(pause) => return Ok(Outcome::Paused(pause)),
+                Next::Pause(pause) if retry::suspects_the_alert(&failure, tries) => {
+                    return Ok(SendResult::Suspect(pause));
+                }
+                Next::Pause(pause) => return Ok(SendResult::Paused(pause)),
                 Next::SetAside => {
                     (self.refusing, self.set_aside) = (true, self.set_aside + 1);
-                    return Ok(Outcome::Done);
+                    return Ok(SendResult::Done);
                 }
             }
         }
-        Ok(Outcome::Paused(Duration::ZERO))
+        Ok(SendResult::Paused(Duration::ZERO))
     }
 
     async fn record_delivered(&mut self) -> Result<()> {

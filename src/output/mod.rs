@@ -17,11 +17,11 @@ pub const BOM: &[u8] = "\u{feff}".as_bytes();
 const TABLE_ROWS: usize = 2000;
 /// Between two columns.
 const GAP: u16 = 2;
-const LONGEST_WHOLE_WORD: u16 = 32;
+const MAX_WHOLE_WORD: u16 = 32;
 /// What a longer word, which is broken anyway, asks of its column.
 const ROOM_FOR_A_BROKEN_WORD: u16 = 12;
 /// If not even words of this length fit, the columns get no least width.
-const SHORTEST_WHOLE_WORD: u16 = 8;
+const MIN_WHOLE_WORD: u16 = 8;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, clap::ValueEnum)]
 pub enum Format {
@@ -125,8 +125,7 @@ impl<R: Row, W: Write> Writer<R, W> {
 }
 
 fn longest_word(text: &str) -> u16 {
-    let width =
-        |word: &str| u16::try_from(textwrap::core::display_width(word)).ok().filter(|it| *it <= LONGEST_WHOLE_WORD);
+    let width = |word: &str| u16::try_from(textwrap::core::display_width(word)).ok().filter(|it| *it <= MAX_WHOLE_WORD);
     text.split(' ').map(|word| width(word).unwrap_or(ROOM_FOR_A_BROKEN_WORD)).max().unwrap_or(0)
 }
 
@@ -135,7 +134,7 @@ fn least_widths(longest_words: &[u16], width: usize) -> Option<Vec<u16>> {
     let up_to = |most: u16| Vec::from_iter(longest_words.iter().map(|word| most.min(*word)));
     let fits =
         |widths: &Vec<u16>| widths.iter().map(|it| usize::from(it + GAP)).sum::<usize>() <= width + usize::from(GAP);
-    (SHORTEST_WHOLE_WORD..=LONGEST_WHOLE_WORD).rev().map(up_to).find(fits)
+    (MIN_WHOLE_WORD..=MAX_WHOLE_WORD).rev().map(up_to).find(fits)
 }
 
 fn cell(text: &str, color: bool) -> Cell {

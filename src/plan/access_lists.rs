@@ -7,8 +7,8 @@ use crate::model::{AccessListRead, ListShown, ListingState, Time};
 use crate::settings::Purpose;
 
 const A_MINUTE: i64 = 8;
-const FEWEST_IN_A_POLL: i64 = 5;
-const MOST_AT_ONCE: i64 = 40;
+const MIN_IN_A_POLL: i64 = 5;
+const MAX_AT_ONCE: i64 = 40;
 
 #[derive(Clone, Debug, Default)]
 pub struct DueLists {
@@ -21,7 +21,7 @@ pub struct DueLists {
 impl DueLists {
     pub fn in_a_poll(state: Option<&ListingState>, purpose: Purpose, now: Time) -> Self {
         let seconds = state.and_then(|state| state.last_read).map_or(0, |last| (now - last).num_seconds());
-        let usual = (seconds * A_MINUTE / 60).clamp(FEWEST_IN_A_POLL, MOST_AT_ONCE) as usize;
+        let usual = (seconds * A_MINUTE / 60).clamp(MIN_IN_A_POLL, MAX_AT_ONCE) as usize;
         match purpose {
             Purpose::Watching => Self { usual, ..Self::outdated(state) },
             Purpose::Scan => Self { most: usize::MAX, ..Self::default() },
@@ -31,7 +31,7 @@ impl DueLists {
     /// Only those of new credentials, and of those that a feed has named.
     pub fn outdated(state: Option<&ListingState>) -> Self {
         let read = state.map(|state| state.extra.access_lists.clone()).unwrap_or_default();
-        Self { read, usual: 0, most: MOST_AT_ONCE as usize }
+        Self { read, usual: 0, most: MAX_AT_ONCE as usize }
     }
 
     /// Takes in what has been recorded while the request waited for its turn. What it knew as outdated stays so.

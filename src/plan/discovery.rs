@@ -5,7 +5,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 
 use crate::model::{
-    Cause, Failure, Kind, Known, Listings, Named, NoteKey, Notes, Project, ScopeId, Selector, Source, Span, Time, Watch,
+    Cause, Failure, KnownOrgs, ListingKind, Listings, Named, NoteKey, Notes, Project, ScopeId, Selector, Source, Span,
+    Time, Watch,
 };
 use crate::settings::Settings;
 
@@ -70,7 +71,7 @@ pub struct LastDiscovery {
 /// Every credential's discovery, in the order of the config, with what was known before.
 pub struct Discoveries<'a> {
     pub settings: &'a Settings,
-    pub known: &'a Known,
+    pub known: &'a KnownOrgs,
     pub notes: &'a Notes,
     /// Those of `strangers` that were watched until they were deleted or moved away.
     pub gone: &'a BTreeSet<ScopeId>,
@@ -119,7 +120,9 @@ impl Discoveries<'_> {
             ids.extend(discovery.found.values().filter(|it| watch.selects(&it.named)).map(|it| it.named.id.clone()));
             ids.extend(watch.project_ids());
         }
-        ids.into_iter().filter(|id| self.known.values().all(|listings| !listings.is_known(id, Kind::Project))).collect()
+        ids.into_iter()
+            .filter(|id| self.known.values().all(|listings| !listings.is_known(id, ListingKind::Project)))
+            .collect()
     }
 
     /// The watched projects that no list showed, each with a credential that should ask for it by id.
@@ -147,7 +150,7 @@ impl Discoveries<'_> {
             self.all.iter().enumerate().filter(|(it, _)| self.settings.watches[*it].reads(Source::Activity))
         {
             for (id, _) in discovery.unfound.iter().filter(|(_, failure)| failure.cause == Cause::Denied) {
-                let states = self.known.iter().filter_map(|(org, it)| Some((org, it.get(id, Kind::Project)?)));
+                let states = self.known.iter().filter_map(|(org, it)| Some((org, it.get(id, ListingKind::Project)?)));
                 for (org, last_seen) in
                     states.filter(|(_, it)| it.is_known()).filter_map(|(org, it)| Some((org, it.last_read?)))
                 {

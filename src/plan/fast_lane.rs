@@ -6,18 +6,18 @@ use chrono::TimeDelta;
 
 use super::requests::{FeedRange, ListingRequest, Occasion, Planner, Request};
 use super::targets::{Plan, Presence};
-use crate::model::{Kind, ListingId, Listings, Memberships, Read, ScopeId, Tick, Time};
+use crate::model::{ListingId, ListingKind, Listings, Memberships, Read, ScopeId, Tick, Time};
 
 /// A feed entry that is later than this is left to the full poll.
 const LATENESS: TimeDelta = TimeDelta::minutes(2);
 /// So is anything older than this.
-const LONGEST_LOOK_BACK: TimeDelta = TimeDelta::minutes(10);
+const MAX_LOOK_BACK: TimeDelta = TimeDelta::minutes(10);
 const MILLISECONDS_A_MINUTE: u128 = 60_000;
 
 /// What the fast lane remembers between turns. It is kept in memory only, so an idle organization writes nothing.
 #[derive(Default)]
 pub struct FastLanePlan {
-    memberships: BTreeMap<Kind, Memberships>,
+    memberships: BTreeMap<ListingKind, Memberships>,
     /// The feed entries that have been acted on, by id.
     entries: BTreeMap<String, Time>,
     feeds: BTreeMap<ScopeId, FeedState>,
@@ -50,7 +50,7 @@ pub struct Feeds {
 impl FastLanePlan {
     /// The organization's listings that also show who is in each project.
     pub fn membership_requests(planner: &Planner) -> Vec<Request> {
-        let kinds = Kind::at_level(true).into_iter().filter(|kind| kind.assigns().is_some());
+        let kinds = ListingKind::at_level(true).into_iter().filter(|kind| kind.assigns().is_some());
         kinds.flat_map(|kind| planner.rereads([&(planner.org.clone(), kind)], Occasion::Routine)).collect()
     }
 
@@ -58,7 +58,7 @@ impl FastLanePlan {
     pub fn next_feeds(&mut self, planner: &Planner) -> Feeds {
         let Planner { settings, listings, org, .. } = *planner;
         self.turn += 1;
-        self.feeds.retain(|scope, _| listings.counts(scope, Kind::feed(scope == org)));
+        self.feeds.retain(|scope, _| listings.is_tracked(scope, ListingKind::feed(scope == org)));
         let mut allowance = Vec::new();
         for (reader, watch) in settings.watches.iter().enumerate() {
             let unspent = self.unspent.entry(reader).or_default();
@@ -86,10 +86,10 @@ impl FastLanePlan {
     }
 
     fn feed_request(&self, planner: &Planner, scope: &ScopeId) -> Option<ListingRequest> {
-        let request = planner.reread(scope, Kind::feed(scope == planner.org))?;
+        let request = planner.reread(scope, ListingKind::feed(scope == planner.org))?;
         let polled = planner.listings.get(scope, request.kind)?.last_read;
         let last = self.feeds.get(scope).and_then(|feed| feed.read).max(polled)?;
-        let since = last.clamp(planner.now - LONGEST_LOOK_BACK, planner.now) - LATENESS;
+        let since = last.clamp(planner.now - MAX_LOOK_BACK, planner.now) - LATENESS;
         Some(ListingRequest { range: FeedRange { since, backlog: None }, ..request })
     }
 
@@ -108,7 +108,7 @@ impl FastLanePlan {
             old.keys().chain(new.keys()).filter(|id| old.get(*id) != new.get(*id)).collect();
         for id in changed {
             let project = ScopeId(hex::encode(id));
-            let is_watched = listings.counts(&project, Kind::Project);
+            let is_watched = listings.is_tracked(&project, ListingKind::Project);
             self.wants_discovery |= if is_watched { !new.contains_key(id) } else { !old.contains_key(id) };
             self.mark_outdated((project, kind), at);
         }
@@ -119,7 +119,7 @@ impl FastLanePlan {
             let last_read = listings.get(&entry.scope, entry.kind).and_then(|state| state.last_read);
             let is_news = self.entries.insert(entry.id.clone(), entry.at).is_none()
                 && last_read.is_none_or(|read| read < entry.at + LATENESS);
-            if is_news && entry.kind == Kind::Project {
+            if is_news && entry.kind == ListingKind::Project {
                 self.wants_discovery = true;
             } else if is_news && entry.kind.assigns().is_none() {
                 self.mark_outdated((entry.scope.clone(), entry.kind), at);
@@ -127,7 +127,7 @@ impl FastLanePlan {
         }
         if read.failure().is_none() {
             self.feeds.entry(scope.clone()).or_default().read = Some(read.span.began);
-            self.entries.retain(|_, at| read.span.began - *at < LONGEST_LOOK_BACK + LATENESS * 2);
+            self.entries.retain(|_, at| read.span.began - *at < MAX_LOOK_BACK + LATENESS * 2);
         }
     }
 
@@ -151,14 +151,14 @@ impl FastLanePlan {
         let mut requests = Vec::new();
         for target in &plan.projects {
             let request = || planner.request(target, plan.span, &BTreeMap::new());
-            let is_renamed = planner.listings.counts(&target.scope.id, Kind::Project)
+            let is_renamed = planner.listings.is_tracked(&target.scope.id, ListingKind::Project)
                 && planner.listings.named(&target.scope.id) != target.scope;
             match target.presence {
                 Presence::Gone => requests.push(request()),
                 Presence::Confirmed if target.created.is_some() => requests.push(request()),
                 Presence::Confirmed if is_renamed => {
                     let Request { target, mut settled, .. } = request();
-                    settled.retain(|read| read.kind == Kind::Project);
+                    settled.retain(|read| read.kind == ListingKind::Project);
                     requests.push(Request { target, settled, listings: Vec::new() });
                 }
                 _ => {}

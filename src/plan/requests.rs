@@ -7,15 +7,15 @@ use chrono::TimeDelta;
 use super::access_lists::DueLists;
 use super::targets::{Presence, Target};
 use crate::model::{
-    Backlog, Cause, Coverage, FilterUse, Kind, ListingId, ListingState, Listings, Outcome, PendingNotice, Read,
-    ScopeId, Span, Time, access,
+    Backlog, Cause, Coverage, FilterUse, ListingId, ListingKind, ListingState, Listings, PendingNotice, Read,
+    ReadOutcome, ScopeId, Span, Time, access,
 };
 use crate::settings::{Purpose, Settings};
 
 const RETRY_GAPS_AFTER: TimeDelta = TimeDelta::hours(1);
 /// Feed entries can show up late, so each read starts this far before the last one.
 const OVERLAP: TimeDelta = TimeDelta::minutes(15);
-const LONGEST_LOOK_BACK: TimeDelta = TimeDelta::days(7);
+const MAX_LOOK_BACK: TimeDelta = TimeDelta::days(7);
 /// Requests a minute for a scarce listing: by the schedule, and with those that a change calls for.
 const SCARCE_IN_POLLS: usize = 2;
 const SCARCE_IN_ALL: usize = 4;
@@ -32,7 +32,7 @@ pub enum Occasion {
 /// One listing to read.
 #[derive(Clone, Debug)]
 pub struct ListingRequest {
-    pub kind: Kind,
+    pub kind: ListingKind,
     pub occasion: Occasion,
     /// To be tried in turn, until one succeeds.
     pub readers: Vec<usize>,
@@ -54,7 +54,7 @@ pub struct FeedRange {
 impl FeedRange {
     pub fn from_cursor(cursor: Time, now: Time) -> Self {
         // A cursor from the future was set by a wrong clock, and says nothing.
-        let (earliest, is_believable) = (now - LONGEST_LOOK_BACK, cursor < now + OVERLAP);
+        let (earliest, is_believable) = (now - MAX_LOOK_BACK, cursor < now + OVERLAP);
         Self { since: if is_believable { cursor.clamp(earliest, now) } else { earliest } - OVERLAP, backlog: None }
     }
 }
@@ -82,27 +82,28 @@ pub struct Planner<'a> {
 impl Planner<'_> {
     /// Everything of a target but its feed, which is better read once the listings are recorded. `fresh` has the
     /// organization's own reads, as far as they have come.
-    pub fn request(&self, target: &Target, discovery: Span, fresh: &BTreeMap<Kind, Read>) -> Request {
+    pub fn request(&self, target: &Target, discovery: Span, fresh: &BTreeMap<ListingKind, Read>) -> Request {
         let settle = |kind, readers, outcome| Read::new(kind, readers, discovery, outcome);
         let own = match &target.presence {
-            Presence::Confirmed => Some(Outcome::listed(vec![access::scope_entry(&target.scope)])),
+            Presence::Confirmed => Some(ReadOutcome::listed(vec![access::scope_entry(&target.scope)])),
             Presence::Assumed => None,
-            Presence::Doubtful(failure) => Some(Outcome::Failed(failure.clone())),
-            Presence::Gone => Some(Outcome::Ended(Coverage::Gone)),
-            Presence::Deselected => Some(Outcome::Ended(Coverage::Unwatched)),
+            Presence::Doubtful(failure) => Some(ReadOutcome::Failed(failure.clone())),
+            Presence::Gone => Some(ReadOutcome::Ended(Coverage::Gone)),
+            Presence::Deselected => Some(ReadOutcome::Ended(Coverage::Unwatched)),
         };
-        let settled = Vec::from_iter(own.map(|own| settle(Kind::own(target.is_org), target.readers.clone(), own)));
+        let settled =
+            Vec::from_iter(own.map(|own| settle(ListingKind::own(target.is_org), target.readers.clone(), own)));
         let mut request = Request { target: target.clone(), settled, listings: Vec::new() };
 
-        for kind in Kind::at_level(target.is_org).into_iter().filter(|_| target.is_watched()) {
+        for kind in ListingKind::at_level(target.is_org).into_iter().filter(|_| target.is_watched()) {
             let readers = self.readers(target, kind);
-            let is_needed = kind.stands_in_for().is_none_or(|other| self.is_denied(other, kind, fresh));
+            let is_needed = kind.fallback_for().is_none_or(|other| self.is_denied(other, kind, fresh));
             if is_needed && !readers.is_empty() {
                 request.listings.extend(
                     self.listing(target, kind).filter(|listing| !kind.is_feed() || self.is_urgent(target, listing)),
                 );
             } else if self.listings.get(&target.scope.id, kind).is_some_and(|state| state.coverage.is_watched()) {
-                request.settled.push(settle(kind, readers, Outcome::Ended(Coverage::Unwatched)));
+                request.settled.push(settle(kind, readers, ReadOutcome::Ended(Coverage::Unwatched)));
             }
         }
         request
@@ -111,38 +112,39 @@ impl Planner<'_> {
     /// A target's feed, unless `request` already had it.
     pub fn feed_request(&self, target: &Target) -> Option<Request> {
         let listing = self
-            .listing(target, Kind::feed(target.is_org))
+            .listing(target, ListingKind::feed(target.is_org))
             .filter(|listing| target.is_watched() && !self.is_urgent(target, listing))?;
         Some(Request { target: target.clone(), settled: Vec::new(), listings: vec![listing] })
     }
 
     /// Whether the fate of a feed belongs in the same event as that of the target's listings.
     fn is_urgent(&self, target: &Target, listing: &ListingRequest) -> bool {
-        let state = self.listings.get(&target.scope.id, listing.kind).filter(|state| state.coverage.counts());
+        let state = self.listings.get(&target.scope.id, listing.kind).filter(|state| state.coverage.is_tracked());
         target.created.is_some()
             || state.is_some_and(|state| self.settings.is_replaced(state.extra.reader, &listing.readers))
     }
 
     /// A scope's feed from a time on, without moving its cursor.
     pub fn recent_entries(&self, scope: &ScopeId, since: Time) -> Option<ListingRequest> {
-        let request = self.reread(scope, Kind::feed(scope == self.org))?;
+        let request = self.reread(scope, ListingKind::feed(scope == self.org))?;
         // Not just the later part of what is new, since entries that belong together have to be judged together.
         let cursor = self.listings.get(scope, request.kind).and_then(|state| state.last_read);
-        let since = cursor.map_or(since, |cursor| since.min(cursor.max(self.now - LONGEST_LOOK_BACK)));
+        let since = cursor.map_or(since, |cursor| since.min(cursor.max(self.now - MAX_LOOK_BACK)));
         Some(ListingRequest { range: FeedRange { since, backlog: None }, ..request })
     }
 
     /// Reads these listings again, each by the credential that read it last.
     pub fn rereads<'a>(&self, ids: impl IntoIterator<Item = &'a ListingId>, occasion: Occasion) -> Vec<Request> {
-        let mut wanted: BTreeMap<&ScopeId, BTreeSet<Kind>> = BTreeMap::new();
+        let mut wanted: BTreeMap<&ScopeId, BTreeSet<ListingKind>> = BTreeMap::new();
         for (scope, kind) in ids {
-            wanted.entry(scope).or_default().insert(kind.leans_on().unwrap_or(*kind));
+            wanted.entry(scope).or_default().insert(kind.overlaps_with().unwrap_or(*kind));
         }
-        let request = |(scope, kinds): (&ScopeId, BTreeSet<Kind>)| {
+        let request = |(scope, kinds): (&ScopeId, BTreeSet<ListingKind>)| {
             let is_org = scope == self.org;
-            let is_wanted = |kind: &Kind| !kind.is_feed() && kinds.contains(&kind.leans_on().unwrap_or(*kind));
+            let is_wanted =
+                |kind: &ListingKind| !kind.is_feed() && kinds.contains(&kind.overlaps_with().unwrap_or(*kind));
             let listings =
-                Kind::at_level(is_org).into_iter().filter(is_wanted).filter_map(|kind| self.reread(scope, kind));
+                ListingKind::at_level(is_org).into_iter().filter(is_wanted).filter_map(|kind| self.reread(scope, kind));
             let listings = listings.map(|listing| ListingRequest { occasion, ..listing });
             let target = Target { scope: self.listings.named(scope), is_org, ..Target::default() };
             Some(Request { target, settled: Vec::new(), listings: listings.collect() })
@@ -152,7 +154,7 @@ impl Planner<'_> {
     }
 
     /// None for what only a full poll may ask: a first read, or one that failed for a reason that lasts.
-    pub fn reread(&self, scope: &ScopeId, kind: Kind) -> Option<ListingRequest> {
+    pub fn reread(&self, scope: &ScopeId, kind: ListingKind) -> Option<ListingRequest> {
         let state = self
             .listings
             .get(scope, kind)
@@ -171,7 +173,7 @@ impl Planner<'_> {
         Some(listing).filter(|_| !is_hopeless && self.asked_lately(state) < SCARCE_IN_ALL)
     }
 
-    fn listing(&self, target: &Target, kind: Kind) -> Option<ListingRequest> {
+    fn listing(&self, target: &Target, kind: ListingKind) -> Option<ListingRequest> {
         let (readers, state) = (self.readers(target, kind), self.listings.get(&target.scope.id, kind));
         let cursor = state.and_then(|state| state.last_read).or(target.created).unwrap_or(self.now);
         let backlog = state.and_then(|state| state.extra.backlog.as_deref().copied());
@@ -189,7 +191,7 @@ impl Planner<'_> {
         })
     }
 
-    fn is_due(&self, state: &ListingState, kind: Kind, readers: &[usize]) -> bool {
+    fn is_due(&self, state: &ListingState, kind: ListingKind, readers: &[usize]) -> bool {
         let is_settled_gap = matches!(state.coverage, Coverage::Gap { .. })
             && !self.retries_gaps
             && state.last_asked.is_some_and(|at| (self.now - at).abs() < RETRY_GAPS_AFTER)
@@ -211,25 +213,25 @@ impl Planner<'_> {
     }
 
     /// The one that read it last comes first.
-    fn readers(&self, target: &Target, kind: Kind) -> Vec<usize> {
+    fn readers(&self, target: &Target, kind: ListingKind) -> Vec<usize> {
         let last = self.listings.get(&target.scope.id, kind).and_then(|state| self.settings.reader(&state.credential));
         let mut readers: Vec<usize> = target.readers.iter().copied().filter(|it| self.reads(*it, kind)).collect();
         readers.sort_by_key(|reader| Some(*reader) != last);
         readers
     }
 
-    fn reads(&self, reader: usize, kind: Kind) -> bool {
+    fn reads(&self, reader: usize, kind: ListingKind) -> bool {
         let is_of_use = !kind.is_feed() || self.settings.purpose == Purpose::Watching;
         is_of_use && kind.source().is_some_and(|source| self.settings.watches[reader].reads(source))
     }
 
     /// Whether the organization's listing of a kind is out of reach, so that `stand_in` has to be read.
-    fn is_denied(&self, kind: Kind, stand_in: Kind, fresh: &BTreeMap<Kind, Read>) -> bool {
+    fn is_denied(&self, kind: ListingKind, stand_in: ListingKind, fresh: &BTreeMap<ListingKind, Read>) -> bool {
         match (fresh.get(&kind).map(|it| &it.outcome), self.listings.get(self.org, kind).map(|it| &it.coverage)) {
-            (Some(Outcome::Failed(failure)), _) if failure.is_forbidden() => true,
-            (Some(Outcome::Listed { .. }), _) | (_, Some(Coverage::Read)) => false,
+            (Some(ReadOutcome::Failed(failure)), _) if failure.is_forbidden() => true,
+            (Some(ReadOutcome::Listed { .. }), _) | (_, Some(Coverage::Read)) => false,
             (_, Some(Coverage::Gap { .. })) => true,
-            _ => self.listings.all().any(|(_, kind, state)| kind == stand_in && state.coverage.counts()),
+            _ => self.listings.all().any(|(_, kind, state)| kind == stand_in && state.coverage.is_tracked()),
         }
     }
 }

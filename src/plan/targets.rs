@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use chrono::{SubsecRound, TimeDelta};
 
 use super::discovery::{Discoveries, LastDiscovery};
-use crate::model::{Cause, Coverage, Failure, Kind, ListingId, Listings, Named, Project, ScopeId, Span, Time};
+use crate::model::{Cause, Coverage, Failure, ListingId, ListingKind, Listings, Named, Project, ScopeId, Span, Time};
 
 /// How far our idea of Atlas's clock may be off.
 const SLACK: TimeDelta = TimeDelta::seconds(5);
@@ -68,7 +68,7 @@ impl Discoveries<'_> {
         let discovered = self.settings.watches.iter().zip(self.all);
         let selected =
             discovered.flat_map(|(watch, discovery)| discovery.found.values().filter(|it| watch.selects(&it.named)));
-        let watched = self.known.iter().filter(|(org, listings)| listings.counts(org, Kind::Organization));
+        let watched = self.known.iter().filter(|(org, listings)| listings.is_tracked(org, ListingKind::Organization));
         let orgs: BTreeSet<&ScopeId> =
             selected.map(|project| &project.org).chain(watched.map(|(org, _)| org)).collect();
         orgs.into_iter().filter_map(|org| self.plan(org)).collect()
@@ -90,7 +90,7 @@ impl Discoveries<'_> {
             let scope = found.get(&known.id).map_or(known, |project| project.named.clone());
             projects.push(self.watched(scope, org, &readers, &listings, previous.as_ref()));
         }
-        for project in found.values().filter(|project| !listings.counts(&project.named.id, Kind::Project)) {
+        for project in found.values().filter(|project| !listings.is_tracked(&project.named.id, ListingKind::Project)) {
             let created = self.created(project, &listings, previous.as_ref(), sight);
             projects.extend(self.unwatched(project, &readers, created));
         }
@@ -152,7 +152,7 @@ impl Discoveries<'_> {
         let reads_it =
             |reader: usize| listings.of(id).any(|(_, it)| it.credential == self.settings.watches[reader].name);
         let is_named = keepers.iter().any(|it| self.settings.watches[*it].project_ids().any(|named| named == *id));
-        let last_reader = listings.get(id, Kind::Project).and_then(|state| state.extra.reader);
+        let last_reader = listings.get(id, ListingKind::Project).and_then(|state| state.extra.reader);
         let is_out_of_reach = !is_named
             && self.settings.is_replaced(last_reader, &keepers)
             && discoveries()
@@ -188,7 +188,8 @@ impl Discoveries<'_> {
         if readers.is_empty() {
             return None;
         }
-        let was_blind = self.was_blind(id, Kind::Project) || readers.iter().all(|reader| self.was_failing(*reader));
+        let was_blind =
+            self.was_blind(id, ListingKind::Project) || readers.iter().all(|reader| self.was_failing(*reader));
         // It may have been created between two credentials' discoveries.
         readers.extend(others.into_iter().filter(|_| created.is_some_and(|at| at >= self.span.began - SLACK)));
         Some(Target { scope, is_org: false, presence: Presence::Confirmed, readers, created, was_blind })
@@ -202,7 +203,8 @@ impl Discoveries<'_> {
         previous: Option<&LastDiscovery>,
         sight: Sight,
     ) -> Option<Time> {
-        let (id, coverage) = (&project.named.id, listings.get(&project.named.id, Kind::Project).map(|it| &it.coverage));
+        let (id, coverage) =
+            (&project.named.id, listings.get(&project.named.id, ListingKind::Project).map(|it| &it.coverage));
         if self.gone.contains(id) || coverage == Some(&Coverage::Gone) {
             return Some(self.span.began);
         }
@@ -223,7 +225,7 @@ impl Discoveries<'_> {
         let targets = || plans.iter().flat_map(|plan| &plan.projects);
         let was_watched = |id: &ScopeId| {
             self.gone.contains(id)
-                || self.known.iter().any(|(org, it)| !org.0.is_empty() && it.get(id, Kind::Project).is_some())
+                || self.known.iter().any(|(org, it)| !org.0.is_empty() && it.get(id, ListingKind::Project).is_some())
         };
         for (reader, (watch, discovery)) in self.settings.watches.iter().zip(self.all).enumerate() {
             let is_accounted_for =
@@ -231,10 +233,10 @@ impl Discoveries<'_> {
             let unresolved: Vec<_> = discovery.unfound.iter().filter(|(id, _)| !is_accounted_for(id)).collect();
             let is_idle = unresolved.is_empty() && targets().all(|target| !target.readers.contains(&reader));
             for (id, failure) in unresolved {
-                outcomes.insert((id.clone(), Kind::Project), (watch.name.clone(), Some(failure.clone())));
+                outcomes.insert((id.clone(), ListingKind::Project), (watch.name.clone(), Some(failure.clone())));
             }
             let failure = discovery.list_failure.clone().or_else(|| is_idle.then(|| discovery.nothing_to_watch()));
-            outcomes.insert((ScopeId(watch.name.clone()), Kind::Discovery), (watch.name.clone(), failure));
+            outcomes.insert((ScopeId(watch.name.clone()), ListingKind::Discovery), (watch.name.clone(), failure));
         }
         outcomes
     }
@@ -242,8 +244,9 @@ impl Discoveries<'_> {
     fn organization(&self, id: &ScopeId, projects: &[Target], listings: &Listings, sight: Sight) -> Target {
         let mut readers: BTreeSet<usize> = projects.iter().flat_map(|project| project.readers.clone()).collect();
         // It stays watched when its last project is deleted.
-        if let Some(own) =
-            listings.get(id, Kind::Organization).filter(|_| projects.is_empty() && sight != Sight::OtherSelection)
+        if let Some(own) = listings
+            .get(id, ListingKind::Organization)
+            .filter(|_| projects.is_empty() && sight != Sight::OtherSelection)
         {
             let last =
                 self.settings.reader(&own.credential).filter(|it| !self.settings.is_replaced(own.extra.reader, &[*it]));
@@ -261,15 +264,16 @@ impl Discoveries<'_> {
         };
         let named = self.all.iter().flat_map(|discovery| &discovery.orgs).find(|org| org.id == *id);
         let scope = named.cloned().unwrap_or_else(|| listings.named(id));
-        let was_blind = !listings.counts(id, Kind::Organization) && projects.iter().all(|project| project.was_blind);
+        let was_blind =
+            !listings.is_tracked(id, ListingKind::Organization) && projects.iter().all(|project| project.was_blind);
         Target { scope, is_org: true, presence, readers: readers.into_iter().collect(), created: None, was_blind }
     }
 
     fn was_failing(&self, reader: usize) -> bool {
-        self.was_blind(&ScopeId(self.settings.watches[reader].name.clone()), Kind::Discovery)
+        self.was_blind(&ScopeId(self.settings.watches[reader].name.clone()), ListingKind::Discovery)
     }
 
-    fn was_blind(&self, scope: &ScopeId, kind: Kind) -> bool {
+    fn was_blind(&self, scope: &ScopeId, kind: ListingKind) -> bool {
         let state = self.known.get(&ScopeId::default()).and_then(|listings| listings.get(scope, kind));
         state.is_some_and(|state| state.coverage.is_blind())
     }

@@ -10,8 +10,8 @@ use super::fast_lane::FastLanePlan;
 use super::requests::{FeedRange, ListingRequest, Planner, Request};
 use super::targets::Target;
 use crate::model::{
-    AccessListRead, Activity, Cause, Coverage, Effect, Failure, Feed, Kind, ListShown, ListingState, Listings,
-    Memberships, Named, Outcome, Read, ScopeId, Selector, Span, Tick, Time, Watch,
+    AccessListRead, Activity, Cause, Coverage, Effect, Failure, Feed, ListShown, ListingKind, ListingState, Listings,
+    Memberships, Named, Read, ReadOutcome, ScopeId, Selector, Span, Tick, Time, Watch,
 };
 use crate::settings::{Purpose, Settings};
 
@@ -35,7 +35,7 @@ impl Scene {
         let watch = Watch { name: "acme".into(), watch_budget: 10, ..Watch::default() };
         let (org, mut listings) = (id(0), Listings::default());
         for number in 0..=5 {
-            for kind in Kind::at_level(number == 0).into_iter().chain([Kind::own(number == 0)]) {
+            for kind in ListingKind::at_level(number == 0).into_iter().chain([ListingKind::own(number == 0)]) {
                 let state = listings.edit(&id(number), kind);
                 (state.coverage, state.was_read, state.last_read) = (Coverage::Read, true, Some(ago(300)));
                 (state.credential, state.extra.reader) = (watch.name.clone(), Some(watch.fingerprint()));
@@ -51,14 +51,14 @@ impl Scene {
         Planner { settings: &self.settings, org: &self.org, listings: &self.listings, now: ago(0), retries_gaps: false }
     }
 
-    fn is_polled(&self, scope: &ScopeId, kind: Kind) -> bool {
+    fn is_polled(&self, scope: &ScopeId, kind: ListingKind) -> bool {
         let (scope, is_org) = (Named { id: scope.clone(), name: String::new() }, *scope == self.org);
         let target = Target { scope, is_org, readers: vec![0], ..Target::default() };
         self.planner().request(&target, Span::default(), &BTreeMap::new()).listings.iter().any(|it| it.kind == kind)
     }
 
     /// The listings that a turn of the fast lane would read again.
-    fn outdated(&self, plan: &mut FastLanePlan) -> Vec<(ScopeId, Kind)> {
+    fn outdated(&self, plan: &mut FastLanePlan) -> Vec<(ScopeId, ListingKind)> {
         let requests = plan.requests(&self.planner(), &mut BTreeMap::new());
         let kinds = |request: &Request| {
             Vec::from_iter(request.listings.iter().map(|it| (request.target.scope.id.clone(), it.kind)))
@@ -79,16 +79,16 @@ fn a_feed_is_read_from_15_minutes_before_its_cursor_and_at_most_7_days_back() {
 fn a_gap_is_tried_again_hourly_and_whenever_the_credential_may_have_changed() {
     let is_tried_after = |change: fn(&mut Scene)| {
         let mut scene = Scene::new();
-        let state = scene.listings.edit(&id(1), Kind::LegacyInvitations);
+        let state = scene.listings.edit(&id(1), ListingKind::LegacyInvitations);
         (state.coverage, state.last_asked) = (Coverage::Gap { reason: String::new() }, Some(ago(3599)));
         change(&mut scene);
-        scene.is_polled(&id(1), Kind::LegacyInvitations)
+        scene.is_polled(&id(1), ListingKind::LegacyInvitations)
     };
     fn fail(scene: &mut Scene, cause: Cause) {
-        scene.listings.edit(&id(0), Kind::OrgUsers).coverage = Coverage::Failed { cause, reason: String::new() };
+        scene.listings.edit(&id(0), ListingKind::OrgUsers).coverage = Coverage::Failed { cause, reason: String::new() };
     }
     assert!(!is_tried_after(|_| {}));
-    assert!(is_tried_after(|it| it.listings.edit(&id(1), Kind::LegacyInvitations).last_asked = Some(ago(3600))));
+    assert!(is_tried_after(|it| it.listings.edit(&id(1), ListingKind::LegacyInvitations).last_asked = Some(ago(3600))));
     assert!(is_tried_after(|it| it.settings.watches[0].user = "another".into()));
     assert!(is_tried_after(|it| fail(it, Cause::Denied)));
     assert!(!is_tried_after(|it| fail(it, Cause::Unavailable)));
@@ -104,9 +104,9 @@ fn the_settings_are_read_twice_a_minute_by_polls_and_four_times_in_all() {
         (&[10, 20, 30, 40], false, false),
     ] {
         let mut scene = Scene::new();
-        scene.listings.edit(&id(0), Kind::OrgSettings).age.asked = asked.iter().copied().map(ago).collect();
-        let is_read_again = scene.planner().reread(&id(0), Kind::OrgSettings).is_some();
-        assert_eq!((scene.is_polled(&id(0), Kind::OrgSettings), is_read_again), (by_a_poll, again), "{asked:?}");
+        scene.listings.edit(&id(0), ListingKind::OrgSettings).age.asked = asked.iter().copied().map(ago).collect();
+        let is_read_again = scene.planner().reread(&id(0), ListingKind::OrgSettings).is_some();
+        assert_eq!((scene.is_polled(&id(0), ListingKind::OrgSettings), is_read_again), (by_a_poll, again), "{asked:?}");
     }
 }
 
@@ -120,9 +120,9 @@ fn only_a_poll_asks_for_what_was_denied_or_never_read() {
         (failed(Cause::Denied), true, false),
     ] {
         let mut scene = Scene::new();
-        let state = scene.listings.edit(&id(1), Kind::DatabaseUsers);
+        let state = scene.listings.edit(&id(1), ListingKind::DatabaseUsers);
         (state.coverage, state.was_read) = (coverage.clone(), was_read);
-        assert_eq!(scene.planner().reread(&id(1), Kind::DatabaseUsers).is_some(), expected, "{coverage:?}");
+        assert_eq!(scene.planner().reread(&id(1), ListingKind::DatabaseUsers).is_some(), expected, "{coverage:?}");
     }
 }
 
@@ -178,11 +178,11 @@ fn the_fast_lane_reads_a_feed_from_two_minutes_before_the_last_read_and_at_most_
     let since =
         |plan: &mut FastLanePlan, scene: &Scene| plan.next_feeds(&scene.planner()).at_every_turn[0].1.range.since;
     assert_eq!(since(&mut plan, &scene), ago(300 + 120));
-    scene.listings.edit(&id(0), Kind::OrgActivity).last_read = Some(ago(3600));
+    scene.listings.edit(&id(0), ListingKind::OrgActivity).last_read = Some(ago(3600));
     assert_eq!(since(&mut plan, &scene), ago(600 + 120));
 
     let span = Span { began: ago(15), ..Span::default() };
-    let read = Read::new(Kind::OrgActivity, vec![0], span, Outcome::Fed(Feed::default()));
+    let read = Read::new(ListingKind::OrgActivity, vec![0], span, ReadOutcome::Feed(Feed::default()));
     plan.note_feed(&id(0), &read, &scene.listings, Tick(1));
     assert_eq!(since(&mut plan, &scene), ago(15 + 120));
 }
@@ -190,7 +190,7 @@ fn the_fast_lane_reads_a_feed_from_two_minutes_before_the_last_read_and_at_most_
 #[test]
 fn a_project_whose_share_of_the_keys_differs_is_read_until_a_later_read_is_recorded() {
     let keys = |shares: &[(u8, u64)]| Memberships {
-        kind: Kind::OrgApiKeys,
+        kind: ListingKind::OrgApiKeys,
         fingerprints: shares.iter().map(|(project, share)| ([*project; 12], *share)).collect(),
     };
     // Project 8 is not watched, and project 9 may be new.
@@ -203,7 +203,7 @@ fn a_project_whose_share_of_the_keys_differs_is_read_until_a_later_read_is_recor
         let (mut scene, mut plan) = (Scene::new(), FastLanePlan::default());
         plan.start_from(keys(&[(1, 1), (2, 1), (8, 1)]));
         plan.note_memberships(keys(now), &scene.listings, Tick(5));
-        let expected = Vec::from_iter(outdated.iter().map(|project| (id(*project), Kind::ProjectApiKeys)));
+        let expected = Vec::from_iter(outdated.iter().map(|project| (id(*project), ListingKind::ProjectApiKeys)));
         assert_eq!((scene.outdated(&mut plan), plan.wants_discovery), (expected.clone(), wants_discovery), "{now:?}");
 
         expected.iter().for_each(|(scope, kind)| scene.listings.edit(scope, *kind).age.read = Tick(6));
@@ -216,7 +216,7 @@ fn a_follow_up_reads_the_feed_from_its_cursor_if_that_is_earlier() {
     let mut scene = Scene::new();
     let since = |scene: &Scene, wanted| scene.planner().recent_entries(&id(1), ago(wanted)).unwrap().range.since;
     assert_eq!([since(&scene, 10), since(&scene, 400)], [ago(300), ago(400)]);
-    scene.listings.edit(&id(1), Kind::ProjectActivity).last_read = Some(ago(0) - TimeDelta::days(30));
+    scene.listings.edit(&id(1), ListingKind::ProjectActivity).last_read = Some(ago(0) - TimeDelta::days(30));
     assert_eq!(since(&scene, 10), ago(0) - TimeDelta::days(7));
 }
 
@@ -225,21 +225,22 @@ fn the_flattened_lists_stand_in_only_for_users_that_are_denied() {
     let scene = Scene::new();
     let target = Target { scope: scene.listings.named(&id(1)), readers: vec![0], ..Target::default() };
     for (cause, expected) in [(Cause::Denied, true), (Cause::Unavailable, false)] {
-        let failed = Outcome::Failed(Failure::new(cause, String::new()));
-        let fresh = [(Kind::OrgUsers, Read::new(Kind::OrgUsers, vec![0], Span::default(), failed))].into();
+        let failed = ReadOutcome::Failed(Failure::new(cause, String::new()));
+        let fresh =
+            [(ListingKind::OrgUsers, Read::new(ListingKind::OrgUsers, vec![0], Span::default(), failed))].into();
         let request = scene.planner().request(&target, Span::default(), &fresh);
-        assert_eq!(request.listings.iter().any(|it| it.kind == Kind::IndirectUsers), expected, "{cause:?}");
+        assert_eq!(request.listings.iter().any(|it| it.kind == ListingKind::IndirectUsers), expected, "{cause:?}");
     }
 }
 
 /// A read, made just now, of the first project's feed with one new database user.
 fn feed_with_an_entry(at: Time) -> Read {
     let (name, subject, team, address, actor) = Default::default();
-    let (kind, effect) = (Kind::DatabaseUsers, Effect::Granted);
+    let (kind, effect) = (ListingKind::DatabaseUsers, Effect::Granted);
     let entry =
         Activity { id: "1".into(), feed: id(1), at, name, kind, effect, scope: id(1), subject, team, address, actor };
-    let feed = Outcome::Fed(Feed { entries: vec![entry], ..Feed::default() });
-    Read::new(Kind::ProjectActivity, vec![0], Span { began: ago(0), ..Span::default() }, feed)
+    let feed = ReadOutcome::Feed(Feed { entries: vec![entry], ..Feed::default() });
+    Read::new(ListingKind::ProjectActivity, vec![0], Span { began: ago(0), ..Span::default() }, feed)
 }
 
 #[test]
@@ -249,7 +250,7 @@ fn an_entry_outdates_its_listing_unless_that_was_read_two_minutes_after_it() {
         plan.note_feed(&id(1), &feed_with_an_entry(ago(age)), &scene.listings, Tick(1));
         assert_eq!(
             scene.outdated(&mut plan),
-            Vec::from_iter(is_outdated.then_some((id(1), Kind::DatabaseUsers))),
+            Vec::from_iter(is_outdated.then_some((id(1), ListingKind::DatabaseUsers))),
             "{age}"
         );
     }
@@ -258,10 +259,10 @@ fn an_entry_outdates_its_listing_unless_that_was_read_two_minutes_after_it() {
 #[test]
 fn an_entry_is_news_once_for_as_long_as_the_fast_lane_can_meet_it() {
     let (mut scene, mut plan, read) = (Scene::new(), FastLanePlan::default(), feed_with_an_entry(ago(600 + 120)));
-    scene.listings.edit(&id(1), Kind::DatabaseUsers).last_read = Some(ago(3600));
+    scene.listings.edit(&id(1), ListingKind::DatabaseUsers).last_read = Some(ago(3600));
     for (tick, outdated) in [(1, 1), (3, 0)] {
         plan.note_feed(&id(1), &read, &scene.listings, Tick(tick));
         assert_eq!(scene.outdated(&mut plan).len(), outdated);
-        scene.listings.edit(&id(1), Kind::DatabaseUsers).age.read = Tick(tick + 1);
+        scene.listings.edit(&id(1), ListingKind::DatabaseUsers).age.read = Tick(tick + 1);
     }
 }

@@ -1,7 +1,7 @@
 //! What limits an answer.
 
 use super::{Result, coverage};
-use crate::model::{CommitSeq, Kind, ListingKey, Time, text};
+use crate::model::{CommitSeq, ListingKey, ListingKind, Time, text};
 use crate::store::Conn;
 
 /// Something that the reader must know to trust an answer.
@@ -65,7 +65,7 @@ pub async fn unwatched(
 ) -> Result<Option<Caveat>> {
     let mut projects = Vec::new();
     for stretch in
-        conn.unwatched(Some(Kind::Project)).await?.into_iter().filter(|it| !it.is_natural && it.holds_at(commit))
+        conn.unwatched(Some(ListingKind::Project)).await?.into_iter().filter(|it| !it.is_natural && it.holds_at(commit))
     {
         let is_relevant = match (stretch.from, stretch.until) {
             (Some((end, _)), None) => {

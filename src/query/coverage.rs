@@ -60,7 +60,7 @@ pub async fn unwatched(conn: &mut Conn, after: CommitSeq, to: CommitSeq) -> Resu
             it.key.kind.source().is_some() && whole.get(&it.key.scope).is_some_and(|own| own.iter().any(is_alike));
         let is_news = |edge| commit(edge).is_some_and(|commit| after < commit && commit <= to);
         let spans_it = it.from.is_some() && !it.is_natural && it.holds_at(after);
-        !is_part && it.key.kind.stands_in_for().is_none() && (is_news(it.from) || is_news(it.until) || spans_it)
+        !is_part && it.key.kind.fallback_for().is_none() && (is_news(it.from) || is_news(it.until) || spans_it)
     });
     let mut groups: BTreeMap<_, (Unwatched, BTreeSet<String>)> = BTreeMap::new();
     for it in stretches {

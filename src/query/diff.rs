@@ -8,7 +8,7 @@ use serde::Serialize;
 use super::caveats::Caveat;
 use super::view::View;
 use super::{Result, log};
-use crate::model::{EventType, Grant, Holdings, Kind, ScopeId, ViaKind, access, text};
+use crate::model::{EventType, Grant, ListingKind, ScopeId, ScopeSnapshot, ViaKind, access, text};
 use crate::store::{EventFilter, Store};
 
 #[derive(Clone, Copy, Debug, strum::Display, Serialize)]
@@ -34,7 +34,7 @@ pub async fn between(store: &Store, from: &View, to: &View) -> Result<(Vec<Diffe
     let came_or_went: HashSet<ScopeId> =
         news.try_concat().await?.into_iter().filter_map(|event| Some(event.data.project?.id)).collect();
 
-    let mut pairs: BTreeMap<&ScopeId, [Option<(&Holdings, &Holdings)>; 2]> = BTreeMap::new();
+    let mut pairs: BTreeMap<&ScopeId, [Option<(&ScopeSnapshot, &ScopeSnapshot)>; 2]> = BTreeMap::new();
     for (side, view) in [from, to].into_iter().enumerate() {
         view.projects().for_each(|pair| pairs.entry(&pair.1.scope.id).or_default()[side] = Some(pair));
     }
@@ -44,8 +44,8 @@ pub async fn between(store: &Store, from: &View, to: &View) -> Result<(Vec<Diffe
             [Some((old_org, old)), Some((new_org, new))] => {
                 let (mut old, mut new) = (from.filled(old_org, old).await?, to.filled(new_org, new).await?);
                 let (mut old_org, mut new_org) = (old_org.clone(), new_org.clone());
-                if old.counts(Kind::IndirectUsers) != new.counts(Kind::IndirectUsers) {
-                    old_org.coverage.remove(&Kind::OrgUsers);
+                if old.is_tracked(ListingKind::IndirectUsers) != new.is_tracked(ListingKind::IndirectUsers) {
+                    old_org.coverage.remove(&ListingKind::OrgUsers);
                 }
                 left_out
                     .extend(keep_common(&mut old, &mut new).into_iter().chain(keep_common(&mut old_org, &mut new_org)));
@@ -66,19 +66,19 @@ pub async fn between(store: &Store, from: &View, to: &View) -> Result<(Vec<Diffe
 }
 
 /// Drops the listings that only one side has, and names them.
-fn keep_common(a: &mut Holdings, b: &mut Holdings) -> Vec<String> {
+fn keep_common(a: &mut ScopeSnapshot, b: &mut ScopeSnapshot) -> Vec<String> {
     // Blind with nothing stored may mean that it had never been read.
-    let knows = |side: &Holdings, kind: Kind| {
-        side.counts(kind) && !(side.coverage[&kind].is_blind() && side.of(kind).is_empty())
+    let knows = |side: &ScopeSnapshot, kind: ListingKind| {
+        side.is_tracked(kind) && !(side.coverage[&kind].is_blind() && side.of(kind).is_empty())
     };
     let kinds = a.coverage.keys().chain(b.coverage.keys());
-    let odd: Vec<Kind> =
+    let odd: Vec<ListingKind> =
         kinds.filter(|kind| kind.principal().is_some() && knows(a, **kind) != knows(b, **kind)).copied().collect();
     for side in [a, b] {
         side.coverage.retain(|kind, _| !odd.contains(kind));
         side.entries.retain(|kind, _| !odd.contains(kind));
     }
-    odd.into_iter().map(Kind::label).collect()
+    odd.into_iter().map(ListingKind::label).collect()
 }
 
 /// Goes by ids, so that a new name for a person or team is no change of access.

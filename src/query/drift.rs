@@ -9,8 +9,10 @@ use serde::Serialize;
 use super::caveats::{self, Caveat};
 use super::view::{Question, View};
 use super::{Result, log};
-use crate::model::drift::{Comparison, Difference, Drift, DriftState, Thing};
-use crate::model::{Actor, Event, Holdings, Kind, ListingKey, Named, NoteKey, Principal, Roles, Time, text};
+use crate::model::drift::{Comparison, Difference, Drift, DriftState, ResourceKind};
+use crate::model::{
+    Actor, Event, ListingKey, ListingKind, Named, NoteKey, Principal, Roles, ScopeSnapshot, Time, text,
+};
 use crate::rules::{Policy, States, Surroundings};
 use crate::store::{EventFilter, Store};
 
@@ -66,7 +68,8 @@ pub async fn find(store: &Store, states: &dyn States, policy: &Policy) -> Result
             unwatched.remove(&scope.scope.id);
             limits.add(&comparison, &scope.scope);
             for difference in comparison.differences {
-                let key = |kind: Kind| ListingKey { org: org.scope.id.clone(), scope: scope.scope.id.clone(), kind };
+                let key =
+                    |kind: ListingKind| ListingKey { org: org.scope.id.clone(), scope: scope.scope.id.clone(), kind };
                 let baseline = difference.found.as_ref().and_then(|(kind, _)| baselines.get(&key(*kind)));
                 answer.rows.push(row(difference, scope, org, baseline.copied()));
             }
@@ -74,7 +77,7 @@ pub async fn find(store: &Store, states: &dyn States, policy: &Policy) -> Result
     }
     add_history(store, &mut answer.rows).await?;
     answer.rows.sort_by_key(|row| (!row.privileged, row.drift.state));
-    let matters = |key: &ListingKey| key.kind == Kind::Discovery || Thing::is_listed_in(key.kind);
+    let matters = |key: &ListingKey| key.kind == ListingKind::Discovery || ResourceKind::is_listed_in(key.kind);
     answer.caveats = caveats::at(&mut store.read().await?, view.moment.seq, view.at, matters).await?;
     answer.caveats.extend(limits.into_caveats());
     if !unwatched.is_empty() {
@@ -86,7 +89,7 @@ pub async fn find(store: &Store, states: &dyn States, policy: &Policy) -> Result
     Ok(answer)
 }
 
-fn row(difference: Difference, scope: &Holdings, org: &Holdings, baseline: Option<Time>) -> DriftRow {
+fn row(difference: Difference, scope: &ScopeSnapshot, org: &ScopeSnapshot, baseline: Option<Time>) -> DriftRow {
     let project = Some(scope.scope.clone()).filter(|project| project.id != org.scope.id);
     let place = project.as_ref().map_or_else(|| format!("organization {}", org.scope.name), |it| it.name.clone());
     let since = difference.excess.iter().map(|excess| excess.since).min();
@@ -149,7 +152,7 @@ fn is_about(event: &Event, row: &DriftRow) -> bool {
         && data.principal.as_ref().map(|who| who.kind) == row.drift.kind.principal()
         && data.organization.as_ref().is_some_and(|org| org.id == row.organization.id)
         && id(&data.project) == id(&row.project)
-        && (row.drift.kind == Thing::Team || id(&data.team) == id(&row.team))
+        && (row.drift.kind == ResourceKind::Team || id(&data.team) == id(&row.team))
 }
 
 fn gives(event: &Event, row: &DriftRow) -> bool {
@@ -159,8 +162,8 @@ fn gives(event: &Event, row: &DriftRow) -> bool {
 /// What was left out, each with the names of the scopes.
 #[derive(Default)]
 struct Limits {
-    not_managed: BTreeMap<Thing, Vec<String>>,
-    not_read: BTreeMap<Thing, Vec<String>>,
+    not_managed: BTreeMap<ResourceKind, Vec<String>>,
+    not_read: BTreeMap<ResourceKind, Vec<String>>,
     founders: Vec<String>,
 }
 
@@ -172,7 +175,7 @@ impl Limits {
     }
 
     fn into_caveats(self) -> impl Iterator<Item = Caveat> {
-        let in_words = |things: BTreeMap<Thing, Vec<String>>| {
+        let in_words = |things: BTreeMap<ResourceKind, Vec<String>>| {
             Vec::from_iter(
                 things.into_iter().map(|(it, scopes)| format!("{} in {}", it.plural(), text::list(scopes, 3))),
             )

@@ -8,7 +8,9 @@ use serde_json::Value;
 use super::Result;
 use super::caveats::{self, Caveat};
 use super::view::View;
-use crate::model::{AccountSecret, Holdings, Kind, ListingKey, Named, Principal, Roles, StoredEntry, Time, role, text};
+use crate::model::{
+    AccountSecret, ListingKey, ListingKind, Named, Principal, Roles, ScopeSnapshot, StoredEntry, Time, role, text,
+};
 use crate::sources::{credential_access_lists as lists, network_access};
 use crate::store::Store;
 
@@ -25,12 +27,12 @@ pub enum ItemKind {
 
 impl ItemKind {
     /// The kind of item that a listing bears on.
-    fn of(listing: Kind) -> Option<Self> {
+    fn of(listing: ListingKind) -> Option<Self> {
         match listing {
-            Kind::NetworkAccess => Some(Self::Network),
-            Kind::OrgSettings => Some(Self::Setting),
-            Kind::CustomRoles => Some(Self::CustomRole),
-            _ if lists::of(listing).is_some() || listing.for_each_of().is_some() => Some(Self::Credential),
+            ListingKind::NetworkAccess => Some(Self::Network),
+            ListingKind::OrgSettings => Some(Self::Setting),
+            ListingKind::CustomRoles => Some(Self::CustomRole),
+            _ if lists::of(listing).is_some() || listing.credential_listing().is_some() => Some(Self::Credential),
             _ => None,
         }
     }
@@ -116,7 +118,7 @@ pub struct Selection {
 /// By kind, then place and name. A credential that the organization lists is shown there, and not for each project.
 pub async fn items(store: &Store, view: &View, selection: Selection) -> Result<(Vec<Item>, Vec<Caveat>)> {
     let is_wanted =
-        |listing: Kind| ItemKind::of(listing).is_some_and(|kind| selection.kind.is_none_or(|it| it == kind));
+        |listing: ListingKind| ItemKind::of(listing).is_some_and(|kind| selection.kind.is_none_or(|it| it == kind));
     let mut last_used = store.read().await?.sign_ins().await?;
     // Only the latest use is kept.
     last_used.retain(|_, at| *at <= view.at || view.is_of_now);
@@ -130,7 +132,7 @@ pub async fn items(store: &Store, view: &View, selection: Selection) -> Result<(
         for scope in &scopes {
             is_watched |= scope.coverage.iter().any(|(kind, it)| is_wanted(*kind) && it.is_watched());
             for (listing, entries) in
-                scope.entries.iter().filter(|(it, _)| is_wanted(**it) && it.for_each_of().is_none())
+                scope.entries.iter().filter(|(it, _)| is_wanted(**it) && it.credential_listing().is_none())
             {
                 in_the_org.extend(entries.iter().map(|it| &it.entry.id).filter(|_| listing.is_org_level()));
                 let own = entries.iter().filter(|it| {
@@ -152,7 +154,7 @@ pub async fn items(store: &Store, view: &View, selection: Selection) -> Result<(
 
     let is_in_view =
         |key: &ListingKey| view.worlds.iter().flat_map(|it| it.scopes()).any(|it| it.scope.id == key.scope);
-    let matters = |key: &ListingKey| key.kind == Kind::Discovery || is_wanted(key.kind) && is_in_view(key);
+    let matters = |key: &ListingKey| key.kind == ListingKind::Discovery || is_wanted(key.kind) && is_in_view(key);
     let mut caveats = caveats::at(&mut store.read().await?, view.moment.seq, view.at, matters).await?;
     let has_no_such_items = selection.is_of_a_project && selection.kind == Some(ItemKind::Setting);
     if !is_watched && !has_no_such_items {
@@ -162,10 +164,10 @@ pub async fn items(store: &Store, view: &View, selection: Selection) -> Result<(
 }
 
 fn item(
-    listing: Kind,
+    listing: ListingKind,
     stored: &StoredEntry,
-    scope: &Holdings,
-    org: &Holdings,
+    scope: &ScopeSnapshot,
+    org: &ScopeSnapshot,
     last_used: &HashMap<String, Time>,
 ) -> Option<Item> {
     let (kind, entry) = (ItemKind::of(listing)?, &stored.entry);

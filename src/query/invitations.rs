@@ -7,7 +7,7 @@ use serde::Serialize;
 use super::Result;
 use super::view::View;
 use crate::model::{
-    Grant, Holdings, Invitation, Kind, Named, Principal, PrincipalKind, Roles, Status, Time, access, role,
+    Grant, Invitation, ListingKind, Named, Principal, PrincipalKind, Roles, ScopeSnapshot, Status, Time, access, role,
 };
 
 #[derive(Clone, Debug, Serialize)]
@@ -31,17 +31,17 @@ pub struct Collector {
 
 impl Collector {
     /// Notes a project's invitations, and gives its grants from the same read.
-    pub async fn read(&mut self, view: &View, org: &Holdings, project: &Holdings) -> Result<Vec<Grant>> {
+    pub async fn read(&mut self, view: &View, org: &ScopeSnapshot, project: &ScopeSnapshot) -> Result<Vec<Grant>> {
         let project = view.filled(org, project).await?;
         self.add(org, Some(&project), view.at);
         Ok(access::grants(org, &project, view.at))
     }
 
-    pub fn add(&mut self, org: &Holdings, project: Option<&Holdings>, at: Time) {
-        let kinds: &[Kind] = if project.is_some() {
-            &[Kind::ProjectUsers, Kind::LegacyInvitations, Kind::IndirectUsers]
+    pub fn add(&mut self, org: &ScopeSnapshot, project: Option<&ScopeSnapshot>, at: Time) {
+        let kinds: &[ListingKind] = if project.is_some() {
+            &[ListingKind::ProjectUsers, ListingKind::LegacyInvitations, ListingKind::IndirectUsers]
         } else {
-            &[Kind::OrgUsers]
+            &[ListingKind::OrgUsers]
         };
         let listed =
             kinds.iter().flat_map(|kind| access::live(project.unwrap_or(org), *kind, at)).map(|held| &held.entry);

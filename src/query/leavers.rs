@@ -17,7 +17,7 @@ use crate::roster::RosterFile;
 use crate::settings;
 use crate::store::Store;
 
-const MOST_REMARKS: usize = 20;
+const MAX_REMARKS: usize = 20;
 
 #[derive(Clone, Debug, Serialize)]
 pub struct Leaver {
@@ -57,7 +57,7 @@ pub async fn find(store: &Store, view: &View, config: &Config, roster: &Roster) 
     let doubts = leavers.iter().filter_map(|it| Some((&it.principal.name, it.detail.as_ref()?)));
     caveats.extend(
         doubts
-            .take(MOST_REMARKS)
+            .take(MAX_REMARKS)
             .map(|(who, why)| Caveat::doubt(&format!("it is unknown whether {who} has left: {why}"))),
     );
 
@@ -66,7 +66,7 @@ pub async fn find(store: &Store, view: &View, config: &Config, roster: &Roster) 
     };
     let unowned = held.iter().filter(|it| it.sort == Sort::DatabaseUser && it.owner.is_none());
     let alike = unowned.filter(|it| roster.resembles_a_leaver(&it.principal.name) || is_absent(&it.principal.name));
-    caveats.extend(alike.take(MOST_REMARKS).map(|it| {
+    caveats.extend(alike.take(MAX_REMARKS).map(|it| {
         Caveat::note(&format!(
             "{} ({}) is named like someone who has left. If it is theirs, say so in [[owners]]",
             it.principal.label(),

@@ -17,7 +17,7 @@ pub mod when;
 
 use futures_util::stream::BoxStream;
 
-use crate::model::{Kind, Named, ScopeId, Time, text};
+use crate::model::{ListingKind, Named, ScopeId, Time, text};
 use crate::store::{Conn, StoreError};
 
 #[derive(Debug, thiserror::Error)]
@@ -52,7 +52,7 @@ async fn find_projects(conn: &mut Conn, wanted: &str, current: &[&Named]) -> Res
         return Ok(now);
     }
     let names = conn.scope_names(None).await?;
-    let ever = || names.iter().filter(|(kind, _)| *kind == Kind::Project).map(|(_, project)| project);
+    let ever = || names.iter().filter(|(kind, _)| *kind == ListingKind::Project).map(|(_, project)| project);
     let found: Vec<ScopeId> = ever().filter(is_wanted).map(|project| project.id.clone()).collect();
     if found.is_empty() {
         let hint = text::did_you_mean(&wanted, ever().map(|project| project.name.as_str()));

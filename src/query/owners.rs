@@ -3,12 +3,16 @@
 use std::collections::HashMap;
 
 use super::Result;
-use crate::model::{CommitSeq, Kind, Named, Principal, PrincipalKind, World, access};
+use crate::model::{CommitSeq, ListingKind, Named, OrgSnapshot, Principal, PrincipalKind, access};
 use crate::rules::Policy;
 use crate::store::Conn;
 
-const CREDENTIALS: [Kind; 4] =
-    [Kind::OrgApiKeys, Kind::OrgServiceAccounts, Kind::ProjectApiKeys, Kind::ProjectServiceAccounts];
+const CREDENTIALS: [ListingKind; 4] = [
+    ListingKind::OrgApiKeys,
+    ListingKind::OrgServiceAccounts,
+    ListingKind::ProjectApiKeys,
+    ListingKind::ProjectServiceAccounts,
+];
 
 #[derive(Clone, Default)]
 pub struct Owners {
@@ -22,14 +26,14 @@ pub struct Owners {
 impl Owners {
     pub async fn read(
         conn: &mut Conn,
-        worlds: &[World],
+        worlds: &[OrgSnapshot],
         at: CommitSeq,
         policy: &Policy,
         person: Option<&str>,
     ) -> Result<Self> {
         let person = person.filter(|it| it.contains('@')).map(str::to_lowercase);
         let mut kinds = if policy.owners.is_empty() { Vec::new() } else { CREDENTIALS.to_vec() };
-        kinds.extend(person.as_ref().map(|_| Kind::DatabaseUsers));
+        kinds.extend(person.as_ref().map(|_| ListingKind::DatabaseUsers));
         let (mut owners, mut credentials) = (Self { policy: policy.clone(), ..Self::default() }, HashMap::new());
         for world in worlds.iter().filter(|_| !kinds.is_empty()) {
             let all = Vec::from_iter(world.projects.iter().map(|project| &project.scope));

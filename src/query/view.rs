@@ -8,8 +8,8 @@ use super::caveats::{self, Caveat};
 use super::owners::Owners;
 use super::{Batches, QueryError, Result, find_projects};
 use crate::model::{
-    self, CommitSeq, Grant, Holdings, Kind, ListingKey, Named, Principal, ScopeId, Source, StoredEntry, Time, World,
-    access, role, text,
+    self, CommitSeq, Grant, ListingKey, ListingKind, Named, OrgSnapshot, Principal, ScopeId, ScopeSnapshot, Source,
+    StoredEntry, Time, access, role, text,
 };
 use crate::rules::Policy;
 use crate::store::{Conn, Moment, Store};
@@ -33,7 +33,7 @@ pub struct View {
     /// No time was asked for.
     pub is_of_now: bool,
     /// Each organization with its own entries, and its selected projects without theirs.
-    pub worlds: Vec<World>,
+    pub worlds: Vec<OrgSnapshot>,
     pub caveats: Vec<Caveat>,
     pub owners: Arc<Owners>,
     /// The names and ids of whoever was asked about.
@@ -98,19 +98,20 @@ impl View {
             let in_view = |ids: &[ScopeId]| {
                 ids.contains(&key.scope) || self.worlds.iter().any(|world| world.org.scope.id == key.scope)
             };
-            key.kind.bears_on_access() && projects.is_none_or(in_view)
+            key.kind.affects_access() && projects.is_none_or(in_view)
         };
         let mut found = caveats::at(conn, self.moment.seq, self.at, bears).await?;
         if let (Some(who), None) = (&self.who, projects) {
             // Whoever is not in the organization is in none of its projects.
             let has_left = |key: &ListingKey| {
                 let mut orgs = self.worlds.iter().map(|world| &world.org).filter(|org| org.scope.id == key.org);
-                who[0].contains('@') && orgs.any(|org| org.counts(Kind::OrgUsers) && org.of(Kind::OrgUsers).is_empty())
+                who[0].contains('@')
+                    && orgs.any(|org| org.is_tracked(ListingKind::OrgUsers) && org.of(ListingKind::OrgUsers).is_empty())
             };
             found.extend(caveats::unwatched(conn, self.moment.seq, who, has_left).await?);
         }
         self.caveats.extend(found);
-        let reads = |world: &World, source| {
+        let reads = |world: &OrgSnapshot, source| {
             world.org.coverage.iter().any(|(kind, c)| kind.source() == Some(source) && c.is_watched())
         };
         if self.who.is_some()
@@ -128,25 +129,25 @@ impl View {
     }
 
     /// Each project with its organization.
-    pub fn projects(&self) -> impl Iterator<Item = (&Holdings, &Holdings)> {
+    pub fn projects(&self) -> impl Iterator<Item = (&ScopeSnapshot, &ScopeSnapshot)> {
         self.worlds.iter().flat_map(|world| world.projects.iter().map(|project| (&world.org, project)))
     }
 
-    pub async fn filled(&self, org: &Holdings, project: &Holdings) -> Result<Holdings> {
+    pub async fn filled(&self, org: &ScopeSnapshot, project: &ScopeSnapshot) -> Result<ScopeSnapshot> {
         Ok(self.store.read().await?.filled(&org.scope.id, project, self.moment.seq, self.who.as_deref()).await?)
     }
 
     pub async fn filled_with(
         &self,
-        org: &Holdings,
-        project: &Holdings,
-        is_needed: impl Fn(Kind) -> bool,
-    ) -> Result<Holdings> {
+        org: &ScopeSnapshot,
+        project: &ScopeSnapshot,
+        is_needed: impl Fn(ListingKind) -> bool,
+    ) -> Result<ScopeSnapshot> {
         let kinds = Vec::from_iter(project.coverage.keys().copied().filter(|kind| is_needed(*kind)));
         Ok(self.store.read().await?.filled_with(&org.scope.id, project, self.moment.seq, &kinds).await?)
     }
 
-    pub async fn grants(&self, org: &Holdings, project: &Holdings) -> Result<Vec<Grant>> {
+    pub async fn grants(&self, org: &ScopeSnapshot, project: &ScopeSnapshot) -> Result<Vec<Grant>> {
         let mut grants = access::grants(org, &self.filled(org, project).await?, self.at);
         grants.iter_mut().for_each(|grant| grant.owner = self.owners.of(&grant.principal, Some(&grant.project)));
         // A database user of the same name in another project may be someone else's.
@@ -208,8 +209,8 @@ impl View {
         let kinds = self
             .worlds
             .iter()
-            .flat_map(World::scopes)
-            .flat_map(|scope| scope.coverage.iter().filter(|(_, c)| c.counts()));
-        kinds.filter(|(kind, _)| **kind != Kind::IndirectUsers).filter_map(|(kind, _)| kind.source()).collect()
+            .flat_map(OrgSnapshot::scopes)
+            .flat_map(|scope| scope.coverage.iter().filter(|(_, c)| c.is_tracked()));
+        kinds.filter(|(kind, _)| **kind != ListingKind::IndirectUsers).filter_map(|(kind, _)| kind.source()).collect()
     }
 }

@@ -9,7 +9,7 @@ use super::caveats::{self, Caveat};
 use super::view::View;
 use crate::config::Config;
 use crate::model::{self, Event, EventId, EventType, Named, Principal, Resolution, Rule, Severity, Tick, Time};
-use crate::rules::{Advice, Assessment, Depth, Scene};
+use crate::rules::{Advice, Assessment, Depth, RuleContext};
 use crate::settings;
 use crate::store::Store;
 
@@ -107,7 +107,7 @@ pub async fn count_findings(store: &Store, view: &View, config: &Config, open: &
     let mut count = open.iter().filter(|it| matches!(it.data.rule, Some(Rule::Roster | Rule::Terraform))).count();
     for (world, listings) in view.worlds.iter().filter_map(|world| Some((world, known.get(&world.org.scope.id)?))) {
         let (org, began) = (&world.org, Tick::default());
-        let scene = Scene {
+        let scene = RuleContext {
             policy,
             muting: settings::muting(policy, &config.expected),
             org,

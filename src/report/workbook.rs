@@ -9,9 +9,9 @@ use crate::model::text;
 use crate::review::returned::Decision;
 
 const WIDEST: usize = 70;
-const LONGEST_CELL: usize = 32_000;
+const MAX_CELL: usize = 32_000;
 /// Excel allows no more in a sheet. Further ones are plain text.
-const MOST_LINKS: u32 = 65_000;
+const MAX_LINKS: u32 = 65_000;
 
 pub fn render(sheets: &[Sheet]) -> Result<Vec<u8>, XlsxError> {
     let mut workbook = Workbook::new();
@@ -48,14 +48,14 @@ pub fn render(sheets: &[Sheet]) -> Result<Vec<u8>, XlsxError> {
                 page.set_row_height(row, 15.0 * longest.div_ceil(WIDEST - 10).min(27) as f64)?;
             }
             for (column, cell) in (0_u16..).zip(cells) {
-                if link == Some(column.into()) && row <= MOST_LINKS && cell.starts_with("http") {
+                if link == Some(column.into()) && row <= MAX_LINKS && cell.starts_with("http") {
                     page.write_url(row, column, Url::new(cell).set_text("Atlas"))?;
                 } else if !cell.is_empty() {
                     let text = text::one_line(cell);
                     page.write_string(
                         row,
                         column,
-                        if text.len() > LONGEST_CELL { text::clip(&text, LONGEST_CELL) } else { text },
+                        if text.len() > MAX_CELL { text::clip(&text, MAX_CELL) } else { text },
                     )?;
                 }
                 last = (row, column);

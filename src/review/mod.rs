@@ -22,11 +22,11 @@ use crate::query::{QueryError, Result, log};
 use crate::rules::Policy;
 use crate::store::{EventFilter, Store};
 
-const MOST_PROBLEMS: usize = 20;
-const MOST_FILES: usize = 200;
+const MAX_PROBLEMS: usize = 20;
+const MAX_FILES: usize = 200;
 
 /// A filled-in review, held against today's access.
-pub struct Outcome {
+pub struct CheckedReview {
     /// What needs doing comes first. A row that says keep, and still holds what it did, is left out.
     pub rows: Vec<Followup>,
     pub caveats: Vec<Caveat>,
@@ -36,7 +36,7 @@ pub struct Outcome {
     pub files: Vec<ReviewedFile>,
 }
 
-impl Outcome {
+impl CheckedReview {
     /// Every row is decided, and what was to be revoked is known to be gone.
     pub fn is_complete(&self) -> bool {
         self.rows.iter().all(|row| row.state.is_settled()) && !caveats::is_in_doubt(&self.caveats)
@@ -64,8 +64,8 @@ fn unusable(file: impl std::fmt::Display, why: &str) -> QueryError {
 }
 
 fn read_all(paths: &[PathBuf]) -> Result<Vec<Returned>> {
-    if paths.len() > MOST_FILES {
-        return Err(QueryError::Usage(format!("a review may have {MOST_FILES} files. Put some into one workbook")));
+    if paths.len() > MAX_FILES {
+        return Err(QueryError::Usage(format!("a review may have {MAX_FILES} files. Put some into one workbook")));
     }
     let read = |path: &PathBuf| Returned::read(path).map_err(|why| unusable(path.display(), &why));
     let files: Vec<Returned> = paths.iter().map(read).collect::<Result<_>>()?;
@@ -83,12 +83,12 @@ fn check_rows(file: &Returned, known: &HashSet<&AssignmentId>) -> Result<()> {
     let mut problems = file.problems.clone();
     problems.extend(unknown.map(|(id, it)| (it.row, format!("the id \"{}\" is unknown", text::clip(&id.0, 40)))));
     problems.sort();
-    let listed = text::list(problems.iter().map(|(row, problem)| format!("in row {row} {problem}")), MOST_PROBLEMS);
+    let listed = text::list(problems.iter().map(|(row, problem)| format!("in row {row} {problem}")), MAX_PROBLEMS);
     let advice = "Correct that, or check that the report was written from this database";
     if problems.is_empty() { Ok(()) } else { Err(unusable(&file.file, &format!("{listed}. {advice}"))) }
 }
 
-pub async fn follow_up(store: &Store, policy: &Policy, paths: &[PathBuf]) -> Result<Outcome> {
+pub async fn follow_up(store: &Store, policy: &Policy, paths: &[PathBuf]) -> Result<CheckedReview> {
     let (files, today) = (read_all(paths)?, View::open(store, Question::default()).await?);
     let AsOf(commit, at) = match files.iter().find_map(|file| file.as_of) {
         Some(as_of) => as_of,
@@ -111,7 +111,7 @@ pub async fn follow_up(store: &Store, policy: &Policy, paths: &[PathBuf]) -> Res
     let (rows, caveats) = (evidence.judge(&merged.answers), today.caveats.clone());
     let name = |file: &Returned| Path::new(&*file.file).file_name().unwrap_or_default().display().to_string();
     let files = files.iter().map(|file| ReviewedFile { name: name(file), sha256: file.sha256.clone() }).collect();
-    Ok(Outcome { rows, caveats, merged, reviewed, as_of: at, files })
+    Ok(CheckedReview { rows, caveats, merged, reviewed, as_of: at, files })
 }
 
 /// The first moment at which all the sheet's assignments were held.

@@ -133,7 +133,7 @@ impl Evidence<'_> {
         then: &HashMap<&AssignmentId, &Assignment>,
     ) -> Option<String> {
         let mut scopes = self.today.worlds.iter().flat_map(|world| world.scopes());
-        let is_watched = scopes.any(|it| it.scope.id == old.listing.scope && it.counts(old.listing.kind));
+        let is_watched = scopes.any(|it| it.scope.id == old.listing.scope && it.is_tracked(old.listing.kind));
         if !is_watched && self.ending(old).is_none() {
             return Some(format!("the audit no longer reads {} there, so it cannot tell", old.listing.kind.label()));
         }

@@ -7,10 +7,10 @@ use futures_util::TryStreamExt;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
-use super::Outcome;
+use super::CheckedReview;
 use super::returned::Decision;
 use crate::model::{
-    self, Alert, Data, Detail, Entry, Event, EventType, Kind, ListingId, Listings, NoteKey, ScopeId, Severity,
+    self, Alert, Data, Detail, Entry, Event, EventType, ListingId, ListingKind, Listings, NoteKey, ScopeId, Severity,
     SignedReview, Time, Transaction, text,
 };
 use crate::query::assignments::AssignmentId;
@@ -52,7 +52,7 @@ impl Decided {
 }
 
 fn listing(review: &str) -> ListingId {
-    (ScopeId(review.to_owned()), Kind::Review)
+    (ScopeId(review.to_owned()), ListingKind::Review)
 }
 
 /// The latest first.
@@ -81,13 +81,13 @@ pub async fn last_decisions(store: &Store) -> Result<HashMap<AssignmentId, Decid
 }
 
 /// The same for the same files, under whatever names and in whatever order.
-pub fn id_of(outcome: &Outcome) -> String {
+pub fn id_of(outcome: &CheckedReview) -> String {
     let hashes: BTreeSet<&str> = outcome.files.iter().map(|file| file.sha256.as_str()).collect();
     format!("rev_{}", hex::encode(&Sha256::digest(Vec::from_iter(hashes).concat())[..12]))
 }
 
 /// For a review with no obstacles. Gives the event's summary.
-pub async fn sign(store: &Store, outcome: &Outcome, signer: &str, routes: &[Route]) -> Result<String> {
+pub async fn sign(store: &Store, outcome: &CheckedReview, signer: &str, routes: &[Route]) -> Result<String> {
     let (mut entries, mut revoked) = (Vec::new(), 0);
     for (assignment, answer) in
         outcome.reviewed.iter().filter_map(|it| Some((it, outcome.merged.answers.get(&it.id)?.clone())))
@@ -108,7 +108,7 @@ pub async fn sign(store: &Store, outcome: &Outcome, signer: &str, routes: &[Rout
         text::time(outcome.as_of)
     );
     let mut transaction = Transaction::default();
-    transaction.edit(&listing(&id).0, Kind::Review);
+    transaction.edit(&listing(&id).0, ListingKind::Review);
     transaction.updates.entry(listing(&id)).or_default().opened = entries;
     transaction.notes.insert(NoteKey::LastReview, now.to_rfc3339());
     let review = SignedReview {

@@ -17,7 +17,7 @@ use crate::model::{self, Roster, text};
 use crate::sheet;
 use crate::vitals::lock;
 
-const LONGEST_PARSE: Duration = Duration::from_secs(120);
+const MAX_PARSE: Duration = Duration::from_secs(120);
 
 /// What tells that a file need not be read again. The day is part of it, since a leaver's last day can pass while the
 /// file stays the same.
@@ -61,17 +61,17 @@ impl RosterFile {
             return Ok(roster.clone());
         }
         let (settings, path) = (self.settings.clone(), self.settings.file.clone());
-        let patience = if self.may_be_a_pipe { LONGEST_PARSE } else { files::LONGEST_READ };
+        let patience = if self.may_be_a_pipe { MAX_PARSE } else { files::MAX_READ };
         let bytes = self.worker.run(patience, move || sheet::load(&path)).await?;
         let parse = move || reader::read(&bytes, &settings, stamp.today);
-        let roster = Arc::new(self.worker.run(LONGEST_PARSE, parse).await?);
+        let roster = Arc::new(self.worker.run(MAX_PARSE, parse).await?);
         *lock(&self.last) = Some((stamp, roster.clone()));
         Ok(roster)
     }
 
     async fn stamp(&self) -> Result<Stamp, String> {
         let (path, now) = (self.settings.file.clone(), model::now());
-        let metadata = self.worker.run(files::LONGEST_READ, move || path.metadata().map_err(files::unreadable)).await?;
+        let metadata = self.worker.run(files::MAX_READ, move || path.metadata().map_err(files::unreadable)).await?;
         if !metadata.is_file() && !self.may_be_a_pipe {
             return Err("it is not a regular file. Export the directory to one".to_owned());
         }

@@ -15,8 +15,8 @@ use crate::sheet::values::truth;
 use crate::sheet::{self, Row};
 
 /// A title and some notes may stand above the headings.
-const MOST_TITLE_ROWS: usize = 20;
-const MOST_VALUES_COUNTED: usize = 12;
+const MAX_TITLE_ROWS: usize = 20;
+const MAX_VALUES_COUNTED: usize = 12;
 
 pub fn read(bytes: &[u8], settings: &RosterSettings, today: NaiveDate) -> Result<Roster, String> {
     let mut reader = Reader::new(settings, today, BTreeSet::new());
@@ -73,7 +73,7 @@ impl<'a> Reader<'a> {
 
     fn look_for_headings(&mut self, row: &Row) -> Result<(), String> {
         self.skipped = (row.sheet.to_owned(), if self.skipped.0 == row.sheet { self.skipped.1 + 1 } else { 1 });
-        if self.skipped.1 <= MOST_TITLE_ROWS {
+        if self.skipped.1 <= MAX_TITLE_ROWS {
             self.layout = Layout::recognise(row, self.settings, &self.status_like)?;
         }
         if self.layout.as_ref().is_some_and(|layout| layout.columns.is_empty()) { self.take(row) } else { Ok(()) }
@@ -195,7 +195,7 @@ impl<'a> Reader<'a> {
             Says::Unknown(_) => "unknown",
             Says::Left(_) => "left",
         };
-        let has_room = values.len() < MOST_VALUES_COUNTED || values.contains_key(&value);
+        let has_room = values.len() < MAX_VALUES_COUNTED || values.contains_key(&value);
         values.entry(value.filter(|_| has_room)).or_insert((taken_for, 0)).1 += 1;
     }
 

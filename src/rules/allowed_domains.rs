@@ -1,8 +1,8 @@
 //! Every member's and invitee's domain is listed.
 
-use super::check::{Advice, Check, Definition, Inspection, Key, Scene};
+use super::check::{Advice, Check, Definition, Inspection, Key, RuleContext};
 use super::people::{self, AboutPeople};
-use crate::model::{Data, Entry, Holdings, Kind};
+use crate::model::{Data, Entry, ListingKind, ScopeSnapshot};
 
 /// In lower case. `*.example.com` admits subdomains.
 #[derive(Clone, Debug, PartialEq)]
@@ -46,7 +46,7 @@ impl Definition for AllowedDomains {
 }
 
 impl AboutPeople for AllowedDomains {
-    fn objection(&self, _: &Scene, person: &Entry) -> Option<String> {
+    fn objection(&self, _: &RuleContext, person: &Entry) -> Option<String> {
         self.is_outsider(&person.name).then(|| "is outside the allowed domains".to_owned())
     }
 }
@@ -56,11 +56,11 @@ impl Check for AllowedDomains {
         self.0.join(", ")
     }
 
-    fn rests_on(&self, kind: Kind) -> bool {
-        people::rests_on(kind)
+    fn depends_on(&self, kind: ListingKind) -> bool {
+        people::depends_on(kind)
     }
 
-    fn in_project(&self, inspection: &mut Inspection, project: &Holdings) {
+    fn in_project(&self, inspection: &mut Inspection, project: &ScopeSnapshot) {
         people::in_project(self, inspection, project);
     }
 

@@ -2,32 +2,34 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::check::{Check, Findings, Inspection, Scene};
-use crate::model::{Coverage, Event, Holdings, Kind, ListingId, Listings, Named, Rule, ScopeId, Time, text};
+use super::check::{Check, Findings, Inspection, RuleContext};
+use crate::model::{
+    Coverage, Event, ListingId, ListingKind, Listings, Named, Rule, ScopeId, ScopeSnapshot, Time, text,
+};
 
 /// It goes a project at a time, so that the whole organization is never in memory.
 pub struct Assessment<'a> {
-    pub scene: Scene<'a>,
+    pub scene: RuleContext<'a>,
     findings: Findings,
 }
 
 impl<'a> Assessment<'a> {
-    pub fn new(scene: Scene<'a>) -> Self {
+    pub fn new(scene: RuleContext<'a>) -> Self {
         let obstacles = scene.policy.rules.iter().map(|(rule, check)| (rule, check.obstacle(&scene))).collect();
         Self { scene, findings: Findings { obstacles, ..Findings::default() } }
     }
 
-    fn inspect(&mut self, scope: &Holdings, with: impl Fn(&dyn Check, &mut Inspection)) {
-        let kinds = Kind::at_level(scope.scope.id == self.scene.org.scope.id);
+    fn inspect(&mut self, scope: &ScopeSnapshot, with: impl Fn(&dyn Check, &mut Inspection)) {
+        let kinds = ListingKind::at_level(scope.scope.id == self.scene.org.scope.id);
         for (rule, check) in self.scene.policy.rules.iter().filter(|(_, check)| check.obstacle(&self.scene).is_none()) {
             with(check, &mut Inspection { rule, scene: self.scene, findings: &mut self.findings });
-            let needed = kinds.iter().filter(|kind| check.rests_on(**kind));
+            let needed = kinds.iter().filter(|kind| check.depends_on(**kind));
             let unread = needed.filter_map(|kind| Some(((scope.scope.id.clone(), *kind), why_unread(scope, *kind)?)));
             self.findings.unread.entry(rule).or_default().extend(unread);
         }
     }
 
-    pub fn add_project(&mut self, project: &Holdings) {
+    pub fn add_project(&mut self, project: &ScopeSnapshot) {
         self.inspect(project, |check, inspection| check.in_project(inspection, project));
     }
 
@@ -38,11 +40,11 @@ impl<'a> Assessment<'a> {
 }
 
 /// The end of a sentence about the listing. Those that only add to a project's users count once they are watched.
-fn why_unread(scope: &Holdings, kind: Kind) -> Option<&'static str> {
+fn why_unread(scope: &ScopeSnapshot, kind: ListingKind) -> Option<&'static str> {
     match scope.coverage.get(&kind) {
         Some(Coverage::Read) => None,
         Some(Coverage::Failed { .. }) => Some("could not be read"),
-        _ if kind.leans_on().is_some() => None,
+        _ if kind.overlaps_with().is_some() => None,
         Some(Coverage::Gap { .. }) => Some("may not be read by this credential"),
         _ => Some("is not among `sources`"),
     }
@@ -58,14 +60,17 @@ pub enum Depth {
 
 impl Depth {
     /// Most entries are a project's users, and to count those who break a rule the organization's own list will do.
-    pub fn needs(self, kind: Kind, Scene { policy, org, states, .. }: &Scene) -> bool {
+    pub fn needs(self, kind: ListingKind, RuleContext { policy, org, states, .. }: &RuleContext) -> bool {
         let goes_by_project = policy.rules.max_owners.is_some() || !policy.exceptions.is_empty() || states.is_some();
-        self == Self::Full || kind != Kind::ProjectUsers || goes_by_project || org.of(Kind::OrgUsers).is_empty()
+        self == Self::Full
+            || kind != ListingKind::ProjectUsers
+            || goes_by_project
+            || org.of(ListingKind::OrgUsers).is_empty()
     }
 }
 
 /// What the rules say of one organization. Each rule that is on is in `limits`.
-pub struct Verdict {
+pub struct PolicyReport {
     pub organization: Named,
     pub projects: usize,
     /// As the daemon would raise them.
@@ -77,7 +82,7 @@ pub struct Verdict {
     pub gaps: BTreeSet<String>,
 }
 
-impl Verdict {
+impl PolicyReport {
     pub fn new(findings: Findings, org: &ScopeId, listings: &Listings, now: Time) -> Self {
         let violations: Vec<Event> =
             findings.broken.values().map(|it| it.event(&Vec::from_iter(&it.sightings), now)).collect();

@@ -5,8 +5,8 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use chrono::TimeDelta;
 
 use crate::model::{
-    ConditionKey, Data, Entry, Event, EventType, Holdings, Kind, ListingId, Listings, Named, Roster, Rule, Severity,
-    Tick, Time,
+    ConditionKey, Data, Entry, Event, EventType, ListingId, ListingKind, Listings, Named, Roster, Rule, ScopeSnapshot,
+    Severity, Tick, Time,
 };
 use crate::rules::{Policy, States};
 
@@ -62,14 +62,14 @@ pub trait Check {
     fn limit(&self) -> String;
 
     /// Whether a violation can show in a listing of this kind.
-    fn rests_on(&self, kind: Kind) -> bool;
+    fn depends_on(&self, kind: ListingKind) -> bool;
 
     /// Why it cannot be judged at all, if something other than a listing is missing. No violation then starts or ends.
-    fn obstacle(&self, _: &Scene) -> Option<&'static str> {
+    fn obstacle(&self, _: &RuleContext) -> Option<&'static str> {
         None
     }
 
-    fn in_project(&self, inspection: &mut Inspection, project: &Holdings);
+    fn in_project(&self, inspection: &mut Inspection, project: &ScopeSnapshot);
 
     /// Called after all projects.
     fn in_organization(&self, inspection: &mut Inspection);
@@ -77,11 +77,11 @@ pub trait Check {
 
 /// What the rules are held against, beside one project at a time.
 #[derive(Clone, Copy)]
-pub struct Scene<'a> {
+pub struct RuleContext<'a> {
     pub policy: &'a Policy,
     /// `Settings::muting`.
     pub muting: Option<i64>,
-    pub org: &'a Holdings,
+    pub org: &'a ScopeSnapshot,
     pub listings: &'a Listings,
     /// By the id of a user, an account or a secret.
     pub last_used: &'a HashMap<String, Time>,
@@ -101,20 +101,20 @@ pub struct Reviews {
     pub last_signed: Option<Time>,
 }
 
-impl Scene<'_> {
+impl RuleContext<'_> {
     /// The organization's listing of this kind, or else the project's.
-    pub fn listing(&self, kind: Kind, project: &Holdings) -> ListingId {
+    pub fn listing(&self, kind: ListingKind, project: &ScopeSnapshot) -> ListingId {
         (if kind.is_org_level() { &self.org.scope.id } else { &project.scope.id }.clone(), kind)
     }
 
-    pub fn org_listing(&self, kind: Kind) -> ListingId {
+    pub fn org_listing(&self, kind: ListingKind) -> ListingId {
         (self.org.scope.id.clone(), kind)
     }
 }
 
 /// One place in which a rule is broken.
 #[derive(Clone)]
-pub struct Sighting {
+pub struct Occurrence {
     /// None for the organization itself.
     pub project: Option<Named>,
     /// The listings that must agree before it is believed.
@@ -126,12 +126,12 @@ pub struct Finding {
     pub severity: Severity,
     pub summary: String,
     pub data: Data,
-    pub sightings: Vec<Sighting>,
+    pub sightings: Vec<Occurrence>,
 }
 
 impl Finding {
     /// As far as some of its sightings bear it out.
-    pub fn event(&self, sightings: &[&Sighting], now: Time) -> Event {
+    pub fn event(&self, sightings: &[&Occurrence], now: Time) -> Event {
         let mut data = self.data.clone();
         if data.project.is_none() && data.affected_projects.is_none() {
             let mut projects: Vec<Named> = sightings.iter().filter_map(|sighting| sighting.project.clone()).collect();
@@ -192,7 +192,7 @@ pub struct Case<'a> {
 /// One rule at work.
 pub struct Inspection<'a> {
     pub rule: Rule,
-    pub scene: Scene<'a>,
+    pub scene: RuleContext<'a>,
     pub findings: &'a mut Findings,
 }
 
@@ -207,7 +207,7 @@ impl Inspection<'_> {
     }
 
     pub fn is_excused(&self, case: Case) -> bool {
-        let Scene { policy, listings, muting, now, .. } = self.scene;
+        let RuleContext { policy, listings, muting, now, .. } = self.scene;
         let excuses = |project: Option<&Named>| policy.excuses(self.rule, case.who, case.item, project, now);
         match case.project {
             Some(project) => listings.now_and_when_muted(project, muting).iter().all(|it| excuses(Some(it))),
@@ -251,7 +251,7 @@ impl Inspection<'_> {
             let data = Data { rule: Some(rule), condition: Some(key.to_string()), ..data };
             Finding { severity: Severity::Warning, summary, data, sightings: Vec::new() }
         });
-        finding.sightings.push(Sighting { project: case.project.cloned(), basis });
+        finding.sightings.push(Occurrence { project: case.project.cloned(), basis });
         Some(finding)
     }
 }

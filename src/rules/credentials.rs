@@ -1,8 +1,10 @@
 //! What the rules about access lists share: every place in which a key or a service account has roles, and one
 //! violation for each credential.
 
-use super::check::{Case, Inspection, Scene};
-use crate::model::{AccessListRead, Data, Entry, Holdings, Kind, ListShown, ListingId, PrincipalKind, access};
+use super::check::{Case, Inspection, RuleContext};
+use crate::model::{
+    AccessListRead, Data, Entry, ListShown, ListingId, ListingKind, PrincipalKind, ScopeSnapshot, access,
+};
 use crate::sources::credential_access_lists as lists;
 
 /// A credential in one place.
@@ -19,7 +21,7 @@ pub enum Opinion {
         /// The rest of a sentence that begins with its name.
         why: String,
         /// A listing of the organization that has a say beside the credential and its access list.
-        also_rests_on: Option<Kind>,
+        also_rests_on: Option<ListingKind>,
     },
     Unknown(&'static str),
     /// A later read will tell.
@@ -29,22 +31,22 @@ pub enum Opinion {
 pub const NOT_READ_YET: Opinion = Opinion::UnknownYet("the access list has not been read");
 
 pub trait AboutCredentials {
-    fn opinion(&self, scene: &Scene, credential: &Credential) -> Opinion;
+    fn opinion(&self, scene: &RuleContext, credential: &Credential) -> Opinion;
 }
 
-pub fn rests_on(kind: Kind) -> bool {
-    lists::of(kind).is_some() || kind.for_each_of().is_some()
+pub fn depends_on(kind: ListingKind) -> bool {
+    lists::of(kind).is_some() || kind.credential_listing().is_some()
 }
 
-pub fn in_project(rule: &impl AboutCredentials, inspection: &mut Inspection, project: &Holdings) {
+pub fn in_project(rule: &impl AboutCredentials, inspection: &mut Inspection, project: &ScopeSnapshot) {
     let scene = inspection.scene;
-    for kind in [Kind::ProjectApiKeys, Kind::ProjectServiceAccounts] {
+    for kind in [ListingKind::ProjectApiKeys, ListingKind::ProjectServiceAccounts] {
         for entry in project.of(kind).iter().map(|stored| &stored.entry) {
             let case = Case { who: Some(entry), item: None, project: Some(&project.scope) };
             check(rule, inspection, entry, case, scene.listing(kind, project));
         }
     }
-    for kind in [Kind::OrgApiKeys, Kind::OrgServiceAccounts] {
+    for kind in [ListingKind::OrgApiKeys, ListingKind::OrgServiceAccounts] {
         for entry in
             scene.org.of(kind).iter().map(|stored| &stored.entry).filter(|it| access::reaches_every_project(it))
         {
@@ -56,7 +58,7 @@ pub fn in_project(rule: &impl AboutCredentials, inspection: &mut Inspection, pro
 
 pub fn in_organization(rule: &impl AboutCredentials, inspection: &mut Inspection) {
     let scene = inspection.scene;
-    for kind in [Kind::OrgApiKeys, Kind::OrgServiceAccounts] {
+    for kind in [ListingKind::OrgApiKeys, ListingKind::OrgServiceAccounts] {
         for entry in scene.org.of(kind).iter().map(|stored| &stored.entry) {
             check(rule, inspection, entry, Case { who: Some(entry), ..Case::default() }, scene.org_listing(kind));
         }

@@ -2,9 +2,9 @@
 
 use chrono::TimeDelta;
 
-use super::check::{Advice, Check, Definition, Inspection, Key, Scene};
+use super::check::{Advice, Check, Definition, Inspection, Key, RuleContext};
 use super::people::{self, AboutPeople};
-use crate::model::{Data, Entry, Holdings, Kind, Status, access, text};
+use crate::model::{Data, Entry, ListingKind, ScopeSnapshot, Status, access, text};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct DormantAfter(pub TimeDelta);
@@ -29,7 +29,7 @@ impl Definition for DormantAfter {
 }
 
 impl AboutPeople for DormantAfter {
-    fn objection(&self, scene: &Scene, person: &Entry) -> Option<String> {
+    fn objection(&self, scene: &RuleContext, person: &Entry) -> Option<String> {
         let last = scene.last_used.get(&person.id).filter(|_| person.status != Status::Pending)?;
         (scene.now - *last > self.0).then(|| format!("has not signed in since {}", last.format("%F")))
     }
@@ -40,18 +40,19 @@ impl Check for DormantAfter {
         text::span(self.0)
     }
 
-    fn rests_on(&self, kind: Kind) -> bool {
-        people::rests_on(kind)
+    fn depends_on(&self, kind: ListingKind) -> bool {
+        people::depends_on(kind)
     }
 
-    fn in_project(&self, inspection: &mut Inspection, project: &Holdings) {
+    fn in_project(&self, inspection: &mut Inspection, project: &ScopeSnapshot) {
         people::in_project(self, inspection, project);
     }
 
     fn in_organization(&self, inspection: &mut Inspection) {
         people::in_organization(self, inspection);
         let scene = inspection.scene;
-        let members = scene.org.of(Kind::OrgUsers).iter().map(|it| &it.entry).filter(|it| it.status == Status::Active);
+        let members =
+            scene.org.of(ListingKind::OrgUsers).iter().map(|it| &it.entry).filter(|it| it.status == Status::Active);
         for person in members.filter(|it| !scene.last_used.contains_key(&it.id) && !access::is_system_user(&it.name)) {
             inspection.cannot_judge(&person.name.to_lowercase(), person.name.clone(), "Atlas gives no last sign-in");
         }

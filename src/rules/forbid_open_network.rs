@@ -1,7 +1,7 @@
 //! No project's IP access list has a public range of /8 or wider.
 
-use super::check::{Advice, Case, Check, Definition, Inspection, Key, Scene};
-use crate::model::{Coverage, Data, Entry, Holdings, Kind, Named, access, role, text};
+use super::check::{Advice, Case, Check, Definition, Inspection, Key, RuleContext};
+use crate::model::{Coverage, Data, Entry, ListingKind, Named, ScopeSnapshot, access, role, text};
 use crate::sources::network_access;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -31,13 +31,13 @@ impl Check for ForbidOpenNetwork {
         String::new()
     }
 
-    fn rests_on(&self, kind: Kind) -> bool {
-        kind == Kind::NetworkAccess
+    fn depends_on(&self, kind: ListingKind) -> bool {
+        kind == ListingKind::NetworkAccess
     }
 
-    fn in_project(&self, inspection: &mut Inspection, project: &Holdings) {
+    fn in_project(&self, inspection: &mut Inspection, project: &ScopeSnapshot) {
         let (scene, here, Named { id, name }) = (inspection.scene, Some(&project.scope), &project.scope);
-        let networks = project.of(Kind::NetworkAccess).iter().map(|stored| &stored.entry);
+        let networks = project.of(ListingKind::NetworkAccess).iter().map(|stored| &stored.entry);
         let admins =
             Some(admins_with_a_password(&scene, project)).filter(|it| !it.is_empty() && scene.policy.has_preset);
         for entry in networks.filter(|entry| network_access::is_open(&entry.name)) {
@@ -49,7 +49,8 @@ impl Check for ForbidOpenNetwork {
                 (summary, Data { network: Some(network_access::network(entry)), ..Data::about(&scene.org.scope, here) })
             };
             let case = Case { who: None, item: Some(&entry.name), project: here };
-            let kinds = [Kind::NetworkAccess].into_iter().chain(admins.as_ref().map(|_| Kind::DatabaseUsers));
+            let kinds =
+                [ListingKind::NetworkAccess].into_iter().chain(admins.as_ref().map(|_| ListingKind::DatabaseUsers));
             let basis = kinds.map(|kind| scene.listing(kind, project)).collect();
             let finding = inspection.report(&format!("{id}:{}", entry.name), case, basis, describe);
             finding.filter(|_| admins.is_some()).into_iter().for_each(|it| it.bears_on_privilege(scene.policy));
@@ -60,9 +61,9 @@ impl Check for ForbidOpenNetwork {
 }
 
 /// Each with its roles. While the database users cannot be read there are none, so that the violation need not wait.
-fn admins_with_a_password(scene: &Scene, project: &Holdings) -> Vec<String> {
-    let is_read = project.coverage.get(&Kind::DatabaseUsers) == Some(&Coverage::Read);
-    let users = project.of(Kind::DatabaseUsers).iter().map(|stored| &stored.entry);
+fn admins_with_a_password(scene: &RuleContext, project: &ScopeSnapshot) -> Vec<String> {
+    let is_read = project.coverage.get(&ListingKind::DatabaseUsers) == Some(&Coverage::Read);
+    let users = project.of(ListingKind::DatabaseUsers).iter().map(|stored| &stored.entry);
     let is_privileged =
         |user: &&Entry| scene.policy.any_privileged(&(&user.roles | &access::inherited(project, &user.roles)));
     let admins = users.filter(|user| is_read && user.detail().has_password != Some(false)).filter(is_privileged);

@@ -1,8 +1,8 @@
 //! Nobody has access or an invitation under an address at a well-known free mail service.
 
-use super::check::{Advice, Check, Definition, Inspection, Key, Scene};
+use super::check::{Advice, Check, Definition, Inspection, Key, RuleContext};
 use super::people::{self, AboutPeople};
-use crate::model::{Data, Entry, Holdings, Kind};
+use crate::model::{Data, Entry, ListingKind, ScopeSnapshot};
 
 const DOMAINS: &str = "126.com 163.com aol.com daum.net duck.com fastmail.com gmail.com googlemail.com hey.com icloud.com \
     libero.it mac.com mail.com mail.ru me.com msn.com naver.com orange.fr pm.me proton.me protonmail.ch protonmail.com \
@@ -44,7 +44,7 @@ fn is_personal(address: &str) -> bool {
 }
 
 impl AboutPeople for ForbidPersonalEmail {
-    fn objection(&self, _: &Scene, person: &Entry) -> Option<String> {
+    fn objection(&self, _: &RuleContext, person: &Entry) -> Option<String> {
         is_personal(&person.name).then(|| "uses a personal address".to_owned())
     }
 }
@@ -54,11 +54,11 @@ impl Check for ForbidPersonalEmail {
         String::new()
     }
 
-    fn rests_on(&self, kind: Kind) -> bool {
-        people::rests_on(kind)
+    fn depends_on(&self, kind: ListingKind) -> bool {
+        people::depends_on(kind)
     }
 
-    fn in_project(&self, inspection: &mut Inspection, project: &Holdings) {
+    fn in_project(&self, inspection: &mut Inspection, project: &ScopeSnapshot) {
         people::in_project(self, inspection, project);
     }
 

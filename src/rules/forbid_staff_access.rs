@@ -1,7 +1,7 @@
 //! MongoDB's staff have no standing grant to any cluster.
 
 use super::check::{Advice, Case, Check, Definition, Inspection, Key};
-use crate::model::{Data, Holdings, Kind, text};
+use crate::model::{Data, ListingKind, ScopeSnapshot, text};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct ForbidStaffAccess;
@@ -31,13 +31,13 @@ impl Check for ForbidStaffAccess {
         String::new()
     }
 
-    fn rests_on(&self, kind: Kind) -> bool {
-        kind == Kind::Clusters
+    fn depends_on(&self, kind: ListingKind) -> bool {
+        kind == ListingKind::Clusters
     }
 
-    fn in_project(&self, inspection: &mut Inspection, project: &Holdings) {
+    fn in_project(&self, inspection: &mut Inspection, project: &ScopeSnapshot) {
         let (scene, here) = (inspection.scene, Some(&project.scope));
-        let clusters = project.of(Kind::Clusters).iter().map(|stored| &stored.entry);
+        let clusters = project.of(ListingKind::Clusters).iter().map(|stored| &stored.entry);
         for cluster in clusters.filter(|cluster| cluster.detail().until.is_none_or(|end| end > scene.now)) {
             let describe = || {
                 let (grant, expires_at) = (text::list(&cluster.roles, 1), cluster.detail().until);
@@ -53,7 +53,7 @@ impl Check for ForbidStaffAccess {
             };
             let (subject, case) =
                 (format!("{}:{}", project.scope.id, cluster.name), Case { project: here, ..Case::default() });
-            inspection.report(&subject, case, vec![scene.listing(Kind::Clusters, project)], describe);
+            inspection.report(&subject, case, vec![scene.listing(ListingKind::Clusters, project)], describe);
         }
     }
 

@@ -1,8 +1,8 @@
 //! No privileged key or service account works from anywhere.
 
-use super::check::{Advice, Check, Definition, Inspection, Key, Scene};
+use super::check::{Advice, Check, Definition, Inspection, Key, RuleContext};
 use super::credentials::{self, AboutCredentials, Credential, NOT_READ_YET, Opinion};
-use crate::model::{Data, Holdings, Kind};
+use crate::model::{Data, ListingKind, ScopeSnapshot};
 use crate::sources::network_access;
 use crate::sources::org_settings::API_LIST;
 
@@ -31,13 +31,13 @@ impl Definition for ForbidUnrestrictedCredentials {
 }
 
 impl AboutCredentials for ForbidUnrestrictedCredentials {
-    fn opinion(&self, scene: &Scene, credential: &Credential) -> Opinion {
+    fn opinion(&self, scene: &RuleContext, credential: &Credential) -> Opinion {
         let (list, read) = match credential.list {
             _ if !credential.is_privileged => return Opinion::Fine,
             None => return NOT_READ_YET,
             Some(list) => list,
         };
-        let setting = scene.org.of(Kind::OrgSettings).iter().find(|stored| stored.entry.name == API_LIST);
+        let setting = scene.org.of(ListingKind::OrgSettings).iter().find(|stored| stored.entry.name == API_LIST);
         let (why, also_rests_on) = match (list.roles.iter().find(|block| network_access::is_open(block)), setting) {
             (Some(block), _) => (format!("{block} is on its access list"), None),
             _ if !list.roles.is_empty() => return Opinion::Fine,
@@ -46,7 +46,7 @@ impl AboutCredentials for ForbidUnrestrictedCredentials {
             }
             // It then works from nowhere.
             (None, Some(setting)) if setting.entry.value() == true => return Opinion::Fine,
-            (None, Some(_)) => ("its access list is empty".to_owned(), Some(Kind::OrgSettings)),
+            (None, Some(_)) => ("its access list is empty".to_owned(), Some(ListingKind::OrgSettings)),
         };
         if read.began < scene.began {
             NOT_READ_YET
@@ -61,11 +61,11 @@ impl Check for ForbidUnrestrictedCredentials {
         String::new()
     }
 
-    fn rests_on(&self, kind: Kind) -> bool {
-        credentials::rests_on(kind) || kind == Kind::OrgSettings
+    fn depends_on(&self, kind: ListingKind) -> bool {
+        credentials::depends_on(kind) || kind == ListingKind::OrgSettings
     }
 
-    fn in_project(&self, inspection: &mut Inspection, project: &Holdings) {
+    fn in_project(&self, inspection: &mut Inspection, project: &ScopeSnapshot) {
         credentials::in_project(self, inspection, project);
     }
 

@@ -1,7 +1,7 @@
 //! At most so many people own the organization. Invitations, keys and service accounts do not count.
 
 use super::check::{Advice, Case, Check, Definition, Inspection, Key};
-use crate::model::{Data, Entry, Holdings, Kind, Status, text};
+use crate::model::{Data, Entry, ListingKind, ScopeSnapshot, Status, text};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct MaxOrgOwners(pub usize);
@@ -31,11 +31,11 @@ impl Check for MaxOrgOwners {
         self.0.to_string()
     }
 
-    fn rests_on(&self, kind: Kind) -> bool {
-        kind == Kind::OrgUsers
+    fn depends_on(&self, kind: ListingKind) -> bool {
+        kind == ListingKind::OrgUsers
     }
 
-    fn in_project(&self, _: &mut Inspection, _: &Holdings) {}
+    fn in_project(&self, _: &mut Inspection, _: &ScopeSnapshot) {}
 
     fn in_organization(&self, inspection: &mut Inspection) {
         let (scene, org) = (inspection.scene, &inspection.scene.org.scope);
@@ -43,7 +43,7 @@ impl Check for MaxOrgOwners {
             person.status.is_live() && person.status != Status::Pending && person.roles.contains("ORG_OWNER")
         };
         let all: Vec<&Entry> =
-            scene.org.of(Kind::OrgUsers).iter().map(|stored| &stored.entry).filter(is_owner).collect();
+            scene.org.of(ListingKind::OrgUsers).iter().map(|stored| &stored.entry).filter(is_owner).collect();
         let counted = all.iter().filter(|person| !inspection.is_excused(Case { who: Some(person), ..Case::default() }));
         let mut names: Vec<&String> = counted.map(|person| &person.name).collect();
         names.sort();
@@ -56,7 +56,7 @@ impl Check for MaxOrgOwners {
                     format!("Organization {} has {owners}, more than the {} allowed: {some}", org.name, self.0);
                 (summary, Data { detail, affected_projects, ..Data::about(org, None) })
             };
-            inspection.report(&org.id.0, Case::default(), vec![scene.org_listing(Kind::OrgUsers)], describe);
+            inspection.report(&org.id.0, Case::default(), vec![scene.org_listing(ListingKind::OrgUsers)], describe);
         } else if all.len() > self.0 {
             inspection.excuse(&org.id.0);
         }

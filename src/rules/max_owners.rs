@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use super::check::{Advice, Case, Check, Definition, Inspection, Key};
 use super::people;
-use crate::model::{Data, Holdings, Kind, Named, Status, role, text};
+use crate::model::{Data, ListingKind, Named, ScopeSnapshot, Status, role, text};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct MaxOwners(pub usize);
@@ -33,11 +33,11 @@ impl Check for MaxOwners {
         self.0.to_string()
     }
 
-    fn rests_on(&self, kind: Kind) -> bool {
-        people::rests_on(kind)
+    fn depends_on(&self, kind: ListingKind) -> bool {
+        people::depends_on(kind)
     }
 
-    fn in_project(&self, inspection: &mut Inspection, project: &Holdings) {
+    fn in_project(&self, inspection: &mut Inspection, project: &ScopeSnapshot) {
         let (scene, here, Named { id, name }) = (inspection.scene, Some(&project.scope), &project.scope);
         let (mut all, mut counted, mut basis) = (BTreeSet::new(), BTreeSet::new(), BTreeSet::new());
         for path in people::paths(&scene, project).filter(|path| path.role == Some(role::PROJECT_OWNER)) {

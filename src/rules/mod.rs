@@ -22,9 +22,9 @@ pub mod terraform;
 pub mod unused_key_after;
 pub mod unused_secret_after;
 
-pub use assessment::{Assessment, Depth, Verdict};
+pub use assessment::{Assessment, Depth, PolicyReport};
 use check::Definition;
-pub use check::{Advice, Check, Finding, Findings, Key, Reviews, Scene, Sighting};
+pub use check::{Advice, Check, Finding, Findings, Key, Occurrence, Reviews, RuleContext};
 pub use owner::Owner;
 pub use policy::{Exception, Policy};
 pub use states::{States, Surroundings, privileged_teams};

@@ -1,8 +1,10 @@
 //! What the rules about people share: every way by which someone gets in, and one violation for each person.
 
-use super::check::{Case, Finding, Inspection, Scene};
+use super::check::{Case, Finding, Inspection, RuleContext};
 use crate::model::access::{self, Path};
-use crate::model::{Data, Entry, Holdings, Kind, ListingId, Named, PrincipalKind, Status, Via, ViaKind, role};
+use crate::model::{
+    Data, Entry, ListingId, ListingKind, Named, PrincipalKind, ScopeSnapshot, Status, Via, ViaKind, role,
+};
 
 /// One way by which a person gets into a project, or their place in the organization.
 pub struct Way<'a> {
@@ -13,23 +15,23 @@ pub struct Way<'a> {
 
 pub trait AboutPeople {
     /// The end of the sentence "… has access and …", if this person breaks the rule.
-    fn objection(&self, scene: &Scene, person: &Entry) -> Option<String>;
+    fn objection(&self, scene: &RuleContext, person: &Entry) -> Option<String>;
 
     /// Why it cannot be said yet whether this person does.
-    fn doubt<'a>(&self, _: &Scene<'a>, _: &Entry) -> Option<&'a str> {
+    fn doubt<'a>(&self, _: &RuleContext<'a>, _: &Entry) -> Option<&'a str> {
         None
     }
 
     /// Adds to the finding what is particular to one way in.
-    fn add_way(&self, _: &Scene, _: &Way, _: &mut Finding) {}
+    fn add_way(&self, _: &RuleContext, _: &Way, _: &mut Finding) {}
 }
 
-pub fn rests_on(kind: Kind) -> bool {
+pub fn depends_on(kind: ListingKind) -> bool {
     matches!(kind.principal(), Some(PrincipalKind::User | PrincipalKind::Team))
 }
 
 /// The paths of people, without Atlas's own system users.
-pub fn paths<'a>(scene: &Scene<'a>, project: &'a Holdings) -> impl Iterator<Item = Path<'a>> + use<'a> {
+pub fn paths<'a>(scene: &RuleContext<'a>, project: &'a ScopeSnapshot) -> impl Iterator<Item = Path<'a>> + use<'a> {
     let is_a_person = |path: &Path| {
         path.listing.principal() == Some(PrincipalKind::User) && !access::is_system_user(&path.held.entry.name)
     };
@@ -37,12 +39,12 @@ pub fn paths<'a>(scene: &Scene<'a>, project: &'a Holdings) -> impl Iterator<Item
 }
 
 /// The listings that show a path.
-pub fn basis(scene: &Scene, path: &Path, project: &Holdings) -> Vec<ListingId> {
-    let team_roles = (path.via == ViaKind::Team).then_some(Kind::ProjectTeams);
+pub fn basis(scene: &RuleContext, path: &Path, project: &ScopeSnapshot) -> Vec<ListingId> {
+    let team_roles = (path.via == ViaKind::Team).then_some(ListingKind::ProjectTeams);
     [path.listing].into_iter().chain(team_roles).map(|kind| scene.listing(kind, project)).collect()
 }
 
-pub fn in_project(rule: &impl AboutPeople, inspection: &mut Inspection, project: &Holdings) {
+pub fn in_project(rule: &impl AboutPeople, inspection: &mut Inspection, project: &ScopeSnapshot) {
     let scene = inspection.scene;
     for path in paths(&scene, project) {
         let person = &path.held.entry;
@@ -58,7 +60,7 @@ pub fn in_project(rule: &impl AboutPeople, inspection: &mut Inspection, project:
 pub fn in_organization(rule: &impl AboutPeople, inspection: &mut Inspection) {
     let scene = inspection.scene;
     let basis = membership_basis(inspection);
-    for person in access::live(scene.org, Kind::OrgUsers, scene.now).map(|stored| &stored.entry) {
+    for person in access::live(scene.org, ListingKind::OrgUsers, scene.now).map(|stored| &stored.entry) {
         note_doubt(rule, inspection, person, None);
         let Some(objection) = rule.objection(&scene, person).filter(|_| !access::is_system_user(&person.name)) else {
             continue;
@@ -84,13 +86,13 @@ fn note_doubt(rule: &impl AboutPeople, inspection: &mut Inspection, person: &Ent
 
 /// The organization's users, and the people of each project whose exception could cover them.
 fn membership_basis(inspection: &Inspection) -> Vec<ListingId> {
-    let Scene { policy, listings, now, .. } = inspection.scene;
-    let mut basis = vec![inspection.scene.org_listing(Kind::OrgUsers)];
+    let RuleContext { policy, listings, now, .. } = inspection.scene;
+    let mut basis = vec![inspection.scene.org_listing(ListingKind::OrgUsers)];
     for project in listings.projects() {
         if policy.exceptions_to(inspection.rule, now).any(|exception| exception.names(&project)) {
-            let kinds = [Kind::ProjectUsers, Kind::ProjectTeams].into_iter();
+            let kinds = [ListingKind::ProjectUsers, ListingKind::ProjectTeams].into_iter();
             basis.extend(
-                kinds.filter(|kind| listings.counts(&project.id, *kind)).map(|kind| (project.id.clone(), kind)),
+                kinds.filter(|kind| listings.is_tracked(&project.id, *kind)).map(|kind| (project.id.clone(), kind)),
             );
         }
     }

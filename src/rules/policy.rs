@@ -79,7 +79,7 @@ impl Policy {
         self.exceptions_to(rule, now).any(|exception| {
             // An exception for someone in one project covers their place in the organization too.
             let is_there = project.map_or(exception.user.is_some(), |project| exception.names(project));
-            exception.user.as_ref().is_none_or(|user| who.is_some_and(|who| who.goes_by(user)))
+            exception.user.as_ref().is_none_or(|user| who.is_some_and(|who| who.has_id_or_name(user)))
                 && exception.item.as_ref().is_none_or(|named| item.is_some_and(|own| own.eq_ignore_ascii_case(named)))
                 && (exception.project.is_none() || is_there)
         })
@@ -105,7 +105,7 @@ impl Policy {
 impl Exception {
     pub fn names(&self, project: &Named) -> bool {
         let same = |want: &String| {
-            [&project.id.0, &project.name].iter().any(|it| crate::model::text::same_in_any_case(want, it))
+            [&project.id.0, &project.name].iter().any(|it| crate::model::text::eq_ignore_case(want, it))
         };
         self.project.as_ref().is_some_and(same)
     }

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde_json::Value;
 
 use super::check::{Advice, Case, Check, Definition, Inspection, Key};
-use crate::model::{Data, Holdings, Kind, Setting, text};
+use crate::model::{Data, ListingKind, ScopeSnapshot, Setting, text};
 use crate::sources::org_settings::{API_LIST, MFA};
 
 #[derive(Clone, Debug, PartialEq)]
@@ -53,18 +53,18 @@ impl Check for RequiredSettings {
         text::list(self.0.iter().map(|(name, value)| format!("{name} = {value}")), usize::MAX)
     }
 
-    fn rests_on(&self, kind: Kind) -> bool {
-        kind == Kind::OrgSettings
+    fn depends_on(&self, kind: ListingKind) -> bool {
+        kind == ListingKind::OrgSettings
     }
 
-    fn in_project(&self, _: &mut Inspection, _: &Holdings) {}
+    fn in_project(&self, _: &mut Inspection, _: &ScopeSnapshot) {}
 
     fn in_organization(&self, inspection: &mut Inspection) {
         let (scene, org) = (inspection.scene, &inspection.scene.org.scope);
         for (name, required) in &self.0 {
-            let mut settings = scene.org.of(Kind::OrgSettings).iter().map(|stored| &stored.entry);
-            let setting = settings.find(|it| it.goes_by(name));
-            if setting.is_none() && scene.org.counts(Kind::OrgSettings) {
+            let mut settings = scene.org.of(ListingKind::OrgSettings).iter().map(|stored| &stored.entry);
+            let setting = settings.find(|it| it.has_id_or_name(name));
+            if setting.is_none() && scene.org.is_tracked(ListingKind::OrgSettings) {
                 inspection.cannot_judge(name, name.clone(), "Atlas reports no such setting");
             }
             let Some(setting) = setting.filter(|it| it.value() != *required) else { continue };
@@ -79,7 +79,7 @@ impl Check for RequiredSettings {
                 )
             };
             let case = Case { item: Some(name), ..Case::default() };
-            inspection.report(name, case, vec![scene.org_listing(Kind::OrgSettings)], describe);
+            inspection.report(name, case, vec![scene.org_listing(ListingKind::OrgSettings)], describe);
         }
     }
 }

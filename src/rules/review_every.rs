@@ -2,8 +2,8 @@
 
 use chrono::TimeDelta;
 
-use super::check::{Advice, Case, Check, Definition, Inspection, Key, Scene};
-use crate::model::{Data, Holdings, Kind, text};
+use super::check::{Advice, Case, Check, Definition, Inspection, Key, RuleContext};
+use crate::model::{Data, ListingKind, ScopeSnapshot, text};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct ReviewEvery(pub TimeDelta);
@@ -32,19 +32,19 @@ impl Check for ReviewEvery {
         text::span(self.0)
     }
 
-    fn rests_on(&self, _: Kind) -> bool {
+    fn depends_on(&self, _: ListingKind) -> bool {
         false
     }
 
-    fn obstacle(&self, scene: &Scene) -> Option<&'static str> {
+    fn obstacle(&self, scene: &RuleContext) -> Option<&'static str> {
         scene.reviews.is_none().then_some("a scan does not look into the history")
     }
 
-    fn in_project(&self, _: &mut Inspection, _: &Holdings) {}
+    fn in_project(&self, _: &mut Inspection, _: &ScopeSnapshot) {}
 
     fn in_organization(&self, inspection: &mut Inspection) {
         let (scene, org) = (inspection.scene, &inspection.scene.org.scope);
-        let watched_since = scene.listings.get(&org.id, Kind::Organization).and_then(|state| state.first_read);
+        let watched_since = scene.listings.get(&org.id, ListingKind::Organization).and_then(|state| state.first_read);
         let (since, what) = match scene.reviews.and_then(|reviews| reviews.last_signed) {
             Some(signed) => (Some(signed), "the last was signed on"),
             None => (watched_since, "none has been signed since the audit began on"),

@@ -1,9 +1,11 @@
 //! Nobody who has left, or whom the directory does not know, has access or an invitation, or answers for a
 //! key, a service account or a database user.
 
-use super::check::{Advice, Case, Check, Definition, Finding, Inspection, Key, Place, Scene};
+use super::check::{Advice, Case, Check, Definition, Finding, Inspection, Key, Place, RuleContext};
 use super::people::{self, AboutPeople, Way};
-use crate::model::{Data, Employment, Entry, Holdings, Kind, Principal, PrincipalKind, Severity, access, role};
+use crate::model::{
+    Data, Employment, Entry, ListingKind, Principal, PrincipalKind, ScopeSnapshot, Severity, access, role,
+};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Roster;
@@ -31,16 +33,16 @@ impl Definition for Roster {
 }
 
 impl AboutPeople for Roster {
-    fn objection(&self, scene: &Scene, person: &Entry) -> Option<String> {
+    fn objection(&self, scene: &RuleContext, person: &Entry) -> Option<String> {
         departure(scene, &person.name).map(str::to_owned)
     }
 
-    fn doubt<'a>(&self, scene: &Scene<'a>, person: &Entry) -> Option<&'a str> {
+    fn doubt<'a>(&self, scene: &RuleContext<'a>, person: &Entry) -> Option<&'a str> {
         scene.roster?.why_unknown(&person.name)
     }
 
     /// Whoever takes the access away needs every way in, and the privileged roles first.
-    fn add_way(&self, scene: &Scene, way: &Way, finding: &mut Finding) {
+    fn add_way(&self, scene: &RuleContext, way: &Way, finding: &mut Finding) {
         add_privileges(scene, way.roles.iter().copied(), finding);
         let words = match &way.project {
             Some((project, via)) => format!("{} {}", project.name, via.phrase()),
@@ -58,29 +60,29 @@ impl Check for Roster {
         String::new()
     }
 
-    fn obstacle(&self, scene: &Scene) -> Option<&'static str> {
+    fn obstacle(&self, scene: &RuleContext) -> Option<&'static str> {
         scene.roster.is_none().then_some("the roster cannot be used")
     }
 
-    fn rests_on(&self, kind: Kind) -> bool {
+    fn depends_on(&self, kind: ListingKind) -> bool {
         kind.principal().is_some()
     }
 
-    fn in_project(&self, inspection: &mut Inspection, project: &Holdings) {
+    fn in_project(&self, inspection: &mut Inspection, project: &ScopeSnapshot) {
         people::in_project(self, inspection, project);
         let scene = inspection.scene;
-        let place = |kind: Kind, entry: &Entry| Place {
+        let place = |kind: ListingKind, entry: &Entry| Place {
             project: Some(project.scope.clone()),
             listing: scene.listing(kind, project),
             entry: entry.clone(),
         };
-        for user in project.of(Kind::DatabaseUsers).iter().map(|stored| &stored.entry) {
+        for user in project.of(ListingKind::DatabaseUsers).iter().map(|stored| &stored.entry) {
             let with_inherited =
                 || Entry { roles: &user.roles | &access::inherited(project, &user.roles), ..user.clone() };
             if let Some(owner) = scene.policy.owner_of(&user.principal(PrincipalKind::DatabaseUser), &[&project.scope])
             {
                 let subject = format!("{}:{}", project.scope.id, user.id);
-                check_owner(inspection, &subject, &owner, &[place(Kind::DatabaseUsers, &with_inherited())]);
+                check_owner(inspection, &subject, &owner, &[place(ListingKind::DatabaseUsers, &with_inherited())]);
             }
         }
         for kind in CREDENTIALS.into_iter().filter(|_| !scene.policy.owners.is_empty()) {
@@ -115,11 +117,15 @@ impl Check for Roster {
     }
 }
 
-const CREDENTIALS: [Kind; 4] =
-    [Kind::ProjectApiKeys, Kind::ProjectServiceAccounts, Kind::OrgApiKeys, Kind::OrgServiceAccounts];
+const CREDENTIALS: [ListingKind; 4] = [
+    ListingKind::ProjectApiKeys,
+    ListingKind::ProjectServiceAccounts,
+    ListingKind::OrgApiKeys,
+    ListingKind::OrgServiceAccounts,
+];
 
 /// The end of a sentence about someone, unless they are or may be active.
-fn departure(scene: &Scene, address: &str) -> Option<&'static str> {
+fn departure(scene: &RuleContext, address: &str) -> Option<&'static str> {
     match scene.roster?.look_up(address).0 {
         Employment::Active | Employment::Unknown => None,
         Employment::Disabled => Some("has left, by the roster"),
@@ -157,7 +163,7 @@ fn check_owner(inspection: &mut Inspection, subject: &str, owner: &str, places: 
     }
 }
 
-fn add_privileges<'a>(scene: &Scene, roles: impl Iterator<Item = &'a str>, finding: &mut Finding) {
+fn add_privileges<'a>(scene: &RuleContext, roles: impl Iterator<Item = &'a str>, finding: &mut Finding) {
     for role in roles.filter(|role| scene.policy.is_privileged(role)) {
         let held = finding.data.roles.get_or_insert_default();
         held.before.insert(role.to_owned());

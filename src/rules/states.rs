@@ -4,12 +4,12 @@ use std::collections::BTreeSet;
 
 use super::Policy;
 use crate::model::drift::Comparison;
-use crate::model::{Holdings, Kind, Listings, ScopeId, Time};
+use crate::model::{ListingKind, Listings, ScopeId, ScopeSnapshot, Time};
 
 /// Terraform's states, as they were last read.
 pub trait States: Send + Sync {
     /// For a project, or for the organization itself.
-    fn compare(&self, scope: &Holdings, surroundings: &Surroundings) -> Comparison;
+    fn compare(&self, scope: &ScopeSnapshot, surroundings: &Surroundings) -> Comparison;
 
     /// Whatever Terraform had done by this time is in every state.
     fn complete_until(&self) -> Time;
@@ -21,7 +21,7 @@ pub trait States: Send + Sync {
 }
 
 pub struct Surroundings<'a> {
-    pub org: &'a Holdings,
+    pub org: &'a ScopeSnapshot,
     pub listings: &'a Listings,
     pub policy: &'a Policy,
     /// The ids of the teams that have a privileged role in some project. Only the organization's comparison uses them.
@@ -30,7 +30,7 @@ pub struct Surroundings<'a> {
 }
 
 /// The teams that have a privileged role in a project.
-pub fn privileged_teams<'a>(project: &'a Holdings, policy: &'a Policy) -> impl Iterator<Item = String> {
-    let teams = project.of(Kind::ProjectTeams).iter().map(|stored| &stored.entry);
+pub fn privileged_teams<'a>(project: &'a ScopeSnapshot, policy: &'a Policy) -> impl Iterator<Item = String> {
+    let teams = project.of(ListingKind::ProjectTeams).iter().map(|stored| &stored.entry);
     teams.filter(|team| policy.any_privileged(&team.roles)).map(|team| team.id.clone())
 }

@@ -2,9 +2,9 @@
 
 use std::collections::BTreeSet;
 
-use super::check::{Advice, Case, Check, Definition, Inspection, Key, Place, Scene};
-use crate::model::drift::{Difference, DriftState, Thing};
-use crate::model::{Data, Entry, Holdings, Kind, Named, RoleChange, Severity, access};
+use super::check::{Advice, Case, Check, Definition, Inspection, Key, Place, RuleContext};
+use crate::model::drift::{Difference, DriftState, ResourceKind};
+use crate::model::{Data, Entry, ListingKind, Named, RoleChange, ScopeSnapshot, Severity, access};
 use crate::rules::Surroundings;
 use crate::sources::network_access;
 
@@ -37,17 +37,17 @@ impl Check for Terraform {
         String::new()
     }
 
-    fn obstacle(&self, scene: &Scene) -> Option<&'static str> {
+    fn obstacle(&self, scene: &RuleContext) -> Option<&'static str> {
         scene.states.is_none().then_some("the states cannot be used")
     }
 
-    fn rests_on(&self, kind: Kind) -> bool {
-        Thing::is_listed_in(kind)
+    fn depends_on(&self, kind: ListingKind) -> bool {
+        ResourceKind::is_listed_in(kind)
     }
 
-    fn in_project(&self, inspection: &mut Inspection, project: &Holdings) {
-        for entry in project.of(Kind::ProjectTeams).iter().map(|stored| stored.entry.clone()) {
-            let listing = inspection.scene.listing(Kind::ProjectTeams, project);
+    fn in_project(&self, inspection: &mut Inspection, project: &ScopeSnapshot) {
+        for entry in project.of(ListingKind::ProjectTeams).iter().map(|stored| stored.entry.clone()) {
+            let listing = inspection.scene.listing(ListingKind::ProjectTeams, project);
             let places = inspection.places().entry(entry.id.clone()).or_default();
             places.push(Place { project: Some(project.scope.clone()), listing, entry });
         }
@@ -55,15 +55,15 @@ impl Check for Terraform {
     }
 
     fn in_organization(&self, inspection: &mut Inspection) {
-        let Scene { org, policy, .. } = inspection.scene;
+        let RuleContext { org, policy, .. } = inspection.scene;
         let teams = inspection.places().values().flatten().map(|place| &place.entry);
         let privileged = teams.filter(|team| policy.any_privileged(&team.roles)).map(|team| team.id.clone()).collect();
         inspect(inspection, org, &privileged);
     }
 }
 
-fn inspect(inspection: &mut Inspection, scope: &Holdings, privileged_teams: &BTreeSet<String>) {
-    let Scene { states: Some(states), org, listings, policy, now, .. } = inspection.scene else { return };
+fn inspect(inspection: &mut Inspection, scope: &ScopeSnapshot, privileged_teams: &BTreeSet<String>) {
+    let RuleContext { states: Some(states), org, listings, policy, now, .. } = inspection.scene else { return };
     let comparison = states.compare(scope, &Surroundings { org, listings, policy, privileged_teams, now });
     let Named { id, name } = &scope.scope;
     for thing in comparison.not_managed {
@@ -86,7 +86,7 @@ fn inspect(inspection: &mut Inspection, scope: &Holdings, privileged_teams: &BTr
     }
 }
 
-fn report(inspection: &mut Inspection, subject: &str, difference: &Difference, scope: &Holdings) {
+fn report(inspection: &mut Inspection, subject: &str, difference: &Difference, scope: &ScopeSnapshot) {
     let (scene, Some((listing, entry))) = (inspection.scene, &difference.found) else { return };
     let project = Some(&scope.scope).filter(|_| !listing.is_org_level());
     let affected: Vec<Named> = match &difference.team {
@@ -101,7 +101,7 @@ fn report(inspection: &mut Inspection, subject: &str, difference: &Difference, s
             affected_projects: project.is_none().then_some(affected),
             principal: difference.principal(),
             team: difference.team.clone(),
-            network: (*listing == Kind::NetworkAccess).then(|| network_access::network(entry)),
+            network: (*listing == ListingKind::NetworkAccess).then(|| network_access::network(entry)),
             roles: Some(RoleChange::new(
                 difference.declared.clone(),
                 &difference.declared | &difference.excess_roles(),

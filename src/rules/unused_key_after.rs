@@ -2,9 +2,9 @@
 
 use chrono::TimeDelta;
 
-use super::check::{Advice, Check, Definition, Inspection, Key, Scene};
+use super::check::{Advice, Check, Definition, Inspection, Key, RuleContext};
 use super::credentials::{self, AboutCredentials, Credential, NOT_READ_YET, Opinion};
-use crate::model::{Data, Holdings, Kind, PrincipalKind, text};
+use crate::model::{Data, ListingKind, PrincipalKind, ScopeSnapshot, text};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct UnusedKeyAfter(pub TimeDelta);
@@ -29,7 +29,7 @@ impl Definition for UnusedKeyAfter {
 }
 
 impl AboutCredentials for UnusedKeyAfter {
-    fn opinion(&self, _: &Scene, credential: &Credential) -> Opinion {
+    fn opinion(&self, _: &RuleContext, credential: &Credential) -> Opinion {
         let (list, read) = match credential.list {
             _ if credential.kind != PrincipalKind::ApiKey => return Opinion::Fine,
             None => return NOT_READ_YET,
@@ -54,11 +54,11 @@ impl Check for UnusedKeyAfter {
         text::span(self.0)
     }
 
-    fn rests_on(&self, kind: Kind) -> bool {
-        matches!(kind, Kind::OrgApiKeys | Kind::ProjectApiKeys | Kind::KeyAccessLists)
+    fn depends_on(&self, kind: ListingKind) -> bool {
+        matches!(kind, ListingKind::OrgApiKeys | ListingKind::ProjectApiKeys | ListingKind::KeyAccessLists)
     }
 
-    fn in_project(&self, inspection: &mut Inspection, project: &Holdings) {
+    fn in_project(&self, inspection: &mut Inspection, project: &ScopeSnapshot) {
         credentials::in_project(self, inspection, project);
     }
 

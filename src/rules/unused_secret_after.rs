@@ -3,7 +3,7 @@
 use chrono::TimeDelta;
 
 use super::check::{Advice, Case, Check, Definition, Inspection, Key};
-use crate::model::{Data, Entry, Holdings, Kind, ListingId, Named, PrincipalKind, text};
+use crate::model::{Data, Entry, ListingId, ListingKind, Named, PrincipalKind, ScopeSnapshot, text};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct UnusedSecretAfter(pub TimeDelta);
@@ -32,16 +32,18 @@ impl Check for UnusedSecretAfter {
         text::span(self.0)
     }
 
-    fn rests_on(&self, kind: Kind) -> bool {
+    fn depends_on(&self, kind: ListingKind) -> bool {
         kind.principal() == Some(PrincipalKind::ServiceAccount)
     }
 
-    fn in_project(&self, inspection: &mut Inspection, project: &Holdings) {
+    fn in_project(&self, inspection: &mut Inspection, project: &ScopeSnapshot) {
         let scene = inspection.scene;
-        for own in project.of(Kind::ProjectServiceAccounts) {
+        for own in project.of(ListingKind::ProjectServiceAccounts) {
             // Where the organization lists the account too, that is the fresher word on its secrets.
-            let in_org = scene.org.of(Kind::OrgServiceAccounts).iter().find(|it| it.entry.id == own.entry.id);
-            let kinds = [Kind::ProjectServiceAccounts].into_iter().chain(in_org.map(|_| Kind::OrgServiceAccounts));
+            let in_org = scene.org.of(ListingKind::OrgServiceAccounts).iter().find(|it| it.entry.id == own.entry.id);
+            let kinds = [ListingKind::ProjectServiceAccounts]
+                .into_iter()
+                .chain(in_org.map(|_| ListingKind::OrgServiceAccounts));
             let basis: Vec<ListingId> = kinds.map(|kind| scene.listing(kind, project)).collect();
             self.check(inspection, &in_org.unwrap_or(own).entry, &own.entry, Some(&project.scope), &basis);
         }
@@ -49,13 +51,13 @@ impl Check for UnusedSecretAfter {
 
     fn in_organization(&self, inspection: &mut Inspection) {
         let scene = inspection.scene;
-        for account in scene.org.of(Kind::OrgServiceAccounts) {
+        for account in scene.org.of(ListingKind::OrgServiceAccounts) {
             self.check(
                 inspection,
                 &account.entry,
                 &account.entry,
                 None,
-                &[scene.org_listing(Kind::OrgServiceAccounts)],
+                &[scene.org_listing(ListingKind::OrgServiceAccounts)],
             );
         }
     }

@@ -1,6 +1,6 @@
 //! Text with separators.
 
-use super::{MOST_COLUMNS, Result, Row, Take};
+use super::{MAX_COLUMNS, Result, Row, Take};
 use crate::config::encoding;
 
 pub fn read(bytes: Vec<u8>, take: Take) -> Result<()> {
@@ -31,7 +31,7 @@ pub fn read(bytes: Vec<u8>, take: Take) -> Result<()> {
             ));
         }
         cells.clear();
-        cells.extend(record.iter().take(MOST_COLUMNS).map(|cell| plain(cell).to_owned()));
+        cells.extend(record.iter().take(MAX_COLUMNS).map(|cell| plain(cell).to_owned()));
         take(&Row { sheet: "", number, cells: &cells })?;
     }
     Ok(())

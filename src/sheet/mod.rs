@@ -12,10 +12,10 @@ use chrono::{Days, NaiveDate};
 
 use crate::files::unreadable;
 
-const MOST_ROWS: usize = 500_000;
-const MOST_BYTES: u64 = 100_000_000;
+const MAX_ROWS: usize = 500_000;
+const MAX_BYTES: u64 = 100_000_000;
 /// Further columns are ignored.
-const MOST_COLUMNS: usize = 500;
+const MAX_COLUMNS: usize = 500;
 
 /// A row that is not blank. Its cells are trimmed.
 pub struct Row<'a> {
@@ -44,11 +44,11 @@ type Take<'a> = &'a mut dyn FnMut(&Row) -> Result<()>;
 /// The file's content, up to just past the limit.
 pub fn load(path: &Path) -> Result<Vec<u8>> {
     let file = File::open(path).map_err(unreadable)?;
-    if file.metadata().map_err(unreadable)?.len() > MOST_BYTES {
+    if file.metadata().map_err(unreadable)?.len() > MAX_BYTES {
         return Err(too_large());
     }
     let mut bytes = Vec::new();
-    file.take(MOST_BYTES + 1).read_to_end(&mut bytes).map_err(unreadable)?;
+    file.take(MAX_BYTES + 1).read_to_end(&mut bytes).map_err(unreadable)?;
     Ok(bytes)
 }
 
@@ -60,13 +60,13 @@ pub fn parse(bytes: &[u8], take: Take) -> Result<()> {
         rows += usize::from(!is_blank);
         match rows {
             // One more for the headings.
-            _ if rows > MOST_ROWS + 1 => Err(too_large()),
+            _ if rows > MAX_ROWS + 1 => Err(too_large()),
             _ if is_blank => Ok(()),
             _ => take(row),
         }
     };
     match bytes[..] {
-        _ if bytes.len() as u64 > MOST_BYTES => Err(too_large()),
+        _ if bytes.len() as u64 > MAX_BYTES => Err(too_large()),
         [b'P', b'K', 3, 4, ..] => crate::panics::contain(|| xlsx::read(bytes, &mut take))
             .unwrap_or_else(|| Err(xlsx::damaged("it is damaged"))),
         [0xd0, 0xcf, 0x11, 0xe0, ..] => {

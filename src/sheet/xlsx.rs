@@ -4,7 +4,7 @@ use std::io::{self, Cursor, Read};
 
 use calamine::{DataRef, Reader, Xlsx};
 
-use super::{MOST_BYTES, MOST_COLUMNS, Result, Row, Take, too_large};
+use super::{MAX_BYTES, MAX_COLUMNS, Result, Row, Take, too_large};
 use crate::config::encoding;
 
 pub fn damaged(error: impl std::fmt::Display) -> String {
@@ -26,7 +26,7 @@ pub fn read(bytes: &[u8], take: Take) -> Result<()> {
                 take(&Row { sheet, number, cells: &cells })?;
                 (number, cells) = (row, Vec::new());
             }
-            if column < MOST_COLUMNS {
+            if column < MAX_COLUMNS {
                 cells.resize(cells.len().max(column + 1), String::new());
                 cells[column] = text(cell.get_value());
             }
@@ -39,7 +39,7 @@ pub fn read(bytes: &[u8], take: Take) -> Result<()> {
 /// The sizes that the archive states refuse an honest file at once. Unpacking it finds the others.
 fn check_size(bytes: &[u8]) -> Result<()> {
     let mut archive = zip::ZipArchive::new(Cursor::new(bytes)).map_err(damaged)?;
-    let mut room = MOST_BYTES;
+    let mut room = MAX_BYTES;
     if archive.decompressed_size().is_some_and(|size| size > room.into()) {
         return Err(too_large());
     }

@@ -9,7 +9,8 @@ use tokio::runtime::Runtime;
 use crate::audit::{Clock, Memory, Storage};
 use crate::judge::Entries;
 use crate::model::{
-    Alert, Condition, Holdings, Known, ListingId, NoteKey, Notes, Principal, ScopeId, Time, Transaction, access,
+    Alert, Condition, KnownOrgs, ListingId, NoteKey, Notes, Principal, ScopeId, ScopeSnapshot, Time, Transaction,
+    access,
 };
 use crate::store::{Check, Result, Store};
 use crate::vitals::lock;
@@ -84,11 +85,11 @@ impl Recorder {
         let listings = self.known().await.unwrap().remove(&org).unwrap_or_default();
         let mut scopes = Vec::new();
         for scope in [org.clone()].into_iter().chain(listings.projects().into_iter().map(|project| project.id)) {
-            let counting = listings.of(&scope).filter(|(_, state)| state.coverage.counts());
+            let counting = listings.of(&scope).filter(|(_, state)| state.coverage.is_tracked());
             let ids = Vec::from_iter(counting.map(|(kind, _)| (scope.clone(), kind)));
             let stored = self.entries(&org, &ids, None).await.unwrap();
             let entries = stored.into_iter().map(|((_, kind), entries)| (kind, entries)).collect();
-            scopes.push(Holdings { entries, ..listings.holdings(&scope) });
+            scopes.push(ScopeSnapshot { entries, ..listings.holdings(&scope) });
         }
         let grants = scopes[1..].iter().flat_map(|project| access::grants(&scopes[0], project, now));
         grants.map(|grant| serde_json::json!(grant)).collect()
@@ -96,7 +97,7 @@ impl Recorder {
 }
 
 impl Storage for Recorder {
-    async fn known(&self) -> Result<Known> {
+    async fn known(&self) -> Result<KnownOrgs> {
         call!(self, known())
     }
 

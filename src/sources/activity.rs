@@ -8,7 +8,7 @@ use strum::IntoEnumIterator;
 
 use super::wire::{self, MaybeTime, Page};
 use super::{Spec, security};
-use crate::model::{Activity, Actor, Effect, Kind, PrincipalKind, ScopeId, Time};
+use crate::model::{Activity, Actor, Effect, ListingKind, PrincipalKind, ScopeId, Time};
 
 pub const IN_ORG: Spec =
     Spec { resource: "events", on_org_feed: &[security::ON_ORG_FEED, security::ON_EITHER_FEED], ..Spec::ORG };
@@ -20,19 +20,20 @@ pub const IN_PROJECT: Spec = Spec {
 };
 
 /// Each type that a feed is asked for, with the listing that it is about.
-fn types(feed: Kind) -> impl Iterator<Item = (Kind, &'static str, Effect)> {
-    Kind::iter().flat_map(move |kind| super::types_on(kind, feed).map(move |(name, effect)| (kind, name, effect)))
+fn types(feed: ListingKind) -> impl Iterator<Item = (ListingKind, &'static str, Effect)> {
+    ListingKind::iter()
+        .flat_map(move |kind| super::types_on(kind, feed).map(move |(name, effect)| (kind, name, effect)))
 }
 
-pub fn type_names(feed: Kind) -> BTreeSet<&'static str> {
+pub fn type_names(feed: ListingKind) -> BTreeSet<&'static str> {
     types(feed).map(|(_, name, _)| name).collect()
 }
 
 /// The query that asks a feed for those types only.
-pub fn filter(feed: Kind) -> &'static str {
+pub fn filter(feed: ListingKind) -> &'static str {
     static FILTERS: LazyLock<[String; 2]> = LazyLock::new(|| {
         [false, true].map(|is_org| {
-            type_names(Kind::feed(is_org)).into_iter().flat_map(|name| ["eventType=", name, "&"]).collect()
+            type_names(ListingKind::feed(is_org)).into_iter().flat_map(|name| ["eventType=", name, "&"]).collect()
         })
     });
     &FILTERS[usize::from(feed.is_org_level())]
@@ -41,7 +42,7 @@ pub fn filter(feed: Kind) -> &'static str {
 /// Adds one page of a feed to `entries`, and gives the time of the page's oldest entry.
 pub fn parse(
     body: &[u8],
-    feed: Kind,
+    feed: ListingKind,
     scope: &ScopeId,
     entries: &mut Vec<Activity>,
 ) -> wire::Result<(Page, Option<Time>)> {
@@ -93,7 +94,7 @@ struct Delegate {
 }
 
 impl FeedEntry {
-    fn activity(self, feed: Kind, scope: &ScopeId) -> Option<Activity> {
+    fn activity(self, feed: ListingKind, scope: &ScopeId) -> Option<Activity> {
         let project = self.group_id.as_deref().and_then(ScopeId::parse);
         let project = project.or_else(|| (!feed.is_org_level()).then(|| scope.clone()));
         // A type that exists at both levels is about the project if the entry names one.

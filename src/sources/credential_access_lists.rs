@@ -5,7 +5,7 @@ use serde::Deserialize;
 
 use super::wire::{self, MaybeTime, Row};
 use super::{Spec, network_access};
-use crate::model::{AccessList, Detail, Entry, Kind, Listing, ScopeId, Tick};
+use crate::model::{AccessList, Detail, Entry, Listing, ListingKind, ScopeId, Tick};
 
 pub const OF_KEYS: Spec = Spec {
     resource: "accessList",
@@ -15,7 +15,7 @@ pub const OF_KEYS: Spec = Spec {
 };
 
 pub const OF_ACCOUNTS: Spec = Spec {
-    least_role: "Organization Read Only",
+    required_role: "Organization Read Only",
     is_outdated_by: |name| name.starts_with("SERVICE_ACCOUNT_"),
     ..OF_KEYS
 };
@@ -41,8 +41,8 @@ impl Row for Address {
 }
 
 /// The name by which the feed knows a credential, which is also the id of its entry here.
-pub fn name(credentials: Kind, credential: &Entry) -> &str {
-    if credentials == Kind::OrgApiKeys || credentials == Kind::ProjectApiKeys {
+pub fn name(credentials: ListingKind, credential: &Entry) -> &str {
+    if credentials == ListingKind::OrgApiKeys || credentials == ListingKind::ProjectApiKeys {
         &credential.name
     } else {
         &credential.id
@@ -61,7 +61,8 @@ pub fn gather(name: &str, addresses: Listing, began: Tick) -> AccessList {
 }
 
 /// The listing that holds the access lists of a kind of credential.
-pub fn of(credentials: Kind) -> Option<Kind> {
-    let is_theirs = |kind: &Kind| kind.for_each_of().is_some_and(|it| it.principal() == credentials.principal());
-    [Kind::KeyAccessLists, Kind::AccountAccessLists].into_iter().find(is_theirs)
+pub fn of(credentials: ListingKind) -> Option<ListingKind> {
+    let is_theirs =
+        |kind: &ListingKind| kind.credential_listing().is_some_and(|it| it.principal() == credentials.principal());
+    [ListingKind::KeyAccessLists, ListingKind::AccountAccessLists].into_iter().find(is_theirs)
 }

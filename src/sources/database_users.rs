@@ -13,7 +13,7 @@ use crate::model::{Detail, Effect, Entry, Listing, ScopeId};
 pub const SPEC: Spec = Spec {
     resource: "databaseUsers",
     parse: wire::page::<DatabaseUser>,
-    modernise,
+    upgrade_entry,
     on_project_feed: &[&[
         ("MONGODB_USER_ADDED", Effect::Granted),
         ("MONGODB_USER_UPDATED", Effect::Updated),
@@ -113,7 +113,7 @@ fn scopes(role: &str) -> (&str, BTreeSet<&str>) {
 }
 
 /// Earlier versions stored a scope without its type, which is taken to be the one that it has now.
-fn modernise(old: &mut Entry, new: &Entry) {
+fn upgrade_entry(old: &mut Entry, new: &Entry) {
     if old.detail().has_password.is_some() {
         return;
     }

@@ -10,7 +10,7 @@ pub const SPEC: Spec = Spec {
     resource: "invites",
     is_paged: false,
     parse: wire::array::<LegacyInvitation>,
-    least_role: "Project Owner",
+    required_role: "Project Owner",
     ..Spec::PROJECT
 };
 

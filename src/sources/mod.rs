@@ -18,38 +18,40 @@ mod service_accounts;
 mod teams;
 pub mod wire;
 
-use crate::model::{Effect, Entry, Kind, Listing, ScopeId};
+use crate::model::{Effect, Entry, Listing, ListingKind, ScopeId};
 
 /// How a kind of listing is read.
-pub fn spec(kind: Kind) -> &'static Spec {
+pub fn spec(kind: ListingKind) -> &'static Spec {
     match kind {
-        Kind::Organization => &scopes::ORGANIZATION,
-        Kind::Project => &scopes::PROJECT,
-        Kind::Discovery | Kind::Roster | Kind::Terraform | Kind::Review => &scopes::DISCOVERY,
-        Kind::ProjectUsers => &project_users::SPEC,
-        Kind::OrgUsers => &org_users::SPEC,
-        Kind::IndirectUsers => &flattened_users::SPEC,
-        Kind::OrgTeams => &teams::IN_ORG,
-        Kind::ProjectTeams => &teams::IN_PROJECT,
-        Kind::OrgApiKeys => &api_keys::IN_ORG,
-        Kind::ProjectApiKeys => &api_keys::IN_PROJECT,
-        Kind::OrgServiceAccounts => &service_accounts::IN_ORG,
-        Kind::ProjectServiceAccounts => &service_accounts::IN_PROJECT,
-        Kind::DatabaseUsers => &database_users::SPEC,
-        Kind::LegacyInvitations => &legacy_invitations::SPEC,
-        Kind::CustomRoles => &custom_roles::SPEC,
-        Kind::NetworkAccess => &network_access::SPEC,
-        Kind::OrgSettings => &org_settings::SPEC,
-        Kind::OrgActivity => &activity::IN_ORG,
-        Kind::ProjectActivity => &activity::IN_PROJECT,
-        Kind::KeyAccessLists => &credential_access_lists::OF_KEYS,
-        Kind::AccountAccessLists => &credential_access_lists::OF_ACCOUNTS,
-        Kind::Clusters => &clusters::SPEC,
+        ListingKind::Organization => &scopes::ORGANIZATION,
+        ListingKind::Project => &scopes::PROJECT,
+        ListingKind::Discovery | ListingKind::Roster | ListingKind::Terraform | ListingKind::Review => {
+            &scopes::DISCOVERY
+        }
+        ListingKind::ProjectUsers => &project_users::SPEC,
+        ListingKind::OrgUsers => &org_users::SPEC,
+        ListingKind::IndirectUsers => &flattened_users::SPEC,
+        ListingKind::OrgTeams => &teams::IN_ORG,
+        ListingKind::ProjectTeams => &teams::IN_PROJECT,
+        ListingKind::OrgApiKeys => &api_keys::IN_ORG,
+        ListingKind::ProjectApiKeys => &api_keys::IN_PROJECT,
+        ListingKind::OrgServiceAccounts => &service_accounts::IN_ORG,
+        ListingKind::ProjectServiceAccounts => &service_accounts::IN_PROJECT,
+        ListingKind::DatabaseUsers => &database_users::SPEC,
+        ListingKind::LegacyInvitations => &legacy_invitations::SPEC,
+        ListingKind::CustomRoles => &custom_roles::SPEC,
+        ListingKind::NetworkAccess => &network_access::SPEC,
+        ListingKind::OrgSettings => &org_settings::SPEC,
+        ListingKind::OrgActivity => &activity::IN_ORG,
+        ListingKind::ProjectActivity => &activity::IN_PROJECT,
+        ListingKind::KeyAccessLists => &credential_access_lists::OF_KEYS,
+        ListingKind::AccountAccessLists => &credential_access_lists::OF_ACCOUNTS,
+        ListingKind::Clusters => &clusters::SPEC,
     }
 }
 
 /// The types of entry about a kind of listing that one of the two feeds is asked for.
-pub fn types_on(kind: Kind, feed: Kind) -> impl Iterator<Item = (&'static str, Effect)> {
+pub fn types_on(kind: ListingKind, feed: ListingKind) -> impl Iterator<Item = (&'static str, Effect)> {
     let lists = if feed.is_org_level() { spec(kind).on_org_feed } else { spec(kind).on_project_feed };
     lists.iter().copied().flatten().copied()
 }
@@ -67,14 +69,14 @@ pub struct Spec {
     pub is_paged: bool,
     /// Adds one reply to the listing.
     pub parse: fn(&[u8], &ScopeId, &mut Listing) -> wire::Result<wire::Page>,
-    pub least_role: &'static str,
+    pub required_role: &'static str,
     /// Its rate limit allows only a few requests a minute.
-    pub is_scarce: bool,
+    pub has_low_rate_limit: bool,
 
     /// Whether a type of feed entry that is about another listing calls for a new read of this one too.
     pub is_outdated_by: fn(&str) -> bool,
     /// Turns an entry that an earlier version stored into this version's form, with the help of the one just read.
-    pub modernise: fn(&mut Entry, &Entry),
+    pub upgrade_entry: fn(&mut Entry, &Entry),
 
     /// The types of feed entry that are about it, on each of the two feeds.
     pub on_org_feed: &'static [Types],
@@ -88,12 +90,12 @@ impl Spec {
         filter: "",
         is_paged: true,
         parse: |_, _, _| Ok(wire::Page::default()),
-        least_role: "Project Read Only",
-        is_scarce: false,
+        required_role: "Project Read Only",
+        has_low_rate_limit: false,
         is_outdated_by: |_| false,
-        modernise: |_, _| {},
+        upgrade_entry: |_, _| {},
         on_org_feed: &[],
         on_project_feed: &[],
     };
-    const ORG: Self = Self { least_role: "Organization Member", ..Self::PROJECT };
+    const ORG: Self = Self { required_role: "Organization Member", ..Self::PROJECT };
 }

@@ -28,7 +28,7 @@ pub const SPEC: Spec = Spec {
     resource: "settings",
     is_paged: false,
     parse,
-    is_scarce: true,
+    has_low_rate_limit: true,
     on_org_feed: &[&[
         ("ORG_TWO_FACTOR_AUTH_OPTIONAL", Set(MFA, Switch::Off)),
         ("ORG_TWO_FACTOR_AUTH_REQUIRED", Set(MFA, Switch::On)),

@@ -7,7 +7,7 @@ use super::wire::{MaybeTime, Result, present};
 use crate::model::{Effect, Named, Project, ScopeId};
 
 pub const ORGANIZATION: Spec = Spec::ORG;
-pub const DISCOVERY: Spec = Spec { least_role: "Organization Read Only", ..Spec::PROJECT };
+pub const DISCOVERY: Spec = Spec { required_role: "Organization Read Only", ..Spec::PROJECT };
 pub const PROJECT: Spec = Spec {
     on_org_feed: &[&[
         ("GROUP_CREATED", Effect::Granted),

@@ -2,22 +2,22 @@
 //! console, the API or the data, or a way for data to leave. docs/feed.md says why each other type is left out.
 
 use super::Types;
-use crate::model::{Effect, Gravity, Severity};
+use crate::model::{Effect, Severity, SeverityRule};
 
 const fn critical(words: &'static str) -> Effect {
-    Effect::Security(Gravity::Always(Severity::Critical), words)
+    Effect::Security(SeverityRule::Always(Severity::Critical), words)
 }
 
 const fn warning(words: &'static str) -> Effect {
-    Effect::Security(Gravity::Always(Severity::Warning), words)
+    Effect::Security(SeverityRule::Always(Severity::Warning), words)
 }
 
 const fn info(words: &'static str) -> Effect {
-    Effect::Security(Gravity::Always(Severity::Info), words)
+    Effect::Security(SeverityRule::Always(Severity::Info), words)
 }
 
 const fn by_address(words: &'static str) -> Effect {
-    Effect::Security(Gravity::ByAddress, words)
+    Effect::Security(SeverityRule::ByAddress, words)
 }
 
 pub const ON_EITHER_FEED: Types = &[

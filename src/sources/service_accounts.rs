@@ -12,7 +12,7 @@ pub const IN_ORG: Spec = Spec {
     resource: "serviceAccounts",
     filter: WITH_MANAGED,
     parse: wire::page::<Account<true>>,
-    least_role: "Organization Read Only",
+    required_role: "Organization Read Only",
     on_org_feed: &[&[
         ("SERVICE_ACCOUNT_CREATED", Effect::Granted),
         ("SERVICE_ACCOUNT_ROLES_CHANGED", Effect::Changed),

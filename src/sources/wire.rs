@@ -9,7 +9,7 @@ use serde::{Deserialize, Deserializer};
 
 use crate::model::{Entry, Listing, ScopeId, Time, text};
 
-const MOST_ROWS_IN_A_REPLY: usize = 5000;
+const MAX_ROWS_IN_A_REPLY: usize = 5000;
 
 /// The error ends the sentence "the reply is unreadable".
 pub type Result<T> = std::result::Result<T, String>;
@@ -103,11 +103,11 @@ impl<'de, T: Deserialize<'de>, C: Extend<T>> Visitor<'de> for Bounded<T, C> {
     }
 
     fn visit_seq<A: SeqAccess<'de>>(mut self, mut seq: A) -> std::result::Result<Self, A::Error> {
-        for _ in 0..=MOST_ROWS_IN_A_REPLY {
+        for _ in 0..=MAX_ROWS_IN_A_REPLY {
             let Some(item) = seq.next_element()? else { return Ok(self) };
             self.0.extend([item]);
         }
-        Err(A::Error::custom(format!("an array has more than {MOST_ROWS_IN_A_REPLY} items")))
+        Err(A::Error::custom(format!("an array has more than {MAX_ROWS_IN_A_REPLY} items")))
     }
 }
 

@@ -8,7 +8,9 @@ use sqlx::sqlite::SqliteRow;
 
 use super::listings::key;
 use super::{Conn, Result, from_json, json, time};
-use crate::model::{CommitSeq, Holdings, Kind, ListingKey, Named, PollRecord, ScopeId, StoredEntry, Time, World};
+use crate::model::{
+    CommitSeq, ListingKey, ListingKind, Named, OrgSnapshot, PollRecord, ScopeId, ScopeSnapshot, StoredEntry, Time,
+};
 
 /// A commit.
 #[derive(Clone, Debug)]
@@ -124,12 +126,12 @@ impl Conn {
     }
 
     /// Every name that a project or organization has had, the oldest first.
-    pub async fn scope_names(&mut self, org: Option<&ScopeId>) -> Result<Vec<(Kind, Named)>> {
+    pub async fn scope_names(&mut self, org: Option<&ScopeId>) -> Result<Vec<(ListingKind, Named)>> {
         Ok(self.names(org).await?.into_iter().map(|(kind, _, named)| (kind, named)).collect())
     }
 
     /// The same, each with its organization.
-    pub(super) async fn names(&mut self, org: Option<&ScopeId>) -> Result<Vec<(Kind, ScopeId, Named)>> {
+    pub(super) async fn names(&mut self, org: Option<&ScopeId>) -> Result<Vec<(ListingKind, ScopeId, Named)>> {
         let query = sqlx::query_as(
             "WITH l AS MATERIALIZED (SELECT id, kind, org_id, scope_id FROM listings
                                      WHERE kind IN ('organization', 'project') AND org_id BETWEEN coalesce(?1, '') AND coalesce(?1, 'z'))
@@ -146,17 +148,17 @@ impl Conn {
     }
 
     /// The organizations and projects that were watched at a commit, with names and coverage and no other entries.
-    pub async fn worlds(&mut self, at: CommitSeq, org: Option<&ScopeId>) -> Result<Vec<World>> {
+    pub async fn worlds(&mut self, at: CommitSeq, org: Option<&ScopeId>) -> Result<Vec<OrgSnapshot>> {
         let query = sqlx::query(
             "SELECT org_id, scope_id, kind, c.body FROM listings CROSS JOIN coverage c
                ON c.seq = (SELECT seq FROM coverage WHERE listing_id = id AND from_commit <= ?1 ORDER BY from_commit DESC LIMIT 1)
              WHERE org_id <> '' AND org_id BETWEEN coalesce(?2, '') AND coalesce(?2, 'z')",
         );
-        let mut orgs: BTreeMap<ScopeId, BTreeMap<ScopeId, Holdings>> = BTreeMap::new();
+        let mut orgs: BTreeMap<ScopeId, BTreeMap<ScopeId, ScopeSnapshot>> = BTreeMap::new();
         let mut rows = query.bind(at.0).bind(org.map(|id| &id.0)).fetch(&mut *self.0);
         while let Some(row) = rows.try_next().await? {
             let ListingKey { org, scope, kind } = key(&row)?;
-            let blank = Holdings { scope: Named::unnamed(&scope), ..Holdings::default() };
+            let blank = ScopeSnapshot { scope: Named::unnamed(&scope), ..ScopeSnapshot::default() };
             orgs.entry(org)
                 .or_default()
                 .entry(scope)
@@ -167,16 +169,18 @@ impl Conn {
         drop(rows);
         let mut worlds = Vec::new();
         for (id, scopes) in orgs {
-            let mut scopes: Vec<Holdings> =
-                scopes.into_values().filter(|s| s.counts(Kind::Project) || s.counts(Kind::Organization)).collect();
-            self.load(&id, &mut scopes, at, Some(&[Kind::Organization, Kind::Project]), None).await?;
+            let mut scopes: Vec<ScopeSnapshot> = scopes
+                .into_values()
+                .filter(|s| s.is_tracked(ListingKind::Project) || s.is_tracked(ListingKind::Organization))
+                .collect();
+            self.load(&id, &mut scopes, at, Some(&[ListingKind::Organization, ListingKind::Project]), None).await?;
             for scope in &mut scopes {
                 let own = scope.entries.values().flatten().next();
                 scope.scope.name = own.map_or(&scope.scope.name, |held| &held.entry.name).clone();
             }
             let (mut org, mut projects): (Vec<_>, Vec<_>) = scopes.into_iter().partition(|scope| scope.scope.id == id);
             projects.sort_by_cached_key(|project| project.scope.name.to_lowercase());
-            worlds.extend(org.pop().map(|org| World { org, projects }));
+            worlds.extend(org.pop().map(|org| OrgSnapshot { org, projects }));
         }
         worlds.sort_by_cached_key(|world| world.org.scope.name.to_lowercase());
         Ok(worlds)
@@ -186,10 +190,10 @@ impl Conn {
     pub async fn filled(
         &mut self,
         org: &ScopeId,
-        scope: &Holdings,
+        scope: &ScopeSnapshot,
         at: CommitSeq,
         who: Option<&[String]>,
-    ) -> Result<Holdings> {
+    ) -> Result<ScopeSnapshot> {
         let mut scopes = [scope.clone()];
         self.load(org, &mut scopes, at, None, who).await?;
         let [scope] = scopes;
@@ -200,10 +204,10 @@ impl Conn {
     pub async fn filled_with(
         &mut self,
         org: &ScopeId,
-        scope: &Holdings,
+        scope: &ScopeSnapshot,
         at: CommitSeq,
-        kinds: &[Kind],
-    ) -> Result<Holdings> {
+        kinds: &[ListingKind],
+    ) -> Result<ScopeSnapshot> {
         let mut scopes = [scope.clone()];
         self.load(org, &mut scopes, at, Some(kinds), None).await?;
         let [scope] = scopes;
@@ -213,22 +217,23 @@ impl Conn {
     async fn load(
         &mut self,
         org: &ScopeId,
-        scopes: &mut [Holdings],
+        scopes: &mut [ScopeSnapshot],
         at: CommitSeq,
-        kinds: Option<&[Kind]>,
+        kinds: Option<&[ListingKind]>,
         who: Option<&[String]>,
     ) -> Result<()> {
         let ids = json(&scopes.iter().map(|scope| &scope.scope.id).collect::<Vec<_>>())?;
-        let kinds = kinds.map(|kinds| json(&kinds.iter().map(Kind::to_string).collect::<Vec<_>>())).transpose()?;
-        let mut by_id: HashMap<String, &mut Holdings> =
+        let kinds =
+            kinds.map(|kinds| json(&kinds.iter().map(ListingKind::to_string).collect::<Vec<_>>())).transpose()?;
+        let mut by_id: HashMap<String, &mut ScopeSnapshot> =
             scopes.iter_mut().map(|scope| (scope.scope.id.0.clone(), scope)).collect();
         by_id.values_mut().for_each(|scope| scope.entries.clear());
         let query =
             sqlx::query(ENTRIES_AT).bind(&org.0).bind(ids).bind(at.0).bind(kinds).bind(who.map(json).transpose()?);
         let mut rows = query.fetch(&mut *self.0);
         while let Some(row) = rows.try_next().await? {
-            let kind: Kind = row.try_get::<&str, _>(1)?.parse()?;
-            if let Some(scope) = by_id.get_mut(row.try_get::<&str, _>(0)?).filter(|scope| scope.counts(kind)) {
+            let kind: ListingKind = row.try_get::<&str, _>(1)?.parse()?;
+            if let Some(scope) = by_id.get_mut(row.try_get::<&str, _>(0)?).filter(|scope| scope.is_tracked(kind)) {
                 let from = time(row.try_get::<Option<i64>, _>(3)?.unwrap_or(0));
                 scope.entries.entry(kind).or_default().push(StoredEntry {
                     row: row.try_get(2)?,

@@ -8,7 +8,9 @@ use sqlx::sqlite::SqliteRow;
 use sqlx::{FromRow, Row, SqliteConnection};
 
 use super::{Conn, Result, Store, chain, from_json, json, time};
-use crate::model::{Coverage, Known, ListingId, ListingKey, ListingState, PendingNotice, ScopeId, StoredEntry, Tick};
+use crate::model::{
+    Coverage, KnownOrgs, ListingId, ListingKey, ListingState, PendingNotice, ScopeId, StoredEntry, Tick,
+};
 
 /// The columns of `listings` that its seal covers, in the order of `working_columns!`.
 #[derive(Serialize)]
@@ -128,7 +130,7 @@ fn places_json<'a>(places: impl IntoIterator<Item = &'a ListingId>) -> Result<St
 
 impl Store {
     /// Read through the writer, so that it comes after any commit that a cancelled task left under way.
-    pub async fn known(&self) -> Result<Known> {
+    pub async fn known(&self) -> Result<KnownOrgs> {
         let mut conn = self.write().await?;
         let known = conn.known().await?;
         conn.commit().await.map(|()| known)
@@ -137,9 +139,9 @@ impl Store {
 
 impl Conn {
     /// Format 1 kept no working state that this version can use.
-    pub async fn known(&mut self) -> Result<Known> {
+    pub async fn known(&mut self) -> Result<KnownOrgs> {
         if !self.is_sealed() {
-            return Ok(Known::new());
+            return Ok(KnownOrgs::new());
         }
         let query = sqlx::query(concat!(
             "SELECT ", working_columns!(), ", listings.seal, c.body, (SELECT at_ms FROM commits WHERE seq = c.from_commit),
@@ -148,7 +150,7 @@ impl Conn {
              ON c.seq = (SELECT seq FROM coverage WHERE listing_id = id ORDER BY from_commit DESC LIMIT 1)"
         ));
         let (mut rows, mut known, mut broken) =
-            (query.bind(json(&Coverage::Read)?).fetch(&mut *self.0), Known::new(), 0);
+            (query.bind(json(&Coverage::Read)?).fetch(&mut *self.0), KnownOrgs::new(), 0);
         while let Some(row) = rows.try_next().await? {
             let (ListingKey { org, scope, kind }, working) = (key(&row)?, Working::from_row(&row)?);
             let (coverage, coverage_since) =

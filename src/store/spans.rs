@@ -8,7 +8,7 @@ use sqlx::sqlite::SqliteRow;
 
 use super::listings::key;
 use super::{Conn, Result, from_json, time};
-use crate::model::{CommitSeq, Coverage, Entry, Kind, ListingKey, Time, access};
+use crate::model::{CommitSeq, Coverage, Entry, ListingKey, ListingKind, Time, access};
 
 #[derive(Clone, Debug)]
 pub struct CoverageSpan {
@@ -53,7 +53,7 @@ impl Conn {
     }
 
     /// Every such stretch, of all listings or those of one kind.
-    pub async fn unwatched(&mut self, kind: Option<Kind>) -> Result<Vec<Unwatched>> {
+    pub async fn unwatched(&mut self, kind: Option<ListingKind>) -> Result<Vec<Unwatched>> {
         let query = sqlx::query(
             "SELECT org_id, scope_id, kind, watched, from_commit, (SELECT at_ms FROM commits WHERE seq = from_commit),
                     state = 'gone' OR kind = 'project' AND EXISTS (SELECT 1 FROM events INDEXED BY events_by_commit
@@ -80,8 +80,11 @@ impl Conn {
 
     /// When each listing was first read, but for those of projects that appeared while the audit was running.
     pub async fn baselines(&mut self) -> Result<HashMap<ListingKey, Time>> {
-        let born =
-            self.unwatched(Some(Kind::Project)).await?.into_iter().filter(|it| it.is_natural && it.from.is_none());
+        let born = self
+            .unwatched(Some(ListingKind::Project))
+            .await?
+            .into_iter()
+            .filter(|it| it.is_natural && it.from.is_none());
         let born: Vec<_> = born.map(|stretch| stretch.key.scope).collect();
         let query = sqlx::query(
             "SELECT org_id, scope_id, kind, at_ms FROM listings CROSS JOIN commits ON seq = (

@@ -12,10 +12,10 @@ use super::migrations::MIGRATIONS;
 use super::{Conn, Result, notes, time};
 use crate::model::text;
 
-const MOST_PROBLEMS: usize = 100;
+const MAX_PROBLEMS: usize = 100;
 
 #[derive(Debug, Default)]
-pub struct Verdict {
+pub struct Verification {
     pub commits: i64,
     pub rows: u64,
     pub head: Option<String>,
@@ -26,9 +26,9 @@ pub struct Verdict {
     pub remarks: Vec<String>,
 }
 
-impl Verdict {
+impl Verification {
     fn problem(&mut self, text: String) {
-        if self.problems.len() < MOST_PROBLEMS {
+        if self.problems.len() < MAX_PROBLEMS {
             self.problems.push(text::one_line(&text));
         }
     }
@@ -66,8 +66,8 @@ fn source(part: Part) -> (&'static str, &'static str) {
 
 impl Conn {
     /// Checks the whole history, and looks for the commit whose hash is `head`.
-    pub async fn verify(&mut self, head: Option<&[u8]>) -> Result<Verdict> {
-        let (format, is_sealed, mut verdict) = (self.1.0, self.is_sealed(), Verdict::default());
+    pub async fn verify(&mut self, head: Option<&[u8]>) -> Result<Verification> {
+        let (format, is_sealed, mut verdict) = (self.1.0, self.is_sealed(), Verification::default());
         sqlx::query("BEGIN").execute(&mut *self.0).await?;
         let noted_head =
             self.note(crate::model::NoteKey::Head).await.unwrap_or_default().and_then(|seq| seq.parse::<i64>().ok());
@@ -129,7 +129,7 @@ impl Conn {
                     "{}, before the given head, so it changes answers for a time that the head vouches for",
                     dated()
                 ));
-            } else if at < previous_at && verdict.remarks.len() < MOST_PROBLEMS {
+            } else if at < previous_at && verdict.remarks.len() < MAX_PROBLEMS {
                 verdict.remarks.push(format!("{}, before the one that it follows; was the clock set back?", dated()));
             }
             (previous_at, vouched_until) = (at, if head == Some(&stored) { at } else { vouched_until });
@@ -156,7 +156,7 @@ impl Conn {
 }
 
 /// Holds the tables, indexes and generated columns against what the migrations make of an empty database.
-async fn check_schema(db: &mut SqliteConnection, format: usize, verdict: &mut Verdict) -> Result<()> {
+async fn check_schema(db: &mut SqliteConnection, format: usize, verdict: &mut Verification) -> Result<()> {
     let mut model = SqliteConnection::connect("sqlite::memory:").await?;
     for migration in MIGRATIONS.iter().take(format) {
         sqlx::raw_sql(migration.sql.clone()).execute(&mut model).await?;
@@ -184,7 +184,7 @@ async fn check_schema(db: &mut SqliteConnection, format: usize, verdict: &mut Ve
     Ok(())
 }
 
-async fn check_working_state(db: &mut SqliteConnection, is_sealed: bool, verdict: &mut Verdict) -> Result<()> {
+async fn check_working_state(db: &mut SqliteConnection, is_sealed: bool, verdict: &mut Verification) -> Result<()> {
     let mut edited: Vec<(String, String)> = Vec::new();
     if is_sealed {
         for (row, seal) in Working::all(db).await? {

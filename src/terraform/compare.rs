@@ -7,13 +7,13 @@ use strum::IntoEnumIterator;
 
 use super::declared::{Declaration, Declared, Force};
 use super::held::{self, Held};
-use crate::model::drift::{Comparison, Difference, Drift, DriftState, Excess, Thing};
-use crate::model::{Holdings, Kind, Named, Roles, ScopeId, Time, access, role};
+use crate::model::drift::{Comparison, Difference, Drift, DriftState, Excess, ResourceKind};
+use crate::model::{ListingKind, Named, Roles, ScopeId, ScopeSnapshot, Time, access, role};
 use crate::rules::{States, Surroundings};
 use crate::sources::network_access;
 
 /// From the start of a read to its commit.
-const LONGEST_READ: TimeDelta = TimeDelta::minutes(1);
+const MAX_READ: TimeDelta = TimeDelta::minutes(1);
 
 /// The states, as they were at one reading.
 pub struct Snapshot {
@@ -25,12 +25,12 @@ pub struct Snapshot {
 }
 
 impl States for Snapshot {
-    fn compare(&self, scope: &Holdings, around: &Surroundings) -> Comparison {
+    fn compare(&self, scope: &ScopeSnapshot, around: &Surroundings) -> Comparison {
         let (is_org, mut comparison) = (scope.scope.id == around.org.scope.id, Comparison::default());
         let members = if is_org { self.declared.members() } else { HashSet::new() };
         let judge = Judge { scope, around, members };
         let mut pairs = Vec::new();
-        for thing in Thing::iter() {
+        for thing in ResourceKind::iter() {
             let Some(listing) = thing.listings(is_org).first() else { continue };
             let (declarations, held) = (self.declared.of(&scope.scope.id, thing), held::all(thing, scope, around));
             let is_managed = declarations.iter().any(|it| it.force != Force::Excuses);
@@ -42,13 +42,13 @@ impl States for Snapshot {
             let is_judged = is_managed || self.judges_all;
             comparison.not_managed.extend((!is_judged && held.iter().any(|it| !it.is_exempt(around))).then_some(thing));
             // A project's founders are looked for among all its owners, whether those are judged or not.
-            if is_judged || matches!(thing, Thing::ApiKey | Thing::ServiceAccount) {
+            if is_judged || matches!(thing, ResourceKind::ApiKey | ResourceKind::ServiceAccount) {
                 pairs.extend(pair(thing, held, declarations).into_iter().map(|pair| (pair, is_judged)));
             }
         }
         if let Some(has_a_named_owner) = self.declared.projects.get(&scope.scope.id) {
-            let people = (!has_a_named_owner).then_some(&[Thing::User][..]);
-            for things in people.into_iter().chain([&[Thing::ApiKey, Thing::ServiceAccount][..]]) {
+            let people = (!has_a_named_owner).then_some(&[ResourceKind::User][..]);
+            for things in people.into_iter().chain([&[ResourceKind::ApiKey, ResourceKind::ServiceAccount][..]]) {
                 let candidates = pairs.iter_mut().filter(|(pair, _)| things.contains(&pair.thing));
                 let dated = candidates.filter_map(|it| Some((judge.founding(&it.0)?, it)));
                 if let Some((_, (pair, is_judged))) = dated.min_by_key(|(seniority, _)| seniority.clone()) {
@@ -78,7 +78,7 @@ impl States for Snapshot {
 
 /// One thing, as Atlas has it and as it is declared. Either may be empty, and either may have it twice.
 struct Pair<'a> {
-    thing: Thing,
+    thing: ResourceKind,
     id: String,
     team: Option<&'a str>,
     held: Vec<Held<'a>>,
@@ -87,7 +87,7 @@ struct Pair<'a> {
     is_a_founder: bool,
 }
 
-fn pair<'a>(thing: Thing, held: Vec<Held<'a>>, declarations: Vec<&'a Declaration>) -> Vec<Pair<'a>> {
+fn pair<'a>(thing: ResourceKind, held: Vec<Held<'a>>, declarations: Vec<&'a Declaration>) -> Vec<Pair<'a>> {
     let ids: HashMap<&str, String> = held.iter().filter_map(|it| Some((it.alias?, it.id.clone()))).collect();
     let mut pairs: BTreeMap<(Option<&str>, String), Pair> = BTreeMap::new();
     let empty = |(team, id): &(Option<&'a str>, String)| Pair {
@@ -119,7 +119,7 @@ impl Pair<'_> {
 }
 
 struct Judge<'a> {
-    scope: &'a Holdings,
+    scope: &'a ScopeSnapshot,
     around: &'a Surroundings<'a>,
     /// `Declared::members`, if the scope is the organization.
     members: HashSet<&'a str>,
@@ -133,10 +133,9 @@ impl Judge<'_> {
         let (entry, since) = (&held.stored.entry, held.stored.since(role::PROJECT_OWNER));
         let project_since = access::exists_since(self.scope);
         let first_read = listings.get(&self.scope.scope.id, held.listing)?.first_read?;
-        let was_there_first =
-            since <= if first_read > project_since { first_read + LONGEST_READ } else { project_since };
+        let was_there_first = since <= if first_read > project_since { first_read + MAX_READ } else { project_since };
         let fitting: &[&str] =
-            if pair.thing == Thing::User { &["ORG_OWNER"] } else { &["ORG_OWNER", "ORG_GROUP_CREATOR"] };
+            if pair.thing == ResourceKind::User { &["ORG_OWNER"] } else { &["ORG_OWNER", "ORG_GROUP_CREATOR"] };
         let in_org = *pair.thing.listings(true).first()?;
         let mut roles = org.of(in_org).iter().filter(|it| it.entry.id == entry.id).flat_map(|it| &it.entry.roles);
         let fits = !listings.is_known(&org.scope.id, in_org) || roles.any(|role| fitting.contains(&role.as_str()));
@@ -157,10 +156,10 @@ impl Judge<'_> {
             _ => return None,
         };
         let name = match (pair.thing, held) {
-            (Thing::Team, _) => self.team(&pair.id).name,
+            (ResourceKind::Team, _) => self.team(&pair.id).name,
             (_, Some(held)) => held.stored.entry.name.clone(),
-            (Thing::ApiKey, None) => declaration?.alias.as_deref().unwrap_or(&pair.id).to_owned(),
-            (Thing::DatabaseUser, None) => pair.id.split_once('/')?.1.to_owned(),
+            (ResourceKind::ApiKey, None) => declaration?.alias.as_deref().unwrap_or(&pair.id).to_owned(),
+            (ResourceKind::DatabaseUser, None) => pair.id.split_once('/')?.1.to_owned(),
             (_, None) => pair.id.clone(),
         };
         Some(Difference {
@@ -178,7 +177,7 @@ impl Judge<'_> {
         let (actual, Surroundings { policy, privileged_teams, .. }) = (pair.held_roles(), self.around);
         if actual.is_empty() {
             let is_privileged = held.team.is_some_and(|team| privileged_teams.contains(team))
-                || held.listing == Kind::NetworkAccess && network_access::is_open(&held.id);
+                || held.listing == ListingKind::NetworkAccess && network_access::is_open(&held.id);
             let since = held.team.map_or(held.stored.from, |team| held.stored.since(team));
             let is_excess = pair.declarations.is_empty() && !held.is_exempt(self.around);
             return Vec::from_iter(is_excess.then_some(Excess { role: None, since, is_privileged }));

@@ -3,7 +3,7 @@
 use std::collections::{BTreeSet, HashMap, HashSet};
 
 use crate::model::ScopeId;
-use crate::model::drift::Thing;
+use crate::model::drift::ResourceKind;
 
 /// How much a resource's word counts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -29,18 +29,18 @@ pub struct Declaration {
 
 #[derive(Default)]
 pub struct Declared {
-    things: HashMap<(ScopeId, Thing), Vec<Declaration>>,
+    things: HashMap<(ScopeId, ResourceKind), Vec<Declaration>>,
     /// The projects that Terraform made, each with whether it named their first owner.
     pub projects: HashMap<ScopeId, bool>,
 }
 
 impl Declared {
-    pub fn add(&mut self, scope: &str, thing: Thing, declaration: Declaration) {
+    pub fn add(&mut self, scope: &str, thing: ResourceKind, declaration: Declaration) {
         self.things.entry((ScopeId(scope.to_lowercase()), thing)).or_default().push(declaration);
     }
 
     /// Those that count.
-    pub fn of(&self, scope: &ScopeId, thing: Thing) -> Vec<&Declaration> {
+    pub fn of(&self, scope: &ScopeId, thing: ResourceKind) -> Vec<&Declaration> {
         let all = self.things.get(&(scope.clone(), thing)).map_or(&[][..], Vec::as_slice);
         let assigned: HashSet<Option<&str>> =
             all.iter().filter(|it| it.force == Force::Manages).map(|it| it.team.as_deref()).collect();
@@ -55,8 +55,12 @@ impl Declared {
     /// The ids and aliases of the people, keys and accounts that are declared anywhere. Atlas makes each of them a
     /// member of the organization.
     pub fn members(&self) -> HashSet<&str> {
-        let is_a_member =
-            |thing: &Thing| matches!(thing, Thing::User | Thing::TeamMember | Thing::ApiKey | Thing::ServiceAccount);
+        let is_a_member = |thing: &ResourceKind| {
+            matches!(
+                thing,
+                ResourceKind::User | ResourceKind::TeamMember | ResourceKind::ApiKey | ResourceKind::ServiceAccount
+            )
+        };
         let all = self.things.iter().filter(|((_, thing), _)| is_a_member(thing)).flat_map(|(_, all)| all);
         all.flat_map(|it| [it.id.as_deref(), it.alias.as_deref()]).flatten().collect()
     }

@@ -17,7 +17,7 @@ use crate::model::{self, Time, text};
 use crate::rules::States;
 use crate::vitals::lock;
 
-const LONGEST_PARSE: Duration = Duration::from_secs(120);
+const MAX_PARSE: Duration = Duration::from_secs(120);
 
 /// By path from the config's folder: when each file was written, and its size.
 type Stamps = BTreeMap<String, (SystemTime, u64)>;
@@ -41,12 +41,12 @@ impl StateFiles {
     /// All the states, or why one of them cannot be used. `expected` are the files that were there the last time.
     pub async fn read(&self, expected: Vec<String>) -> Result<Arc<dyn States>, String> {
         let settings = self.settings.clone();
-        let stamps = self.worker.run(files::LONGEST_READ, move || find(&settings, &expected)).await?;
+        let stamps = self.worker.run(files::MAX_READ, move || find(&settings, &expected)).await?;
         if let Some((_, snapshot)) = lock(&self.last).as_ref().filter(|(last, _)| *last == stamps) {
             return Ok(snapshot.clone());
         }
         let (settings, found) = (self.settings.clone(), stamps.clone());
-        let snapshot = Arc::new(self.worker.run(LONGEST_PARSE, move || read_found(&settings, found)).await?);
+        let snapshot = Arc::new(self.worker.run(MAX_PARSE, move || read_found(&settings, found)).await?);
         *lock(&self.last) = Some((stamps, snapshot.clone()));
         Ok(snapshot)
     }
@@ -106,7 +106,7 @@ fn read_found(settings: &TerraformSettings, stamps: Stamps) -> Result<Snapshot, 
 
 fn read_file(path: &Path, declared: &mut Declared) -> Result<(), String> {
     let file = File::open(path).map_err(files::unreadable)?;
-    if file.metadata().map_err(files::unreadable)?.len() > state::MOST_BYTES {
+    if file.metadata().map_err(files::unreadable)?.len() > state::MAX_BYTES {
         return Err(state::TOO_LARGE.to_owned());
     }
     state::read(file, declared)

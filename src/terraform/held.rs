@@ -2,8 +2,8 @@
 
 use ipnet::IpNet;
 
-use crate::model::drift::Thing;
-use crate::model::{Holdings, Kind, PrincipalKind, StoredEntry, Watch, access};
+use crate::model::drift::ResourceKind;
+use crate::model::{ListingKind, PrincipalKind, ScopeSnapshot, StoredEntry, Watch, access};
 use crate::rules::Surroundings;
 
 pub struct Held<'a> {
@@ -13,22 +13,22 @@ pub struct Held<'a> {
     pub alias: Option<&'a str>,
     /// For a team member.
     pub team: Option<&'a str>,
-    pub listing: Kind,
+    pub listing: ListingKind,
     pub stored: &'a StoredEntry,
 }
 
-pub fn all<'a>(thing: Thing, scope: &'a Holdings, around: &Surroundings) -> Vec<Held<'a>> {
+pub fn all<'a>(thing: ResourceKind, scope: &'a ScopeSnapshot, around: &Surroundings) -> Vec<Held<'a>> {
     let mut all = Vec::new();
     for &listing in thing.listings(scope.scope.id == around.org.scope.id) {
         for stored @ StoredEntry { entry, .. } in access::live(scope, listing, around.now) {
             let (id, alias) = match thing {
-                Thing::User | Thing::TeamMember => (entry.name.to_lowercase(), Some(entry.id.as_str())),
-                Thing::ApiKey => (entry.id.clone(), Some(entry.name.as_str())),
-                Thing::Network => (network_id(&entry.name), None),
+                ResourceKind::User | ResourceKind::TeamMember => (entry.name.to_lowercase(), Some(entry.id.as_str())),
+                ResourceKind::ApiKey => (entry.id.clone(), Some(entry.name.as_str())),
+                ResourceKind::Network => (network_id(&entry.name), None),
                 _ => (entry.id.clone(), None),
             };
             let teams = match thing {
-                Thing::TeamMember => Vec::from_iter(entry.teams.iter().map(|team| Some(team.as_str()))),
+                ResourceKind::TeamMember => Vec::from_iter(entry.teams.iter().map(|team| Some(team.as_str()))),
                 _ => vec![None],
             };
             all.extend(teams.into_iter().map(|team| Held { id: id.clone(), alias, team, listing, stored }));
@@ -53,6 +53,6 @@ impl Held<'_> {
             _ => return false,
         };
         let fingerprint = Some(Watch::fingerprint_of(login));
-        around.listings.all().any(|(.., state)| state.extra.reader == fingerprint && state.coverage.counts())
+        around.listings.all().any(|(.., state)| state.extra.reader == fingerprint && state.coverage.is_tracked())
     }
 }

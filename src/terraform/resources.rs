@@ -7,7 +7,7 @@ use serde::Deserialize;
 
 use super::declared::{Declaration, Declared, Force};
 use super::held;
-use crate::model::drift::Thing;
+use crate::model::drift::ResourceKind;
 use crate::model::{Roles, ScopeId, role};
 use crate::sources::{database_users, network_access};
 
@@ -147,52 +147,54 @@ impl Instance<'_> {
         let excusing = |declaration: Declaration| Declaration { force: Force::Excuses, ..declaration };
         let in_team = |team: &str, person: Declaration| Declaration { team: Some(team.into()), ..person };
         match kind {
-            Type::CloudUserProjectAssignment => self.add(project?, Thing::User, person?, roles?),
-            Type::CloudUserOrgAssignment => self.add(org?, Thing::User, person?, roles?),
-            Type::CloudUserTeamAssignment => self.add(org?, Thing::TeamMember, in_team(team?, person?), []),
-            Type::ProjectInvitation => self.add(project?, Thing::User, excusing(person?), roles?),
+            Type::CloudUserProjectAssignment => self.add(project?, ResourceKind::User, person?, roles?),
+            Type::CloudUserOrgAssignment => self.add(org?, ResourceKind::User, person?, roles?),
+            Type::CloudUserTeamAssignment => self.add(org?, ResourceKind::TeamMember, in_team(team?, person?), []),
+            Type::ProjectInvitation => self.add(project?, ResourceKind::User, excusing(person?), roles?),
             Type::OrgInvitation => {
                 let invited = excusing(person?);
                 for team in it.teams_ids.iter().flatten() {
-                    self.add(org?, Thing::TeamMember, in_team(team, invited.clone()), []);
+                    self.add(org?, ResourceKind::TeamMember, in_team(team, invited.clone()), []);
                 }
-                self.add(org?, Thing::User, invited, roles?);
+                self.add(org?, ResourceKind::User, invited, roles?);
             }
             Type::Team => {
                 for address in it.usernames.iter().flatten() {
                     let member = self.inline(&address.to_lowercase());
-                    self.add(org?, Thing::TeamMember, in_team(team?, member), []);
+                    self.add(org?, ResourceKind::TeamMember, in_team(team?, member), []);
                 }
             }
-            Type::TeamProjectAssignment => self.add(project?, Thing::Team, self.with_id(team?), roles?),
+            Type::TeamProjectAssignment => self.add(project?, ResourceKind::Team, self.with_id(team?), roles?),
             Type::Project => self.project(&it)?,
-            Type::ApiKey => self.add(org?, Thing::ApiKey, key?, roles?),
+            Type::ApiKey => self.add(org?, ResourceKind::ApiKey, key?, roles?),
             Type::ProjectApiKey if it.project_assignment.as_ref().is_some_and(|all| !all.is_empty()) => {
                 for Assignment { project_id, role_names, .. } in it.project_assignment.iter().flatten() {
                     let (project, roles) =
                         (given(project_id).ok_or("project_id")?, role_names.clone().ok_or("role_names")?);
-                    self.add(project, Thing::ApiKey, key.clone()?, roles);
+                    self.add(project, ResourceKind::ApiKey, key.clone()?, roles);
                 }
             }
-            Type::ProjectApiKey | Type::ApiKeyProjectAssignment => self.add(project?, Thing::ApiKey, key?, roles?),
-            Type::ServiceAccount => self.add(org?, Thing::ServiceAccount, account?, roles?),
+            Type::ProjectApiKey | Type::ApiKeyProjectAssignment => {
+                self.add(project?, ResourceKind::ApiKey, key?, roles?)
+            }
+            Type::ServiceAccount => self.add(org?, ResourceKind::ServiceAccount, account?, roles?),
             Type::ProjectServiceAccount | Type::ServiceAccountProjectAssignment => {
-                self.add(project?, Thing::ServiceAccount, account?, roles?);
+                self.add(project?, ResourceKind::ServiceAccount, account?, roles?);
             }
             Type::DatabaseUser => {
                 let database = given(&it.auth_database_name).ok_or("auth_database_name")?;
                 let user = self.with_id(&format!("{database}/{}", given(&it.username).ok_or("username")?));
                 let on = database_users::on_scopes(it.scopes.unwrap_or_default());
-                self.add(project?, Thing::DatabaseUser, user, roles?.into_iter().map(|role| role + &on));
+                self.add(project?, ResourceKind::DatabaseUser, user, roles?.into_iter().map(|role| role + &on));
             }
             Type::CustomDbRole => {
                 let role = self.with_id(given(&it.role_name).ok_or("role_name")?);
-                self.add(project?, Thing::CustomRole, role, custom_role(it.actions, it.inherited_roles));
+                self.add(project?, ResourceKind::CustomRole, role, custom_role(it.actions, it.inherited_roles));
             }
             Type::ProjectIpAccessList => {
                 let block = network_access::block(it.cidr_block, it.ip_address);
                 let entry = block.as_deref().or(given(&it.aws_security_group)).ok_or("cidr_block")?;
-                self.add(project?, Thing::Network, self.with_id(&held::network_id(entry)), []);
+                self.add(project?, ResourceKind::Network, self.with_id(&held::network_id(entry)), []);
             }
         }
         Ok(())
@@ -202,12 +204,17 @@ impl Instance<'_> {
         let (id, owner) = (given(&it.id).ok_or("id")?, self.named(None, given(&it.project_owner_id)));
         self.declared.projects.insert(ScopeId(id.to_owned()), owner.is_some());
         if let Some(owner) = owner {
-            self.add(id, Thing::User, Declaration { force: Force::Excuses, ..owner }, [role::PROJECT_OWNER.to_owned()]);
+            self.add(
+                id,
+                ResourceKind::User,
+                Declaration { force: Force::Excuses, ..owner },
+                [role::PROJECT_OWNER.to_owned()],
+            );
         }
         for Assignment { team_id, role_names, .. } in it.teams.iter().flatten() {
             self.add(
                 id,
-                Thing::Team,
+                ResourceKind::Team,
                 self.inline(given(team_id).ok_or("team_id")?),
                 role_names.clone().ok_or("role_names")?,
             );
@@ -229,7 +236,13 @@ impl Instance<'_> {
         Declaration { force: Force::Inline, ..self.with_id(id) }
     }
 
-    fn add(&mut self, scope: &str, thing: Thing, declaration: Declaration, roles: impl IntoIterator<Item = String>) {
+    fn add(
+        &mut self,
+        scope: &str,
+        thing: ResourceKind,
+        declaration: Declaration,
+        roles: impl IntoIterator<Item = String>,
+    ) {
         self.declared.add(
             scope,
             thing,

@@ -18,14 +18,14 @@ use super::resources::{Attributes, Instance, ResourceType};
 use crate::files;
 use crate::model::text;
 
-pub const MOST_BYTES: u64 = 500_000_000;
+pub const MAX_BYTES: u64 = 500_000_000;
 pub const TOO_LARGE: &str = "it is larger than 500 MB. Export only the Atlas resources, as the manual shows";
 const RIGHT_THING: &str =
     "Give the output of `terraform state pull`, or of `terraform show -json` with no file after it";
 
 /// Adds one state to `declared`. An error ends a sentence about the file.
 pub fn read(source: impl Read, declared: &mut Declared) -> Result<(), String> {
-    let mut bytes = BufReader::new(source.take(MOST_BYTES + 1));
+    let mut bytes = BufReader::new(source.take(MAX_BYTES + 1));
     let unmarked_encoding = match bytes.fill_buf().map_err(files::unreadable)? {
         [b'P', b'K', ..] => return Err(format!("it is a plan file, or another zip, and no state. {RIGHT_THING}")),
         [0, _, ..] => Some(UTF_16BE),

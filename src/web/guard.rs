@@ -17,8 +17,8 @@ use super::Site;
 use crate::config::Secret;
 
 const PAGES_AT_ONCE: usize = 2;
-const LONGEST_REQUEST: Duration = Duration::from_secs(20);
-const LONGEST_URL: usize = 4096;
+const MAX_REQUEST: Duration = Duration::from_secs(20);
+const MAX_URL: usize = 4096;
 const POLICY: &str =
     "default-src 'none'; style-src 'self'; img-src 'self'; form-action 'self'; base-uri 'none'; frame-ancestors 'none'";
 
@@ -45,7 +45,7 @@ pub async fn guard(State(guard): State<Arc<Guard>>, mut request: Request, next: 
                 let _turn = if is_light { None } else { guard.pages.acquire().await.ok() };
                 next.run(request).await
             };
-            tokio::time::timeout(LONGEST_REQUEST, answer).await.unwrap_or_else(|_| busy())
+            tokio::time::timeout(MAX_REQUEST, answer).await.unwrap_or_else(|_| busy())
         }
     };
     for (name, value) in [
@@ -83,7 +83,7 @@ fn refusal(site: &Site, request: &Request) -> Option<Response> {
         None if !is_local(headers) => {
             (StatusCode::FORBIDDEN, "Without http.token_file, the site answers only to localhost.\n").into_response()
         }
-        _ if request.uri().query().is_some_and(|query| query.len() > LONGEST_URL) => {
+        _ if request.uri().query().is_some_and(|query| query.len() > MAX_URL) => {
             StatusCode::URI_TOO_LONG.into_response()
         }
         _ if has_body && request.method().is_safe() => StatusCode::PAYLOAD_TOO_LARGE.into_response(),

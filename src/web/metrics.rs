@@ -7,7 +7,7 @@ use strum::IntoEnumIterator;
 
 use super::{Current, Refusal};
 use crate::store::{Moment, Queue};
-use crate::vitals::Outcome;
+use crate::vitals::RequestResult;
 
 /// Each value with its labels.
 type Samples = Vec<(String, f64)>;
@@ -28,8 +28,8 @@ pub async fn metrics(site: Current) -> Result<impl IntoResponse, Refusal> {
     let each_queue = |value: &dyn Fn(&Queue) -> f64| {
         health.queues.iter().map(|(q, _)| (format!("{{webhook={:?}}}", q.webhook), value(q))).collect()
     };
-    let requests =
-        Outcome::iter().map(|outcome| (format!("{{outcome=\"{outcome}\"}}"), site.vitals.requests(outcome) as f64));
+    let requests = RequestResult::iter()
+        .map(|outcome| (format!("{{outcome=\"{outcome}\"}}"), site.vitals.requests(outcome) as f64));
     let age = |queue: &Queue| queue.oldest.map_or(0.0, |at| (health.now - at).as_seconds_f64().max(0.0));
     let families: [(&str, &str, Samples); _] = [
         ("last_success_timestamp_seconds", "When the last complete poll ended, or 0.", ended(&health.last_complete)),

@@ -12,10 +12,10 @@ use tokio::sync::{Semaphore, watch};
 
 use super::Site;
 
-const MOST_CONNECTIONS: usize = 256;
-const MOST_HEADER_BYTES: usize = 32 << 10;
+const MAX_CONNECTIONS: usize = 256;
+const MAX_HEADER_BYTES: usize = 32 << 10;
 const HEADER_TIMEOUT: Duration = Duration::from_secs(5);
-const LONGEST_CONNECTION: Duration = Duration::from_secs(300);
+const MAX_CONNECTION: Duration = Duration::from_secs(300);
 
 /// Stops listening when it is dropped.
 pub struct Server {
@@ -47,9 +47,9 @@ impl Server {
 
 async fn serve(listener: std::net::TcpListener, mut site: watch::Receiver<Arc<Site>>) -> io::Result<()> {
     let (listener, router) = (TcpListener::from_std(listener)?, super::router(site.clone()));
-    let slots = Arc::new(Semaphore::new(MOST_CONNECTIONS));
+    let slots = Arc::new(Semaphore::new(MAX_CONNECTIONS));
     let mut http = hyper::server::conn::http1::Builder::new();
-    http.timer(TokioTimer::new()).header_read_timeout(HEADER_TIMEOUT).max_buf_size(MOST_HEADER_BYTES);
+    http.timer(TokioTimer::new()).header_read_timeout(HEADER_TIMEOUT).max_buf_size(MAX_HEADER_BYTES);
     loop {
         let accepted = tokio::select! {
             accepted = async { (slots.clone().acquire_owned().await, listener.accept().await) } => accepted,
@@ -62,7 +62,7 @@ async fn serve(listener: std::net::TcpListener, mut site: watch::Receiver<Arc<Si
         let connection = http.serve_connection(TokioIo::new(stream), TowerToHyperService::new(router.clone()));
         tokio::spawn(async move {
             // A client that goes away or stalls is its own affair.
-            let _ = tokio::time::timeout(LONGEST_CONNECTION, connection).await;
+            let _ = tokio::time::timeout(MAX_CONNECTION, connection).await;
             drop(slot);
         });
     }

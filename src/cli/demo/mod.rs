@@ -5,7 +5,7 @@ mod story;
 
 use std::path::Path;
 
-use super::{Done, Outcome, print};
+use super::{CommandResult, Done, print};
 use crate::config::{self, Config, Environment};
 use crate::daemon::{Daemon, Signals};
 use crate::fake_atlas::{Atlas, Receiver};
@@ -17,7 +17,7 @@ pub struct Args {
     once: bool,
 }
 
-pub async fn run(args: Args) -> Outcome {
+pub async fn run(args: Args) -> CommandResult {
     let signals = Signals::listen()?;
     let stop = signals.stop.clone();
     let folder = tempfile::Builder::new().prefix("atlas-audit-demo-").tempdir()?;

@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::narrowing::has_narrowed;
 use crate::model::{
-    Cause, Condition, ConditionKey, Coverage, Data, Event, EventType, Failure, Kind, Known, ListingId, Listings, Named,
-    Notes, Resolution, ScopeId, Severity, Source, Time, Transaction, Unreadable, text,
+    Cause, Condition, ConditionKey, Coverage, Data, Event, EventType, Failure, KnownOrgs, ListingId, ListingKind,
+    Listings, Named, Notes, Resolution, ScopeId, Severity, Source, Time, Transaction, Unreadable, text,
 };
 use crate::settings::Settings;
 
@@ -19,10 +19,10 @@ pub enum Input {
 }
 
 impl Input {
-    fn kind(self) -> Kind {
+    fn kind(self) -> ListingKind {
         match self {
-            Self::Roster => Kind::Roster,
-            Self::Terraform => Kind::Terraform,
+            Self::Roster => ListingKind::Roster,
+            Self::Terraform => ListingKind::Terraform,
         }
     }
 
@@ -34,7 +34,7 @@ impl Input {
     }
 
     /// `problem` is why they cannot be used.
-    pub fn outcome(self, problem: Option<String>) -> Outcomes {
+    pub fn outcome(self, problem: Option<String>) -> UnplacedResults {
         let cause = match self {
             Self::Roster => Cause::Roster,
             Self::Terraform => Cause::Terraform,
@@ -45,17 +45,17 @@ impl Input {
 }
 
 /// How it went for what belongs to no organization, each with its credential's name.
-pub type Outcomes = BTreeMap<ListingId, (String, Option<Failure>)>;
+pub type UnplacedResults = BTreeMap<ListingId, (String, Option<Failure>)>;
 
 /// A blind spot for each person with access whose row in the roster was not understood, so that another one raises the
 /// alarm again.
-pub fn about_unknown_people(people: impl Iterator<Item = (String, String)>) -> Outcomes {
-    const MOST_NAMED: usize = 100;
+pub fn about_unknown_people(people: impl Iterator<Item = (String, String)>) -> UnplacedResults {
+    const MAX_NAMED: usize = 100;
     let outcome = |(address, why): (String, String)| {
         let failure = Failure::new(Cause::Roster, format!("it does not say whether {address} has left: {why}"));
-        ((ScopeId(address), Kind::Roster), (Input::Roster.to_string(), Some(failure)))
+        ((ScopeId(address), ListingKind::Roster), (Input::Roster.to_string(), Some(failure)))
     };
-    people.take(MOST_NAMED).map(outcome).collect()
+    people.take(MAX_NAMED).map(outcome).collect()
 }
 
 /// A listing that cannot be read now.
@@ -63,19 +63,20 @@ struct BlindSpot<'a> {
     org: &'a ScopeId,
     listings: &'a Listings,
     scope: &'a ScopeId,
-    kind: Kind,
+    kind: ListingKind,
     reason: &'a str,
 }
 
 impl BlindSpot<'_> {
     fn is_in_a_project(&self) -> bool {
-        self.scope != self.org && !matches!(self.kind, Kind::Discovery | Kind::Roster | Kind::Terraform)
+        self.scope != self.org
+            && !matches!(self.kind, ListingKind::Discovery | ListingKind::Roster | ListingKind::Terraform)
     }
 }
 
-pub struct Checkup<'a> {
+pub struct HealthCheck<'a> {
     pub settings: &'a Settings,
-    pub known: &'a Known,
+    pub known: &'a KnownOrgs,
     /// The latest event of each condition of the audit.
     pub conditions: &'a [Condition],
     pub notes: &'a Notes,
@@ -83,8 +84,8 @@ pub struct Checkup<'a> {
     pub now: Time,
 }
 
-impl Checkup<'_> {
-    pub fn judge(&self, outcomes: &Outcomes) -> Transaction<'static> {
+impl HealthCheck<'_> {
+    pub fn judge(&self, outcomes: &UnplacedResults) -> Transaction<'static> {
         let mut transaction = self.record(outcomes);
         let mut known = self.known.clone();
         known.insert(ScopeId::default(), transaction.listings.clone());
@@ -111,7 +112,7 @@ impl Checkup<'_> {
         transaction
     }
 
-    fn record(&self, outcomes: &Outcomes) -> Transaction<'static> {
+    fn record(&self, outcomes: &UnplacedResults) -> Transaction<'static> {
         let listings = self.known.get(&ScopeId::default()).cloned().unwrap_or_default();
         let mut transaction = Transaction::new(&ScopeId::default(), &listings);
         for (scope, kind, state) in listings.all() {
@@ -130,7 +131,7 @@ impl Checkup<'_> {
     }
 
     /// One `audit.failing` for each credential and cause, by its condition.
-    fn alarms(&self, known: &Known) -> BTreeMap<String, Event> {
+    fn alarms(&self, known: &KnownOrgs) -> BTreeMap<String, Event> {
         let mut groups: BTreeMap<(&str, Cause), Vec<BlindSpot>> = BTreeMap::new();
         for (org, listings) in known {
             for (scope, kind, state) in listings.all() {
@@ -138,7 +139,7 @@ impl Checkup<'_> {
                 let is_configured =
                     state.credential.parse::<Input>().is_ok() || self.settings.reader(&state.credential).is_some();
                 let causes: BTreeSet<Cause> =
-                    state.alarm.into_iter().chain(cause.needs_a_person().then_some(*cause)).collect();
+                    state.alarm.into_iter().chain(cause.needs_operator().then_some(*cause)).collect();
                 let (org, listings) =
                     org.0.is_empty().then(|| former_home(known, scope)).flatten().unwrap_or((org, listings));
                 for cause in causes.into_iter().filter(|_| is_configured) {
@@ -156,7 +157,7 @@ impl Checkup<'_> {
     }
 
     fn alarm(&self, credential: &str, cause: Cause, spots: &[BlindSpot]) -> Option<(String, Event)> {
-        let first = spots.iter().find(|spot| spot.kind == Kind::Discovery).or(spots.first())?;
+        let first = spots.iter().find(|spot| spot.kind == ListingKind::Discovery).or(spots.first())?;
         let in_projects = spots.iter().filter(|spot| spot.is_in_a_project());
         let mut projects = in_order(in_projects.map(|spot| spot.listings.named(spot.scope)).collect());
         let summary = format!("The audit cannot read {}: {}", in_words(spots, &projects, credential), first.reason);
@@ -183,12 +184,13 @@ impl Checkup<'_> {
         let credential = ConditionKey::credential_in(open.key()).unwrap_or_default();
         let input = credential.parse::<Input>().ok();
         let is_dropped = match input {
-            Some(input) => !unplaced.all().any(|(_, kind, state)| kind == input.kind() && state.coverage.counts()),
+            Some(input) => !unplaced.all().any(|(_, kind, state)| kind == input.kind() && state.coverage.is_tracked()),
             None => self.settings.reader(credential).is_none(),
         };
         let scopes = failing.projects().chain(&data.organization).map(|scope| &scope.id);
-        let was_blind =
-            |kind: Kind| data.sources.as_ref().is_none_or(|all| kind.source().is_some_and(|it| all.contains(&it)));
+        let was_blind = |kind: ListingKind| {
+            data.sources.as_ref().is_none_or(|all| kind.source().is_some_and(|it| all.contains(&it)))
+        };
         let (place, took) =
             (data.organization.as_ref().map_or("Atlas", |org| &org.name), text::span(self.now - failing.timestamp));
         let (resolution, summary) = if is_dropped || has_narrowed(listings, scopes, was_blind, failing.timestamp) {
@@ -204,8 +206,10 @@ impl Checkup<'_> {
 }
 
 /// The organization in which a project was once watched. It has the names that people and webhooks' filters go by.
-fn former_home<'a>(known: &'a Known, project: &ScopeId) -> Option<(&'a ScopeId, &'a Listings)> {
-    known.iter().find(|(_, listings)| listings.get(project, Kind::Project).is_some_and(|state| !state.names.is_empty()))
+fn former_home<'a>(known: &'a KnownOrgs, project: &ScopeId) -> Option<(&'a ScopeId, &'a Listings)> {
+    known
+        .iter()
+        .find(|(_, listings)| listings.get(project, ListingKind::Project).is_some_and(|state| !state.names.is_empty()))
 }
 
 fn in_order(mut projects: Vec<Named>) -> Vec<Named> {

@@ -4,25 +4,25 @@ use std::collections::BTreeMap;
 
 use super::narrowing::has_narrowed;
 use crate::judge::context::Context;
-use crate::judge::freshness::Wanted;
+use crate::judge::freshness::WantedReads;
 use crate::model::{
-    Alert, Condition, Data, Event, EventType, Holdings, Kind, ListingId, PendingNotice, Principal, PrincipalKind,
-    Resolution, Rule, ScopeId, Severity, Time, access, text,
+    Alert, Condition, Data, Event, EventType, ListingId, ListingKind, PendingNotice, Principal, PrincipalKind,
+    Resolution, Rule, ScopeId, ScopeSnapshot, Severity, Time, access, text,
 };
-use crate::rules::{Assessment, Finding, Findings, Scene, Sighting};
+use crate::rules::{Assessment, Finding, Findings, Occurrence, RuleContext};
 
 /// Holds what one organization breaks against what has been told.
 pub struct Evaluation<'a> {
     context: Context<'a>,
-    scene: Scene<'a>,
+    scene: RuleContext<'a>,
     findings: Findings,
 }
 
 /// With no roster, states or reviews, which the caller adds.
-pub fn scene<'a>(context: Context<'a>, org: &'a Holdings) -> Scene<'a> {
+pub fn scene<'a>(context: Context<'a>, org: &'a ScopeSnapshot) -> RuleContext<'a> {
     let Context { settings, listings, last_used, began, now, .. } = context;
     let (policy, muting) = (&settings.policy, settings.muting());
-    Scene { policy, muting, org, listings, last_used, roster: None, states: None, reviews: None, began, now }
+    RuleContext { policy, muting, org, listings, last_used, roster: None, states: None, reviews: None, began, now }
 }
 
 impl<'a> Evaluation<'a> {
@@ -37,8 +37,8 @@ impl<'a> Evaluation<'a> {
     }
 
     /// The starts and ends that fresh reads bear out, and the reads that anything else waits for.
-    pub fn judge(self, open: &[Condition]) -> (Vec<Alert>, Wanted) {
-        let (router, mut wanted) = (self.context.settings.router(self.context.listings), Wanted::default());
+    pub fn judge(self, open: &[Condition]) -> (Vec<Alert>, WantedReads) {
+        let (router, mut wanted) = (self.context.settings.router(self.context.listings), WantedReads::default());
         let mut unconfirmed: BTreeMap<&str, &Condition> = open.iter().map(|it| (it.key(), it)).collect();
         let mut alerts = Vec::new();
         for (key, finding) in &self.findings.broken {
@@ -54,14 +54,14 @@ impl<'a> Evaluation<'a> {
     }
 
     /// The event for a violation that is new, has become worse, or has followed a principal to another project.
-    fn start(&self, finding: &Finding, told: Option<&Event>, wanted: &mut Wanted) -> Option<Event> {
+    fn start(&self, finding: &Finding, told: Option<&Event>, wanted: &mut WantedReads) -> Option<Event> {
         let Context { listings, began, now, .. } = self.context;
         let is_worse = told.is_some_and(|told| finding.severity > told.severity);
-        let is_told = |sighting: &Sighting| {
+        let is_told = |sighting: &Occurrence| {
             let names = |told: &Event| sighting.project.iter().all(|own| told.projects().any(|it| it.id == own.id));
             !is_worse && told.is_some_and(names)
         };
-        let sure: Vec<&Sighting> =
+        let sure: Vec<&Occurrence> =
             finding.sightings.iter().filter(|it| is_told(it) || wanted.agree(listings, &it.basis, began)).collect();
         if sure.iter().all(|sighting| is_told(sighting)) {
             return None;
@@ -74,22 +74,22 @@ impl<'a> Evaluation<'a> {
     }
 
     /// Why a violation is no longer seen. None if an old or failed read may be hiding it.
-    fn resolution(&self, condition: &Condition, wanted: &mut Wanted) -> Option<Resolution> {
+    fn resolution(&self, condition: &Condition, wanted: &mut WantedReads) -> Option<Resolution> {
         let (Context { listings, org, began, .. }, event) = (self.context, &condition.event);
         let Some(check) = self.scene.policy.rules.get(event.data.rule?) else { return Some(Resolution::RuleRemoved) };
         let named: Vec<&ScopeId> = event.projects().map(|project| &project.id).chain([org]).collect();
         // A team's roles are its members' too.
         let as_people = |kind: PrincipalKind| if kind == PrincipalKind::Team { PrincipalKind::User } else { kind };
         let sort = event.data.principal.as_ref().map(|who| as_people(who.kind));
-        let bears_on_it = |kind: Kind| {
+        let bears_on_it = |kind: ListingKind| {
             let listed = kind.principal().map(as_people);
-            check.rests_on(kind) && sort.zip(listed).is_none_or(|(sort, listed)| sort == listed)
+            check.depends_on(kind) && sort.zip(listed).is_none_or(|(sort, listed)| sort == listed)
         };
         // Without the organization's own list, whoever left one project may be in any other.
         let is_listed_there =
             listings.of(org).any(|(kind, it)| kind.principal().is_some() && bears_on_it(kind) && it.is_known());
         let may_be_anywhere = sort.is_some() && event.data.project.is_none() && !is_listed_there;
-        let watched = listings.all().filter(|(_, kind, state)| bears_on_it(*kind) && state.coverage.counts());
+        let watched = listings.all().filter(|(_, kind, state)| bears_on_it(*kind) && state.coverage.is_tracked());
         let concerned = watched.filter(|(scope, ..)| may_be_anywhere || named.contains(scope));
         let basis: Vec<ListingId> = concerned.map(|(scope, kind, _)| (scope.clone(), kind)).collect();
 
@@ -137,7 +137,7 @@ pub fn is_a_new_leaver(event: &Event) -> bool {
 }
 
 /// Adds to a leaver's violation their ways in, and the keys and accounts that they created and that may still exist.
-pub fn complete_leaver(event: &mut Event, creations: &[(String, Principal)], org: &Holdings) {
+pub fn complete_leaver(event: &mut Event, creations: &[(String, Principal)], org: &ScopeSnapshot) {
     let address = event.data.principal.as_ref().map_or("", |who| &who.name);
     let created = access::created_by(address, creations, org);
     let ways = event.data.detail.iter().flat_map(|ways| ways.split("; "));

@@ -3,11 +3,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::entries::{Delta, compare};
-use crate::model::{AccessList, AccessListRead, Kind, ListShown, ListingState, Read, StoredEntry};
+use crate::model::{AccessList, AccessListRead, ListShown, ListingKind, ListingState, Read, StoredEntry};
 
 /// A read speaks for the credentials whose lists it has, and for those that are gone.
 pub fn delta<'a>(
-    kind: Kind,
+    kind: ListingKind,
     stored: &[StoredEntry],
     lists: &'a BTreeMap<String, AccessList>,
     all: &BTreeSet<String>,
@@ -33,18 +33,19 @@ pub fn note_reads(state: &mut ListingState, read: &Read, lists: &BTreeMap<String
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::model::{Coverage, Entry, Outcome, Span, Tick, Time};
+    use crate::model::{Coverage, Entry, ReadOutcome, Span, Tick, Time};
 
     #[test]
     fn a_list_that_was_not_due_stays_and_that_of_a_deleted_credential_ends() {
         let stored = |row, name| StoredEntry { row, from: Time::default(), entry: Entry::new(name, name) };
         let (stored, none) = ([stored(1, "kept"), stored(2, "deleted")], BTreeMap::new());
-        assert_eq!(delta(Kind::KeyAccessLists, &stored, &none, &["kept".to_owned()].into()).closed, [2]);
+        assert_eq!(delta(ListingKind::KeyAccessLists, &stored, &none, &["kept".to_owned()].into()).closed, [2]);
     }
 
     #[test]
     fn a_list_stays_outdated_until_a_read_that_began_after_the_feed_said_so() {
-        let read = Read::new(Kind::KeyAccessLists, Vec::new(), Span::default(), Outcome::Ended(Coverage::Read));
+        let read =
+            Read::new(ListingKind::KeyAccessLists, Vec::new(), Span::default(), ReadOutcome::Ended(Coverage::Read));
         for (noted, began, expected) in [
             (ListShown::Outdated, 4, ListShown::Outdated),
             (ListShown::Outdated, 6, ListShown::Empty),

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::collections::{HashMap, HashSet};
 
-use crate::model::{Entry, Kind, Listing, PrincipalKind, Status, StoredEntry, Time, digest, text};
+use crate::model::{Entry, Listing, ListingKind, PrincipalKind, Status, StoredEntry, Time, digest, text};
 
 /// One entry before and after.
 #[derive(Clone, Debug)]
@@ -37,7 +37,7 @@ pub fn normalise(listing: &mut Listing, now: Time) {
 }
 
 /// Pairs by id, then people by address, since Atlas may give an invitee a new id.
-pub fn compare<'a>(kind: Kind, before: &[StoredEntry], after: &[&'a Entry]) -> Delta<'a> {
+pub fn compare<'a>(kind: ListingKind, before: &[StoredEntry], after: &[&'a Entry]) -> Delta<'a> {
     let mut by_id: HashMap<&str, &StoredEntry> = before.iter().map(|held| (held.entry.id.as_str(), held)).collect();
     let mut pairs: Vec<(Option<&StoredEntry>, &Entry)> =
         after.iter().map(|new| (by_id.remove(new.id.as_str()), *new)).collect();
@@ -53,7 +53,7 @@ pub fn compare<'a>(kind: Kind, before: &[StoredEntry], after: &[&'a Entry]) -> D
         delta.closed.push(held.row);
         delta.differences.push(Difference { before: Some(held.entry.clone()), after: None });
     }
-    for (old, new) in pairs.into_iter().filter(|(old, new)| old.is_none_or(|held| !held.entry.says_the_same(new))) {
+    for (old, new) in pairs.into_iter().filter(|(old, new)| old.is_none_or(|held| !held.entry.has_same_content(new))) {
         let mut version = Cow::Borrowed(new);
         if let Some(held) = old.filter(|held| held.entry.id == new.id && held.entry.status == new.status) {
             let kept = held.entry.roles.intersection(&new.roles).chain(held.entry.teams.intersection(&new.teams));
@@ -62,14 +62,14 @@ pub fn compare<'a>(kind: Kind, before: &[StoredEntry], after: &[&'a Entry]) -> D
         delta.closed.extend(old.map(|held| held.row));
         delta.opened.push(version);
         let mut before = old.map(|held| held.entry.clone());
-        before.iter_mut().for_each(|old| (crate::sources::spec(kind).modernise)(old, new));
+        before.iter_mut().for_each(|old| (crate::sources::spec(kind).upgrade_entry)(old, new));
         delta.differences.push(Difference { before, after: Some(new.clone()) });
     }
     delta
 }
 
 pub fn same_address(a: &Entry, b: &Entry) -> bool {
-    text::same_in_any_case(&a.name, &b.name)
+    text::eq_ignore_case(&a.name, &b.name)
 }
 
 /// Paging is by offset, so a removal between two pages hides an innocent row, and an empty list may be a hiccup.
@@ -79,8 +79,8 @@ pub fn may_hide_rows(listing: &Listing) -> bool {
 
 /// Whether rows seem to be missing, whatever is stored: its only page has fewer than Atlas counts, or a flattened list
 /// lacks even the organization's owners.
-pub fn is_short(kind: Kind, listing: &Listing) -> bool {
-    listing.pages == 1 && listing.may_lack_rows || kind.is_stand_in() && listing.entries.is_empty()
+pub fn is_short(kind: ListingKind, listing: &Listing) -> bool {
+    listing.pages == 1 && listing.may_lack_rows || kind.is_fallback() && listing.entries.is_empty()
 }
 
 /// Whether believing a read that may hide rows would lose someone, or leave them out of a first read.
@@ -90,7 +90,7 @@ pub fn needs_second_read(stored: Option<&[StoredEntry]>, listing: &Listing) -> b
 }
 
 /// Adds whoever only the earlier read saw to the later one: nobody is gone unless both agree. True if they do.
-pub fn unite(kind: Kind, earlier: Vec<Entry>, later: &mut Vec<Entry>) -> bool {
+pub fn unite(kind: ListingKind, earlier: Vec<Entry>, later: &mut Vec<Entry>) -> bool {
     let (sizes, people) = ((earlier.len(), later.len()), kind.principal() == Some(PrincipalKind::User));
     let ids: HashSet<&str> = later.iter().map(|entry| entry.id.as_str()).collect();
     let is_in_later =
@@ -116,7 +116,7 @@ mod tests {
     #[test]
     fn only_people_are_the_same_under_a_new_id() {
         let (before, after) = (stored("1:ada 2:bob"), entries("3:Ada 2:bob"));
-        for (kind, differences) in [(Kind::ProjectUsers, 1), (Kind::ProjectTeams, 2)] {
+        for (kind, differences) in [(ListingKind::ProjectUsers, 1), (ListingKind::ProjectTeams, 2)] {
             let delta = compare(kind, &before, &Vec::from_iter(&after));
             assert_eq!((delta.differences.len(), delta.closed, delta.opened.len()), (differences, vec![0], 1));
         }
@@ -125,11 +125,11 @@ mod tests {
     #[test]
     fn nobody_is_gone_unless_two_reads_agree() {
         for (kind, earlier, later, size, do_agree) in [
-            (Kind::ProjectUsers, "1:ada 2:bob", "2:bob 1:ada", 2, true),
-            (Kind::ProjectUsers, "1:ada 2:bob", "1:ada", 2, false),
-            (Kind::ProjectUsers, "1:ada", "1:ada 2:bob", 2, false),
-            (Kind::ProjectUsers, "1:ada", "3:ada", 1, true),
-            (Kind::ProjectTeams, "1:sre", "3:sre", 2, false),
+            (ListingKind::ProjectUsers, "1:ada 2:bob", "2:bob 1:ada", 2, true),
+            (ListingKind::ProjectUsers, "1:ada 2:bob", "1:ada", 2, false),
+            (ListingKind::ProjectUsers, "1:ada", "1:ada 2:bob", 2, false),
+            (ListingKind::ProjectUsers, "1:ada", "3:ada", 1, true),
+            (ListingKind::ProjectTeams, "1:sre", "3:sre", 2, false),
         ] {
             let mut united = entries(later);
             assert_eq!(
@@ -149,7 +149,7 @@ mod tests {
         let all = [&whole, &short, &paged, &empty];
         assert_eq!(all.map(may_hide_rows), [false, true, true, true]);
         assert!(may_hide_rows(&listing("1:ada", 2, false)));
-        assert_eq!(all.map(|it| is_short(Kind::ProjectUsers, it)), [false, true, false, false]);
+        assert_eq!(all.map(|it| is_short(ListingKind::ProjectUsers, it)), [false, true, false, false]);
         assert_eq!(all.map(|it| needs_second_read(None, it)), [false, true, true, false]);
         assert_eq!(all.map(|it| needs_second_read(Some(&stored("1:ada")), it)), [false, false, false, true]);
     }
@@ -164,7 +164,11 @@ mod tests {
         let before = [StoredEntry { row: 1, from: Time::default(), entry: entry("1", Status::Pending, &["old"]) }];
         for (id, status, kept) in [("1", Status::Pending, 1), ("2", Status::Pending, 0), ("1", Status::Active, 0)] {
             let after = entry(id, status, &["old", "new"]);
-            assert_eq!(compare(Kind::ProjectUsers, &before, &[&after]).opened[0].earlier.len(), kept, "{after:?}");
+            assert_eq!(
+                compare(ListingKind::ProjectUsers, &before, &[&after]).opened[0].earlier.len(),
+                kept,
+                "{after:?}"
+            );
         }
     }
 }

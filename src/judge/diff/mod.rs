@@ -18,11 +18,11 @@ use treatment::{FailureMeaning, Novelty, Recency, takes_over};
 
 use super::batch::{Batch, ScopeResult};
 use super::context::{Context, Stage};
-use super::freshness::Wanted;
+use super::freshness::WantedReads;
 use super::stored::{Needs, NotLoaded, Stored};
 use crate::model::{
-    Activity, Coverage, Entry, Kind, ListShown, ListingId, NoteKey, Outcome, Read, ScopeId, Tick, Time, Transaction,
-    digest,
+    Activity, Coverage, Entry, ListShown, ListingId, ListingKind, NoteKey, Read, ReadOutcome, ScopeId, Tick, Time,
+    Transaction, digest,
 };
 use crate::plan::Target;
 
@@ -64,21 +64,23 @@ pub struct Diff<'a> {
     pub feed_entries: Vec<SeenEntry<'a>>,
     /// The listings that this batch calls blind, and why.
     pub blind_spots: Vec<(ListingId, String)>,
-    pub wanted: Wanted,
+    pub wanted: WantedReads,
 }
 
 pub fn needs(batch: &Batch, Context { listings, org, .. }: Context) -> Needs {
     let mut needs = Needs::default();
     for (scope, read) in batch.reads().filter(|(_, read)| read.whole().is_some()) {
         needs.whole.insert((scope.clone(), read.kind));
-        if [Kind::ProjectUsers, Kind::LegacyInvitations].contains(&read.kind) {
-            needs.whole.extend([(scope.clone(), Kind::ProjectUsers), (scope.clone(), Kind::LegacyInvitations)]);
+        if [ListingKind::ProjectUsers, ListingKind::LegacyInvitations].contains(&read.kind) {
+            needs
+                .whole
+                .extend([(scope.clone(), ListingKind::ProjectUsers), (scope.clone(), ListingKind::LegacyInvitations)]);
         }
         if takes_over(listings, org, scope, read.kind) {
             needs.whole.extend(stand_in::basis(org, scope));
         }
     }
-    let lists = batch.reads().filter(|(_, read)| matches!(read.outcome, Outcome::AccessLists { .. }));
+    let lists = batch.reads().filter(|(_, read)| matches!(read.outcome, ReadOutcome::AccessLists { .. }));
     needs.whole.extend(lists.map(|(scope, read)| (scope.clone(), read.kind)));
     let entries = batch.feeds().flat_map(|(.., feed)| &feed.entries);
     needs.notes.extend(entries.map(|entry| NoteKey::EntryUsed(entry.id.clone())));
@@ -101,12 +103,12 @@ impl<'a> Diff<'a> {
     /// A new feed entry can call for a read of a listing that raises no events.
     fn want_what_the_feeds_outdate(&mut self) {
         for SeenEntry { entry, seen, .. } in self.feed_entries.iter().filter(|seen| !seen.is_used) {
-            for kind in Kind::iter().filter(|kind| (crate::sources::spec(*kind).is_outdated_by)(entry.name)) {
+            for kind in ListingKind::iter().filter(|kind| (crate::sources::spec(*kind).is_outdated_by)(entry.name)) {
                 let scope = if kind.is_org_level() { self.transaction.org.clone() } else { entry.scope.clone() };
                 let Some(state) = self.transaction.listings.get(&scope, kind).filter(|it| it.is_known()) else {
                     continue;
                 };
-                let name = entry.subject.as_ref().filter(|_| kind.for_each_of().is_some());
+                let name = entry.subject.as_ref().filter(|_| kind.credential_listing().is_some());
                 let list = name.and_then(|name| state.extra.access_lists.get(name));
                 if let Some(name) = name.filter(|_| list.is_some_and(|list| list.began < *seen)) {
                     let lists = &mut self.transaction.edit(&scope, kind).extra.access_lists;
@@ -122,19 +124,19 @@ impl<'a> Diff<'a> {
     }
 
     pub fn is_new_project(&self, scope: &ScopeId) -> bool {
-        let own = self.listings.get(&(scope.clone(), Kind::Project));
+        let own = self.listings.get(&(scope.clone(), ListingKind::Project));
         own.is_some_and(|own| own.treatment == Treatment::NewProject)
     }
 
     fn add_scope(&mut self, result: &'a ScopeResult, stored: &Stored, context: Context) -> Result<(), NotLoaded> {
-        let (target, scope, own) = (&result.target, &result.target.scope.id, Kind::own(result.target.is_org));
-        let is_new = target.created.is_some() && !context.listings.counts(scope, own);
+        let (target, scope, own) = (&result.target, &result.target.scope.id, ListingKind::own(result.target.is_org));
+        let is_new = target.created.is_some() && !context.listings.is_tracked(scope, own);
         let novelty = if is_new { Novelty::NewProject } else { Novelty::Established };
         // A scope's own listing comes first, and a project's users before its legacy invitations.
         for read in result.reads.values() {
-            let is_watched = read.kind == own || self.transaction.listings.counts(scope, own);
+            let is_watched = read.kind == own || self.transaction.listings.is_tracked(scope, own);
             let may_be_read = context.stage != Stage::FastLane || is_new || context.listings.is_known(scope, read.kind);
-            if let Outcome::Ended(coverage) = &read.outcome {
+            if let ReadOutcome::Ended(coverage) = &read.outcome {
                 self.add_end(target, read, coverage, context);
             } else if is_watched && may_be_read {
                 self.add_read(target, read, novelty, stored, context)?;
@@ -145,7 +147,7 @@ impl<'a> Diff<'a> {
 
     fn add_end(&mut self, target: &Target, read: &Read, coverage: &Coverage, context: Context) {
         let scope = &target.scope.id;
-        if *coverage == Coverage::Gone && context.listings.counts(scope, Kind::Project) {
+        if *coverage == Coverage::Gone && context.listings.is_tracked(scope, ListingKind::Project) {
             // Atlas was asked for the project only after the list had been read.
             let period = Period { to: context.now + context.clock_error(), ..period(target, read, context) };
             self.gone_projects.push((scope.clone(), period));
@@ -162,7 +164,7 @@ impl<'a> Diff<'a> {
         context: Context,
     ) -> Result<(), NotLoaded> {
         let id @ (scope, kind) = &(target.scope.id.clone(), read.kind);
-        if crate::sources::spec(*kind).is_scarce {
+        if crate::sources::spec(*kind).has_low_rate_limit {
             state::note_request(self.transaction.edit(scope, *kind), read);
         }
         match context.listings.get(scope, *kind).map_or(Recency::Newest, |state| Recency::of(read, state)) {
@@ -184,7 +186,7 @@ impl<'a> Diff<'a> {
         }
         let treatment = Treatment::of(read, scope, novelty, context);
         state::note_success(&mut self.transaction, target, read, treatment, context);
-        if let Outcome::AccessLists { lists, all } = &read.outcome {
+        if let ReadOutcome::AccessLists { lists, all } = &read.outcome {
             access_lists::note_reads(self.transaction.edit(scope, *kind), read, lists, all);
             self.store(id, access_lists::delta(*kind, stored.entries(id)?, lists, all), read.seen);
         }
@@ -199,12 +201,12 @@ impl<'a> Diff<'a> {
         stored: &Stored,
         context: Context,
     ) -> Result<(), NotLoaded> {
-        let Outcome::Listed { entries, is_whole, newly_visible, .. } = &read.outcome else { return Ok(()) };
+        let ReadOutcome::Listed { entries, is_whole, newly_visible, .. } = &read.outcome else { return Ok(()) };
         let (scope, kind) = (&target.scope.id, read.kind);
         let (id, mut entries, mut differences) = ((scope.clone(), kind), Vec::from_iter(entries), Vec::new());
         if *is_whole {
             let mut digest_now = read.digest();
-            if kind == Kind::LegacyInvitations {
+            if kind == ListingKind::LegacyInvitations {
                 let users = self.users(scope, stored)?;
                 entries.retain(|invitation| !legacy::is_covered(invitation, &users, self.user_differences(scope)));
                 digest_now = Some(digest(&entries));
@@ -248,7 +250,7 @@ impl<'a> Diff<'a> {
     where
         'a: 's,
     {
-        let id = (project.clone(), Kind::ProjectUsers);
+        let id = (project.clone(), ListingKind::ProjectUsers);
         match (self.listings.get(&id), self.transaction.updates.get(&id)) {
             (Some(read), Some(update)) if update.changes_entries() => Ok(read.entries.clone()),
             _ => Ok(stored.entries(&id)?.iter().map(|stored| &stored.entry).collect()),
@@ -256,16 +258,16 @@ impl<'a> Diff<'a> {
     }
 
     fn user_differences(&self, project: &ScopeId) -> &[Difference] {
-        self.listings.get(&(project.clone(), Kind::ProjectUsers)).map_or(&[], |users| &users.differences)
+        self.listings.get(&(project.clone(), ListingKind::ProjectUsers)).map_or(&[], |users| &users.differences)
     }
 
     /// A legacy invitation makes way for the user who accepted it, even while its own listing can't be read.
     fn join_legacy_invitations(&mut self, result: &ScopeResult, stored: &Stored) -> Result<(), NotLoaded> {
         let project = &result.target.scope.id;
         let [users_id, invitations_id] =
-            [Kind::ProjectUsers, Kind::LegacyInvitations].map(|kind| (project.clone(), kind));
+            [ListingKind::ProjectUsers, ListingKind::LegacyInvitations].map(|kind| (project.clone(), kind));
         let is_read = |(_, kind): &ListingId| result.reads.get(kind).is_some_and(|read| read.whole().is_some());
-        let is_watched = self.transaction.listings.counts(project, Kind::LegacyInvitations);
+        let is_watched = self.transaction.listings.is_tracked(project, ListingKind::LegacyInvitations);
         if !is_watched
             || !is_read(&users_id) && !is_read(&invitations_id)
             || stored.entries(&invitations_id)?.is_empty()
@@ -281,7 +283,7 @@ impl<'a> Diff<'a> {
             );
             if !accepted.is_empty() {
                 let closed = accepted.iter().map(|stored| stored.row).collect();
-                self.transaction.edit(project, Kind::LegacyInvitations).digest = None;
+                self.transaction.edit(project, ListingKind::LegacyInvitations).digest = None;
                 self.store(&invitations_id, Delta { closed, ..Delta::default() }, period.seen);
                 let none =
                     ListingDiff { treatment: Treatment::Changes, differences: Vec::new(), period, entries: Vec::new() };

@@ -5,11 +5,15 @@ use std::collections::BTreeMap;
 
 use super::entries::{Difference, compare};
 use crate::judge::stored::{NotLoaded, Stored};
-use crate::model::{Entry, Holdings, Kind, ListingId, ScopeId, StoredEntry, Time, access};
+use crate::model::{Entry, ListingId, ListingKind, ScopeId, ScopeSnapshot, StoredEntry, Time, access};
 
 /// The listings from which that access is worked out.
 pub fn basis(org: &ScopeId, project: &ScopeId) -> [ListingId; 3] {
-    [(org.clone(), Kind::OrgUsers), (project.clone(), Kind::ProjectUsers), (project.clone(), Kind::ProjectTeams)]
+    [
+        (org.clone(), ListingKind::OrgUsers),
+        (project.clone(), ListingKind::ProjectUsers),
+        (project.clone(), ListingKind::ProjectTeams),
+    ]
 }
 
 pub fn differences(
@@ -19,7 +23,7 @@ pub fn differences(
     stored: &Stored,
     now: Time,
 ) -> Result<Vec<Difference>, NotLoaded> {
-    let (mut members, mut own) = (Holdings::default(), Holdings::default());
+    let (mut members, mut own) = (ScopeSnapshot::default(), ScopeSnapshot::default());
     for id @ (_, kind) in &basis(org, project) {
         let holdings = if kind.is_org_level() { &mut members } else { &mut own };
         holdings.entries.insert(*kind, stored.entries(id)?.to_vec());
@@ -30,14 +34,15 @@ pub fn differences(
         let person = &path.held.entry;
         let without_roles = || Entry { roles: Default::default(), teams: Default::default(), ..person.clone() };
         // Atlas may list these people without their roles, which is no loss of them.
-        let has_no_roles = flattened.iter().any(|listed| listed.goes_by(&person.name) && listed.roles.is_empty());
+        let has_no_roles =
+            flattened.iter().any(|listed| listed.has_id_or_name(&person.name) && listed.roles.is_empty());
         let role = path.role.filter(|_| !has_no_roles).map(str::to_owned);
         known.entry(person.name.to_lowercase()).or_insert_with(without_roles).roles.extend(role);
     }
     let known: Vec<StoredEntry> = known.into_values().map(|entry| StoredEntry { row: 0, from: now, entry }).collect();
 
     // Invitations that had ended gave no access, and so are not among the known.
-    let mut differences = compare(Kind::IndirectUsers, &known, flattened).differences;
+    let mut differences = compare(ListingKind::IndirectUsers, &known, flattened).differences;
     differences.retain(|it| it.before.iter().chain(&it.after).any(|entry| entry.status.is_live()));
     Ok(differences)
 }

@@ -5,7 +5,8 @@ use chrono::TimeDelta;
 use super::treatment::{FailureMeaning, Novelty, Treatment};
 use crate::judge::context::Context;
 use crate::model::{
-    Cause, Coverage, Failure, Kind, ListingState, NameWhenMuted, Outcome, PendingNotice, Read, ScopeId, Transaction,
+    Cause, Coverage, Failure, ListingKind, ListingState, NameWhenMuted, PendingNotice, Read, ReadOutcome, ScopeId,
+    Transaction,
 };
 use crate::plan::Target;
 
@@ -43,7 +44,7 @@ pub fn note_success(
     if let (None, Some([own])) = (kind.source(), read.whole()) {
         note_name(state, &own.name, context.settings.muting());
     }
-    let was_filtered = matches!(read.outcome, Outcome::Listed { is_filtered: true, .. });
+    let was_filtered = matches!(read.outcome, ReadOutcome::Listed { is_filtered: true, .. });
     state.extra.accepts_filter |= was_filtered;
     (state.was_read, state.last_read) = (true, Some(read.span.began));
     state.age.read = state.age.read.max(read.span.from);
@@ -97,10 +98,10 @@ pub fn note_failure(
 
 /// The end of a scope's own listing is the end of all its listings.
 pub fn note_end(transaction: &mut Transaction, scope: &ScopeId, read: &Read, coverage: &Coverage, context: Context) {
-    let is_ended = |kind: Kind| kind == read.kind || read.kind.source().is_none();
+    let is_ended = |kind: ListingKind| kind == read.kind || read.kind.source().is_none();
     for (kind, before) in context.listings.of(scope).filter(|(kind, it)| is_ended(*kind) && it.coverage.is_watched()) {
         // A listing that some credential would still read has only stopped standing in for another.
-        let is_narrowed = *coverage == Coverage::Unwatched && read.readers.is_empty() && before.coverage.counts();
+        let is_narrowed = *coverage == Coverage::Unwatched && read.readers.is_empty() && before.coverage.is_tracked();
         transaction.cover(scope, kind, coverage.clone(), context.our_time);
         let state = transaction.edit(scope, kind);
         state.set_pending_notice(is_narrowed.then_some(PendingNotice::Narrowed));

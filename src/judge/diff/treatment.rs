@@ -3,7 +3,7 @@
 use chrono::TimeDelta;
 
 use crate::judge::context::{Context, Stage};
-use crate::model::{Coverage, Failure, Kind, ListingState, Listings, Outcome, PendingNotice, Read, ScopeId};
+use crate::model::{Coverage, Failure, ListingKind, ListingState, Listings, PendingNotice, Read, ReadOutcome, ScopeId};
 
 /// For so long, a listing with a small rate limit may be skipped when it is throttled.
 const SCARCE_PATIENCE: TimeDelta = TimeDelta::minutes(15);
@@ -63,14 +63,15 @@ impl Treatment {
     pub fn of(read: &Read, scope: &ScopeId, novelty: Novelty, Context { listings, org, .. }: Context) -> Self {
         let state = listings.get(scope, read.kind);
         let notice = state.and_then(ListingState::pending_notice);
-        let shows_more = matches!(&read.outcome, Outcome::Listed { newly_visible, .. } if !newly_visible.is_empty());
+        let shows_more =
+            matches!(&read.outcome, ReadOutcome::Listed { newly_visible, .. } if !newly_visible.is_empty());
         if novelty == Novelty::NewProject {
             Self::NewProject
         } else if notice == Some(&PendingNotice::Gains) {
             Self::LateInNewProject
         } else if takes_over(listings, org, scope, read.kind) {
             Self::TakesOver
-        } else if state.is_none_or(|state| !state.was_read || !state.is_known() && read.kind.is_stand_in()) {
+        } else if state.is_none_or(|state| !state.was_read || !state.is_known() && read.kind.is_fallback()) {
             Self::Baseline
         } else if !listings.is_known(scope, read.kind) || matches!(notice, Some(PendingNotice::Baseline { .. })) {
             Self::Resumed
@@ -87,13 +88,14 @@ impl Treatment {
 }
 
 /// Whether the organization's listing is a later word on a project's people than its stand-in.
-pub fn takes_over(listings: &Listings, org: &ScopeId, project: &ScopeId, kind: Kind) -> bool {
-    let Some(replaced) = kind.stands_in_for() else { return false };
+pub fn takes_over(listings: &Listings, org: &ScopeId, project: &ScopeId, kind: ListingKind) -> bool {
+    let Some(replaced) = kind.fallback_for() else { return false };
     let last_read = |scope, kind| listings.get(scope, kind).filter(|it| it.was_read).and_then(|it| it.last_read);
-    let watched_since = listings.get(project, Kind::Project).and_then(|state| state.first_read);
+    let watched_since = listings.get(project, ListingKind::Project).and_then(|state| state.first_read);
     let is_later =
         last_read(org, replaced).is_some_and(|read| Some(read) >= last_read(project, kind).max(watched_since));
-    is_later && [Kind::ProjectUsers, Kind::ProjectTeams].iter().all(|kind| listings.is_known(project, *kind))
+    is_later
+        && [ListingKind::ProjectUsers, ListingKind::ProjectTeams].iter().all(|kind| listings.is_known(project, *kind))
 }
 
 #[derive(PartialEq)]
@@ -111,12 +113,12 @@ impl FailureMeaning {
         let was_read_lately =
             state.coverage == Coverage::Read && state.last_read.is_some_and(|at| now - at < SCARCE_PATIENCE);
         let is_only_throttled =
-            crate::sources::spec(read.kind).is_scarce && failure.status == Some(429) && was_read_lately;
+            crate::sources::spec(read.kind).has_low_rate_limit && failure.status == Some(429) && was_read_lately;
         if stage == Stage::FastLane && novelty == Novelty::Established || is_only_throttled {
             return Self::Nothing;
         }
         let never_could = !state.is_known() || settings.is_replaced(state.extra.reader, &read.readers);
-        let is_retired = read.kind == Kind::LegacyInvitations && failure.status == Some(410);
+        let is_retired = read.kind == ListingKind::LegacyInvitations && failure.status == Some(410);
         let was_gap = matches!(state.coverage, Coverage::Gap { .. });
         let is_out_of_reach = was_gap || is_retired || failure.is_forbidden() && never_could;
         if is_out_of_reach && !settings.requires(&read.readers, read.kind) { Self::Gap } else { Self::BlindSpot }
@@ -132,7 +134,7 @@ mod tests {
     fn a_read_is_newest_only_if_nothing_stored_can_be_newer() {
         let read = |from, to, name: &str| {
             let span = Span { from: Tick(from), to: Tick(to), ..Span::default() };
-            Read::new(Kind::ProjectUsers, vec![0], span, Outcome::listed(vec![Entry::new("1", name)]))
+            Read::new(ListingKind::ProjectUsers, vec![0], span, ReadOutcome::listed(vec![Entry::new("1", name)]))
         };
         let mut state = ListingState { digest: read(0, 0, "same").digest(), ..ListingState::default() };
         (state.age.changed, state.age.read) = (Tick(5), Tick(10));
@@ -147,7 +149,7 @@ mod tests {
         }
 
         let mut cut_down = read(11, 12, "other");
-        if let Outcome::Listed { is_whole, .. } = &mut cut_down.outcome {
+        if let ReadOutcome::Listed { is_whole, .. } = &mut cut_down.outcome {
             *is_whole = false;
         }
         assert!(Recency::of(&cut_down, &state) == Recency::InDoubt);

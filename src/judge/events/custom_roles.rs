@@ -2,7 +2,7 @@
 
 use super::changed::Changed;
 use crate::model::{
-    Data, Entry, Event, EventType, Kind, Member, PrincipalKind, RoleChange, Severity, access, role, text,
+    Data, Entry, Event, EventType, ListingKind, Member, PrincipalKind, RoleChange, Severity, access, role, text,
 };
 
 pub fn event(Changed { before, after, holdings, data, policy, now }: &Changed) -> Option<Event> {
@@ -10,7 +10,7 @@ pub fn event(Changed { before, after, holdings, data, policy, now }: &Changed) -
     let holds = |user: &&Entry| {
         user.roles.iter().chain(&access::inherited(holdings, &user.roles)).any(|held| role::bare(held) == name)
     };
-    let holders = holdings.of(Kind::DatabaseUsers).iter().map(|held| &held.entry).filter(holds);
+    let holders = holdings.of(ListingKind::DatabaseUsers).iter().map(|held| &held.entry).filter(holds);
     let members: Vec<Member> =
         holders.map(|user| Member::new(PrincipalKind::DatabaseUser, user, data.project.as_ref())).collect();
     // A role that comes or goes without a holder changes nobody's access.

@@ -1,21 +1,21 @@
 //! The events for what only a feed shows.
 
-use super::principals::Narrator;
+use super::principals::PrincipalEvents;
 use super::summary;
-use crate::judge::change::{Change, Telling};
+use crate::judge::change::{Change, Reporting};
 use crate::judge::context::{Context, place};
 use crate::judge::feed::{Leftover, Meaning, name_in_feed, subject_of};
 use crate::model::{
-    Activity, Data, Effect, Event, EventType, Gravity, Listings, Principal, PrincipalKind, Setting, Severity,
-    StatusChange, Transient, World, role, text,
+    Activity, Data, Effect, Event, EventType, Listings, OrgSnapshot, Principal, PrincipalKind, Setting, Severity,
+    SeverityRule, StatusChange, Transient, role, text,
 };
 use crate::sources::{network_access, org_settings};
 
 /// Without its actor.
 pub fn event(
     leftover: &Leftover,
-    narrator: &Narrator,
-    world: &World,
+    narrator: &PrincipalEvents,
+    world: &OrgSnapshot,
     listings: &Listings,
     context: Context,
 ) -> Option<Event> {
@@ -43,7 +43,7 @@ pub fn event(
 }
 
 /// Which roles they had, and so which projects it concerns, is not known.
-fn about_principal(entry: &Activity, data: Data, narrator: &Narrator) -> Data {
+fn about_principal(entry: &Activity, data: Data, narrator: &PrincipalEvents) -> Data {
     let principal = entry.kind.principal().zip(entry.subject.as_ref()).map(|(kind, id)| match kind {
         PrincipalKind::Team => Principal::new(kind, id, narrator.team(id).name),
         _ => Principal::new(kind, id, id),
@@ -98,8 +98,8 @@ fn invitation(data: Data) -> Option<(String, Data)> {
 fn security(entry: &Activity, data: Data) -> (Severity, String, Data) {
     let (severity, words) = match entry.effect {
         Effect::Set(setting, switch) => org_settings::describe(setting, switch),
-        Effect::Security(Gravity::Always(severity), words) => (severity, words.to_owned()),
-        Effect::Security(Gravity::ByAddress, words) => {
+        Effect::Security(SeverityRule::Always(severity), words) => (severity, words.to_owned()),
+        Effect::Security(SeverityRule::ByAddress, words) => {
             let is_open = entry.address.as_deref().is_some_and(network_access::is_open);
             (if is_open { Severity::Critical } else { Severity::Warning }, words.to_owned())
         }
@@ -117,8 +117,8 @@ fn security(entry: &Activity, data: Data) -> (Severity, String, Data) {
 fn credential(
     meaning: Meaning,
     entry: &Activity,
-    narrator: &Narrator,
-    world: &World,
+    narrator: &PrincipalEvents,
+    world: &OrgSnapshot,
     context: Context,
 ) -> Option<Event> {
     let listed = world.scopes().find(|holdings| holdings.scope.id == entry.scope)?.of(entry.kind);
@@ -126,7 +126,7 @@ fn credential(
     let (kind, (action, team, period, once)) = (EventType::CredentialChanged, Default::default());
     let (listing, before, after) = ((entry.scope.clone(), entry.kind), Some(holder.clone()), Some(holder.clone()));
     let event = narrator
-        .event(kind, &Change { listing, telling: Telling::As(kind), action, before, after, team, period, once })?;
+        .event(kind, &Change { listing, telling: Reporting::As(kind), action, before, after, team, period, once })?;
     let summary = match meaning {
         Meaning::MadeAgain => {
             let (who, roles) = (event.data.principal.as_ref()?.label(), role::in_words(&holder.roles));

@@ -15,17 +15,17 @@ mod watching;
 use std::collections::{BTreeMap, BTreeSet};
 
 use changed::Changed;
-use principals::Narrator;
+use principals::PrincipalEvents;
 use remaining::Remaining;
 
 use super::batch::Batch;
-use super::change::{self, Change, Telling};
+use super::change::{self, Change, Reporting};
 use super::context::{Context, Stage, place};
 use super::diff::Diff;
 use super::feed::{self, Matcher};
-use super::freshness::Wanted;
+use super::freshness::WantedReads;
 use super::stored::{Needs, NotLoaded, Stored};
-use crate::model::{Activity, Actor, Event, Kind, NoteKey, Notes, ScopeId, Transaction, World, access};
+use crate::model::{Activity, Actor, Event, ListingKind, NoteKey, Notes, OrgSnapshot, ScopeId, Transaction, access};
 
 /// A diff with its changes, ready to be told once `needs` are loaded.
 pub struct Draft<'a> {
@@ -36,7 +36,7 @@ pub struct Draft<'a> {
 }
 
 /// Whether events may have to name entries of a listing of this kind.
-fn bears_on_events(kind: Kind) -> bool {
+fn bears_on_events(kind: ListingKind) -> bool {
     kind.source().is_some() && (kind.principal().is_some() || kind.is_context())
 }
 
@@ -75,16 +75,14 @@ impl<'a> Draft<'a> {
         needs.names.extend(subjects.flat_map(|subject| [subject.clone(), subject.to_lowercase()]));
 
         let named_by_a_change = self.changes.iter().map(|change| &change.listing);
-        needs
-            .whole
-            .extend(named_by_a_change.filter_map(|(scope, kind)| Some((scope.clone(), kind.names_entries_of()?))));
+        needs.whole.extend(named_by_a_change.filter_map(|(scope, kind)| Some((scope.clone(), kind.holder_listing()?))));
         let names_org_members = self.has_a_baseline_due();
         for (scope, kind, _) in
             diff.transaction.listings.all().filter(|(_, kind, it)| it.is_known() && bears_on_events(*kind))
         {
             // An actor can be any key.
             let is_whole = kind.is_context()
-                || kind == Kind::OrgApiKeys
+                || kind == ListingKind::OrgApiKeys
                 || names_org_members && access::ORG_MEMBERS.contains(&kind);
             let id = (scope.clone(), kind);
             if is_whole || needs.whole.contains(&id) {
@@ -97,16 +95,16 @@ impl<'a> Draft<'a> {
     }
 
     /// The organization after the batch, as far as `needs` has it.
-    fn world(&self, stored: &Stored) -> Result<World, NotLoaded> {
+    fn world(&self, stored: &Stored) -> Result<OrgSnapshot, NotLoaded> {
         let transaction = &self.diff.transaction;
         let scope = |id: &ScopeId| stored.holdings_after(id, transaction, bears_on_events);
         let projects =
             transaction.listings.projects().iter().map(|project| scope(&project.id)).collect::<Result<_, _>>()?;
-        Ok(World { org: scope(self.context.org)?, projects })
+        Ok(OrgSnapshot { org: scope(self.context.org)?, projects })
     }
 
     /// The transaction, and the reads that would let its events say more.
-    pub fn judge(mut self, stored: &Stored) -> Result<(Transaction<'a>, Wanted), NotLoaded> {
+    pub fn judge(mut self, stored: &Stored) -> Result<(Transaction<'a>, WantedReads), NotLoaded> {
         let (context, mut wanted) = (self.context, std::mem::take(&mut self.diff.wanted));
         let world = self.needs_the_world().then(|| self.world(stored)).transpose()?;
         watching::note_holders(&mut self.diff, self.batch, stored, context)?;
@@ -143,23 +141,23 @@ impl<'a> Draft<'a> {
     /// The changes with their actors, and then what only a feed shows.
     fn tell(
         &mut self,
-        world: &World,
+        world: &OrgSnapshot,
         stored: &Stored,
         notes: &mut Notes,
-        wanted: &mut Wanted,
+        wanted: &mut WantedReads,
     ) -> Result<Vec<Event>, NotLoaded> {
         let (batch, diff, changes, context) = (self.batch, &self.diff, &self.changes[..], self.context);
-        let narrator = Narrator::new(world, changes, batch, stored, context)?;
+        let narrator = PrincipalEvents::new(world, changes, batch, stored, context)?;
         let mut remaining = Remaining::new(world, &diff.transaction.listings, context.now);
         let mut events: BTreeMap<usize, Event> = BTreeMap::new();
         for (index, change) in changes.iter().enumerate() {
             let event = match change.telling {
-                Telling::Not => None,
-                Telling::BySource => self.tell_by_source(change, world),
-                Telling::As(kind) if change.listing.1 == Kind::Project => {
+                Reporting::Not => None,
+                Reporting::BySource => self.tell_by_source(change, world),
+                Reporting::As(kind) if change.listing.1 == ListingKind::Project => {
                     projects::event(kind, change, diff, world, context)
                 }
-                Telling::As(kind) => narrator.event(kind, change).map(|mut event| {
+                Reporting::As(kind) => narrator.event(kind, change).map(|mut event| {
                     remaining.add_to(&mut event.data, change, wanted);
                     Event { summary: summary::of(&event, context.now), ..event }
                 }),
@@ -186,7 +184,7 @@ impl<'a> Draft<'a> {
     fn tell_by_source(
         &self,
         Change { listing: (scope, kind), before, after, .. }: &Change,
-        world: &World,
+        world: &OrgSnapshot,
     ) -> Option<Event> {
         let Context { org, settings, now, .. } = self.context;
         let (holdings, data) =
@@ -194,9 +192,9 @@ impl<'a> Draft<'a> {
         let (before, after, policy) = (before.as_ref(), after.as_ref(), &settings.policy);
         let changed = Changed { before, after, holdings, data, policy, now };
         match kind {
-            Kind::CustomRoles => custom_roles::event(&changed),
-            Kind::NetworkAccess => networks::event(&changed),
-            Kind::OrgSettings => settings::event(&changed),
+            ListingKind::CustomRoles => custom_roles::event(&changed),
+            ListingKind::NetworkAccess => networks::event(&changed),
+            ListingKind::OrgSettings => settings::event(&changed),
             _ => None,
         }
     }
@@ -208,9 +206,9 @@ fn is_first_time(key: &NoteKey, stored: &Stored, notes: &mut Notes) -> Result<bo
 }
 
 /// An actor that is an API key gets the key's description.
-fn with_actor(mut event: Event, actor: Option<&Actor>, world: &World) -> Event {
+fn with_actor(mut event: Event, actor: Option<&Actor>, world: &OrgSnapshot) -> Event {
     event.data.actor = actor.map(|actor| {
-        let key = world.org.of(Kind::OrgApiKeys).iter().find(|stored| stored.entry.name == actor.name);
+        let key = world.org.of(ListingKind::OrgApiKeys).iter().find(|stored| stored.entry.name == actor.name);
         Actor { description: key.and_then(|stored| stored.entry.detail().description.clone()), ..actor.clone() }
     });
     event
@@ -218,8 +216,8 @@ fn with_actor(mut event: Event, actor: Option<&Actor>, world: &World) -> Event {
 
 /// Keeps a feed's cursor from passing an entry that is still undecided.
 fn hold_cursor(transaction: &mut Transaction, entry: &Activity) {
-    let feed = Kind::feed(entry.feed == transaction.org);
-    if transaction.listings.counts(&entry.feed, feed) {
+    let feed = ListingKind::feed(entry.feed == transaction.org);
+    if transaction.listings.is_tracked(&entry.feed, feed) {
         let state = transaction.edit(&entry.feed, feed);
         state.last_read = state.last_read.min(Some(entry.at));
         if let Some(backlog) = &mut state.extra.backlog {

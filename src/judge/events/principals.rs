@@ -5,11 +5,11 @@ use std::collections::{BTreeMap, BTreeSet, HashSet};
 use crate::judge::batch::Batch;
 use crate::judge::change::Change;
 use crate::judge::context::Context;
-use crate::judge::freshness::Wanted;
+use crate::judge::freshness::WantedReads;
 use crate::judge::stored::{NotLoaded, Stored};
 use crate::model::{
-    Data, Entry, Event, EventType, Holdings, Kind, Listings, Named, Outcome, Principal, PrincipalKind, RoleChange,
-    Roles, ScopeId, Severity, StatusChange, StoredEntry, Via, World, access, role,
+    Data, Entry, Event, EventType, ListingKind, Listings, Named, OrgSnapshot, Principal, PrincipalKind, ReadOutcome,
+    RoleChange, Roles, ScopeId, ScopeSnapshot, Severity, StatusChange, StoredEntry, Via, access, role,
 };
 
 /// Where something leads, and to which roles.
@@ -34,8 +34,8 @@ impl<'a> Teams<'a> {
     }
 }
 
-pub struct Narrator<'a> {
-    world: &'a World,
+pub struct PrincipalEvents<'a> {
+    world: &'a OrgSnapshot,
     changes: &'a [Change],
     batch: &'a Batch,
     context: Context<'a>,
@@ -47,22 +47,22 @@ pub struct Narrator<'a> {
     in_projects: HashSet<(PrincipalKind, String)>,
 }
 
-impl<'a> Narrator<'a> {
+impl<'a> PrincipalEvents<'a> {
     pub fn new(
-        world: &'a World,
+        world: &'a OrgSnapshot,
         changes: &'a [Change],
         batch: &'a Batch,
         stored: &'a Stored,
         context: Context<'a>,
     ) -> Result<Self, NotLoaded> {
-        let former = |holdings: &Holdings, kind: Kind| match holdings.entries.contains_key(&kind) {
+        let former = |holdings: &ScopeSnapshot, kind: ListingKind| match holdings.entries.contains_key(&kind) {
             true => stored.entries(&(holdings.scope.id.clone(), kind)),
             false => Ok(&[][..]),
         };
         let (mut teams, mut former_teams) = (Teams::default(), Teams::default());
         for (index, project) in world.projects.iter().enumerate() {
-            teams.add(index, project.of(Kind::ProjectTeams));
-            former_teams.add(index, former(project, Kind::ProjectTeams)?);
+            teams.add(index, project.of(ListingKind::ProjectTeams));
+            former_teams.add(index, former(project, ListingKind::ProjectTeams)?);
         }
 
         let changed = changes.iter().filter_map(|change| Some((change.listing.1, change.entry()?)));
@@ -72,7 +72,7 @@ impl<'a> Narrator<'a> {
         let in_projects =
             direct.filter_map(|(kind, entry)| Some(entry.principal(kind.principal()?).identity())).collect();
 
-        let former_team_names = former(&world.org, Kind::OrgTeams)?;
+        let former_team_names = former(&world.org, ListingKind::OrgTeams)?;
         Ok(Self { world, changes, batch, context, teams, former_teams, former_team_names, in_projects })
     }
 
@@ -135,7 +135,7 @@ impl<'a> Narrator<'a> {
             false => (RoleChange::new(Roles::new(), reach.roles.clone()), Some(reach.roles.clone())),
         };
         // With the source `teams` off, a team means nothing.
-        let is_watched = self.world.org.counts(Kind::OrgTeams) || !reach.projects.is_empty();
+        let is_watched = self.world.org.is_tracked(ListingKind::OrgTeams) || !reach.projects.is_empty();
         let (team, affected_projects) = (Some(self.team(id)), Some(self.names(&reach)));
         is_watched.then_some(Data { roles: Some(roles), gained, team, affected_projects, ..data })
     }
@@ -156,7 +156,9 @@ impl<'a> Narrator<'a> {
         // A new secret opens whatever the account holds in any project.
         if let Some(account) = member.filter(|_| change.is(EventType::CredentialChanged)) {
             for (index, project) in self.world.projects.iter().enumerate() {
-                for stored in project.of(Kind::ProjectServiceAccounts).iter().filter(|it| it.entry.id == account.id) {
+                for stored in
+                    project.of(ListingKind::ProjectServiceAccounts).iter().filter(|it| it.entry.id == account.id)
+                {
                     reach.projects.insert(index);
                     reach.roles.extend(stored.entry.roles.iter().cloned());
                 }
@@ -188,12 +190,11 @@ impl<'a> Narrator<'a> {
         let is_plain = !change.is(EventType::CredentialChanged) && roles.into_iter().all(role::is_plain_membership);
         // The organization's listing shows their projects too, which will tell of them even if they are slow.
         let read = self.batch.results.get(&change.listing.0).and_then(|result| result.reads.get(&change.listing.1));
-        let is_assigned =
-            matches!(read.map(|it| &it.outcome), Some(Outcome::Listed { assigned, .. }) if assigned.contains(&who.id));
+        let is_assigned = matches!(read.map(|it| &it.outcome), Some(ReadOutcome::Listed { assigned, .. }) if assigned.contains(&who.id));
         is_plain && (is_assigned || self.in_projects.contains(&who.identity()))
     }
 
-    fn in_project(&self, data: Data, change: &Change, who: &Principal, project: &Holdings) -> Option<Data> {
+    fn in_project(&self, data: Data, change: &Change, who: &Principal, project: &ScopeSnapshot) -> Option<Data> {
         let data = Data { project: Some(project.scope.clone()), ..data };
         match who.kind {
             PrincipalKind::Team => {
@@ -204,20 +205,25 @@ impl<'a> Narrator<'a> {
                 Some(Data { gained, ..data })
             }
             // The organization's listing tells of a secret once, for all projects.
-            PrincipalKind::ServiceAccount if change.is(EventType::CredentialChanged) => {
-                self.world.org.of(Kind::OrgServiceAccounts).iter().all(|it| it.entry.id != who.id).then_some(data)
-            }
-            PrincipalKind::User if change.listing.1.is_stand_in() => self.in_flattened_list(data, change, who, project),
+            PrincipalKind::ServiceAccount if change.is(EventType::CredentialChanged) => self
+                .world
+                .org
+                .of(ListingKind::OrgServiceAccounts)
+                .iter()
+                .all(|it| it.entry.id != who.id)
+                .then_some(data),
+            PrincipalKind::User if change.listing.1.is_fallback() => self.in_flattened_list(data, change, who, project),
             _ => Some(data),
         }
     }
 
     /// The flattened list repeats a project's own. It tells only of the roles that the project's own does not.
-    fn in_flattened_list(&self, data: Data, change: &Change, who: &Principal, project: &Holdings) -> Option<Data> {
+    fn in_flattened_list(&self, data: Data, change: &Change, who: &Principal, project: &ScopeSnapshot) -> Option<Data> {
         let (data, roles) = (Data { via: Some(Via::INDIRECT), ..data.clone() }, data.roles.unwrap_or_default());
-        let is_direct = |other: &&Change| other.listing.0 == project.scope.id && other.listing.1 == Kind::ProjectUsers;
+        let is_direct =
+            |other: &&Change| other.listing.0 == project.scope.id && other.listing.1 == ListingKind::ProjectUsers;
         let mut former = self.changes.iter().filter(is_direct).filter_map(|other| other.before.as_ref());
-        let former = former.find(|old| old.goes_by(&who.name));
+        let former = former.find(|old| old.has_id_or_name(&who.name));
         let is_no_direct_role = |role: &String| former.is_none_or(|old| !old.roles.contains(role));
         let has_lost = change.is(EventType::RolesChanged) && roles.removed.iter().any(is_no_direct_role);
         let lost_only_direct_roles = change.is(EventType::RolesChanged) && !has_lost && data.gained.is_none();
@@ -225,7 +231,9 @@ impl<'a> Narrator<'a> {
         if former.is_some() && (lost_only_direct_roles || has_left) {
             return None;
         }
-        let Some(own) = project.of(Kind::ProjectUsers).iter().find(|stored| stored.entry.goes_by(&who.name)) else {
+        let Some(own) =
+            project.of(ListingKind::ProjectUsers).iter().find(|stored| stored.entry.has_id_or_name(&who.name))
+        else {
             return Some(data);
         };
         let gained = data.gained.as_ref().map(|gained| gained - &own.entry.roles).filter(|gained| !gained.is_empty());
@@ -246,21 +254,21 @@ fn opens_a_way(kind: EventType, change: &Change) -> bool {
 
 /// Asks for what a change shows to be out of date, and no feed need mention: the projects of whoever left the
 /// organization, and the name of a new team.
-pub fn want_follow_ups(changes: &[Change], world: &World, listings: &Listings, wanted: &mut Wanted) {
+pub fn want_follow_ups(changes: &[Change], world: &OrgSnapshot, listings: &Listings, wanted: &mut WantedReads) {
     for change @ Change { listing: (_, kind), .. } in changes {
         let mut outdated = Vec::new();
         if let (Some(gone), None, true) = (&change.before, &change.after, kind.is_org_level()) {
             for project in &world.projects {
-                let lists_them = |(own, entries): &(&Kind, &Vec<StoredEntry>)| {
+                let lists_them = |(own, entries): &(&ListingKind, &Vec<StoredEntry>)| {
                     own.source() == kind.source() && entries.iter().any(|stored| stored.entry.id == gone.id)
                 };
                 outdated.extend(project.entries.iter().filter(lists_them).map(|(own, _)| (&project.scope.id, *own)));
             }
         }
-        let itself = change.after.iter().filter(|_| *kind == Kind::ProjectTeams).map(|team| &team.id);
+        let itself = change.after.iter().filter(|_| *kind == ListingKind::ProjectTeams).map(|team| &team.id);
         let mut teams = change.after.iter().flat_map(|entry| &entry.teams).chain(itself);
         if teams.any(|id| access::team(&world.org, id).is_none()) {
-            outdated.push((&world.org.scope.id, Kind::OrgTeams));
+            outdated.push((&world.org.scope.id, ListingKind::OrgTeams));
         }
         wanted.are_newer(listings, outdated, change.period.seen);
     }

@@ -3,10 +3,12 @@
 use crate::judge::change::Change;
 use crate::judge::context::{Context, place};
 use crate::judge::diff::Diff;
-use crate::model::{Data, Event, EventType, Holdings, Kind, Member, Roles, Severity, World, access, text};
+use crate::model::{
+    Data, Event, EventType, ListingKind, Member, OrgSnapshot, Roles, ScopeSnapshot, Severity, access, text,
+};
 use crate::sources::network_access;
 
-pub fn event(kind: EventType, change: &Change, diff: &Diff, world: &World, context: Context) -> Option<Event> {
+pub fn event(kind: EventType, change: &Change, diff: &Diff, world: &OrgSnapshot, context: Context) -> Option<Event> {
     let (data, org) = (place(&diff.transaction.listings, context.org, &change.listing.0), &world.org.scope.name);
     let name = data.place();
     let (summary, data) = match (kind, &change.before) {
@@ -23,14 +25,14 @@ pub fn event(kind: EventType, change: &Change, diff: &Diff, world: &World, conte
 }
 
 /// One event in place of one for each member.
-fn added(project: &Holdings, data: Data, diff: &Diff, world: &World, context: Context) -> Event {
+fn added(project: &ScopeSnapshot, data: Data, diff: &Diff, world: &OrgSnapshot, context: Context) -> Event {
     let (mut members, mut is_open) = (Vec::<Member>::new(), false);
     for ((_, kind), listing) in diff.listings.iter().filter(|((scope, _), _)| *scope == project.scope.id) {
-        is_open |=
-            *kind == Kind::NetworkAccess && listing.entries.iter().any(|entry| network_access::is_open(&entry.name));
+        is_open |= *kind == ListingKind::NetworkAccess
+            && listing.entries.iter().any(|entry| network_access::is_open(&entry.name));
         for member in listing.entries.iter().filter_map(|entry| access::member(*kind, entry, project, &world.org)) {
             let is_the_same = |other: &Member| other.principal == member.principal && other.roles == member.roles;
-            if !kind.is_stand_in() || !members.iter().any(is_the_same) {
+            if !kind.is_fallback() || !members.iter().any(is_the_same) {
                 members.push(member);
             }
         }

@@ -3,35 +3,37 @@
 use std::collections::{BTreeSet, HashMap};
 
 use crate::judge::change::Change;
-use crate::judge::freshness::Wanted;
+use crate::judge::freshness::WantedReads;
 use crate::model::access::{self, Path};
 use crate::model::{
-    Data, EventType, Holdings, Kind, Listings, Principal, PrincipalKind, ScopeId, Time, Via, ViaKind, World, role,
+    Data, EventType, ListingKind, Listings, OrgSnapshot, Principal, PrincipalKind, ScopeId, ScopeSnapshot, Time, Via,
+    ViaKind, role,
 };
 
-type Basis<'a> = Vec<(&'a ScopeId, Kind)>;
+type Basis<'a> = Vec<(&'a ScopeId, ListingKind)>;
 
 pub struct Remaining<'a> {
-    world: &'a World,
+    world: &'a OrgSnapshot,
     listings: &'a Listings,
     now: Time,
-    projects: HashMap<&'a ScopeId, &'a Holdings>,
+    projects: HashMap<&'a ScopeId, &'a ScopeSnapshot>,
     /// For each project that has come up, by lower-case name.
     paths: HashMap<&'a ScopeId, HashMap<String, Vec<Path<'a>>>>,
 }
 
 impl<'a> Remaining<'a> {
-    pub fn new(world: &'a World, listings: &'a Listings, now: Time) -> Self {
+    pub fn new(world: &'a OrgSnapshot, listings: &'a Listings, now: Time) -> Self {
         let projects = world.projects.iter().map(|project| (&project.scope.id, project)).collect();
         Self { world, listings, now, projects, paths: HashMap::new() }
     }
 
     /// Sets `still_has_access` and `remaining_paths`, as far as reads that are newer than the loss bear them out.
-    pub fn add_to(&mut self, data: &mut Data, change: &Change, wanted: &mut Wanted) {
+    pub fn add_to(&mut self, data: &mut Data, change: &Change, wanted: &mut WantedReads) {
         let has_paths = |who: &&Principal| !matches!(who.kind, PrincipalKind::DatabaseUser | PrincipalKind::Team);
         let Some(who) = data.principal.as_ref().filter(has_paths).filter(|_| is_a_loss(change, data)) else { return };
         let concerned = data.project.iter().chain(data.affected_projects.iter().flatten());
-        let projects: Vec<&Holdings> = concerned.filter_map(|named| self.projects.get(&named.id).copied()).collect();
+        let projects: Vec<&ScopeSnapshot> =
+            concerned.filter_map(|named| self.projects.get(&named.id).copied()).collect();
 
         let listings = self.listings;
         let mut is_borne_out = |basis: Basis| {
@@ -51,7 +53,7 @@ impl<'a> Remaining<'a> {
     fn stored_ways(
         &mut self,
         who: &Principal,
-        projects: &[&'a Holdings],
+        projects: &[&'a ScopeSnapshot],
         is_borne_out: &mut impl FnMut(Basis) -> bool,
     ) -> Option<Vec<Via>> {
         let (org, name, mut found) = (&self.world.org, who.name.to_lowercase(), BTreeSet::new());
@@ -66,7 +68,7 @@ impl<'a> Remaining<'a> {
             for path in paths.get(&name).into_iter().flatten().filter(is_theirs) {
                 let (ways, scope) =
                     (ways.get_or_insert_default(), if path.listing.is_org_level() { org } else { project });
-                let team_roles = (path.via == ViaKind::Team).then_some((&project.scope.id, Kind::ProjectTeams));
+                let team_roles = (path.via == ViaKind::Team).then_some((&project.scope.id, ListingKind::ProjectTeams));
                 let basis = || [(&scope.scope.id, path.listing)].into_iter().chain(team_roles).collect();
                 if !found.contains(&(path.via, path.through)) && is_borne_out(basis()) {
                     found.insert((path.via, path.through));
@@ -79,20 +81,20 @@ impl<'a> Remaining<'a> {
     }
 
     /// The listings in which a way in would show. None if one could be there without showing.
-    fn basis_of_no_way(&self, who: &Principal, projects: &[&'a Holdings]) -> Option<Basis<'a>> {
+    fn basis_of_no_way(&self, who: &Principal, projects: &[&'a ScopeSnapshot]) -> Option<Basis<'a>> {
         let (org, mut basis) = (&self.world.org, BTreeSet::new());
         for project in projects {
             let (in_org, in_project) = access::basis(who.kind, project);
             let member = in_org.and_then(|kind| {
-                org.of(kind).iter().find(|it| it.entry.goes_by(&who.id) || it.entry.goes_by(&who.name))
+                org.of(kind).iter().find(|it| it.entry.has_id_or_name(&who.id) || it.entry.has_id_or_name(&who.name))
             });
             let has_unknown_role = member.is_some_and(|it| it.entry.roles.iter().any(|role| !role::is_org_role(role)));
-            if has_unknown_role || in_project.iter().any(|kind| !project.counts(*kind)) {
+            if has_unknown_role || in_project.iter().any(|kind| !project.is_tracked(*kind)) {
                 return None;
             }
             // From outside the organization, only a legacy invitation leads into a project.
             let is_outside = in_org.is_some() && member.is_none();
-            let kinds = in_project.into_iter().filter(|kind| !is_outside || *kind == Kind::LegacyInvitations);
+            let kinds = in_project.into_iter().filter(|kind| !is_outside || *kind == ListingKind::LegacyInvitations);
             basis.extend(kinds.map(|kind| (&project.scope.id, kind)));
             basis.extend(in_org.map(|kind| (&org.scope.id, kind)));
         }

@@ -8,20 +8,21 @@ use crate::judge::context::Context;
 use crate::judge::diff::{Diff, Treatment};
 use crate::judge::stored::{NotLoaded, Stored};
 use crate::model::{
-    Coverage, Data, Entry, Event, EventType, Kind, ListingId, ListingState, Listings, Member, Named, Outcome,
-    PendingNotice, PrincipalKind, Roles, ScopeId, Severity, Source, Transaction, World, access, text,
+    Coverage, Data, Entry, Event, EventType, ListingId, ListingKind, ListingState, Listings, Member, Named,
+    OrgSnapshot, PendingNotice, PrincipalKind, ReadOutcome, Roles, ScopeId, Severity, Source, Transaction, access,
+    text,
 };
 
 fn first_reads<'a>(diff: &'a Diff) -> impl Iterator<Item = &'a ListingId> {
     let first = diff.listings.iter().filter(|(_, listing)| listing.treatment.needs_a_baseline()).map(|(id, _)| id);
-    first.filter(|(_, kind)| kind.principal().is_some() || kind.names_entries_of().is_some())
+    first.filter(|(_, kind)| kind.principal().is_some() || kind.holder_listing().is_some())
 }
 
 /// The listings that say whether the entries of a listing are privileged, and what they are called.
-fn bears_on(first_read: Kind, other: Kind) -> bool {
-    let is_about_databases = |kind: Kind| [Kind::CustomRoles, Kind::DatabaseUsers].contains(&kind);
+fn bears_on(first_read: ListingKind, other: ListingKind) -> bool {
+    let is_about_databases = |kind: ListingKind| [ListingKind::CustomRoles, ListingKind::DatabaseUsers].contains(&kind);
     is_about_databases(first_read) && is_about_databases(other)
-        || (first_read, other) == (Kind::ProjectTeams, Kind::OrgTeams)
+        || (first_read, other) == (ListingKind::ProjectTeams, ListingKind::OrgTeams)
 }
 
 /// What `note_holders` reads.
@@ -45,11 +46,11 @@ pub fn note_holders(diff: &mut Diff, batch: &Batch, stored: &Stored, context: Co
         let inherits_privilege = |entry: &Entry| policy.any_privileged(&access::inherited(&own, &entry.roles));
         let outcome = batch.results.get(scope).and_then(|result| result.reads.get(kind)).map(|read| &read.outcome);
 
-        let holders: Vec<&Entry> = match (kind.names_entries_of(), outcome) {
+        let holders: Vec<&Entry> = match (kind.holder_listing(), outcome) {
             (Some(other), _) => {
                 own.of(other).iter().map(|stored| &stored.entry).filter(|it| inherits_privilege(it)).collect()
             }
-            (_, Some(Outcome::Listed { newly_visible, .. })) if listing.treatment == Treatment::Widened => {
+            (_, Some(ReadOutcome::Listed { newly_visible, .. })) if listing.treatment == Treatment::Widened => {
                 listing.entries.iter().copied().filter(|entry| newly_visible.contains(&entry.id)).collect()
             }
             _ => {
@@ -64,7 +65,7 @@ pub fn note_holders(diff: &mut Diff, batch: &Batch, stored: &Stored, context: Co
                     .collect()
             }
         };
-        let listed_in = kind.names_entries_of().unwrap_or(*kind);
+        let listed_in = kind.holder_listing().unwrap_or(*kind);
         found.push((
             id.clone(),
             holders.into_iter().filter_map(|entry| access::member(listed_in, entry, &own, &org)).collect(),
@@ -147,7 +148,7 @@ pub fn narrowed(transaction: &mut Transaction, context: Context) -> Option<Event
     ))
 }
 
-pub fn baseline(transaction: &mut Transaction, world: &World, context: Context) -> Option<Event> {
+pub fn baseline(transaction: &mut Transaction, world: &OrgSnapshot, context: Context) -> Option<Event> {
     let (mut ids, mut members, mut was_blind) = (Vec::new(), Vec::new(), false);
     for (id, notice) in take_notices(transaction, is_baseline_due) {
         if let PendingNotice::Baseline { was_blind: blind, members: found } = notice {
@@ -191,19 +192,21 @@ pub fn baseline(transaction: &mut Transaction, world: &World, context: Context) 
 }
 
 /// The people in a privileged team, once each, however many projects it is in.
-fn through_teams(begun: &[ListingId], world: &World, context: Context) -> Vec<Member> {
-    let has_new_people = begun.contains(&(context.org.clone(), Kind::OrgUsers));
+fn through_teams(begun: &[ListingId], world: &OrgSnapshot, context: Context) -> Vec<Member> {
+    let has_new_people = begun.contains(&(context.org.clone(), ListingKind::OrgUsers));
     let mut teams: BTreeMap<&String, Roles> = BTreeMap::new();
-    for project in
-        world.projects.iter().filter(|it| has_new_people || begun.contains(&(it.scope.id.clone(), Kind::ProjectTeams)))
+    for project in world
+        .projects
+        .iter()
+        .filter(|it| has_new_people || begun.contains(&(it.scope.id.clone(), ListingKind::ProjectTeams)))
     {
-        let all = project.of(Kind::ProjectTeams).iter().map(|stored| &stored.entry);
+        let all = project.of(ListingKind::ProjectTeams).iter().map(|stored| &stored.entry);
         for team in all.filter(|team| context.settings.policy.any_privileged(&team.roles)) {
             teams.entry(&team.id).or_default().extend(team.roles.iter().cloned());
         }
     }
     let mut members = Vec::new();
-    for person in access::live(&world.org, Kind::OrgUsers, context.now).map(|stored| &stored.entry) {
+    for person in access::live(&world.org, ListingKind::OrgUsers, context.now).map(|stored| &stored.entry) {
         for (id, roles) in person.teams.iter().filter_map(|id| teams.get_key_value(id)) {
             let via = Some(access::via_team(&world.org, id));
             members.push(Member { roles: roles.clone(), via, ..Member::new(PrincipalKind::User, person, None) });
@@ -213,9 +216,9 @@ fn through_teams(begun: &[ListingId], world: &World, context: Context) -> Vec<Me
 }
 
 /// Whoever reaches every project is in a newly watched one too.
-fn through_the_organization(begun: &[ListingId], world: &World, context: Context) -> Vec<Member> {
+fn through_the_organization(begun: &[ListingId], world: &OrgSnapshot, context: Context) -> Vec<Member> {
     let is_begun =
-        |kind: &Kind| begun.iter().any(|(_, own)| !own.is_org_level() && own.principal() == kind.principal());
+        |kind: &ListingKind| begun.iter().any(|(_, own)| !own.is_org_level() && own.principal() == kind.principal());
     let mut members = Vec::new();
     for kind in access::ORG_MEMBERS.into_iter().filter(is_begun) {
         let holders = access::live(&world.org, kind, context.now).map(|stored| &stored.entry);

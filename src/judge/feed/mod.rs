@@ -18,18 +18,18 @@ use super::batch::Batch;
 use super::change::{Action, Change};
 use super::context::{Context, Stage};
 use super::diff::{Diff, SeenEntry};
-use super::freshness::Wanted;
+use super::freshness::WantedReads;
 use super::stored::{NotLoaded, Stored};
 use crate::model::{
-    Activity, Actor, Coverage, Effect, Entry, Kind, ListingId, NoteKey, Notes, PendingNotice, PrincipalKind, ScopeId,
-    Time, Transient, World,
+    Activity, Actor, Coverage, Effect, Entry, ListingId, ListingKind, NoteKey, Notes, OrgSnapshot, PendingNotice,
+    PrincipalKind, ScopeId, Time, Transient,
 };
 
 /// A read that began this long after an entry's time shows what it did, whatever the clocks say.
 const SETTLING: TimeDelta = TimeDelta::seconds(5);
 /// No feed is read further back than this, so an entry that is awaited for longer will not come.
-const LONGEST_WAIT: TimeDelta = TimeDelta::days(8);
-const MOST_ARRIVALS_KEPT: usize = 32;
+const MAX_WAIT: TimeDelta = TimeDelta::days(8);
+const MAX_ARRIVALS_KEPT: usize = 32;
 
 /// What the feeds say of a batch.
 #[derive(Default)]
@@ -59,12 +59,12 @@ fn arrivals_key(org: &ScopeId, entry: &Activity) -> NoteKey {
 }
 
 /// How the feed names an entry of a listing. It names no network, custom role or project.
-pub fn name_in_feed(kind: Kind, entry: &Entry) -> String {
+pub fn name_in_feed(kind: ListingKind, entry: &Entry) -> String {
     match kind.principal() {
         Some(PrincipalKind::User) => entry.name.to_lowercase(),
         Some(PrincipalKind::ServiceAccount | PrincipalKind::Team) => entry.id.clone(),
         Some(PrincipalKind::ApiKey | PrincipalKind::DatabaseUser) => entry.name.clone(),
-        None if kind == Kind::OrgSettings => entry.name.clone(),
+        None if kind == ListingKind::OrgSettings => entry.name.clone(),
         None => String::new(),
     }
 }
@@ -97,13 +97,13 @@ pub struct Matcher<'a, 'b> {
     /// The indexes of the changes that raise an event, and so are worth waiting for an actor.
     pub told: &'b BTreeSet<usize>,
     /// After the batch.
-    pub world: &'b World,
+    pub world: &'b OrgSnapshot,
     pub stored: &'b Stored,
     pub context: Context<'b>,
 }
 
 impl<'a> Matcher<'a, '_> {
-    pub fn account(&self, wanted: &mut Wanted) -> Result<Account<'a>, NotLoaded> {
+    pub fn account(&self, wanted: &mut WantedReads) -> Result<Account<'a>, NotLoaded> {
         let mut listings: BTreeMap<ListingId, BTreeMap<String, Group>> = BTreeMap::new();
         for (index, change) in self.changes.iter().enumerate() {
             let Some(observed) = observed(change).filter(|_| !self.feeds_of(change).is_empty()) else { continue };
@@ -136,12 +136,12 @@ impl<'a> Matcher<'a, '_> {
         id: &ListingId,
         mut groups: BTreeMap<String, Group<'a>>,
         account: &mut Account<'a>,
-        wanted: &mut Wanted,
+        wanted: &mut WantedReads,
     ) -> Result<(), NotLoaded> {
         let key = NoteKey::AwaitedEntries(id.clone());
         let noted: Vec<Observed> =
             self.stored.note(&key)?.and_then(|it| serde_json::from_str(it).ok()).unwrap_or_default();
-        for change in noted.iter().filter(|change| self.context.now - change.to < LONGEST_WAIT) {
+        for change in noted.iter().filter(|change| self.context.now - change.to < MAX_WAIT) {
             groups.entry(change.subject.clone()).or_default().awaited.push(change.clone());
         }
 
@@ -170,7 +170,7 @@ impl<'a> Matcher<'a, '_> {
         name: &str,
         group: Group<'a>,
         account: &mut Account<'a>,
-        wanted: &mut Wanted,
+        wanted: &mut WantedReads,
     ) -> Result<Group<'a>, NotLoaded> {
         let mut subject = self.subject(id, name, &group);
         let mut matched = match_entries(&subject);
@@ -223,7 +223,7 @@ impl<'a> Matcher<'a, '_> {
         }
     }
 
-    fn presence(&self, scope: &ScopeId, kind: Kind, name: &str) -> Presence {
+    fn presence(&self, scope: &ScopeId, kind: ListingKind, name: &str) -> Presence {
         if kind.principal().is_none() {
             return Presence::Things(kind.transient());
         } else if name.is_empty() {
@@ -232,11 +232,11 @@ impl<'a> Matcher<'a, '_> {
         let holdings = self.world.scopes().find(|holdings| holdings.scope.id == *scope);
         let listings = holdings.into_iter().flat_map(|holdings| &holdings.entries);
         let same =
-            listings.filter(|(own, _)| own.in_feed() == kind && !own.is_stand_in()).flat_map(|(_, entries)| entries);
+            listings.filter(|(own, _)| own.in_feed() == kind && !own.is_fallback()).flat_map(|(_, entries)| entries);
         let is_live =
             same.filter(|stored| name_in_feed(kind, &stored.entry) == name).map(|it| it.entry.status.is_live()).max();
         let sees_all = kind.principal() != Some(PrincipalKind::User)
-            || self.diff.transaction.listings.counts(scope, Kind::LegacyInvitations);
+            || self.diff.transaction.listings.is_tracked(scope, ListingKind::LegacyInvitations);
         match is_live {
             Some(true) => Presence::Live,
             Some(false) => Presence::Ended,
@@ -246,9 +246,14 @@ impl<'a> Matcher<'a, '_> {
     }
 
     /// When a listing was last read, if that was after all of some entries. If it was not, it is wanted.
-    fn listed_after(&self, (scope, kind): &ListingId, entries: &[&SeenEntry], wanted: &mut Wanted) -> Option<Time> {
+    fn listed_after(
+        &self,
+        (scope, kind): &ListingId,
+        entries: &[&SeenEntry],
+        wanted: &mut WantedReads,
+    ) -> Option<Time> {
         let (listings, now) = (&self.diff.transaction.listings, self.context.now);
-        let is_security = entries.iter().all(|seen| seen.entry.effect.stands_alone());
+        let is_security = entries.iter().all(|seen| seen.entry.effect.needs_no_listing());
         let is_readable = listings.get(scope, *kind).is_some_and(|state| state.coverage == Coverage::Read);
         // A security entry waits only for a listing that can tell the same change better.
         if is_security && (kind.is_feed() || !is_readable) {
@@ -257,8 +262,9 @@ impl<'a> Matcher<'a, '_> {
         let (at, seen) = (entries.iter().map(|it| it.entry.at).max()?, entries.iter().map(|it| it.seen).max()?);
         let ends_with_an_arrival = entries.last().is_some_and(|it| it.entry.effect == Effect::Granted);
         let mut oldest = now;
-        for (own, state) in
-            listings.of(scope).filter(|(own, it)| own.in_feed() == *kind && !own.is_stand_in() && it.coverage.counts())
+        for (own, state) in listings
+            .of(scope)
+            .filter(|(own, it)| own.in_feed() == *kind && !own.is_fallback() && it.coverage.is_tracked())
         {
             let read = state.last_read.filter(|_| state.was_read)?;
             // The clocks decide only where another read is not to be had, and not for one empty reply against the feed.
@@ -276,9 +282,11 @@ impl<'a> Matcher<'a, '_> {
     fn is_watched(&self, entry: &Activity) -> bool {
         let listings = &self.diff.transaction.listings;
         match entry.effect {
-            effect if effect.stands_alone() => listings.counts(&entry.scope, Kind::own(entry.kind.is_org_level())),
+            effect if effect.needs_no_listing() => {
+                listings.is_tracked(&entry.scope, ListingKind::own(entry.kind.is_org_level()))
+            }
             _ => {
-                listings.counts(&entry.scope, entry.kind)
+                listings.is_tracked(&entry.scope, entry.kind)
                     && (entry.kind.principal().is_some() || entry.kind.transient().is_some())
             }
         }
@@ -286,17 +294,17 @@ impl<'a> Matcher<'a, '_> {
 
     /// Whether an entry is from before the baseline, or from its feed's first read.
     fn is_before_baseline(&self, entry: &Activity) -> bool {
-        let (feed, before) = (Kind::feed(entry.feed == *self.context.org), self.context.listings);
+        let (feed, before) = (ListingKind::feed(entry.feed == *self.context.org), self.context.listings);
         let was_owed =
             before.get(&entry.feed, feed).is_some_and(|it| it.pending_notice() == Some(&PendingNotice::Gains));
         let was_feed_watched = before.is_known(&entry.feed, feed) || was_owed || self.diff.is_new_project(&entry.feed);
-        let is_before = |scope: &ScopeId, kind: Kind| {
+        let is_before = |scope: &ScopeId, kind: ListingKind| {
             let first_read = self.diff.transaction.listings.get(scope, kind).and_then(|state| state.first_read);
             first_read.is_some_and(|first| entry.at < first.trunc_subsecs(0))
         };
         // These two were accounted for by every version, and say what they say whatever the listing held.
-        let stands_alone = entry.effect.stands_alone() || entry.effect == Effect::Updated;
-        !was_feed_watched || is_before(&entry.feed, feed) || !stands_alone && is_before(&entry.scope, entry.kind)
+        let needs_no_listing = entry.effect.needs_no_listing() || entry.effect == Effect::Updated;
+        !was_feed_watched || is_before(&entry.feed, feed) || !needs_no_listing && is_before(&entry.scope, entry.kind)
     }
 
     fn settle(&self, leftover: Leftover<'a>, account: &mut Account<'a>) -> Result<(), NotLoaded> {
@@ -348,7 +356,7 @@ impl<'a> Matcher<'a, '_> {
             {
                 let mut arrivals = self.arrivals(entry, account)?;
                 if arrivals.insert(entry.at) {
-                    let latest: Vec<&Time> = arrivals.iter().rev().take(MOST_ARRIVALS_KEPT).collect();
+                    let latest: Vec<&Time> = arrivals.iter().rev().take(MAX_ARRIVALS_KEPT).collect();
                     account.notes.insert(
                         arrivals_key(self.context.org, entry),
                         serde_json::to_string(&latest).unwrap_or_default(),
@@ -362,17 +370,18 @@ impl<'a> Matcher<'a, '_> {
     /// The scopes whose feeds are watched, and may have a change's entry.
     fn feeds_of<'c>(&'c self, change: &'c Change) -> Vec<&'c ScopeId> {
         let ((scope, kind), org) = (&change.listing, self.context.org);
-        let can_be_on = |feed: Kind| {
+        let can_be_on = |feed: ListingKind| {
             crate::sources::types_on(kind.in_feed(), feed)
                 .any(|(_, effect)| change.action.is_some_and(|it| it.is_logged_as(effect)))
         };
         let may_follow_a_departure = change.action == Some(Action::Remove)
             && kind.principal().is_some_and(|it| it != PrincipalKind::DatabaseUser);
-        let own = can_be_on(Kind::ProjectActivity).then_some(scope);
-        let scopes = own.into_iter().chain((can_be_on(Kind::OrgActivity) || may_follow_a_departure).then_some(org));
+        let own = can_be_on(ListingKind::ProjectActivity).then_some(scope);
+        let scopes =
+            own.into_iter().chain((can_be_on(ListingKind::OrgActivity) || may_follow_a_departure).then_some(org));
         let is_watched = |scope: &&ScopeId| {
-            let feed = Kind::feed(*scope == org);
-            self.diff.transaction.listings.counts(scope, feed)
+            let feed = ListingKind::feed(*scope == org);
+            self.diff.transaction.listings.is_tracked(scope, feed)
         };
         scopes.filter(is_watched).collect()
     }
@@ -384,7 +393,7 @@ impl<'a> Matcher<'a, '_> {
     }
 
     /// Whether they are all fresh. For a change that is told, those that are not are wanted.
-    fn want_feeds(&self, index: usize, feeds: Vec<&ScopeId>, wanted: &mut Wanted) -> bool {
+    fn want_feeds(&self, index: usize, feeds: Vec<&ScopeId>, wanted: &mut WantedReads) -> bool {
         let change = &self.changes[index];
         let stale: Vec<&ScopeId> = feeds.into_iter().filter(|feed| !self.is_fresh(feed, change)).collect();
         if self.told.contains(&index) {
@@ -393,12 +402,12 @@ impl<'a> Matcher<'a, '_> {
         stale.is_empty()
     }
 
-    fn actor(&self, index: usize, explanation: &Explanation<'a>, wanted: &mut Wanted) -> Option<&'a Actor> {
+    fn actor(&self, index: usize, explanation: &Explanation<'a>, wanted: &mut WantedReads) -> Option<&'a Actor> {
         let change = &self.changes[index];
         let feeds = match explanation.own {
             _ if explanation.causes.is_empty() => return None,
             // A project is created once, so no other entry can come.
-            Some(own) if change.listing.1 == Kind::Project && change.action == Some(Action::Add) => {
+            Some(own) if change.listing.1 == ListingKind::Project && change.action == Some(Action::Add) => {
                 return own.actor.as_ref();
             }
             Some(own) => vec![&own.feed],

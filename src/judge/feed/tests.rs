@@ -6,7 +6,7 @@ use chrono::TimeDelta;
 use super::matching::match_entries;
 use super::subject::{Matched, Meaning, Observed, Presence, Subject, sole_actor};
 use crate::judge::change::Action::{self, *};
-use crate::model::{Activity, Actor, Effect, Kind, ScopeId, Time, Transient};
+use crate::model::{Activity, Actor, Effect, ListingKind, ScopeId, Time, Transient};
 
 /// The subject of every entry.
 const EVE: &str = "eve";
@@ -36,7 +36,7 @@ fn feed(text: &str) -> Vec<Activity> {
             feed: ScopeId::default(),
             at,
             name: "",
-            kind: if what.ends_with("departed") { Kind::OrgUsers } else { Kind::ProjectUsers },
+            kind: if what.ends_with("departed") { ListingKind::OrgUsers } else { ListingKind::ProjectUsers },
             effect,
             scope: ScopeId::default(),
             subject: Some(EVE.into()),
@@ -53,7 +53,7 @@ fn subject<'a>(changes: &[Action], feed: &'a [Activity]) -> Subject<'a> {
         let thing = if matches!(action, JoinTeam | LeaveTeam) { format!("team {index}") } else { EVE.into() };
         Observed { subject: EVE.into(), thing, action: *action, from: second(0), to: second(AT_ONCE) }
     };
-    let (departures, own): (Vec<_>, Vec<_>) = feed.iter().partition(|entry| entry.kind == Kind::OrgUsers);
+    let (departures, own): (Vec<_>, Vec<_>) = feed.iter().partition(|entry| entry.kind == ListingKind::OrgUsers);
     let (used, entries) = own.into_iter().partition(|entry| entry.id.ends_with('*'));
     Subject {
         presence: Presence::Live,

@@ -9,7 +9,7 @@ use crate::model::Severity;
 use crate::net;
 use crate::notify::gather::{Line, Note};
 
-const LONGEST_DESCRIPTION: usize = 4096;
+const MAX_DESCRIPTION: usize = 4096;
 
 pub fn body(note: &Note) -> Option<String> {
     let description = note.lines.iter().map(line).chain(note.footer.clone()).collect::<Vec<_>>().join("\n");
@@ -19,7 +19,7 @@ pub fn body(note: &Note) -> Option<String> {
         Severity::Info => 0x09_69_da,
     };
     let embed = json!({"title": note.title, "description": description, "color": color});
-    let fits = description.encode_utf16().count() <= LONGEST_DESCRIPTION;
+    let fits = description.encode_utf16().count() <= MAX_DESCRIPTION;
     let mut body = json!({"embeds": [embed], "allowed_mentions": {"parse": []}});
     if !note.is_single() {
         body["content"] = json!(escape(&note.headline()));

@@ -5,7 +5,7 @@ use serde_json::json;
 use super::without_angles;
 use crate::notify::gather::{Line, Note};
 
-const MOST_BYTES: usize = 30_000;
+const MAX_BYTES: usize = 30_000;
 
 pub fn body(note: &Note) -> Option<String> {
     let line = |line: &Line| {
@@ -14,5 +14,5 @@ pub fn body(note: &Note) -> Option<String> {
     };
     // The title comes last, since a notification shows only the start.
     let lines = note.lines.iter().map(line).chain(note.footer.clone()).chain([format!("_{}_", note.title)]);
-    Some(json!({"text": lines.collect::<Vec<_>>().join("\n")}).to_string()).filter(|body| body.len() <= MOST_BYTES)
+    Some(json!({"text": lines.collect::<Vec<_>>().join("\n")}).to_string()).filter(|body| body.len() <= MAX_BYTES)
 }

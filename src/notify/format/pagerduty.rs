@@ -6,7 +6,7 @@ use sha2::{Digest, Sha256};
 use crate::model::{Event, text};
 use crate::notify::gather::action_text;
 
-const MOST_DETAIL_BYTES: usize = 400_000;
+const MAX_DETAIL_BYTES: usize = 400_000;
 
 /// One alert for the events of one action. They are from one commit, so a retry gathers the same ones.
 pub fn body(action: &[&Event], routing_key: &str) -> Option<String> {
@@ -26,7 +26,7 @@ pub fn body(action: &[&Event], routing_key: &str) -> Option<String> {
             action.iter().map(|event| json!({"id": event.id, "project": event.data.project})).collect();
     }
     let details =
-        Some(details).filter(|whole| whole.to_string().len() <= MOST_DETAIL_BYTES).unwrap_or(json!({"id": event.id}));
+        Some(details).filter(|whole| whole.to_string().len() <= MAX_DETAIL_BYTES).unwrap_or(json!({"id": event.id}));
     let payload = json!({
         "summary": text::clip(&action_text(action), 1024),
         "source": text::clip(source, 255),

@@ -5,9 +5,9 @@ use serde_json::{Value, json};
 use super::{defuse, without_angles};
 use crate::notify::gather::Note;
 
-const LONGEST_SECTION: usize = 3000;
+const MAX_SECTION: usize = 3000;
 /// A message of much over 10,000 characters is refused, whatever its blocks.
-const MOST_BYTES: usize = 10_000;
+const MAX_BYTES: usize = 10_000;
 
 pub fn body(note: &Note) -> Option<String> {
     let plain = |text: &str| json!({"type": "plain_text", "text": escape(text), "emoji": false});
@@ -23,7 +23,7 @@ pub fn body(note: &Note) -> Option<String> {
     let (fits, preview) = (blocks.len() <= 50, escape(&defuse(&note.headline())));
     let body =
         json!({"text": preview, "mrkdwn": false, "unfurl_links": false, "blocks": Value::from(blocks)}).to_string();
-    Some(body).filter(|body| fits && body.len() <= MOST_BYTES)
+    Some(body).filter(|body| fits && body.len() <= MAX_BYTES)
 }
 
 /// A workflow takes flat variables, and no blocks.
@@ -36,7 +36,7 @@ pub fn workflow(note: &Note) -> Option<String> {
         .chain(note.footer.clone());
     let (text, link) = (lines.collect::<Vec<_>>().join("\n"), first.link.as_deref().unwrap_or_default());
     let body = json!({"text": text, "title": note.title, "severity": first.severity, "link": link}).to_string();
-    Some(body).filter(|body| body.len() <= MOST_BYTES)
+    Some(body).filter(|body| body.len() <= MAX_BYTES)
 }
 
 /// Stops before the limit rather than inside an entity.
@@ -44,7 +44,7 @@ fn escape(text: &str) -> String {
     let mut escaped = String::new();
     for c in text.chars() {
         match c {
-            _ if escaped.len() + "&amp;".len() > LONGEST_SECTION => break,
+            _ if escaped.len() + "&amp;".len() > MAX_SECTION => break,
             '&' => escaped.push_str("&amp;"),
             '<' => escaped.push_str("&lt;"),
             '>' => escaped.push_str("&gt;"),

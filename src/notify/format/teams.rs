@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use crate::model::Severity;
 use crate::notify::gather::{Line, Note};
 
-const MOST_BYTES: usize = 18_000;
+const MAX_BYTES: usize = 18_000;
 
 pub fn body(note: &Note) -> Option<String> {
     let mut elements =
@@ -24,7 +24,7 @@ pub fn body(note: &Note) -> Option<String> {
     if !note.is_single() {
         body["summary"] = json!(super::without_angles(&note.headline()));
     }
-    Some(body.to_string()).filter(|body| body.len() <= MOST_BYTES)
+    Some(body.to_string()).filter(|body| body.len() <= MAX_BYTES)
 }
 
 fn line(line: &Line) -> Value {

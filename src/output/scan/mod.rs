@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use crate::model::{Rule, Severity, Time, text};
 use crate::query::violations::Violation;
-use crate::rules::{Advice, Verdict};
+use crate::rules::{Advice, PolicyReport};
 
 pub const DISCLAIMER: &str = "The controls are those that a finding bears on (SOC 2, ISO 27001:2022 Annex A, PCI DSS \
     4.0.1). A scan shows no compliance with any of them.";
@@ -47,7 +47,7 @@ impl Group<'_> {
 }
 
 impl Scan {
-    pub fn new(verdicts: Vec<Verdict>, problems: Vec<String>, at: Time) -> Self {
+    pub fn new(verdicts: Vec<PolicyReport>, problems: Vec<String>, at: Time) -> Self {
         let projects = text::count(verdicts.iter().map(|verdict| verdict.projects).sum(), "project");
         let scope = format!("{projects} in {}", text::list(verdicts.iter().map(|it| &it.organization.name), 4));
         let (excepted, mut gaps) = (verdicts.iter().map(|verdict| verdict.excepted).sum(), BTreeSet::new());

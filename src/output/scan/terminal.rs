@@ -6,7 +6,7 @@ use super::{DISCLAIMER, Group, Scan};
 use crate::model::{Severity, text};
 
 /// A group names so many findings, and counts the rest.
-const MOST_LISTED: usize = 10;
+const MAX_LISTED: usize = 10;
 const LABEL_WIDTH: usize = 12;
 
 const BOLD: &str = "1";
@@ -44,13 +44,13 @@ impl Page {
         self.text.push('\n');
         self.paragraph(&label, LABEL_WIDTH, &format!("{} ({})", group.advice.title, group.rule), BOLD);
         let bullet = format!("{:>LABEL_WIDTH$}", "- ");
-        for finding in group.findings.iter().take(MOST_LISTED) {
+        for finding in group.findings.iter().take(MAX_LISTED) {
             self.paragraph(&bullet, LABEL_WIDTH, &finding.summary, "");
             if let Some(link) = finding.link.as_ref().filter(|_| group.link().is_none()) {
                 self.paragraph(&" ".repeat(LABEL_WIDTH), LABEL_WIDTH, link, DIM);
             }
         }
-        if let Some(more) = group.findings.len().checked_sub(MOST_LISTED).filter(|more| *more > 0) {
+        if let Some(more) = group.findings.len().checked_sub(MAX_LISTED).filter(|more| *more > 0) {
             self.paragraph(&bullet, LABEL_WIDTH, &format!("and {more} more, which --html and --format csv list"), "");
         }
         self.labelled("  Why", [group.advice.why.to_owned()]);

@@ -3,7 +3,7 @@
 use serde::Serialize;
 use sha2::{Digest, Sha256};
 
-use crate::model::{Entry, Kind, ListingKey, PrincipalKind, Status};
+use crate::model::{Entry, ListingKey, ListingKind, PrincipalKind, Status};
 
 /// The names go into the ids, so they never change.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, strum::IntoStaticStr, Serialize)]
@@ -75,7 +75,7 @@ pub fn identify(listing: &ListingKey, entry: &Entry, item: Item) -> Option<(Sort
         (PrincipalKind::User, _) if entry.status == Status::Pending => Sort::Invitation,
         (PrincipalKind::User, Item::Team(_)) => Sort::TeamMembership,
         (PrincipalKind::User, _) if listing.kind.is_org_level() => Sort::OrganizationRole,
-        (PrincipalKind::User, _) if listing.kind == Kind::IndirectUsers => Sort::InheritedRole,
+        (PrincipalKind::User, _) if listing.kind == ListingKind::IndirectUsers => Sort::InheritedRole,
         (PrincipalKind::User, _) => Sort::DirectRole,
         (PrincipalKind::Team, _) => Sort::TeamRole,
         (PrincipalKind::ApiKey, _) => Sort::ApiKey,

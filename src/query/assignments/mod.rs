@@ -13,7 +13,8 @@ use serde::Serialize;
 use super::Result;
 use super::view::View;
 use crate::model::{
-    Holdings, Kind, ListingKey, Named, Principal, PrincipalKind, Roles, StoredEntry, Time, ViaKind, access, role, text,
+    ListingKey, ListingKind, Named, Principal, PrincipalKind, Roles, ScopeSnapshot, StoredEntry, Time, ViaKind, access,
+    role, text,
 };
 use crate::routing::console::Page;
 use crate::rules::Policy;
@@ -123,7 +124,7 @@ impl<'a> Collector<'a> {
         Self { view, policy, found: HashMap::new() }
     }
 
-    pub fn add(&mut self, org: &Holdings, project: &Holdings) {
+    pub fn add(&mut self, org: &ScopeSnapshot, project: &ScopeSnapshot) {
         let policy = self.policy;
         let extend = |assignment: &mut Assignment, role: Option<&str>, is_own: bool| {
             let role = role.map(str::to_owned);
@@ -131,9 +132,11 @@ impl<'a> Collector<'a> {
             assignment.privileged |= policy.any_privileged(role.iter().chain(&inherited));
             assignment.reaches.push(Reach { project: project.scope.clone(), role, is_own });
         };
-        for held in project.of(Kind::ProjectTeams) {
+        for held in project.of(ListingKind::ProjectTeams) {
             for role in &held.entry.roles {
-                if let Some(assignment) = self.note(org, project, Kind::ProjectTeams, held, Item::Role(Some(role))) {
+                if let Some(assignment) =
+                    self.note(org, project, ListingKind::ProjectTeams, held, Item::Role(Some(role)))
+                {
                     extend(assignment, Some(role), true);
                 }
             }
@@ -152,9 +155,9 @@ impl<'a> Collector<'a> {
 
     fn note(
         &mut self,
-        org: &Holdings,
-        scope: &Holdings,
-        kind: Kind,
+        org: &ScopeSnapshot,
+        scope: &ScopeSnapshot,
+        kind: ListingKind,
         held: &StoredEntry,
         item: Item,
     ) -> Option<&mut Assignment> {

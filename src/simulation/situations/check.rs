@@ -2,7 +2,7 @@
 
 use super::rig::*;
 use crate::audit::check;
-use crate::model::{Kind, Source};
+use crate::model::{ListingKind, Source};
 use crate::sources::activity::type_names;
 
 /// Each row whose check begins with a word, as "result subject: detail".
@@ -39,7 +39,7 @@ async fn it_tries_the_access_list_of_one_key() {
 
 #[tokio::test(start_paused = true)]
 async fn it_holds_the_types_of_feed_entry_against_atlass() {
-    let all = &type_names(Kind::OrgActivity) | &type_names(Kind::ProjectActivity);
+    let all = &type_names(ListingKind::OrgActivity) | &type_names(ListingKind::ProjectActivity);
     for (left_out, expected) in [
         (all.clone(), "ok acme: not compared, since Atlas gave no list of its types".to_owned()),
         ([].into(), format!("ok acme: Atlas knows all {} that are asked for", all.len())),

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::rig::*;
 use crate::audit::Storage;
-use crate::model::{Kind, Source};
+use crate::model::{ListingKind, Source};
 use crate::rules::forbid_open_network::ForbidOpenNetwork;
 
 /// With the projects p1 and so on, of which only the users are read.
@@ -55,7 +55,7 @@ async fn a_first_read_is_stored_in_parts_only_if_it_is_large() {
         rig.fault("groups/dev/users", Fault::Seconds(100), 1);
         assert!(tokio::time::timeout(Duration::from_secs(50), rig.poll_now()).await.is_err());
         let known = rig.storage.known().await.unwrap();
-        let has_users = known.values().flat_map(|it| it.all()).any(|(_, kind, _)| kind == Kind::ProjectUsers);
+        let has_users = known.values().flat_map(|it| it.all()).any(|(_, kind, _)| kind == ListingKind::ProjectUsers);
         assert_eq!(has_users, is_stored_early, "{projects} × {users}");
     }
 }

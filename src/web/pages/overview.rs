@@ -14,7 +14,7 @@ use crate::web::Current;
 use crate::web::layout::{self, PAGE_ROWS, Window, badge, empty, name, person_link, project_link};
 use crate::web::params::Params;
 
-const MOST_LISTED: usize = 6;
+const MAX_LISTED: usize = 6;
 
 struct ProjectRow<'a> {
     org: &'a Named,
@@ -79,7 +79,7 @@ pub async fn overview(site: Current, params: Params) -> Answer {
                 h2 { "Invitations about to expire" }
                 @if expiring.is_empty() { (empty("None expires soon.")) }
                 ul.plain {
-                    @for open in expiring.iter().take(MOST_LISTED) {
+                    @for open in expiring.iter().take(MAX_LISTED) {
                         li {
                             (person_link(&open.principal, &none)) " to "
                             @match &open.project { Some(project) => (project_link(project, &none)), None => (name(&open.organization.name)) }
@@ -94,7 +94,7 @@ pub async fn overview(site: Current, params: Params) -> Answer {
                 @if !site.config.policy.has_rules() { (empty("No rules are set.")) }
                 @else if health.violations.is_empty() { (empty("No rule is broken.")) }
                 ul.plain {
-                    @for event in health.violations.iter().take(MOST_LISTED) { li { (name(&event.summary)) } }
+                    @for event in health.violations.iter().take(MAX_LISTED) { li { (name(&event.summary)) } }
                     (more(health.violations.len(), "/violations"))
                 }
                 @if let Some(count) = findings {
@@ -122,7 +122,7 @@ pub async fn overview(site: Current, params: Params) -> Answer {
 }
 
 fn more(total: usize, path: &str) -> Markup {
-    html! { @if total > MOST_LISTED { li { a href=(path) { "and " (total - MOST_LISTED) " more" } } } }
+    html! { @if total > MAX_LISTED { li { a href=(path) { "and " (total - MAX_LISTED) " more" } } } }
 }
 
 fn status(health: &Health) -> Markup {
