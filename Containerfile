@@ -5,10 +5,10 @@ RUN cargo build --release --locked && deploy/image-root target/release/atlas-aud
 
 FROM scratch
 COPY --from=build /image /
-# --chown leaves a folder that already exists as it is, so the volume's is not part of the first copy.
+# --chown does not change a directory that already exists, so the volume's directory is copied in a separate step.
 COPY --from=build --chown=65532:65532 /state /var/lib
 USER 65532:65532
-# The volume is all that is written to, so the root can be read-only.
+# The daemon writes only to the volume, so the root file system can be read-only.
 ENV STATE_DIRECTORY=/var/lib/atlas-audit TMPDIR=/var/lib/atlas-audit
 VOLUME ["/var/lib/atlas-audit"]
 HEALTHCHECK --interval=1m --timeout=20s --start-period=15m CMD ["/usr/bin/atlas-audit", "healthcheck"]

@@ -1,4 +1,4 @@
-# Set `image`, and first make the secret:
+# Before you apply this example, set `image` and create the secret:
 #   kubectl create secret generic atlas-audit --from-file=atlas --from-file=webhook --from-file=http
 apiVersion: v1
 kind: ConfigMap
@@ -24,7 +24,7 @@ kind: PersistentVolumeClaim
 metadata:
   name: atlas-audit
 spec:
-  # A block device. SQLite's locks do not hold on a network file system.
+  # Use block storage, because SQLite's locks are not reliable on a network file system.
   accessModes: [ReadWriteOnce]
   resources:
     requests: {storage: 5Gi}
@@ -34,7 +34,7 @@ kind: Deployment
 metadata:
   name: atlas-audit
 spec:
-  # The database has one writer, so the old pod must be gone before the new one starts.
+  # The database allows only one writer, so the old pod must stop before the new one starts.
   replicas: 1
   strategy: {type: Recreate}
   selector:
@@ -72,7 +72,8 @@ spec:
             exec: {command: [/usr/bin/atlas-audit, healthcheck]}
             periodSeconds: 60
             timeoutSeconds: 20
-          # Not /readyz, which would take the site and the metrics away just when the audit is blind.
+          # This probe avoids /readyz, which fails while Atlas cannot be read. That would make the site and the
+          # metrics unreachable just when you need them.
           readinessProbe:
             httpGet: {path: /healthz, port: http}
           volumeMounts:

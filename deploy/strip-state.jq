@@ -1,4 +1,5 @@
-# Keeps of `terraform state pull` only what atlas-audit reads, so that no password or key is left in it.
+# Reduces the output of `terraform state pull` to the attributes that atlas-audit reads. This removes all passwords and
+# private keys.
 def needed: [
   "id", "org_id", "project_id", "project_owner_id", "username", "usernames", "user_id", "team_id", "teams_ids", "teams",
   "api_key_id", "public_key", "project_assignment", "client_id", "roles", "role_names", "auth_database_name", "scopes",
