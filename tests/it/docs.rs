@@ -1,4 +1,4 @@
-//! The docs against the source.
+//! Checks the manual's links and terms, and checks that the source code matches what the manual says about it.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
@@ -6,6 +6,31 @@ use std::path::{Path, PathBuf};
 
 use crate::harness::in_repository;
 
+/// The terms of docs/terms.md that a reader cannot be expected to know.
+const PROJECT_TERMS: [&str; 6] = ["fast lane", "blind spot", "gap", "listing", "principal", "baseline"];
+
+/// The modules whose files must not import each other in a cycle.
+const ACYCLIC_MODULES: [&str; 11] = [
+    "judge",
+    "judge::conditions",
+    "judge::diff",
+    "judge::events",
+    "judge::feed",
+    "plan",
+    "audit",
+    "atlas",
+    "config",
+    "roster",
+    "terraform",
+];
+
+/// The name that stands for a module's own `mod.rs` in an [`ImportGraph`].
+const MODULE_ROOT: &str = "mod";
+
+/// For each file or subdirectory of a module, the siblings that it imports.
+type ImportGraph = BTreeMap<String, BTreeSet<String>>;
+
+/// Returns the text of a file, or of all files under a directory. A path that does not exist has no text.
 fn read_all(path: &Path) -> String {
     match fs::read_dir(path) {
         Ok(entries) => entries.map(|entry| read_all(&entry.unwrap().path())).collect(),
@@ -13,68 +38,149 @@ fn read_all(path: &Path) -> String {
     }
 }
 
-/// Each Markdown file with its text.
+fn paths_in(directory: &Path) -> Vec<PathBuf> {
+    fs::read_dir(directory).unwrap().map(|entry| entry.unwrap().path()).collect()
+}
+
+/// Returns the path and the text of each Markdown page.
 pub fn pages() -> Vec<(PathBuf, String)> {
-    let files = ["", "docs", "docs/guides"].into_iter().flat_map(|folder| fs::read_dir(in_repository(folder)).unwrap());
-    let pages = files.map(|entry| entry.unwrap().path()).filter(|path| path.extension().is_some_and(|it| it == "md"));
-    pages.map(|path| (path.clone(), fs::read_to_string(path).unwrap())).collect()
+    let mut pages = Vec::new();
+    for directory in ["", "docs", "docs/guides"] {
+        for path in paths_in(&in_repository(directory)) {
+            if path.extension().is_some_and(|extension| extension == "md") {
+                let text = fs::read_to_string(&path).unwrap();
+                pages.push((path, text));
+            }
+        }
+    }
+    pages
+}
+
+/// Returns the parts of `text` that are in backticks.
+fn code_spans(text: &str) -> Vec<&str> {
+    text.split('`').skip(1).step_by(2).collect()
+}
+
+/// Returns the text that follows each occurrence of `marker`, up to the next occurrence.
+fn texts_after<'a>(text: &'a str, marker: &str) -> Vec<&'a str> {
+    text.split(marker).skip(1).collect()
+}
+
+/// Returns the start of `text`, up to the first character for which `is_end` is true.
+fn text_until(text: &str, is_end: impl Fn(char) -> bool) -> &str {
+    text.split(is_end).next().unwrap()
+}
+
+/// Returns the URL fragment that links to a Markdown heading.
+fn anchor_of(heading: &str) -> String {
+    let title = heading.trim_start_matches(['#', ' ']).to_lowercase();
+    title.replace(' ', "-").replace(|c: char| !c.is_alphanumeric() && c != '-', "")
+}
+
+fn has_anchor(page: &Path, anchor: &str) -> bool {
+    read_all(page).lines().any(|line| line.starts_with('#') && anchor_of(line) == anchor)
 }
 
 #[test]
 fn every_link_leads_to_a_file_and_its_heading() {
-    let anchor = |heading: &str| {
-        heading
-            .trim_start_matches(['#', ' '])
-            .to_lowercase()
-            .replace(' ', "-")
-            .replace(|c: char| !c.is_alphanumeric() && c != '-', "")
-    };
     for (page, text) in pages() {
-        let links = text.split("](").skip(1).map(|rest| rest.split(')').next().unwrap());
-        for link in links.filter(|link| !link.contains("://")) {
-            let (file, heading) = link.split_once('#').unwrap_or((link, ""));
+        for rest in texts_after(&text, "](") {
+            let link = text_until(rest, |c| c == ')');
+            if link.contains("://") {
+                continue;
+            }
+
+            let (file, anchor) = link.split_once('#').unwrap_or((link, ""));
             let target = if file.is_empty() { page.clone() } else { page.with_file_name(file) };
-            let has_it = || read_all(&target).lines().any(|line| line.starts_with('#') && anchor(line) == heading);
-            assert!(target.exists() && (heading.is_empty() || has_it()), "{link} in {page:?}");
+            assert!(target.exists(), "{link} in {page:?}");
+            assert!(anchor.is_empty() || has_anchor(&target, anchor), "{link} in {page:?}");
         }
     }
 }
 
+/// Returns the text before the first word that starts with `term`.
+fn text_before_first_use<'a>(prose: &'a str, term: &str) -> Option<&'a str> {
+    for (position, _) in prose.match_indices(term) {
+        let before = &prose[..position];
+        if !before.ends_with(char::is_alphabetic) {
+            return Some(before);
+        }
+    }
+    None
+}
+
+/// The first use of a term must start a link, or be emphasized because the sentence defines it.
 #[test]
-fn a_word_of_our_own_is_explained_or_linked_where_a_page_first_uses_it() {
-    for (page, text) in pages().into_iter().filter(|(page, _)| !page.ends_with("terms.md")) {
-        let prose = text.split('`').step_by(2).collect::<String>().to_lowercase();
-        for word in ["fast lane", "blind spot", "gap", "listing", "principal", "baseline"] {
-            let starts_a_word = |at: &usize| !prose[..*at].ends_with(char::is_alphabetic);
-            let before = prose.match_indices(word).map(|(at, _)| at).find(starts_a_word).map(|at| &prose[..at]);
-            assert!(before.is_none_or(|before| before.ends_with(['[', '*'])), "{word} in {page:?}");
+fn a_project_term_is_defined_or_linked_where_a_page_first_uses_it() {
+    for (page, text) in pages() {
+        if page.ends_with("terms.md") {
+            continue;
+        }
+
+        let without_code: String = text.split('`').step_by(2).collect();
+        let prose = without_code.to_lowercase();
+        for term in PROJECT_TERMS {
+            if let Some(before) = text_before_first_use(&prose, term) {
+                assert!(before.ends_with(['[', '*']), "{term} in {page:?}");
+            }
         }
     }
 }
 
-fn quoted(text: &str) -> Vec<&str> {
-    text.split('`').skip(1).step_by(2).collect()
+/// One row of the table of modules in docs/architecture.md.
+struct ModuleRow {
+    modules: Vec<&'static str>,
+    /// The modules that these may import, or `None` if they may import anything.
+    allowed_imports: Option<Vec<&'static str>>,
+}
+
+fn module_table() -> Vec<ModuleRow> {
+    let mut rows = Vec::new();
+    for line in include_str!("../../docs/architecture.md").lines() {
+        if !line.starts_with("| `") {
+            continue;
+        }
+
+        let cells: Vec<&str> = line.split('|').collect();
+        let may_use = cells[3].trim();
+        let allowed_imports = if may_use == "anything" { None } else { Some(code_spans(may_use)) };
+        rows.push(ModuleRow { modules: code_spans(cells[1]), allowed_imports });
+    }
+    rows
+}
+
+/// Returns the source of a top-level module, whether it is a directory or a single file.
+fn module_source(module: &str) -> String {
+    let directory = in_repository(&format!("src/{module}"));
+    let file = in_repository(&format!("src/{module}.rs"));
+    read_all(&directory) + &read_all(&file)
+}
+
+/// Returns the first segment of every `crate::` path in `source`, including those in `use crate::{a, b}`.
+fn names_used_from_crate_root(source: &str) -> Vec<&str> {
+    let mut paths = texts_after(source, "crate::");
+    for rest in texts_after(source, "use crate::{") {
+        let group = text_until(rest, |c| c == '}');
+        paths.extend(group.split(", "));
+    }
+    paths.into_iter().map(|path| text_until(path, |c| !c.is_alphabetic())).collect()
 }
 
 #[test]
 fn imports_run_one_way() {
-    let table = include_str!("../../docs/architecture.md").lines().filter(|line| line.starts_with("| `"));
-    let rows: Vec<Vec<&str>> = table.map(|line| line.split('|').collect()).collect();
-    let modules: Vec<&str> = rows.iter().flat_map(|row| quoted(row[1])).collect();
-    assert_eq!(modules.len(), include_str!("../../src/lib.rs").matches("mod ").count());
-    for row in rows.iter().filter(|row| row[3].trim() != "anything") {
-        for module in quoted(row[1]) {
-            let source = read_all(&in_repository(&format!("src/{module}")))
-                + &read_all(&in_repository(&format!("src/{module}.rs")));
-            let grouped =
-                source.split("use crate::{").skip(1).flat_map(|rest| rest.split('}').next().unwrap().split(", "));
-            let used = source
-                .split("crate::")
-                .skip(1)
-                .chain(grouped)
-                .filter_map(|rest| rest.split(|c: char| !c.is_alphabetic()).next());
-            for other in used.filter(|other| *other != module && modules.contains(other)) {
-                assert!(quoted(row[3]).contains(&other), "{module} uses {other}");
+    let table = module_table();
+    let all_modules: Vec<&str> = table.iter().flat_map(|row| &row.modules).copied().collect();
+    let declared_count = include_str!("../../src/lib.rs").matches("mod ").count();
+    assert_eq!(all_modules.len(), declared_count);
+
+    for row in &table {
+        let Some(allowed_imports) = &row.allowed_imports else { continue };
+        for &module in &row.modules {
+            let source = module_source(module);
+            for imported in names_used_from_crate_root(&source) {
+                if imported != module && all_modules.contains(&imported) {
+                    assert!(allowed_imports.contains(&imported), "{module} uses {imported}");
+                }
             }
         }
     }
@@ -83,42 +189,80 @@ fn imports_run_one_way() {
 #[test]
 fn troubleshooting_quotes_real_messages() {
     let source = read_all(&in_repository("src"));
-    let headings = include_str!("../../docs/troubleshooting.md").lines().filter(|line| line.starts_with("### "));
-    headings.flat_map(quoted).for_each(|message| assert!(source.contains(message), "{message}"));
+    let page = include_str!("../../docs/troubleshooting.md");
+    for heading in page.lines().filter(|line| line.starts_with("### ")) {
+        for message in code_spans(heading) {
+            assert!(source.contains(message), "{message}");
+        }
+    }
 }
 
 #[test]
-fn no_io_is_within_reach_of_a_decision() {
-    let source = read_all(&in_repository("src/plan")) + &read_all(&in_repository("src/judge"));
+fn the_pure_modules_use_no_io_locks_or_clock() {
+    let source = module_source("plan") + &module_source("judge");
     for forbidden in ["async ", "tokio", "Mutex", "Atomic", "now()", "std::fs", "std::env", "tracing"] {
         assert!(!source.contains(forbidden), "{forbidden}");
     }
 }
 
-/// What each file or folder of a module imports from its siblings. "mod" stands for the module's own file.
-fn imports_within(folder: &Path, module: &str) -> BTreeMap<String, BTreeSet<String>> {
-    let paths = Vec::from_iter(fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path()));
-    let names = Vec::from_iter(paths.iter().map(|path| path.file_stem().unwrap().to_str().unwrap().to_owned()));
-    let imports = |(path, name): (&PathBuf, &String)| {
-        let own = fs::read_to_string(path).or_else(|_| fs::read_to_string(path.join("mod.rs"))).unwrap();
-        let (all, absolute) = (read_all(path), format!("\nuse crate::{module}::"));
-        let used = own.split("\nuse super::").skip(1).chain(all.split(&absolute).skip(1));
-        let used = used.map(|rest| rest.split(|c: char| !c.is_alphanumeric() && c != '_').next().unwrap().to_owned());
-        let used = used.map(|it| if names.contains(&it) { it } else { "mod".to_owned() });
-        let used: BTreeSet<String> = if name == "mod" { names.iter().cloned().collect() } else { used.collect() };
-        (name.clone(), &used - &[name.clone()].into())
-    };
-    paths.iter().zip(&names).map(imports).collect()
+fn file_stem(path: &Path) -> String {
+    path.file_stem().unwrap().to_str().unwrap().to_owned()
+}
+
+/// Returns the siblings that the file or subdirectory at `path` imports from `module`, its parent. An imported name
+/// that is not a sibling is an item of the parent's `mod.rs`.
+fn imported_siblings(path: &Path, module: &str, siblings: &BTreeSet<String>) -> BTreeSet<String> {
+    // In a subdirectory, `super` means `module` only in mod.rs. An absolute path can reach it from any file.
+    let top_file = if path.is_dir() { path.join("mod.rs") } else { path.to_owned() };
+    let top_source = fs::read_to_string(top_file).unwrap();
+    let whole_source = read_all(path);
+    let mut import_paths = texts_after(&top_source, "\nuse super::");
+    import_paths.extend(texts_after(&whole_source, &format!("\nuse crate::{module}::")));
+
+    let mut imported = BTreeSet::new();
+    for import_path in import_paths {
+        let name = text_until(import_path, |c| !c.is_alphanumeric() && c != '_');
+        let sibling = if siblings.contains(name) { name } else { MODULE_ROOT };
+        imported.insert(sibling.to_owned());
+    }
+    imported
+}
+
+fn import_graph(module: &str) -> ImportGraph {
+    let directory = in_repository(&format!("src/{}", module.replace("::", "/")));
+    let paths = paths_in(&directory);
+    let siblings: BTreeSet<String> = paths.iter().map(|path| file_stem(path)).collect();
+
+    let mut graph = ImportGraph::new();
+    for path in &paths {
+        let name = file_stem(path);
+        // mod.rs declares all the other files, so it counts as importing them.
+        let mut imported =
+            if name == MODULE_ROOT { siblings.clone() } else { imported_siblings(path, module, &siblings) };
+        imported.remove(&name);
+        graph.insert(name, imported);
+    }
+    graph
+}
+
+/// Returns a file that imports none of the files that are left in `graph`.
+fn find_leaf(graph: &ImportGraph) -> Option<String> {
+    for (name, imported) in graph {
+        if imported.iter().all(|sibling| !graph.contains_key(sibling)) {
+            return Some(name.clone());
+        }
+    }
+    None
 }
 
 #[test]
-fn no_files_import_each_other_in_a_circle() {
-    let judge = ["judge", "judge::conditions", "judge::diff", "judge::events", "judge::feed"];
-    for module in judge.into_iter().chain(["plan", "audit", "atlas", "config", "roster", "terraform"]) {
-        let mut imports = imports_within(&in_repository(&format!("src/{}", module.replace("::", "/"))), module);
-        while let Some((leaf, _)) = imports.iter().find(|(_, used)| used.iter().all(|it| !imports.contains_key(it))) {
-            imports.remove(&leaf.clone());
+fn no_files_import_each_other_in_a_cycle() {
+    for module in ACYCLIC_MODULES {
+        // Removing leaves one by one empties the graph unless it has a cycle.
+        let mut graph = import_graph(module);
+        while let Some(leaf) = find_leaf(&graph) {
+            graph.remove(&leaf);
         }
-        assert!(imports.is_empty(), "in {module}: {imports:?}");
+        assert!(graph.is_empty(), "in {module}: {graph:?}");
     }
 }
