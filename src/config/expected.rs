@@ -1,28 +1,37 @@
-//! `[[expected]]`: changes that are routine.
+//! Reads `[[expected]]`, the rules that mark changes as routine.
 
 use chrono_tz::Tz;
 
 use super::error::Result;
 use super::table::{Table, one_of};
-use crate::model::{EventType, PrincipalKind};
+use crate::model::PrincipalKind;
 use crate::routing::Expected;
 
+const KEYS: &[&str] = &["reason", "kind", "principal", "actor", "projects", "events", "roles", "until"];
+
+const KINDS: [PrincipalKind; 5] = [
+    PrincipalKind::User,
+    PrincipalKind::ApiKey,
+    PrincipalKind::ServiceAccount,
+    PrincipalKind::DatabaseUser,
+    PrincipalKind::Team,
+];
+
 pub fn read(root: &Table, timezone: Tz) -> Result<Vec<Expected>> {
-    let keys = ["reason", "kind", "principal", "actor", "projects", "events", "roles", "until"];
-    root.table_list("expected", &keys)?.iter().map(|table| read_rule(table, timezone)).collect()
+    let tables = root.table_list("expected", KEYS)?;
+    tables.iter().map(|table| read_rule(table, timezone)).collect()
 }
 
 fn read_rule(table: &Table, timezone: Tz) -> Result<Expected> {
-    use PrincipalKind::*;
     let rule = Expected {
-        reason: table.required("reason", "the history and the report show it beside each event")?,
-        kind: table.parsed("kind", |text| one_of(text, [User, ApiKey, ServiceAccount, DatabaseUser, Team]))?,
-        principal: table.globs("principal")?,
-        actor: table.globs("actor")?,
-        projects: table.selector("projects")?.filter(|selector| !selector.matches_everything()),
-        events: table.selection("events", EventType::matching)?.map(|types| types.concat()),
-        roles: table.globs("roles")?,
-        until: table.end("until", timezone)?,
+        reason: table.required_text("reason", "the history and the report show it beside each event")?,
+        kind: table.parsed("kind", |text| one_of(text, KINDS))?,
+        principal: table.lowercase_list("principal")?,
+        actor: table.lowercase_list("actor")?,
+        projects: table.project_filter("projects")?,
+        events: table.event_types("events")?,
+        roles: table.lowercase_list("roles")?,
+        until: table.end_time("until", timezone)?,
     };
     if rule.principal.is_none() && rule.actor.is_none() {
         return Err(table.error("principal", "is missing; a rule names a principal, an actor or both"));

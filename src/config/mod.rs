@@ -4,35 +4,39 @@
 //! someone who may not see them. `Config::unlock` then reads the secrets, and can be repeated to notice a rotation.
 
 pub mod encoding;
+mod environment;
 mod error;
 mod expected;
+mod http;
 mod organization;
 mod owners;
 mod policy;
 mod roster;
 mod schedule;
 mod secret;
+mod secret_keys;
 mod table;
 mod terraform;
 mod tree;
 mod webhook;
 
+use std::io::ErrorKind;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use chrono::TimeDelta;
-use chrono_tz::Tz;
+use chrono_tz::{TZ_VARIANTS, Tz};
+pub use environment::Environment;
 pub use error::ConfigError;
-use error::Result;
+use error::{Parsed, Result};
 pub use organization::{Credential, Login, Organization};
 pub use roster::RosterSettings;
 pub use schedule::Schedule;
 use secret::SecretRef;
 pub use secret::{Secret, new_signing_secret};
-use table::Table;
+use table::{Table, one_of};
 pub use terraform::TerraformSettings;
-pub use tree::Environment;
 use tree::Tree;
 pub use webhook::{Endpoint, Format, Webhook};
 
@@ -41,26 +45,59 @@ use crate::routing::Expected;
 use crate::rules::Policy;
 use crate::settings::{Purpose, Settings};
 
+/// The config file that is looked for in the working directory.
 pub const LOCAL_FILE: &str = "atlas-audit.toml";
 const SYSTEM_FILE: &str = "/etc/atlas-audit/config.toml";
-const SYSTEM_STATE: &str = "/var/lib/atlas-audit";
+const SYSTEM_STATE_DIRECTORY: &str = "/var/lib/atlas-audit";
 
+const DEFAULT_DATABASE: &str = "atlas-audit.db";
+const DEFAULT_SCHEDULE: &str = "*/5 * * * *";
+const DEFAULT_WATCH_INTERVAL: Duration = Duration::from_secs(15);
+const DEFAULT_CONCURRENCY: usize = 32;
+const DEFAULT_WARN_BEFORE: [TimeDelta; 2] = [TimeDelta::days(7), TimeDelta::days(1)];
+
+const ROOT_KEYS: &[&str] = &[
+    "database",
+    "schedule",
+    "timezone",
+    "watch_interval",
+    "concurrency",
+    "log_format",
+    "heartbeat_url",
+    "heartbeat_url_file",
+    "organizations",
+    "invitations",
+    "webhooks",
+    "policy",
+    "expected",
+    "owners",
+    "roster",
+    "terraform",
+    "http",
+];
+
+/// The validated configuration. Its secrets have been located, but not read.
 #[derive(Clone, Debug)]
 pub struct Config {
+    /// The config file, or `None` if everything comes from the environment.
     pub file: Option<PathBuf>,
     pub database: PathBuf,
     pub schedule: Schedule,
     pub timezone: Tz,
+    /// How often the activity feeds are read between polls, or `None` if they are not.
     pub watch_interval: Option<Duration>,
+    /// The maximum number of requests in flight to Atlas, over all organizations.
     pub concurrency: usize,
     pub json_logs: bool,
     pub organizations: Vec<Organization>,
+    /// How long before an invitation expires each warning is raised.
     pub warn_before: Vec<TimeDelta>,
     pub webhooks: Vec<Webhook>,
     pub policy: Policy,
     pub expected: Vec<Expected>,
     pub roster: Option<RosterSettings>,
     pub terraform: Option<TerraformSettings>,
+    /// The address of the web server, or `None` if it is off.
     pub listen: Option<SocketAddr>,
     http_token: Option<SecretRef>,
     heartbeat_url: Option<SecretRef>,
@@ -75,89 +112,76 @@ pub struct Secrets {
     pub heartbeat_url: Option<Secret>,
 }
 
-/// The file that a command uses: the flag, the variable, or the first usual place that has one.
+/// Finds the config file: the one that `--config` names, else the one that `ATLAS_AUDIT_CONFIG` names, else the
+/// first of the default paths that exists.
 pub fn locate(flag: Option<&Path>, env: &Environment) -> Option<PathBuf> {
-    // A file that may exist and can't be looked at is an error to report, not a reason to use defaults.
-    let usual = [LOCAL_FILE, SYSTEM_FILE].into_iter().map(PathBuf::from).find(|path| match path.symlink_metadata() {
+    if let Some(path) = flag {
+        return Some(path.to_owned());
+    }
+    if let Some(path) = env.get("ATLAS_AUDIT_CONFIG") {
+        return Some(PathBuf::from(path));
+    }
+    [LOCAL_FILE, SYSTEM_FILE].into_iter().map(PathBuf::from).find(|path| may_exist(path))
+}
+
+/// A system file that we have no permission to look for counts as existing. Reading it then reports the error, which
+/// is better than running on the defaults.
+fn may_exist(path: &Path) -> bool {
+    match path.symlink_metadata() {
         Ok(_) => true,
-        Err(error) => path.is_absolute() && error.kind() == std::io::ErrorKind::PermissionDenied,
-    });
-    flag.map(Path::to_owned).or_else(|| env.get("ATLAS_AUDIT_CONFIG").map(PathBuf::from)).or(usual)
+        Err(error) => path.is_absolute() && error.kind() == ErrorKind::PermissionDenied,
+    }
 }
 
 impl Config {
+    /// Reads and validates the file and the environment, and stops at the first mistake.
     pub fn load(file: Option<&Path>, env: &Environment) -> Result<Self> {
         let tree = Tree::read(file, env)?;
-        let root = Table::root(
-            &tree,
-            &[
-                "database",
-                "schedule",
-                "timezone",
-                "watch_interval",
-                "concurrency",
-                "log_format",
-                "heartbeat_url",
-                "heartbeat_url_file",
-                "organizations",
-                "invitations",
-                "webhooks",
-                "policy",
-                "expected",
-                "owners",
-                "roster",
-                "terraform",
-                "http",
-            ],
-        )?;
+        let root = Table::root(&tree, ROOT_KEYS)?;
+
         let timezone = root.parsed("timezone", parse_timezone)?.unwrap_or(Tz::UTC);
-        let schedule = root.parsed("schedule", Schedule::parse)?;
-        let watch_interval = root.parsed("watch_interval", |text| match text.to_lowercase().as_str() {
-            "off" | "false" => Ok(None),
-            _ => schedule::interval(text).map(Some).map_err(|why| format!("{why}, or \"off\"")),
-        })?;
-        let warn_before = match root.table("invitations", &["warn_before"])? {
-            Some(invitations) => invitations.parsed_list("warn_before", parse_span)?,
-            None => None,
-        };
-        let (listen, http_token) = match root.table("http", &["listen", "token", "token_file"])? {
-            Some(http) => read_http(&http)?,
-            None => (None, None),
-        };
+        let schedule = read_schedule(&root)?;
+        let watch_interval = root.parsed("watch_interval", parse_watch_interval)?;
+        let warn_before = read_warn_before(&root)?;
+        let http = http::read(&root)?;
         let roster = roster::read(&root, timezone)?;
-        let system = file.filter(|file| *file == Path::new(SYSTEM_FILE)).map(|_| SYSTEM_STATE);
-        let state = env.get("STATE_DIRECTORY").and_then(|list| list.split(':').next()).or(system);
-        let database = root.text("database")?.unwrap_or_else(|| "atlas-audit.db".to_owned());
+
+        let database = root.text("database")?.unwrap_or_else(|| DEFAULT_DATABASE.to_owned());
+        let database_folder = state_directory(file, env).unwrap_or(tree.folder());
+
+        let concurrency = root.number("concurrency", 1..=256)?.unwrap_or(DEFAULT_CONCURRENCY);
+        let log_format = root.parsed("log_format", |text| one_of(text, ["text", "json"]))?;
+
         Ok(Self {
             file: file.map(Path::to_owned),
-            database: state.map_or(tree.folder(), Path::new).join(database),
-            schedule: schedule.map_or_else(|| Schedule::parse("*/5 * * * *").map_err(ConfigError), Ok)?,
+            database: database_folder.join(database),
+            schedule,
             timezone,
-            watch_interval: watch_interval.unwrap_or(Some(Duration::from_secs(15))),
-            concurrency: root.number("concurrency", 1..=256)?.unwrap_or(32),
-            json_logs: root.parsed("log_format", |text| table::one_of(text, ["text", "json"]))? == Some("json"),
-            organizations: root.named_tables("organizations", organization::KEYS, Organization::read)?,
-            warn_before: warn_before.unwrap_or_else(|| vec![TimeDelta::days(7), TimeDelta::days(1)]),
-            webhooks: root
-                .named_tables("webhooks", webhook::KEYS, |name, table| Webhook::read(name, table, timezone))?,
+            watch_interval: watch_interval.unwrap_or(Some(DEFAULT_WATCH_INTERVAL)),
+            concurrency,
+            json_logs: log_format == Some("json"),
+            organizations: organization::read(&root)?,
+            warn_before,
+            webhooks: webhook::read(&root, timezone)?,
             policy: policy::read(&root, timezone)?,
             expected: expected::read(&root, timezone)?,
             roster,
             terraform: terraform::read(&root)?,
-            listen,
-            http_token,
+            listen: http.listen,
+            http_token: http.token,
             heartbeat_url: root.secret("heartbeat_url")?,
         })
     }
 
-    /// What the audit's decisions depend on.
+    /// Returns the part of the configuration that the audit's decisions depend on.
     pub fn settings(&self, secrets: &Secrets) -> Settings {
-        let signed_in = self.organizations.iter().zip(&secrets.logins);
+        let mut watches = Vec::new();
+        for (organization, login) in self.organizations.iter().zip(&secrets.logins) {
+            watches.push(Watch { user: login.user().to_owned(), ..organization.watch.clone() });
+        }
         Settings {
             purpose: Purpose::Watching,
-            watches: signed_in
-                .map(|(org, login)| Watch { user: login.user().to_owned(), ..org.watch.clone() })
-                .collect(),
+            watches,
             policy: self.policy.clone(),
             watch_interval: self.watch_interval.unwrap_or_default(),
             warn_before: self.warn_before.clone(),
@@ -166,7 +190,8 @@ impl Config {
         }
     }
 
-    /// For a command that sends and serves nothing, and so needs none of those secrets.
+    /// Returns a copy without webhooks, heartbeat and web server. A command that sends and serves nothing uses it, so
+    /// that it does not need their secrets.
     pub fn without_outputs(&self) -> Self {
         Self { webhooks: Vec::new(), heartbeat_url: None, http_token: None, listen: None, ..self.clone() }
     }
@@ -178,47 +203,70 @@ impl Config {
     /// Reads every secret, and refuses a config that watches nothing.
     pub fn unlock(&self) -> Result<Secrets> {
         if self.organizations.is_empty() {
-            let file = self.file.as_ref().map_or("no config file was found".to_owned(), |file| {
-                format!("{} has no [organizations.NAME] table", file.display())
-            });
-            return Err(ConfigError(format!(
-                "nothing to watch: {file}, and no Atlas credential is in the environment. Set MONGODB_ATLAS_CLIENT_ID \
-                 and MONGODB_ATLAS_CLIENT_SECRET, or write a config with `atlas-audit init`"
-            )));
+            return Err(self.nothing_to_watch_error());
         }
-        let token = |token: &SecretRef| {
-            token.checked(
-                |text| if text.len() < 16 { Err("must be at least 16 characters long".into()) } else { Ok(()) },
-            )
-        };
         Ok(Secrets {
             logins: self.organizations.iter().map(Organization::unlock).collect::<Result<_>>()?,
             endpoints: self.webhooks.iter().map(Webhook::unlock).collect::<Result<_>>()?,
-            http_token: self.http_token.as_ref().map(token).transpose()?,
-            heartbeat_url: self.heartbeat_url.as_ref().map(SecretRef::url).transpose()?,
+            http_token: self.http_token.as_ref().map(http::read_token).transpose()?,
+            heartbeat_url: self.heartbeat_url.as_ref().map(SecretRef::read_url).transpose()?,
         })
+    }
+
+    fn nothing_to_watch_error(&self) -> ConfigError {
+        let cause = match &self.file {
+            Some(file) => format!("{} has no [organizations.NAME] table", file.display()),
+            None => "no config file was found".to_owned(),
+        };
+        ConfigError(format!(
+            "nothing to watch: {cause}, and no Atlas credential is in the environment. Set MONGODB_ATLAS_CLIENT_ID \
+             and MONGODB_ATLAS_CLIENT_SECRET, or write a config with `atlas-audit init`"
+        ))
     }
 }
 
-fn read_http(http: &Table) -> Result<(Option<SocketAddr>, Option<SecretRef>)> {
-    let listen = http.parsed("listen", |text| {
-        let text = text.to_lowercase().replace("localhost", "127.0.0.1");
-        text.parse::<SocketAddr>().map_err(|_| "must be an address and a port, such as \"127.0.0.1:9464\"".to_owned())
-    })?;
-    let listen = listen.unwrap_or(([127, 0, 0, 1], 9464).into());
-    let token = match http.secret("token")? {
-        None if !listen.ip().is_loopback() => {
-            Some(http.missing("token", "is required because http.listen is beyond loopback; set token_file"))
-        }
-        token => token,
-    };
-    Ok((Some(listen), token))
+/// Returns the directory that holds the database of a system service. systemd passes it in `STATE_DIRECTORY`, as a
+/// list separated by colons. A command that is run by hand on the system's config file gets the packaged default.
+fn state_directory<'a>(file: Option<&Path>, env: &'a Environment) -> Option<&'a Path> {
+    if let Some(directories) = env.get("STATE_DIRECTORY") {
+        return directories.split(':').next().map(Path::new);
+    }
+    if file == Some(Path::new(SYSTEM_FILE)) {
+        return Some(Path::new(SYSTEM_STATE_DIRECTORY));
+    }
+    None
 }
 
-fn parse_timezone(text: &str) -> std::result::Result<Tz, String> {
-    let names = chrono_tz::TZ_VARIANTS.iter().map(|zone| zone.name());
-    let found = chrono_tz::TZ_VARIANTS.iter().find(|zone| zone.name().eq_ignore_ascii_case(&text.replace(' ', "_")));
-    found
-        .copied()
-        .ok_or_else(|| format!("is not an IANA time zone such as \"Europe/Berlin\"{}", text::did_you_mean(text, names)))
+fn read_schedule(root: &Table) -> Result<Schedule> {
+    match root.parsed("schedule", Schedule::parse)? {
+        Some(schedule) => Ok(schedule),
+        None => Schedule::parse(DEFAULT_SCHEDULE).map_err(ConfigError),
+    }
+}
+
+fn read_warn_before(root: &Table) -> Result<Vec<TimeDelta>> {
+    let configured = match root.table("invitations", &["warn_before"])? {
+        Some(invitations) => invitations.parsed_list("warn_before", parse_span)?,
+        None => None,
+    };
+    Ok(configured.unwrap_or_else(|| DEFAULT_WARN_BEFORE.to_vec()))
+}
+
+/// Parses an interval, or "off" as `None`.
+fn parse_watch_interval(text: &str) -> Parsed<Option<Duration>> {
+    if matches!(text.to_lowercase().as_str(), "off" | "false") {
+        return Ok(None);
+    }
+    let interval = schedule::parse_interval(text).map_err(|problem| format!("{problem}, or \"off\""))?;
+    Ok(Some(interval))
+}
+
+/// Parses an IANA name, in any letter case and with spaces for underscores.
+fn parse_timezone(text: &str) -> Parsed<Tz> {
+    let name = text.replace(' ', "_");
+    if let Some(zone) = TZ_VARIANTS.iter().find(|zone| zone.name().eq_ignore_ascii_case(&name)) {
+        return Ok(*zone);
+    }
+    let hint = text::did_you_mean(text, TZ_VARIANTS.iter().map(|zone| zone.name()));
+    Err(format!("is not an IANA time zone such as \"Europe/Berlin\"{hint}"))
 }

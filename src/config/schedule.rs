@@ -1,4 +1,4 @@
-//! When full polls run.
+//! Parses and evaluates schedules, which say when full polls run and when digests are sent.
 
 use std::time::Duration;
 
@@ -10,73 +10,108 @@ use croner::parser::{CronParser, FixedTimeRule, Year};
 use super::error::Parsed;
 use crate::model::{self, Time};
 
+/// How many values each cron field has, from the last field to the first: weekday, month, day, hour, minute and
+/// second. They are counted from the end because the seconds are optional.
+const FIELD_SIZES_FROM_LAST: [u32; 6] = [7, 12, 31, 24, 60, 60];
+
 #[derive(Clone, Debug, PartialEq)]
 pub enum Schedule {
     Every(Duration),
     Cron(Box<Cron>),
 }
 
-pub fn interval(text: &str) -> Parsed<Duration> {
-    model::parse_span(text)?.to_std().map_err(|error| error.to_string())
-}
-
 impl Schedule {
+    /// Parses an interval such as "90m", or a cron expression.
     pub fn parse(text: &str) -> Parsed<Self> {
-        if let Ok(every) = interval(text) {
-            return Ok(Self::Every(every));
+        if let Ok(interval) = parse_interval(text) {
+            return Ok(Self::Every(interval));
         }
-        let fields: Vec<&str> = text.split_whitespace().collect();
-        if fields.len() < 5 && !text.starts_with('@') {
-            return Err(
-                "must be cron with 5 or 6 fields, such as \"*/5 * * * *\", or an interval of \"1s\" or more".into()
-            );
+        let schedule = Self::Cron(Box::new(parse_cron(text)?));
+        if schedule.next_after(model::now(), Tz::UTC).is_none() {
+            return Err("names a date that never comes".to_owned());
         }
-        // `*/90` in the minutes parses, and means every hour instead of every 90 minutes.
-        for (field, size) in fields.iter().rev().zip([7, 12, 31, 24, 60, 60]) {
-            if field.split(',').filter_map(|part| part.split_once('/')?.1.parse::<u32>().ok()).any(|step| step > size) {
-                return Err(format!(
-                    "has a step above {size} in a field of {size} values; use an interval such as \"90m\""
-                ));
-            }
-        }
-        let parser =
-            CronParser::builder().year(Year::Disallowed).sloppy_ranges(true).fixed_time_rule(FixedTimeRule::NoWildcard);
-        let cron = parser.build().parse(text).map_err(|error| format!("is not valid cron: {error}"))?;
-        let schedule = Self::Cron(Box::new(cron));
-        schedule.next_after(model::now(), Tz::UTC).ok_or("names a date that never comes")?;
         Ok(schedule)
     }
 
+    /// Returns the first run after `at`, if there is one.
     pub fn next_after(&self, at: Time, timezone: Tz) -> Option<Time> {
         match self {
-            Self::Every(every) => at.checked_add_signed(TimeDelta::from_std(*every).ok()?),
-            Self::Cron(cron) => cron
-                .find_next_occurrence(&at.trunc_subsecs(0).with_timezone(&timezone), false)
-                .ok()
-                .map(|next| next.to_utc()),
+            Self::Every(interval) => {
+                let interval = TimeDelta::from_std(*interval).ok()?;
+                at.checked_add_signed(interval)
+            }
+            Self::Cron(cron) => {
+                let local_time = at.trunc_subsecs(0).with_timezone(&timezone);
+                let next = cron.find_next_occurrence(&local_time, false).ok()?;
+                Some(next.to_utc())
+            }
         }
     }
 
+    /// Returns the runs after `at`, in order.
     pub fn upcoming(&self, at: Time, timezone: Tz) -> impl Iterator<Item = Time> {
-        std::iter::successors(self.next_after(at, timezone), move |last| self.next_after(*last, timezone))
+        std::iter::successors(self.next_after(at, timezone), move |previous| self.next_after(*previous, timezone))
     }
 
-    /// When a poll stops being fresh: once the second run after it has had ample time to finish.
+    /// Returns when the result of a poll becomes stale, which is once the second run after it has had ample time to
+    /// finish.
     pub fn stale_after(&self, started: Time, ended: Time, timezone: Tz) -> Time {
-        self.upcoming(ended, timezone).nth(1).unwrap_or(ended) + (ended - started).abs() * 2 + TimeDelta::seconds(5)
+        let second_run = self.upcoming(ended, timezone).nth(1).unwrap_or(ended);
+        let poll_duration = (ended - started).abs();
+        second_run + poll_duration * 2 + TimeDelta::seconds(5)
     }
+}
+
+pub fn parse_interval(text: &str) -> Parsed<Duration> {
+    model::parse_span(text)?.to_std().map_err(|error| error.to_string())
+}
+
+fn parse_cron(text: &str) -> Parsed<Cron> {
+    let fields: Vec<&str> = text.split_whitespace().collect();
+    let is_nickname = text.starts_with('@');
+    if fields.len() < 5 && !is_nickname {
+        return Err("must be cron with 5 or 6 fields, such as \"*/5 * * * *\", or an interval of \"1s\" or more".into());
+    }
+    check_steps(&fields)?;
+
+    let parser = CronParser::builder()
+        .year(Year::Disallowed)
+        .sloppy_ranges(true)
+        .fixed_time_rule(FixedTimeRule::NoWildcard)
+        .build();
+    parser.parse(text).map_err(|error| format!("is not valid cron: {error}"))
+}
+
+/// Refuses a step that is larger than its field. The parser accepts `*/90` in the minutes, but that means every hour
+/// instead of every 90 minutes.
+fn check_steps(fields: &[&str]) -> Parsed<()> {
+    for (field, size) in fields.iter().rev().zip(FIELD_SIZES_FROM_LAST) {
+        if field.split(',').filter_map(parse_step).any(|step| step > size) {
+            return Err(format!(
+                "has a step above {size} in a field of {size} values; use an interval such as \"90m\""
+            ));
+        }
+    }
+    Ok(())
+}
+
+/// Returns the number after the slash in a range such as `*/5`.
+fn parse_step(range: &str) -> Option<u32> {
+    let (_, step) = range.split_once('/')?;
+    step.parse().ok()
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
-    fn runs(schedule: &str, from: &str, n: usize) -> Vec<String> {
+    /// Returns the next runs of a schedule in Berlin, each as its day and time in UTC.
+    fn runs(schedule: &str, from: &str, count: usize) -> Vec<String> {
         let schedule = Schedule::parse(schedule).unwrap();
         schedule
             .upcoming(from.parse().unwrap(), chrono_tz::Europe::Berlin)
-            .take(n)
-            .map(|t| t.format("%d %H:%M").to_string())
+            .take(count)
+            .map(|time| time.format("%d %H:%M").to_string())
             .collect()
     }
 

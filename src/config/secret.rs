@@ -1,21 +1,26 @@
-//! Secrets, and where to read them.
+//! Secrets, and references that say where to read them.
 
-use std::path::PathBuf;
+use std::fmt::Display;
+use std::path::{Path, PathBuf};
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use secrecy::{ExposeSecret, SecretString};
+use url::Url;
 
 use super::encoding;
 use super::error::{ConfigError, Parsed, Result};
 use crate::net::Roots;
 
-/// Prints as `[REDACTED]`, and is wiped when dropped.
+/// The prefix of a Standard Webhooks secret.
+const SIGNING_SECRET_PREFIX: &str = "whsec_";
+
+/// A secret value. It prints as `[REDACTED]`, and its memory is wiped when it is dropped.
 #[derive(Clone, Debug)]
 pub struct Secret(SecretString);
 
 impl Secret {
     pub fn new(text: impl Into<String>) -> Self {
-        Self(text.into().into())
+        Self(SecretString::from(text.into()))
     }
 
     pub fn expose(&self) -> &str {
@@ -33,98 +38,116 @@ impl PartialEq for Secret {
 enum Origin {
     Inline(Secret),
     File(PathBuf),
-    /// Required and not set. Only a command that needs it complains, since the service may get it from its environment.
+    /// The secret is required but not set, for the reason given. Only a command that reads it fails, because the
+    /// service may get it from an environment that other commands do not have.
     Missing(String),
 }
 
 /// A secret that has not been read yet.
 #[derive(Clone, Debug)]
 pub struct SecretRef {
-    /// The place and key that set it, for errors.
-    mention: String,
+    /// The place and the key that set the secret. Every error about it starts with this.
+    label: String,
     origin: Origin,
 }
 
 impl SecretRef {
-    pub fn inline(mention: String, text: String) -> Self {
-        Self { mention, origin: Origin::Inline(Secret::new(text)) }
+    pub fn inline(label: String, text: String) -> Self {
+        Self { label, origin: Origin::Inline(Secret::new(text)) }
     }
 
-    pub fn file(mention: String, path: PathBuf) -> Self {
-        Self { mention, origin: Origin::File(path) }
+    pub fn file(label: String, path: PathBuf) -> Self {
+        Self { label, origin: Origin::File(path) }
     }
 
-    pub fn missing(mention: String, problem: String) -> Self {
-        Self { mention, origin: Origin::Missing(problem) }
+    pub fn missing(label: String, problem: String) -> Self {
+        Self { label, origin: Origin::Missing(problem) }
     }
 
-    pub fn error(&self, problem: impl std::fmt::Display) -> ConfigError {
-        ConfigError(format!("{} {problem}", self.mention))
+    pub fn error(&self, problem: impl Display) -> ConfigError {
+        ConfigError(format!("{} {problem}", self.label))
     }
 
-    /// The whole text, which may have several lines.
+    /// Reads the whole text, which may have several lines.
     pub fn read(&self) -> Result<Secret> {
-        let path = match &self.origin {
-            Origin::Inline(secret) => return Ok(secret.clone()),
-            Origin::File(path) => path,
-            Origin::Missing(problem) => return Err(self.error(problem)),
-        };
-        // People paste the secret itself where its file's name belongs.
-        let shown = path.display().to_string();
-        let pasted = ["mdb_sa_sk", "whsec_", "://"].iter().any(|sign| shown.contains(sign))
-            || path.file_name().is_some_and(|name| name.len() >= 32 && path.extension().is_none());
-        let shown =
-            if pasted { "a file (its value looks like the secret itself; drop `_file` from the key)" } else { &shown };
-        let text = encoding::read(path)
-            .map_err(|error| self.error(format!("names {shown}, which cannot be read: {error}")))?;
-        match encoding::unquote(&text) {
-            "" => Err(self.error(format!("names {shown}, which is empty; put the value in it"))),
-            text => Ok(Secret::new(text)),
+        match &self.origin {
+            Origin::Inline(secret) => Ok(secret.clone()),
+            Origin::File(path) => self.read_file(path),
+            Origin::Missing(problem) => Err(self.error(problem)),
         }
     }
 
-    /// One line that passes `check`.
-    pub fn checked(&self, check: impl Fn(&str) -> Parsed<()>) -> Result<Secret> {
+    fn read_file(&self, path: &Path) -> Result<Secret> {
+        let file = describe_file(path);
+        let contents =
+            encoding::read(path).map_err(|error| self.error(format!("names {file}, which cannot be read: {error}")))?;
+
+        let value = encoding::unquote(&contents);
+        if value.is_empty() {
+            return Err(self.error(format!("names {file}, which is empty; put the value in it")));
+        }
+        Ok(Secret::new(value))
+    }
+
+    /// Reads a secret that must be a single line.
+    pub fn read_line(&self) -> Result<Secret> {
         let secret = self.read()?;
         if secret.expose().contains(char::is_control) {
             return Err(self.error("must be a single line"));
         }
-        check(secret.expose()).map_err(|why| self.error(why))?;
         Ok(secret)
     }
 
-    pub fn line(&self) -> Result<Secret> {
-        self.checked(|_| Ok(()))
-    }
-
-    /// The certificates of a `ca_file`.
-    pub fn roots(file: Option<&Self>) -> Result<Roots> {
-        let Some(file) = file else { return Ok(Roots::default()) };
-        let roots = Roots(file.read()?.expose().to_owned());
-        match roots.certificates() {
-            Ok(all) if !all.is_empty() => Ok(roots),
-            _ => Err(file.error("holds no certificate in PEM; convert one with: openssl x509 -inform der -in FILE")),
-        }
-    }
-
-    pub fn url(&self) -> Result<Secret> {
-        self.checked(|text| parse_url(text).map(drop))
+    /// Reads a secret that must be an HTTP or HTTPS URL.
+    pub fn read_url(&self) -> Result<Secret> {
+        let secret = self.read_line()?;
+        parse_url(secret.expose()).map_err(|problem| self.error(problem))?;
+        Ok(secret)
     }
 }
 
-pub fn parse_url(text: &str) -> Parsed<url::Url> {
-    let url = url::Url::parse(text).ok().filter(|url| matches!(url.scheme(), "http" | "https") && url.has_host());
-    url.ok_or_else(|| "must be a URL that starts with https:// or http://".to_owned())
+/// Names a secret's file in an error message. People sometimes paste the secret itself where the name of its file
+/// belongs, so a path that looks like a secret is not shown.
+fn describe_file(path: &Path) -> String {
+    let text = path.display().to_string();
+    let has_secret_marker = ["mdb_sa_sk", SIGNING_SECRET_PREFIX, "://"].iter().any(|marker| text.contains(marker));
+    let looks_like_token = path.extension().is_none() && path.file_name().is_some_and(|name| name.len() >= 32);
+    if has_secret_marker || looks_like_token {
+        return "a file (its value looks like the secret itself; drop `_file` from the key)".to_owned();
+    }
+    text
 }
 
-/// The HMAC key inside a Standard Webhooks secret.
+/// Reads the root certificates of a `ca_file`, if one is set.
+pub fn read_roots(ca_file: Option<&SecretRef>) -> Result<Roots> {
+    let Some(file) = ca_file else {
+        return Ok(Roots::default());
+    };
+    let roots = Roots(file.read()?.expose().to_owned());
+    let has_certificates = roots.certificates().is_ok_and(|certificates| !certificates.is_empty());
+    if !has_certificates {
+        return Err(file.error("holds no certificate in PEM; convert one with: openssl x509 -inform der -in FILE"));
+    }
+    Ok(roots)
+}
+
+pub fn parse_url(text: &str) -> Parsed<Url> {
+    match Url::parse(text) {
+        Ok(url) if matches!(url.scheme(), "http" | "https") && url.has_host() => Ok(url),
+        _ => Err("must be a URL that starts with https:// or http://".to_owned()),
+    }
+}
+
+/// Decodes the HMAC key inside a Standard Webhooks secret. Returns `None` if the secret is not valid.
 pub fn signing_key(secret: &str) -> Option<Vec<u8>> {
-    let key = BASE64_STANDARD.decode(secret.strip_prefix("whsec_").unwrap_or(secret)).ok()?;
-    (24..=64).contains(&key.len()).then_some(key)
+    let encoded = secret.strip_prefix(SIGNING_SECRET_PREFIX).unwrap_or(secret);
+    let key = BASE64_STANDARD.decode(encoded).ok()?;
+    if (24..=64).contains(&key.len()) { Some(key) } else { None }
 }
 
+/// Generates a Standard Webhooks secret with a random key.
 pub fn new_signing_secret() -> std::result::Result<Secret, getrandom::Error> {
     let mut key = [0; 32];
     getrandom::fill(&mut key)?;
-    Ok(Secret::new(format!("whsec_{}", BASE64_STANDARD.encode(key))))
+    Ok(Secret::new(format!("{SIGNING_SECRET_PREFIX}{}", BASE64_STANDARD.encode(key))))
 }

@@ -1,17 +1,21 @@
-//! `[webhooks.NAME]`: where alerts go, in which format, and which of them.
+//! Reads `[webhooks.NAME]`. Each table says where alerts go, in which format, and which of them.
 
+use chrono::TimeDelta;
+use chrono_tz::Tz;
 use reqwest::header::{HeaderMap, HeaderName, HeaderValue};
 use strum::IntoEnumIterator;
+use url::Url;
 
 use super::error::Result;
 use super::schedule::Schedule;
-use super::secret::{Secret, SecretRef, parse_url, signing_key};
+use super::secret::{Secret, SecretRef, parse_url, read_roots, signing_key};
+use super::secret_keys::SecretForm;
 use super::table::{Table, one_of};
-use crate::model::{EventType, Severity, Time};
+use crate::model::{self, Severity, Time};
 use crate::net::Roots;
 use crate::routing::Route;
 
-pub const KEYS: &[&str] = &[
+const KEYS: &[&str] = &[
     "url",
     "url_file",
     "format",
@@ -31,6 +35,24 @@ pub const KEYS: &[&str] = &[
     "ca_file",
 ];
 
+/// The URL of a webhook that sets only a `routing_key`.
+const DEFAULT_PAGERDUTY_URL: &str = "https://events.pagerduty.com/v2/enqueue";
+
+const DEFAULT_LEASE: TimeDelta = TimeDelta::minutes(20);
+
+/// The domains of Power Automate in the commercial, government and Chinese clouds, and those of the retired Office
+/// connectors.
+const TEAMS_DOMAINS: &[&str] = &[
+    "api.powerplatform.com",
+    "api.gov.powerplatform.microsoft.us",
+    "api.high.powerplatform.microsoft.us",
+    "api.appsplatform.us",
+    "api.powerplatform.partner.microsoftonline.cn",
+    "webhook.office.com",
+    "webhook.office365.us",
+];
+
+/// The format of a webhook's payloads. The names of the variants are part of `Endpoint::fingerprint`, which is stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display, strum::EnumIter)]
 #[strum(serialize_all = "snake_case")]
 pub enum Format {
@@ -44,83 +66,264 @@ pub enum Format {
     Template,
 }
 
-/// Power Automate's, in the commercial, government and Chinese clouds, and those of the retired connectors.
-const TEAMS_HOSTS: &[&str] = &[
-    "api.powerplatform.com",
-    "api.gov.powerplatform.microsoft.us",
-    "api.high.powerplatform.microsoft.us",
-    "api.appsplatform.us",
-    "api.powerplatform.partner.microsoftonline.cn",
-    "webhook.office.com",
-    "webhook.office365.us",
-];
+impl Format {
+    pub fn is_chat(self) -> bool {
+        match self {
+            Self::Slack | Self::Teams | Self::Discord | Self::GoogleChat => true,
+            Self::Json | Self::Pagerduty | Self::Alertmanager | Self::Template => false,
+        }
+    }
 
-fn is_under(url: &url::Url, domains: &[&str]) -> bool {
+    /// Whether the receiver keeps a condition open until it is notified that the condition has ended.
+    fn tracks_conditions(self) -> bool {
+        match self {
+            Self::Pagerduty | Self::Alertmanager => true,
+            Self::Json | Self::Slack | Self::Teams | Self::Discord | Self::GoogleChat | Self::Template => false,
+        }
+    }
+
+    /// Guesses the format from the hosts and paths of well-known receivers.
+    fn guess_from_url(url: &Url) -> Self {
+        if is_in_domains(url, &["hooks.slack.com", "hooks.slack-gov.com"]) {
+            Self::Slack
+        } else if is_in_domains(url, &["discord.com", "discordapp.com"]) {
+            Self::Discord
+        } else if is_in_domains(url, &["chat.googleapis.com"]) {
+            Self::GoogleChat
+        } else if is_in_domains(url, &["events.pagerduty.com", "events.eu.pagerduty.com"]) {
+            Self::Pagerduty
+        } else if is_in_domains(url, TEAMS_DOMAINS) || is_in_domains(url, &["logic.azure.com"]) {
+            Self::Teams
+        } else if url.path().trim_end_matches('/').ends_with("/api/v2/alerts") {
+            Self::Alertmanager
+        } else {
+            Self::Json
+        }
+    }
+
+    /// Returns why `guess_from_url` may be wrong, if the host serves more than one kind of receiver.
+    fn guess_caveat(url: &Url) -> Option<&'static str> {
+        if is_in_domains(url, &["logic.azure.com"]) {
+            Some("this host serves plain Logic Apps as well as older Teams workflows")
+        } else if is_in_domains(url, &["logic.azure.us", "logic.azure.cn"]) {
+            Some("this host serves older Teams workflows as well as plain Logic Apps")
+        } else {
+            None
+        }
+    }
+}
+
+/// Whether the URL's host is one of the domains, or a subdomain of one.
+fn is_in_domains(url: &Url, domains: &[&str]) -> bool {
     let host = url.host_str().unwrap_or_default();
     domains.iter().any(|domain| host == *domain || host.ends_with(&format!(".{domain}")))
 }
 
-/// A Slack workflow takes flat variables, and no blocks.
-fn starts_a_workflow(url: &url::Url) -> bool {
-    ["/triggers/", "/workflows/"].iter().any(|start| url.path().starts_with(start))
-}
+/// The schedule on which the less urgent alerts for a chat are sent together.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Digest(Schedule, Tz);
 
-impl Format {
-    pub fn is_chat(self) -> bool {
-        matches!(self, Self::Slack | Self::Teams | Self::Discord | Self::GoogleChat)
-    }
-
-    /// Why the choice of `of_url` may be wrong.
-    fn doubt(url: &url::Url) -> Option<&'static str> {
-        match () {
-            () if is_under(url, &["logic.azure.com"]) => {
-                Some("this host serves plain Logic Apps as well as older Teams workflows")
-            }
-            () if is_under(url, &["logic.azure.us", "logic.azure.cn"]) => {
-                Some("this host serves older Teams workflows as well as plain Logic Apps")
-            }
-            () => None,
-        }
-    }
-
-    fn of_url(url: &url::Url) -> Self {
-        let under = |domains: &[&str]| is_under(url, domains);
-        match () {
-            () if under(&["hooks.slack.com", "hooks.slack-gov.com"]) => Self::Slack,
-            () if under(&["discord.com", "discordapp.com"]) => Self::Discord,
-            () if under(&["chat.googleapis.com"]) => Self::GoogleChat,
-            () if under(&["events.pagerduty.com", "events.eu.pagerduty.com"]) => Self::Pagerduty,
-            () if under(TEAMS_HOSTS) || under(&["logic.azure.com"]) => Self::Teams,
-            () if url.path().trim_end_matches('/').ends_with("/api/v2/alerts") => Self::Alertmanager,
-            () => Self::Json,
-        }
+impl Digest {
+    /// Returns when to send an alert that was queued at the given time. The result depends on nothing else, so a
+    /// restart does not change it.
+    pub fn due(&self, queued: Time) -> Time {
+        let Self(schedule, timezone) = self;
+        schedule.next_after(queued, *timezone).unwrap_or(queued)
     }
 }
 
+/// One `[webhooks.NAME]` table, before its secrets are read.
 #[derive(Clone, Debug)]
 pub struct Webhook {
     pub name: String,
     url: SecretRef,
     format: Option<Format>,
-    secrets: Vec<SecretRef>,
+    signing_secrets: Vec<SecretRef>,
     routing_key: Option<SecretRef>,
     template: Option<SecretRef>,
     headers: Vec<(HeaderName, SecretRef)>,
     ca_file: Option<SecretRef>,
     include_expected: Option<bool>,
     pub digest: Option<Digest>,
+    /// The fields that depend on the format are not set yet, because the format can depend on the secret URL.
     route: Route,
 }
 
-/// The schedule for which a chat's less urgent alerts wait.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Digest(Schedule, chrono_tz::Tz);
+pub fn read(root: &Table, timezone: Tz) -> Result<Vec<Webhook>> {
+    root.named_tables("webhooks", KEYS, |name, table| Webhook::read(name, table, timezone))
+}
 
-impl Digest {
-    /// When an alert that was queued at a time goes out. It depends on nothing else, so a restart changes nothing.
-    pub fn due(&self, queued: Time) -> Time {
-        self.0.next_after(queued, self.1).unwrap_or(queued)
+impl Webhook {
+    fn read(name: &str, table: &Table, timezone: Tz) -> Result<Self> {
+        let mut headers = read_headers(table, "headers", SecretForm::Inline)?;
+        headers.extend(read_headers(table, "headers_file", SecretForm::File)?);
+
+        let format = table.parsed("format", |text| one_of(text, Format::iter()))?;
+        let routing_key = table.secret("routing_key")?;
+        let url = if routing_key.is_some() && table.secret("url")?.is_none() {
+            table.secret_ref("url", DEFAULT_PAGERDUTY_URL.to_owned(), SecretForm::Inline)
+        } else {
+            table.required_secret("url")?
+        };
+
+        Ok(Self {
+            name: name.to_owned(),
+            url,
+            format,
+            signing_secrets: table.secret_list("secret")?,
+            routing_key,
+            template: table.secret("template")?,
+            headers,
+            ca_file: table.secret_file("ca_file")?,
+            include_expected: table.flag("include_expected")?,
+            digest: table.parsed("digest", Schedule::parse)?.map(|schedule| Digest(schedule, timezone)),
+            route: read_route(name, table)?,
+        })
     }
+
+    /// Reads the secrets, decides the format, and checks that the other keys suit that format.
+    pub fn unlock(&self) -> Result<Endpoint> {
+        let url = self.url.read_url()?;
+        let parsed_url = parse_url(url.expose()).map_err(|problem| self.url.error(problem))?;
+
+        let (format, doubt) = match self.configured_format() {
+            Some(format) => (format, None),
+            None => (Format::guess_from_url(&parsed_url), Format::guess_caveat(&parsed_url)),
+        };
+        self.check_keys_suit(format)?;
+
+        Ok(Endpoint {
+            name: self.name.clone(),
+            url,
+            format,
+            signing_secrets: self.unlock_signing_secrets()?,
+            headers: self.unlock_headers()?,
+            routing_key: self.routing_key.as_ref().map(SecretRef::read_line).transpose()?,
+            template: self.template.as_ref().map(read_template).transpose()?,
+            roots: read_roots(self.ca_file.as_ref())?,
+            digest: self.digest.clone(),
+            route: self.route_for(format),
+            lease: DEFAULT_LEASE,
+            doubt,
+        })
+    }
+
+    /// Returns the format that `format` names, or that a `template` or a `routing_key` implies.
+    fn configured_format(&self) -> Option<Format> {
+        if self.format.is_some() {
+            self.format
+        } else if self.template.is_some() {
+            Some(Format::Template)
+        } else if self.routing_key.is_some() {
+            Some(Format::Pagerduty)
+        } else {
+            None
+        }
+    }
+
+    /// Checks that the keys which the format needs are set, and that none is set which it would ignore.
+    fn check_keys_suit(&self, format: Format) -> Result<()> {
+        let format_specific_keys =
+            [("routing_key", &self.routing_key, Format::Pagerduty), ("template", &self.template, Format::Template)];
+        for (key, value, format_of_key) in format_specific_keys {
+            match value {
+                None if format == format_of_key => {
+                    return Err(self.url.error(format!("has format {format}, which needs {key} or {key}_file")));
+                }
+                Some(value) if format != format_of_key => {
+                    return Err(value.error(format!("is used only with format = \"{format_of_key}\"")));
+                }
+                _ => {}
+            }
+        }
+
+        if self.digest.is_some() && !format.is_chat() {
+            return Err(self.url.error(format!(
+                "has format {format}, and `digest` is only for slack, teams, discord and google_chat. \
+                 Set `format`, or leave `digest` out"
+            )));
+        }
+        Ok(())
+    }
+
+    /// One value or file may hold several secrets separated by whitespace, as it does during a rotation.
+    fn unlock_signing_secrets(&self) -> Result<Vec<Secret>> {
+        let mut secrets = Vec::new();
+        for source in &self.signing_secrets {
+            let contents = source.read()?;
+            for secret in contents.expose().split_whitespace() {
+                if signing_key(secret).is_none() {
+                    return Err(source.error(
+                        "must be whsec_ and 24 to 64 bytes in base64; \
+                         make one with: echo whsec_$(openssl rand -base64 32)",
+                    ));
+                }
+                secrets.push(Secret::new(secret));
+            }
+        }
+        Ok(secrets)
+    }
+
+    fn unlock_headers(&self) -> Result<HeaderMap> {
+        let mut headers = HeaderMap::new();
+        for (name, source) in &self.headers {
+            let secret = source.read_line()?;
+            let Ok(mut value) = HeaderValue::from_str(secret.expose()) else {
+                return Err(source.error("is not a valid header value"));
+            };
+            value.set_sensitive(true);
+            headers.insert(name, value);
+        }
+        Ok(headers)
+    }
+
+    /// Completes the route with the fields that depend on the format.
+    fn route_for(&self, format: Format) -> Route {
+        Route {
+            include_expected: self.include_expected.unwrap_or(format == Format::Json),
+            tracks_conditions: format.tracks_conditions(),
+            is_pager: format == Format::Pagerduty,
+            ..self.route.clone()
+        }
+    }
+}
+
+/// Reads the `headers` or the `headers_file` table of a webhook.
+fn read_headers(webhook: &Table, table_key: &str, form: SecretForm) -> Result<Vec<(HeaderName, SecretRef)>> {
+    let Some(table) = webhook.free_form_table(table_key)? else {
+        return Ok(Vec::new());
+    };
+    let mut headers = Vec::new();
+    for key in table.keys() {
+        // The name of an environment variable cannot have hyphens, so its underscores stand for them.
+        let name = if table.is_from_environment(key) { key.replace('_', "-") } else { key.to_owned() };
+        let name = HeaderName::try_from(name).map_err(|_| table.error(key, "is not a valid header name"))?;
+        if let Some(value) = table.text(key)? {
+            headers.push((name, table.secret_ref(key, value, form)));
+        }
+    }
+    Ok(headers)
+}
+
+fn read_route(name: &str, table: &Table) -> Result<Route> {
+    Ok(Route {
+        webhook: name.to_owned(),
+        events: table.event_types("events")?,
+        projects: table.project_filter("projects")?,
+        min_severity: table.parsed("min_severity", |text| one_of(text, Severity::iter()))?,
+        ..Route::default()
+    })
+}
+
+/// Reads a template and checks its syntax.
+fn read_template(source: &SecretRef) -> Result<String> {
+    let text = source.read()?.expose().to_owned();
+    if let Err(error) = minijinja::Environment::new().template_from_str(&text) {
+        let line = error.line().unwrap_or(1);
+        let detail = error.detail().unwrap_or_default();
+        return Err(source.error(format!("is not a valid template: its line {line}: {detail}")));
+    }
+    Ok(text)
 }
 
 /// A webhook with its secrets read.
@@ -132,132 +335,15 @@ pub struct Endpoint {
     pub signing_secrets: Vec<Secret>,
     pub routing_key: Option<Secret>,
     pub template: Option<String>,
-    /// Marked sensitive, so they never print.
+    /// The values are marked as sensitive, so they are never printed.
     pub headers: HeaderMap,
     pub roots: Roots,
     pub digest: Option<Digest>,
     pub route: Route,
-    /// How long Alertmanager keeps a condition open without hearing of it again.
-    pub lease: chrono::TimeDelta,
-    /// Why the format, which was taken from the URL, may be the wrong one.
+    /// How long Alertmanager keeps a condition open if it is not sent again.
+    pub lease: TimeDelta,
+    /// Why the format may be the wrong one, if it was guessed from an ambiguous URL.
     pub doubt: Option<&'static str>,
-}
-
-impl Webhook {
-    pub(super) fn read(name: &str, table: &Table, timezone: chrono_tz::Tz) -> Result<Self> {
-        let mut headers = Vec::new();
-        for (key, is_file) in [("headers", false), ("headers_file", true)] {
-            let Some(inner) = table.open_table(key)? else { continue };
-            for key in inner.keys() {
-                let spelled = if inner.is_from_environment(key) { key.replace('_', "-") } else { key.to_owned() };
-                let header =
-                    HeaderName::try_from(spelled).map_err(|_| inner.error(key, "is not a valid header name"))?;
-                headers.extend(inner.text(key)?.map(|text| (header, inner.secret_at(key, text, is_file))));
-            }
-        }
-        let (format, routing_key) =
-            (table.parsed("format", |text| one_of(text, Format::iter()))?, table.secret("routing_key")?);
-        let url = match table.secret("url")? {
-            None if routing_key.is_some() => {
-                table.secret_at("url", "https://events.pagerduty.com/v2/enqueue".into(), false)
-            }
-            _ => table.required_secret("url")?,
-        };
-        Ok(Self {
-            name: name.to_owned(),
-            url,
-            format,
-            secrets: table.secrets("secret")?,
-            routing_key,
-            template: table.secret("template")?,
-            headers,
-            ca_file: table.file("ca_file")?,
-            include_expected: table.flag("include_expected")?,
-            digest: table.parsed("digest", Schedule::parse)?.map(|schedule| Digest(schedule, timezone)),
-            route: Route {
-                webhook: name.to_owned(),
-                events: table.selection("events", EventType::matching)?.map(|types| types.concat()),
-                projects: table.selector("projects")?.filter(|selector| !selector.matches_everything()),
-                min_severity: table.parsed("min_severity", |text| one_of(text, Severity::iter()))?,
-                ..Route::default()
-            },
-        })
-    }
-
-    pub fn unlock(&self) -> Result<Endpoint> {
-        let url = self.url.url()?;
-        let implied =
-            self.template.as_ref().map(|_| Format::Template).or(self.routing_key.as_ref().map(|_| Format::Pagerduty));
-        let format =
-            self.format.or(implied).unwrap_or(parse_url(url.expose()).map_or(Format::Json, |url| Format::of_url(&url)));
-        for (owner, key, given) in
-            [(Format::Pagerduty, "routing_key", &self.routing_key), (Format::Template, "template", &self.template)]
-        {
-            match given {
-                None if format == owner => {
-                    return Err(self.url.error(format!("has format {owner}, which needs {key} or {key}_file")));
-                }
-                Some(given) if format != owner => {
-                    return Err(given.error(format!("is used only with format = \"{owner}\"")));
-                }
-                _ => {}
-            }
-        }
-
-        if self.digest.is_some() && !format.is_chat() {
-            return Err(self.url.error(format!(
-                "has format {format}, and `digest` is only for slack, teams, discord and google_chat. Set `format`, or leave `digest` out"
-            )));
-        }
-        let mut signing_secrets = Vec::new();
-        for source in &self.secrets {
-            for secret in source.read()?.expose().split_whitespace() {
-                signing_key(secret).ok_or_else(|| {
-                    source.error("must be whsec_ and 24 to 64 bytes in base64; make one with: echo whsec_$(openssl rand -base64 32)")
-                })?;
-                signing_secrets.push(Secret::new(secret));
-            }
-        }
-        let mut headers = HeaderMap::new();
-        for (name, source) in &self.headers {
-            let mut value = HeaderValue::from_str(source.line()?.expose())
-                .map_err(|_| source.error("is not a valid header value"))?;
-            value.set_sensitive(true);
-            headers.insert(name, value);
-        }
-        let route = Route {
-            include_expected: self.include_expected.unwrap_or(format == Format::Json),
-            tracks_conditions: matches!(format, Format::Pagerduty | Format::Alertmanager),
-            is_pager: format == Format::Pagerduty,
-            ..self.route.clone()
-        };
-        Ok(Endpoint {
-            doubt: parse_url(url.expose())
-                .ok()
-                .filter(|_| self.format.or(implied).is_none())
-                .and_then(|url| Format::doubt(&url)),
-            name: self.name.clone(),
-            url,
-            format,
-            signing_secrets,
-            routing_key: self.routing_key.as_ref().map(SecretRef::line).transpose()?,
-            template: self.template.as_ref().map(read_template).transpose()?,
-            headers,
-            roots: SecretRef::roots(self.ca_file.as_ref())?,
-            digest: self.digest.clone(),
-            route,
-            lease: chrono::TimeDelta::minutes(20),
-        })
-    }
-}
-
-fn read_template(source: &SecretRef) -> Result<String> {
-    let text = source.read()?.expose().to_owned();
-    if let Err(error) = minijinja::Environment::new().template_from_str(&text) {
-        let (line, detail) = (error.line().unwrap_or(1), error.detail().unwrap_or_default());
-        return Err(source.error(format!("is not a valid template: its line {line}: {detail}")));
-    }
-    Ok(text)
 }
 
 impl Endpoint {
@@ -265,22 +351,33 @@ impl Endpoint {
         self.signing_secrets.iter().filter_map(|secret| signing_key(secret.expose()))
     }
 
-    /// Changes with any setting that could change a receiver's mind. It is too short to give a secret away.
+    /// Returns a hash of every setting that could make a receiver accept an alert that it refused. At 24 bits, it is
+    /// too short to reveal a secret.
+    ///
+    /// The hash is stored, and alerts that were set aside are retried when it changes. It covers the `Debug` output of
+    /// `Format` and of `Route` with the types inside it, so the names of those types, their variants and their fields
+    /// must not change. Neither may the order or the types of the values below. Of the `Digest`, it covers only
+    /// whether there is one.
     pub fn fingerprint(&self) -> String {
-        let secrets = [&self.url].into_iter().chain(&self.signing_secrets).chain(&self.routing_key).map(Secret::expose);
+        let mut secrets = vec![self.url.expose()];
+        secrets.extend(self.signing_secrets.iter().map(Secret::expose));
+        secrets.extend(self.routing_key.as_ref().map(Secret::expose));
         let headers: Vec<_> = self.headers.iter().map(|(name, value)| (name.as_str(), value.as_bytes())).collect();
-        let all = (
-            Vec::from_iter(secrets),
-            headers,
-            &self.template,
-            &self.roots.0,
-            format!("{:?}", (self.format, &self.route, &self.digest.is_some())),
-        );
-        format!("{:06x}", crate::model::digest(&all) & 0xff_ffff)
+        let routing = format!("{:?}", (self.format, &self.route, self.digest.is_some()));
+
+        let hash = model::digest(&(secrets, headers, &self.template, &self.roots.0, routing));
+        format!("{:06x}", hash & 0xff_ffff)
     }
 
+    /// Whether the URL triggers a Slack workflow, which takes flat variables instead of blocks.
     pub fn starts_a_workflow(&self) -> bool {
-        self.format == Format::Slack && parse_url(self.url.expose()).is_ok_and(|url| starts_a_workflow(&url))
+        if self.format != Format::Slack {
+            return false;
+        }
+        let Ok(url) = parse_url(self.url.expose()) else {
+            return false;
+        };
+        url.path().starts_with("/triggers/") || url.path().starts_with("/workflows/")
     }
 }
 
@@ -306,7 +403,7 @@ mod tests {
             ("https://ops.example.com/alertmanager/api/v2/alerts/", Format::Alertmanager),
             ("http://alerts.internal:9093/api/v2/alerts", Format::Alertmanager),
         ] {
-            assert_eq!(Format::of_url(&url.parse().unwrap()), format, "{url}");
+            assert_eq!(Format::guess_from_url(&url.parse().unwrap()), format, "{url}");
         }
     }
 }
