@@ -1,12 +1,14 @@
 //! Which changes a difference stands for: the table of transitions.
 
+use crate::model::{
+    Effect, Entry, EventType, ListingId, ListingKind, NoteKey, PrincipalKind, Status, Switch, TeamId, Time,
+};
 use chrono::TimeDelta;
 use serde::{Deserialize, Serialize};
 
 use super::context::Context;
 use super::diff::entries::same_address;
 use super::diff::{Diff, Difference, ListingDiff, Period, Treatment};
-use crate::model::{Effect, Entry, EventType, ListingId, ListingKind, NoteKey, PrincipalKind, Status, Switch, Time};
 
 /// What someone did to bring a change about, which says what its feed entry is like.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -63,7 +65,7 @@ pub struct Change {
     pub before: Option<Entry>,
     pub after: Option<Entry>,
     /// The id of the team that they joined or left.
-    pub team: Option<String>,
+    pub team: Option<TeamId>,
     pub period: Period,
     /// For what can come up again and is told only once.
     pub once: Option<NoteKey>,
@@ -89,7 +91,7 @@ struct Step<'a> {
     action: Option<Action>,
     before: Option<&'a Entry>,
     after: Option<&'a Entry>,
-    team: Option<&'a String>,
+    team: Option<&'a TeamId>,
 }
 
 /// The projects' own first, then the organization's, then those within each project in the order of their names.
@@ -191,7 +193,7 @@ fn of_a_principal(kind: ListingKind, difference: &Difference, now: Time) -> Vec<
 
 fn steps<'a>(kind: ListingKind, before: Option<&'a Entry>, after: Option<&'a Entry>, now: Time) -> Vec<Step<'a>> {
     let mut steps = Vec::new();
-    let mut add = |event: Option<EventType>, action: Option<Action>, team: Option<&'a String>| {
+    let mut add = |event: Option<EventType>, action: Option<Action>, team: Option<&'a TeamId>| {
         steps.push(Step { event, action, before, after, team });
     };
     if let Some(event) = status_event(before, after, now) {
@@ -305,7 +307,7 @@ mod tests {
             status,
             ..Entry::new(words.next().unwrap_or("1"), words.next().unwrap_or("a@x"))
         })
-        .map(|e| Entry { roles: [words.next().unwrap_or("R").to_owned()].into(), ..e })
+        .map(|e| Entry { roles: [crate::model::Role::named(words.next().unwrap_or("R"))].into(), ..e })
     }
 
     #[test]

@@ -1,10 +1,11 @@
 //! Effective access, derived from what Atlas said about direct roles, teams and organization roles.
 
+use std::borrow::Cow;
 use std::collections::HashMap;
 
 use super::{
-    Entry, Grant, ListingKind, Named, PrincipalKind, Roles, ScopeId, ScopeSnapshot, Status, StoredEntry, Time, Via,
-    ViaKind, role,
+    Content, Entry, Grant, ListingKind, Member, Named, Principal, PrincipalKind, Role, Roles, ScopeSnapshot, Status,
+    StoredEntry, Team, TeamId, Time, Via, ViaKind,
 };
 
 /// The listings in which a project names its own members.
@@ -15,12 +16,14 @@ pub const DIRECT: [ListingKind; 5] = [
     ListingKind::ProjectServiceAccounts,
     ListingKind::DatabaseUsers,
 ];
+
+/// The listings in which the organization names its members.
 pub const ORG_MEMBERS: [ListingKind; 3] =
     [ListingKind::OrgUsers, ListingKind::OrgApiKeys, ListingKind::OrgServiceAccounts];
 
 /// The entries of a listing that have access at `now`, or an open invitation to it.
-pub fn live(holdings: &ScopeSnapshot, kind: ListingKind, now: Time) -> impl Iterator<Item = &StoredEntry> {
-    holdings.of(kind).iter().filter(move |held| held.entry.status.is_live() && !held.entry.has_lapsed(now))
+pub fn live(scope: &ScopeSnapshot, kind: ListingKind, now: Time) -> impl Iterator<Item = &StoredEntry> {
+    scope.of(kind).iter().filter(move |stored| stored.entry.status.is_live() && !stored.entry.has_lapsed(now))
 }
 
 /// Atlas adds system users such as `charts+<project id>@mongodb.com` to projects.
@@ -28,175 +31,247 @@ pub fn is_system_user(address: &str) -> bool {
     address.starts_with("charts+") && address.ends_with("@mongodb.com")
 }
 
-pub fn team(org: &ScopeSnapshot, id: &str) -> Option<Named> {
-    let found = org.of(ListingKind::OrgTeams).iter().find(|held| held.entry.id == id)?;
-    Some(Named { id: ScopeId(id.to_owned()), name: found.entry.name.clone() })
+/// Whether a member of the organization has a role that gives access to every project.
+pub fn reaches_every_project(member: &Entry) -> bool {
+    member.roles.iter().any(|role| role.in_every_project().is_some())
 }
 
-pub fn via_team(org: &ScopeSnapshot, id: &str) -> Via {
-    Via { kind: ViaKind::Team, name: Some(team(org, id).map_or_else(|| id.to_owned(), |team| team.name)) }
+/// None if the organization's teams do not include this one, or have not been read.
+pub fn find_team(org: &ScopeSnapshot, id: &TeamId) -> Option<Team> {
+    let listed = org.of(ListingKind::OrgTeams).iter().find(|stored| stored.entry.id == id.as_str())?;
+    Some(Team { id: id.clone(), name: listed.entry.name.clone() })
+}
+
+/// A team under its name, or under its id if the name is not known.
+pub fn team(org: &ScopeSnapshot, id: &TeamId) -> Team {
+    find_team(org, id).unwrap_or_else(|| Team { id: id.clone(), name: id.as_str().to_owned() })
+}
+
+pub fn via_team(org: &ScopeSnapshot, id: &TeamId) -> Via {
+    Via { kind: ViaKind::Team, name: Some(team(org, id).name) }
 }
 
 /// Everything that a project's custom database roles add to `roles`, however deep the inheritance.
-pub fn inherited<'a>(project: &'a ScopeSnapshot, roles: impl IntoIterator<Item = &'a String>) -> Roles {
-    let (mut found, mut open): (Roles, Vec<&String>) = (Roles::new(), roles.into_iter().collect());
-    while let Some(role) = open.pop() {
-        let custom = project.of(ListingKind::CustomRoles).iter().filter(|held| held.entry.name == role::bare(role));
-        open.extend(custom.flat_map(|held| &held.entry.roles).filter(|parent| found.insert((*parent).clone())));
+pub fn inherited<'a>(project: &'a ScopeSnapshot, roles: impl IntoIterator<Item = &'a Role>) -> Roles {
+    let mut found = Roles::new();
+    let mut to_expand: Vec<&Role> = roles.into_iter().collect();
+    while let Some(role) = to_expand.pop() {
+        let definitions = project.of(ListingKind::CustomRoles).iter().filter(|stored| stored.entry.name == role.name());
+        for part in definitions.flat_map(|stored| &stored.entry.roles) {
+            if found.insert(part.clone()) {
+                to_expand.push(part);
+            }
+        }
     }
     found
 }
 
-/// The listings on which it depends whether a kind of principal can reach a project: the organization's, and the
-/// project's own.
-pub fn basis(kind: PrincipalKind, project: &ScopeSnapshot) -> (Option<ListingKind>, Vec<ListingKind>) {
-    let listed = DIRECT.into_iter().filter(|listing| listing.principal() == Some(kind));
-    // Only an owner may read legacy invitations, so an answer that had to wait for them would hardly ever come.
-    let mut own: Vec<ListingKind> =
-        listed.filter(|it| *it != ListingKind::LegacyInvitations || project.is_tracked(*it)).collect();
-    if kind == PrincipalKind::User && project.is_tracked(ListingKind::IndirectUsers) {
-        own.push(ListingKind::IndirectUsers);
-        return (None, own);
-    }
-    own.extend((kind == PrincipalKind::User).then_some(ListingKind::ProjectTeams));
-    (ORG_MEMBERS.into_iter().find(|listing| listing.principal() == Some(kind)), own)
+/// The listings that show whether one kind of principal can reach a project.
+pub struct AccessListings {
+    pub in_org: Option<ListingKind>,
+    pub in_project: Vec<ListingKind>,
 }
 
-/// One way in which an entry leads into a project.
+pub fn listings_for(kind: PrincipalKind, project: &ScopeSnapshot) -> AccessListings {
+    let mut in_project: Vec<ListingKind> =
+        DIRECT.into_iter().filter(|listing| listing.principal() == Some(kind)).collect();
+    // Only an owner may read legacy invitations, so an answer that had to wait for them would hardly ever come.
+    if !project.is_tracked(ListingKind::LegacyInvitations) {
+        in_project.retain(|listing| *listing != ListingKind::LegacyInvitations);
+    }
+
+    if kind == PrincipalKind::User {
+        if project.is_tracked(ListingKind::IndirectUsers) {
+            in_project.push(ListingKind::IndirectUsers);
+            return AccessListings { in_org: None, in_project };
+        }
+        in_project.push(ListingKind::ProjectTeams);
+    }
+    let in_org = ORG_MEMBERS.into_iter().find(|listing| listing.principal() == Some(kind));
+    AccessListings { in_org, in_project }
+}
+
+/// What a path into a project leads through.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Through<'a> {
+    Direct,
+    Team(&'a TeamId),
+    OrgRole(&'a Role),
+    /// A team or an organization role. Atlas's flattened list does not say which.
+    Indirect,
+}
+
+/// One way in which an entry gets one role in a project.
 pub struct Path<'a> {
-    /// Where `held` is listed.
+    /// The listing that `holder` is from.
     pub listing: ListingKind,
-    pub held: &'a StoredEntry,
-    pub role: Option<&'a str>,
-    pub via: ViaKind,
-    /// The team's id, or the organization role.
-    pub through: Option<&'a String>,
+    pub holder: &'a StoredEntry,
+    /// None where Atlas lists someone without saying which role they have.
+    pub role: Option<Cow<'a, Role>>,
+    pub through: Through<'a>,
     pub since: Time,
 }
 
-impl Path<'_> {
+impl<'a> Path<'a> {
     pub fn via(&self, org: &ScopeSnapshot) -> Via {
         match self.through {
-            Some(id) if self.via == ViaKind::Team => via_team(org, id),
-            name => Via { kind: self.via, name: name.cloned() },
+            Through::Direct => Via { kind: ViaKind::Direct, name: None },
+            Through::Team(id) => via_team(org, id),
+            Through::OrgRole(role) => Via { kind: ViaKind::Organization, name: Some(role.to_string()) },
+            Through::Indirect => Via::INDIRECT,
         }
+    }
+
+    pub fn team(&self) -> Option<&'a TeamId> {
+        if let Through::Team(id) = self.through { Some(id) } else { None }
+    }
+
+    pub fn org_role(&self) -> Option<&'a Role> {
+        if let Through::OrgRole(role) = self.through { Some(role) } else { None }
     }
 }
 
-/// Every role and path into `project`.
+/// Every path into `project`.
 pub fn paths<'a>(org: &'a ScopeSnapshot, project: &'a ScopeSnapshot, now: Time) -> Vec<Path<'a>> {
-    let mut found = Vec::new();
+    let mut paths = Vec::new();
     for listing in DIRECT {
-        live(project, listing, now).for_each(|held| found.extend(listed(listing, held, ViaKind::Direct)));
+        for holder in live(project, listing, now) {
+            paths.extend(own_paths(listing, holder, Through::Direct));
+        }
     }
 
-    // While Atlas's own flattened list stands in for the organization's users, what is stored of those is stale.
-    let flattened = project.is_tracked(ListingKind::IndirectUsers);
-    if flattened {
-        let own: HashMap<String, &Entry> = project
-            .of(ListingKind::ProjectUsers)
-            .iter()
-            .map(|held| (held.entry.name.to_lowercase(), &held.entry))
-            .collect();
-        for held in live(project, ListingKind::IndirectUsers, now) {
-            let own = own.get(&held.entry.name.to_lowercase());
-            let is_own = |path: &Path| own.is_some_and(|own| path.role.is_none_or(|role| own.roles.contains(role)));
-            found.extend(listed(ListingKind::IndirectUsers, held, ViaKind::Indirect).filter(|path| !is_own(path)));
-        }
+    let has_flattened_list = project.is_tracked(ListingKind::IndirectUsers);
+    if has_flattened_list {
+        paths.extend(flattened_paths(project, now));
     }
 
     let teams: HashMap<&str, &StoredEntry> =
-        project.of(ListingKind::ProjectTeams).iter().map(|held| (held.entry.id.as_str(), held)).collect();
+        project.of(ListingKind::ProjectTeams).iter().map(|team| (team.entry.id.as_str(), team)).collect();
     let project_since = exists_since(project);
-    for listing in ORG_MEMBERS.into_iter().filter(|listing| !(flattened && *listing == ListingKind::OrgUsers)) {
-        for held in live(org, listing, now) {
-            let mut add = |role, via, through, since: Time| {
-                let since = since.max(held.since(String::as_str(through)));
-                found.push(Path { listing, held, role: Some(role), via, through: Some(through), since });
-            };
-            for (id, team) in held.entry.teams.iter().filter_map(|id| Some((id, teams.get(id.as_str())?))) {
-                team.entry.roles.iter().for_each(|role| add(role.as_str(), ViaKind::Team, id, team.since(role)));
+    for listing in ORG_MEMBERS {
+        // The flattened list is read only while the organization's users are denied, so those are out of date.
+        if has_flattened_list && listing == ListingKind::OrgUsers {
+            continue;
+        }
+        for holder in live(org, listing, now) {
+            for id in &holder.entry.teams {
+                let Some(team) = teams.get(id.as_str()) else { continue };
+                for role in &team.entry.roles {
+                    let since = team.role_since(role).max(holder.since(id.as_str()));
+                    let role = Some(Cow::Borrowed(role));
+                    paths.push(Path { listing, holder, role, through: Through::Team(id), since });
+                }
             }
-            for (org_role, role) in held.entry.roles.iter().filter_map(|r| Some((r, role::in_every_project(r)?))) {
-                add(role, ViaKind::Organization, org_role, project_since);
+            for org_role in &holder.entry.roles {
+                let Some(project_role) = org_role.in_every_project() else { continue };
+                let since = project_since.max(holder.role_since(org_role));
+                let role = Some(Cow::Owned(Role::named(project_role)));
+                paths.push(Path { listing, holder, role, through: Through::OrgRole(org_role), since });
             }
         }
     }
-    found
+    paths
+}
+
+/// The paths that the flattened list shows beyond the project's own list of users, which it repeats.
+fn flattened_paths(project: &ScopeSnapshot, now: Time) -> Vec<Path<'_>> {
+    let direct_users: HashMap<String, &Entry> = project
+        .of(ListingKind::ProjectUsers)
+        .iter()
+        .map(|stored| (stored.entry.name.to_lowercase(), &stored.entry))
+        .collect();
+
+    let mut paths = Vec::new();
+    for holder in live(project, ListingKind::IndirectUsers, now) {
+        let direct_user = direct_users.get(&holder.entry.name.to_lowercase());
+        for path in own_paths(ListingKind::IndirectUsers, holder, Through::Indirect) {
+            let is_direct =
+                direct_user.is_some_and(|user| path.role.as_deref().is_none_or(|role| user.roles.contains(role)));
+            if !is_direct {
+                paths.push(path);
+            }
+        }
+    }
+    paths
 }
 
 /// A path for each of an entry's own roles, or one without a role if Atlas names none.
-fn listed(listing: ListingKind, held: &StoredEntry, via: ViaKind) -> impl Iterator<Item = Path<'_>> {
-    let roles = held.entry.roles.iter().map(|role| (Some(role.as_str()), held.since(role)));
-    let unknown = held.entry.roles.is_empty().then_some((None, held.from));
-    roles.chain(unknown).map(move |(role, since)| Path { listing, held, role, via, through: None, since })
-}
-
-/// One grant for each role and path into `project`, ordered by principal.
-pub fn grants(org: &ScopeSnapshot, project: &ScopeSnapshot, now: Time) -> Vec<Grant> {
-    let grant = |path: Path| {
-        let (entry, role) = (&path.held.entry, path.role.map(str::to_owned));
-        Some(Grant {
-            organization: org.scope.clone(),
-            project: project.scope.clone(),
-            principal: entry.principal(path.listing.principal()?),
-            status: if entry.status == Status::Pending { Status::Pending } else { Status::Active },
-            inherits: inherited(project, role.iter().filter(|_| path.listing == ListingKind::DatabaseUsers)),
-            role,
-            via: path.via(org),
-            since: path.since,
-            owner: None,
-            invitation: entry.invitation.clone(),
-            team_id: path.through.filter(|_| path.via == ViaKind::Team).cloned(),
-        })
+fn own_paths<'a>(
+    listing: ListingKind,
+    holder: &'a StoredEntry,
+    through: Through<'a>,
+) -> impl Iterator<Item = Path<'a>> {
+    let with_role = move |role: &'a Role| Path {
+        listing,
+        holder,
+        role: Some(Cow::Borrowed(role)),
+        through,
+        since: holder.role_since(role),
     };
-    let mut found: Vec<Grant> = paths(org, project, now).into_iter().filter_map(grant).collect();
-    found.sort_by_cached_key(|grant| (grant.principal.kind, grant.principal.name.to_lowercase(), grant.via.kind));
-    found
+    let without_role = Path { listing, holder, role: None, through, since: holder.from };
+    holder.entry.roles.iter().map(with_role).chain(holder.entry.roles.is_empty().then_some(without_role))
 }
 
-/// A scope's own entry holds this one role, so that `StoredEntry::since` survives a change of name.
-const EXISTS: &str = "exists";
+/// One grant for each path into `project`, ordered by principal.
+pub fn grants(org: &ScopeSnapshot, project: &ScopeSnapshot, now: Time) -> Vec<Grant> {
+    let mut grants: Vec<Grant> =
+        paths(org, project, now).into_iter().filter_map(|path| grant(path, org, project)).collect();
+    grants.sort_by_cached_key(|grant| (grant.principal.kind, grant.principal.name.to_lowercase(), grant.via.kind));
+    grants
+}
+
+fn grant(path: Path, org: &ScopeSnapshot, project: &ScopeSnapshot) -> Option<Grant> {
+    let entry = &path.holder.entry;
+    let is_database_user = path.listing == ListingKind::DatabaseUsers;
+    Some(Grant {
+        organization: org.scope.clone(),
+        project: project.scope.clone(),
+        principal: entry.principal(path.listing.principal()?),
+        status: if entry.status == Status::Pending { Status::Pending } else { Status::Active },
+        inherits: if is_database_user { inherited(project, path.role.as_deref()) } else { Roles::new() },
+        via: path.via(org),
+        since: path.since,
+        owner: None,
+        invitation: entry.invitation.clone(),
+        team_id: path.team().cloned(),
+        role: path.role.map(Cow::into_owned),
+    })
+}
 
 /// When the audit first saw a project.
 pub fn exists_since(project: &ScopeSnapshot) -> Time {
-    project.of(ListingKind::Project).first().map(|own| own.since(EXISTS)).unwrap_or_default()
+    project.of(ListingKind::Project).first().map(StoredEntry::scope_since).unwrap_or_default()
 }
 
 /// The entry that records a project's or organization's name.
 pub fn scope_entry(scope: &Named) -> Entry {
-    Entry { roles: [EXISTS.to_owned()].into(), ..Entry::new(&scope.id.0, &scope.name) }
+    Entry::new(&scope.id.0, &scope.name).with_content(Content::ScopeName)
 }
 
-/// The keys and accounts among `creations` that someone added, less those that the organization no longer lists.
-pub fn created_by(
-    address: &str,
-    creations: &[(String, super::Principal)],
-    org: &ScopeSnapshot,
-) -> Vec<super::Principal> {
-    let may_exist = |made: &&super::Principal| {
-        let listing = ORG_MEMBERS.into_iter().find(|kind| kind.principal() == Some(made.kind) && org.is_tracked(*kind));
-        listing.is_none_or(|kind| org.of(kind).iter().any(|held| held.entry.id == made.id))
-    };
-    creations
-        .iter()
-        .filter(|(actor, _)| actor.eq_ignore_ascii_case(address))
-        .map(|(_, made)| made)
-        .filter(may_exist)
-        .cloned()
-        .collect()
+/// The keys and accounts that a person created and that may still exist. `creations` pairs each credential with its
+/// creator's address.
+pub fn created_by(address: &str, creations: &[(String, Principal)], org: &ScopeSnapshot) -> Vec<Principal> {
+    let created = creations.iter().filter(|(creator, _)| creator.eq_ignore_ascii_case(address));
+    created.map(|(_, credential)| credential).filter(|credential| may_exist(credential, org)).cloned().collect()
+}
+
+/// False only if the organization's listing of such credentials is read, and lacks this one.
+fn may_exist(credential: &Principal, org: &ScopeSnapshot) -> bool {
+    let listing =
+        ORG_MEMBERS.into_iter().find(|kind| kind.principal() == Some(credential.kind) && org.is_tracked(*kind));
+    listing.is_none_or(|kind| org.of(kind).iter().any(|stored| stored.entry.id == credential.id))
 }
 
 /// An entry of one of a scope's listings as an event names it. None unless it has access, or an open invitation.
-pub fn member(kind: ListingKind, entry: &Entry, scope: &ScopeSnapshot, org: &ScopeSnapshot) -> Option<super::Member> {
-    let mut member = super::Member::new(kind.principal()?, entry, (!kind.is_org_level()).then_some(&scope.scope));
-    if let Some(team) = team(org, &entry.id).filter(|_| kind == ListingKind::ProjectTeams) {
-        member.principal.name = team.name;
+pub fn member(kind: ListingKind, entry: &Entry, scope: &ScopeSnapshot, org: &ScopeSnapshot) -> Option<Member> {
+    if !entry.status.is_live() {
+        return None;
     }
-    entry.status.is_live().then_some(member)
-}
-
-/// For a member of the organization.
-pub fn reaches_every_project(member: &Entry) -> bool {
-    member.roles.iter().any(|org_role| role::in_every_project(org_role).is_some())
+    let project = if kind.is_org_level() { None } else { Some(&scope.scope) };
+    let mut member = Member::new(kind.principal()?, entry, project);
+    // A project lists its teams by id only.
+    if kind == ListingKind::ProjectTeams {
+        member.principal.name = team(org, &TeamId::new(&entry.id)).name;
+    }
+    Some(member)
 }

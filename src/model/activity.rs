@@ -1,4 +1,4 @@
-use super::{Actor, ListingKind, ScopeId, Severity, Time};
+use super::{Actor, ListingKind, ScopeId, Severity, TeamId, Time};
 
 /// What a feed entry did to its subject.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -58,7 +58,7 @@ pub struct Activity {
     pub scope: ScopeId,
     /// An address, public key, client id, team id, database user, setting, alert id or cluster.
     pub subject: Option<String>,
-    pub team: Option<String>,
+    pub team: Option<TeamId>,
     /// The address that was put on an access list, or taken off.
     pub address: Option<String>,
     pub actor: Option<Actor>,

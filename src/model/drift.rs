@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Entry, ListingKind, Named, Principal, PrincipalKind, Roles, Time, role, text};
+use super::{Entry, ListingKind, Principal, PrincipalKind, Role, Roles, Team, Time, role, text};
 
 #[derive(Default)]
 pub struct Comparison {
@@ -105,7 +105,7 @@ pub struct Difference {
     pub id: String,
     /// As Atlas has it, and where. None if it is gone.
     pub found: Option<(ListingKind, Entry)>,
-    pub team: Option<Named>,
+    pub team: Option<Team>,
     pub declared: Roles,
     pub excess: Vec<Excess>,
     /// The declared roles that Atlas does not give.
@@ -116,7 +116,7 @@ pub struct Difference {
 #[derive(Clone, Debug)]
 pub struct Excess {
     /// None for a thing that has no roles.
-    pub role: Option<String>,
+    pub role: Option<Role>,
     /// When the audit first saw it.
     pub since: Time,
     /// An open network counts as privileged.
@@ -152,7 +152,7 @@ impl Difference {
 
     /// `place` is its project or organization.
     pub fn summary(&self, place: &str) -> String {
-        let (what, roles) = (self.label(), role::in_words(&self.excess_roles()));
+        let (what, roles) = (self.label(), role::describe(&self.excess_roles()));
         let address = self.drift.address.as_deref().unwrap_or("Terraform");
         match self.drift.state {
             DriftState::Unmanaged if self.drift.kind == ResourceKind::Network => {
@@ -167,7 +167,7 @@ impl Difference {
                 format!("{what} is declared by {address}, and is not in {place}")
             }
             DriftState::Missing => {
-                format!("{what} lacks {} in {place}, which {address} declares", role::in_words(&self.lacking))
+                format!("{what} lacks {} in {place}, which {address} declares", role::describe(&self.lacking))
             }
         }
     }

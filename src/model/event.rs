@@ -1,7 +1,7 @@
 use serde::{Deserialize, Serialize};
 use strum::{Display, EnumIter, EnumString, IntoEnumIterator};
 
-use super::{EventId, Invitation, Named, Principal, Roles, Rule, ScopeId, Source, Time, Via};
+use super::{EventId, Invitation, Named, Principal, Roles, Rule, ScopeId, Source, Team, Time, Via};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Display, EnumIter, EnumString, Serialize, Deserialize)]
 #[strum(serialize_all = "snake_case")]
@@ -130,7 +130,7 @@ pub struct Data {
     pub status: Option<StatusChange>,
     pub invitation: Option<Invitation>,
     pub actor: Option<Actor>,
-    pub team: Option<Named>,
+    pub team: Option<Team>,
     pub via: Option<Via>,
     pub previous_name: Option<String>,
     pub still_has_access: Option<bool>,

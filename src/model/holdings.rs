@@ -2,7 +2,9 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Coverage, Invitation, ListingKind, Named, Principal, ScopeId, Status, StoredEntry, Time, role};
+use super::{
+    Coverage, Invitation, ListingKind, Named, Principal, Role, ScopeId, Status, StoredEntry, TeamId, Time, role,
+};
 
 /// What one project or organization held at one moment.
 #[derive(Clone, Debug, Default)]
@@ -93,7 +95,7 @@ pub struct Grant {
     /// `Active` or `Pending`.
     pub status: Status,
     /// None where Atlas lists someone without saying which role they have.
-    pub role: Option<String>,
+    pub role: Option<Role>,
     pub via: Via,
     pub since: Time,
     /// Who answers for a key, a service account or a database user.
@@ -102,7 +104,7 @@ pub struct Grant {
     pub invitation: Option<Invitation>,
     /// Tells a renamed team from another one.
     #[serde(skip)]
-    pub team_id: Option<String>,
+    pub team_id: Option<TeamId>,
     /// What a custom database role inherits.
     #[serde(skip)]
     pub inherits: super::Roles,
@@ -110,7 +112,7 @@ pub struct Grant {
 
 impl Grant {
     pub fn role_name(&self) -> String {
-        self.role.as_deref().map_or_else(|| "unknown role".to_owned(), role::console_name)
+        self.role.as_ref().map_or_else(|| "unknown role".to_owned(), Role::console_name)
     }
 
     /// The principal, and whoever answers for it.
@@ -125,6 +127,6 @@ impl Grant {
     }
 
     pub fn is_owner(&self) -> bool {
-        self.status == Status::Active && self.role.as_deref() == Some(role::PROJECT_OWNER)
+        self.status == Status::Active && self.role.as_ref().map(Role::as_str) == Some(role::PROJECT_OWNER)
     }
 }

@@ -19,7 +19,7 @@ impl fmt::Display for ScopeId {
     }
 }
 
-/// A project, organization or team as events and reports refer to it.
+/// A project or an organization as events and reports refer to it.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Named {
     pub id: ScopeId,
@@ -31,6 +31,27 @@ impl Named {
     pub fn unnamed(id: &ScopeId) -> Self {
         Self { id: id.clone(), name: id.0.clone() }
     }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct TeamId(String);
+
+impl TeamId {
+    pub fn new(id: impl Into<String>) -> Self {
+        Self(id.into())
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
+/// A team as events and reports refer to it.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Team {
+    pub id: TeamId,
+    /// The id, if the name could not be read.
+    pub name: String,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -12,6 +12,7 @@ mod keys;
 mod known;
 mod listing;
 mod listing_kind;
+mod principal;
 mod read;
 pub mod role;
 mod roster;
@@ -23,13 +24,13 @@ mod watch;
 
 pub use activity::{Activity, Effect, SeverityRule, Switch};
 pub use condition::Condition;
-pub use entry::{AccountSecret, Detail, Entry, Invitation, Principal, PrincipalKind, Status, StoredEntry};
+pub use entry::{AccountSecret, Content, Detail, Entry, Invitation, Status, StoredEntry};
 pub use event::{
     Actor, Data, Event, EventType, Member, Network, Resolution, ReviewedFile, RoleChange, Setting, Severity,
     SignedReview, StatusChange, Transient, Unreadable,
 };
 pub use holdings::{Grant, OrgSnapshot, ScopeSnapshot, Via, ViaKind};
-pub use id::{CommitSeq, EventId, Named, ScopeId};
+pub use id::{CommitSeq, EventId, Named, ScopeId, Team, TeamId};
 pub use keys::{ConditionKey, NoteKey, Notes};
 pub use known::{
     AccessListRead, Backlog, KnownOrgs, ListShown, ListingId, ListingState, Listings, NameWhenMuted, PendingNotice,
@@ -37,15 +38,14 @@ pub use known::{
 };
 pub use listing::{Cause, Coverage, Failure, ListingKey};
 pub use listing_kind::{ListingKind, Source};
+pub use principal::{Principal, PrincipalKind};
 pub use read::{AccessList, Feed, FilterUse, Listing, Memberships, Project, Read, ReadOutcome, Span};
+pub use role::{Role, Roles};
 pub use roster::{Employment, Roster, Standing};
 pub use rule::Rule;
 pub use time::{Time, now, parse_day, parse_span, start_of_day};
 pub use transaction::{Alert, PollRecord, Transaction};
 pub use watch::{Selector, Watch};
-
-/// Role names as Atlas spells them. The list is open, so they stay strings.
-pub type Roles = std::collections::BTreeSet<String>;
 
 /// A short fingerprint that is the same in every run of one build.
 pub fn digest(value: &(impl std::hash::Hash + ?Sized)) -> i64 {

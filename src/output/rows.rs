@@ -27,7 +27,7 @@ fn scope(scope: Option<&Named>) -> [String; 2] {
 }
 
 fn codes(roles: &Roles) -> String {
-    joined(roles.iter().cloned())
+    joined(roles.iter().map(ToString::to_string))
 }
 
 fn joined(items: impl Iterator<Item = String>) -> String {
@@ -472,7 +472,7 @@ impl Row for DriftRow {
                 self.summary.clone(),
                 self.project.as_ref().unwrap_or(&self.organization).name.clone(),
                 self.label.clone(),
-                joined(sides.map(|(verb, roles)| format!("{verb} {}", role::in_words(roles)))),
+                joined(sides.map(|(verb, roles)| format!("{verb} {}", role::describe(roles)))),
             ])
             .collect()
     }

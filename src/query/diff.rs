@@ -8,7 +8,7 @@ use serde::Serialize;
 use super::caveats::Caveat;
 use super::view::View;
 use super::{Result, log};
-use crate::model::{EventType, Grant, ListingKind, ScopeId, ScopeSnapshot, ViaKind, access, text};
+use crate::model::{EventType, Grant, ListingKind, ScopeId, ScopeSnapshot, access, text};
 use crate::store::{EventFilter, Store};
 
 #[derive(Clone, Copy, Debug, strum::Display, Serialize)]
@@ -89,7 +89,7 @@ fn only_in<'a>(these: &'a [Grant], those: &'a [Grant], change: Change) -> impl I
             &g.status,
             &g.role,
             g.via.kind,
-            if g.via.kind == ViaKind::Team { &g.team_id } else { &g.via.name },
+            g.team_id.as_ref().map(|id| id.as_str()).or(g.via.name.as_deref()),
         )
     };
     let others: HashSet<_> = those.iter().map(key).collect();

@@ -23,7 +23,7 @@ pub struct DriftRow {
     pub organization: Named,
     pub project: Option<Named>,
     pub principal: Option<Principal>,
-    pub team: Option<Named>,
+    pub team: Option<crate::model::Team>,
     pub privileged: bool,
     pub declared: Roles,
     /// The roles that Atlas gives and no state declares.
@@ -152,7 +152,8 @@ fn is_about(event: &Event, row: &DriftRow) -> bool {
         && data.principal.as_ref().map(|who| who.kind) == row.drift.kind.principal()
         && data.organization.as_ref().is_some_and(|org| org.id == row.organization.id)
         && id(&data.project) == id(&row.project)
-        && (row.drift.kind == ResourceKind::Team || id(&data.team) == id(&row.team))
+        && (row.drift.kind == ResourceKind::Team
+            || data.team.as_ref().map(|team| &team.id) == row.team.as_ref().map(|team| &team.id))
 }
 
 fn gives(event: &Event, row: &DriftRow) -> bool {

@@ -57,7 +57,7 @@ pub struct Item {
     pub principal: Option<Principal>,
     pub owner: Option<String>,
     /// Null while it has not been read.
-    pub access_list: Option<Roles>,
+    pub access_list: Option<std::collections::BTreeSet<String>>,
     pub secrets: Option<Vec<Secret>>,
     pub last_used: Option<Time>,
 }
@@ -87,7 +87,7 @@ impl Item {
         parts.extend(
             self.value.as_ref().map(|value| if value.is_null() { "not set".to_owned() } else { value.to_string() }),
         );
-        parts.extend(self.roles.as_ref().map(role::in_words));
+        parts.extend(self.roles.as_ref().map(role::describe));
         parts.extend(self.owner.as_ref().map(|owner| format!("owner {owner}")));
         if self.kind == ItemKind::Credential {
             parts.push(match &self.access_list {
@@ -189,7 +189,7 @@ fn item(
         roles: matches!(kind, ItemKind::CustomRole | ItemKind::Credential).then(|| entry.roles.clone()),
         principal: listing.principal().map(|principal| entry.principal(principal)),
         owner: None,
-        access_list: list.map(|list| list.entry.roles.clone()),
+        access_list: list.map(|list| list.entry.networks().clone()),
         secrets: entry.detail().secrets.as_ref().map(|secrets| secrets.iter().map(secret).collect()),
         last_used: listing.principal().and_then(|_| last_used.get(&entry.id).copied()),
     })

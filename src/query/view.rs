@@ -190,8 +190,12 @@ impl View {
     pub fn memberships(&self) -> Vec<String> {
         let line = |(org, principal, held): (&Named, Principal, &StoredEntry)| {
             let verb = if held.entry.status == model::Status::Pending { "is invited to" } else { "is in" };
-            let known = |name: &String| role::stays_out_of_projects(name) || role::in_every_project(name).is_some();
-            let reach = if held.entry.roles.iter().all(known) { "" } else { ", whose reach into projects is unknown" };
+
+            let reach = if held.entry.roles.iter().all(model::Role::is_known_org_role) {
+                ""
+            } else {
+                ", whose reach into projects is unknown"
+            };
             let owner =
                 self.owners.of(&principal, None).map(|owner| format!("; {owner} answers for it")).unwrap_or_default();
             format!(

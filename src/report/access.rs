@@ -45,10 +45,10 @@ pub async fn sheets(subject: &Subject<'_>) -> Result<([Sheet; 4], Vec<Assignment
             let mut row = vec![org.name.clone(), String::new()];
             row.extend(who(&principal));
             row.extend([
-                role::console_name(name),
+                name.console_name(),
                 "organization".to_owned(),
                 held.entry.status.to_string(),
-                clock.show(held.since(name)),
+                clock.show(held.role_since(name)),
             ]);
             row.extend([inviter(&principal, held.entry.invitation.as_ref()), last_sign_in(&principal)]);
             privileged.push(row);

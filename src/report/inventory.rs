@@ -7,8 +7,9 @@ use crate::query::inventory::{self, Item, ItemKind, Selection};
 
 pub async fn sheets(subject: &Subject<'_>) -> Result<[Sheet; 4]> {
     let (items, _) = inventory::items(subject.store, subject.view, Selection::default()).await?;
-    let (clock, all) =
-        (subject.clock, |roles: &Option<Roles>| Vec::from_iter(roles.iter().flatten().cloned()).join("; "));
+    let (clock, all) = (subject.clock, |roles: &Option<Roles>| {
+        Vec::from_iter(roles.iter().flatten().map(ToString::to_string)).join("; ")
+    });
     let rows = |kind: ItemKind, cells: &dyn Fn(&Item) -> Vec<String>| {
         let row =
             |it: &Item| [vec![it.place().to_owned(), it.name.clone()], cells(it), vec![clock.show(it.since)]].concat();
@@ -18,7 +19,7 @@ pub async fn sheets(subject: &Subject<'_>) -> Result<[Sheet; 4]> {
         let list = match &it.access_list {
             None => "not read".to_owned(),
             Some(list) if list.is_empty() => "none".to_owned(),
-            Some(_) => all(&it.access_list),
+            Some(list) => Vec::from_iter(list.iter().cloned()).join("; "),
         };
         let expiries = it.secrets.iter().flatten().map(|secret| clock.show(secret.dates.expires_at));
         let kind = it.principal.as_ref().map(|who| who.kind.to_string()).unwrap_or_default();

@@ -59,7 +59,7 @@ pub async fn changes(subject: &Subject<'_>) -> Result<Sheet> {
             let what = format!(
                 "{} {verb} the new project {place} as {}",
                 member.principal.label(),
-                role::in_words(&member.roles)
+                role::describe(&member.roles)
             );
             rows.push(row(change, member.principal.title(), what));
         }

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, HashMap};
 use chrono::{Days, NaiveDate};
 
 use super::returned::{Answer, Decision, Returned};
-use crate::model::ScopeId;
+use crate::model::TeamId;
 use crate::query::assignments::{Assignment, AssignmentId, Sort};
 use crate::sheet::heading;
 use crate::sheet::values::days;
@@ -21,7 +21,7 @@ pub struct Merged {
 
 /// A blank gives way to a decision, and keep to revoke. Of equal decisions, one without a flaw counts.
 pub fn merge(files: &[Returned], reviewed: &[Assignment], today: NaiveDate) -> Merged {
-    let mut members: HashMap<&ScopeId, Vec<String>> = HashMap::new();
+    let mut members: HashMap<&TeamId, Vec<String>> = HashMap::new();
     for (it, team) in
         reviewed.iter().filter(|it| it.sort == Sort::TeamMembership).filter_map(|it| Some((it, it.team.as_ref()?)))
     {

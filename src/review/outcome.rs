@@ -163,7 +163,9 @@ impl Evidence<'_> {
             let is_there = data.project.as_ref().map(|it| &it.id) == project;
             let Some(who) = &data.principal else { return event.kind == EventType::ProjectRemoved && is_there };
             let is_theirs = who.id == old.principal.id || who.identity() == old.principal.identity();
-            let is_gone = |role: &String| data.roles.as_ref().is_some_and(|change| change.removed.contains(role));
+            let is_gone = |role: &crate::model::Role| {
+                data.roles.as_ref().is_some_and(|change| role::has(&change.removed, role.as_str()))
+            };
             is_theirs
                 && data.organization.as_ref().is_some_and(|org| org.id == old.organization.id)
                 && match event.kind {

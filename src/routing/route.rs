@@ -2,7 +2,7 @@
 
 use wildmatch::WildMatch;
 
-use crate::model::{Event, EventType, Listings, Named, PrincipalKind, Selector, Severity, Time, role};
+use crate::model::{Event, EventType, Listings, Named, PrincipalKind, Selector, Severity, Time};
 
 /// A webhook's filters.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -63,7 +63,7 @@ impl Expected {
             Some(globs) if event.severity == Severity::Critical && gained().next().is_none() => {
                 globs.iter().any(|glob| glob == "*")
             }
-            Some(_) => gained().all(|role| any_fits(&self.roles, [role, role::bare(role)])),
+            Some(_) => gained().all(|role| any_fits(&self.roles, [role.as_str(), role.name()])),
             None => event.severity != Severity::Critical,
         };
         let covers_the_projects = |selector: &Selector| {

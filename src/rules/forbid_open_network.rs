@@ -67,5 +67,5 @@ fn admins_with_a_password(scene: &RuleContext, project: &ScopeSnapshot) -> Vec<S
     let is_privileged =
         |user: &&Entry| scene.policy.any_privileged(&(&user.roles | &access::inherited(project, &user.roles)));
     let admins = users.filter(|user| is_read && user.detail().has_password != Some(false)).filter(is_privileged);
-    admins.map(|user| format!("{} ({})", user.name, role::in_words(&user.roles))).collect()
+    admins.map(|user| format!("{} ({})", user.name, role::describe(&user.roles))).collect()
 }

@@ -40,7 +40,7 @@ impl Check for ForbidStaffAccess {
         let clusters = project.of(ListingKind::Clusters).iter().map(|stored| &stored.entry);
         for cluster in clusters.filter(|cluster| cluster.detail().until.is_none_or(|end| end > scene.now)) {
             let describe = || {
-                let (grant, expires_at) = (text::list(&cluster.roles, 1), cluster.detail().until);
+                let (grant, expires_at) = (cluster.staff_grant().unwrap_or_default(), cluster.detail().until);
                 let until = expires_at.map(|end| format!(" until {}", text::time(end))).unwrap_or_default();
                 let summary = format!(
                     "MongoDB's staff have {grant} on cluster {} of {}{until}",

@@ -38,9 +38,10 @@ impl AboutCredentials for ForbidUnrestrictedCredentials {
             Some(list) => list,
         };
         let setting = scene.org.of(ListingKind::OrgSettings).iter().find(|stored| stored.entry.name == API_LIST);
-        let (why, also_rests_on) = match (list.roles.iter().find(|block| network_access::is_open(block)), setting) {
+        let (why, also_rests_on) = match (list.networks().iter().find(|block| network_access::is_open(block)), setting)
+        {
             (Some(block), _) => (format!("{block} is on its access list"), None),
-            _ if !list.roles.is_empty() => return Opinion::Fine,
+            _ if !list.networks().is_empty() => return Opinion::Fine,
             (None, None) => {
                 return Opinion::Unknown("it is not known whether the organization requires an access list");
             }

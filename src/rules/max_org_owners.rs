@@ -1,7 +1,7 @@
 //! At most so many people own the organization. Invitations, keys and service accounts do not count.
 
 use super::check::{Advice, Case, Check, Definition, Inspection, Key};
-use crate::model::{Data, Entry, ListingKind, ScopeSnapshot, Status, text};
+use crate::model::{Data, Entry, ListingKind, ScopeSnapshot, Status, role, text};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct MaxOrgOwners(pub usize);
@@ -40,7 +40,7 @@ impl Check for MaxOrgOwners {
     fn in_organization(&self, inspection: &mut Inspection) {
         let (scene, org) = (inspection.scene, &inspection.scene.org.scope);
         let is_owner = |person: &&Entry| {
-            person.status.is_live() && person.status != Status::Pending && person.roles.contains("ORG_OWNER")
+            person.status.is_live() && person.status != Status::Pending && role::has(&person.roles, role::ORG_OWNER)
         };
         let all: Vec<&Entry> =
             scene.org.of(ListingKind::OrgUsers).iter().map(|stored| &stored.entry).filter(is_owner).collect();

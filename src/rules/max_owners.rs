@@ -40,8 +40,10 @@ impl Check for MaxOwners {
     fn in_project(&self, inspection: &mut Inspection, project: &ScopeSnapshot) {
         let (scene, here, Named { id, name }) = (inspection.scene, Some(&project.scope), &project.scope);
         let (mut all, mut counted, mut basis) = (BTreeSet::new(), BTreeSet::new(), BTreeSet::new());
-        for path in people::paths(&scene, project).filter(|path| path.role == Some(role::PROJECT_OWNER)) {
-            let person = &path.held.entry;
+        for path in people::paths(&scene, project)
+            .filter(|path| path.role.as_ref().is_some_and(|held| held.as_str() == role::PROJECT_OWNER))
+        {
+            let person = &path.holder.entry;
             if person.status == Status::Pending {
                 continue;
             }

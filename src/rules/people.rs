@@ -2,15 +2,13 @@
 
 use super::check::{Case, Finding, Inspection, RuleContext};
 use crate::model::access::{self, Path};
-use crate::model::{
-    Data, Entry, ListingId, ListingKind, Named, PrincipalKind, ScopeSnapshot, Status, Via, ViaKind, role,
-};
+use crate::model::{Data, Entry, ListingId, ListingKind, Named, PrincipalKind, Role, ScopeSnapshot, Status, Via, role};
 
 /// One way by which a person gets into a project, or their place in the organization.
 pub struct Way<'a> {
     pub person: &'a Entry,
     pub project: Option<(&'a Named, Via)>,
-    pub roles: Vec<&'a str>,
+    pub roles: Vec<&'a Role>,
 }
 
 pub trait AboutPeople {
@@ -33,25 +31,25 @@ pub fn depends_on(kind: ListingKind) -> bool {
 /// The paths of people, without Atlas's own system users.
 pub fn paths<'a>(scene: &RuleContext<'a>, project: &'a ScopeSnapshot) -> impl Iterator<Item = Path<'a>> + use<'a> {
     let is_a_person = |path: &Path| {
-        path.listing.principal() == Some(PrincipalKind::User) && !access::is_system_user(&path.held.entry.name)
+        path.listing.principal() == Some(PrincipalKind::User) && !access::is_system_user(&path.holder.entry.name)
     };
     access::paths(scene.org, project, scene.now).into_iter().filter(is_a_person)
 }
 
 /// The listings that show a path.
 pub fn basis(scene: &RuleContext, path: &Path, project: &ScopeSnapshot) -> Vec<ListingId> {
-    let team_roles = (path.via == ViaKind::Team).then_some(ListingKind::ProjectTeams);
+    let team_roles = path.team().is_some().then_some(ListingKind::ProjectTeams);
     [path.listing].into_iter().chain(team_roles).map(|kind| scene.listing(kind, project)).collect()
 }
 
 pub fn in_project(rule: &impl AboutPeople, inspection: &mut Inspection, project: &ScopeSnapshot) {
     let scene = inspection.scene;
     for path in paths(&scene, project) {
-        let person = &path.held.entry;
+        let person = &path.holder.entry;
         note_doubt(rule, inspection, person, Some(&project.scope));
         let Some(objection) = rule.objection(&scene, person) else { continue };
-        let org_role = path.through.filter(|_| path.via == ViaKind::Organization).map(String::as_str);
-        let roles = path.role.into_iter().chain(org_role).collect();
+
+        let roles = path.role.as_deref().into_iter().chain(path.org_role()).collect();
         let way = Way { person, project: Some((&project.scope, path.via(scene.org))), roles };
         report(rule, inspection, &way, &objection, basis(&scene, &path, project));
     }
@@ -70,7 +68,7 @@ pub fn in_organization(rule: &impl AboutPeople, inspection: &mut Inspection) {
         let is_only_where_excused =
             inspection.findings.excused.contains(&key) && !inspection.findings.broken.contains_key(&key);
         if !(is_only_where_excused && role::is_plain_membership(&person.roles)) {
-            let way = Way { person, project: None, roles: person.roles.iter().map(String::as_str).collect() };
+            let way = Way { person, project: None, roles: person.roles.iter().collect() };
             report(rule, inspection, &way, &objection, basis.clone());
         }
     }

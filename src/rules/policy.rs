@@ -1,8 +1,9 @@
 //! `[policy]`: which rules are on, their exceptions, and which roles are privileged.
 
 use super::Rules;
-use crate::model::{Entry, Grant, Named, Roles, Rule, Time, ViaKind};
+use crate::model::{Entry, Grant, Named, Role, Rule, Time, ViaKind};
 use crate::rules::Owner;
+use std::collections::BTreeSet;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Exception {
@@ -24,7 +25,7 @@ pub struct Policy {
     pub has_preset: bool,
     /// What `rules` are with the preset.
     pub recommended: Rules,
-    pub privileged_roles: Roles,
+    pub privileged_roles: BTreeSet<String>,
     pub exceptions: Vec<Exception>,
     pub owners: Vec<Owner>,
 }
@@ -85,20 +86,24 @@ impl Policy {
         })
     }
 
-    pub fn any_privileged<'a>(&self, roles: impl IntoIterator<Item = &'a String>) -> bool {
+    pub fn any_privileged<'a>(&self, roles: impl IntoIterator<Item = &'a Role>) -> bool {
         roles.into_iter().any(|role| self.is_privileged(role))
     }
 
     /// A database role counts by its bare name too, and an organization role by the project role that it brings.
-    pub fn is_privileged(&self, role: &str) -> bool {
-        let bare = role.split('@').next();
-        let names = [Some(role), bare, crate::model::role::in_every_project(role)];
+    pub fn is_privileged(&self, role: &Role) -> bool {
+        let names = [Some(role.as_str()), Some(role.name()), role.in_every_project()];
         self.privileged_roles.iter().any(|known| names.iter().flatten().any(|name| known.eq_ignore_ascii_case(name)))
     }
 
     pub fn is_privileged_grant(&self, grant: &Grant) -> bool {
-        let org_role = grant.via.name.iter().filter(|_| grant.via.kind == ViaKind::Organization);
-        self.any_privileged(grant.role.iter().chain(org_role).chain(&grant.inherits))
+        if self.any_privileged(grant.role.iter().chain(&grant.inherits)) {
+            return true;
+        }
+        match (grant.via.kind, &grant.via.name) {
+            (ViaKind::Organization, Some(org_role)) => self.is_privileged(&Role::named(org_role.as_str())),
+            _ => false,
+        }
     }
 }
 

@@ -4,7 +4,7 @@
 use super::check::{Advice, Case, Check, Definition, Finding, Inspection, Key, Place, RuleContext};
 use super::people::{self, AboutPeople, Way};
 use crate::model::{
-    Data, Employment, Entry, ListingKind, Principal, PrincipalKind, ScopeSnapshot, Severity, access, role,
+    Data, Employment, Entry, ListingKind, Principal, PrincipalKind, Role, ScopeSnapshot, Severity, access, role,
 };
 
 #[derive(Clone, Debug, PartialEq)]
@@ -156,14 +156,12 @@ fn check_owner(inspection: &mut Inspection, subject: &str, owner: &str, places: 
                 (summary, Data { principal: Some(who.clone()), owner: Some(owner.to_owned()), ..data })
             };
             let finding = inspection.report(subject, case, vec![listing.clone()], describe);
-            finding
-                .into_iter()
-                .for_each(|finding| add_privileges(&scene, entry.roles.iter().map(String::as_str), finding));
+            finding.into_iter().for_each(|finding| add_privileges(&scene, entry.roles.iter(), finding));
         }
     }
 }
 
-fn add_privileges<'a>(scene: &RuleContext, roles: impl Iterator<Item = &'a str>, finding: &mut Finding) {
+fn add_privileges<'a>(scene: &RuleContext, roles: impl Iterator<Item = &'a Role>, finding: &mut Finding) {
     for role in roles.filter(|role| scene.policy.is_privileged(role)) {
         let held = finding.data.roles.get_or_insert_default();
         held.before.insert(role.to_owned());

@@ -90,9 +90,13 @@ fn report(inspection: &mut Inspection, subject: &str, difference: &Difference, s
     let (scene, Some((listing, entry))) = (inspection.scene, &difference.found) else { return };
     let project = Some(&scope.scope).filter(|_| !listing.is_org_level());
     let affected: Vec<Named> = match &difference.team {
-        Some(team) => {
-            inspection.places().get(&team.id.0).into_iter().flatten().filter_map(|it| it.project.clone()).collect()
-        }
+        Some(team) => inspection
+            .places()
+            .get(team.id.as_str())
+            .into_iter()
+            .flatten()
+            .filter_map(|it| it.project.clone())
+            .collect(),
         None if project.is_none() && access::reaches_every_project(entry) => scene.listings.projects(),
         None => Vec::new(),
     };

@@ -1,5 +1,6 @@
 //! The activity feeds: which types they are asked for, and what an entry is about.
 
+use crate::model::{Activity, Actor, Effect, ListingKind, PrincipalKind, ScopeId, TeamId, Time};
 use std::collections::BTreeSet;
 use std::sync::LazyLock;
 
@@ -8,7 +9,6 @@ use strum::IntoEnumIterator;
 
 use super::wire::{self, MaybeTime, Page};
 use super::{Spec, security};
-use crate::model::{Activity, Actor, Effect, ListingKind, PrincipalKind, ScopeId, Time};
 
 pub const IN_ORG: Spec =
     Spec { resource: "events", on_org_feed: &[security::ON_ORG_FEED, security::ON_EITHER_FEED], ..Spec::ORG };
@@ -127,7 +127,7 @@ impl FeedEntry {
             effect,
             scope: project.filter(|_| !kind.is_org_level()).unwrap_or_else(|| scope.clone()),
             subject,
-            team: self.team_id,
+            team: self.team_id.map(TeamId::new),
             address: self.whitelist_entry,
             actor: actor.map(|name| Actor { name, address: self.remote_address, at, description: None, delegate }),
         })

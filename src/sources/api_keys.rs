@@ -1,10 +1,10 @@
 //! API keys, in the organization and in each project. A key's name is its public key.
 
+use crate::model::{Detail, Effect, Entry, Listing, Role, ScopeId};
 use serde::Deserialize;
 
 use super::wire::{self, Assignment, Bounded, Row};
 use super::{Spec, Types};
-use crate::model::{Detail, Effect, Entry, Listing, ScopeId};
 
 pub const IN_ORG: Spec = Spec {
     resource: "apiKeys",
@@ -56,7 +56,7 @@ impl Row for ApiKey {
         let (mut entry, mut elsewhere) = (Entry::new(self.id, self.public_key).with(detail), Vec::new());
         for KeyRole { group_id, org_id, role_name } in wire::items(self.roles) {
             if group_id.as_ref().or(org_id.as_ref()) == Some(&scope.0) {
-                entry.roles.insert(role_name);
+                entry.roles.insert(Role::parse(&role_name));
             } else if let Some(project) = group_id {
                 elsewhere.push(Assignment::new(&project, &[role_name]));
             }

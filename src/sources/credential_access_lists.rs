@@ -1,11 +1,11 @@
 //! From where each API key and service account may be used, and when it last was. It takes a request for each
-//! credential, so a poll reads only some. A credential is one entry, whose roles are its list's CIDR blocks.
+//! credential, so a poll reads only some. A credential is one entry, whose content is its list's CIDR blocks.
 
+use crate::model::{AccessList, Content, Detail, Entry, Listing, ListingKind, ScopeId, Tick};
 use serde::Deserialize;
 
 use super::wire::{self, MaybeTime, Row};
 use super::{Spec, network_access};
-use crate::model::{AccessList, Detail, Entry, Listing, ListingKind, ScopeId, Tick};
 
 pub const OF_KEYS: Spec = Spec {
     resource: "accessList",
@@ -52,9 +52,11 @@ pub fn name(credentials: ListingKind, credential: &Entry) -> &str {
 /// Makes one entry of a credential's addresses.
 pub fn gather(name: &str, addresses: Listing, began: Tick) -> AccessList {
     let created = addresses.entries.iter().filter_map(|address| address.detail().created).min();
-    let roles = addresses.entries.into_iter().map(|address| address.name).collect();
+    let networks = addresses.entries.into_iter().map(|address| address.name).collect();
     AccessList {
-        entry: Entry { roles, ..Entry::new(name, name) }.with(Detail { created, ..Detail::default() }),
+        entry: Entry::new(name, name)
+            .with_content(Content::Networks(networks))
+            .with(Detail { created, ..Detail::default() }),
         last_used: addresses.sign_ins.into_iter().map(|(_, at)| at).max(),
         began,
     }

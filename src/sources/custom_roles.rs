@@ -1,9 +1,10 @@
 //! Custom database roles. An entry's roles are what it inherits, and its actions in the same form: `FIND@sales.orders`.
 
+use crate::model::role::DatabaseRole;
 use serde::Deserialize;
 
+use super::Spec;
 use super::wire::{self, Bounded, Row};
-use super::{Spec, database_users};
 use crate::model::{Effect, Entry, Listing, Roles, ScopeId};
 
 pub const SPEC: Spec = Spec {
@@ -46,12 +47,14 @@ struct Inherited {
 
 impl Row for CustomRole {
     fn entry(self, _: &ScopeId, _: &mut Listing) -> Entry {
-        let inherited = wire::items(self.inherited_roles).into_iter();
-        let mut roles: Roles = inherited.map(|it| database_users::role(&it.role, it.db, None)).collect();
+        let mut roles = Roles::new();
+        for inherited in wire::items(self.inherited_roles) {
+            roles.insert(DatabaseRole::new(&inherited.role, inherited.db.as_deref(), None).into());
+        }
         for Action { action, resources } in wire::items(self.actions) {
-            roles.extend(
-                wire::items(resources).into_iter().map(|it| database_users::role(&action, it.db, it.collection)),
-            );
+            for resource in wire::items(resources) {
+                roles.insert(DatabaseRole::new(&action, resource.db.as_deref(), resource.collection.as_deref()).into());
+            }
         }
         Entry { roles, ..Entry::new(&self.role_name, &self.role_name) }
     }

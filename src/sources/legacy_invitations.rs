@@ -3,7 +3,7 @@
 use serde::Deserialize;
 
 use super::Spec;
-use super::wire::{self, MaybeTime, Names, Row};
+use super::wire::{self, MaybeTime, RoleNames, Row};
 use crate::model::{Entry, Invitation, Listing, ScopeId, Status};
 
 pub const SPEC: Spec = Spec {
@@ -19,7 +19,7 @@ pub const SPEC: Spec = Spec {
 struct LegacyInvitation {
     id: String,
     username: String,
-    roles: Option<Names>,
+    roles: Option<RoleNames>,
     #[serde(default)]
     created_at: MaybeTime,
     #[serde(default)]

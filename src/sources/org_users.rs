@@ -4,7 +4,7 @@ use serde::Deserialize;
 
 use super::Spec;
 use super::project_users::{self, User};
-use super::wire::{self, Assignment, Bounded, Names, Row};
+use super::wire::{self, Assignment, Bounded, RoleNames, Row};
 use crate::model::{Effect, Entry, Listing, ScopeId};
 
 pub const SPEC: Spec = Spec {
@@ -27,7 +27,7 @@ pub const SPEC: Spec = Spec {
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
 struct OrgRoles {
-    org_roles: Option<Names>,
+    org_roles: Option<RoleNames>,
     group_role_assignments: Option<Bounded<Assignment>>,
 }
 

@@ -3,7 +3,7 @@
 use serde::Deserialize;
 
 use super::Spec;
-use super::wire::{self, Converted, MaybeTime, Names, Row};
+use super::wire::{self, Converted, MaybeTime, RoleNames, Row};
 use crate::model::{Effect, Entry, Invitation, Listing, Roles, ScopeId, Status};
 
 pub const SPEC: Spec = Spec {
@@ -11,7 +11,7 @@ pub const SPEC: Spec = Spec {
     // Without the last two, an expired or rejected invitation looks like a removal.
     filter: "orgMembershipStatuses=ACTIVE&orgMembershipStatuses=PENDING&\
              orgMembershipStatuses=INVITATION_EXPIRED&orgMembershipStatuses=INVITATION_REJECTED&",
-    parse: wire::page::<User<Names>>,
+    parse: wire::page::<User<RoleNames>>,
     on_project_feed: &[&[
         ("INVITED_TO_GROUP", Effect::Invited),
         ("JOINED_GROUP", Effect::Granted),
@@ -30,7 +30,7 @@ pub struct User<R> {
     username: String,
     org_membership_status: Option<Converted<Status>>,
     pub roles: Option<R>,
-    team_ids: Option<Names>,
+    team_ids: Option<wire::TeamIds>,
     #[serde(default)]
     invitation_created_at: MaybeTime,
     #[serde(default)]
@@ -65,7 +65,7 @@ impl<R> User<R> {
     }
 }
 
-impl Row for User<Names> {
+impl Row for User<RoleNames> {
     fn entry(mut self, _: &ScopeId, listing: &mut Listing) -> Entry {
         let roles = wire::items(self.roles.take());
         User { team_ids: None, ..self }.into_entry(roles, listing)

@@ -2,7 +2,7 @@
 
 use serde::Deserialize;
 
-use super::wire::{self, Bounded, MaybeTime, Names, Row};
+use super::wire::{self, Bounded, MaybeTime, RoleNames, Row};
 use super::{Spec, Types};
 use crate::model::{AccountSecret, Detail, Effect, Entry, Listing, ScopeId};
 
@@ -43,7 +43,7 @@ pub const IN_PROJECT: Spec = Spec {
 struct Account<const IN_ORG: bool> {
     client_id: String,
     name: Option<String>,
-    roles: Option<Names>,
+    roles: Option<RoleNames>,
     secrets: Option<Bounded<Secret>>,
 }
 
@@ -59,7 +59,7 @@ struct Secret {
 impl<const IN_ORG: bool> Row for Account<IN_ORG> {
     fn entry(self, _: &ScopeId, listing: &mut Listing) -> Entry {
         let mut roles = wire::items(self.roles);
-        roles.retain(|role| !role.starts_with(if IN_ORG { "GROUP_" } else { "ORG_" }));
+        roles.retain(|role| !role.as_str().starts_with(if IN_ORG { "GROUP_" } else { "ORG_" }));
         let keep = |Secret { id, created_at, expires_at, last_used_at }| {
             let secret =
                 AccountSecret { id: id.unwrap_or_default(), created_at: created_at.0, expires_at: expires_at.0 };

@@ -2,7 +2,7 @@
 
 use serde::Deserialize;
 
-use super::wire::{self, Names, Row};
+use super::wire::{self, RoleNames, Row};
 use super::{Spec, Types};
 use crate::model::{Effect, Entry, Listing, ScopeId};
 
@@ -48,7 +48,7 @@ impl Row for Team {
 #[serde(rename_all = "camelCase")]
 struct TeamRoles {
     team_id: String,
-    role_names: Option<Names>,
+    role_names: Option<RoleNames>,
 }
 
 impl Row for TeamRoles {

@@ -1,13 +1,12 @@
 //! What the sources share in reading Atlas's JSON. A field that no source names, such as a phone number, is never read.
 
+use crate::model::{Entry, Listing, Role, Roles, ScopeId, TeamId, Time, text};
 use std::collections::BTreeSet;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::marker::PhantomData;
 
 use serde::de::{DeserializeOwned, Error, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer};
-
-use crate::model::{Entry, Listing, ScopeId, Time, text};
 
 const MAX_ROWS_IN_A_REPLY: usize = 5000;
 
@@ -87,7 +86,8 @@ pub fn parse<T: DeserializeOwned>(body: &[u8], opening: u8) -> Result<T> {
 /// An array that is refused while it is parsed, before millions of tiny items can fill the memory.
 pub struct Bounded<T, C = Vec<T>>(pub C, PhantomData<T>);
 
-pub type Names = Bounded<String, BTreeSet<String>>;
+pub type RoleNames = Bounded<Role, Roles>;
+pub type TeamIds = Bounded<TeamId, BTreeSet<TeamId>>;
 
 impl<'de, T: Deserialize<'de>, C: Default + Extend<T>> Deserialize<'de> for Bounded<T, C> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> std::result::Result<Self, D::Error> {

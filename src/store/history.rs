@@ -1,5 +1,9 @@
 //! The state at any past commit. Closed history never changes, so a reader that pins a commit needs no transaction.
 
+use crate::model::{
+    CommitSeq, Entry, ListingKey, ListingKind, Named, OrgSnapshot, PollRecord, ScopeId, ScopeSnapshot, StoredEntry,
+    Time,
+};
 use std::collections::{BTreeMap, HashMap};
 
 use futures_util::TryStreamExt;
@@ -8,9 +12,6 @@ use sqlx::sqlite::SqliteRow;
 
 use super::listings::key;
 use super::{Conn, Result, from_json, json, time};
-use crate::model::{
-    CommitSeq, ListingKey, ListingKind, Named, OrgSnapshot, PollRecord, ScopeId, ScopeSnapshot, StoredEntry, Time,
-};
 
 /// A commit.
 #[derive(Clone, Debug)]
@@ -238,7 +239,7 @@ impl Conn {
                 scope.entries.entry(kind).or_default().push(StoredEntry {
                     row: row.try_get(2)?,
                     from,
-                    entry: from_json(row.try_get(4)?)?,
+                    entry: Entry::from_stored(kind, row.try_get(4)?)?,
                 });
             }
         }

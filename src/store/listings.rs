@@ -1,5 +1,8 @@
 //! The listings' working state, and their current entries.
 
+use crate::model::{
+    Coverage, Entry, KnownOrgs, ListingId, ListingKey, ListingState, PendingNotice, ScopeId, StoredEntry, Tick,
+};
 use std::collections::{BTreeMap, BTreeSet};
 
 use futures_util::TryStreamExt;
@@ -8,9 +11,6 @@ use sqlx::sqlite::SqliteRow;
 use sqlx::{FromRow, Row, SqliteConnection};
 
 use super::{Conn, Result, Store, chain, from_json, json, time};
-use crate::model::{
-    Coverage, KnownOrgs, ListingId, ListingKey, ListingState, PendingNotice, ScopeId, StoredEntry, Tick,
-};
 
 /// The columns of `listings` that its seal covers, in the order of `working_columns!`.
 #[derive(Serialize)]
@@ -202,10 +202,9 @@ impl Conn {
             query.bind(&org.0).bind(places_json(places)?).bind(names.map(json).transpose()?).fetch(&mut *self.0);
         while let Some(row) = rows.try_next().await? {
             let from = time(row.try_get::<Option<i64>, _>(2)?.unwrap_or(0));
-            let held = StoredEntry { row: row.try_get(1)?, from, entry: from_json(row.try_get(3)?)? };
-            if let Some(listing) =
-                places.get(row.try_get::<u32, _>(0)? as usize).and_then(|place| stored.get_mut(place))
-            {
+            let Some(place) = places.get(row.try_get::<u32, _>(0)? as usize) else { continue };
+            let held = StoredEntry { row: row.try_get(1)?, from, entry: Entry::from_stored(place.1, row.try_get(3)?)? };
+            if let Some(listing) = stored.get_mut(place) {
                 listing.push(held);
             }
         }

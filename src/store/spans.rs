@@ -116,9 +116,10 @@ impl Conn {
         let query = "SELECT org_id, scope_id, kind, body, from_commit, until_commit FROM entries JOIN listings ON id = listing_id";
         let mut rows = sqlx::query(query).fetch(&mut *self.0);
         while let Some(row) = rows.try_next().await? {
-            let entry: Entry = from_json(row.try_get(3)?)?;
+            let listing = key(&row)?;
+            let entry = Entry::from_stored(listing.kind, row.try_get(3)?)?;
             if entry.status.is_live() {
-                take(&key(&row)?, &entry, CommitSeq(row.try_get(4)?), row.try_get::<Option<i64>, _>(5)?.map(CommitSeq));
+                take(&listing, &entry, CommitSeq(row.try_get(4)?), row.try_get::<Option<i64>, _>(5)?.map(CommitSeq));
             }
         }
         Ok(())

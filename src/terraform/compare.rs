@@ -1,5 +1,6 @@
 //! Holds what the states declare against what Atlas has. Pure.
 
+use crate::model::{ListingKind, Role, Roles, ScopeId, ScopeSnapshot, Team, TeamId, Time, access, role};
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
 use chrono::TimeDelta;
@@ -8,7 +9,6 @@ use strum::IntoEnumIterator;
 use super::declared::{Declaration, Declared, Force};
 use super::held::{self, Held};
 use crate::model::drift::{Comparison, Difference, Drift, DriftState, Excess, ResourceKind};
-use crate::model::{ListingKind, Named, Roles, ScopeId, ScopeSnapshot, Time, access, role};
 use crate::rules::{States, Surroundings};
 use crate::sources::network_access;
 
@@ -110,7 +110,7 @@ fn pair<'a>(thing: ResourceKind, held: Vec<Held<'a>>, declarations: Vec<&'a Decl
 impl Pair<'_> {
     fn roles(&self, counts: impl Fn(Force) -> bool) -> Roles {
         let declarations = self.declarations.iter().filter(|it| counts(it.force));
-        declarations.flat_map(|it| &it.roles).map(|role| role.to_string()).collect()
+        declarations.flat_map(|it| &it.roles).cloned().collect()
     }
 
     fn held_roles(&self) -> Roles {
@@ -140,7 +140,7 @@ impl Judge<'_> {
         let mut roles = org.of(in_org).iter().filter(|it| it.entry.id == entry.id).flat_map(|it| &it.entry.roles);
         let fits = !listings.is_known(&org.scope.id, in_org) || roles.any(|role| fitting.contains(&role.as_str()));
         let is_undeclared =
-            entry.roles.contains(role::PROJECT_OWNER) && !pair.roles(|_| true).contains(role::PROJECT_OWNER);
+            role::has(&entry.roles, role::PROJECT_OWNER) && !role::has(&pair.roles(|_| true), role::PROJECT_OWNER);
         (is_undeclared && was_there_first && fits && !held.is_exempt(self.around)).then(|| (since, entry.id.clone()))
     }
 
@@ -186,10 +186,10 @@ impl Judge<'_> {
         let comes_by_itself =
             |role: &str| role == role::ORG_MEMBER && is_a_member || role == role::PROJECT_OWNER && pair.is_a_founder;
         let mut roles = role::gained(declared, &actual);
-        roles.retain(|role| !comes_by_itself(role) && !held.is_exempt(self.around));
-        let excess = |role: String| {
+        roles.retain(|role| !comes_by_itself(role.as_str()) && !held.is_exempt(self.around));
+        let excess = |role: Role| {
             let holders = pair.held.iter().filter(|it| it.stored.entry.roles.contains(&role));
-            let since = holders.map(|it| it.stored.since(&role)).min().unwrap_or(held.stored.from);
+            let since = holders.map(|it| it.stored.role_since(&role)).min().unwrap_or(held.stored.from);
             let is_privileged =
                 policy.is_privileged(&role) || policy.any_privileged(&access::inherited(self.scope, [&role]));
             Excess { role: Some(role), since, is_privileged }
@@ -197,7 +197,7 @@ impl Judge<'_> {
         roles.into_iter().map(excess).collect()
     }
 
-    fn team(&self, id: &str) -> Named {
-        access::team(self.around.org, id).unwrap_or_else(|| Named { id: ScopeId(id.to_owned()), name: id.to_owned() })
+    fn team(&self, id: &str) -> Team {
+        access::team(self.around.org, &TeamId::new(id))
     }
 }

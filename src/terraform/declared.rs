@@ -1,8 +1,8 @@
 //! What any number of states declare together.
 
+use crate::model::{Role, ScopeId};
 use std::collections::{BTreeSet, HashMap, HashSet};
 
-use crate::model::ScopeId;
 use crate::model::drift::ResourceKind;
 
 /// How much a resource's word counts.
@@ -22,7 +22,7 @@ pub struct Declaration {
     pub id: Option<Box<str>>,
     pub alias: Option<Box<str>>,
     pub team: Option<Box<str>>,
-    pub roles: Box<[Box<str>]>,
+    pub roles: Box<[Role]>,
     pub address: Box<str>,
     pub force: Force,
 }

@@ -3,12 +3,14 @@
 //! Attributes that only mirror Atlas are not read, so that they excuse nothing: `project_role_assignments` and
 //! `team_ids` of the `cloud_user_` types.
 
+use crate::model::role::{DatabaseRole, RoleScope};
+use crate::model::{Role, Roles, ScopeId, role};
 use serde::Deserialize;
+use std::collections::BTreeSet;
 
 use super::declared::{Declaration, Declared, Force};
 use super::held;
 use crate::model::drift::ResourceKind;
-use crate::model::{Roles, ScopeId, role};
 use crate::sources::{database_users, network_access};
 
 #[derive(Clone, Copy, Debug, PartialEq, strum::EnumString)]
@@ -60,12 +62,12 @@ pub struct Attributes {
     project_assignment: Option<Vec<Assignment>>,
     client_id: Option<String>,
     roles: Option<RoleList>,
-    role_names: Option<Vec<String>>,
+    role_names: Option<Vec<Role>>,
     auth_database_name: Option<String>,
     scopes: Option<Vec<database_users::Scope>>,
     role_name: Option<String>,
     actions: Option<Vec<Action>>,
-    inherited_roles: Option<Vec<DatabaseRole>>,
+    inherited_roles: Option<Vec<DeclaredRole>>,
     cidr_block: Option<String>,
     ip_address: Option<String>,
     aws_security_group: Option<String>,
@@ -75,19 +77,19 @@ pub struct Attributes {
 struct Assignment {
     project_id: Option<String>,
     team_id: Option<String>,
-    role_names: Option<Vec<String>>,
+    role_names: Option<Vec<Role>>,
 }
 
 #[derive(Deserialize)]
 #[serde(untagged)]
 enum RoleList {
-    Names(Vec<String>),
-    Database(Vec<DatabaseRole>),
-    Organization { org_roles: Vec<String> },
+    Names(Vec<Role>),
+    Database(Vec<DeclaredRole>),
+    Organization { org_roles: Vec<Role> },
 }
 
 #[derive(Deserialize)]
-struct DatabaseRole {
+struct DeclaredRole {
     role_name: String,
     database_name: Option<String>,
     collection_name: Option<String>,
@@ -105,17 +107,18 @@ struct Resource {
     collection_name: Option<String>,
 }
 
-impl DatabaseRole {
-    fn in_full(self) -> String {
-        database_users::role(&self.role_name, self.database_name, self.collection_name)
+impl DeclaredRole {
+    fn into_role(self, scopes: &BTreeSet<RoleScope>) -> Role {
+        let role = DatabaseRole::new(&self.role_name, self.database_name.as_deref(), self.collection_name.as_deref());
+        DatabaseRole { scopes: scopes.clone(), ..role }.into()
     }
 }
 
 impl RoleList {
-    fn names(self) -> Vec<String> {
+    fn into_roles(self, scopes: &BTreeSet<RoleScope>) -> Vec<Role> {
         match self {
             Self::Names(names) | Self::Organization { org_roles: names } => names,
-            Self::Database(roles) => roles.into_iter().map(DatabaseRole::in_full).collect(),
+            Self::Database(roles) => roles.into_iter().map(|role| role.into_role(scopes)).collect(),
         }
     }
 }
@@ -137,7 +140,8 @@ pub struct Instance<'a> {
 impl Instance<'_> {
     pub fn declare(&mut self, kind: ResourceType, mut it: Attributes) -> Result<(), Lack> {
         use ResourceType as Type;
-        let roles = it.roles.take().map(RoleList::names).or(it.role_names.take()).ok_or("roles");
+        let scopes = database_users::role_scopes(it.scopes.take().unwrap_or_default());
+        let roles = it.roles.take().map(|list| list.into_roles(&scopes)).or(it.role_names.take()).ok_or("roles");
         let (org, project) = (given(&it.org_id).ok_or("org_id"), given(&it.project_id).ok_or("project_id"));
         let team = given(&it.team_id).ok_or("team_id");
         let person =
@@ -183,9 +187,9 @@ impl Instance<'_> {
             }
             Type::DatabaseUser => {
                 let database = given(&it.auth_database_name).ok_or("auth_database_name")?;
-                let user = self.with_id(&format!("{database}/{}", given(&it.username).ok_or("username")?));
-                let on = database_users::on_scopes(it.scopes.unwrap_or_default());
-                self.add(project?, ResourceKind::DatabaseUser, user, roles?.into_iter().map(|role| role + &on));
+                let user = self.with_id(&database_users::id(database, given(&it.username).ok_or("username")?));
+
+                self.add(project?, ResourceKind::DatabaseUser, user, roles?);
             }
             Type::CustomDbRole => {
                 let role = self.with_id(given(&it.role_name).ok_or("role_name")?);
@@ -208,7 +212,7 @@ impl Instance<'_> {
                 id,
                 ResourceKind::User,
                 Declaration { force: Force::Excuses, ..owner },
-                [role::PROJECT_OWNER.to_owned()],
+                [Role::named(role::PROJECT_OWNER)],
             );
         }
         for Assignment { team_id, role_names, .. } in it.teams.iter().flatten() {
@@ -241,21 +245,19 @@ impl Instance<'_> {
         scope: &str,
         thing: ResourceKind,
         declaration: Declaration,
-        roles: impl IntoIterator<Item = String>,
+        roles: impl IntoIterator<Item = Role>,
     ) {
-        self.declared.add(
-            scope,
-            thing,
-            Declaration { roles: roles.into_iter().map(Into::into).collect(), ..declaration },
-        );
+        self.declared.add(scope, thing, Declaration { roles: roles.into_iter().collect(), ..declaration });
     }
 }
 
 /// In the form in which the source `custom_roles` stores them.
-fn custom_role(actions: Option<Vec<Action>>, inherited: Option<Vec<DatabaseRole>>) -> Roles {
-    let mut roles: Roles = inherited.into_iter().flatten().map(DatabaseRole::in_full).collect();
+fn custom_role(actions: Option<Vec<Action>>, inherited: Option<Vec<DeclaredRole>>) -> Roles {
+    let mut roles: Roles = inherited.into_iter().flatten().map(|role| role.into_role(&BTreeSet::new())).collect();
     for Action { action, resources } in actions.into_iter().flatten() {
-        let on = |it: Resource| database_users::role(&action, it.database_name, it.collection_name);
+        let on = |it: Resource| {
+            Role::from(DatabaseRole::new(&action, it.database_name.as_deref(), it.collection_name.as_deref()))
+        };
         roles.extend(resources.into_iter().flatten().map(on));
     }
     roles

@@ -61,8 +61,9 @@ fn what_a_snapshot_saw_is_never_transient() {
     let bed = TestBed::watching(org, "");
     bed.expect_one("member.added", |org| org.grant("dev", User, BOB, READ));
     bed.expect_one("member.removed", |org| org.grant("dev", User, BOB, &[]));
-    let moved = bed
-        .poll_after(|org| [("A", true), ("B", false)].into_iter().for_each(|(team, joins)| org.set_team(team, BOB, joins)));
+    let moved = bed.poll_after(|org| {
+        [("A", true), ("B", false)].into_iter().for_each(|(team, joins)| org.set_team(team, BOB, joins))
+    });
     assert_eq!(types(&moved), ["team.member_removed", "team.member_added"]);
     bed.atlas.edit(|org| [true, false].into_iter().for_each(|joins| org.set_team("A", ADA, joins)));
     std::thread::sleep(Duration::from_millis(1100));

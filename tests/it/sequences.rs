@@ -128,8 +128,8 @@ fn losing_an_organization_role_says_what_remains_if_the_role_reached_projects() 
         let mut org = acme();
         org.grant_org(User, BOB, &["ORG_MEMBER", role]);
         org.age();
-        let lost =
-            TestBed::watching(org, "").expect_one("member.roles_changed", |org| org.grant_org(User, BOB, &["ORG_MEMBER"]));
+        let lost = TestBed::watching(org, "")
+            .expect_one("member.roles_changed", |org| org.grant_org(User, BOB, &["ORG_MEMBER"]));
         assert_eq!(lost["data"]["still_has_access"], remains, "{lost}");
     }
 }

@@ -24,7 +24,7 @@ pub fn note_reads(state: &mut ListingState, read: &Read, lists: &BTreeMap<String
         if state.extra.access_lists.get(name).is_some_and(is_outdated_since) {
             continue;
         }
-        let shown = if list.entry.roles.is_empty() { ListShown::Empty } else { ListShown::Addresses };
+        let shown = if list.entry.networks().is_empty() { ListShown::Empty } else { ListShown::Addresses };
         let last = AccessListRead { shown, at: read.span.began, last_used: list.last_used, began: list.began };
         state.extra.access_lists.insert(name.clone(), last);
     }

@@ -56,8 +56,8 @@ pub fn compare<'a>(kind: ListingKind, before: &[StoredEntry], after: &[&'a Entry
     for (old, new) in pairs.into_iter().filter(|(old, new)| old.is_none_or(|held| !held.entry.has_same_content(new))) {
         let mut version = Cow::Borrowed(new);
         if let Some(held) = old.filter(|held| held.entry.id == new.id && held.entry.status == new.status) {
-            let kept = held.entry.roles.intersection(&new.roles).chain(held.entry.teams.intersection(&new.teams));
-            version.to_mut().earlier = kept.map(|key| (key.clone(), held.since(key))).collect();
+            let kept = held.entry.items().filter(|item| new.items().any(|new_item| new_item == *item));
+            version.to_mut().earlier = kept.map(|item| (item.to_owned(), held.since(item))).collect();
         }
         delta.closed.extend(old.map(|held| held.row));
         delta.opened.push(version);
@@ -158,7 +158,7 @@ mod tests {
     fn a_role_keeps_its_age_only_within_one_membership() {
         let entry = |id, status, roles: &[&str]| Entry {
             status,
-            roles: roles.iter().map(|role| (*role).to_owned()).collect(),
+            roles: roles.iter().map(|role| crate::model::Role::named(*role)).collect(),
             ..Entry::new(id, "ada")
         };
         let before = [StoredEntry { row: 1, from: Time::default(), entry: entry("1", Status::Pending, &["old"]) }];

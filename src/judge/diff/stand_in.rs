@@ -31,12 +31,12 @@ pub fn differences(
 
     let mut known: BTreeMap<String, Entry> = BTreeMap::new();
     for path in access::paths(&members, &own, now) {
-        let person = &path.held.entry;
+        let person = &path.holder.entry;
         let without_roles = || Entry { roles: Default::default(), teams: Default::default(), ..person.clone() };
         // Atlas may list these people without their roles, which is no loss of them.
         let has_no_roles =
             flattened.iter().any(|listed| listed.has_id_or_name(&person.name) && listed.roles.is_empty());
-        let role = path.role.filter(|_| !has_no_roles).map(str::to_owned);
+        let role = path.role.filter(|_| !has_no_roles).map(std::borrow::Cow::into_owned);
         known.entry(person.name.to_lowercase()).or_insert_with(without_roles).roles.extend(role);
     }
     let known: Vec<StoredEntry> = known.into_values().map(|entry| StoredEntry { row: 0, from: now, entry }).collect();

@@ -8,7 +8,7 @@ use crate::model::{
 pub fn event(Changed { before, after, holdings, data, policy, now }: &Changed) -> Option<Event> {
     let name = &after.or(*before)?.name;
     let holds = |user: &&Entry| {
-        user.roles.iter().chain(&access::inherited(holdings, &user.roles)).any(|held| role::bare(held) == name)
+        user.roles.iter().chain(&access::inherited(holdings, &user.roles)).any(|held| held.name() == name)
     };
     let holders = holdings.of(ListingKind::DatabaseUsers).iter().map(|held| &held.entry).filter(holds);
     let members: Vec<Member> =
@@ -23,7 +23,9 @@ pub fn event(Changed { before, after, holdings, data, policy, now }: &Changed) -
     gained.extend(access::inherited(holdings, &gained.clone()));
     let severity = match () {
         () if gained.is_empty() || members.is_empty() => Severity::Info,
-        () if policy.any_privileged(gained.iter().chain([name])) => Severity::Critical,
+        () if policy.any_privileged(gained.iter().chain([&crate::model::Role::named(name.as_str())])) => {
+            Severity::Critical
+        }
         () => Severity::Warning,
     };
 
@@ -32,7 +34,7 @@ pub fn event(Changed { before, after, holdings, data, policy, now }: &Changed) -
     let parts = parts
         .iter()
         .filter(|(_, roles)| !roles.is_empty())
-        .map(|(verb, roles)| format!("{verb} {}", role::in_words(roles)));
+        .map(|(verb, roles)| format!("{verb} {}", role::describe(roles)));
     let held_by = match members.is_empty() {
         true => "nobody holds it".to_owned(),
         false => format!("it is held by {}", text::list(members.iter().map(|member| member.principal.title()), 3)),

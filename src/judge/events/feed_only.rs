@@ -45,7 +45,7 @@ pub fn event(
 /// Which roles they had, and so which projects it concerns, is not known.
 fn about_principal(entry: &Activity, data: Data, narrator: &PrincipalEvents) -> Data {
     let principal = entry.kind.principal().zip(entry.subject.as_ref()).map(|(kind, id)| match kind {
-        PrincipalKind::Team => Principal::new(kind, id, narrator.team(id).name),
+        PrincipalKind::Team => Principal::new(kind, id, narrator.team(&crate::model::TeamId::new(id)).name),
         _ => Principal::new(kind, id, id),
     });
     let team = entry.team.as_ref().filter(|_| entry.kind.principal() == Some(PrincipalKind::User));
@@ -129,7 +129,7 @@ fn credential(
         .event(kind, &Change { listing, telling: Reporting::As(kind), action, before, after, team, period, once })?;
     let summary = match meaning {
         Meaning::MadeAgain => {
-            let (who, roles) = (event.data.principal.as_ref()?.label(), role::in_words(&holder.roles));
+            let (who, roles) = (event.data.principal.as_ref()?.label(), role::describe(&holder.roles));
             text::one_line(&format!(
                 "{who} in {} was deleted and made again, so whoever made it can sign in. It has {roles}",
                 event.data.place()

@@ -1,5 +1,9 @@
 //! The event for a principal's change: what it gives or takes, where, and how serious that is.
 
+use crate::model::{
+    Data, Entry, Event, EventType, ListingKind, Listings, Named, OrgSnapshot, Principal, PrincipalKind, ReadOutcome,
+    Role, RoleChange, Roles, ScopeSnapshot, Severity, StatusChange, StoredEntry, Team, TeamId, Via, access, role,
+};
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 use crate::judge::batch::Batch;
@@ -7,10 +11,6 @@ use crate::judge::change::Change;
 use crate::judge::context::Context;
 use crate::judge::freshness::WantedReads;
 use crate::judge::stored::{NotLoaded, Stored};
-use crate::model::{
-    Data, Entry, Event, EventType, ListingKind, Listings, Named, OrgSnapshot, Principal, PrincipalKind, ReadOutcome,
-    RoleChange, Roles, ScopeId, ScopeSnapshot, Severity, StatusChange, StoredEntry, Via, access, role,
-};
 
 /// Where something leads, and to which roles.
 #[derive(Clone, Default)]
@@ -116,20 +116,21 @@ impl<'a> PrincipalEvents<'a> {
         Some(Event::new(kind, severity, "", data, self.context.now))
     }
 
-    pub fn team(&self, id: &str) -> Named {
-        let former =
-            || self.former_team_names.iter().find(|stored| stored.entry.id == id).map(|it| it.entry.name.clone());
-        let name = access::team(&self.world.org, id).map(|team| team.name).or_else(former);
-        Named { id: ScopeId(id.to_owned()), name: name.unwrap_or_else(|| id.to_owned()) }
+    pub fn team(&self, id: &TeamId) -> Team {
+        let former = || {
+            self.former_team_names.iter().find(|stored| stored.entry.id == id.as_str()).map(|it| it.entry.name.clone())
+        };
+        let name = access::find_team(&self.world.org, id).map(|team| team.name).or_else(former);
+        Team { id: id.clone(), name: name.unwrap_or_else(|| id.as_str().to_owned()) }
     }
 
     fn names(&self, reach: &Reach) -> Vec<Named> {
         reach.projects.iter().filter_map(|index| self.world.projects.get(*index)).map(|it| it.scope.clone()).collect()
     }
 
-    fn in_team(&self, data: Data, change: &Change, id: &str) -> Option<Data> {
+    fn in_team(&self, data: Data, change: &Change, id: &TeamId) -> Option<Data> {
         let teams = if change.takes_away() { &self.former_teams } else { &self.teams };
-        let reach = teams.0.get(id).cloned().unwrap_or_default();
+        let reach = teams.0.get(id.as_str()).cloned().unwrap_or_default();
         let (roles, gained) = match change.takes_away() {
             true => (RoleChange::new(reach.roles.clone(), Roles::new()), None),
             false => (RoleChange::new(Roles::new(), reach.roles.clone()), Some(reach.roles.clone())),
@@ -171,7 +172,7 @@ impl<'a> PrincipalEvents<'a> {
         } else {
             &roles.before | &roles.after
         };
-        if moved.iter().any(|org_role| !role::stays_out_of_projects(org_role)) {
+        if moved.iter().any(|org_role| !org_role.stays_out_of_projects()) {
             reach.projects.extend(0..self.world.projects.len());
         }
         if let Some(gained) = &mut data.gained {
@@ -197,9 +198,10 @@ impl<'a> PrincipalEvents<'a> {
     fn in_project(&self, data: Data, change: &Change, who: &Principal, project: &ScopeSnapshot) -> Option<Data> {
         let data = Data { project: Some(project.scope.clone()), ..data };
         match who.kind {
-            PrincipalKind::Team => {
-                Some(Data { principal: Some(Principal { name: self.team(&who.id).name, ..who.clone() }), ..data })
-            }
+            PrincipalKind::Team => Some(Data {
+                principal: Some(Principal { name: self.team(&TeamId::new(&who.id)).name, ..who.clone() }),
+                ..data
+            }),
             PrincipalKind::DatabaseUser => {
                 let gained = data.gained.as_ref().map(|gained| gained | &access::inherited(project, gained));
                 Some(Data { gained, ..data })
@@ -224,7 +226,7 @@ impl<'a> PrincipalEvents<'a> {
             |other: &&Change| other.listing.0 == project.scope.id && other.listing.1 == ListingKind::ProjectUsers;
         let mut former = self.changes.iter().filter(is_direct).filter_map(|other| other.before.as_ref());
         let former = former.find(|old| old.has_id_or_name(&who.name));
-        let is_no_direct_role = |role: &String| former.is_none_or(|old| !old.roles.contains(role));
+        let is_no_direct_role = |role: &Role| former.is_none_or(|old| !old.roles.contains(role));
         let has_lost = change.is(EventType::RolesChanged) && roles.removed.iter().any(is_no_direct_role);
         let lost_only_direct_roles = change.is(EventType::RolesChanged) && !has_lost && data.gained.is_none();
         let has_left = change.after.is_none() && !change.is(EventType::InvitationExpired);
@@ -265,9 +267,10 @@ pub fn want_follow_ups(changes: &[Change], world: &OrgSnapshot, listings: &Listi
                 outdated.extend(project.entries.iter().filter(lists_them).map(|(own, _)| (&project.scope.id, *own)));
             }
         }
-        let itself = change.after.iter().filter(|_| *kind == ListingKind::ProjectTeams).map(|team| &team.id);
-        let mut teams = change.after.iter().flat_map(|entry| &entry.teams).chain(itself);
-        if teams.any(|id| access::team(&world.org, id).is_none()) {
+        let itself =
+            change.after.iter().filter(|_| *kind == ListingKind::ProjectTeams).map(|team| TeamId::new(&team.id));
+        let mut teams = change.after.iter().flat_map(|entry| &entry.teams).cloned().chain(itself);
+        if teams.any(|id| access::find_team(&world.org, &id).is_none()) {
             outdated.push((&world.org.scope.id, ListingKind::OrgTeams));
         }
         wanted.are_newer(listings, outdated, change.period.seen);

@@ -7,7 +7,6 @@ use crate::judge::freshness::WantedReads;
 use crate::model::access::{self, Path};
 use crate::model::{
     Data, EventType, ListingKind, Listings, OrgSnapshot, Principal, PrincipalKind, ScopeId, ScopeSnapshot, Time, Via,
-    ViaKind, role,
 };
 
 type Basis<'a> = Vec<(&'a ScopeId, ListingKind)>;
@@ -63,15 +62,15 @@ impl<'a> Remaining<'a> {
                 self.paths.entry(&project.scope.id).or_insert_with(|| by_name(access::paths(org, project, self.now)));
             let is_theirs = |path: &&Path| {
                 path.listing.principal() == Some(who.kind)
-                    && (who.kind == PrincipalKind::User || path.held.entry.id == who.id)
+                    && (who.kind == PrincipalKind::User || path.holder.entry.id == who.id)
             };
             for path in paths.get(&name).into_iter().flatten().filter(is_theirs) {
                 let (ways, scope) =
                     (ways.get_or_insert_default(), if path.listing.is_org_level() { org } else { project });
-                let team_roles = (path.via == ViaKind::Team).then_some((&project.scope.id, ListingKind::ProjectTeams));
+                let team_roles = path.team().is_some().then_some((&project.scope.id, ListingKind::ProjectTeams));
                 let basis = || [(&scope.scope.id, path.listing)].into_iter().chain(team_roles).collect();
-                if !found.contains(&(path.via, path.through)) && is_borne_out(basis()) {
-                    found.insert((path.via, path.through));
+                if !found.contains(&path.through) && is_borne_out(basis()) {
+                    found.insert(path.through);
                     ways.push(path.via(org));
                 }
             }
@@ -84,11 +83,11 @@ impl<'a> Remaining<'a> {
     fn basis_of_no_way(&self, who: &Principal, projects: &[&'a ScopeSnapshot]) -> Option<Basis<'a>> {
         let (org, mut basis) = (&self.world.org, BTreeSet::new());
         for project in projects {
-            let (in_org, in_project) = access::basis(who.kind, project);
+            let access::AccessListings { in_org, in_project } = access::listings_for(who.kind, project);
             let member = in_org.and_then(|kind| {
                 org.of(kind).iter().find(|it| it.entry.has_id_or_name(&who.id) || it.entry.has_id_or_name(&who.name))
             });
-            let has_unknown_role = member.is_some_and(|it| it.entry.roles.iter().any(|role| !role::is_org_role(role)));
+            let has_unknown_role = member.is_some_and(|it| it.entry.roles.iter().any(|role| !role.is_known_org_role()));
             if has_unknown_role || in_project.iter().any(|kind| !project.is_tracked(*kind)) {
                 return None;
             }
@@ -104,13 +103,13 @@ impl<'a> Remaining<'a> {
 
 fn is_a_loss(change: &Change, data: &Data) -> bool {
     let mut removed = data.roles.iter().flat_map(|roles| &roles.removed);
-    let loses_org_role = change.listing.1.is_org_level() && removed.any(|role| !role::stays_out_of_projects(role));
+    let loses_org_role = change.listing.1.is_org_level() && removed.any(|role| !role.stays_out_of_projects());
     let removals = [EventType::MemberRemoved, EventType::TeamMemberRemoved, EventType::InvitationRevoked];
     removals.into_iter().any(|kind| change.is(kind)) || change.is(EventType::RolesChanged) && loses_org_role
 }
 
 fn by_name(paths: Vec<Path<'_>>) -> HashMap<String, Vec<Path<'_>>> {
     let mut by_name: HashMap<String, Vec<Path>> = HashMap::new();
-    paths.into_iter().for_each(|path| by_name.entry(path.held.entry.name.to_lowercase()).or_default().push(path));
+    paths.into_iter().for_each(|path| by_name.entry(path.holder.entry.name.to_lowercase()).or_default().push(path));
     by_name
 }

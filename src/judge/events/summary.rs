@@ -1,7 +1,7 @@
 //! The one line that a person reads about a change of access.
 
-use crate::model::role::{self, in_words};
-use crate::model::{Event, EventType, Principal, PrincipalKind, Roles, Time, Via, text};
+use crate::model::role::describe;
+use crate::model::{Event, EventType, Principal, PrincipalKind, Role, Roles, Time, Via, text};
 
 pub fn of(event: &Event, now: Time) -> String {
     use EventType::*;
@@ -9,7 +9,7 @@ pub fn of(event: &Event, now: Time) -> String {
     let (who, place) = (data.principal.as_ref().map(Principal::label).unwrap_or_default(), data.place());
     let is_database_user = data.principal.as_ref().is_some_and(|who| who.kind == PrincipalKind::DatabaseUser);
     let roles = data.roles.clone().unwrap_or_default();
-    let [had, has, added, removed] = [&roles.before, &roles.after, &roles.added, &roles.removed].map(in_words);
+    let [had, has, added, removed] = [&roles.before, &roles.after, &roles.added, &roles.removed].map(describe);
     let expiry = data.invitation.as_ref().and_then(|invitation| invitation.expires_at).or(data.expires_at);
     let left = expiry.filter(|at| *at > now).map(|at| text::span(at - now));
     let expires = left.as_ref().map(|left| format!(", expires in {left}")).unwrap_or_default();
@@ -20,16 +20,17 @@ pub fn of(event: &Event, now: Time) -> String {
     let pending = if is == Some("pending") { " (invitation pending)" } else { "" };
     // What they get beyond the roles that the line names: through teams, custom roles or other projects.
     let mut beyond = data.gained.as_ref().map(|gained| gained - &roles.after).unwrap_or_default();
-    beyond.retain(|role| !role::bare(role).chars().all(|c| c.is_ascii_uppercase() || c == '_') || !role.contains('@'));
+    beyond.retain(|role| role.as_database_role().is_none_or(|role| !role.is_action()));
 
     // Someone can become an Owner, but not a Read Only.
-    let is_title = |role: &String| ["_OWNER", "_ADMIN", "_MANAGER", "_MEMBER"].iter().any(|end| role.ends_with(end));
+    let is_title =
+        |role: &Role| ["_OWNER", "_ADMIN", "_MANAGER", "_MEMBER"].iter().any(|end| role.as_str().ends_with(end));
     let are_titles =
         !is_database_user && if roles.added.is_empty() { &roles.removed } else { &roles.added }.iter().all(is_title);
     // A team need not have each of its roles in each of its projects.
     let in_projects = |roles: &Roles| match roles.len().min(reach.len()) {
-        0 | 1 => format!("{} in {projects}", in_words(roles)),
-        _ => format!("roles in {projects}: {}", in_words(roles)),
+        0 | 1 => format!("{} in {projects}", describe(roles)),
+        _ => format!("roles in {projects}: {}", describe(roles)),
     };
 
     let mut line = match event.kind {
@@ -75,7 +76,7 @@ pub fn of(event: &Event, now: Time) -> String {
     let through = |paths: &[Via]| text::list(paths.iter().map(Via::phrase), 3);
     line += &match &data.paths {
         Some(paths) => format!(", and {} has {}", through(paths), in_projects(&beyond)),
-        None if is_database_user && !beyond.is_empty() => format!(", which includes {}", in_words(&beyond)),
+        None if is_database_user && !beyond.is_empty() => format!(", which includes {}", describe(&beyond)),
         None if !beyond.is_empty() => format!(", and has {}", in_projects(&beyond)),
         None if data.team.is_none() && !reach.is_empty() => {
             format!(", affecting {}", text::count(reach.len(), "project"))
@@ -109,7 +110,7 @@ mod tests {
 
     /// About the user ada in the project prod, unless `data` says otherwise.
     fn line(kind: EventType, before: &str, after: &str, mut data: Value) -> String {
-        let [before, after] = [before, after].map(|roles| roles.split_whitespace().map(str::to_owned).collect());
+        let [before, after] = [before, after].map(|roles| roles.split_whitespace().map(Role::parse).collect());
         let fields = data.as_object_mut().unwrap();
         fields.entry("principal").or_insert(json!({"kind": "user", "id": "1", "name": "ada"}));
         fields.entry("project").or_insert(named("prod"));

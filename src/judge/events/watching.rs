@@ -1,17 +1,17 @@
 //! Every first read is told, and so is every end of the watching. Each listing keeps a pending notice until the poll
 //! has read them all, and one event tells all of a kind.
 
+use crate::model::{
+    Coverage, Data, Entry, Event, EventType, ListingId, ListingKind, ListingState, Listings, Member, Named,
+    OrgSnapshot, PendingNotice, PrincipalKind, ReadOutcome, Roles, ScopeId, Severity, Source, TeamId, Transaction,
+    access, text,
+};
 use std::collections::{BTreeMap, BTreeSet};
 
 use crate::judge::batch::Batch;
 use crate::judge::context::Context;
 use crate::judge::diff::{Diff, Treatment};
 use crate::judge::stored::{NotLoaded, Stored};
-use crate::model::{
-    Coverage, Data, Entry, Event, EventType, ListingId, ListingKind, ListingState, Listings, Member, Named,
-    OrgSnapshot, PendingNotice, PrincipalKind, ReadOutcome, Roles, ScopeId, Severity, Source, Transaction, access,
-    text,
-};
 
 fn first_reads<'a>(diff: &'a Diff) -> impl Iterator<Item = &'a ListingId> {
     let first = diff.listings.iter().filter(|(_, listing)| listing.treatment.needs_a_baseline()).map(|(id, _)| id);
@@ -194,7 +194,7 @@ pub fn baseline(transaction: &mut Transaction, world: &OrgSnapshot, context: Con
 /// The people in a privileged team, once each, however many projects it is in.
 fn through_teams(begun: &[ListingId], world: &OrgSnapshot, context: Context) -> Vec<Member> {
     let has_new_people = begun.contains(&(context.org.clone(), ListingKind::OrgUsers));
-    let mut teams: BTreeMap<&String, Roles> = BTreeMap::new();
+    let mut teams: BTreeMap<TeamId, Roles> = BTreeMap::new();
     for project in world
         .projects
         .iter()
@@ -202,7 +202,7 @@ fn through_teams(begun: &[ListingId], world: &OrgSnapshot, context: Context) -> 
     {
         let all = project.of(ListingKind::ProjectTeams).iter().map(|stored| &stored.entry);
         for team in all.filter(|team| context.settings.policy.any_privileged(&team.roles)) {
-            teams.entry(&team.id).or_default().extend(team.roles.iter().cloned());
+            teams.entry(TeamId::new(&team.id)).or_default().extend(team.roles.iter().cloned());
         }
     }
     let mut members = Vec::new();

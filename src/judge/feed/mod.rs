@@ -76,7 +76,12 @@ pub fn subject_of(entry: &Activity) -> String {
 
 fn observed(change: &Change) -> Option<Observed> {
     let subject = change.entry().map(|entry| name_in_feed(change.listing.1, entry)).unwrap_or_default();
-    let thing = change.team.clone().or(change.entry().map(|entry| entry.id.clone())).unwrap_or_default();
+    let thing = change
+        .team
+        .as_ref()
+        .map(|team| team.as_str().to_owned())
+        .or(change.entry().map(|entry| entry.id.clone()))
+        .unwrap_or_default();
     Some(Observed { subject, thing, action: change.action?, from: change.period.from, to: change.period.to })
 }
 

@@ -24,7 +24,7 @@ impl Observed {
 
     /// Whether an entry can be this change's own.
     pub fn fits(&self, entry: &Activity) -> bool {
-        let is_about_it = entry.team.as_ref().is_none_or(|team| *team == self.thing);
+        let is_about_it = entry.team.as_ref().is_none_or(|team| team.as_str() == self.thing);
         let is_about_a_team = matches!(self.action, Action::JoinTeam | Action::LeaveTeam);
         self.action.is_logged_as(entry.effect) && self.spans(entry) && (is_about_it || !is_about_a_team)
     }

@@ -242,7 +242,7 @@ fn an_entry_that_names_a_team_fits_only_a_change_of_that_team() {
     for (action, text, team, fits) in
         [(JoinTeam, "joined", "team 0", true), (JoinTeam, "joined", "team 1", false), (Add, "added", "team 1", true)]
     {
-        let entry = Activity { team: Some(team.into()), ..feed(text).remove(0) };
+        let entry = Activity { team: Some(crate::model::TeamId::new(team)), ..feed(text).remove(0) };
         assert_eq!(subject(&[action], &[]).changes[0].fits(&entry), fits, "{action:?} {team}");
     }
 }

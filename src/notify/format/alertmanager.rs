@@ -40,7 +40,7 @@ fn alert(event: &Event, now: Time, lease: TimeDelta) -> Value {
         ("organization", data.organization.as_ref().map(|org| org.name.clone())),
         ("project", data.project.as_ref().map(|project| project.name.clone())),
         ("principal", data.principal.as_ref().filter(|_| !has_first_labels).map(|who| who.name.clone())),
-        ("roles", roles.map(|roles| Vec::from_iter(roles.iter().map(String::as_str)).join(","))),
+        ("roles", roles.map(|roles| Vec::from_iter(roles.iter().map(crate::model::Role::as_str)).join(","))),
         ("condition", data.condition.clone()),
         ("event_id", data.condition.is_none().then(|| event.id.0.clone())),
     ];

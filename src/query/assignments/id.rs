@@ -1,9 +1,8 @@
 //! What an assignment is called, in this report and in every later one.
 
+use crate::model::{Entry, ListingKey, ListingKind, PrincipalKind, Role, Status, TeamId};
 use serde::Serialize;
 use sha2::{Digest, Sha256};
-
-use crate::model::{Entry, ListingKey, ListingKind, PrincipalKind, Status};
 
 /// The names go into the ids, so they never change.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, strum::IntoStaticStr, Serialize)]
@@ -50,21 +49,21 @@ impl AssignmentId {
 #[derive(Clone, Copy)]
 pub enum Item<'a> {
     /// None where Atlas names no role.
-    Role(Option<&'a str>),
-    Team(&'a str),
+    Role(Option<&'a Role>),
+    Team(&'a TeamId),
 }
 
 impl<'a> Item<'a> {
     pub fn all(entry: &'a Entry) -> impl Iterator<Item = Self> {
         let roles = entry.roles.iter().map(|role| Self::Role(Some(role)));
         let unknown = entry.roles.is_empty().then_some(Self::Role(None));
-        roles.chain(unknown).chain(entry.teams.iter().map(|team| Self::Team(team)))
+        roles.chain(unknown).chain(entry.teams.iter().map(Self::Team))
     }
 
     pub fn name(self) -> &'a str {
         match self {
-            Self::Role(role) => role.unwrap_or_default(),
-            Self::Team(id) => id,
+            Self::Role(role) => role.map_or("", Role::as_str),
+            Self::Team(id) => id.as_str(),
         }
     }
 }

@@ -4,6 +4,10 @@
 mod id;
 mod novelty;
 
+use crate::model::{
+    ListingKey, ListingKind, Named, Principal, PrincipalKind, Role, Roles, ScopeSnapshot, StoredEntry, Team, TeamId,
+    Time, access, role, text,
+};
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
 pub use id::{AssignmentId, Item, Sort, identify};
@@ -12,10 +16,6 @@ use serde::Serialize;
 
 use super::Result;
 use super::view::View;
-use crate::model::{
-    ListingKey, ListingKind, Named, Principal, PrincipalKind, Roles, ScopeSnapshot, StoredEntry, Time, ViaKind, access,
-    role, text,
-};
 use crate::routing::console::Page;
 use crate::rules::Policy;
 
@@ -31,7 +31,7 @@ pub struct Assignment {
     /// Those held at that place.
     pub roles: Roles,
     /// The team that is joined, or that has the role.
-    pub team: Option<Named>,
+    pub team: Option<Team>,
     pub reaches: Vec<Reach>,
     pub privileged: bool,
     /// Who answers for a key, a service account or a database user.
@@ -46,7 +46,7 @@ pub struct Assignment {
 #[derive(Clone, Debug, Serialize)]
 pub struct Reach {
     pub project: Named,
-    pub role: Option<String>,
+    pub role: Option<Role>,
     /// As opposed to coming with a team or an organization role.
     #[serde(skip)]
     pub is_own: bool,
@@ -59,21 +59,21 @@ impl Assignment {
             (Sort::TeamMembership, Some(team)) => format!("member of team {}", team.name),
             (Sort::ApiKey | Sort::ServiceAccount, _) if self.roles.is_empty() => "project roles".to_owned(),
             _ if self.roles.is_empty() => "no known role".to_owned(),
-            _ => text::list(self.roles.iter().map(|role| role::console_name(role)), usize::MAX),
+            _ => text::list(self.roles.iter().map(Role::console_name), usize::MAX),
         }
     }
 
     /// "Project Owner in prod and dev", with `most` projects named for each role.
     pub fn reach(&self, most: usize) -> String {
-        let mut by_role: BTreeMap<Option<&str>, BTreeSet<&str>> = BTreeMap::new();
+        let mut by_role: BTreeMap<Option<&Role>, BTreeSet<&str>> = BTreeMap::new();
         for reach in &self.reaches {
-            by_role.entry(reach.role.as_deref()).or_default().insert(&reach.project.name);
+            by_role.entry(reach.role.as_ref()).or_default().insert(&reach.project.name);
         }
         let parts = by_role.into_iter().map(|(role, projects)| {
-            let role = role.map_or("an unknown role".to_owned(), role::console_name);
+            let role = role.map_or("an unknown role".to_owned(), Role::console_name);
             format!("{role} in {}", text::list(projects, most))
         });
-        let unknown = self.roles.iter().any(|role| self.project.is_none() && !role::is_org_role(role));
+        let unknown = self.roles.iter().any(|role| self.project.is_none() && !role.is_known_org_role());
         let parts: Vec<String> = parts.chain(unknown.then(|| "unknown projects".to_owned())).collect();
         if parts.is_empty() { "no project".to_owned() } else { parts.join("; ") }
     }
@@ -126,8 +126,8 @@ impl<'a> Collector<'a> {
 
     pub fn add(&mut self, org: &ScopeSnapshot, project: &ScopeSnapshot) {
         let policy = self.policy;
-        let extend = |assignment: &mut Assignment, role: Option<&str>, is_own: bool| {
-            let role = role.map(str::to_owned);
+        let extend = |assignment: &mut Assignment, role: Option<&Role>, is_own: bool| {
+            let role = role.cloned();
             let inherited = access::inherited(project, role.iter().filter(|_| assignment.sort == Sort::DatabaseUser));
             assignment.privileged |= policy.any_privileged(role.iter().chain(&inherited));
             assignment.reaches.push(Reach { project: project.scope.clone(), role, is_own });
@@ -143,12 +143,12 @@ impl<'a> Collector<'a> {
         }
         for path in access::paths(org, project, self.view.at) {
             let (scope, item) = match path.through {
-                Some(team) if path.via == ViaKind::Team => (org, Item::Team(team)),
-                Some(org_role) => (org, Item::Role(Some(org_role))),
-                None => (project, Item::Role(path.role)),
+                access::Through::Team(team) => (org, Item::Team(team)),
+                access::Through::OrgRole(org_role) => (org, Item::Role(Some(org_role))),
+                access::Through::Direct | access::Through::Indirect => (project, Item::Role(path.role.as_deref())),
             };
-            if let Some(assignment) = self.note(org, scope, path.listing, path.held, item) {
-                extend(assignment, path.role, path.through.is_none());
+            if let Some(assignment) = self.note(org, scope, path.listing, path.holder, item) {
+                extend(assignment, path.role.as_deref(), path.team().is_none() && path.org_role().is_none());
             }
         }
     }
@@ -165,8 +165,7 @@ impl<'a> Collector<'a> {
         let ((sort, id), since) = (identify(&listing, &held.entry, item)?, held.since(item.name()));
         let mut principal = held.entry.principal(kind.principal()?);
         let assignment = self.found.entry(id.clone()).or_insert_with(|| {
-            let team =
-                |id: &str| access::team(org, id).unwrap_or(Named::unnamed(&crate::model::ScopeId(id.to_owned())));
+            let team = |id: &str| access::team(org, &TeamId::new(id));
             let team = match sort {
                 Sort::TeamMembership => Some(team(item.name())),
                 Sort::TeamRole => Some(team(&held.entry.id)).inspect(|team| principal.name.clone_from(&team.name)),

@@ -1,56 +1,12 @@
+//! The rows of a listing.
+
+mod encoding;
+
 use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Roles, Time};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, strum::Display, Serialize, Deserialize)]
-#[strum(serialize_all = "snake_case")]
-#[serde(rename_all = "snake_case")]
-pub enum PrincipalKind {
-    User,
-    ApiKey,
-    ServiceAccount,
-    DatabaseUser,
-    Team,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Principal {
-    pub kind: PrincipalKind,
-    pub id: String,
-    pub name: String,
-    /// What an API key is for, or that a database user stands for a directory group.
-    pub description: Option<String>,
-}
-
-impl Principal {
-    pub fn new(kind: PrincipalKind, id: impl Into<String>, name: impl Into<String>) -> Self {
-        Self { kind, id: id.into(), name: name.into(), description: None }
-    }
-
-    /// The name, with the description beside it.
-    pub fn title(&self) -> String {
-        super::text::described(&self.name, self.description.as_deref())
-    }
-
-    /// What makes two mentions the same principal. A person's id may change on acceptance; the address does not.
-    pub fn identity(&self) -> (PrincipalKind, String) {
-        (self.kind, if self.kind == PrincipalKind::User { self.name.to_lowercase() } else { self.id.clone() })
-    }
-
-    /// The name for a sentence: an address alone, anything else with its kind.
-    pub fn label(&self) -> String {
-        let kind = match self.kind {
-            PrincipalKind::User => return self.name.clone(),
-            PrincipalKind::ApiKey => "API key",
-            PrincipalKind::ServiceAccount => "Service account",
-            PrincipalKind::DatabaseUser => "Database user",
-            PrincipalKind::Team => "Team",
-        };
-        format!("{kind} {}", self.title())
-    }
-}
+use super::{Principal, PrincipalKind, Role, Roles, TeamId, Time};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, strum::Display, Serialize, Deserialize)]
 #[strum(serialize_all = "snake_case")]
@@ -99,7 +55,7 @@ impl AccountSecret {
 }
 
 /// What only some entries have.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Detail {
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -119,6 +75,10 @@ pub struct Detail {
     /// For a database user. None if an earlier version stored it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub has_password: Option<bool>,
+    /// For a database user, whether it is restricted to some clusters. It is recorded only where the text of the
+    /// roles does not show that (see `role::is_text_ambiguous`), and versions up to 0.3 never recorded it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub is_scoped: Option<bool>,
 }
 
 impl Detail {
@@ -128,24 +88,32 @@ impl Detail {
     }
 }
 
-/// One row of a listing. Its JSON form is what the database stores.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+/// One row of a listing. The module `encoding` has its stored form.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Entry {
     pub id: String,
     pub name: String,
     pub status: Status,
-    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
     pub roles: Roles,
-    /// Team ids, for an organization's users.
-    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
-    pub teams: BTreeSet<String>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    /// The teams that a user of the organization is in.
+    pub teams: BTreeSet<TeamId>,
     pub invitation: Option<Invitation>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub detail: Option<Box<Detail>>,
-    /// When each role or team that is older than this version of the entry was first seen. Empty when just read.
-    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub content: Option<Box<Content>>,
+    /// When each of `items` that is older than this version of the entry was first seen. It is empty in an entry that
+    /// has just been read.
     pub earlier: BTreeMap<String, Time>,
+}
+
+/// What an entry holds in place of roles, in the listings whose entries have none.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Content {
+    /// The entry only records the name of a project or an organization.
+    ScopeName,
+    /// The CIDR blocks from which an API key or a service account may be used.
+    Networks(BTreeSet<String>),
+    /// Atlas's name for the access that MongoDB's staff have to a cluster.
+    StaffGrant(String),
 }
 
 impl Entry {
@@ -157,9 +125,41 @@ impl Entry {
         Self { detail: (detail != Detail::default()).then(|| Box::new(detail)), ..self }
     }
 
+    pub fn with_content(self, content: Content) -> Self {
+        Self { content: Some(Box::new(content)), ..self }
+    }
+
+    /// The CIDR blocks of a credential's access list. Empty for any other entry.
+    pub fn networks(&self) -> &BTreeSet<String> {
+        static NONE: BTreeSet<String> = BTreeSet::new();
+        match self.content.as_deref() {
+            Some(Content::Networks(networks)) => networks,
+            Some(Content::ScopeName | Content::StaffGrant(_)) | None => &NONE,
+        }
+    }
+
+    pub fn staff_grant(&self) -> Option<&str> {
+        match self.content.as_deref()? {
+            Content::StaffGrant(grant) => Some(grant),
+            Content::ScopeName | Content::Networks(_) => None,
+        }
+    }
+
+    /// The keys of everything in the entry whose age is tracked by itself: its roles, its content and its teams.
+    pub fn items(&self) -> impl Iterator<Item = &str> {
+        self.stored_roles().chain(self.teams.iter().map(TeamId::as_str))
+    }
+
     pub fn detail(&self) -> &Detail {
-        static NONE: Detail =
-            Detail { description: None, created: None, until: None, secrets: None, value: None, has_password: None };
+        static NONE: Detail = Detail {
+            description: None,
+            created: None,
+            until: None,
+            secrets: None,
+            value: None,
+            has_password: None,
+            is_scoped: None,
+        };
         self.detail.as_deref().unwrap_or(&NONE)
     }
 
@@ -192,22 +192,38 @@ impl Entry {
 
     /// Whether Atlas said the same in both.
     pub fn has_same_content(&self, other: &Self) -> bool {
-        (&self.id, &self.name, &self.status, &self.roles, &self.teams, &self.invitation, &self.detail)
-            == (&other.id, &other.name, &other.status, &other.roles, &other.teams, &other.invitation, &other.detail)
+        self.id == other.id
+            && self.name == other.name
+            && self.status == other.status
+            && self.roles == other.roles
+            && self.teams == other.teams
+            && self.invitation == other.invitation
+            && self.detail == other.detail
+            && self.content == other.content
     }
 }
 
-/// A stored entry.
+/// One version of an entry in the history.
 #[derive(Clone, Debug)]
 pub struct StoredEntry {
     pub row: i64,
+    /// When this version was first seen.
     pub from: Time,
     pub entry: Entry,
 }
 
 impl StoredEntry {
-    /// When a role or team id was first seen, unbroken, on this entry.
-    pub fn since(&self, role_or_team: &str) -> Time {
-        self.entry.earlier.get(role_or_team).copied().unwrap_or(self.from)
+    /// Since when the entry has had one of its `items` without a break.
+    pub fn since(&self, item: &str) -> Time {
+        self.entry.earlier.get(item).copied().unwrap_or(self.from)
+    }
+
+    pub fn role_since(&self, role: &Role) -> Time {
+        self.since(role.as_str())
+    }
+
+    /// For the entry that records a scope's name: when the audit first saw the scope, under whichever name.
+    pub fn scope_since(&self) -> Time {
+        self.since(encoding::SCOPE_MARKER)
     }
 }
