@@ -1,6 +1,7 @@
-//! Runs the commands of docs/guides, and holds their output against what the guides show.
+//! Runs the commands in docs/guides, and compares their output with what the guides show.
 //!
-//! A `toml` block is added to the config. With ATLAS_AUDIT_REWRITE_GUIDES=1, the guides get the output instead.
+//! Each `toml` block of a guide is appended to the config. With ATLAS_AUDIT_REWRITE_GUIDES=1, the output is written
+//! into the guides instead of being compared.
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
@@ -11,7 +12,10 @@ use atlas_audit::fake_atlas::terraform::state;
 
 use crate::harness::*;
 
-fn organization() -> Org {
+const CODE_FENCE: &str = "```";
+
+/// Returns the organization that the guides show.
+fn example_org() -> Org {
     let mut org = acme();
     org.permit = Permit::OrgReadOnly;
     org.grant("prod", DatabaseUser, "etl", &["atlasAdmin"]);
@@ -22,106 +26,147 @@ fn organization() -> Org {
     org
 }
 
-/// With a history, in which a change has been made since the first poll.
-fn after(change: impl FnOnce(&mut Org)) -> TestBed {
-    let bed = TestBed::watching(organization(), "");
+/// Returns the test bed of a new user, who has neither a config nor a database.
+fn bed_without_config() -> TestBed {
+    let bed = TestBed::new(example_org());
+    fs::remove_file(bed.path("atlas-audit.toml")).unwrap();
+    bed
+}
+
+/// Returns a test bed with two polls in its history, between which Grace made `change`.
+fn bed_with_history(change: impl FnOnce(&mut Org)) -> TestBed {
+    let bed = TestBed::watching(example_org(), "");
     bed.atlas.edit(|org| org.actor = "grace@example.com".into());
     bed.poll_after(change);
     bed
 }
 
-/// As a user who has set the guides' variables would run it.
-fn shell(bed: &TestBed, line: &str) -> Command {
+/// Prepares a command line to run in the shell of a reader who has set the guides' environment variables.
+fn readers_shell(bed: &TestBed, line: &str) -> Command {
+    let binary_folder = Path::new(BINARY).parent().unwrap();
+    let path = format!("{}:{}:{}", binary_folder.display(), bed.dir.path().display(), env!("PATH"));
+
     let mut command = bed.program("sh");
-    let path =
-        format!("{}:{}:{}", Path::new(BINARY).parent().unwrap().display(), bed.dir.path().display(), env!("PATH"));
-    command.args(["-c", &format!("exec 2>&1; {line}")]).envs([("PATH", path.as_str()), ("COLUMNS", "100")]);
-    command.env("MONGODB_ATLAS_BASE_URL", bed.atlas.url()).env("ATLAS_AUDIT_WEBHOOK_URL", bed.receiver.url());
-    command
-        .env("MONGODB_ATLAS_CLIENT_ID", "mdb_sa_id_0")
-        .env("MONGODB_ATLAS_CLIENT_SECRET", &bed.atlas.state().auth.secret);
+    command.args(["-c", &format!("exec 2>&1; {line}")]);
+    command.env("PATH", path);
+    command.env("COLUMNS", "100");
+    command.env("MONGODB_ATLAS_BASE_URL", bed.atlas.url());
+    command.env("MONGODB_ATLAS_CLIENT_ID", "mdb_sa_id_0");
+    command.env("MONGODB_ATLAS_CLIENT_SECRET", &bed.atlas.state().auth.secret);
+    command.env("ATLAS_AUDIT_WEBHOOK_URL", bed.receiver.url());
     command
 }
 
-/// Its words, without times, durations and ids.
-fn steady(text: &str) -> Vec<&str> {
-    let words = Vec::from_iter(text.split_whitespace());
-    let varies = |word: &str, next: &str| {
-        word.starts_with("second")
-            || next.starts_with("second")
-            || word.len() > 2 && word.contains(|c: char| c.is_ascii_digit())
-    };
-    words.windows(2).filter(|pair| !varies(pair[0], pair[1])).map(|pair| pair[0]).collect()
+/// Runs a command line and returns its output. A daemon is left running, in `daemon`.
+fn run_line(bed: &TestBed, line: &str, daemon: &mut Option<Process>) -> String {
+    if line != "atlas-audit run" {
+        return Run::of(&mut readers_shell(bed, line)).out;
+    }
+
+    let process = bed.spawn(&mut readers_shell(bed, &format!("exec {line}")));
+    let process = daemon.insert(process);
+    process.wait_for("poll finished");
+    wait_until("the queue to empty", || bed.rows("deliveries list --undelivered").is_empty());
+    process.log()
 }
 
-/// `before` is called with each command, for what the reader is told to do in between.
-fn follow(name: &str, bed: &TestBed, before: impl Fn(&str)) {
+fn append_to_config(bed: &TestBed, lines: &str) {
+    let config = fs::read_to_string(bed.path("atlas-audit.toml")).unwrap_or_default();
+    bed.write("atlas-audit.toml", config + lines);
+}
+
+/// Returns the words of a text, without the times, durations and ids that differ from run to run.
+fn stable_words(text: &str) -> Vec<&str> {
+    let words: Vec<&str> = text.split_whitespace().collect();
+    let mut stable = Vec::new();
+    for pair in words.windows(2) {
+        let word = pair[0];
+        let next_word = pair[1];
+        let is_duration = word.starts_with("second") || next_word.starts_with("second");
+        let is_time_or_id = word.len() > 2 && word.contains(|character: char| character.is_ascii_digit());
+        if !is_duration && !is_time_or_id {
+            stable.push(word);
+        }
+    }
+    stable
+}
+
+fn follow_guide(name: &str, bed: &TestBed) {
+    follow_guide_with_manual_steps(name, bed, |_| {});
+}
+
+/// `before_command` is called with each command line, to do what the guide asks of the reader between commands.
+fn follow_guide_with_manual_steps(name: &str, bed: &TestBed, before_command: impl Fn(&str)) {
     let file = in_repository(&format!("docs/guides/{name}.md"));
-    let (guide, mut rewritten, mut daemon) = (fs::read_to_string(&file).unwrap(), Vec::new(), None);
-    for part in guide.split("```") {
-        if let Some(table) = part.strip_prefix("toml\n") {
-            bed.write("atlas-audit.toml", fs::read_to_string(bed.path("atlas-audit.toml")).unwrap_or_default() + table);
+    let guide = fs::read_to_string(&file).unwrap();
+
+    let mut daemon = None;
+    let mut parts = Vec::new();
+    for part in guide.split(CODE_FENCE) {
+        if let Some(lines) = part.strip_prefix("toml\n") {
+            append_to_config(bed, lines);
         }
-        let mut block = if part.starts_with("console\n") { "console\n".to_owned() } else { part.to_owned() };
-        for line in part.lines().filter_map(|line| line.strip_prefix("$ ")).filter(|_| part.starts_with("console\n")) {
-            before(line);
-            let output = if line == "atlas-audit run" {
-                let daemon = daemon.insert(bed.spawn(&mut shell(bed, &format!("exec {line}"))));
-                daemon.wait_for("poll finished");
-                wait_until("the queue to empty", || bed.rows("deliveries list --undelivered").is_empty());
-                daemon.log()
-            } else {
-                Run::of(&mut shell(bed, line)).out
-            };
-            block += &format!("$ {line}\n{}", output.replace(&bed.atlas.url(), "https://cloud.mongodb.com"));
+        if !part.starts_with("console\n") {
+            parts.push(part.to_owned());
+            continue;
         }
-        rewritten.push(block);
+
+        let mut transcript = "console\n".to_owned();
+        for line in part.lines().filter_map(|line| line.strip_prefix("$ ")) {
+            before_command(line);
+            let output = run_line(bed, line, &mut daemon);
+            let output = output.replace(&bed.atlas.url(), "https://cloud.mongodb.com");
+            transcript += &format!("$ {line}\n{output}");
+        }
+        parts.push(transcript);
     }
-    let rewritten = rewritten.join("```");
+
+    let rewritten = parts.join(CODE_FENCE);
     if std::env::var_os("ATLAS_AUDIT_REWRITE_GUIDES").is_some() {
-        return fs::write(file, rewritten).unwrap();
+        fs::write(file, rewritten).unwrap();
+    } else {
+        assert!(stable_words(&guide) == stable_words(&rewritten), "the commands of {name}.md now give:\n{rewritten}");
     }
-    assert!(steady(&guide) == steady(&rewritten), "the commands of {name}.md now give:\n{rewritten}");
 }
 
-fn untouched() -> TestBed {
-    let bed = TestBed::new(organization());
-    fs::remove_file(bed.path("atlas-audit.toml")).unwrap();
-    bed
-}
+// Each test has the name of its guide.
 
 #[test]
 fn first_scan() {
-    follow("first-scan", &untouched(), |_| {});
+    follow_guide("first-scan", &bed_without_config());
 }
 
 #[test]
 fn run_the_daemon() {
-    follow("run-the-daemon", &untouched(), |_| {});
+    follow_guide("run-the-daemon", &bed_without_config());
 }
 
 #[test]
 fn an_alert_has_come() {
-    follow("an-alert-has-come", &after(|org| org.grant("prod", User, BOB, OWNER)), |_| {});
+    let bed = bed_with_history(|org| org.grant("prod", User, BOB, OWNER));
+    follow_guide("an-alert-has-come", &bed);
 }
 
 #[test]
 fn someone_has_left() {
-    let bed = after(|org| org.grant("prod", DatabaseUser, &format!("idp/{BOB}"), &["readWrite@sales"]));
+    let bed = bed_with_history(|org| org.grant("prod", DatabaseUser, &format!("idp/{BOB}"), &["readWrite@sales"]));
     bed.write("people.csv", format!("Work email,Employment status\n{ADA},Active\n{BOB},Dismissed\n"));
-    follow("someone-has-left", &bed, |_| {});
+    follow_guide("someone-has-left", &bed);
 }
 
 #[test]
 fn quarterly_review() {
-    let bed = after(|_| {});
-    follow("quarterly-review", &bed, |line| {
+    let bed = bed_with_history(|_| {});
+    follow_guide_with_manual_steps("quarterly-review", &bed, |line| {
         if line.contains("--sign") {
+            // The revocation is carried out before the review is signed.
             bed.poll_after(|org| org.grant("prod", User, BOB, &[]));
         } else if line.contains("returned/") {
+            // Grace returns her sheet. `filled_in` reads the report from the folder "out".
             fs::rename(bed.path("q4"), bed.path("out")).unwrap();
             fs::create_dir(bed.path("returned")).unwrap();
-            bed.write("returned/grace.xlsx", workbook(&crate::signing::filled_in(&bed, &["bob|direct"])));
+            let sheet = crate::signing::filled_in(&bed, &["bob|direct"]);
+            bed.write("returned/grace.xlsx", workbook(&sheet));
         }
     });
 }
@@ -129,16 +174,17 @@ fn quarterly_review() {
 #[test]
 #[ignore = "needs jq"]
 fn terraform() {
-    let bed = after(|org| {
+    let bed = bed_with_history(|org| {
         org.grant("prod", DatabaseUser, "debug", &["atlasAdmin"]);
         org.grant("prod", User, BOB, OWNER);
     });
-    bed.write(
-        "terraform",
-        format!("#!/bin/sh\ncat <<'STATE'\n{}\nSTATE\n", state(&organization().terraform_resources())),
-    );
+
+    // A script stands in for Terraform, and prints the state from before the change.
+    let original_state = state(&example_org().terraform_resources());
+    bed.write("terraform", format!("#!/bin/sh\ncat <<'STATE'\n{original_state}\nSTATE\n"));
     fs::set_permissions(bed.path("terraform"), fs::Permissions::from_mode(0o755)).unwrap();
+
     fs::copy(in_repository("deploy/strip-state.jq"), bed.path("strip-state.jq")).unwrap();
     fs::create_dir(bed.path("states")).unwrap();
-    follow("terraform", &bed, |_| {});
+    follow_guide("terraform", &bed);
 }
