@@ -1,86 +1,153 @@
-//! `[roster]`, `leavers` and `violations`.
+//! People who have left and still have access: the table `[roster]`, and the commands `leavers` and `violations`.
+
+use std::fs::{self, File};
+use std::io::{self, Read};
+use std::path::Path;
+use std::time::UNIX_EPOCH;
 
 use crate::followup::sheet;
 use crate::harness::*;
 
+/// Exports in the shapes that directories and HR systems write. In each, Ada is active and Bob is not.
+const DIRECTORY_EXPORTS: [&str; 11] = [
+    "Status,Login,Primary Email\n\
+     LOCKED_OUT,ADA@example.com,\n\
+     DEPROVISIONED,b@corp.example.com,bob@example.com",
+    "Login,Status\n\
+     ada@example.com,PASSWORD_EXPIRED\n\
+     bob@example.com,Deactivated",
+    "userPrincipalName,mail,accountEnabled\n\
+     ada_example.com#EXT#@t.example.com,,True\n\
+     b@t.example.com,bob@example.com,False",
+    "Block credential,Proxy addresses,User principal name\n\
+     False,SMTP:a@example.com+smtp:ada@example.com,a@example.com\n\
+     True,,bob@example.com",
+    "Email Address [Required],Status [READ ONLY],New Status [UPLOAD ONLY]\n\
+     ada@example.com,Active,Suspended\n\
+     bob@example.com,Archived,",
+    "workEmail,status,terminationDate\n\
+     ada@example.com,Active,0000-00-00\n\
+     bob@example.com,Active,2020-03-31",
+    "workEmail,status,terminationDate\n\
+     ada@example.com,Active,31/12/2099\n\
+     bob@example.com,Inactive,",
+    "work_email,status,end_date\n\
+     ada@example.com,ACTIVE,\n\
+     bob@example.com,TERMINATED,",
+    "email,suspended,state\n\
+     ada@example.com,false,ACTIVATED\n\
+     bob@example.com,false,SUSPENDED",
+    "email,suspended\n\
+     ada@example.com,FALSE\n\
+     bob@example.com,TRUE",
+    // This date has passed whether the day or the month comes first.
+    "work_email,end_date\n\
+     ada@example.com,\n\
+     bob@example.com,01/02/2020",
+];
+
+/// Returns "address status" for each leaver that the command finds with this roster file.
 fn leavers(bed: &TestBed, file: &str) -> Vec<String> {
-    let rows = bed.run(&format!("leavers --roster {file} --format json")).rows();
-    rows.iter().map(|row| format!("{} {}", text(row, "/principal/name"), text(row, "/roster"))).collect()
+    let rows = bed.rows(&format!("leavers --roster {file}"));
+    rows.iter().map(|row| joined_fields(row, &["/principal/name", "/roster"])).collect()
 }
 
-/// Ada, Bob and four people who have no access.
-fn staff(bob: &str) -> String {
-    let others: String = (0..4).map(|n| format!("p{n}@example.com,active,\n")).collect();
-    format!("workEmail,status,terminationDate\n{ADA},active,\n{BOB},{bob}\n{others}")
+/// Returns a roster of Ada, Bob and four people who have no access. All but Bob are active.
+fn roster_with_bob(status: &str, termination_date: &str) -> String {
+    let mut roster = format!("workEmail,status,terminationDate\n{ADA},active,\n{BOB},{status},{termination_date}\n");
+    for number in 0..4 {
+        roster += &format!("p{number}@example.com,active,\n");
+    }
+    roster
+}
+
+/// Returns a test bed that has polled once, with a roster in which everyone is active.
+fn bed_with_roster(org_settings: &str, roster_table: &str) -> TestBed {
+    let bed = TestBed::new(acme());
+    bed.configure("", org_settings, roster_table);
+    bed.write("people.csv", roster_with_bob("active", ""));
+    bed.poll();
+    bed
 }
 
 #[test]
 fn each_directorys_export_is_read_without_settings() {
     let bed = TestBed::watching(acme(), USERS_ONLY);
-    for export in [
-        "Status,Login,Primary Email\nLOCKED_OUT,ADA@example.com,\nDEPROVISIONED,b@corp.example.com,bob@example.com",
-        "Login,Status\nada@example.com,PASSWORD_EXPIRED\nbob@example.com,Deactivated",
-        "userPrincipalName,mail,accountEnabled\nada_example.com#EXT#@t.example.com,,True\nb@t.example.com,bob@example.com,False",
-        "Block credential,Proxy addresses,User principal name\nFalse,SMTP:a@example.com+smtp:ada@example.com,a@example.com\nTrue,,bob@example.com",
-        "Email Address [Required],Status [READ ONLY],New Status [UPLOAD ONLY]\nada@example.com,Active,Suspended\nbob@example.com,Archived,",
-        "workEmail,status,terminationDate\nada@example.com,Active,0000-00-00\nbob@example.com,Active,2020-03-31",
-        "workEmail,status,terminationDate\nada@example.com,Active,31/12/2099\nbob@example.com,Inactive,",
-        "work_email,status,end_date\nada@example.com,ACTIVE,\nbob@example.com,TERMINATED,",
-        "email,suspended,state\nada@example.com,false,ACTIVATED\nbob@example.com,false,SUSPENDED",
-        "email,suspended\nada@example.com,FALSE\nbob@example.com,TRUE",
-        // Either reading of the date has passed.
-        "work_email,end_date\nada@example.com,\nbob@example.com,01/02/2020",
-    ] {
-        let rows: Vec<Vec<String>> = export.lines().map(|line| line.split(',').map(Into::into).collect()).collect();
-        let saved = format!("\u{feff}Exported today;;\r\n\r\n{}", export.replace(',', ";").replace('\n', "\r\n"));
-        for bytes in [export.into(), saved.into_bytes(), workbook(&rows)] {
+    for export in DIRECTORY_EXPORTS {
+        let rows: Vec<Vec<String>> = export.lines().map(|line| line.split(',').map(str::to_owned).collect()).collect();
+        let with_semicolons = export.replace(',', ";").replace('\n', "\r\n");
+        let saved_by_a_spreadsheet = format!("\u{feff}Exported today;;\r\n\r\n{with_semicolons}");
+
+        for bytes in [export.as_bytes(), saved_by_a_spreadsheet.as_bytes(), &workbook(&rows)] {
             bed.write("export", bytes);
             assert_eq!(leavers(&bed, "export"), ["bob@example.com disabled"], "{export}");
         }
     }
+}
+
+#[test]
+fn a_plain_list_of_addresses_is_a_roster() {
+    let bed = TestBed::watching(acme(), USERS_ONLY);
     bed.write("list", "Ada@Example.com\r\n");
     assert_eq!(leavers(&bed, "list"), ["bob@example.com absent"]);
+
     bed.write("list", format!("{ADA}\n{BOB}\n"));
     bed.run("leavers --roster list").exits(0).says("is active in the roster");
+}
 
-    bed.configure(
-        "",
-        USERS_ONLY,
-        &format!("{ROSTER}\nemail_column = \"Post\"\nstatus_column = \"Stand\"\nactive_values = [\"Aktiv\"]"),
-    );
+#[test]
+fn the_columns_and_the_active_values_can_be_configured() {
+    let bed = TestBed::watching(acme(), USERS_ONLY);
+    let settings = "email_column = \"Post\"\nstatus_column = \"Stand\"\nactive_values = [\"Aktiv\"]";
+    bed.configure("", USERS_ONLY, &format!("{ROSTER}\n{settings}"));
     bed.write("people.csv", format!("Post,Stand\n{ADA},aktiv\n{BOB},ruhend"));
     bed.run("leavers").exits(1).says(BOB).does_not_say(ADA);
+}
+
+/// Writes a small XLSX archive whose one sheet unpacks to `size` bytes.
+fn write_zip_bomb(path: &Path, size: u64) {
+    let mut archive = zip::ZipWriter::new(File::create(path).unwrap());
+    let fast_compression = zip::write::SimpleFileOptions::default().compression_level(Some(1));
+    archive.start_file("xl/worksheets/sheet1.xml", fast_compression).unwrap();
+    io::copy(&mut io::repeat(b' ').take(size), &mut archive).unwrap();
+    archive.finish().unwrap();
 }
 
 #[test]
 fn a_roster_that_cannot_be_understood_is_an_error_that_says_where() {
     let bed = TestBed::watching(acme(), USERS_ONLY);
     bed.run("leavers").exits(2).says("--roster FILE");
-    let many = format!("email\n{}", "-\n".repeat(500_001));
-    for (content, problem) in [
+
+    let too_many_rows = format!("email\n{}", "-\n".repeat(500_001));
+    let cases = [
         ("", "it is empty"),
         ("name,age\nAda,36", "Set email_column"),
         ("work_email,end_date\nada@example.com,1 Smarch 2020", "cell B2 is not a date"),
         ("email,suspended\nada@example.com,perhaps", "cell B2 is neither"),
-        (&many, "more than 500,000 rows"),
-    ] {
+        (&too_many_rows, "more than 500,000 rows"),
+    ];
+    for (content, problem) in cases {
         bed.write("people.csv", content);
         bed.run("leavers --roster people.csv").exits(2).says(problem).does_not_say(BOB);
     }
-    let mut bomb = zip::ZipWriter::new(std::fs::File::create(bed.path("big.xlsx")).unwrap());
-    let fast = zip::write::SimpleFileOptions::default().compression_level(Some(1));
-    bomb.start_file("xl/worksheets/sheet1.xml", fast).unwrap();
-    std::io::copy(&mut std::io::Read::take(std::io::repeat(b' '), 100_000_001), &mut bomb).unwrap();
-    bomb.finish().unwrap();
+
+    write_zip_bomb(&bed.path("big.xlsx"), 100_000_001);
     bed.run("leavers --roster big.xlsx").exits(2).says("100 MB when unpacked");
 }
 
+/// Writes a report into `folder`, and returns how long it says that Bob kept his access after leaving.
+fn reported_time_with_access(bed: &TestBed, folder: &str) -> String {
+    bed.run(&format!("report --from 1d --out {folder}")).exits(0);
+    let rows = sheet(bed, &format!("{folder}/leavers.csv"));
+    assert_eq!(rows.len(), 2);
+    assert_eq!(rows[1][0], BOB);
+    // The count of days depends on the time of day at which the test runs.
+    rows[1][5].replace("11 days", "10 days")
+}
+
 #[test]
-fn a_leaver_is_told_with_every_path_and_what_they_created() {
-    let bed = TestBed::new(acme());
-    bed.configure("", "", ROSTER);
-    bed.write("people.csv", staff("active,"));
-    bed.poll();
+fn a_leaver_is_reported_with_every_path_and_what_they_created() {
+    let bed = bed_with_roster("", ROSTER);
     bed.poll_after(|org| {
         org.grant("dev", Team, "SRE", OWNER);
         org.set_team("SRE", BOB, true);
@@ -90,99 +157,89 @@ fn a_leaver_is_told_with_every_path_and_what_they_created() {
     bed.run("violations").exits(0).says("No rule is broken");
 
     let last_day = chrono::Utc::now().date_naive() - TimeDelta::days(11);
-    bed.write("people.csv", staff(&format!("active,{last_day}")));
+    bed.write("people.csv", roster_with_bob("active", &last_day.to_string()));
     let events = bed.poll();
-    assert_eq!(
-        (types_and_severities(&events), text(&events[0], "/data/rule")),
-        (vec!["policy.violated critical".to_owned()], "roster")
-    );
-    assert_eq!(
-        (data_column(&events[0], "paths", "/kind"), data_column(&events[0], "created", "/name")),
-        (vec!["team", "direct"], vec!["bobsskey"])
-    );
-    let found = bed.run("leavers --format json").exits(1).rows();
-    assert_eq!(
-        column(found[0]["paths"].as_array().unwrap(), "/type"),
-        ["team_membership", "organization_role", "direct_role"]
-    );
-    assert_eq!(
-        (found.len(), &found[0]["privileged"], text(&found[0], "/created/0/name")),
-        (1, &json!(true), "bobsskey")
-    );
-    assert_eq!(column(&bed.run("violations --format json").exits(0).rows(), "/principal/name"), [BOB]);
-    assert!(!bed.read("atlas-audit.db").contains("p3@example.com"), "nothing is kept of people without access");
+    assert_eq!(types_and_severities(&events), ["policy.violated critical"]);
+    assert_eq!(text(&events[0], "/data/rule"), "roster");
+    assert_eq!(data_column(&events[0], "paths", "/kind"), ["team", "direct"]);
+    assert_eq!(data_column(&events[0], "created", "/name"), ["bobsskey"]);
 
-    let outlived = |out: &str| {
-        bed.run(&format!("report --from 1d --out {out}")).exits(0);
-        let rows = sheet(&bed, &format!("{out}/leavers.csv"));
-        assert_eq!((rows.len(), &*rows[1][0]), (2, BOB));
-        rows[1][5].replace("11 days", "10 days")
-    };
-    assert_eq!(outlived("during"), "at least 10 days");
-    assert_eq!(types(&bed.poll_after(|org| org.grant_org(User, BOB, &[]))).last(), Some(&"policy.resolved"));
-    assert_eq!(outlived("after"), "10 days");
+    let rows = bed.run("leavers --format json").exits(1).rows();
+    assert_eq!(rows.len(), 1);
+    let paths = rows[0]["paths"].as_array().unwrap();
+    assert_eq!(column(paths, "/type"), ["team_membership", "organization_role", "direct_role"]);
+    assert_eq!(rows[0]["privileged"], true);
+    assert_eq!(text(&rows[0], "/created/0/name"), "bobsskey");
+
+    let violations = bed.run("violations --format json").exits(0).rows();
+    assert_eq!(column(&violations, "/principal/name"), [BOB]);
+    assert!(!bed.read("atlas-audit.db").contains("p3@example.com"), "nothing is kept of people without access");
+    assert_eq!(reported_time_with_access(&bed, "during"), "at least 10 days");
+
+    let events = bed.poll_after(|org| org.grant_org(User, BOB, &[]));
+    assert_eq!(types(&events).last(), Some(&"policy.resolved"));
+    assert_eq!(reported_time_with_access(&bed, "after"), "10 days");
     bed.run("leavers").exits(0);
 }
 
 #[test]
-fn an_invitation_counts_and_an_exception_excuses() {
-    let bed = TestBed::new(acme());
-    bed.configure("", "", ROSTER);
-    bed.write("people.csv", staff("active,"));
-    bed.poll();
-    assert_eq!(types_and_severities(&bed.poll_after(|org| org.invite("dev", EVE, READ)))[1], "policy.violated warning");
+fn inviting_someone_who_is_not_in_the_roster_is_a_violation_until_an_exception_covers_it() {
+    let bed = bed_with_roster("", ROSTER);
+    let events = bed.poll_after(|org| org.invite("dev", EVE, READ));
+    assert_eq!(types_and_severities(&events)[1], "policy.violated warning");
     bed.run("leavers").exits(1).says("invited to dev");
-    bed.configure(
-        "",
-        "",
-        &format!("{ROSTER}\n[[policy.exceptions]]\nrule = \"roster\"\nproject = \"dev\"\nreason = \"Agency\""),
-    );
+
+    let exception = "[[policy.exceptions]]\nrule = \"roster\"\nproject = \"dev\"\nreason = \"Agency\"";
+    bed.configure("", "", &format!("{ROSTER}\n{exception}"));
     assert_eq!(column(&bed.poll(), "/data/resolution"), ["excepted"]);
     bed.run("leavers").exits(0);
 }
 
-#[test]
-fn a_doubtful_roster_is_a_blind_spot_and_never_a_flood() {
-    let cut = format!("workEmail\n{ADA}\np0@example.com\np1@example.com\n");
-    type Spoil<'a> = &'a dyn Fn(&TestBed);
-    let spoilers: [(Spoil, &str); 5] = [
-        (&|bed| std::fs::remove_file(bed.path("people.csv")).unwrap(), "Check the path"),
-        (&|bed| bed.write("people.csv", "workEmail,status\n"), "nobody who is active"),
-        (&|bed| bed.write("people.csv", b"PK\x03\x04"), "not a readable XLSX"),
-        (
-            &|bed| std::fs::File::open(bed.path("people.csv")).unwrap().set_modified(std::time::UNIX_EPOCH).unwrap(),
-            "max_age",
-        ),
-        (&|bed| bed.write("people.csv", &cut), "accept_headcount = 3"),
-    ];
-    for (spoil, advice) in spoilers {
-        let bed = TestBed::new(acme());
-        bed.configure("", USERS_ONLY, &format!("{ROSTER}\nmax_age = \"7d\""));
-        bed.write("people.csv", staff("active,"));
-        bed.poll();
-        spoil(&bed);
-        let events = [bed.failing_poll(), bed.failing_poll()].concat();
-        assert!(types(&events) == ["audit.failing"] && events[0].to_string().contains(advice), "{events:#?}");
-        bed.run("leavers").exits(2).says(advice).does_not_say(BOB);
-        bed.run("violations").exits(1).says("blind spot");
+/// Replaces the roster with one that has three of its six people, and not Bob.
+fn halve_roster(bed: &TestBed) {
+    bed.write("people.csv", format!("workEmail\n{ADA}\np0@example.com\np1@example.com\n"));
+}
 
-        bed.write("people.csv", &cut);
-        bed.rewrite_config("max_age", "accept_headcount = 3\nmax_age");
-        let mut kinds = types_and_severities(&bed.poll());
-        kinds.sort();
-        assert_eq!(kinds, ["audit.recovered info", "policy.violated warning"]);
-    }
+/// Damages the roster, and expects an alarm with `advice` but no violation.
+fn assert_damaged_roster_is_a_blind_spot(advice: &str, damage: impl FnOnce(&TestBed)) {
+    let bed = bed_with_roster(USERS_ONLY, &format!("{ROSTER}\nmax_age = \"7d\""));
+    damage(&bed);
+    let mut events = bed.failing_poll();
+    events.extend(bed.failing_poll());
+    assert_eq!(types(&events), ["audit.failing"], "{events:#?}");
+    assert!(events[0].to_string().contains(advice), "{events:#?}");
+    bed.run("leavers").exits(2).says(advice).does_not_say(BOB);
+    bed.run("violations").exits(1).says("blind spot");
+
+    // Bob becomes a leaver only when the operator accepts the smaller roster.
+    halve_roster(&bed);
+    bed.rewrite_config("max_age", "accept_headcount = 3\nmax_age");
+    let mut outcomes = types_and_severities(&bed.poll());
+    outcomes.sort();
+    assert_eq!(outcomes, ["audit.recovered info", "policy.violated warning"]);
+}
+
+#[test]
+fn a_doubtful_roster_is_a_blind_spot_and_makes_nobody_a_leaver() {
+    assert_damaged_roster_is_a_blind_spot("Check the path", |bed| fs::remove_file(bed.path("people.csv")).unwrap());
+    assert_damaged_roster_is_a_blind_spot("nobody who is active", |bed| bed.write("people.csv", "workEmail,status\n"));
+    assert_damaged_roster_is_a_blind_spot("not a readable XLSX", |bed| bed.write("people.csv", b"PK\x03\x04"));
+    assert_damaged_roster_is_a_blind_spot("max_age", |bed| set_modified(&bed.path("people.csv"), UNIX_EPOCH));
+    assert_damaged_roster_is_a_blind_spot("accept_headcount = 3", halve_roster);
 }
 
 #[test]
 fn the_site_shows_violations_and_leavers_as_the_commands_do() {
     let bed = TestBed::new(acme());
-    bed.write("people.csv", staff("inactive,"));
+    bed.write("people.csv", roster_with_bob("inactive", ""));
     let (_daemon, site) = crate::site::serving(&bed, ROSTER);
+
     for list in ["violations", "leavers"] {
-        let api = get(&format!("{site}/api/v1/{list}"), &[]);
-        assert_eq!(serde_json::from_str::<Vec<Value>>(&api.body).unwrap(), bed.rows(list));
-        assert!(api.headers.contains_key("atlas-audit-uncertain"));
+        let response = get(&format!("{site}/api/v1/{list}"), &[]);
+        let api_rows: Vec<Value> = serde_json::from_str(&response.body).unwrap();
+        assert_eq!(api_rows, bed.rows(list));
+        assert!(response.headers.contains_key("atlas-audit-uncertain"));
+
         for route in [format!("/{list}"), format!("/{list}.csv"), format!("/api/v1/{list}")] {
             assert!(get(&format!("{site}{route}"), &[]).body.contains(BOB), "{route}");
         }
