@@ -1,4 +1,5 @@
-//! The simulated Atlas: sign-in, rate limits, delay, and a hook for faults.
+//! The stand-in Atlas server. It passes each request through a hook for faults, sign-in and the rate limits, and then
+//! to the endpoints in `api`.
 
 use std::collections::HashMap;
 use std::io;
@@ -10,45 +11,48 @@ use super::auth::Auth;
 use super::http::{Answer, Request, Server};
 use super::lock;
 use super::org::Org;
+use super::rate_limit::{RateLimit, TokenBucket};
+
+/// The only version of the API that the stand-in serves.
+const ACCEPTED_MEDIA_TYPE: &str = "application/vnd.atlas.2025-03-12+json";
 
 type Hook = Box<dyn FnMut(&Request, &mut State) -> Option<Answer> + Send>;
 
+/// The data and settings of the stand-in, which a test may change while it runs.
 #[derive(Default)]
 pub struct State {
     pub orgs: Vec<Org>,
     pub auth: Auth,
+    /// How long every answer is delayed.
     pub delay: Duration,
-    /// A bucket's size and refill a minute for every endpoint, in place of Atlas's own.
+    /// A token bucket's capacity and its refill per minute. If set, it replaces Atlas's limits on every endpoint.
     pub rate_limit: Option<(f64, f64)>,
     /// The path and query of each request so far.
     pub requests: Vec<String>,
-    /// Set it to build each answer only once, for a benchmark in which nothing changes.
+    /// The answers so far, by organization number and target. A benchmark in which nothing changes sets it, so that
+    /// each answer is built only once. Activity feeds are never cached.
     pub cache: Option<HashMap<(usize, String), Answer>>,
-    buckets: HashMap<(usize, String), (f64, super::org::Time)>,
+    /// The rate limits' buckets, by organization number and path.
+    buckets: HashMap<(usize, String), TokenBucket>,
     hook: Option<Hook>,
 }
 
+/// A running stand-in. It stops when it is dropped.
 pub struct Atlas {
     server: Server,
     state: Arc<Mutex<State>>,
 }
 
 impl Atlas {
+    /// Starts the server on any free port.
     pub fn start(orgs: Vec<Org>) -> io::Result<Self> {
         Self::start_on(0, orgs)
     }
 
     pub fn start_on(port: u16, orgs: Vec<Org>) -> io::Result<Self> {
         let state = Arc::new(Mutex::new(State { orgs, ..State::default() }));
-        let shared = state.clone();
-        let server = Server::start(port, move |request| {
-            let mut state = lock(&shared);
-            state.requests.push(request.target.clone());
-            let mut hook = state.hook.take();
-            let fault = hook.as_mut().and_then(|hook| hook(&request, &mut state));
-            state.hook = hook;
-            fault.unwrap_or_else(|| state.answer(&request)).after(state.delay)
-        })?;
+        let server_state = state.clone();
+        let server = Server::start(port, move |request| lock(&server_state).handle(&request))?;
         Ok(Self { server, state })
     }
 
@@ -60,84 +64,106 @@ impl Atlas {
         lock(&self.state)
     }
 
-    /// Changes the first organization in one step.
+    /// Changes the first organization. No request sees the change half made.
     pub fn edit<T>(&self, change: impl FnOnce(&mut Org) -> T) -> T {
         change(&mut self.state().orgs[0])
     }
 
-    /// `hook` sees each request first. It may change the state, or answer in Atlas's place.
+    /// Installs a hook that sees each request first. It may change the state, or answer in Atlas's place.
     pub fn intercept(&self, hook: impl FnMut(&Request, &mut State) -> Option<Answer> + Send + 'static) {
         self.state().hook = Some(Box::new(hook));
     }
 
-    /// The config lines that sign in to an organization.
+    /// Returns the config lines that sign in to organization number `org` with a service account.
     pub fn service_account(&self, org: usize) -> String {
-        format!(
-            "base_url = \"{}\"\nclient_id = \"mdb_sa_id_{org}\"\nclient_secret = \"{}\"\n",
-            self.url(),
-            self.state().auth.secret
-        )
+        let url = self.url();
+        let secret = self.state().auth.secret.clone();
+        format!("base_url = \"{url}\"\nclient_id = \"mdb_sa_id_{org}\"\nclient_secret = \"{secret}\"\n")
     }
 
+    /// Returns the config lines that sign in to organization number `org` with an API key.
     pub fn api_key(&self, org: usize) -> String {
-        format!(
-            "base_url = \"{}\"\npublic_key = \"pubkey{org}\"\nprivate_key = \"{}\"\n",
-            self.url(),
-            self.state().auth.secret
-        )
+        let url = self.url();
+        let secret = self.state().auth.secret.clone();
+        format!("base_url = \"{url}\"\npublic_key = \"pubkey{org}\"\nprivate_key = \"{secret}\"\n")
     }
 }
 
 impl Answer {
-    /// An error with a body like Atlas's.
+    /// Returns an error with a body like Atlas's.
     pub fn error(status: u16, code: &str) -> Self {
         error(status, code, "Simulated.")
     }
 }
 
 impl State {
-    /// What Atlas answers when nothing is wrong.
+    fn handle(&mut self, request: &Request) -> Answer {
+        self.requests.push(request.target.clone());
+        let answer = match self.run_hook(request) {
+            Some(answer) => answer,
+            None => self.answer(request),
+        };
+        answer.after(self.delay)
+    }
+
+    fn run_hook(&mut self, request: &Request) -> Option<Answer> {
+        // The hook is taken out while it runs, because it borrows the state that holds it.
+        let mut hook = self.hook.take()?;
+        let answer = hook(request, self);
+        self.hook = Some(hook);
+        answer
+    }
+
+    /// Returns what Atlas answers when no fault is injected.
     pub fn answer(&mut self, request: &Request) -> Answer {
         if request.method == "POST" && request.path().starts_with("/api/oauth/") {
             return self.auth.oauth(request);
         }
-        let number = match self.auth.organization(request) {
-            Ok(number) => number,
+
+        let org_number = match self.auth.authenticate(request) {
+            Ok(org_number) => org_number,
             Err(challenge) => return challenge,
         };
-        if let Some(wait) = self.throttle(number, request.path()) {
-            return error(429, "RATE_LIMITED_TOKEN_BUCKET", "Rate limit exceeded.").header("retry-after", wait.ceil());
-        }
-        let Some(org) = self.orgs.get(number) else { return error(401, "USER_UNAUTHORIZED", "No such organization.") };
-        let answer = match &mut self.cache {
-            _ if request.method != "GET" => error(405, "METHOD_NOT_ALLOWED", "The simulator only reads."),
-            _ if request.header("accept") != "application/vnd.atlas.2025-03-12+json" => {
-                error(406, "INVALID_VERSION_DATE", "Invalid accept header.")
-            }
-            Some(cache) if !request.path().ends_with("/events") => cache
-                .entry((number, request.target.clone()))
-                .or_insert_with(|| api::get(org, &org.permit, request))
-                .clone(),
-            _ => api::get(org, &org.permit, request),
+        let Some(org) = self.orgs.get(org_number) else {
+            return error(401, "USER_UNAUTHORIZED", "No such organization.");
         };
-        answer.header("date", org.now().format("%a, %d %b %Y %T GMT"))
+
+        let limit = self.rate_limit_for(request.path());
+        let now = org.now();
+        let bucket_key = (org_number, request.path().to_owned());
+        let bucket = self.buckets.entry(bucket_key).or_insert(TokenBucket::full(limit, now));
+        if let Err(wait_seconds) = bucket.take(limit, now) {
+            let refusal = error(429, "RATE_LIMITED_TOKEN_BUCKET", "Rate limit exceeded.");
+            return refusal.header("retry-after", wait_seconds.ceil());
+        }
+
+        let answer = self.read(org_number, request);
+        answer.header("date", self.orgs[org_number].now().format("%a, %d %b %Y %T GMT"))
     }
 
-    /// The seconds to wait, if the endpoint's bucket is empty.
-    fn throttle(&mut self, org: usize, path: &str) -> Option<f64> {
-        let (size, refill) = self.rate_limit.unwrap_or(match (path.contains("/orgs"), path.ends_with("/events")) {
-            _ if path.ends_with("/settings") => (10.0, 5.0),
-            (true, _) => (500.0, 250.0),
-            (false, true) => (300.0, 100.0),
-            (false, false) => (1200.0, 500.0),
-        });
-        let now = self.orgs.get(org)?.now();
-        let (tokens, last) = self.buckets.entry((org, path.to_owned())).or_insert((size, now));
-        *tokens = size.min(*tokens + (now - std::mem::replace(last, now)).as_seconds_f64().abs() * refill / 60.0);
-        if *tokens < 1.0 {
-            return Some((1.0 - *tokens) * 60.0 / refill);
+    fn rate_limit_for(&self, path: &str) -> RateLimit {
+        match self.rate_limit {
+            Some((capacity, refill_per_minute)) => RateLimit { capacity, refill_per_minute },
+            None => RateLimit::for_path(path),
         }
-        *tokens -= 1.0;
-        None
+    }
+
+    /// Answers a request that is signed in to an existing organization and is within the rate limit.
+    fn read(&mut self, org_number: usize, request: &Request) -> Answer {
+        if request.method != "GET" {
+            return error(405, "METHOD_NOT_ALLOWED", "The simulator only reads.");
+        }
+        if request.header("accept") != ACCEPTED_MEDIA_TYPE {
+            return error(406, "INVALID_VERSION_DATE", "Invalid accept header.");
+        }
+
+        let org = &self.orgs[org_number];
+        if let Some(cache) = &mut self.cache
+            && !request.path().ends_with("/events")
+        {
+            let key = (org_number, request.target.clone());
+            return cache.entry(key).or_insert_with(|| api::get(org, &org.permit, request)).clone();
+        }
+        api::get(org, &org.permit, request)
     }
 }

@@ -1,100 +1,137 @@
-//! The state that Terraform would have if it managed all of an organization.
+//! Builds the state that Terraform would have if it managed all of a simulated organization.
 
 use serde_json::{Value, json};
 
-use super::api::parts;
+use super::database::{self, Privilege};
 use super::org::{Kind, Member, Org};
 
-/// Every database user has it in the state.
+/// The password of every database user in the state, and the value of its one output.
 pub const PASSWORD: &str = "correct-horse-battery";
 
-/// A type after `mongodbatlas_`, and one instance's attributes.
+/// A resource's type without the prefix `mongodbatlas_`, and the attributes of its one instance.
 pub type Resource = (&'static str, Value);
 
 impl Org {
     pub fn terraform_resources(&self) -> Vec<Resource> {
-        let mut all = Vec::new();
+        let mut resources = Vec::new();
         for ((kind, name), member) in &self.members {
-            all.extend(self.in_organization(*kind, name, member));
-            let projects = member.roles.iter();
-            all.extend(projects.map(|(project, roles)| in_project(*kind, name, member, project, roles)));
-        }
-        for ((project, name), roles) in &self.custom_roles {
-            let (actions, inherited): (Vec<_>, Vec<_>) =
-                roles.iter().map(|role| parts(role)).partition(|(role, ..)| role.to_uppercase() == *role);
-            let actions = actions.into_iter().map(|(action, database, collection)| {
-                json!({"action": action, "resources": [{"database_name": database, "collection_name": collection, "cluster": false}]})
-            });
-            let inherited =
-                inherited.into_iter().map(|(role, database, _)| json!({"role_name": role, "database_name": database}));
-            let [actions, inherited] = [Vec::from_iter(actions), Vec::from_iter(inherited)];
-            all.push((
-                "custom_db_role",
-                json!({"project_id": project, "role_name": name, "actions": actions, "inherited_roles": inherited}),
-            ));
-        }
-        all.extend(self.networks.iter().map(|(project, block)| {
-            (
-                "project_ip_access_list",
-                json!({"project_id": project, "cidr_block": block, "ip_address": "", "aws_security_group": ""}),
-            )
-        }));
-        all
-    }
-
-    fn in_organization(&self, kind: Kind, name: &str, member: &Member) -> Vec<Resource> {
-        let (org, id, roles) = (&self.id, &member.id, &member.org_roles);
-        let in_team = |team: &String| {
-            ("cloud_user_team_assignment", json!({"org_id": org, "team_id": team, "user_id": id, "username": name}))
-        };
-        let own = match kind {
-            Kind::User => {
-                ("cloud_user_org_assignment", json!({"org_id": org, "username": name, "roles": {"org_roles": roles}}))
+            resources.extend(organization_resources(&self.id, *kind, name, member));
+            for (project_id, roles) in &member.roles {
+                resources.push(project_resource(*kind, name, member, project_id, roles));
             }
-            Kind::Key => ("api_key", json!({"org_id": org, "api_key_id": id, "public_key": name, "role_names": roles})),
-            Kind::Account => ("service_account", json!({"org_id": org, "client_id": id, "roles": roles})),
-            Kind::Team | Kind::DatabaseUser => return Vec::new(),
-        };
-        member.teams.iter().map(in_team).chain([own]).collect()
+        }
+        for ((project_id, name), privileges) in &self.custom_roles {
+            resources.push(custom_role(project_id, name, privileges));
+        }
+        for (project_id, block) in &self.networks {
+            resources.push(network(project_id, block));
+        }
+        resources
     }
 }
 
-fn in_project(kind: Kind, name: &str, member: &Member, project: &str, roles: &[String]) -> Resource {
+/// Returns the resources that put a member in its teams and in the organization.
+fn organization_resources(org_id: &str, kind: Kind, name: &str, member: &Member) -> Vec<Resource> {
+    let id = &member.id;
+    let roles = &member.org_roles;
+    let membership = match kind {
+        Kind::User => {
+            ("cloud_user_org_assignment", json!({"org_id": org_id, "username": name, "roles": {"org_roles": roles}}))
+        }
+        Kind::Key => ("api_key", json!({"org_id": org_id, "api_key_id": id, "public_key": name, "role_names": roles})),
+        Kind::Account => ("service_account", json!({"org_id": org_id, "client_id": id, "roles": roles})),
+        Kind::Team | Kind::DatabaseUser => return Vec::new(),
+    };
+
+    let mut resources = Vec::new();
+    for team_id in &member.teams {
+        let attributes = json!({"org_id": org_id, "team_id": team_id, "user_id": id, "username": name});
+        resources.push(("cloud_user_team_assignment", attributes));
+    }
+    resources.push(membership);
+    resources
+}
+
+/// Returns the resource that gives a member its roles in one project.
+fn project_resource(kind: Kind, name: &str, member: &Member, project_id: &str, roles: &[String]) -> Resource {
     let id = &member.id;
     match kind {
         Kind::User => {
-            ("cloud_user_project_assignment", json!({"project_id": project, "username": name, "roles": roles}))
+            ("cloud_user_project_assignment", json!({"project_id": project_id, "username": name, "roles": roles}))
         }
-        Kind::Team => ("team_project_assignment", json!({"project_id": project, "team_id": id, "role_names": roles})),
-        Kind::Key => ("api_key_project_assignment", json!({"project_id": project, "api_key_id": id, "roles": roles})),
+        Kind::Team => {
+            ("team_project_assignment", json!({"project_id": project_id, "team_id": id, "role_names": roles}))
+        }
+        Kind::Key => {
+            ("api_key_project_assignment", json!({"project_id": project_id, "api_key_id": id, "roles": roles}))
+        }
         Kind::Account => {
-            ("service_account_project_assignment", json!({"project_id": project, "client_id": id, "roles": roles}))
+            ("service_account_project_assignment", json!({"project_id": project_id, "client_id": id, "roles": roles}))
         }
-        Kind::DatabaseUser => {
-            let roles = Vec::from_iter(roles.iter().map(|role| parts(role)).map(|(role, database, collection)| {
-                json!({"role_name": role, "database_name": database, "collection_name": collection})
-            }));
-            let scopes = Vec::from_iter(member.clusters.iter().map(|scope| {
-                let (kind, name) = scope.split_once(':').unwrap_or(("cluster", scope));
-                json!({"name": name, "type": kind.to_uppercase()})
-            }));
-            let user = json!({
-                "project_id": project, "auth_database_name": "admin", "username": name, "password": PASSWORD, "roles": roles, "scopes": scopes,
-            });
-            ("database_user", user)
-        }
+        Kind::DatabaseUser => database_user(name, member, project_id, roles),
     }
 }
 
-/// As `terraform state pull` writes it, the order of the keys included. The first resource is `TYPE.r0`.
+fn database_user(name: &str, user: &Member, project_id: &str, roles: &[String]) -> Resource {
+    let roles: Vec<Value> = roles
+        .iter()
+        .map(|role| Privilege::parse(role))
+        .map(|role| json!({"role_name": role.name, "database_name": role.database, "collection_name": role.collection}))
+        .collect();
+
+    let attributes = json!({
+        "project_id": project_id,
+        "auth_database_name": "admin",
+        "username": name,
+        "password": PASSWORD,
+        "roles": roles,
+        "scopes": database::scopes(user),
+    });
+    ("database_user", attributes)
+}
+
+fn custom_role(project_id: &str, name: &str, privileges: &[String]) -> Resource {
+    let mut actions = Vec::new();
+    let mut inherited_roles = Vec::new();
+    for privilege in privileges {
+        let privilege = Privilege::parse(privilege);
+        if privilege.is_action() {
+            let resource = json!({
+                "database_name": privilege.database,
+                "collection_name": privilege.collection,
+                "cluster": false,
+            });
+            actions.push(json!({"action": privilege.name, "resources": [resource]}));
+        } else {
+            inherited_roles.push(json!({"role_name": privilege.name, "database_name": privilege.database}));
+        }
+    }
+
+    let attributes = json!({
+        "project_id": project_id,
+        "role_name": name,
+        "actions": actions,
+        "inherited_roles": inherited_roles,
+    });
+    ("custom_db_role", attributes)
+}
+
+fn network(project_id: &str, block: &str) -> Resource {
+    let attributes = json!({"project_id": project_id, "cidr_block": block, "ip_address": "", "aws_security_group": ""});
+    ("project_ip_access_list", attributes)
+}
+
+/// Returns a state as `terraform state pull` writes it. The resources are named `r0`, `r1` and so on.
+///
+/// The text is formatted by hand to keep Terraform's order of the keys, which `json!` would sort.
 pub fn state(resources: &[Resource]) -> String {
-    let resource = |(number, (kind, attributes)): (usize, &Resource)| {
-        format!(
-            r#"{{"mode": "managed", "type": "mongodbatlas_{kind}", "name": "r{number}", "instances": [{{"attributes": {attributes}}}]}}"#
-        )
-    };
-    let resources = Vec::from_iter(resources.iter().enumerate().map(resource)).join(",\n");
-    format!(
-        r#"{{"version": 4, "serial": 1, "lineage": "0", "outputs": {{"secret": {{"value": "{PASSWORD}"}}}}, "resources": [{resources}]}}"#
-    )
+    let mut entries = Vec::new();
+    for (index, (resource_type, attributes)) in resources.iter().enumerate() {
+        let address = format!(r#""mode": "managed", "type": "mongodbatlas_{resource_type}", "name": "r{index}""#);
+        entries.push(format!(r#"{{{address}, "instances": [{{"attributes": {attributes}}}]}}"#));
+    }
+
+    let resources = entries.join(",\n");
+    let outputs = format!(r#"{{"secret": {{"value": "{PASSWORD}"}}}}"#);
+    format!(r#"{{"version": 4, "serial": 1, "lineage": "0", "outputs": {outputs}, "resources": [{resources}]}}"#)
 }
