@@ -1,187 +1,180 @@
-//! Signs requests, and tells the two meanings of 401 apart: "this credential is no good" and "not permitted here".
+//! Signs requests, and separates the two meanings of 401: "this credential is invalid" and "not permitted here".
 
-use std::sync::{Mutex, OnceLock};
+use std::sync::OnceLock;
 
-use digest_auth::{AuthContext, WwwAuthenticateHeader};
-use reqwest::header::{ACCEPT, AUTHORIZATION, WWW_AUTHENTICATE};
-use reqwest::{RequestBuilder, StatusCode};
+use futures_util::future::BoxFuture;
 use tokio::time::Instant;
-use url::{Position, Url};
+use url::Url;
 
-use super::error::{AtlasError, Result};
-use super::proof::Proof;
-use super::token::{Account, Token};
+use super::api_key::ApiKey;
+use super::error::{ApiError, AtlasError, Result};
+use super::link::Link;
+use super::success_record::SuccessRecord;
+use super::token::{ServiceAccount, Token};
 use super::transport::{Reply, Transport};
 use crate::config::{Credential, Secret};
-use crate::vitals::lock;
+use crate::model::{self, Time};
 
-const VERSION: &str = "application/vnd.atlas.2025-03-12+json";
-/// The lists of what a credential can see, however little that is.
-const NEED_NO_ROLE: [&str; 2] = ["/v2/groups", "/v2/orgs"];
+/// These paths list whatever a credential can see, however little that is, so they need no role.
+const PATHS_WITHOUT_ROLE: [&str; 2] = ["/v2/groups", "/v2/orgs"];
+/// How often one request is repeated with another token after Atlas has refused its token.
+const MAX_TOKEN_REPLACEMENTS: u32 = 3;
 
-struct Key {
-    public: String,
-    private: Secret,
-    challenge: Mutex<Option<WwwAuthenticateHeader>>,
-    proof: Proof,
+enum AuthMethod {
+    ServiceAccount(ServiceAccount),
+    ApiKey(ApiKey),
 }
 
-enum Method {
-    Account(Account),
-    Key(Key),
-}
-
+/// The token or key that signs one request.
 #[derive(Clone, Copy)]
 enum Signer<'a> {
     Token(&'a Token),
-    Key(&'a Key),
-}
-
-pub struct Auth {
-    pub transport: Transport,
-    method: Method,
-    /// A request that has succeeded and needs no role anywhere. Repeating it shows whether the credential still works.
-    known_good: OnceLock<Url>,
-}
-
-impl Auth {
-    pub fn new(transport: Transport, credential: Credential) -> Self {
-        let method = match credential {
-            Credential::ServiceAccount { id, secret } => Method::Account(Account::new(id, secret)),
-            Credential::ApiKey { public, private } => {
-                Method::Key(Key { public, private, challenge: Mutex::default(), proof: Proof::default() })
-            }
-        };
-        Self { transport, method, known_good: OnceLock::new() }
-    }
-
-    pub fn account(&self) -> Option<&Account> {
-        if let Method::Account(account) = &self.method { Some(account) } else { None }
-    }
-
-    /// A successful reply, or the error. `Api` with 401 means that the credential works and may not read this.
-    async fn signed_get(&self, url: &Url, limit: usize) -> Result<Reply> {
-        let account = match &self.method {
-            Method::Key(key) => return self.get_as(Signer::Key(key), url, limit).await,
-            Method::Account(account) => account,
-        };
-        let mut replacements = 0;
-        loop {
-            let token = account.token(&self.transport).await?;
-            let result = self.get_as(Signer::Token(&token), url, limit).await;
-            replacements += 1;
-            if !matches!(result, Err(AtlasError::Refused(_)))
-                || replacements > 3
-                || !account.replace(&token, &self.transport).await?
-            {
-                return result;
-            }
-        }
-    }
-
-    async fn get_as(&self, signer: Signer<'_>, url: &Url, limit: usize) -> Result<Reply> {
-        let denial = match self.send(signer, url, limit).await {
-            Err(AtlasError::Api(error)) if error.status == 401 => error,
-            other => return other,
-        };
-        let (proof, denied_at) = (signer.proof(), Instant::now());
-        let _one_at_a_time = proof.probing.lock().await;
-        if *lock(&proof.worked) >= Some(denied_at) {
-            return Err(AtlasError::Api(denial));
-        }
-        let mut probe = self.known_good.get().cloned().map_or_else(|| self.transport.url("api/atlas/v2/groups"), Ok)?;
-        probe.set_query(Some("itemsPerPage=1"));
-        Err(match self.send(signer, &probe, limit).await {
-            // With nothing known to work, only Atlas's own word tells a missing role from a bad credential.
-            Err(error) if error.status() == Some(401) => match denial.code.as_deref() {
-                Some("USER_UNAUTHORIZED") if self.known_good.get().is_none() => AtlasError::Api(denial),
-                _ => AtlasError::Refused(denial),
-            },
-            Err(error) if error.is_transient() => error,
-            _ => AtlasError::Api(denial),
-        })
-    }
-
-    async fn send(&self, signer: Signer<'_>, url: &Url, limit: usize) -> Result<Reply> {
-        let sent = Instant::now();
-        let (reply, secret) = match signer {
-            Signer::Key(key) => (self.send_with_digest(key, url, limit).await?, &key.private),
-            Signer::Token(token) => {
-                (self.transport.send(self.request(url).bearer_auth(token.secret.expose()), limit).await?, &token.secret)
-            }
-        };
-        if !reply.status.is_success() {
-            return Err(AtlasError::Api(
-                reply.error(&[secret.expose(), self.account().map_or("", |a| a.secret.expose())]),
-            ));
-        }
-        if NEED_NO_ROLE.iter().any(|path| url.path().ends_with(path)) {
-            self.known_good.get_or_init(|| url.clone());
-        }
-        let mut worked = lock(&signer.proof().worked);
-        *worked = worked.max(Some(sent));
-        Ok(reply)
-    }
-
-    fn request(&self, url: &Url) -> RequestBuilder {
-        self.transport.http.get(url.clone()).header(ACCEPT, VERSION)
-    }
-
-    /// Reuses the last nonce. Whether Atlas allows that is not known, so a 401 counts only against a fresh one.
-    async fn send_with_digest(&self, key: &Key, url: &Url, limit: usize) -> Result<Reply> {
-        let answer = |challenge: &mut WwwAuthenticateHeader| {
-            let context = AuthContext::new(&key.public, key.private.expose(), &url[Position::BeforePath..]);
-            challenge.respond(&context).ok().map(|header| header.to_header_string())
-        };
-        let mut authorization = lock(&key.challenge).as_mut().and_then(answer);
-        let mut fresh: Option<WwwAuthenticateHeader> = None;
-        let mut tries = 0;
-        loop {
-            let request =
-                authorization.iter().fold(self.request(url), |request, value| request.header(AUTHORIZATION, value));
-            let reply = self.transport.send(request, limit).await?;
-            if reply.status != StatusCode::UNAUTHORIZED {
-                if fresh.is_some() {
-                    *lock(&key.challenge) = fresh;
-                }
-                return Ok(reply);
-            }
-            tries += 1;
-            let offered = reply.headers.get_all(WWW_AUTHENTICATE).iter();
-            let challenge = offered.filter_map(|value| digest_auth::parse(value.to_str().ok()?).ok()).next();
-            fresh = challenge.filter(|challenge| tries == 1 || challenge.stale && tries < 4);
-            authorization = fresh.as_mut().and_then(answer);
-            if authorization.is_none() {
-                return Ok(reply);
-            }
-        }
-    }
+    ApiKey(&'a ApiKey),
 }
 
 impl<'a> Signer<'a> {
-    fn proof(self) -> &'a Proof {
+    fn successes(self) -> &'a SuccessRecord {
         match self {
-            Self::Token(token) => &token.proof,
-            Self::Key(key) => &key.proof,
+            Self::Token(token) => &token.successes,
+            Self::ApiKey(key) => &key.successes,
+        }
+    }
+
+    fn secret(self) -> &'a Secret {
+        match self {
+            Self::Token(token) => &token.secret,
+            Self::ApiKey(key) => &key.private,
         }
     }
 }
 
-impl super::client::Link for Auth {
-    fn get<'a>(
-        &'a self,
-        path: &'a str,
-        query: &'a str,
-        limit: usize,
-    ) -> futures_util::future::BoxFuture<'a, Result<Reply>> {
+/// Sends requests to Atlas with one credential.
+pub struct Authenticator {
+    pub transport: Transport,
+    method: AuthMethod,
+    /// A request that has succeeded and needs no role anywhere. Repeating it shows whether the credential still works.
+    known_good_url: OnceLock<Url>,
+}
+
+impl Authenticator {
+    pub fn new(transport: Transport, credential: Credential) -> Self {
+        let method = match credential {
+            Credential::ServiceAccount { id, secret } => AuthMethod::ServiceAccount(ServiceAccount::new(id, secret)),
+            Credential::ApiKey { public, private } => AuthMethod::ApiKey(ApiKey::new(public, private)),
+        };
+        Self { transport, method, known_good_url: OnceLock::new() }
+    }
+
+    pub fn service_account(&self) -> Option<&ServiceAccount> {
+        match &self.method {
+            AuthMethod::ServiceAccount(account) => Some(account),
+            AuthMethod::ApiKey(_) => None,
+        }
+    }
+
+    /// Sends the request with the account's token, and again with a new token if Atlas refuses that one.
+    async fn get_with_token(&self, account: &ServiceAccount, url: &Url, max_bytes: usize) -> Result<Reply> {
+        let mut replacements = 0;
+        loop {
+            let token = account.token(&self.transport).await?;
+            let result = self.get_signed_by(Signer::Token(&token), url, max_bytes).await;
+
+            let is_refused = matches!(result, Err(AtlasError::Refused(_)));
+            if !is_refused || replacements == MAX_TOKEN_REPLACEMENTS {
+                return result;
+            }
+
+            let has_new_token = account.replace_token(&token, &self.transport).await?;
+            if !has_new_token {
+                return result;
+            }
+            replacements += 1;
+        }
+    }
+
+    /// An `AtlasError::Api` with status 401 from here means that the credential works but may not read `url`.
+    async fn get_signed_by(&self, signer: Signer<'_>, url: &Url, max_bytes: usize) -> Result<Reply> {
+        match self.send(signer, url, max_bytes).await {
+            Err(AtlasError::Api(denial)) if denial.status == 401 => {
+                Err(self.diagnose_401(signer, denial, max_bytes).await)
+            }
+            result => result,
+        }
+    }
+
+    /// Finds out whether a 401 means a missing role (`Api`) or an invalid credential (`Refused`), by sending a probe
+    /// request that needs no role. If the probe fails for a transient reason, that error is returned instead.
+    async fn diagnose_401(&self, signer: Signer<'_>, denial: ApiError, max_bytes: usize) -> AtlasError {
+        let denied_at = Instant::now();
+        let successes = signer.successes();
+        let _probe_guard = successes.probe_lock.lock().await;
+        if successes.has_worked_since(denied_at) {
+            return AtlasError::Api(denial);
+        }
+
+        let probe_url = match self.probe_url() {
+            Ok(url) => url,
+            Err(error) => return error,
+        };
+        match self.send(signer, &probe_url, max_bytes).await {
+            Err(error) if error.status() == Some(401) => {
+                // While no request is known to work, only Atlas's error code separates the two cases.
+                let lacks_role =
+                    denial.code.as_deref() == Some("USER_UNAUTHORIZED") && self.known_good_url.get().is_none();
+                if lacks_role { AtlasError::Api(denial) } else { AtlasError::Refused(denial) }
+            }
+            Err(error) if error.is_transient() => error,
+            Ok(_) | Err(_) => AtlasError::Api(denial),
+        }
+    }
+
+    fn probe_url(&self) -> Result<Url> {
+        let mut url = match self.known_good_url.get() {
+            Some(url) => url.clone(),
+            None => self.transport.url("api/atlas/v2/groups")?,
+        };
+        url.set_query(Some("itemsPerPage=1"));
+        Ok(url)
+    }
+
+    /// Sends one signed request. It records a success, and turns any other status into an error.
+    async fn send(&self, signer: Signer<'_>, url: &Url, max_bytes: usize) -> Result<Reply> {
+        let sent_at = Instant::now();
+        let reply = match signer {
+            Signer::ApiKey(key) => key.get(&self.transport, url, max_bytes).await?,
+            Signer::Token(token) => {
+                let request = self.transport.api_request(url).bearer_auth(token.secret.expose());
+                self.transport.send(request, max_bytes).await?
+            }
+        };
+
+        if !reply.status.is_success() {
+            let account_secret = self.service_account().map_or("", |account| account.secret.expose());
+            return Err(AtlasError::Api(reply.error(&[signer.secret().expose(), account_secret])));
+        }
+
+        if PATHS_WITHOUT_ROLE.iter().any(|path| url.path().ends_with(path)) {
+            self.known_good_url.get_or_init(|| url.clone());
+        }
+        signer.successes().record(sent_at);
+        Ok(reply)
+    }
+}
+
+impl Link for Authenticator {
+    fn get<'a>(&'a self, path: &'a str, query: &'a str, max_bytes: usize) -> BoxFuture<'a, Result<Reply>> {
         Box::pin(async move {
             let mut url = self.transport.url(&format!("api/atlas/v2/{path}"))?;
-            url.set_query(Some(query).filter(|query| !query.is_empty()));
-            self.signed_get(&url, limit).await
+            url.set_query(if query.is_empty() { None } else { Some(query) });
+
+            match &self.method {
+                AuthMethod::ServiceAccount(account) => self.get_with_token(account, &url, max_bytes).await,
+                AuthMethod::ApiKey(key) => self.get_signed_by(Signer::ApiKey(key), &url, max_bytes).await,
+            }
         })
     }
 
-    fn now(&self) -> crate::model::Time {
-        crate::model::now()
+    fn now(&self) -> Time {
+        model::now()
     }
 }

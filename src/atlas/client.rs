@@ -1,4 +1,4 @@
-//! A GET with retries.
+//! The Atlas client: it retries requests, respects rate limits, and follows Atlas's clock.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -6,66 +6,95 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use chrono::TimeDelta;
-use futures_util::future::BoxFuture;
+use reqwest::header::HeaderMap;
 use tokio::time::Instant;
 
-use super::auth::Auth;
-use super::clock::{AtlasClock, DateUse, LocalTime};
+use super::auth::Authenticator;
+use super::clock::{AtlasClock, DateVerdict, LocalTime};
 use super::error::{AtlasError, Result};
+use super::link::Link;
 use super::slots::Slot;
-use super::transport::{Reply, Transport};
+use super::transport::Transport;
 use crate::config::Login;
 use crate::model::{ListingKind, Time, text};
-use crate::net;
 use crate::vitals::{Vitals, lock};
+use crate::{net, sources};
 
-const ATTEMPTS: u32 = 4;
-const FIRST_WAIT: Duration = Duration::from_millis(250);
-const FIRST_WAIT_WHEN_THROTTLED: Duration = Duration::from_secs(1);
-/// For one request in all. A longer `Retry-After` fails the listing for now, and is still heeded by later polls.
-const MAX_WAIT: Duration = Duration::from_secs(75);
+const MAX_ATTEMPTS: u32 = 4;
+const MIN_BACKOFF: Duration = Duration::from_millis(250);
+const MIN_BACKOFF_WHEN_THROTTLED: Duration = Duration::from_secs(1);
+/// The limit on all the waits of one request together. A longer `Retry-After` fails the listing in this poll, and
+/// later polls still respect it.
+const MAX_TOTAL_WAIT: Duration = Duration::from_secs(75);
 
-/// One signed exchange. The deterministic simulation has its own, without a network.
-pub trait Link: Send + Sync {
-    /// A successful reply of at most `limit` bytes to a path below the API's root, or the error.
-    fn get<'a>(&'a self, path: &'a str, query: &'a str, limit: usize) -> BoxFuture<'a, Result<Reply>>;
+const MAX_REPLY_BYTES: usize = 8 << 20;
+/// A page of organization users lists every project of each of 500 people.
+const MAX_ORG_USERS_REPLY_BYTES: usize = 48 << 20;
 
-    /// Our own time.
-    fn now(&self) -> Time;
+/// The operator is warned if this machine's clock and Atlas's differ by more than this.
+const MAX_SKEW_WITHOUT_WARNING: TimeDelta = TimeDelta::minutes(1);
+
+/// The login that a client was made for, and the authenticator that uses it.
+struct Session {
+    login: Login,
+    auth: Arc<Authenticator>,
+}
+
+impl Session {
+    fn can_share_connections_with(&self, login: &Login) -> bool {
+        self.login.base_url == login.base_url && self.login.roots == login.roots
+    }
 }
 
 pub struct Client {
     link: Arc<dyn Link>,
-    /// What is behind a real link.
-    signed_in: Option<(Login, Arc<Auth>)>,
+    /// A client in the simulation has no session.
+    session: Option<Session>,
     clock: Mutex<AtlasClock>,
     has_warned_of_clock: AtomicBool,
-    paused: Mutex<HashMap<String, Instant>>,
-    sunsets: Mutex<HashSet<ListingKind>>,
-    /// The kinds of listing whose filter Atlas has refused since the poll began.
-    pub(super) unfiltered: Mutex<HashSet<ListingKind>>,
+    /// For each path, the time at which its last `Retry-After` ends.
+    paused_until: Mutex<HashMap<String, Instant>>,
+    /// The kinds of listing whose `Sunset` header has been logged.
+    logged_sunsets: Mutex<HashSet<ListingKind>>,
+    /// The kinds of listing whose filter Atlas has rejected since the poll began.
+    pub(super) rejected_filters: Mutex<HashSet<ListingKind>>,
 }
 
 impl Client {
-    /// It shares its connections with any of `others` that talks to the same Atlas, since each one holds a large buffer.
+    /// The client shares its connections with any of `others` that talks to the same Atlas, because each connection
+    /// holds a large buffer.
     pub fn new<'a>(login: &Login, vitals: Arc<Vitals>, others: impl IntoIterator<Item = &'a Self>) -> Result<Self> {
-        let mut signed_in = others.into_iter().filter_map(|other| other.signed_in.as_ref());
-        let sibling = signed_in.find(|(other, _)| (&other.base_url, &other.roots) == (&login.base_url, &login.roots));
-        let transport = Transport::new(login, vitals, sibling.map(|(_, auth)| &auth.transport))?;
-        let auth = Arc::new(Auth::new(transport, login.credential.clone()));
-        Ok(Self { signed_in: Some((login.clone(), auth.clone())), ..Self::over(auth) })
+        let shared_transport = others
+            .into_iter()
+            .filter_map(|other| other.session.as_ref())
+            .find(|session| session.can_share_connections_with(login))
+            .map(|session| &session.auth.transport);
+        let transport = Transport::new(login, vitals, shared_transport)?;
+        let auth = Arc::new(Authenticator::new(transport, login.credential.clone()));
+
+        let mut client = Self::over(auth.clone());
+        client.session = Some(Session { login: login.clone(), auth });
+        Ok(client)
     }
 
+    /// Makes a client that sends its requests through `link`.
     pub fn over(link: Arc<dyn Link>) -> Self {
-        let (clock, has_warned_of_clock, paused, sunsets, unfiltered) = Default::default();
-        Self { link, signed_in: None, clock, has_warned_of_clock, paused, sunsets, unfiltered }
+        Self {
+            link,
+            session: None,
+            clock: Mutex::default(),
+            has_warned_of_clock: AtomicBool::new(false),
+            paused_until: Mutex::default(),
+            logged_sunsets: Mutex::default(),
+            rejected_filters: Mutex::default(),
+        }
     }
 
     pub fn uses(&self, login: &Login) -> bool {
-        self.signed_in.as_ref().is_some_and(|(own, _)| own == login)
+        self.session.as_ref().is_some_and(|session| session.login == *login)
     }
 
-    /// The time at Atlas.
+    /// Returns the time by Atlas's clock.
     pub fn now(&self) -> Time {
         lock(&self.clock).now(self.local_time())
     }
@@ -74,98 +103,139 @@ impl Client {
         LocalTime { wall: self.link.now(), monotonic: Instant::now() }
     }
 
-    /// Gives Atlas's time at the last poll, against which a `Date` is checked.
+    /// Sets Atlas's time at the last poll, so that a `Date` header far before it can be distrusted.
     pub fn follows(&self, last_poll: Option<Time>) {
-        lock(&self.clock).follows(last_poll);
+        lock(&self.clock).set_last_poll(last_poll);
     }
 
-    /// Gives a refused credential and a refused filter another chance.
+    /// Gives a refused credential and rejected filters another chance, and forgets the pauses that have ended.
     pub async fn begin_poll(&self) {
-        lock(&self.unfiltered).clear();
-        lock(&self.paused).retain(|_, until| *until > Instant::now());
-        if let Some(account) = self.signed_in.as_ref().and_then(|(_, auth)| auth.account()) {
-            account.forget_refusal().await;
-        }
-    }
+        lock(&self.rejected_filters).clear();
+        lock(&self.paused_until).retain(|_, until| *until > Instant::now());
 
-    /// Revokes the token.
-    pub async fn sign_out(&self) {
-        if let Some((_, auth)) = &self.signed_in
-            && let Some(account) = auth.account()
+        if let Some(session) = &self.session
+            && let Some(account) = session.auth.service_account()
         {
-            account.sign_out(&auth.transport).await;
+            account.forget_failure().await;
         }
     }
 
+    /// Revokes the tokens of a service account. An API key has none.
+    pub async fn sign_out(&self) {
+        if let Some(session) = &self.session
+            && let Some(account) = session.auth.service_account()
+        {
+            account.sign_out(&session.auth.transport).await;
+        }
+    }
+
+    /// Returns the body of a successful reply. Transient errors are retried with exponential backoff.
     pub(super) async fn get(&self, slot: &mut Slot, kind: ListingKind, path: &str, query: &str) -> Result<Vec<u8>> {
-        // A page of organization users lists every project of each of 500 people.
-        let limit = if kind == ListingKind::OrgUsers { 48 << 20 } else { 8 << 20 };
-        let pause = lock(&self.paused).get(path).map(|until| until.saturating_duration_since(Instant::now()));
-        let (mut rest, mut wait, mut waited) = (pause.unwrap_or_default(), Duration::ZERO, Duration::ZERO);
-        let mut error = if rest.is_zero() { AtlasError::OutOfTime } else { AtlasError::Paused(rest) };
-        for _ in 0..ATTEMPTS {
-            waited += rest;
-            // Asking again would only take more of what the customer's other tools need too.
-            let is_starved = crate::sources::spec(kind).has_low_rate_limit && error.status() == Some(429);
-            if is_starved || waited > MAX_WAIT || !slot.can_wait(rest) {
+        let mut wait = self.remaining_pause(path);
+        let mut total_wait = Duration::ZERO;
+        let mut backoff = Duration::ZERO;
+        // This first value is returned if not even one attempt can be made.
+        let mut last_error = if wait.is_zero() { AtlasError::OutOfTime } else { AtlasError::Paused(wait) };
+
+        for _ in 0..MAX_ATTEMPTS {
+            total_wait += wait;
+            // Retrying under a low rate limit would use up requests that the customer's other tools need too.
+            let has_hit_low_rate_limit = sources::spec(kind).has_low_rate_limit && last_error.is_throttled();
+            if has_hit_low_rate_limit || total_wait > MAX_TOTAL_WAIT || !slot.can_wait(wait) {
                 break;
             }
-            if !rest.is_zero() {
-                slot.rest(rest).await;
+            if !wait.is_zero() {
+                slot.release_for(wait).await;
             }
-            let _turn = slot.turn().await;
-            let sent = Instant::now();
-            let answer = self.link.get(path, query, limit).await;
-            slot.count_exchange();
-            error = match answer {
-                Ok(reply) => {
-                    self.note_date(&reply.headers, sent);
-                    self.note_sunset(kind, &reply.headers);
-                    return Ok(reply.body);
-                }
+
+            last_error = match self.get_once(slot, kind, path, query).await {
                 Err(error) if error.is_transient() => error,
-                Err(error) => return Err(error),
+                result => return result,
             };
-            let asked = if let AtlasError::Api(api) = &error { api.retry_after } else { None };
-            if let Some(asked) = asked {
-                lock(&self.paused).insert(path.to_owned(), Instant::now() + asked);
+
+            if let Some(pause) = last_error.retry_after() {
+                lock(&self.paused_until).insert(path.to_owned(), Instant::now() + pause);
             }
-            let first = if error.status() == Some(429) { FIRST_WAIT_WHEN_THROTTLED } else { FIRST_WAIT };
-            wait = (wait * 2).max(first).max(asked.unwrap_or_default());
-            rest = net::jitter(wait);
+            backoff = next_backoff(backoff, &last_error);
+            wait = net::jitter(backoff);
         }
-        Err(error)
+        Err(last_error)
     }
 
-    fn note_date(&self, headers: &reqwest::header::HeaderMap, sent: Instant) {
+    /// Returns how much of the last `Retry-After` for `path` is left.
+    fn remaining_pause(&self, path: &str) -> Duration {
+        match lock(&self.paused_until).get(path) {
+            Some(until) => until.saturating_duration_since(Instant::now()),
+            None => Duration::ZERO,
+        }
+    }
+
+    async fn get_once(&self, slot: &Slot, kind: ListingKind, path: &str, query: &str) -> Result<Vec<u8>> {
+        let max_bytes = if kind == ListingKind::OrgUsers { MAX_ORG_USERS_REPLY_BYTES } else { MAX_REPLY_BYTES };
+
+        let _permit = slot.request_permit().await;
+        let sent_at = Instant::now();
+        let result = self.link.get(path, query, max_bytes).await;
+        slot.count_finished_request();
+
+        let reply = result?;
+        self.update_clock(&reply.headers, sent_at);
+        self.warn_of_sunset(kind, &reply.headers);
+        Ok(reply.body)
+    }
+
+    /// Corrects the clock by a reply's `Date` header, and warns once if that is far from this machine's time.
+    fn update_clock(&self, headers: &HeaderMap, sent_at: Instant) {
         let Some(date) = net::date(headers, "date") else { return };
-        let received = self.local_time();
-        let date_use = lock(&self.clock).observe(date, sent, received);
-        let distance = (date - received.wall).abs();
-        if distance > TimeDelta::minutes(1) && !self.has_warned_of_clock.swap(true, Relaxed) {
-            let distance = text::span(distance);
-            match date_use {
-                DateUse::Believed => {
-                    tracing::warn!("this machine's clock is {distance} off Atlas's; expiry is judged by Atlas's");
-                }
-                DateUse::Ignored => {
-                    tracing::warn!("a reply's Date is {distance} ahead, and is ignored; check any proxy and the clock");
-                }
+        let received_at = self.local_time();
+        let verdict = lock(&self.clock).observe(date, sent_at, received_at);
+
+        let skew = (date - received_at.wall).abs();
+        if skew <= MAX_SKEW_WITHOUT_WARNING {
+            return;
+        }
+        let has_warned = self.has_warned_of_clock.swap(true, Relaxed);
+        if has_warned {
+            return;
+        }
+
+        let skew = text::span(skew);
+        match verdict {
+            DateVerdict::Accepted => {
+                tracing::warn!("this machine's clock is {skew} off Atlas's; expiry is judged by Atlas's");
+            }
+            DateVerdict::Ignored => {
+                tracing::warn!("a reply's Date is {skew} ahead, and is ignored; check any proxy and the clock");
             }
         }
     }
 
-    fn note_sunset(&self, kind: ListingKind, headers: &reqwest::header::HeaderMap) {
-        // The end of the legacy invitations is known, and provided for.
-        if let Some(header) = headers.get("sunset").filter(|_| kind != ListingKind::LegacyInvitations)
-            && lock(&self.sunsets).insert(kind)
-        {
-            let raw = || net::quote(header.to_str().unwrap_or_default(), []);
-            let date = net::date(headers, "sunset").map_or_else(raw, text::time);
-            tracing::warn!(
-                "Atlas will retire the API behind {} (Sunset: {date}); look for a newer atlas-audit before then",
-                kind.label()
-            );
+    /// Warns once for each kind of listing if a `Sunset` header announces the end of its API.
+    fn warn_of_sunset(&self, kind: ListingKind, headers: &HeaderMap) {
+        // The end of the legacy invitations API is known, and the audit already handles it.
+        if kind == ListingKind::LegacyInvitations {
+            return;
         }
+        let Some(header) = headers.get("sunset") else { return };
+        let is_first_warning = lock(&self.logged_sunsets).insert(kind);
+        if !is_first_warning {
+            return;
+        }
+
+        let date = match net::date(headers, "sunset") {
+            Some(date) => text::time(date),
+            None => net::quote(header.to_str().unwrap_or_default(), []),
+        };
+        tracing::warn!(
+            "Atlas will retire the API behind {} (Sunset: {date}); look for a newer atlas-audit before then",
+            kind.label()
+        );
     }
+}
+
+/// Doubles the backoff, and raises it to the minimum for this error and to any `Retry-After`.
+fn next_backoff(previous: Duration, error: &AtlasError) -> Duration {
+    let minimum = if error.is_throttled() { MIN_BACKOFF_WHEN_THROTTLED } else { MIN_BACKOFF };
+    let requested = error.retry_after().unwrap_or_default();
+    (previous * 2).max(minimum).max(requested)
 }

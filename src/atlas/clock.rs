@@ -1,72 +1,85 @@
-//! The time at Atlas, from the `Date` of its replies. Expiry is judged by it, so that a jump of our own clock raises
-//! nothing.
+//! Estimates the time at Atlas from the `Date` header of its replies. Expiry is judged by this time, so that a jump of
+//! this machine's clock raises no event.
 
 use chrono::TimeDelta;
 use tokio::time::Instant;
 
 use crate::model::Time;
 
-/// A machine whose clock was this far behind could not validate Atlas's certificate, so such a `Date` is a proxy's.
-const FURTHEST_AHEAD: TimeDelta = TimeDelta::days(180);
-/// Atlas's time does not run backwards. This leaves room for a correction.
-const FURTHEST_BACK: TimeDelta = TimeDelta::days(1);
+/// A `Date` that is further ahead of the wall clock must come from a proxy, because a machine whose clock was this far
+/// behind could not validate Atlas's certificate.
+const MAX_AHEAD: TimeDelta = TimeDelta::days(180);
+/// How far the estimate may fall behind the last poll. Atlas's time does not run backwards, so this only leaves room
+/// for a correction.
+const MAX_BEHIND_LAST_POLL: TimeDelta = TimeDelta::days(1);
 /// `Date` has whole seconds.
 const PRECISION: TimeDelta = TimeDelta::seconds(1);
 
 /// One moment by both of this machine's clocks.
 #[derive(Clone, Copy)]
 pub struct LocalTime {
-    /// It can be set, and so can jump.
+    /// The wall clock can be set, and so can jump.
     pub wall: Time,
     pub monotonic: Instant,
 }
 
 impl LocalTime {
-    fn since(self, earlier: Instant) -> TimeDelta {
+    fn elapsed_since(self, earlier: Instant) -> TimeDelta {
         TimeDelta::from_std(self.monotonic - earlier).unwrap_or_default()
     }
 }
 
 #[derive(Clone, Copy, Default)]
 pub struct AtlasClock {
-    /// When the last `Date` that was believed came. From then on, only the monotonic clock counts. That one stands
-    /// still in a suspended machine, which delays an expiry until the next reply and cannot bring one forward.
+    /// When the last accepted `Date` arrived. Time since then is measured by the monotonic clock alone. That clock
+    /// stands still in a suspended machine, which delays an expiry until the next reply and cannot bring one forward.
     last_reply: Option<LocalTime>,
-    /// How far Atlas was ahead of us then.
+    /// How far Atlas was ahead of the wall clock at `last_reply`.
     skew: TimeDelta,
     /// Atlas's time at an earlier poll.
     last_poll: Option<Time>,
 }
 
-/// What became of a reply's `Date`.
+/// Whether a reply's `Date` was used to correct the clock.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum DateUse {
-    Believed,
+pub enum DateVerdict {
+    Accepted,
     Ignored,
 }
 
 impl AtlasClock {
-    pub fn now(&self, ours: LocalTime) -> Time {
-        let by_date = self.last_reply.map_or(ours.wall, |then| then.wall + self.skew + ours.since(then.monotonic));
-        let has_run_backwards = self.last_poll.is_some_and(|last| last - by_date > FURTHEST_BACK);
-        if has_run_backwards { by_date.max(ours.wall) } else { by_date }
+    /// Returns Atlas's time at the moment `local`.
+    pub fn now(&self, local: LocalTime) -> Time {
+        let estimate = match self.last_reply {
+            Some(reply) => reply.wall + self.skew + local.elapsed_since(reply.monotonic),
+            None => local.wall,
+        };
+        let has_run_backwards = self.last_poll.is_some_and(|last_poll| last_poll - estimate > MAX_BEHIND_LAST_POLL);
+        if has_run_backwards { estimate.max(local.wall) } else { estimate }
     }
 
-    pub fn follows(&mut self, last_poll: Option<Time>) {
+    pub fn set_last_poll(&mut self, last_poll: Option<Time>) {
         self.last_poll = last_poll;
     }
 
-    /// Corrects the skew by as little as fits a reply that was made between two of our own times.
-    pub fn observe(&mut self, date: Time, sent: Instant, received: LocalTime) -> DateUse {
-        let least = date - received.wall;
-        let most = least + received.since(sent) + PRECISION;
-        if least > FURTHEST_AHEAD {
-            return DateUse::Ignored;
+    /// Corrects the skew by a reply's `date`. Atlas wrote it at some time between `sent_at` and `received_at`, which
+    /// gives a range for the skew. The skew moves by as little as brings it into that range.
+    pub fn observe(&mut self, date: Time, sent_at: Instant, received_at: LocalTime) -> DateVerdict {
+        let min_skew = date - received_at.wall;
+        let max_skew = min_skew + received_at.elapsed_since(sent_at) + PRECISION;
+        if min_skew > MAX_AHEAD {
+            return DateVerdict::Ignored;
         }
-        let clocks_agree = (least..=most).contains(&TimeDelta::zero());
-        let estimate = if clocks_agree && self.skew.abs() > PRECISION { TimeDelta::zero() } else { self.skew };
-        (self.last_reply, self.skew) = (Some(received), estimate.max(least).min(most));
-        DateUse::Believed
+
+        // If the clocks agree after they have differed, the wall clock has been corrected and the old skew is void.
+        let clocks_agree = (min_skew..=max_skew).contains(&TimeDelta::zero());
+        if clocks_agree && self.skew.abs() > PRECISION {
+            self.skew = TimeDelta::zero();
+        }
+
+        self.skew = self.skew.max(min_skew).min(max_skew);
+        self.last_reply = Some(received_at);
+        DateVerdict::Accepted
     }
 }
 
@@ -79,30 +92,37 @@ mod tests {
     }
 
     #[test]
-    fn a_jump_of_our_clock_does_not_move_atlass() {
-        let (before, passed) = (local_time(), TimeDelta::seconds(30));
-        for days in [400, 31, -31, -400] {
-            let wall = before.wall + passed + TimeDelta::days(days);
-            let after = LocalTime { wall, monotonic: before.monotonic + passed.to_std().unwrap() };
-            let mut clock = AtlasClock::default();
-            clock.observe(before.wall, before.monotonic, before);
-            assert_eq!(clock.now(after), before.wall + passed, "{days} days, after the reply");
+    fn a_jump_of_the_wall_clock_does_not_move_atlas_time() {
+        let before = local_time();
+        let elapsed = TimeDelta::seconds(30);
+        let true_time = before.wall + elapsed;
 
-            clock.observe(before.wall + passed, after.monotonic, after);
-            assert!((clock.now(after) - (before.wall + passed)).abs() <= PRECISION, "{days} days, before the reply");
+        for days in [400, 31, -31, -400] {
+            let after = LocalTime {
+                wall: true_time + TimeDelta::days(days),
+                monotonic: before.monotonic + elapsed.to_std().unwrap(),
+            };
+            let mut clock = AtlasClock::default();
+
+            clock.observe(before.wall, before.monotonic, before);
+            assert_eq!(clock.now(after), true_time, "{days} days, after the reply");
+
+            clock.observe(true_time, after.monotonic, after);
+            assert!((clock.now(after) - true_time).abs() <= PRECISION, "{days} days, before the reply");
         }
     }
 
     #[test]
-    fn a_date_is_followed_unless_it_cannot_be_atlass() {
-        let ours = local_time();
-        for (days_ahead, last_poll, believed) in
-            [(0, None, 0), (31, None, 31), (-400, None, -400), (365, None, 0), (-400, Some(ours.wall), 0)]
-        {
+    fn a_date_is_followed_unless_it_cannot_come_from_atlas() {
+        let local = local_time();
+        let cases = [(0, None, 0), (31, None, 31), (-400, None, -400), (365, None, 0), (-400, Some(local.wall), 0)];
+
+        for (days_ahead, last_poll, expected_days_ahead) in cases {
             let mut clock = AtlasClock::default();
-            clock.follows(last_poll);
-            clock.observe(ours.wall + TimeDelta::days(days_ahead), ours.monotonic, ours);
-            let error = clock.now(ours) - (ours.wall + TimeDelta::days(believed));
+            clock.set_last_poll(last_poll);
+            clock.observe(local.wall + TimeDelta::days(days_ahead), local.monotonic, local);
+
+            let error = clock.now(local) - (local.wall + TimeDelta::days(expected_days_ahead));
             assert!(error.abs() <= PRECISION, "{days_ahead}: {error}");
         }
     }

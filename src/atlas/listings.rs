@@ -1,4 +1,4 @@
-//! The questions that the audit asks Atlas. What is particular to each is in `sources`.
+//! The requests that the audit makes of Atlas. The resource, query and parser of each kind of listing are in `sources`.
 
 use std::hash::Hash;
 
@@ -6,84 +6,72 @@ use serde::de::DeserializeOwned;
 
 use super::client::Client;
 use super::error::AtlasError;
-use super::paging::{OnRefusal, PagedQuery};
+use super::paging::{FilterFallback, PagedQuery, PagingSummary};
 use super::slots::Slot;
 use crate::model::{Failure, Feed, FilterUse, Listing, ListingKind, Named, Project, ScopeId, Time, text};
 use crate::sources::scopes::Scope;
-use crate::sources::{activity, wire};
+use crate::sources::{self, activity, wire};
 
 type Result<T> = std::result::Result<T, Failure>;
 
-fn path(kind: ListingKind, scope: &ScopeId) -> String {
-    format!("{}/{scope}/{}", if kind.is_org_level() { "orgs" } else { "groups" }, crate::sources::spec(kind).resource)
-}
-
 impl Client {
-    /// Its entries are ordered by id.
+    /// Reads one listing. Its entries are ordered by id.
     pub async fn listing(
         &self,
         slot: &mut Slot,
         kind: ListingKind,
         scope: &ScopeId,
-        filter: FilterUse,
+        filter_use: FilterUse,
     ) -> Result<Listing> {
-        self.listing_at(slot, kind, path(kind, scope), scope, filter).await
+        let path = listing_path(kind, scope);
+        self.read_listing(slot, kind, &path, scope, filter_use).await
     }
 
-    /// The addresses of one credential, for a kind that has `credential_listing`.
+    /// Reads the IP access list of one API key or service account. `kind` must have a `credential_listing`.
     pub async fn access_list(
         &self,
         slot: &mut Slot,
         kind: ListingKind,
         org: &ScopeId,
-        credential: &str,
+        credential_id: &str,
     ) -> Result<Listing> {
-        let id: String = credential.chars().filter(|c| c.is_ascii_alphanumeric() || "_-".contains(*c)).collect();
-        let path = format!(
-            "{}/{id}/{}",
-            path(kind.credential_listing().unwrap_or(kind), org),
-            crate::sources::spec(kind).resource
-        );
-        self.listing_at(slot, kind, path, org, FilterUse::Never).await
+        let credentials_path = listing_path(kind.credential_listing().unwrap_or(kind), org);
+        let path = format!("{credentials_path}/{}/{}", path_segment(credential_id), sources::spec(kind).resource);
+        self.read_listing(slot, kind, &path, org, FilterUse::Never).await
     }
 
-    async fn listing_at(
+    async fn read_listing(
         &self,
         slot: &mut Slot,
         kind: ListingKind,
-        path: String,
+        path: &str,
         scope: &ScopeId,
-        filter: FilterUse,
+        filter_use: FilterUse,
     ) -> Result<Listing> {
-        let (filter, on_refusal) = match filter {
-            FilterUse::IfAccepted => (crate::sources::spec(kind).filter, OnRefusal::DropFilter),
-            FilterUse::Always => (crate::sources::spec(kind).filter, OnRefusal::Fail),
-            FilterUse::Never => ("", OnRefusal::Fail),
+        let spec = sources::spec(kind);
+        let mut listing = Listing::default();
+        let mut parse_page = |body: &[u8]| (spec.parse)(body, scope, &mut listing);
+
+        let summary = if spec.is_paged {
+            let request = listing_query(kind, path, filter_use);
+            self.read_pages(slot, &request, &mut parse_page).await.map_err(|error| error.failure(kind))?
+        } else {
+            let body = self.get(slot, kind, path, "").await.map_err(|error| error.failure(kind))?;
+            parse_page(&body).map_err(|problem| AtlasError::Malformed(problem).failure(kind))?;
+            PagingSummary::default()
         };
-        let (spec, mut listing) = (crate::sources::spec(kind), Listing::default());
-        let mut take = |body: &[u8]| (spec.parse)(body, scope, &mut listing);
-        let paging = match spec.is_paged {
-            true => {
-                self.pages(slot, &PagedQuery { kind, path: &path, query: spec.query, filter, on_refusal }, &mut take)
-                    .await
-            }
-            false => self
-                .get(slot, kind, &path, "")
-                .await
-                .and_then(|body| take(&body).map(|_| Default::default()).map_err(AtlasError::Malformed)),
-        };
-        let paging = paging.map_err(|error| error.failure(kind))?;
+        listing.pages = summary.pages;
+        listing.may_lack_rows = summary.may_lack_rows;
+        listing.is_filtered = summary.is_filtered;
+
+        // A row comes twice if the list shifts between two pages.
         listing.entries.sort_by(|a, b| a.id.cmp(&b.id));
         listing.entries.dedup_by(|a, b| a.id == b.id);
-        Ok(Listing {
-            pages: paging.pages,
-            may_lack_rows: paging.may_lack_rows,
-            is_filtered: paging.is_filtered,
-            ..listing
-        })
+        Ok(listing)
     }
 
-    /// The entries of a period, and the time of the oldest that was reached. A failure keeps the pages before it.
+    /// Reads an activity feed for a period. Returns the entries, and the time of the oldest entry that was reached.
+    /// If a page fails, the entries of the pages before it are kept.
     pub async fn feed(
         &self,
         slot: &mut Slot,
@@ -92,63 +80,98 @@ impl Client {
         since: Time,
         until: Option<Time>,
     ) -> (Feed, Option<Time>) {
-        let bound = |name: &str, at: Time| format!("{name}={}&", text::time(at).replace(':', "%3A"));
-        let query = bound("minDate", since) + &until.map(|until| bound("maxDate", until)).unwrap_or_default();
+        let mut query = date_parameter("minDate", since);
+        if let Some(until) = until {
+            query.push_str(&date_parameter("maxDate", until));
+        }
         let request = PagedQuery {
             kind,
-            path: &path(kind, scope),
+            path: &listing_path(kind, scope),
             query: &query,
             filter: activity::filter(kind),
-            on_refusal: OnRefusal::DropFilter,
+            filter_fallback: FilterFallback::DropFilter,
         };
-        let (mut entries, mut reached) = (Vec::new(), None);
-        let mut take = |body: &[u8]| {
-            let (page, oldest) = activity::parse(body, kind, scope, &mut entries)?;
-            reached = oldest.or(reached);
+
+        let mut entries = Vec::new();
+        let mut oldest_reached = None;
+        let mut parse_page = |body: &[u8]| {
+            let (page, oldest_on_page) = activity::parse(body, kind, scope, &mut entries)?;
+            oldest_reached = oldest_on_page.or(oldest_reached);
             Ok(page)
         };
-        let failure = self.pages(slot, &request, &mut take).await.err().map(|error| error.failure(kind));
-        (Feed { entries, since, failure, backlog: None }, reached)
+        let result = self.read_pages(slot, &request, &mut parse_page).await;
+
+        let failure = result.err().map(|error| error.failure(kind));
+        (Feed { entries, since, failure, backlog: None }, oldest_reached)
     }
 
-    async fn all<R: DeserializeOwned, T: Hash + Send>(
+    /// Lists every project that the credential can see.
+    pub async fn projects(&self, slot: &mut Slot) -> Result<Vec<Project>> {
+        self.read_all_rows(slot, ListingKind::Discovery, "groups", Scope::project).await
+    }
+
+    pub async fn project(&self, slot: &mut Slot, id: &ScopeId) -> Result<Project> {
+        let kind = ListingKind::Project;
+        let body = self.get(slot, kind, &format!("groups/{id}"), "").await.map_err(|error| error.failure(kind))?;
+        let project = wire::parse(&body, b'{').and_then(Scope::project);
+        project.map_err(|problem| AtlasError::Malformed(problem).failure(kind))
+    }
+
+    /// Lists every organization that the credential can see.
+    pub async fn organizations(&self, slot: &mut Slot) -> Result<Vec<Named>> {
+        self.read_all_rows(slot, ListingKind::Organization, "orgs", Scope::named).await
+    }
+
+    /// Lists the types of feed entry that this Atlas knows.
+    pub async fn feed_types(&self, slot: &mut Slot) -> Result<Vec<String>> {
+        let type_name = |row: activity::FeedType| Ok(row.event_type);
+        self.read_all_rows(slot, ListingKind::Discovery, "eventTypes", type_name).await
+    }
+
+    /// Reads an unfiltered list, and converts each of its rows.
+    async fn read_all_rows<Row: DeserializeOwned, Item: Hash + Send>(
         &self,
         slot: &mut Slot,
         kind: ListingKind,
         path: &str,
-        map: fn(R) -> wire::Result<T>,
-    ) -> Result<Vec<T>> {
-        let mut all = Vec::new();
-        let mut take = |body: &[u8]| {
-            let (rows, page) = wire::results(body)?;
-            let rows: Vec<T> = rows.into_iter().map(map).collect::<wire::Result<_>>()?;
-            let ids = rows.iter().map(wire::fingerprint).collect();
-            all.extend(rows);
-            Ok(wire::Page { ids, ..page })
+        convert: fn(Row) -> wire::Result<Item>,
+    ) -> Result<Vec<Item>> {
+        let mut items = Vec::new();
+        let mut parse_page = |body: &[u8]| {
+            let (rows, mut page) = wire::results(body)?;
+            let page_items: Vec<Item> = rows.into_iter().map(convert).collect::<wire::Result<_>>()?;
+            page.ids = page_items.iter().map(wire::fingerprint).collect();
+            items.extend(page_items);
+            Ok(page)
         };
-        let request = PagedQuery { kind, path, query: "", filter: "", on_refusal: OnRefusal::Fail };
-        self.pages(slot, &request, &mut take).await.map_err(|error| error.failure(kind))?;
-        Ok(all)
-    }
 
-    /// Every project that the credential can see.
-    pub async fn projects(&self, slot: &mut Slot) -> Result<Vec<Project>> {
-        self.all(slot, ListingKind::Discovery, "groups", Scope::project).await
+        let request = PagedQuery { kind, path, query: "", filter: "", filter_fallback: FilterFallback::Fail };
+        self.read_pages(slot, &request, &mut parse_page).await.map_err(|error| error.failure(kind))?;
+        Ok(items)
     }
+}
 
-    pub async fn project(&self, slot: &mut Slot, id: &ScopeId) -> Result<Project> {
-        let body = self.get(slot, ListingKind::Project, &format!("groups/{id}"), "").await;
-        let project =
-            body.and_then(|body| wire::parse(&body, b'{').and_then(Scope::project).map_err(AtlasError::Malformed));
-        project.map_err(|error| error.failure(ListingKind::Project))
-    }
+fn listing_path(kind: ListingKind, scope: &ScopeId) -> String {
+    let collection = if kind.is_org_level() { "orgs" } else { "groups" };
+    format!("{collection}/{scope}/{}", sources::spec(kind).resource)
+}
 
-    pub async fn organizations(&self, slot: &mut Slot) -> Result<Vec<Named>> {
-        self.all(slot, ListingKind::Organization, "orgs", Scope::named).await
-    }
+fn listing_query(kind: ListingKind, path: &str, filter_use: FilterUse) -> PagedQuery<'_> {
+    let spec = sources::spec(kind);
+    let (filter, filter_fallback) = match filter_use {
+        FilterUse::IfAccepted => (spec.filter, FilterFallback::DropFilter),
+        FilterUse::Always => (spec.filter, FilterFallback::Fail),
+        FilterUse::Never => ("", FilterFallback::Fail),
+    };
+    PagedQuery { kind, path, query: spec.query, filter, filter_fallback }
+}
 
-    /// The types of feed entry that this Atlas knows.
-    pub async fn feed_types(&self, slot: &mut Slot) -> Result<Vec<String>> {
-        self.all(slot, ListingKind::Discovery, "eventTypes", |row: activity::FeedType| Ok(row.event_type)).await
-    }
+/// Removes every character with which an id from a reply could lead a request to another path.
+fn path_segment(id: &str) -> String {
+    id.chars().filter(|c| c.is_ascii_alphanumeric() || matches!(c, '_' | '-')).collect()
+}
+
+/// Returns a URL-encoded query parameter that ends in `&`.
+fn date_parameter(name: &str, time: Time) -> String {
+    format!("{name}={}&", text::time(time).replace(':', "%3A"))
 }

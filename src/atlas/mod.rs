@@ -1,20 +1,25 @@
-//! Reads the Atlas Administration API. Apart from minting and revoking its own token, it only ever sends GET.
+//! Reads the Atlas Administration API. Apart from requesting and revoking its own token, it only ever sends GET.
+//!
+//! A request goes through these layers: `listings` (what to ask), `paging`, `client` (retries), `auth` (signing) and
+//! `transport` (HTTP).
 
+mod api_key;
 mod auth;
 mod client;
 mod clock;
 mod error;
+mod link;
 mod listings;
 mod paging;
-mod proof;
 mod slots;
+mod success_record;
 mod token;
 mod transport;
 
 pub use client::Client;
-#[cfg(test)]
-pub use client::Link;
 pub use error::AtlasError;
+#[cfg(test)]
+pub use link::Link;
 pub use slots::{Slot, Slots};
 #[cfg(test)]
 pub use transport::Reply;

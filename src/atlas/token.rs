@@ -1,122 +1,187 @@
-//! A service account's one shared token. Atlas locks an account out at 100 live tokens, so minting is rationed and
-//! every token that is replaced is revoked.
+//! Manages the one OAuth token that all of a service account's requests share.
+//!
+//! Atlas locks an account out at 100 live tokens, so new tokens are requested sparingly and every token that is
+//! replaced is revoked.
 
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::join_all;
 use serde::Deserialize;
 use tokio::sync::Mutex;
 use tokio::time::Instant;
 use url::form_urlencoded::byte_serialize;
 
 use super::error::{AtlasError, Result};
-use super::proof::Proof;
-use super::transport::{Reply, SMALL_BODY, Transport};
+use super::success_record::SuccessRecord;
+use super::transport::{MAX_SMALL_BODY_BYTES, Reply, Transport};
 use crate::config::Secret;
 
-/// How long a refusal, or a second new token that works for nothing, stands before Atlas is asked again.
+/// How long no token is requested after Atlas has refused the account, or after two new tokens in a row never worked.
 const COOL_DOWN: Duration = Duration::from_secs(60);
+/// How long any other failure is remembered, so that the requests which waited for an attempt share its result.
+const FAILURE_SHARING_TIME: Duration = Duration::from_millis(200);
+const TOKEN_TIMEOUT: Duration = Duration::from_secs(30);
+const REVOKE_TIMEOUT: Duration = Duration::from_secs(3);
+const DEFAULT_LIFETIME_SECONDS: u32 = 3600;
+/// The share of its lifetime after which a token is renewed.
+const RENEWAL_POINT: f64 = 0.9;
 
 pub struct Token {
     pub secret: Secret,
-    pub proof: Proof,
-    minted: Instant,
+    pub successes: SuccessRecord,
+    requested_at: Instant,
     renew_at: Instant,
 }
 
-#[derive(Default)]
-struct State {
-    token: Option<Arc<Token>>,
-    /// The token before a renewal. Requests in flight still use it, so it is revoked later.
-    previous: Option<Arc<Token>>,
-    replaced_unproven: bool,
-    failure: Option<(AtlasError, Instant)>,
+#[derive(Deserialize)]
+struct TokenResponse {
+    access_token: String,
+    expires_in: Option<u32>,
 }
 
-pub struct Account {
+/// The error of a token request, which is returned in place of another attempt until `retry_at`.
+struct CachedFailure {
+    error: AtlasError,
+    retry_at: Instant,
+}
+
+impl CachedFailure {
+    fn new(error: AtlasError) -> Self {
+        let pause = if matches!(error, AtlasError::Refused(_)) {
+            COOL_DOWN
+        } else {
+            error.retry_after().unwrap_or(FAILURE_SHARING_TIME)
+        };
+        Self { error, retry_at: Instant::now() + pause }
+    }
+}
+
+#[derive(Default)]
+struct TokenState {
+    current: Option<Arc<Token>>,
+    /// The token before the last renewal. Requests in flight may still use it, so it is revoked at the next renewal.
+    previous: Option<Arc<Token>>,
+    /// Whether the last token that was replaced after a refusal had never worked.
+    last_refused_never_worked: bool,
+    failure: Option<CachedFailure>,
+}
+
+pub struct ServiceAccount {
     id: String,
     pub secret: Secret,
-    state: Mutex<State>,
+    state: Mutex<TokenState>,
 }
 
-impl Account {
+impl ServiceAccount {
     pub fn new(id: String, secret: Secret) -> Self {
         Self { id, secret, state: Mutex::default() }
     }
 
-    /// The current token, renewed when nine tenths of its life are over.
+    /// Returns the current token, after renewing it if that is due.
     pub async fn token(&self, transport: &Transport) -> Result<Arc<Token>> {
         let mut state = self.state.lock().await;
-        match state.token.clone() {
-            Some(token) if Instant::now() < token.renew_at => Ok(token),
-            _ => self.mint(&mut state, transport).await,
+        if let Some(token) = &state.current
+            && Instant::now() < token.renew_at
+        {
+            return Ok(token.clone());
         }
+        self.renew(&mut state, transport).await
     }
 
-    /// Replaces a token that Atlas no longer accepts. False if a new one is not worth trying.
-    pub async fn replace(&self, dead: &Arc<Token>, transport: &Transport) -> Result<bool> {
+    /// Replaces a token that Atlas no longer accepts. Returns false if a new one is not worth trying.
+    pub async fn replace_token(&self, refused: &Arc<Token>, transport: &Transport) -> Result<bool> {
         let mut state = self.state.lock().await;
-        if state.token.as_ref().is_some_and(|current| !Arc::ptr_eq(current, dead)) {
+        let is_already_replaced = state.current.as_ref().is_some_and(|current| !Arc::ptr_eq(current, refused));
+        if is_already_replaced {
             return Ok(true);
         }
-        let unproven = !dead.proof.has_worked();
-        if unproven && state.replaced_unproven && dead.minted.elapsed() < COOL_DOWN {
+
+        let never_worked = !refused.successes.has_worked();
+        if never_worked && state.last_refused_never_worked && refused.requested_at.elapsed() < COOL_DOWN {
             return Ok(false);
         }
-        state.replaced_unproven = unproven;
-        self.mint(&mut state, transport).await.map(|_| true)
+
+        state.last_refused_never_worked = never_worked;
+        self.renew(&mut state, transport).await?;
+        Ok(true)
     }
 
-    /// Lets a new poll try again after a refusal.
-    pub async fn forget_refusal(&self) {
-        self.state.lock().await.failure.take_if(|(error, _)| error.status() != Some(429));
-    }
-
-    async fn mint(&self, state: &mut State, transport: &Transport) -> Result<Arc<Token>> {
-        if let Some((error, _)) = state.failure.as_ref().filter(|(_, until)| Instant::now() < *until) {
-            return Err(error.clone());
+    /// Lets a new poll try again after a failed token request. A pause that Atlas asked for with a 429 still applies.
+    pub async fn forget_failure(&self) {
+        let mut state = self.state.lock().await;
+        let is_throttled = state.failure.as_ref().is_some_and(|failure| failure.error.is_throttled());
+        if !is_throttled {
+            state.failure = None;
         }
-        let token = Arc::new(self.request_token(transport).await.inspect_err(|error| {
-            // Everyone who waited for this attempt shares its result.
-            let pause = match error {
-                AtlasError::Refused(_) => Some(COOL_DOWN),
-                AtlasError::Api(api) => api.retry_after,
-                _ => None,
-            };
-            state.failure = Some((error.clone(), Instant::now() + pause.unwrap_or(Duration::from_millis(200))));
-        })?);
-        let outgoing = state.token.replace(token.clone());
-        if let Some(oldest) = std::mem::replace(&mut state.previous, outgoing) {
+    }
+
+    /// Revokes every token that is still held.
+    pub async fn sign_out(&self, transport: &Transport) {
+        let state = std::mem::take(&mut *self.state.lock().await);
+        let tokens = state.current.iter().chain(&state.previous);
+        join_all(tokens.map(|token| self.revoke(token, transport))).await;
+    }
+
+    /// Makes a new token the current one, keeps the one before it, and revokes the one before that.
+    async fn renew(&self, state: &mut TokenState, transport: &Transport) -> Result<Arc<Token>> {
+        if let Some(failure) = &state.failure
+            && Instant::now() < failure.retry_at
+        {
+            return Err(failure.error.clone());
+        }
+
+        let token = match self.request_token(transport).await {
+            Ok(token) => Arc::new(token),
+            Err(error) => {
+                state.failure = Some(CachedFailure::new(error.clone()));
+                return Err(error);
+            }
+        };
+
+        let oldest = state.previous.take();
+        state.previous = state.current.replace(token.clone());
+        if let Some(oldest) = oldest {
             self.revoke(&oldest, transport).await;
         }
         Ok(token)
     }
 
     async fn request_token(&self, transport: &Transport) -> Result<Token> {
-        #[derive(Deserialize)]
-        struct Minted {
-            access_token: String,
-            expires_in: Option<u32>,
+        let requested_at = Instant::now();
+        let form = [("grant_type", "client_credentials")];
+        let reply = self.post("token", &form, TOKEN_TIMEOUT, transport).await?;
+        if !reply.status.is_success() {
+            let error = reply.error(&[self.secret.expose()]);
+            return Err(match error.status {
+                400 | 401 | 403 => AtlasError::Refused(error),
+                _ => AtlasError::Api(error),
+            });
         }
-        let minted = Instant::now();
-        let reply =
-            self.post("token", &[("grant_type", "client_credentials")], Duration::from_secs(30), transport).await?;
-        match reply.status.as_u16() {
-            200..300 => {}
-            400 | 401 | 403 => return Err(AtlasError::Refused(reply.error(&[self.secret.expose()]))),
-            _ => return Err(AtlasError::Api(reply.error(&[self.secret.expose()]))),
-        }
-        let body: Minted =
-            serde_json::from_slice(&reply.body).map_err(|_| AtlasError::Malformed("it holds no token".into()))?;
-        let life = Duration::from_secs(body.expires_in.unwrap_or(3600).max(1).into());
+
+        let Ok(response) = serde_json::from_slice::<TokenResponse>(&reply.body) else {
+            return Err(AtlasError::Malformed("it holds no token".into()));
+        };
+        let lifetime_seconds = response.expires_in.unwrap_or(DEFAULT_LIFETIME_SECONDS).max(1);
+        let lifetime = Duration::from_secs(lifetime_seconds.into());
         Ok(Token {
-            secret: Secret::new(body.access_token),
-            proof: Proof::default(),
-            minted,
-            renew_at: minted + life.mul_f64(0.9),
+            secret: Secret::new(response.access_token),
+            successes: SuccessRecord::default(),
+            requested_at,
+            renew_at: requested_at + lifetime.mul_f64(RENEWAL_POINT),
         })
     }
 
+    async fn revoke(&self, token: &Token, transport: &Transport) {
+        let form = [("token", token.secret.expose()), ("token_type_hint", "access_token")];
+        let result = self.post("revoke", &form, REVOKE_TIMEOUT, transport).await;
+        let is_revoked = result.is_ok_and(|reply| reply.status.is_success());
+        if !is_revoked {
+            tracing::debug!("could not revoke an Atlas token; it expires by itself within the hour");
+        }
+    }
+
+    /// Posts a form to one of Atlas's OAuth endpoints.
     async fn post(
         &self,
         endpoint: &str,
@@ -124,26 +189,19 @@ impl Account {
         timeout: Duration,
         transport: &Transport,
     ) -> Result<Reply> {
-        let encode = |text: &str| byte_serialize(text.as_bytes()).collect::<String>();
-        let request = transport.http.post(transport.url(&format!("api/oauth/{endpoint}"))?).timeout(timeout);
-        let request = request.basic_auth(encode(&self.id), Some(encode(self.secret.expose())));
-        transport.send(request.header("accept", "application/json").form(form), SMALL_BODY).await
+        let url = transport.url(&format!("api/oauth/{endpoint}"))?;
+        let request = transport
+            .http
+            .post(url)
+            .timeout(timeout)
+            .basic_auth(form_encode(&self.id), Some(form_encode(self.secret.expose())))
+            .header("accept", "application/json")
+            .form(form);
+        transport.send(request, MAX_SMALL_BODY_BYTES).await
     }
+}
 
-    async fn revoke(&self, token: &Token, transport: &Transport) {
-        let form = [("token", token.secret.expose()), ("token_type_hint", "access_token")];
-        if !self
-            .post("revoke", &form, Duration::from_secs(3), transport)
-            .await
-            .is_ok_and(|reply| reply.status.is_success())
-        {
-            tracing::debug!("could not revoke an Atlas token; it expires by itself within the hour");
-        }
-    }
-
-    pub async fn sign_out(&self, transport: &Transport) {
-        let state = std::mem::take(&mut *self.state.lock().await);
-        let tokens = state.token.iter().chain(&state.previous);
-        futures_util::future::join_all(tokens.map(|token| self.revoke(token, transport))).await;
-    }
+/// OAuth requires the client's id and secret to be form-encoded before they are used in basic authentication.
+fn form_encode(text: &str) -> String {
+    byte_serialize(text.as_bytes()).collect()
 }
