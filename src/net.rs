@@ -1,19 +1,32 @@
-//! What the Atlas client and the webhook sender share: a safe HTTP client and bounded reading.
+//! The HTTP code that the Atlas client and the webhook sender share: a safe client, bounded reading and retry delays.
 
+use std::error::Error;
 use std::time::Duration;
 
 use reqwest::header::{HeaderMap, RETRY_AFTER};
+use tokio::sync::Semaphore;
 use url::{Host, Url};
 
 use crate::model::{self, Time, text};
 
-/// Large replies take turns, so that many organizations need little more memory than one. The wait is short, since
-/// the one in front may have stalled.
-static LARGE_BODIES: tokio::sync::Semaphore = tokio::sync::Semaphore::const_new(1);
-const LARGE_BODY: usize = 1 << 20;
-/// glibc maps a block of this size by itself, and so returns it when it is freed. Only what is written takes memory.
-const ROOM_FOR_A_LARGE_BODY: usize = 33 << 20;
-const MAX_QUEUING: Duration = Duration::from_secs(2);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+/// A connection keeps a buffer as large as its largest reply, so it is closed soon after its work is done.
+const IDLE_CONNECTION_TIMEOUT: Duration = Duration::from_millis(300);
+
+/// Large replies are read one at a time, so that many organizations need little more memory than one.
+static LARGE_BODY_PERMIT: Semaphore = Semaphore::const_new(1);
+/// A body counts as large above this size.
+const LARGE_BODY_BYTES: usize = 1 << 20;
+/// glibc gives a block of this size its own mapping, and so returns it to the system when it is freed. Only the part
+/// that is written takes memory.
+const LARGE_BODY_CAPACITY: usize = 33 << 20;
+/// After this wait a large reply is read without the permit, because the reply in front of it may have stalled.
+const MAX_WAIT_FOR_PERMIT: Duration = Duration::from_secs(2);
+
+const MAX_RETRY_AFTER_SECONDS: f64 = 3600.0;
+/// A shorter secret is not redacted, because it would also match ordinary text.
+const MIN_REDACTED_SECRET_BYTES: usize = 4;
+const MAX_QUOTE_LENGTH: usize = 300;
 
 pub fn is_loopback(url: &Url) -> bool {
     match url.host() {
@@ -24,22 +37,27 @@ pub fn is_loopback(url: &Url) -> bool {
     }
 }
 
-/// A client for one destination. It follows no redirect, which could carry a credential elsewhere or turn a POST
-/// into a GET that looks delivered.
+/// Builds a client for one destination. It follows no redirect, which could carry a credential elsewhere or turn a
+/// POST into a GET that looks delivered.
 pub fn client(url: &Url, timeout: Duration, roots: &Roots) -> Result<reqwest::Client, String> {
     let mut builder = reqwest::Client::builder()
         .user_agent(concat!("atlas-audit/", env!("CARGO_PKG_VERSION")))
         .redirect(reqwest::redirect::Policy::none())
-        .connect_timeout(Duration::from_secs(10))
-        // A connection keeps a buffer as large as its largest reply, so none outlives the work that it was for.
-        .pool_idle_timeout(Duration::from_millis(300))
+        .connect_timeout(CONNECT_TIMEOUT)
+        .pool_idle_timeout(IDLE_CONNECTION_TIMEOUT)
         .timeout(timeout);
     if is_loopback(url) {
         builder = builder.no_proxy();
     }
-    let own = roots.certificates()?;
-    // Plain HTTP must work on a machine with no root certificates.
-    builder = if url.scheme() == "http" { builder.tls_certs_only(own) } else { builder.tls_certs_merge(own) };
+
+    let extra_roots = roots.certificates()?;
+    if url.scheme() == "http" {
+        // The system's root certificates are not loaded, because plain HTTP must work on a machine that has none.
+        builder = builder.tls_certs_only(extra_roots);
+    } else {
+        builder = builder.tls_certs_merge(extra_roots);
+    }
+
     builder.build().map_err(|error| format!("{}. Install ca-certificates, or set ca_file", describe(error)))
 }
 
@@ -53,68 +71,94 @@ impl Roots {
     }
 }
 
-/// The root cause of a transport error, without the URL.
+/// Describes the root cause of a transport error. The URL is left out, because it may hold a secret.
 pub fn describe(error: reqwest::Error) -> String {
     if error.is_timeout() {
         return "timed out".to_owned();
     }
     let stage = if error.is_connect() { "cannot connect: " } else { "" };
-    let error = error.without_url();
-    let chain = std::iter::successors(Some(&error as &dyn std::error::Error), |error| error.source());
-    let cause = chain.last().map(ToString::to_string).unwrap_or_default();
-    let hint = match () {
-        () if cause.contains("UnknownIssuer") => {
-            " (for a private authority or a self-signed server, set ca_file to its certificate; SSL_CERT_FILE would replace the system's)"
-        }
-        () if cause.contains("CaUsedAsEndEntity") => {
-            " (the server's self-signed certificate is marked as an authority. Issue it again with basicConstraints=CA:FALSE, and set ca_file to it)"
-        }
-        () => "",
-    };
+    let cause = root_cause(&error.without_url());
+    let hint = certificate_hint(&cause);
     format!("{stage}{cause}{hint}")
 }
 
-/// Reads until the body ends or is longer than `limit`, counted after decompression.
-pub async fn read_up_to(response: &mut reqwest::Response, limit: usize) -> reqwest::Result<Vec<u8>> {
-    let announced = response.content_length().and_then(|length| usize::try_from(length).ok());
-    let (mut body, mut turn) = (Vec::new(), None);
-    while body.len() <= limit
+fn root_cause(mut error: &dyn Error) -> String {
+    while let Some(source) = error.source() {
+        error = source;
+    }
+    error.to_string()
+}
+
+/// Returns advice to append to a common certificate error, or nothing for any other error.
+fn certificate_hint(cause: &str) -> &'static str {
+    if cause.contains("UnknownIssuer") {
+        " (for a private authority or a self-signed server, set ca_file to its certificate; \
+         SSL_CERT_FILE would replace the system's)"
+    } else if cause.contains("CaUsedAsEndEntity") {
+        " (the server's self-signed certificate is marked as an authority. \
+         Issue it again with basicConstraints=CA:FALSE, and set ca_file to it)"
+    } else {
+        ""
+    }
+}
+
+/// Reads until the body ends or is longer than `max_bytes`, counted after decompression. The caller can tell the two
+/// cases apart by the length of the result.
+pub async fn read_up_to(response: &mut reqwest::Response, max_bytes: usize) -> reqwest::Result<Vec<u8>> {
+    let content_length = response.content_length().and_then(|length| usize::try_from(length).ok());
+    let announced_bytes = content_length.unwrap_or(0).min(max_bytes);
+
+    let mut body = Vec::new();
+    // This is set once the body has proved large, even if the wait timed out. It holds any permit until the end.
+    let mut large_body_permit = None;
+    while body.len() <= max_bytes
         && let Some(chunk) = response.chunk().await?
     {
-        let expected = announced.unwrap_or(0).min(limit).max(body.len() + chunk.len());
-        if expected > LARGE_BODY && turn.is_none() {
-            turn = Some(tokio::time::timeout(MAX_QUEUING, LARGE_BODIES.acquire()).await);
-            body.reserve(ROOM_FOR_A_LARGE_BODY.max(expected));
+        let expected_bytes = announced_bytes.max(body.len() + chunk.len());
+        if expected_bytes > LARGE_BODY_BYTES && large_body_permit.is_none() {
+            large_body_permit = Some(tokio::time::timeout(MAX_WAIT_FOR_PERMIT, LARGE_BODY_PERMIT.acquire()).await);
+            body.reserve(LARGE_BODY_CAPACITY.max(expected_bytes));
         }
-        body.reserve(expected - body.len());
+        body.reserve(expected_bytes - body.len());
         body.extend_from_slice(&chunk);
     }
     Ok(body)
 }
 
-/// An HTTP date, with or without a padded day.
+/// Parses the header `name` as an HTTP date, with or without a padded day.
 pub fn date(headers: &HeaderMap, name: &str) -> Option<Time> {
-    chrono::DateTime::parse_from_rfc2822(headers.get(name)?.to_str().ok()?).ok().map(|at| at.to_utc())
+    let value = headers.get(name)?.to_str().ok()?;
+    let time = chrono::DateTime::parse_from_rfc2822(value).ok()?;
+    Some(time.to_utc())
 }
 
-/// `Retry-After` as seconds or as a date, up to an hour.
+/// Parses `Retry-After`, which holds either seconds or a date. The result is at most an hour.
 pub fn retry_after(headers: &HeaderMap) -> Option<Duration> {
-    let number = headers.get(RETRY_AFTER)?.to_str().ok()?.trim().parse().ok();
-    seconds(number.or_else(|| Some((date(headers, "retry-after")? - model::now()).as_seconds_f64()))?)
+    let value = headers.get(RETRY_AFTER)?.to_str().ok()?;
+    if let Ok(number) = value.trim().parse() {
+        return seconds(number);
+    }
+    let remaining = date(headers, "retry-after")? - model::now();
+    seconds(remaining.as_seconds_f64())
 }
 
+/// Converts a wait that a server asked for to a duration between zero and an hour. Returns `None` for NaN.
 pub fn seconds(seconds: f64) -> Option<Duration> {
-    Duration::try_from_secs_f64(seconds.clamp(0.0, 3600.0)).ok()
+    Duration::try_from_secs_f64(seconds.clamp(0.0, MAX_RETRY_AFTER_SECONDS)).ok()
 }
 
-/// `wait` and up to a quarter more, so that clients which failed together do not return together.
+/// Adds up to a quarter to `wait` at random, so that clients which failed together do not retry together.
 pub fn jitter(wait: Duration) -> Duration {
     wait.mul_f64(1.0 + fastrand::f64() / 4.0)
 }
 
-/// Another server's words, fit for a log line: short, on one line, and without the secrets that it may have echoed.
+/// Makes text from another server fit for a log line: short, on one line, and without any secret that it echoed.
 pub fn quote<'a>(reply: &str, secrets: impl IntoIterator<Item = &'a str>) -> String {
-    let secrets = secrets.into_iter().filter(|secret| secret.len() >= 4);
-    let clean = secrets.fold(reply.to_owned(), |text, secret| text.replace(secret, "[redacted]"));
-    text::clip(text::one_line(&clean).trim(), 300)
+    let mut redacted = reply.to_owned();
+    for secret in secrets {
+        if secret.len() >= MIN_REDACTED_SECRET_BYTES {
+            redacted = redacted.replace(secret, "[redacted]");
+        }
+    }
+    text::clip(text::one_line(&redacted).trim(), MAX_QUOTE_LENGTH)
 }

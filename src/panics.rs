@@ -1,49 +1,66 @@
-//! What a panic does: it is logged with its place, and ends the process so that systemd restarts it. A task that died
-//! quietly would leave a queue unattended.
+//! Handles panics. A panic is logged with its location and ends the process, so that systemd restarts it. Otherwise a
+//! task could die unnoticed and leave its queue unattended.
 
 use std::cell::Cell;
 use std::panic::{self, AssertUnwindSafe};
 
 thread_local! {
+    /// Whether this thread is inside `contain`.
     static IS_CONTAINED: Cell<bool> = const { Cell::new(false) };
 }
 
-/// `log` gets one line, with the place. The panic's own words are left out, since they may quote a secret.
+/// Installs the panic hook. It passes one line with the location to `log`, and aborts. The panic's own message is left
+/// out, because it may quote a secret.
 pub fn end_the_process(log: fn(&str)) {
     panic::set_hook(Box::new(move |panic| {
-        if !IS_CONTAINED.get() {
-            let place = panic.location().map_or_else(|| "an unknown place".to_owned(), ToString::to_string);
-            log(&format!("atlas-audit panicked at {place}, which is a bug. Nothing that was recorded is lost"));
-            std::process::abort();
+        if IS_CONTAINED.get() {
+            return;
         }
+        let location = match panic.location() {
+            Some(location) => location.to_string(),
+            None => "an unknown place".to_owned(),
+        };
+        log(&format!("atlas-audit panicked at {location}, which is a bug. Nothing that was recorded is lost"));
+        std::process::abort();
     }));
 }
 
-/// Runs another crate's parser on a file from outside. None if it panics.
+/// Runs another crate's parser on untrusted input. If it panics, the process goes on and `None` is returned.
 pub fn contain<T>(parse: impl FnOnce() -> T) -> Option<T> {
-    let outer = IS_CONTAINED.replace(true);
+    let was_contained = IS_CONTAINED.replace(true);
     let result = panic::catch_unwind(AssertUnwindSafe(parse));
-    IS_CONTAINED.set(outer);
+    IS_CONTAINED.set(was_contained);
     result.ok()
 }
 
 #[cfg(test)]
 mod tests {
     use std::os::unix::process::ExitStatusExt;
+    use std::process::Command;
 
-    /// It runs itself in a second process, which it has panic.
+    const CHILD_VARIABLE: &str = "ATLAS_AUDIT_TEST_PANIC";
+    const SIGABRT: i32 = 6;
+
+    fn panic_in_child_process() {
+        super::end_the_process(|line| println!("{line}"));
+        println!("{:?}", super::contain(|| -> u8 { panic!("contained") }));
+        let _ = std::thread::spawn(|| panic!("a secret")).join();
+    }
+
+    /// The hook aborts, so the test runs itself again in a child process and panics there.
     #[test]
     fn a_panic_names_its_place_and_ends_the_process_unless_it_is_contained() {
-        if std::env::var_os("ATLAS_AUDIT_TEST_PANIC").is_some() {
-            super::end_the_process(|line| println!("{line}"));
-            println!("{:?}", super::contain(|| -> u8 { panic!("contained") }));
-            let _ = std::thread::spawn(|| panic!("a secret")).join();
+        if std::env::var_os(CHILD_VARIABLE).is_some() {
+            panic_in_child_process();
             return;
         }
-        let mut command = std::process::Command::new(std::env::current_exe().unwrap());
-        let output = command.args(["panics::", "--nocapture"]).env("ATLAS_AUDIT_TEST_PANIC", "1").output().unwrap();
-        let said = String::from_utf8(output.stdout).unwrap();
-        assert_eq!(output.status.signal(), Some(6), "{said}");
-        assert!(said.contains("None\natlas-audit panicked at src/panics.rs:") && !said.contains("secret"), "{said}");
+
+        let mut command = Command::new(std::env::current_exe().unwrap());
+        let output = command.args(["panics::", "--nocapture"]).env(CHILD_VARIABLE, "1").output().unwrap();
+
+        let stdout = String::from_utf8(output.stdout).unwrap();
+        assert_eq!(output.status.signal(), Some(SIGABRT), "{stdout}");
+        assert!(stdout.contains("None\natlas-audit panicked at src/panics.rs:"), "{stdout}");
+        assert!(!stdout.contains("secret"), "{stdout}");
     }
 }

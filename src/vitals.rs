@@ -1,9 +1,12 @@
-//! What a running process knows about itself, for the metrics.
+//! The counters that the running process keeps in memory for its metrics.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-#[derive(Clone, Copy, Debug, strum::Display, strum::EnumIter)]
+use strum::EnumCount;
+
+/// How a request to Atlas ended. The name of the variant is the metric's label.
+#[derive(Clone, Copy, Debug, strum::Display, strum::EnumCount, strum::EnumIter)]
 #[strum(serialize_all = "snake_case")]
 pub enum RequestResult {
     Ok,
@@ -16,17 +19,19 @@ pub enum RequestResult {
 
 #[derive(Debug, Default)]
 pub struct Vitals {
-    requests: [AtomicU64; 6],
+    /// The number of requests to Atlas, indexed by `RequestResult`.
+    requests: [AtomicU64; RequestResult::COUNT],
     pub fast_lane_failures: AtomicU64,
 }
 
 impl Vitals {
-    pub fn count_request(&self, outcome: RequestResult) {
-        self.requests[outcome as usize].fetch_add(1, Relaxed);
+    pub fn count_request(&self, result: RequestResult) {
+        self.requests[result as usize].fetch_add(1, Relaxed);
     }
 
-    pub fn requests(&self, outcome: RequestResult) -> u64 {
-        self.requests[outcome as usize].load(Relaxed)
+    /// Returns how many requests have ended with `result`.
+    pub fn requests(&self, result: RequestResult) -> u64 {
+        self.requests[result as usize].load(Relaxed)
     }
 }
 
