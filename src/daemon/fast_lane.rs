@@ -1,4 +1,4 @@
-//! Gives the fast lane its turns, and makes it known when they keep failing.
+//! Runs the fast lane at its interval, and reports when it keeps failing.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -11,41 +11,85 @@ use tracing::{info, warn};
 use crate::audit::{Auditor, Stats};
 use crate::vitals::Vitals;
 
-const FAILURES_BEFORE_TELLING: u64 = 3;
+/// The fast lane is reported as failing after this many failed turns in a row.
+const MIN_FAILURES_TO_REPORT: u64 = 3;
 
-pub struct FastLane(JoinSet<()>);
+pub struct FastLane {
+    /// The set holds at most one task, which it aborts when it is dropped.
+    task: JoinSet<()>,
+}
 
 impl FastLane {
+    /// Without an `interval` the fast lane is switched off, and no task is started.
     pub fn start(auditor: &Arc<Auditor>, vitals: &Arc<Vitals>, interval: Option<Duration>) -> Self {
-        Self(interval.map(|interval| run(auditor.clone(), vitals.clone(), interval)).into_iter().collect())
+        let mut task = JoinSet::new();
+        if let Some(interval) = interval {
+            task.spawn(run(auditor.clone(), vitals.clone(), interval));
+        }
+        Self { task }
     }
 
-    /// A turn can be dropped at any point: what it has committed is whole.
+    /// Aborts the task. A turn can be cancelled at any point, because each of its commits is complete in itself.
     pub async fn stop(&mut self) {
-        self.0.shutdown().await;
+        self.task.shutdown().await;
     }
 }
 
 async fn run(auditor: Arc<Auditor>, vitals: Arc<Vitals>, interval: Duration) {
-    let mut turns = interval_at(Instant::now() + interval, interval);
-    turns.set_missed_tick_behavior(MissedTickBehavior::Delay);
-    let (mut was_failing, mut in_a_row) = (None, 0_u64);
-    loop {
-        turns.tick().await;
-        let stats = Arc::<Stats>::default();
-        let failure = auditor.watch(&stats).await.unwrap_or_else(|error| Some(error.to_string()));
-        stats.headlines().iter().for_each(|line| info!("{line}"));
+    let mut ticks = interval_at(Instant::now() + interval, interval);
+    ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
 
-        in_a_row = if failure.is_some() { in_a_row + 1 } else { 0 };
-        vitals.fast_lane_failures.fetch_add(in_a_row.min(1), Relaxed);
-        let trouble = failure.filter(|_| in_a_row >= FAILURES_BEFORE_TELLING);
-        if was_failing != Some(trouble.is_some()) && auditor.note_fast_lane(trouble.as_deref()).await.is_ok() {
-            match &trouble {
-                Some(trouble) => warn!("the fast lane keeps failing, so changes may wait for the full poll: {trouble}"),
-                None if was_failing.is_some() => info!("the fast lane works again"),
-                None => {}
-            }
-            was_failing = Some(trouble.is_some());
+    let mut consecutive_failures = 0;
+    let mut reporter = HealthReporter::default();
+    loop {
+        ticks.tick().await;
+
+        let failure = take_turn(&auditor).await;
+        if failure.is_some() {
+            consecutive_failures += 1;
+            vitals.fast_lane_failures.fetch_add(1, Relaxed);
+        } else {
+            consecutive_failures = 0;
         }
+
+        let lasting_failure = if consecutive_failures >= MIN_FAILURES_TO_REPORT { failure } else { None };
+        reporter.report_change(&auditor, lasting_failure.as_deref()).await;
+    }
+}
+
+/// Runs the fast lane once and logs what it found. Returns the reason if it failed.
+async fn take_turn(auditor: &Arc<Auditor>) -> Option<String> {
+    let stats = Arc::<Stats>::default();
+    let result = auditor.watch(&stats).await;
+    for line in stats.headlines().iter() {
+        info!("{line}");
+    }
+    result.unwrap_or_else(|error| Some(error.to_string()))
+}
+
+/// Records and logs each change between a working fast lane and a failing one.
+#[derive(Default)]
+struct HealthReporter {
+    /// Whether the fast lane was last recorded as failing. It is `None` until this task has recorded either state.
+    was_failing: Option<bool>,
+}
+
+impl HealthReporter {
+    async fn report_change(&mut self, auditor: &Arc<Auditor>, failure: Option<&str>) {
+        let is_failing = failure.is_some();
+        if self.was_failing == Some(is_failing) {
+            return;
+        }
+        // If the change cannot be recorded, the next turn tries again.
+        if auditor.note_fast_lane(failure).await.is_err() {
+            return;
+        }
+
+        if let Some(failure) = failure {
+            warn!("the fast lane keeps failing, so changes may wait for the full poll: {failure}");
+        } else if self.was_failing.is_some() {
+            info!("the fast lane works again");
+        }
+        self.was_failing = Some(is_failing);
     }
 }

@@ -1,5 +1,7 @@
-//! Tells systemd how the daemon is doing. Outside systemd all of it does nothing.
+//! Reports the daemon's state to systemd, and pings its watchdog. Outside systemd nothing is sent.
 
+use std::ffi::OsStr;
+use std::io;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
@@ -10,73 +12,88 @@ use sd_notify::NotifyState;
 
 use crate::model::text;
 
+const MIN_TICK_INTERVAL: Duration = Duration::from_millis(50);
+const MAX_TICK_INTERVAL: Duration = Duration::from_secs(2);
+
 pub struct Systemd {
-    watchdog: Option<Duration>,
+    watchdog_timeout: Option<Duration>,
 }
 
 impl Systemd {
     pub fn new() -> Self {
-        Self { watchdog: sd_notify::watchdog_enabled() }
+        Self { watchdog_timeout: sd_notify::watchdog_enabled() }
     }
 
-    /// How often the idle loop should come round.
-    pub fn pace(&self) -> Duration {
-        self.watchdog
-            .map_or(Duration::MAX, |timeout| timeout / 3)
-            .clamp(Duration::from_millis(50), Duration::from_secs(2))
-    }
-
-    pub fn ready(&self) {
-        tell(&[NotifyState::Ready]);
-    }
-
-    pub fn reloading(&self) {
-        tell(&Vec::from_iter([NotifyState::Reloading].into_iter().chain(NotifyState::monotonic_usec_now())));
-    }
-
-    pub fn stopping(&self) {
-        tell(&[NotifyState::Stopping]);
-    }
-
-    pub fn status(&self, line: &str) {
-        tell(&[NotifyState::Status(&text::one_line(line))]);
-    }
-
-    pub fn alive(&self) {
-        if self.watchdog.is_some() {
-            tell(&[NotifyState::Watchdog]);
+    /// Returns how often the daemon should wake up to ping the watchdog and do its other routine work.
+    pub fn tick_interval(&self) -> Duration {
+        match self.watchdog_timeout {
+            Some(timeout) => (timeout / 3).clamp(MIN_TICK_INTERVAL, MAX_TICK_INTERVAL),
+            None => MAX_TICK_INTERVAL,
         }
     }
 
-    /// Runs `work`, feeding the watchdog only while its own `steps` rise. A poll that hangs gets the daemon
-    /// restarted, whatever the fast lane does.
-    pub async fn supervise<T>(&self, steps: &AtomicU64, work: impl Future<Output = T>) -> T {
-        let feed = async {
+    pub fn notify_ready(&self) {
+        notify(&[NotifyState::Ready]);
+    }
+
+    pub fn notify_reloading(&self) {
+        let mut states = vec![NotifyState::Reloading];
+        if let Ok(timestamp) = NotifyState::monotonic_usec_now() {
+            states.push(timestamp);
+        }
+        notify(&states);
+    }
+
+    pub fn notify_stopping(&self) {
+        notify(&[NotifyState::Stopping]);
+    }
+
+    /// Sets the line that `systemctl status` shows.
+    pub fn set_status(&self, line: &str) {
+        notify(&[NotifyState::Status(&text::one_line(line))]);
+    }
+
+    pub fn ping_watchdog(&self) {
+        if self.watchdog_timeout.is_some() {
+            notify(&[NotifyState::Watchdog]);
+        }
+    }
+
+    /// Runs `work`, and pings the watchdog only while the work keeps raising its `progress` counter. A poll that hangs
+    /// therefore gets the daemon restarted, whatever the fast lane does.
+    pub async fn supervise<T>(&self, progress: &AtomicU64, work: impl Future<Output = T>) -> T {
+        let ping_while_progressing = async {
             loop {
-                let before = steps.load(Relaxed);
-                tokio::time::sleep(self.pace()).await;
-                if steps.load(Relaxed) != before {
-                    self.alive();
+                let earlier_progress = progress.load(Relaxed);
+                tokio::time::sleep(self.tick_interval()).await;
+                if progress.load(Relaxed) != earlier_progress {
+                    self.ping_watchdog();
                 }
             }
         };
-        self.alive();
+
+        self.ping_watchdog();
         tokio::select! {
             result = work => result,
-            never = feed => never,
+            never = ping_while_progressing => never,
         }
     }
 }
 
-/// The crate's own sending takes every socket for a path.
-fn tell(states: &[NotifyState]) {
-    let Some(socket) = std::env::var_os("NOTIFY_SOCKET") else { return };
-    let address = match socket.as_bytes() {
-        [b'@', name @ ..] => SocketAddr::from_abstract_name(name),
-        _ => SocketAddr::from_pathname(&socket),
-    };
+fn notify(states: &[NotifyState]) {
+    let Some(socket_name) = std::env::var_os("NOTIFY_SOCKET") else { return };
     let message: String = states.iter().map(|state| format!("{state}\n")).collect();
-    if let Err(error) = address.and_then(|to| UnixDatagram::unbound()?.send_to_addr(message.as_bytes(), &to)) {
+    if let Err(error) = send(&socket_name, &message) {
         tracing::debug!("cannot notify systemd: {error}");
     }
+}
+
+/// `sd_notify` cannot do the sending, because it treats the name of an abstract socket (`@name`) as a path.
+fn send(socket_name: &OsStr, message: &str) -> io::Result<()> {
+    let address = match socket_name.as_bytes() {
+        [b'@', name @ ..] => SocketAddr::from_abstract_name(name)?,
+        _ => SocketAddr::from_pathname(socket_name)?,
+    };
+    UnixDatagram::unbound()?.send_to_addr(message.as_bytes(), &address)?;
+    Ok(())
 }

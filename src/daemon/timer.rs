@@ -1,7 +1,8 @@
-//! Says when the next full poll is due.
+//! Decides when the next full poll is due.
 //!
-//! tokio-cron-scheduler's own cron freezes a zone's offset and lets runs overlap, so it is given one instant at a
-//! time, worked out after the previous poll has ended. A missed run is therefore never made up for more than once.
+//! tokio-cron-scheduler's own cron freezes a time zone's offset and lets runs overlap, so it is given one instant at a
+//! time, which is worked out after the previous poll has ended. Any number of missed runs therefore cause at most one
+//! extra poll.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,16 +15,19 @@ use tokio_cron_scheduler::{Job, JobScheduler, JobSchedulerError};
 use crate::config::{Config, Schedule};
 use crate::model::{self, Time};
 
-/// The scheduler counts in whole seconds and looks twice a second, so it is asked to ring this much early.
-const LEAD: Duration = Duration::from_secs(1);
+/// The scheduler counts in whole seconds and checks its jobs twice a second, so its job is set this much early.
+const SCHEDULER_LEAD: Duration = Duration::from_secs(1);
+/// A poll that ends at most this long before its own cron time came early, and must not run again at that time.
+const EARLY_RUN_TOLERANCE: TimeDelta = TimeDelta::milliseconds(50);
 
 pub struct Timer {
     scheduler: JobScheduler,
     job: Option<Job>,
-    rung: Arc<Notify>,
-    /// By the wall clock, for a cron schedule.
-    target: Option<Time>,
-    /// By the monotonic clock. It keeps an interval, and stands in for the scheduler if the wall clock is set back.
+    job_fired: Arc<Notify>,
+    /// The next run of a cron schedule, by the wall clock.
+    cron_time: Option<Time>,
+    /// The next run by the monotonic clock. An interval schedule uses only this. For a cron schedule it is the
+    /// fallback in case the wall clock is set back.
     deadline: Instant,
 }
 
@@ -32,48 +36,75 @@ impl Timer {
     pub async fn start() -> Result<Self, JobSchedulerError> {
         let scheduler = JobScheduler::new().await?;
         scheduler.start().await?;
-        Ok(Self { scheduler, job: None, rung: Arc::default(), target: None, deadline: Instant::now() })
+        Ok(Self { scheduler, job: None, job_fired: Arc::default(), cron_time: None, deadline: Instant::now() })
     }
 
     pub fn fire_now(&mut self) {
         self.deadline = Instant::now();
     }
 
-    pub async fn due(&mut self) {
+    /// Waits until the next poll is due. The wait can be cancelled and started again without losing the run.
+    pub async fn wait_until_due(&mut self) {
         tokio::select! {
             () = sleep_until(self.deadline) => return,
-            () = self.rung.notified() => {}
+            () = self.job_fired.notified() => {}
         }
-        let left = self.target.and_then(|target| (target - model::now()).to_std().ok()).unwrap_or_default();
-        self.deadline = self.deadline.min(Instant::now() + left);
-        sleep(left.min(self.deadline.saturating_duration_since(Instant::now()))).await;
+
+        // The job fires early, so some time is left. Moving the deadline keeps the run if this sleep is cancelled.
+        let until_cron_time = self.time_until_cron_run(model::now()).unwrap_or_default();
+        self.deadline = self.deadline.min(Instant::now() + until_cron_time);
+        let until_deadline = self.deadline.saturating_duration_since(Instant::now());
+        sleep(until_cron_time.min(until_deadline)).await;
     }
 
-    /// Sets the run after the one that began at `started`.
-    pub async fn arm(&mut self, config: &Config, started: Instant) {
-        if let Some(old) = self.job.take() {
-            // It may have removed itself already.
-            let _ = self.scheduler.remove(&old.guid()).await;
+    /// Schedules the poll after the one that began at `last_start`.
+    pub async fn schedule_next(&mut self, config: &Config, last_start: Instant) {
+        if let Some(job) = self.job.take() {
+            // Removal can fail, because a job that has fired removes itself.
+            let _ = self.scheduler.remove(&job.guid()).await;
         }
-        self.rung = Arc::default();
-        if let Schedule::Every(every) = config.schedule {
-            let missed = u32::try_from(started.elapsed().as_nanos() / every.as_nanos().max(1)).unwrap_or(0);
-            (self.target, self.deadline) = (None, started + every * (missed + 1));
-            return;
+        // A new `Notify` discards any notification from the old job.
+        self.job_fired = Arc::default();
+
+        match config.schedule {
+            Schedule::Every(interval) => self.schedule_by_interval(interval, last_start),
+            Schedule::Cron(_) => self.schedule_by_cron(config).await,
         }
+    }
+
+    /// Skips the runs that fell due while the last poll was still going.
+    fn schedule_by_interval(&mut self, interval: Duration, last_start: Instant) {
+        let missed_runs = last_start.elapsed().as_nanos() / interval.as_nanos().max(1);
+        let missed_runs = u32::try_from(missed_runs).unwrap_or(0);
+        self.cron_time = None;
+        self.deadline = last_start + interval * (missed_runs + 1);
+    }
+
+    async fn schedule_by_cron(&mut self, config: &Config) {
         let now = model::now();
-        // A run that came a moment early must not be counted twice.
-        let just_run = self.target.filter(|target| (now..now + TimeDelta::milliseconds(50)).contains(target));
-        self.target = config.schedule.next_after(just_run.unwrap_or(now), config.timezone);
-        let wait = self.target.and_then(|target| (target - now).to_std().ok()).unwrap_or(LEAD);
-        self.deadline = Instant::now() + wait;
-        let rung = self.rung.clone();
-        let added = async {
-            let job = self.job.insert(Job::new_one_shot(wait.saturating_sub(LEAD), move |_, _| rung.notify_one())?);
-            self.scheduler.add(job.clone()).await
+        let search_from = match self.cron_time {
+            Some(last_run) if (now..now + EARLY_RUN_TOLERANCE).contains(&last_run) => last_run,
+            _ => now,
         };
-        if let Err(error) = added.await {
+        self.cron_time = config.schedule.next_after(search_from, config.timezone);
+
+        let wait = self.time_until_cron_run(now).unwrap_or(SCHEDULER_LEAD);
+        self.deadline = Instant::now() + wait;
+        if let Err(error) = self.add_job(wait.saturating_sub(SCHEDULER_LEAD)).await {
             tracing::warn!("the scheduler refused the next run, which goes by the monotonic clock instead: {error}");
         }
+    }
+
+    async fn add_job(&mut self, delay: Duration) -> Result<(), JobSchedulerError> {
+        let job_fired = self.job_fired.clone();
+        let job = Job::new_one_shot(delay, move |_, _| job_fired.notify_one())?;
+        self.job = Some(job.clone());
+        self.scheduler.add(job).await?;
+        Ok(())
+    }
+
+    /// Returns `None` if there is no cron time, or if it has passed.
+    fn time_until_cron_run(&self, now: Time) -> Option<Duration> {
+        (self.cron_time? - now).to_std().ok()
     }
 }
