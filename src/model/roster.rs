@@ -1,34 +1,38 @@
-//! Who works here, as far as a verdict needs to know.
+//! The roster: who works for the organization and who has left, according to a directory's export.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use super::{Time, digest};
 
-/// What the roster says of one address. Where two rows share one, as after a rehiring, the later in this order counts.
+/// What the roster says about one address. If two rows have the same address, as after a rehiring, the later variant
+/// in this order wins.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, strum::Display, serde::Serialize)]
 #[strum(serialize_all = "snake_case")]
 #[serde(rename_all = "snake_case")]
 pub enum Employment {
+    /// The address is not in the file.
     Absent,
+    /// The file says that the person has left.
     Disabled,
-    /// They are in the file, and it was not understood to say that they are active, nor that they have left.
+    /// The person is in the file, but their row was understood neither as active nor as left.
     Unknown,
     Active,
 }
 
-/// What one row comes to.
+/// What one row of the file says about a person.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Standing {
-    /// With the end of their employment, where the file gives one.
+    /// The person has left. The time is the end of their employment, if the file gives one.
     Left(Option<Time>),
-    /// With what was not understood, and what would settle it.
+    /// The text says what was not understood, and how to resolve it.
     Unknown(Arc<str>),
     Active,
 }
 
 impl Standing {
-    fn rank(&self) -> (Employment, Option<Time>) {
+    /// Returns the employment and its end. Of two rows with the same address, the one with the greater pair wins.
+    fn employment_and_end(&self) -> (Employment, Option<Time>) {
         match self {
             Self::Left(end) => (Employment::Disabled, *end),
             Self::Unknown(_) => (Employment::Unknown, None),
@@ -37,48 +41,74 @@ impl Standing {
     }
 }
 
-/// Addresses are kept only as digests.
+/// The people in the file. Their addresses are kept only as digests.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Roster {
+    /// The key is the `address_digest`.
     people: HashMap<i64, Standing>,
-    /// `name_digest` of those who have left, and of the others.
-    names: [HashSet<i64>; 2],
-    /// The rows of people who are known to be active.
+    /// The `name_digest` of each address in a row of someone who has left.
+    leaver_names: HashSet<i64>,
+    /// The `name_digest` of each address in any other row.
+    other_names: HashSet<i64>,
+    /// The number of people who are known to be active.
     pub headcount: usize,
-    /// How the file was read, in a few sentences.
+    /// A few sentences that describe how the file was read.
     pub reading: Vec<String>,
 }
 
-/// Of what stands before an address's @, without its punctuation.
+fn address_digest(address: &str) -> i64 {
+    digest(&address.to_lowercase())
+}
+
+/// Digests the part before any @ without its punctuation, so that `ada.king@example.com` matches `ada_king`.
 fn name_digest(address_or_name: &str) -> i64 {
     let name = address_or_name.split('@').next().unwrap_or_default().to_lowercase();
     digest(&name.replace(|c: char| !c.is_alphanumeric(), ""))
 }
 
 impl Roster {
-    /// One person.
+    /// Adds one person, with all of their addresses.
     pub fn add(&mut self, addresses: &[String], standing: &Standing) {
-        let mut is_new = false;
+        // A row whose addresses are all active already is a duplicate, and must not raise the headcount.
+        let mut is_duplicate = true;
+
         for address in addresses {
-            let known = self.people.entry(digest(&address.to_lowercase())).or_insert(Standing::Left(None));
-            is_new |= *known != Standing::Active;
-            if standing.rank() > known.rank() {
-                *known = standing.clone();
+            // A new address starts with the lowest standing, which any other replaces.
+            let recorded = self.people.entry(address_digest(address)).or_insert(Standing::Left(None));
+            if *recorded != Standing::Active {
+                is_duplicate = false;
             }
-            self.names[usize::from(!matches!(standing, Standing::Left(_)))].insert(name_digest(address));
+            if standing.employment_and_end() > recorded.employment_and_end() {
+                *recorded = standing.clone();
+            }
+
+            let names = match standing {
+                Standing::Left(_) => &mut self.leaver_names,
+                Standing::Unknown(_) | Standing::Active => &mut self.other_names,
+            };
+            names.insert(name_digest(address));
         }
-        self.headcount += usize::from(is_new && *standing == Standing::Active);
+
+        if *standing == Standing::Active && !is_duplicate {
+            self.headcount += 1;
+        }
     }
 
-    /// Something else in the file speaks against someone who was read as active.
-    pub fn cast_doubt(&mut self, address: &str, doubt: Arc<str>) {
-        if let Some(known @ Standing::Active) = self.people.get_mut(&digest(&address.to_lowercase())) {
-            *known = Standing::Unknown(doubt);
+    /// Records that another part of the file contradicts the row of someone who was read as active.
+    pub fn mark_unknown_if_active(&mut self, address: &str, reason: Arc<str>) {
+        if let Some(standing) = self.people.get_mut(&address_digest(address))
+            && *standing == Standing::Active
+        {
+            *standing = Standing::Unknown(reason);
         }
     }
 
+    /// Returns a person's employment, and when it ended if they have left and the file gives the day.
     pub fn look_up(&self, address: &str) -> (Employment, Option<Time>) {
-        self.people.get(&digest(&address.to_lowercase())).map_or((Employment::Absent, None), Standing::rank)
+        match self.people.get(&address_digest(address)) {
+            Some(standing) => standing.employment_and_end(),
+            None => (Employment::Absent, None),
+        }
     }
 
     pub fn has_unknowns(&self) -> bool {
@@ -86,26 +116,34 @@ impl Roster {
     }
 
     pub fn why_unknown(&self, address: &str) -> Option<&str> {
-        match self.people.get(&digest(&address.to_lowercase()))? {
-            Standing::Unknown(doubt) => Some(doubt),
-            _ => None,
+        match self.people.get(&address_digest(address))? {
+            Standing::Unknown(reason) => Some(reason),
+            Standing::Left(_) | Standing::Active => None,
         }
     }
 
-    /// Whether a name such as a database user's is that of someone who has left, and of nobody else.
+    /// Whether a name, such as a database user's, matches someone who has left and nobody else.
     pub fn resembles_a_leaver(&self, name: &str) -> bool {
-        self.names.each_ref().map(|names| names.contains(&name_digest(name))) == [true, false]
+        let digest = name_digest(name);
+        self.leaver_names.contains(&digest) && !self.other_names.contains(&digest)
     }
 
-    /// Why it must not be believed, given the last headcount and the one that the operator has vouched for.
-    pub fn doubt(&self, last: Option<usize>, accepted: Option<usize>) -> Option<String> {
-        let is_cut = |before: usize| self.headcount.saturating_mul(3) < before.saturating_mul(2);
-        // An accepted figure stands for one cut, so it excuses only a headcount close to itself.
-        let is_accepted = accepted.is_some_and(|accepted| self.headcount.abs_diff(accepted) <= accepted / 20);
-        let (now, before) = (self.headcount, last.filter(|last| is_cut(*last) && !is_accepted)?);
+    /// Returns why the roster must not be trusted, if its headcount is more than a third below the `last` one. Such an
+    /// export is probably incomplete, unless the operator has `accepted` the new figure.
+    pub fn headcount_problem(&self, last: Option<usize>, accepted: Option<usize>) -> Option<String> {
+        let last = last?;
+        let current = self.headcount;
+
+        let has_dropped = current.saturating_mul(3) < last.saturating_mul(2);
+        // An accepted figure stands for one cut, so it excuses only a headcount within 5% of itself.
+        let is_accepted = accepted.is_some_and(|accepted| current.abs_diff(accepted) <= accepted / 20);
+        if !has_dropped || is_accepted {
+            return None;
+        }
+
         Some(format!(
-            "it has {now} active people where it had {before}. If the export is incomplete, replace it; if the cut is \
-             real, set `accept_headcount = {now}` in [roster]"
+            "it has {current} active people where it had {last}. If the export is incomplete, replace it; if the cut \
+             is real, set `accept_headcount = {current}` in [roster]"
         ))
     }
 }

@@ -1,24 +1,51 @@
-//! The addresses in a cell.
+//! Finds the email addresses in a cell.
 
-pub fn is_one_address(cell: &str) -> bool {
-    !addresses(cell).is_empty() && (cell.contains('<') || cell.split_whitespace().all(|word| word.contains('@')))
+/// Exchange's proxy addresses are joined by a plus. An address may hold a plus too, so only one that is followed by a
+/// protocol counts as a separator.
+const PROXY_SEPARATORS: [&str; 4] = ["+smtp:", "+sip:", "+x500:", "+spo:"];
+const SEPARATORS: [char; 9] = [';', ',', ' ', '\n', '<', '>', '"', '[', ']'];
+
+/// Whether the cell holds addresses and no other text. A display name, as in `Ada <ada@example.com>`, is allowed.
+pub fn holds_only_addresses(cell: &str) -> bool {
+    if find_addresses(cell).is_empty() {
+        return false;
+    }
+    cell.contains('<') || cell.split_whitespace().all(|word| word.contains('@'))
 }
 
-/// In lower case.
-pub fn addresses(cell: &str) -> Vec<String> {
-    // Proxy addresses are joined by a plus, which an address may hold too.
-    let cell =
-        cell.to_lowercase().replace("+smtp:", ";").replace("+sip:", ";").replace("+x500:", ";").replace("+spo:", ";");
-    let words = cell.split([';', ',', ' ', '\n', '<', '>', '"', '[', ']']).map(|word| word.trim_matches('\''));
-    let mut found = Vec::new();
-    for word in words.map(|word| word.rsplit(':').next().unwrap_or(word)) {
-        let is_address = word.split_once('@').is_some_and(|(name, domain)| !name.is_empty() && domain.contains('.'));
-        // A guest's principal name is their own address with an underscore for its @.
-        let guest = word
-            .split_once("#ext#")
-            .and_then(|(own, _)| own.rsplit_once('_'))
-            .map(|(name, domain)| format!("{name}@{domain}"));
-        found.extend(guest.into_iter().chain(is_address.then(|| word.to_owned())));
+/// Returns the cell's addresses in lower case.
+pub fn find_addresses(cell: &str) -> Vec<String> {
+    let mut cell = cell.to_lowercase();
+    for separator in PROXY_SEPARATORS {
+        cell = cell.replace(separator, ";");
     }
-    found
+
+    let mut addresses = Vec::new();
+    for word in cell.split(SEPARATORS) {
+        let word = without_protocol(word.trim_matches('\''));
+        if let Some(address) = guest_address(word) {
+            addresses.push(address);
+        }
+        if is_address(word) {
+            addresses.push(word.to_owned());
+        }
+    }
+    addresses
+}
+
+/// Removes a prefix such as `smtp:` or `mailto:`.
+fn without_protocol(word: &str) -> &str {
+    word.rsplit_once(':').map_or(word, |(_, rest)| rest)
+}
+
+fn is_address(word: &str) -> bool {
+    word.split_once('@').is_some_and(|(name, domain)| !name.is_empty() && domain.contains('.'))
+}
+
+/// Recovers a guest's own address from their principal name in Entra ID, which has an underscore in place of the @:
+/// `ada_example.com#ext#@tenant.example` stands for `ada@example.com`.
+fn guest_address(principal_name: &str) -> Option<String> {
+    let (encoded_address, _) = principal_name.split_once("#ext#")?;
+    let (name, domain) = encoded_address.rsplit_once('_')?;
+    Some(format!("{name}@{domain}"))
 }

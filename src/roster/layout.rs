@@ -1,101 +1,187 @@
-//! Which columns of a directory's export say who someone is, and whether they have left.
+//! Works out which columns of a directory's export say who someone is, and which say whether they have left.
 
 use std::collections::BTreeSet;
 
-use super::addresses::is_one_address;
-use super::words::{self, is_among};
+use super::addresses::holds_only_addresses;
+use super::words;
 use crate::config::RosterSettings;
-use crate::sheet::{Row, heading};
+use crate::sheet::{self, Row};
 
-/// What a column's value is taken for.
+/// How the values of a column are interpreted.
 #[derive(Clone, Debug, PartialEq)]
-pub enum Meaning {
+pub enum ColumnKind {
     Address,
-    /// A known word for active or left. Anything else is not understood.
+    /// The value is a known word for active or for left. Anything else makes the person's status unknown.
     Status,
-    /// The same, and true and false as well.
+    /// This is like `Status`, but true also means active and false means left.
     ActiveFlag,
+    /// True means left, and false means active.
     LeftFlag,
-    /// Anything but a word for active, or true, means left.
-    Strict,
-    /// Anything but these values means left.
-    ActiveIf(Vec<String>),
-    End,
-    Hire,
-    /// It may be the end of an employment, so a day that has passed raises a doubt.
-    SuspectDate,
-    /// It stands beside a status, and counts only if it says that someone has left.
-    SecondStatus,
-    /// Only a word such as "terminated" in it raises a doubt.
+    /// True or a word for active means active. Anything else means left.
+    StrictStatus,
+    /// These configured values mean active. Anything else means left.
+    ActiveValues(Vec<String>),
+    /// The value is the last day of the employment.
+    EndDate,
+    HireDate,
+    /// The value may be the last day of the employment, so a day in the past makes the person's status unknown.
+    PossibleEndDate,
+    /// The file has another status column, so this one counts only if it says that someone has left.
+    SecondaryStatus,
+    /// The column is not recognised. A word such as "terminated" in it makes the person's status unknown.
     Other,
+    /// The column is not read, because `presence_only` is set.
     Ignored,
 }
 
-impl Meaning {
-    /// Whether it says of each person whether they are active.
+impl ColumnKind {
+    /// Whether the column says of each person whether they are active.
     pub fn is_a_status(&self) -> bool {
-        matches!(self, Self::Status | Self::ActiveFlag | Self::LeftFlag | Self::Strict | Self::ActiveIf(_))
+        match self {
+            Self::Status | Self::ActiveFlag | Self::LeftFlag | Self::StrictStatus | Self::ActiveValues(_) => true,
+            Self::Address
+            | Self::EndDate
+            | Self::HireDate
+            | Self::PossibleEndDate
+            | Self::SecondaryStatus
+            | Self::Other
+            | Self::Ignored => false,
+        }
     }
+}
+
+pub struct Column {
+    /// The heading as the file has it.
+    pub heading: String,
+    pub kind: ColumnKind,
 }
 
 pub struct Layout {
+    /// The name of the sheet that holds the roster, which is empty for a CSV file.
     pub sheet: String,
-    /// Each with its heading as written. Empty for a plain list, where any cell may hold an address.
-    pub columns: Vec<(String, Meaning)>,
+    /// A plain list of addresses has no columns.
+    pub columns: Vec<Column>,
 }
 
 impl Layout {
-    /// If this is the row of headings, or the first of a plain list. `statuses` are the columns whose values have
-    /// shown them to be one.
-    pub fn recognise(row: &Row, settings: &RosterSettings, statuses: &BTreeSet<usize>) -> Result<Option<Self>, String> {
-        let headings: Vec<String> = row.cells.iter().map(|cell| heading(cell)).collect();
-        let mut meanings: Vec<Meaning> = headings.iter().map(|name| known_meaning(name, settings)).collect();
-        if !meanings.contains(&Meaning::Address) {
-            let is_plain =
-                settings.email_column.is_none() && row.cells.iter().all(|cell| cell.is_empty() || is_one_address(cell));
-            return Ok(is_plain.then(|| Self { sheet: row.sheet.to_owned(), columns: Vec::new() }));
-        }
-        if let Some(own) = settings.status_column.as_ref().filter(|own| !headings.contains(&heading(own))) {
-            return Err(format!("it has no column \"{own}\". Correct status_column"));
+    /// Returns a layout if `row` is the row of headings, or the first row of a plain list. `status_like_columns` are
+    /// the columns in which an earlier pass over the file found status values.
+    pub fn recognise(
+        row: &Row,
+        settings: &RosterSettings,
+        status_like_columns: &BTreeSet<usize>,
+    ) -> Result<Option<Self>, String> {
+        let headings: Vec<String> = row.cells.iter().map(|cell| sheet::heading(cell)).collect();
+        let mut kinds: Vec<ColumnKind> = headings.iter().map(|heading| kind_by_heading(heading, settings)).collect();
+        if !kinds.contains(&ColumnKind::Address) {
+            return Ok(Self::recognise_plain_list(row, settings));
         }
 
-        let has_a_status = meanings.iter().any(Meaning::is_a_status);
-        for (column, (name, meaning)) in
-            headings.iter().zip(&mut meanings).enumerate().filter(|(_, (_, it))| **it == Meaning::Other)
+        if let Some(name) = &settings.status_column
+            && !headings.contains(&sheet::heading(name))
         {
-            let is_suspect = words::looks_like_a_status(name);
-            // `state` is also part of a postal address.
-            if is_suspect && name.contains("date") {
-                *meaning = Meaning::SuspectDate;
-            } else if has_a_status && (is_suspect || name == "state") {
-                *meaning = Meaning::SecondStatus;
-            } else if !has_a_status && (is_suspect || statuses.contains(&column)) {
-                *meaning = settings.active_values.clone().map_or(Meaning::Status, Meaning::ActiveIf);
-            }
+            return Err(format!("it has no column \"{name}\". Correct status_column"));
         }
-        Ok(Some(Self { sheet: row.sheet.to_owned(), columns: row.cells.iter().cloned().zip(meanings).collect() }))
+
+        guess_other_kinds(&mut kinds, &headings, settings, status_like_columns);
+
+        let columns =
+            row.cells.iter().zip(kinds).map(|(heading, kind)| Column { heading: heading.clone(), kind }).collect();
+        Ok(Some(Self { sheet: row.sheet.to_owned(), columns }))
+    }
+
+    fn recognise_plain_list(row: &Row, settings: &RosterSettings) -> Option<Self> {
+        if settings.email_column.is_some() {
+            return None;
+        }
+        let has_other_text = row.cells.iter().any(|cell| !cell.is_empty() && !holds_only_addresses(cell));
+        if has_other_text {
+            return None;
+        }
+        Some(Self { sheet: row.sheet.to_owned(), columns: Vec::new() })
+    }
+
+    /// Whether the file has no headings, so that any cell may hold an address.
+    pub fn is_plain_list(&self) -> bool {
+        self.columns.is_empty()
     }
 
     pub fn has_a_status(&self) -> bool {
-        self.columns.iter().any(|(_, meaning)| meaning.is_a_status())
+        self.columns.iter().any(|column| column.kind.is_a_status())
+    }
+
+    /// Returns the indexes of the columns of one kind.
+    pub fn columns_of_kind(&self, kind: ColumnKind) -> impl Iterator<Item = usize> {
+        (0..self.columns.len()).filter(move |index| self.columns[*index].kind == kind)
     }
 }
 
-fn known_meaning(name: &str, settings: &RosterSettings) -> Meaning {
-    let RosterSettings { email_column, status_column, active_values, presence_only, .. } = settings;
-    let is_named = |column: &Option<String>| column.as_ref().map(|own| heading(own) == name);
-    let is_a_status = is_named(status_column).unwrap_or(is_among(words::STATUSES, name));
-    match active_values {
-        _ if is_named(email_column).unwrap_or(is_among(words::ADDRESSES, name)) => Meaning::Address,
-        _ if *presence_only => Meaning::Ignored,
-        Some(values) if is_a_status => Meaning::ActiveIf(values.clone()),
-        _ if is_among(words::ENDS, name) => Meaning::End,
-        _ if is_among(words::HIRES, name) => Meaning::Hire,
-        _ if is_among(words::LEFT_FLAGS, name) => Meaning::LeftFlag,
-        _ if is_among(words::ACTIVE_FLAGS, name) => Meaning::ActiveFlag,
-        _ if is_among(words::STRICT_STATUSES, name) => Meaning::Strict,
-        _ if is_a_status && status_column.is_some() => Meaning::ActiveFlag,
-        _ if is_a_status => Meaning::Status,
-        _ => Meaning::Other,
+/// Classifies a column whose normalized heading is well known or is named in the settings.
+fn kind_by_heading(heading: &str, settings: &RosterSettings) -> ColumnKind {
+    let is_address = match &settings.email_column {
+        Some(name) => sheet::heading(name) == heading,
+        None => words::ADDRESS_HEADINGS.contains(heading),
+    };
+    if is_address {
+        return ColumnKind::Address;
+    }
+    if settings.presence_only {
+        return ColumnKind::Ignored;
+    }
+
+    let is_status = match &settings.status_column {
+        Some(name) => sheet::heading(name) == heading,
+        None => words::STATUS_HEADINGS.contains(heading),
+    };
+    if is_status && let Some(values) = &settings.active_values {
+        ColumnKind::ActiveValues(values.clone())
+    } else if words::END_DATE_HEADINGS.contains(heading) {
+        ColumnKind::EndDate
+    } else if words::HIRE_DATE_HEADINGS.contains(heading) {
+        ColumnKind::HireDate
+    } else if words::LEFT_FLAG_HEADINGS.contains(heading) {
+        ColumnKind::LeftFlag
+    } else if words::ACTIVE_FLAG_HEADINGS.contains(heading) {
+        ColumnKind::ActiveFlag
+    } else if words::STRICT_STATUS_HEADINGS.contains(heading) {
+        ColumnKind::StrictStatus
+    } else if is_status && settings.status_column.is_some() {
+        ColumnKind::ActiveFlag
+    } else if is_status {
+        ColumnKind::Status
+    } else {
+        ColumnKind::Other
+    }
+}
+
+/// Reclassifies the `Other` columns that may be about leaving, so that an unusual heading cannot hide a leaver.
+fn guess_other_kinds(
+    kinds: &mut [ColumnKind],
+    headings: &[String],
+    settings: &RosterSettings,
+    status_like_columns: &BTreeSet<usize>,
+) {
+    let has_known_status = kinds.iter().any(ColumnKind::is_a_status);
+
+    for (index, kind) in kinds.iter_mut().enumerate() {
+        if *kind != ColumnKind::Other {
+            continue;
+        }
+        let heading = &headings[index];
+        let looks_like_a_status = words::looks_like_a_status(heading);
+
+        if looks_like_a_status && heading.contains("date") {
+            *kind = ColumnKind::PossibleEndDate;
+        } else if has_known_status {
+            // "State" is also part of a postal address, so that heading alone never makes a column the main status.
+            if looks_like_a_status || heading == "state" {
+                *kind = ColumnKind::SecondaryStatus;
+            }
+        } else if looks_like_a_status || status_like_columns.contains(&index) {
+            *kind = match &settings.active_values {
+                Some(values) => ColumnKind::ActiveValues(values.clone()),
+                None => ColumnKind::Status,
+            };
+        }
     }
 }

@@ -1,287 +1,291 @@
-//! Takes a file's rows, and gives each exactly one outcome.
+//! Builds a `Roster` from the rows of a file. Each row of the table is counted as active, left, unknown or without an
+//! address, so that none is dropped silently.
 
-use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::collections::{BTreeSet, HashSet};
 use std::sync::Arc;
 
 use chrono::NaiveDate;
 
-use super::addresses::{addresses, is_one_address};
-use super::layout::{Layout, Meaning};
-use super::verdict::{self, Doubt, Says};
-use super::words::{self, Word};
+use super::addresses::{find_addresses, holds_only_addresses};
+use super::layout::{ColumnKind, Layout};
+use super::summary::Summary;
+use super::verdict::{self, CellVerdict, MAX_QUOTE_LENGTH};
+use super::words::{self, StatusWord};
 use crate::config::RosterSettings;
-use crate::model::{Roster, Standing, start_of_day, text};
-use crate::sheet::values::truth;
+use crate::model::{Roster, Standing, Time, start_of_day, text};
+use crate::sheet::values::parse_bool;
 use crate::sheet::{self, Row};
 
-/// A title and some notes may stand above the headings.
-const MAX_TITLE_ROWS: usize = 20;
-const MAX_VALUES_COUNTED: usize = 12;
+/// The headings are looked for in this many rows of each sheet, because a title and some notes may stand above them.
+const MAX_ROWS_SEARCHED: usize = 20;
 
 pub fn read(bytes: &[u8], settings: &RosterSettings, today: NaiveDate) -> Result<Roster, String> {
     let mut reader = Reader::new(settings, today, BTreeSet::new());
-    sheet::parse(bytes, &mut |row| reader.take(row))?;
-    // A file is judged by presence alone only if nothing in it looks like a status.
-    if !reader.status_like.is_empty() {
-        reader = Reader::new(settings, today, reader.status_like);
-        sheet::parse(bytes, &mut |row| reader.take(row))?;
+    sheet::parse(bytes, &mut |row| reader.read_row(row))?;
+
+    // A file is judged by presence alone only if nothing in it looks like a status. If some columns turned out to hold
+    // status values, it is read again with those as its status columns.
+    if !reader.status_like_columns.is_empty() {
+        reader = Reader::new(settings, today, reader.status_like_columns);
+        sheet::parse(bytes, &mut |row| reader.read_row(row))?;
     }
     reader.finish()
-}
-
-#[derive(Clone, Copy, Default)]
-struct Tally {
-    active: usize,
-    left: usize,
-    unknown: usize,
-    without_an_address: usize,
 }
 
 struct Reader<'a> {
     settings: &'a RosterSettings,
     today: NaiveDate,
+    /// The layout is `None` until the headings have been found.
     layout: Option<Layout>,
+    /// The sheet that is being searched for the headings.
+    searched_sheet: String,
+    /// How many rows of `searched_sheet` have been seen during the search.
+    searched_rows: usize,
+    /// In a file with no known status column, the columns that hold a value such as "active" or "false".
+    status_like_columns: BTreeSet<usize>,
     roster: Roster,
-    /// The rows of the current sheet so far, while no layout is known.
-    skipped: (String, usize),
-    /// In a file with no known status, the columns that hold a value such as "active" or "false".
-    status_like: BTreeSet<usize>,
-    /// By column and value: what it was taken for, and in how many rows. None stands for all further values.
-    counts: BTreeMap<usize, BTreeMap<Option<String>, (&'static str, usize)>>,
-    doubts: HashSet<Arc<str>>,
-    first_doubt: Option<Arc<str>>,
-    rows: Tally,
-    other_sheets: BTreeSet<String>,
+    unknown_reasons: UnknownReasons,
+    summary: Summary,
 }
 
 impl<'a> Reader<'a> {
-    fn new(settings: &'a RosterSettings, today: NaiveDate, status_like: BTreeSet<usize>) -> Self {
-        let (layout, roster, skipped, counts, doubts, first_doubt, rows, other_sheets) = Default::default();
-        Self { settings, today, layout, roster, skipped, status_like, counts, doubts, first_doubt, rows, other_sheets }
+    fn new(settings: &'a RosterSettings, today: NaiveDate, status_like_columns: BTreeSet<usize>) -> Self {
+        Self {
+            settings,
+            today,
+            layout: None,
+            searched_sheet: String::new(),
+            searched_rows: 0,
+            status_like_columns,
+            roster: Roster::default(),
+            unknown_reasons: UnknownReasons::default(),
+            summary: Summary::default(),
+        }
     }
 
-    fn take(&mut self, row: &Row) -> Result<(), String> {
-        let Some(layout) = self.layout.take() else { return self.look_for_headings(row) };
-        let taken = match () {
-            () if layout.sheet != row.sheet => self.take_from_another_sheet(row),
-            () if layout.columns.is_empty() => self.take_from_a_plain_list(row),
-            () => self.take_person(&layout, row),
+    fn read_row(&mut self, row: &Row) -> Result<(), String> {
+        // The layout is moved out for the length of the call, so that the methods below can borrow `self` mutably.
+        let Some(layout) = self.layout.take() else { return self.search_for_headings(row) };
+
+        let result = if layout.sheet != row.sheet {
+            self.read_row_of_other_sheet(row);
+            Ok(())
+        } else if layout.is_plain_list() {
+            self.read_row_of_plain_list(row)
+        } else {
+            self.read_row_of_table(&layout, row)
         };
+
         self.layout = Some(layout);
-        taken
+        result
     }
 
-    fn look_for_headings(&mut self, row: &Row) -> Result<(), String> {
-        self.skipped = (row.sheet.to_owned(), if self.skipped.0 == row.sheet { self.skipped.1 + 1 } else { 1 });
-        if self.skipped.1 <= MAX_TITLE_ROWS {
-            self.layout = Layout::recognise(row, self.settings, &self.status_like)?;
+    fn search_for_headings(&mut self, row: &Row) -> Result<(), String> {
+        if self.searched_sheet != row.sheet {
+            self.searched_sheet = row.sheet.to_owned();
+            self.searched_rows = 0;
         }
-        if self.layout.as_ref().is_some_and(|layout| layout.columns.is_empty()) { self.take(row) } else { Ok(()) }
-    }
+        self.searched_rows += 1;
+        if self.searched_rows > MAX_ROWS_SEARCHED {
+            return Ok(());
+        }
 
-    /// It adds nobody, but may be a list of leavers.
-    fn take_from_another_sheet(&mut self, row: &Row) -> Result<(), String> {
-        self.other_sheets.insert(row.sheet.to_owned());
-        let speaks_of_leaving = words::looks_like_a_status(&sheet::heading(row.sheet))
-            && words::word(row.sheet) != Some(Word::Active)
-            || row
-                .cells
-                .iter()
-                .map(String::as_str)
-                .chain([row.sheet])
-                .any(|cell| words::word(cell) == Some(Word::Gone));
-        if speaks_of_leaving && !self.settings.presence_only {
-            let doubt = self.keep(format!(
-                "they are also on the sheet \"{}\", which speaks of leaving. Correct it, or hide it",
-                row.sheet
-            ));
-            row.cells
-                .iter()
-                .flat_map(|cell| addresses(cell))
-                .for_each(|address| self.roster.cast_doubt(&address, doubt.clone()));
+        self.layout = Layout::recognise(row, self.settings, &self.status_like_columns)?;
+
+        // A plain list has no headings, so its first row already names people.
+        if self.layout.as_ref().is_some_and(Layout::is_plain_list) {
+            self.read_row_of_plain_list(row)?;
         }
         Ok(())
     }
 
-    /// Each address is a person of their own.
-    fn take_from_a_plain_list(&mut self, row: &Row) -> Result<(), String> {
-        let found: Vec<String> = row.cells.iter().flat_map(|cell| addresses(cell)).collect();
-        let remark = row
-            .cells
-            .iter()
-            .find(|cell| !cell.is_empty() && !is_one_address(cell))
-            .filter(|_| !self.settings.presence_only);
-        let standing = match remark {
-            Some(remark) if matches!(words::word(remark), Some(Word::Gone | Word::SwitchedOff)) => {
-                return Err(format!(
-                    "row {} has a status, and no heading says so. Add headings, or set email_column and status_column",
-                    row.number
-                ));
-            }
-            Some(remark) if !found.is_empty() => Standing::Unknown(self.keep(format!(
-                "\"{}\" stands beside them in a list without headings. Add headings, or set presence_only in [roster]",
-                text::clip(remark, 60)
-            ))),
-            _ => Standing::Active,
-        };
-        self.rows.without_an_address += usize::from(found.is_empty());
-        found.into_iter().for_each(|address| self.add(&[address], &standing));
-        Ok(())
+    /// A further sheet adds nobody to the roster. It may be a list of leavers, though, and then the status of the
+    /// active people whom it names becomes unknown.
+    fn read_row_of_other_sheet(&mut self, row: &Row) {
+        self.summary.add_other_sheet(row.sheet);
+        if self.settings.presence_only || !suggests_leaving(row) {
+            return;
+        }
+
+        let reason = self.unknown_reasons.intern(format!(
+            "they are also on the sheet \"{}\", which speaks of leaving. Correct it, or hide it",
+            row.sheet
+        ));
+        for address in addresses_in_any_cell(row) {
+            self.roster.mark_unknown_if_active(&address, reason.clone());
+        }
     }
 
-    fn take_person(&mut self, layout: &Layout, row: &Row) -> Result<(), String> {
-        // In a workbook, a cell beyond the headings has not pushed the others out of place.
-        if row.sheet.is_empty() && row.cells.iter().skip(layout.columns.len()).any(|cell| !cell.is_empty()) {
+    /// In a plain list, each address is a separate person.
+    fn read_row_of_plain_list(&mut self, row: &Row) -> Result<(), String> {
+        let remark = self.find_remark(row);
+        if remark.is_some_and(words::means_terminated_or_disabled) {
             return Err(format!(
-                "row {} has more cells than there are headings. Put quotes around a value that holds the separator",
+                "row {} has a status, and no heading says so. Add headings, or set email_column and status_column",
                 row.number
             ));
         }
-        let columns = || layout.columns.iter().enumerate().map(|(column, (_, meaning))| (column, meaning));
-        let found: Vec<String> = columns()
-            .filter(|(_, it)| **it == Meaning::Address)
-            .flat_map(|(column, _)| addresses(row.cell(column)))
-            .collect();
-        if found.is_empty() {
-            self.rows.without_an_address += 1;
+
+        let addresses = addresses_in_any_cell(row);
+        if addresses.is_empty() {
+            self.summary.count_row_without_an_address();
             return Ok(());
         }
-        if !layout.has_a_status() {
-            // A lone letter or digit is more likely an initial or a count.
-            let is_status_like =
-                |cell: &str| words::word(cell).is_some() || cell.len() > 1 && truth(&cell.to_lowercase()).is_some();
-            self.status_like.extend(
-                columns()
-                    .filter(|(column, it)| **it == Meaning::Other && is_status_like(row.cell(*column)))
-                    .map(|(column, _)| column),
-            );
-        }
-        let cells = verdict::read(layout, row, self.today);
-        columns()
-            .filter(|(_, meaning)| meaning.is_a_status())
-            .for_each(|(column, _)| self.count(column, row.cell(column), &cells[column]));
-        let standing = match cells.into_iter().max() {
-            Some(Says::Left(day)) => {
-                Standing::Left(day.and_then(|day| start_of_day(day.succ_opt()?, self.settings.timezone)))
-            }
-            Some(Says::Unknown(doubt)) => Standing::Unknown(self.keep(explain(&doubt, layout, row))),
-            Some(Says::Active | Says::Nothing) | None => Standing::Active,
+
+        let standing = match remark {
+            Some(remark) => Standing::Unknown(self.unknown_reasons.intern(format!(
+                "\"{}\" stands beside them in a list without headings. Add headings, or set presence_only in [roster]",
+                text::clip(remark, MAX_QUOTE_LENGTH)
+            ))),
+            None => Standing::Active,
         };
-        self.add(&found, &standing);
+        for address in addresses {
+            self.add_person(&[address], &standing);
+        }
         Ok(())
     }
 
-    fn add(&mut self, addresses: &[String], standing: &Standing) {
+    /// Returns the first cell that holds text other than addresses, unless `presence_only` says to ignore such text.
+    fn find_remark<'row>(&self, row: &Row<'row>) -> Option<&'row str> {
+        if self.settings.presence_only {
+            return None;
+        }
+        row.cells.iter().map(String::as_str).find(|cell| !cell.is_empty() && !holds_only_addresses(cell))
+    }
+
+    /// In a table with headings, each row is one person, who may have several addresses.
+    fn read_row_of_table(&mut self, layout: &Layout, row: &Row) -> Result<(), String> {
+        check_row_width(layout, row)?;
+
+        let address_columns = layout.columns_of_kind(ColumnKind::Address);
+        let addresses: Vec<String> = address_columns.flat_map(|column| find_addresses(row.cell(column))).collect();
+        if addresses.is_empty() {
+            self.summary.count_row_without_an_address();
+            return Ok(());
+        }
+
+        if !layout.has_a_status() {
+            self.note_status_like_columns(layout, row);
+        }
+
+        let verdicts = verdict::judge_cells(layout, row, self.today);
+        for (index, column) in layout.columns.iter().enumerate() {
+            if column.kind.is_a_status() {
+                self.summary.count_status_value(index, row.cell(index), &verdicts[index]);
+            }
+        }
+
+        let standing = match verdicts.into_iter().max() {
+            Some(CellVerdict::Left(last_day)) => Standing::Left(last_day.and_then(|day| self.end_of_day(day))),
+            Some(CellVerdict::Unknown(problem)) => {
+                Standing::Unknown(self.unknown_reasons.intern(problem.explain(layout, row)))
+            }
+            Some(CellVerdict::Active | CellVerdict::NoEvidence) | None => Standing::Active,
+        };
+        self.add_person(&addresses, &standing);
+        Ok(())
+    }
+
+    fn note_status_like_columns(&mut self, layout: &Layout, row: &Row) {
+        for column in layout.columns_of_kind(ColumnKind::Other) {
+            if is_status_like(row.cell(column)) {
+                self.status_like_columns.insert(column);
+            }
+        }
+    }
+
+    fn end_of_day(&self, day: NaiveDate) -> Option<Time> {
+        start_of_day(day.succ_opt()?, self.settings.timezone)
+    }
+
+    fn add_person(&mut self, addresses: &[String], standing: &Standing) {
         self.roster.add(addresses, standing);
-        match standing {
-            Standing::Active => self.rows.active += 1,
-            Standing::Left(_) => self.rows.left += 1,
-            Standing::Unknown(_) => self.rows.unknown += 1,
+        self.summary.count_person(standing);
+    }
+
+    /// Returns the roster, unless it has no active person, in which case the file must be wrong or misread.
+    fn finish(mut self) -> Result<Roster, String> {
+        let Some(layout) = &self.layout else { return Err(self.no_addresses_error()) };
+        if self.summary.has_only_rows_without_an_address() {
+            return Err(self.no_addresses_error());
         }
-    }
-
-    /// Many people can share one.
-    fn keep(&mut self, doubt: String) -> Arc<str> {
-        let doubt = self.doubts.get(doubt.as_str()).cloned().unwrap_or_else(|| doubt.into());
-        self.doubts.insert(doubt.clone());
-        self.first_doubt.get_or_insert(doubt.clone());
-        doubt
-    }
-
-    fn count(&mut self, column: usize, value: &str, says: &Says) {
-        let (values, value) = (self.counts.entry(column).or_default(), Some(text::clip(value, 40)));
-        let taken_for = match says {
-            Says::Active | Says::Nothing => "active",
-            Says::Unknown(_) => "unknown",
-            Says::Left(_) => "left",
-        };
-        let has_room = values.len() < MAX_VALUES_COUNTED || values.contains_key(&value);
-        values.entry(value.filter(|_| has_room)).or_insert((taken_for, 0)).1 += 1;
-    }
-
-    fn finish(self) -> Result<Roster, String> {
-        let no_addresses = match &self.settings.email_column {
-            _ if self.skipped.1 == 0 => "it is empty. Export it again".to_owned(),
-            Some(column) if self.layout.is_none() => format!("it has no column \"{column}\". Correct email_column"),
-            _ => "no column of addresses was recognised. Set email_column, and status_column if it has one".to_owned(),
-        };
-        let Tally { active, left, unknown, without_an_address } = self.rows;
-        match (&self.layout, &self.first_doubt) {
-            (None, _) => Err(no_addresses),
-            _ if active + left + unknown == 0 && without_an_address > 0 => Err(no_addresses),
-            (_, Some(doubt)) if self.roster.headcount == 0 => {
-                Err(format!("nobody in it is known to be active: {doubt}"))
-            }
-            _ if self.roster.headcount == 0 => {
-                Err("it lists nobody who is active. Export it again, or check active_values".to_owned())
-            }
-            (Some(layout), _) => {
-                let (reading, mut roster) = (self.reading(layout), self.roster);
-                roster.reading = reading;
-                Ok(roster)
-            }
-        }
-    }
-
-    fn reading(&self, layout: &Layout) -> Vec<String> {
-        let named = |wanted: Meaning| {
-            let columns = layout.columns.iter().filter(|(_, meaning)| *meaning == wanted);
-            text::list(columns.map(|(heading, _)| format!("\"{heading}\"")), 8)
-        };
-        let Tally { active, left, unknown, without_an_address } = self.rows;
-        let sheet = if layout.sheet.is_empty() { String::new() } else { format!("sheet \"{}\", ", layout.sheet) };
-        let addresses = if layout.columns.is_empty() {
-            "a plain list".to_owned()
-        } else {
-            format!("addresses under {}", named(Meaning::Address))
-        };
-        let mut lines = vec![format!("{sheet}{addresses}: {active} active, {left} left, {unknown} unknown")];
-        for (column, values) in &self.counts {
-            let counted = values.iter().map(|(value, (taken_for, count))| match value {
-                Some(value) => format!("{count} \"{value}\" ({taken_for})"),
-                None => format!("{count} with other values"),
+        if self.roster.headcount == 0 {
+            return Err(match &self.unknown_reasons.first {
+                Some(reason) => format!("nobody in it is known to be active: {reason}"),
+                None => "it lists nobody who is active. Export it again, or check active_values".to_owned(),
             });
-            lines.push(format!("under \"{}\": {}", layout.columns[*column].0, text::list(counted, usize::MAX)));
         }
-        let others =
-            [(Meaning::End, "a past day means left"), (Meaning::SecondStatus, "a word for leaving counts too")];
-        let others = others
-            .into_iter()
-            .map(|(meaning, words)| (named(meaning), words))
-            .filter(|(columns, _)| !columns.is_empty());
-        lines.extend(others.map(|(columns, words)| format!("under {columns}, {words}")));
-        lines.extend((!layout.has_a_status()).then(|| "it has no status, so being in it counts as active".to_owned()));
-        lines.extend(
-            (without_an_address > 0).then(|| format!("{} without an address", text::count(without_an_address, "row"))),
-        );
-        lines.extend(
-            (!self.other_sheets.is_empty())
-                .then(|| format!("nobody was taken from {}", text::list(&self.other_sheets, 5))),
-        );
-        lines
+
+        self.roster.reading = self.summary.describe(layout);
+        Ok(self.roster)
+    }
+
+    fn no_addresses_error(&self) -> String {
+        if self.searched_rows == 0 {
+            return "it is empty. Export it again".to_owned();
+        }
+        if self.layout.is_none()
+            && let Some(column) = &self.settings.email_column
+        {
+            return format!("it has no column \"{column}\". Correct email_column");
+        }
+        "no column of addresses was recognised. Set email_column, and status_column if it has one".to_owned()
     }
 }
 
-/// Names the value, and the key that settles it.
-fn explain(doubt: &Doubt, layout: &Layout, row: &Row) -> String {
-    let found = |column: usize| {
-        let heading =
-            layout.columns.get(column).map_or("no heading".to_owned(), |(heading, _)| format!("\"{heading}\""));
-        format!("\"{}\" under {heading}", text::clip(row.cell(column), 60))
-    };
-    match *doubt {
-        Doubt::Status(column) => format!(
-            "{} is known neither as active nor as left. List every value that means active in active_values of [roster]. \
-             If that column is no status, set status_column or presence_only",
-            found(column)
-        ),
-        Doubt::Elsewhere(column) => {
-            format!("{} speaks of leaving. If that is the status, name it in status_column of [roster]", found(column))
+/// The reasons why people's status is unknown. Many people can have the same reason, so each is stored once.
+#[derive(Default)]
+struct UnknownReasons {
+    all: HashSet<Arc<str>>,
+    first: Option<Arc<str>>,
+}
+
+impl UnknownReasons {
+    /// Returns the shared copy of `reason`.
+    fn intern(&mut self, reason: String) -> Arc<str> {
+        if let Some(shared) = self.all.get(reason.as_str()) {
+            return shared.clone();
         }
-        Doubt::NotTrueOrFalse(column) => format!("{} is neither true nor false. Correct it", row.place(column)),
-        Doubt::NotADate(column) => format!("{} is not a date. Write it like 2027-03-31", row.place(column)),
-        Doubt::TwoDays(column, one, other) => {
-            format!("{} could mean {one} or {other}. Write the dates like 2027-03-31", row.place(column))
+
+        let shared: Arc<str> = reason.into();
+        self.all.insert(shared.clone());
+        if self.first.is_none() {
+            self.first = Some(shared.clone());
         }
+        shared
     }
+}
+
+fn addresses_in_any_cell(row: &Row) -> Vec<String> {
+    row.cells.iter().flat_map(|cell| find_addresses(cell)).collect()
+}
+
+/// Whether the name of the row's sheet, or one of its cells, suggests that the people in the row have left.
+fn suggests_leaving(row: &Row) -> bool {
+    let has_status_like_name = words::looks_like_a_status(&sheet::heading(row.sheet));
+    if has_status_like_name && !words::means_active(row.sheet) {
+        return true;
+    }
+    words::means_terminated(row.sheet) || row.cells.iter().any(|cell| words::means_terminated(cell))
+}
+
+/// Rejects a CSV row with a value beyond the last heading, because an unquoted separator has then shifted its cells.
+/// In a workbook, such a value has not moved the others.
+fn check_row_width(layout: &Layout, row: &Row) -> Result<(), String> {
+    let is_csv = row.sheet.is_empty();
+    if is_csv && row.cells.iter().skip(layout.columns.len()).any(|cell| !cell.is_empty()) {
+        return Err(format!(
+            "row {} has more cells than there are headings. Put quotes around a value that holds the separator",
+            row.number
+        ));
+    }
+    Ok(())
+}
+
+fn is_status_like(cell: &str) -> bool {
+    if StatusWord::parse(cell).is_some() {
+        return true;
+    }
+    // A lone letter or digit is more likely an initial or a count than a boolean.
+    cell.len() > 1 && parse_bool(&cell.to_lowercase()).is_some()
 }

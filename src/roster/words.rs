@@ -1,58 +1,112 @@
-//! The headings and values that are understood, in the form that `heading` gives them.
+//! The column headings and status values that the roster reader understands.
 
 use crate::sheet::heading;
 
-pub const ADDRESSES: &str = "login userlogin primaryemail userprincipalname mail proxyaddresses emailaddressrequired \
+/// Words that are separated by single spaces, each in the normalized form that `sheet::heading` gives.
+pub struct WordList(&'static str);
+
+impl WordList {
+    pub fn contains(&self, word: &str) -> bool {
+        self.0.split(' ').any(|known| known == word)
+    }
+
+    /// Whether any of the words is a substring of `text`.
+    fn occurs_in(&self, text: &str) -> bool {
+        self.0.split(' ').any(|known| text.contains(known))
+    }
+}
+
+pub const ADDRESS_HEADINGS: WordList = WordList(
+    "login userlogin primaryemail userprincipalname mail proxyaddresses emailaddressrequired \
     workemail emailwork emailprimarywork primaryworkemail workemailaddress businessemail companyemail email useremail \
-    emailaddress username";
-pub const STATUSES: &str =
-    "status statusreadonly employmentstatus employeestatus workerstatus userstatus accountstatus";
-/// True means that they are active.
-pub const ACTIVE_FLAGS: &str = "accountenabled enabled active isactive isenabled";
-/// True means that they have left.
-pub const LEFT_FLAGS: &str = "blockcredential suspended disabled accountdisabled deactivated terminated archived";
-/// These have one value for active people, and any other for those who have left.
-pub const STRICT_STATUSES: &str = "statusreadonly activestatus";
-pub const ENDS: &str = "terminationdate enddate dateoftermination termdate lastday lastdayofwork lastdayworked \
-    lastworkingday exitdate leavingdate leavedate separationdate dismissaldate employmentenddate employeeleavedatetime";
-pub const HIRES: &str = "hiredate rehiredate startdate mostrecenthiredate employmentstartdate employeehiredate";
+    emailaddress username",
+);
+pub const STATUS_HEADINGS: WordList =
+    WordList("status statusreadonly employmentstatus employeestatus workerstatus userstatus accountstatus");
+/// Under these headings, true means that the person is active.
+pub const ACTIVE_FLAG_HEADINGS: WordList = WordList("accountenabled enabled active isactive isenabled");
+/// Under these headings, true means that the person has left.
+pub const LEFT_FLAG_HEADINGS: WordList =
+    WordList("blockcredential suspended disabled accountdisabled deactivated terminated archived");
+/// These columns have one value for active people, and any other value for those who have left.
+pub const STRICT_STATUS_HEADINGS: WordList = WordList("statusreadonly activestatus");
+pub const END_DATE_HEADINGS: WordList = WordList(
+    "terminationdate enddate dateoftermination termdate lastday lastdayofwork lastdayworked \
+    lastworkingday exitdate leavingdate leavedate separationdate dismissaldate employmentenddate employeeleavedatetime",
+);
+pub const HIRE_DATE_HEADINGS: WordList =
+    WordList("hiredate rehiredate startdate mostrecenthiredate employmentstartdate employeehiredate");
 
-/// Being locked out or on leave is not leaving.
-const ACTIVE: &str = "active activated enabled employed current hired onboarding staged provisioned recovery \
+/// An unknown heading that contains one of these may be about leaving.
+const STATUS_HEADING_PARTS: WordList = WordList(
+    "status activ enabled disabled suspend terminat block locked left leaver leaving exit offboard \
+    separat depart archiv deleted employed",
+);
+/// A heading that contains one of these is about something else, even if it has one of `STATUS_HEADING_PARTS`.
+const UNRELATED_HEADING_PARTS: WordList = WordList(
+    "department activity upload mfa 2sv 2fa factor password licen marital tax flsa veteran visa \
+    citizen sync mailbox directory activationdate statuschange",
+);
+
+const ACTIVE_VALUES: WordList = WordList(
+    "active activated enabled employed current hired onboarding staged provisioned recovery \
     passwordreset passwordexpired lockedout pendinguseraction onleave leave fulltime parttime contractor intern \
-    aktiv actif activo attivo ativo actief";
-/// These say that someone has left, under whatever heading.
-const GONE: &str = "terminated dismissed deprovisioned offboarded resigned retired fired separated departed former \
-    ausgeschieden";
-/// These may also be said of something else, such as a second factor.
-const SWITCHED_OFF: &str =
-    "suspended deactivated inactive disabled archived deleted blocked left inaktiv inactif inactivo";
-/// A heading with one of these in it may speak of leaving,
-const SIGNS: &str = "status activ enabled disabled suspend terminat block locked left leaver leaving exit offboard \
-    separat depart archiv deleted employed";
-/// unless it has one of these too.
-const OTHER_MATTERS: &str = "department activity upload mfa 2sv 2fa factor password licen marital tax flsa veteran visa \
-    citizen sync mailbox directory activationdate statuschange";
+    aktiv actif activo attivo ativo actief",
+);
+const TERMINATED_VALUES: WordList = WordList(
+    "terminated dismissed deprovisioned offboarded resigned retired fired separated departed former \
+    ausgeschieden",
+);
+const DISABLED_VALUES: WordList =
+    WordList("suspended deactivated inactive disabled archived deleted blocked left inaktiv inactif inactivo");
 
-pub fn is_among(list: &str, word: &str) -> bool {
-    list.split(' ').any(|known| known == word)
-}
+/// No status value is longer. Most other cells are, so they need not be normalized and looked up.
+const MAX_STATUS_BYTES: usize = 23;
 
+/// The meaning of a known status value.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Word {
+pub enum StatusWord {
+    /// The person is employed. That includes someone who is locked out or on leave.
     Active,
-    Gone,
-    SwitchedOff,
+    /// The word says that the person has left, whatever heading it stands under.
+    Terminated,
+    /// In a status column the word says that the person has left. Elsewhere it may describe something else, such as a
+    /// second factor.
+    Disabled,
 }
 
-pub fn word(value: &str) -> Option<Word> {
-    // No status is long, and most cells are.
-    let value = Some(value).filter(|value| value.len() < 24).map(heading)?;
-    let lists = [(ACTIVE, Word::Active), (GONE, Word::Gone), (SWITCHED_OFF, Word::SwitchedOff)];
-    lists.into_iter().find(|(list, _)| is_among(list, &value)).map(|(_, word)| word)
+impl StatusWord {
+    pub fn parse(value: &str) -> Option<Self> {
+        if value.len() > MAX_STATUS_BYTES {
+            return None;
+        }
+
+        let word = heading(value);
+        if ACTIVE_VALUES.contains(&word) {
+            Some(Self::Active)
+        } else if TERMINATED_VALUES.contains(&word) {
+            Some(Self::Terminated)
+        } else if DISABLED_VALUES.contains(&word) {
+            Some(Self::Disabled)
+        } else {
+            None
+        }
+    }
 }
 
+pub fn means_active(value: &str) -> bool {
+    StatusWord::parse(value) == Some(StatusWord::Active)
+}
+
+pub fn means_terminated(value: &str) -> bool {
+    StatusWord::parse(value) == Some(StatusWord::Terminated)
+}
+
+pub fn means_terminated_or_disabled(value: &str) -> bool {
+    matches!(StatusWord::parse(value), Some(StatusWord::Terminated | StatusWord::Disabled))
+}
+
+/// Whether a normalized heading may be about people's employment status.
 pub fn looks_like_a_status(heading: &str) -> bool {
-    let has_any = |list: &str| list.split(' ').any(|part| heading.contains(part));
-    has_any(SIGNS) && !has_any(OTHER_MATTERS)
+    STATUS_HEADING_PARTS.occurs_in(heading) && !UNRELATED_HEADING_PARTS.occurs_in(heading)
 }

@@ -1,60 +1,141 @@
-//! Text with separators.
+//! Reads CSV files, and detects their separator.
 
-use super::{MAX_COLUMNS, Result, Row, Take};
+use super::{MAX_COLUMNS, Result, Row, RowHandler};
 use crate::config::encoding;
 
-pub fn read(bytes: Vec<u8>, take: Take) -> Result<()> {
-    let mut text = encoding::text(bytes);
-    // Some directories leave a stray one in a name.
-    let length = text.len();
-    text.retain(|c| c != '\0');
-    if length - text.len() > 1 + length / 200 {
-        return Err("it is neither CSV nor XLSX. Save it as one of those".to_owned());
-    }
-    // Excel's hint, and the line with which PowerShell starts an export, are no rows.
-    let (first, rest) = text.split_once('\n').unwrap_or((&text, ""));
-    let hint = first.trim_matches('"').to_ascii_lowercase().strip_prefix("sep=").and_then(|rest| rest.bytes().next());
-    let body = if hint.is_some() || first.starts_with("#TYPE") { rest } else { &text };
+/// If two separators fit equally well, the later one is chosen.
+const SEPARATORS: [u8; 4] = [b'|', b'\t', b';', b','];
+/// The separator is detected from the start of the file, up to both of these limits.
+const MAX_SAMPLE_BYTES: usize = 64 << 10;
+const MAX_SAMPLE_ROWS: usize = 40;
 
-    let mut reader = parser(body, hint.unwrap_or_else(|| separator(body)));
-    let (mut record, mut cells, mut number) =
-        (csv::StringRecord::new(), Vec::new(), u64::from(hint.is_none() && body.len() < text.len()));
-    let mut end = 0;
-    while reader.read_record(&mut record).map_err(|error| format!("it is not valid CSV ({error}). Export it again"))? {
+pub fn read(bytes: Vec<u8>, on_row: RowHandler) -> Result<()> {
+    let text = decode(bytes)?;
+    let table = Table::find_in(&text);
+
+    let mut parser = new_parser(table.text, table.separator);
+    let mut record = csv::StringRecord::new();
+    let mut cells = Vec::new();
+    let mut number = table.rows_above;
+    let mut record_start = 0;
+
+    while parser.read_record(&mut record).map_err(invalid_csv_error)? {
+        let record_end = usize::try_from(parser.position().byte()).unwrap_or(usize::MAX);
+
         // The parser skips blank lines, which a spreadsheet counts.
-        number += 1 + body.get(end..).unwrap_or_default().bytes().take_while(|byte| *byte == b'\n').count() as u64;
-        let start = std::mem::replace(&mut end, usize::try_from(reader.position().byte()).unwrap_or(usize::MAX));
-        let raw = body.get(start..end).unwrap_or_default();
-        if raw.trim().contains('\n') && raw.matches('"').count() % 2 == 1 {
+        number += 1 + count_leading_newlines(table.text.get(record_start..).unwrap_or_default());
+
+        let raw_record = table.text.get(record_start..record_end).unwrap_or_default();
+        if has_unclosed_quote(raw_record) {
             return Err(format!(
                 "row {number} opens a quote that is never closed, which hides the rows after it. Export it again"
             ));
         }
+
         cells.clear();
-        cells.extend(record.iter().take(MAX_COLUMNS).map(|cell| plain(cell).to_owned()));
-        take(&Row { sheet: "", number, cells: &cells })?;
+        cells.extend(record.iter().take(MAX_COLUMNS).map(|cell| clean_cell(cell).to_owned()));
+        on_row(&Row { sheet: "", number, cells: &cells })?;
+        record_start = record_end;
     }
     Ok(())
 }
 
-fn parser(text: &str, separator: u8) -> csv::Reader<&[u8]> {
+/// Decodes the file and removes its NUL characters. Some directories leave a stray one in a name, but a file with many
+/// is binary.
+fn decode(bytes: Vec<u8>) -> Result<String> {
+    let mut text = encoding::text(bytes);
+    let original_length = text.len();
+    text.retain(|c| c != '\0');
+
+    let nul_count = original_length - text.len();
+    let max_nul_count = 1 + original_length / 200;
+    if nul_count > max_nul_count {
+        return Err("it is neither CSV nor XLSX. Save it as one of those".to_owned());
+    }
+    Ok(text)
+}
+
+/// The part of a file that holds its rows.
+struct Table<'a> {
+    text: &'a str,
+    separator: u8,
+    /// How many rows a spreadsheet shows above `text`.
+    rows_above: u64,
+}
+
+impl<'a> Table<'a> {
+    /// Skips a first line that is Excel's `sep=` hint, or the `#TYPE` line with which PowerShell starts an export. A
+    /// spreadsheet hides the former, and shows the latter as a row.
+    fn find_in(text: &'a str) -> Self {
+        let (first_line, rest) = text.split_once('\n').unwrap_or((text, ""));
+        if let Some(separator) = separator_hint(first_line) {
+            Self { text: rest, separator, rows_above: 0 }
+        } else if first_line.starts_with("#TYPE") {
+            Self { text: rest, separator: detect_separator(rest), rows_above: 1 }
+        } else {
+            Self { text, separator: detect_separator(text), rows_above: 0 }
+        }
+    }
+}
+
+/// Returns the separator that a line such as `sep=;` names.
+fn separator_hint(line: &str) -> Option<u8> {
+    let line = line.trim_matches('"').to_ascii_lowercase();
+    line.strip_prefix("sep=")?.bytes().next()
+}
+
+fn detect_separator(text: &str) -> u8 {
+    let sample = &text[..text.floor_char_boundary(MAX_SAMPLE_BYTES)];
+    SEPARATORS.into_iter().max_by_key(|separator| separator_fit(sample, *separator)).unwrap_or(b',')
+}
+
+/// How well a separator fits a file. The one that splits more rows to the same width is better, and then the one that
+/// gives the wider rows.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct SeparatorFit {
+    rows: usize,
+    width: usize,
+}
+
+/// Returns `None` if the separator splits no row of the sample.
+fn separator_fit(sample: &str, separator: u8) -> Option<SeparatorFit> {
+    let records = new_parser(sample, separator).into_byte_records().take(MAX_SAMPLE_ROWS);
+    let widths: Vec<usize> = records.filter_map(|record| record.ok()).map(|record| record.len()).collect();
+
+    let mut best_fit = None;
+    for &width in &widths {
+        if width > 1 {
+            let rows = widths.iter().filter(|other| **other == width).count();
+            best_fit = best_fit.max(Some(SeparatorFit { rows, width }));
+        }
+    }
+    best_fit
+}
+
+fn new_parser(text: &str, separator: u8) -> csv::Reader<&[u8]> {
     csv::ReaderBuilder::new().has_headers(false).flexible(true).delimiter(separator).from_reader(text.as_bytes())
 }
 
-/// The one that splits the most of the first rows, and of those the one that gives the widest row.
-fn separator(text: &str) -> u8 {
-    let start = &text[..text.floor_char_boundary(64 << 10)];
-    let score = |separator: &u8| {
-        let widths: Vec<usize> =
-            parser(start, *separator).into_byte_records().take(40).flatten().map(|record| record.len()).collect();
-        let rows_of = |width: &usize| widths.iter().filter(|other| *other == width).count();
-        widths.iter().filter(|width| **width > 1).map(|width| (rows_of(width), *width)).max()
-    };
-    [b'|', b'\t', b';', b','].into_iter().max_by_key(score).unwrap_or(b',')
+fn invalid_csv_error(error: csv::Error) -> String {
+    format!("it is not valid CSV ({error}). Export it again")
 }
 
-/// Without the ways of making a spreadsheet leave a value alone, and the quotes that a space before them has kept.
-fn plain(cell: &str) -> &str {
-    let cell = encoding::trim(cell);
-    encoding::unquote(cell.strip_prefix("=\"").map_or(cell, |_| &cell[1..])).trim_start_matches('\'')
+fn count_leading_newlines(text: &str) -> u64 {
+    text.bytes().take_while(|byte| *byte == b'\n').count() as u64
+}
+
+/// The parser accepts an unclosed quote, and takes the lines after it as part of the cell.
+fn has_unclosed_quote(raw_record: &str) -> bool {
+    let has_several_lines = raw_record.trim().contains('\n');
+    has_several_lines && raw_record.matches('"').count() % 2 == 1
+}
+
+/// Removes the markers that make a spreadsheet treat a value as text: `="value"` and `'value`. It also removes the
+/// quotes that the parser keeps when a space stands before them.
+fn clean_cell(cell: &str) -> &str {
+    let mut cell = encoding::trim(cell);
+    if cell.starts_with("=\"") {
+        cell = &cell[1..];
+    }
+    encoding::unquote(cell).trim_start_matches('\'')
 }

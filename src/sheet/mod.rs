@@ -8,84 +8,99 @@ use std::fs::File;
 use std::io::Read;
 use std::path::Path;
 
-use chrono::{Days, NaiveDate};
-
 use crate::files::unreadable;
+use crate::panics;
 
+/// The row of headings and blank rows do not count towards this limit.
 const MAX_ROWS: usize = 500_000;
 const MAX_BYTES: u64 = 100_000_000;
 /// Further columns are ignored.
 const MAX_COLUMNS: usize = 500;
 
-/// A row that is not blank. Its cells are trimmed.
+/// An XLSX workbook is a ZIP archive.
+const ZIP_SIGNATURE: &[u8] = b"PK\x03\x04";
+/// Both XLS files and encrypted workbooks are OLE compound files.
+const OLE_SIGNATURE: &[u8] = &[0xd0, 0xcf, 0x11, 0xe0];
+
+/// An error is the end of a sentence about the file, and says what to do.
+type Result<T> = std::result::Result<T, String>;
+/// A callback that receives each row. Its error stops the parsing.
+type RowHandler<'a> = &'a mut dyn FnMut(&Row) -> Result<()>;
+
+/// One row of a table. Its cells are trimmed.
 pub struct Row<'a> {
-    /// Empty in a CSV.
+    /// The name of the worksheet, which is empty for a CSV file.
     pub sheet: &'a str,
-    /// As a spreadsheet numbers it.
+    /// The row's number as a spreadsheet shows it.
     pub number: u64,
     pub cells: &'a [String],
 }
 
 impl Row<'_> {
+    /// Returns an empty string for a column beyond the end of the row.
     pub fn cell(&self, column: usize) -> &str {
         self.cells.get(column).map_or("", String::as_str)
     }
 
-    /// "cell C7".
+    /// Names a cell as a spreadsheet does, such as "cell C7".
     pub fn place(&self, column: usize) -> String {
-        format!("cell {}{}", rust_xlsxwriter::column_number_to_name(u16::try_from(column).unwrap_or(0)), self.number)
+        let letters = rust_xlsxwriter::column_number_to_name(u16::try_from(column).unwrap_or(0));
+        format!("cell {letters}{}", self.number)
+    }
+
+    fn is_blank(&self) -> bool {
+        self.cells.iter().all(String::is_empty)
     }
 }
 
-/// An error ends a sentence about the file, and says what to do.
-type Result<T> = std::result::Result<T, String>;
-type Take<'a> = &'a mut dyn FnMut(&Row) -> Result<()>;
-
-/// The file's content, up to just past the limit.
+/// Reads a file into memory. A pipe has no known size, so reading stops one byte past the limit, which `parse` rejects.
 pub fn load(path: &Path) -> Result<Vec<u8>> {
     let file = File::open(path).map_err(unreadable)?;
-    if file.metadata().map_err(unreadable)?.len() > MAX_BYTES {
-        return Err(too_large());
+    let metadata = file.metadata().map_err(unreadable)?;
+    if metadata.len() > MAX_BYTES {
+        return Err(too_large_error());
     }
+
     let mut bytes = Vec::new();
     file.take(MAX_BYTES + 1).read_to_end(&mut bytes).map_err(unreadable)?;
     Ok(bytes)
 }
 
-/// Hands over each row of each visible sheet, one at a time.
-pub fn parse(bytes: &[u8], take: Take) -> Result<()> {
-    let mut rows = 0;
-    let mut take = |row: &Row| {
-        let is_blank = row.cells.iter().all(String::is_empty);
-        rows += usize::from(!is_blank);
-        match rows {
-            // One more for the headings.
-            _ if rows > MAX_ROWS + 1 => Err(too_large()),
-            _ if is_blank => Ok(()),
-            _ => take(row),
+/// Passes each row of each visible sheet to `on_row`, except for blank rows.
+pub fn parse(bytes: &[u8], on_row: RowHandler) -> Result<()> {
+    if bytes.len() as u64 > MAX_BYTES {
+        return Err(too_large_error());
+    }
+    if bytes.starts_with(OLE_SIGNATURE) {
+        return Err("it is an old or password-protected Excel file. Save it as plain XLSX or CSV".to_owned());
+    }
+
+    let mut row_count = 0;
+    let mut on_any_row = |row: &Row| {
+        if row.is_blank() {
+            return Ok(());
         }
+        row_count += 1;
+        // One more row is allowed for the headings.
+        if row_count > MAX_ROWS + 1 {
+            return Err(too_large_error());
+        }
+        on_row(row)
     };
-    match bytes[..] {
-        _ if bytes.len() as u64 > MAX_BYTES => Err(too_large()),
-        [b'P', b'K', 3, 4, ..] => crate::panics::contain(|| xlsx::read(bytes, &mut take))
-            .unwrap_or_else(|| Err(xlsx::damaged("it is damaged"))),
-        [0xd0, 0xcf, 0x11, 0xe0, ..] => {
-            Err("it is an old or password-protected Excel file. Save it as plain XLSX or CSV".to_owned())
-        }
-        _ => csv::read(bytes.to_vec(), &mut take),
+
+    if bytes.starts_with(ZIP_SIGNATURE) {
+        let result = panics::contain(|| xlsx::read(bytes, &mut on_any_row));
+        result.unwrap_or_else(|| Err(xlsx::damaged_error("it is damaged")))
+    } else {
+        csv::read(bytes.to_vec(), &mut on_any_row)
     }
 }
 
-fn too_large() -> String {
+fn too_large_error() -> String {
     "it has more than 500,000 rows, or more than 100 MB when unpacked. Export fewer rows or columns".to_owned()
 }
 
-/// A heading without its letter case, spaces and punctuation.
+/// Normalizes a heading for comparison: it is put in lower case, and loses its spaces and punctuation.
 pub fn heading(cell: &str) -> String {
     cell.chars().filter(|c| c.is_alphanumeric()).flat_map(char::to_lowercase).collect()
-}
-
-/// The day that a spreadsheet's number stands for.
-pub fn day_of_serial(serial: f64) -> Option<NaiveDate> {
-    NaiveDate::from_ymd_opt(1899, 12, 30)?.checked_add_days(Days::new(serial as u64))
 }
