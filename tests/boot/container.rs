@@ -1,71 +1,103 @@
-//! The image under Podman, by the commands of docs/container.md.
+//! Tests the image under Podman, with the commands of docs/container.md.
 
 use std::fs;
 
-use crate::guest::{Guest, SECRET, attempt, run, says, step, wait_until};
+use crate::guest::{Guest, SECRET};
+use crate::operator::{assert_prints, report_passed, run, try_run, wait_until};
 
 const MANUAL: &str = include_str!("../../docs/container.md");
 
-/// The manual's command that starts so.
-fn command(start: &str) -> String {
-    let joined = MANUAL.replace("\\\n", "");
-    format!("sudo {}", joined.lines().find(|line| line.starts_with(start)).unwrap())
-}
+/// Prints the container's log if it is dropped because a step failed.
+struct LogOnFailure;
 
-fn inspect(field: &str) -> String {
-    run(&format!("sudo docker inspect --format '{{{{{field}}}}}' atlas-audit")).trim().to_owned()
-}
-
-/// Shows the container's log if a step fails.
-struct Log;
-
-impl Drop for Log {
+impl Drop for LogOnFailure {
     fn drop(&mut self) {
         if std::thread::panicking() {
-            println!("{}", attempt("sudo docker ps --all; sudo docker logs --tail 30 atlas-audit").1);
+            println!("{}", try_run("sudo docker ps --all; sudo docker logs --tail 30 atlas-audit").output);
         }
     }
 }
 
 pub fn follow_the_manual(guest: &Guest) {
-    let _log = Log;
+    let _log_on_failure = LogOnFailure;
+    start(guest);
+    check_confinement();
+    deliver_an_alert(guest);
+    stop();
+    replace_the_container(guest);
+}
+
+fn start(guest: &Guest) {
     run("sudo systemctl stop atlas-audit");
+
+    let atlas_url = guest.atlas.url();
+    let receiver_url = guest.receiver.url();
     let variables = format!(
-        "MONGODB_ATLAS_CLIENT_ID=mdb_sa_id_0\nMONGODB_ATLAS_CLIENT_SECRET={SECRET}\nMONGODB_ATLAS_BASE_URL={}\nATLAS_AUDIT_WEBHOOK_URL={}\n",
-        guest.atlas.url(),
-        guest.receiver.url()
+        "MONGODB_ATLAS_CLIENT_ID=mdb_sa_id_0\n\
+         MONGODB_ATLAS_CLIENT_SECRET={SECRET}\n\
+         MONGODB_ATLAS_BASE_URL={atlas_url}\n\
+         ATLAS_AUDIT_WEBHOOK_URL={receiver_url}\n"
     );
     fs::write("/srv/checkout/atlas.env", variables).unwrap();
+
     run("sudo docker load --quiet --input target/image.tar");
-    run(&command("docker run"));
-    guest.wait_to_hear("audit.baseline");
-    let process = format!("/proc/{}", inspect(".State.Pid"));
-    let status = fs::read_to_string(format!("{process}/status")).unwrap();
-    assert!(status.contains("Uid:\t65532\t") && status.contains("CapBnd:\t0000000000000000\n"), "{status}");
-    let (has_written, complaint) = attempt("sudo docker exec --user 0 atlas-audit atlas-audit backup /copy.db");
-    let mounts = fs::read_to_string(format!("{process}/mounts")).unwrap();
-    let is_read_only = |line: &str| line.split(' ').nth(1) == Some("/") && line.contains(" ro,");
-    assert!(!has_written && mounts.lines().any(is_read_only), "{complaint}{mounts}");
-    step("the container runs as 65532, with a read-only root and no capabilities");
+    run(&manual_command("docker run"));
+    guest.wait_for_alert("audit.baseline");
+}
 
+fn check_confinement() {
+    let pid = inspect(".State.Pid");
+    let status = fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
+    assert!(status.contains("Uid:\t65532\t"), "{status}");
+    assert!(status.contains("CapBnd:\t0000000000000000\n"), "{status}");
+
+    let write_to_root = try_run("sudo docker exec --user 0 atlas-audit atlas-audit backup /copy.db");
+    assert!(!write_to_root.succeeded, "{}", write_to_root.output);
+
+    let mounts = fs::read_to_string(format!("/proc/{pid}/mounts")).unwrap();
+    let has_read_only_root = mounts.lines().any(|line| line.split(' ').nth(1) == Some("/") && line.contains(" ro,"));
+    assert!(has_read_only_root, "{mounts}");
+    report_passed("the container runs as 65532, with a read-only root and no capabilities");
+}
+
+fn deliver_an_alert(guest: &Guest) {
     guest.add_owner("bob@example.com");
-    guest.wait_to_hear("bob@example.com");
-    says(&command("docker exec"), "poll");
+    guest.wait_for_alert("bob@example.com");
+    assert_prints(&manual_command("docker exec"), "poll");
     wait_until("health", || inspect(".State.Health.Status") == "healthy");
-    step("it delivers an alert, and its health check turns healthy");
+    report_passed("it delivers an alert, and its health check turns healthy");
+}
 
-    run(&command("docker stop"));
+fn stop() {
+    run(&manual_command("docker stop"));
     assert_eq!(inspect(".State.ExitCode"), "0");
-    says("sudo docker logs atlas-audit", "stopped");
-    step("it stops cleanly");
+    assert_prints("sudo docker logs atlas-audit", "stopped");
+    report_passed("it stops cleanly");
+}
 
+fn replace_the_container(guest: &Guest) {
     run("sudo docker rm atlas-audit");
     guest.add_owner("cy@example.com");
-    run(&command("docker run"));
-    guest.wait_to_hear("cy@example.com");
-    assert_eq!(guest.told().iter().filter(|line| line.contains("audit.baseline")).count(), 1);
-    says("sudo docker exec atlas-audit atlas-audit events", "bob@example.com");
-    says("sudo docker exec atlas-audit atlas-audit verify", "The history is intact");
-    run(&command("docker stop"));
-    step("a new container on the same volume has the history, and tells what happened meanwhile");
+    run(&manual_command("docker run"));
+
+    guest.wait_for_alert("cy@example.com");
+    assert_eq!(guest.count_alerts("audit.baseline"), 1);
+    assert_prints("sudo docker exec atlas-audit atlas-audit events", "bob@example.com");
+    assert_prints("sudo docker exec atlas-audit atlas-audit verify", "The history is intact");
+
+    run(&manual_command("docker stop"));
+    report_passed("a new container on the same volume has the history, and tells what happened meanwhile");
+}
+
+/// Returns the manual's first command that starts with `prefix`, on one line and with `sudo` before it.
+fn manual_command(prefix: &str) -> String {
+    let joined_lines = MANUAL.replace("\\\n", "");
+    let command = joined_lines.lines().find(|line| line.starts_with(prefix)).unwrap();
+    format!("sudo {command}")
+}
+
+/// Returns one field of the container's state, such as `.State.Pid`.
+fn inspect(field: &str) -> String {
+    let template = ["{{", field, "}}"].concat();
+    run(&format!("sudo docker inspect --format '{template}' atlas-audit")).trim().to_owned()
 }
