@@ -1,189 +1,256 @@
-//! Which projects are new, gone, out of reach or merely hidden.
+//! Tests which projects count as new, as gone, as no longer permitted, or as merely missing from a list.
 
-use super::rig::*;
+use super::prelude::*;
 use crate::simulation::storage::Recorder;
 
-fn watch_only(rig: &mut Rig, patterns: &[&str]) {
-    rig.configure(|watch| watch.projects = Some(selector(patterns)));
+fn add_new_project(org: &mut Org) {
+    org.add_project("new");
+}
+
+/// Returns a rig whose project dev has moved to another organization without a feed entry, and the project's id.
+async fn rig_after_an_unlogged_move() -> (Rig, String) {
+    let rig = Rig::watching(|org| org.grant_org(Team, "sre", &["ORG_MEMBER"])).await;
+    let dev_id = rig.project_id("dev");
+    rig.edit_without_feed_entries(|org| org.move_project("dev")).await;
+    (rig, dev_id)
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_project_that_answers_401_is_gone_only_if_the_feed_says_that_it_left() {
-    type Change = fn(&mut Org);
-    let entries: [(Change, &[&str]); 4] = [
-        (|org| org.log("GROUP_MOVED_FROM_ORG", org.moved.first().cloned().as_deref(), None), &["project.removed info"]),
-        (|org| org.log("GROUP_CREATED", org.moved.first().cloned().as_deref(), None), &[]),
-        (|org| org.log("TEAM_REMOVED_FROM_GROUP", org.moved.first().cloned().as_deref(), Some((Team, "sre"))), &[]),
-        (|_| {}, &[]),
+async fn a_project_that_answers_401_is_removed_if_the_feed_says_that_it_moved() {
+    let (mut rig, dev_id) = rig_after_an_unlogged_move().await;
+    let events = rig.poll_after(|org| org.log("GROUP_MOVED_FROM_ORG", Some(&dev_id), None)).await;
+    assert_eq!(types_and_severities(&events), ["project.removed info"]);
+    assert!(rig.stats.is_complete());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_project_that_answers_401_is_a_failure_if_the_feed_does_not_say_that_it_moved() {
+    let other_entries: [fn(&mut Org, &str); 3] = [
+        |org, project_id| org.log("GROUP_CREATED", Some(project_id), None),
+        |org, project_id| org.log("TEAM_REMOVED_FROM_GROUP", Some(project_id), Some((Team, "sre"))),
+        |_, _| {},
     ];
-    for (entry, expected) in entries {
-        let mut rig = Rig::watching(|org| org.grant_org(Team, "sre", &["ORG_MEMBER"])).await;
-        rig.edit_with_delay(None, |org| org.move_project("dev")).await;
-        assert_eq!(gist(&rig.after(entry).await), expected);
-        assert_eq!(rig.stats.is_complete(), !expected.is_empty());
+    for log_entry in other_entries {
+        let (mut rig, dev_id) = rig_after_an_unlogged_move().await;
+        assert_eq!(rig.poll_after(|org| log_entry(org, &dev_id)).await, NO_EVENTS);
+        assert!(!rig.stats.is_complete());
     }
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_project_that_comes_back_is_new_and_its_old_departure_counts_no_more() {
+async fn a_project_that_comes_back_is_new_and_the_entry_for_its_earlier_move_is_not_used_again() {
     for storage in [Recorder::in_memory(), Recorder::in_sqlite()] {
         let mut rig = Rig::new(|_| {});
-        let id = rig.id("dev");
+        let dev_id = rig.project_id("dev");
         rig.storage = storage;
         rig.poll().await;
-        assert_eq!(gist(&rig.after(|org| org.move_project("dev")).await), ["project.removed info"]);
+
+        let events = rig.poll_after(|org| org.move_project("dev")).await;
+        assert_eq!(types_and_severities(&events), ["project.removed info"]);
+
         rig.restart();
-        let events = rig.after(|org| (org.moved.clear(), org.projects.insert(id, "dev".into())).0).await;
-        assert_eq!(gist(&events), ["project.added info"]);
-        rig.edit_with_delay(None, |org| org.move_project("dev")).await;
-        assert_eq!(gist(&rig.poll().await), NONE);
+        rig.edit(|org| {
+            org.moved.clear();
+            org.projects.insert(dev_id, "dev".into());
+        })
+        .await;
+        assert_eq!(types_and_severities(&rig.poll().await), ["project.added info"]);
+
+        rig.edit_without_feed_entries(|org| org.move_project("dev")).await;
+        assert_eq!(rig.poll().await, NO_EVENTS);
     }
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_refused_credential_is_asked_for_nothing_more_unless_some_request_works() {
-    for (refused, users_read) in [("*", 0), ("groups", 2)] {
+async fn a_refused_credential_makes_no_further_requests_unless_some_request_succeeds() {
+    for (refused_paths, user_list_requests) in [("*", 0), ("groups", 2)] {
         let mut rig = Rig::watching(|_| {}).await;
-        rig.fault(refused, Fault::Refused, ALWAYS);
-        assert_eq!(gist(&rig.poll().await), ["audit.failing warning"]);
-        assert_eq!([rig.requests("groups/*/users"), rig.requests("groups/prod")], [users_read, 0]);
+        rig.inject(refused_paths, Fault::Refused, ALWAYS);
+
+        assert_eq!(types_and_severities(&rig.poll().await), ["audit.failing warning"]);
+        assert_eq!(rig.request_count("groups/*/users"), user_list_requests);
+        assert_eq!(rig.request_count("groups/prod"), 0);
     }
 }
 
 #[tokio::test(start_paused = true)]
-async fn without_the_lists_of_projects_and_organizations_the_known_ones_are_still_read() {
+async fn known_projects_are_still_read_when_the_lists_of_projects_and_organizations_fail() {
     let mut rig = Rig::watching(|_| {}).await;
-    ["groups", "orgs"].into_iter().for_each(|path| rig.fault(path, Fault::garbage(), ALWAYS));
-    assert_eq!(gist(&rig.after(|org| org.grant("prod", User, BOB, OWNER)).await), ["member.roles_changed critical"]);
+    rig.make_unreadable("groups");
+    rig.make_unreadable("orgs");
+
+    let events = rig.poll_after(|org| org.grant("prod", User, BOB, OWNER)).await;
+    assert_eq!(types_and_severities(&events), ["member.roles_changed critical"]);
     assert!(!rig.stats.is_complete());
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_first_poll_needs_no_list_of_organizations() {
+async fn a_first_poll_does_not_need_the_list_of_organizations() {
     let mut rig = Rig::new(|_| {});
-    rig.fault("orgs", Fault::garbage(), ALWAYS);
+    rig.make_unreadable("orgs");
     assert_data(&rig.poll().await, "audit.baseline", json!({"affected_projects": [{"name": "dev"}, {"name": "prod"}]}));
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_project_that_a_bad_list_hid_is_still_new_even_to_another_credential() {
-    for (fault, is_replaced) in [(Fault::empty(), false), (Fault::empty(), true), (Fault::garbage(), true)] {
+async fn a_new_project_that_a_bad_list_hid_is_still_new_even_to_another_credential() {
+    for (fault, is_credential_replaced) in
+        [(Fault::empty_page(), false), (Fault::empty_page(), true), (Fault::unreadable(), true)]
+    {
         let mut rig = Rig::watching(|_| {}).await;
-        rig.fault("groups", fault, 1);
-        assert_eq!(gist(&rig.after(|org| drop(org.add_project("new"))).await), NONE);
-        if is_replaced {
+        rig.inject("groups", fault, 1);
+        assert_eq!(rig.poll_after(add_new_project).await, NO_EVENTS);
+
+        if is_credential_replaced {
             rig.replace_credential(Permit::OrgOwner);
         }
-        assert_eq!(gist(&rig.poll().await), ["project.added info"]);
+        assert_eq!(types_and_severities(&rig.poll().await), ["project.added info"]);
     }
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_project_that_the_list_shows_late_is_new_only_to_the_same_credential() {
-    for (is_replaced, expected) in [(false, "project.added info"), (true, "audit.baseline info")] {
-        let (mut rig, mut id) = (Rig::watching(|_| {}).await, String::new());
-        rig.edit_with_delay(None, |org| (id = org.add_project("new"), org.projects.remove(&id)).0).await;
-        assert_eq!(gist(&rig.three_polls().await), NONE);
-        if is_replaced {
+async fn a_project_that_is_listed_late_is_new_only_to_the_same_credential() {
+    for (is_credential_replaced, expected) in [(false, "project.added info"), (true, "audit.baseline info")] {
+        let mut rig = Rig::watching(|_| {}).await;
+
+        // The project gets its date of creation, but stays out of the list.
+        let mut project_id = String::new();
+        rig.edit_without_feed_entries(|org| {
+            project_id = org.add_project("new");
+            org.projects.remove(&project_id);
+        })
+        .await;
+        assert_eq!(rig.poll_times(3).await, NO_EVENTS);
+
+        if is_credential_replaced {
             rig.replace_credential(Permit::OrgOwner);
         }
-        assert_eq!(gist(&rig.after(|org| drop(org.projects.insert(id, "new".into()))).await), [expected]);
+        rig.edit(|org| {
+            org.projects.insert(project_id, "new".into());
+        })
+        .await;
+        assert_eq!(types_and_severities(&rig.poll().await), [expected]);
     }
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_project_without_a_date_is_new_unless_the_selection_has_changed() {
-    for (is_reconfigured, expected) in [(false, "project.added info"), (true, "audit.baseline info")] {
+async fn a_project_without_a_creation_date_is_new_unless_the_selection_has_changed() {
+    for (is_selection_changed, expected) in [(false, "project.added info"), (true, "audit.baseline info")] {
         let mut rig = Rig::watching(|_| {}).await;
-        if is_reconfigured {
-            watch_only(&mut rig, &["prod", "dev", "new"]);
+        if is_selection_changed {
+            rig.select_projects(&["prod", "dev", "new"]);
         }
-        assert_eq!(gist(&rig.after(|org| (org.add_project("new"), org.created.clear()).1).await), [expected]);
+
+        rig.edit(|org| {
+            org.add_project("new");
+            org.created.clear();
+        })
+        .await;
+        assert_eq!(types_and_severities(&rig.poll().await), [expected]);
     }
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_project_that_was_seen_and_not_selected_is_a_baseline_when_it_is_renamed_into_the_selection() {
+async fn a_known_project_that_is_renamed_into_the_selection_gets_a_baseline() {
     let mut rig = Rig::new(|_| {});
-    watch_only(&mut rig, &["prod*"]);
+    rig.select_projects(&["prod*"]);
     rig.poll().await;
-    assert_eq!(gist(&rig.after(|org| drop(org.add_project("new"))).await), NONE);
-    assert_eq!(gist(&rig.after(|org| org.rename_project("new", "prod-2")).await), ["audit.baseline info"]);
+    assert_eq!(rig.poll_after(add_new_project).await, NO_EVENTS);
+
+    let events = rig.poll_after(|org| org.rename_project("new", "prod-2")).await;
+    assert_eq!(types_and_severities(&events), ["audit.baseline info"]);
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_project_that_a_new_credential_may_not_see_is_given_up_unless_the_config_names_it() {
-    for (is_named, expected) in [(false, "audit.narrowed"), (true, "audit.failing")] {
+async fn a_project_that_a_new_credential_may_not_see_is_dropped_unless_the_config_has_its_id() {
+    for (is_selected_by_id, expected_type) in [(false, "audit.narrowed"), (true, "audit.failing")] {
         let mut rig = Rig::new(|_| {});
-        let (prod, dev) = (rig.id("prod"), rig.id("dev"));
-        watch_only(&mut rig, &[&prod, if is_named { &dev } else { "dev" }]);
-        rig.permits[0] = rig.project_roles(&["prod", "dev"]);
+        let prod_pattern = rig.project_id("prod");
+        let dev_pattern = if is_selected_by_id { rig.project_id("dev") } else { "dev".to_owned() };
+        rig.select_projects(&[&prod_pattern, &dev_pattern]);
+        rig.permits[0] = rig.permit_for_projects(&["prod", "dev"]);
         rig.poll().await;
-        rig.replace_credential(rig.project_roles(&["prod"]));
-        assert_data(&rig.three_polls().await, expected, json!({"affected_projects": [{"name": "dev"}]}));
+
+        rig.replace_credential(rig.permit_for_projects(&["prod"]));
+        assert_data(&rig.poll_times(3).await, expected_type, json!({"affected_projects": [{"name": "dev"}]}));
     }
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_new_credential_gives_up_no_project_that_it_merely_failed_to_find() {
+async fn a_new_credential_does_not_drop_a_project_that_it_only_failed_to_find() {
     let mut rig = Rig::watching(|_| {}).await;
     rig.replace_credential(Permit::OrgOwner);
-    rig.fault("groups", Fault::empty(), 1);
-    rig.fault("groups/dev", Fault::garbage(), 1);
-    assert_eq!((rig.poll().await, rig.stats.is_complete()), (vec![], false));
+    rig.inject("groups", Fault::empty_page(), 1);
+    rig.inject("groups/dev", Fault::unreadable(), 1);
+
+    assert_eq!(rig.poll().await, NO_EVENTS);
+    assert!(!rig.stats.is_complete());
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_project_that_is_listed_in_another_organization_has_left() {
+async fn a_project_that_is_listed_in_another_organization_is_removed() {
     let mut rig = Rig::new(|_| {});
-    watch_only(&mut rig, &["prod", "dev"]);
+    rig.select_projects(&["prod", "dev"]);
     rig.poll().await;
-    let row = |name, org: &str, new_name| json!({"id": rig.id(name), "name": new_name, "orgId": org});
-    let rows = json!([row("prod", &rig.org().id, "prod"), row("dev", &"b".repeat(24), "theirs")]);
-    rig.fault("groups", Fault::page(rows, 2), ALWAYS);
+
+    let rows = json!([
+        {"id": rig.project_id("prod"), "name": "prod", "orgId": rig.org_id()},
+        {"id": rig.project_id("dev"), "name": "theirs", "orgId": "b".repeat(24)},
+    ]);
+    rig.inject("groups", Fault::page(rows, 2), ALWAYS);
     assert_data(&rig.poll().await, "project.removed", json!({"project": {"name": "dev"}}));
 }
 
 #[tokio::test(start_paused = true)]
-async fn an_id_in_the_config_is_a_failure_if_it_never_was_a_project_and_none_once_that_is_deleted() {
+async fn a_configured_id_is_a_failure_if_it_never_was_a_project_but_not_if_the_project_was_deleted() {
     let mut rig = Rig::new(|_| {});
-    let (prod, dev, unknown) = (rig.id("prod"), rig.id("dev"), "c".repeat(24));
-    watch_only(&mut rig, &[&prod, &dev]);
+    let prod_id = rig.project_id("prod");
+    let dev_id = rig.project_id("dev");
+    rig.select_projects(&[&prod_id, &dev_id]);
     rig.poll().await;
-    assert_eq!(gist(&rig.after(|org| org.delete_project("dev")).await), ["project.removed info"]);
-    assert!(rig.stats.is_complete());
-    rig.restart();
-    assert_eq!((rig.poll().await, rig.stats.is_complete()), (vec![], true));
 
-    watch_only(&mut rig, &[&prod, &unknown]);
-    assert_data(
-        &rig.three_polls().await,
-        "audit.failing",
-        json!({"unreadable": [{"scopes": [unknown], "sources": []}]}),
-    );
-    assert_eq!((rig.poll().await, rig.stats.is_complete()), (vec![], false));
+    let events = rig.poll_after(|org| org.delete_project("dev")).await;
+    assert_eq!(types_and_severities(&events), ["project.removed info"]);
+    assert!(rig.stats.is_complete());
+
+    rig.restart();
+    assert_eq!(rig.poll().await, NO_EVENTS);
+    assert!(rig.stats.is_complete());
+
+    let unknown_id = "c".repeat(24);
+    rig.select_projects(&[&prod_id, &unknown_id]);
+    let data = json!({"unreadable": [{"scopes": [unknown_id], "sources": []}]});
+    assert_data(&rig.poll_times(3).await, "audit.failing", data);
+    assert_eq!(rig.poll().await, NO_EVENTS);
+    assert!(!rig.stats.is_complete());
 }
 
 #[tokio::test(start_paused = true)]
-async fn an_organization_stays_watched_without_projects_until_the_selection_changes() {
+async fn an_organization_without_projects_stays_watched_until_the_selection_changes() {
     let mut rig = Rig::watching(|_| {}).await;
-    rig.after(|org| ["prod", "dev"].into_iter().for_each(|project| org.delete_project(project))).await;
+    rig.poll_after(|org| {
+        org.delete_project("prod");
+        org.delete_project("dev");
+    })
+    .await;
+
     rig.add_credential(Permit::OrgOwner);
-    let events = rig.after(|org| org.grant_org(User, BOB, &["ORG_OWNER"])).await;
-    assert_eq!(gist(&events), ["member.roles_changed critical"]);
+    let events = rig.poll_after(|org| org.grant_org(User, BOB, &["ORG_OWNER"])).await;
+    assert_eq!(types_and_severities(&events), ["member.roles_changed critical"]);
     assert!(rig.stats.problems()[0].contains("no project to watch: the credential sees none"));
 
-    watch_only(&mut rig, &["other"]);
+    rig.select_projects(&["other"]);
     assert_data(&rig.poll().await, "audit.narrowed", json!({"organization": {"name": "Acme"}}));
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_listing_stays_with_the_credential_that_can_read_it() {
     let mut rig = Rig::new(|_| {});
-    rig.permits[0] = rig.project_roles(&["prod", "dev"]);
+    rig.permits[0] = rig.permit_for_projects(&["prod", "dev"]);
     rig.add_credential(Permit::OrgOwner);
+
     rig.poll().await;
-    assert_eq!(rig.requests("groups/prod/invites"), 2);
+    assert_eq!(rig.request_count("groups/prod/invites"), 2);
+
     rig.poll().await;
-    assert_eq!(rig.requests("groups/prod/invites"), 1);
+    assert_eq!(rig.request_count("groups/prod/invites"), 1);
 }

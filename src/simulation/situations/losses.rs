@@ -1,70 +1,87 @@
-//! `still_has_access` is said only as far as fresh reads bear it out.
+//! Tests that `still_has_access` is set only as far as fresh reads support it.
 
-use super::rig::*;
-use crate::model::Source;
+use super::prelude::*;
 
-fn bob_in_a_team(org: &mut Org) {
+fn put_bob_in_a_team(org: &mut Org) {
     org.grant("prod", Team, "sre", OWNER);
     org.set_team("sre", BOB, true);
 }
 
-#[tokio::test(start_paused = true)]
-async fn each_way_in_needs_the_listings_that_show_it() {
-    type Setup = fn(&mut Org);
-    let reader: Setup = |org| org.grant_org(User, BOB, &["ORG_READ_ONLY"]);
-    let cases: [(Setup, &str, Option<bool>); 11] = [
-        (|_| {}, "", Some(false)),
-        (|_| {}, "groups/prod/teams", None),
-        (|_| {}, "orgs/acme/users", None),
-        (|_| {}, "groups/prod/apiKeys", Some(false)),
-        (bob_in_a_team, "", Some(true)),
-        (bob_in_a_team, "groups/prod/teams", None),
-        (bob_in_a_team, "orgs/acme/users", None),
-        (reader, "groups/prod/teams", Some(true)),
-        (|org| org.grant_org(User, BOB, &["ORG_OF_THE_FUTURE"]), "", None),
-        (|org| org.grant_org(User, ADA, &["ORG_OF_THE_FUTURE"]), "", Some(false)),
-        (|org| org.grant("prod", Account, BOB, OWNER), "", Some(false)),
-    ];
-    for (number, (setup, blind, expected)) in cases.into_iter().enumerate() {
-        let mut rig = Rig::watching(setup).await;
-        rig.fault(blind, Fault::garbage(), ALWAYS);
-        let events = rig.after(|org| org.grant("prod", User, BOB, &[])).await;
-        assert_eq!(gist(&events), ["member.removed info"]);
-        assert!(summaries(&events)[0].starts_with("bob@example.com was removed from prod as Project Read Only"));
-        assert_eq!(events[0]["data"]["still_has_access"], json!(expected), "case {number}");
+/// Removes Bob from prod while `unreadable_path` fails, and returns the event's `still_has_access`.
+async fn bob_still_has_access(prepare: Edit, unreadable_path: Option<&str>) -> Value {
+    let mut rig = Rig::watching(prepare).await;
+    if let Some(path) = unreadable_path {
+        rig.make_unreadable(path);
     }
+
+    let events = rig.poll_after(|org| org.grant("prod", User, BOB, &[])).await;
+    assert_eq!(types_and_severities(&events), ["member.removed info"]);
+    assert!(summaries(&events)[0].starts_with("bob@example.com was removed from prod as Project Read Only"));
+    events[0]["data"]["still_has_access"].clone()
 }
 
 #[tokio::test(start_paused = true)]
-async fn whoever_has_left_the_organization_can_only_be_in_a_legacy_invitation() {
-    for (blind, expected) in [("groups/prod/teams", Some(false)), ("groups/prod/invites", None)] {
+async fn saying_that_no_access_remains_needs_every_listing_that_could_show_some() {
+    assert_eq!(bob_still_has_access(|_| {}, None).await, false);
+    assert_eq!(bob_still_has_access(|_| {}, Some("groups/prod/teams")).await, Value::Null);
+    assert_eq!(bob_still_has_access(|_| {}, Some("orgs/acme/users")).await, Value::Null);
+    assert_eq!(bob_still_has_access(|_| {}, Some("groups/prod/apiKeys")).await, false);
+}
+
+#[tokio::test(start_paused = true)]
+async fn remaining_access_through_a_team_needs_the_teams_and_the_organizations_users() {
+    assert_eq!(bob_still_has_access(put_bob_in_a_team, None).await, true);
+    assert_eq!(bob_still_has_access(put_bob_in_a_team, Some("groups/prod/teams")).await, Value::Null);
+    assert_eq!(bob_still_has_access(put_bob_in_a_team, Some("orgs/acme/users")).await, Value::Null);
+}
+
+#[tokio::test(start_paused = true)]
+async fn remaining_access_through_an_organization_role_does_not_need_the_teams() {
+    let prepare: Edit = |org| org.grant_org(User, BOB, &["ORG_READ_ONLY"]);
+    assert_eq!(bob_still_has_access(prepare, Some("groups/prod/teams")).await, true);
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_unknown_organization_role_makes_only_its_holders_access_uncertain() {
+    assert_eq!(bob_still_has_access(|org| org.grant_org(User, BOB, &["ORG_OF_THE_FUTURE"]), None).await, Value::Null);
+    assert_eq!(bob_still_has_access(|org| org.grant_org(User, ADA, &["ORG_OF_THE_FUTURE"]), None).await, false);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_service_account_with_a_users_name_is_not_that_users_access() {
+    assert_eq!(bob_still_has_access(|org| org.grant("prod", Account, BOB, OWNER), None).await, false);
+}
+
+#[tokio::test(start_paused = true)]
+async fn someone_who_left_the_organization_can_have_access_only_through_a_legacy_invitation() {
+    for (unreadable_path, expected) in [("groups/prod/teams", json!(false)), ("groups/prod/invites", Value::Null)] {
         let mut rig = Rig::watching(|_| {}).await;
-        rig.fault(blind, Fault::garbage(), ALWAYS);
-        let events = rig.after(|org| org.grant_org(User, BOB, &[])).await;
+        rig.make_unreadable(unreadable_path);
+
+        let events = rig.poll_after(|org| org.grant_org(User, BOB, &[])).await;
         assert_data(&events, "member.removed", json!({"still_has_access": expected}));
     }
 }
 
 #[tokio::test(start_paused = true)]
-async fn nothing_is_said_where_teams_are_not_read() {
-    let mut rig = Rig::new(bob_in_a_team);
-    rig.configure(|watch| watch.sources = Some(vec![Source::ProjectUsers, Source::OrgUsers]));
+async fn remaining_access_is_unknown_if_teams_are_not_read() {
+    let mut rig = Rig::new(put_bob_in_a_team);
+    rig.select_sources(&[Source::ProjectUsers, Source::OrgUsers]);
     rig.poll().await;
-    let events = rig.after(|org| org.grant("prod", User, BOB, &[])).await;
+
+    let events = rig.poll_after(|org| org.grant("prod", User, BOB, &[])).await;
     assert_data(&events, "member.removed", json!({"still_has_access": null}));
 }
 
 #[tokio::test(start_paused = true)]
-async fn an_account_is_followed_by_its_id() {
+async fn a_service_accounts_remaining_access_is_found_by_its_id() {
     let mut rig = Rig::watching(|org| {
         org.grant("prod", Account, "robot", OWNER);
         org.grant_org(Account, "robot", &["ORG_READ_ONLY"]);
     })
     .await;
-    let events = rig.after(|org| org.grant("prod", Account, "robot", &[])).await;
-    assert_data(
-        &events,
-        "member.removed",
-        json!({"still_has_access": true, "remaining_paths": [{"name": "ORG_READ_ONLY"}]}),
-    );
+
+    let events = rig.poll_after(|org| org.grant("prod", Account, "robot", &[])).await;
+    let data = json!({"still_has_access": true, "remaining_paths": [{"name": "ORG_READ_ONLY"}]});
+    assert_data(&events, "member.removed", data);
 }

@@ -1,21 +1,21 @@
-//! One organization, the audit that watches it, and the faults between them.
+//! The setup of every situation: one organization, and the audit that watches it.
 
-use std::ops::Range;
+use std::collections::BTreeSet;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-pub use chrono::TimeDelta;
+use chrono::TimeDelta;
 use fastrand::Rng;
-use futures_util::future::BoxFuture;
-pub use serde_json::{Value, json};
+use serde_json::{Value, json};
 use tokio::time::sleep;
-use wildmatch::WildMatch;
 
-use crate::atlas::{AtlasError, Client, Link, Reply};
+use super::faults::{ALWAYS, Fault, FaultyWire, Traffic};
+use super::inspect::types_and_severities;
+use crate::atlas::Client;
 use crate::audit::{Auditor, InputFiles, Services, Setup, Stats};
-pub use crate::fake_atlas::Kind::{Account, DatabaseUser, Key, Team, User};
-pub use crate::fake_atlas::{Answer, Org, Permit};
-use crate::model::{Roster, Selector, Time, Watch};
+use crate::fake_atlas::{Kind, Member, Org, Permit};
+use crate::model::{Roster, Selector, Source, Time, Watch};
+use crate::rules;
 use crate::settings::Settings;
 use crate::simulation::storage::Recorder;
 use crate::simulation::world::{Wire, World, epoch};
@@ -24,149 +24,92 @@ use crate::vitals::lock;
 pub const ADA: &str = "ada@example.com";
 pub const BOB: &str = "bob@example.com";
 pub const EVE: &str = "eve@example.net";
+
 pub const OWNER: &[&str] = &["GROUP_OWNER"];
 pub const READ: &[&str] = &["GROUP_READ_ONLY"];
-pub const NONE: [&str; 0] = [];
-pub const ALWAYS: usize = usize::MAX;
+
 pub const OFFICE: &str = "203.0.113.0/24";
 pub const ANYWHERE: &str = "0.0.0.0/0";
 
-/// What happens to a request in place of its true and prompt answer.
-#[derive(Clone)]
-pub enum Fault {
-    Answer(Answer),
-    Refused,
-    Seconds(u64),
-}
+/// Lengths of time for [`wait_seconds`].
+pub const HOUR: u64 = 3600;
+pub const DAY: u64 = 24 * HOUR;
 
-impl Fault {
-    pub fn status(status: u16) -> Self {
-        Self::Answer(Answer::error(status, "AN_ERROR"))
-    }
+const FAST_LANE_INTERVAL: Duration = Duration::from_secs(15);
 
-    /// A failure that is not tried again.
-    pub fn garbage() -> Self {
-        Self::Answer(Answer::with(200, "<html>"))
-    }
-
-    pub fn page(rows: Value, count: usize) -> Self {
-        Self::Answer(Answer::with(200, json!({"results": rows, "totalCount": count}).to_string()))
-    }
-
-    pub fn empty() -> Self {
-        Self::page(json!([]), 0)
-    }
-}
-
-/// A request goes by its path, with names for the ids of the organization and its projects: `groups/prod/users`.
-#[derive(Default)]
-struct Traffic {
-    requests: Vec<String>,
-    faults: Vec<PlannedFault>,
-}
-
-struct PlannedFault {
-    path: WildMatch,
-    fault: Fault,
-    /// Counted among the requests that fit `path`, from 0.
-    hits: Range<usize>,
-    met: usize,
-}
-
-struct FaultyWire {
-    wire: Wire,
-    traffic: Arc<Mutex<Traffic>>,
-}
-
-impl FaultyWire {
-    fn faults(&self, path: &str) -> Vec<Fault> {
-        let (org, traffic) = (&lock(&self.wire.world).org, &mut *lock(&self.traffic));
-        let path = org.projects.iter().fold(path.replace(&org.id, "acme"), |path, (id, name)| path.replace(id, name));
-        let mut faults = Vec::new();
-        for planned in traffic.faults.iter_mut().filter(|planned| planned.path.matches(&path)) {
-            faults.extend(planned.hits.contains(&planned.met).then(|| planned.fault.clone()));
-            planned.met += 1;
-        }
-        traffic.requests.push(path);
-        faults
-    }
-}
-
-impl Link for FaultyWire {
-    fn get<'a>(&'a self, path: &'a str, query: &'a str, limit: usize) -> BoxFuture<'a, Result<Reply, AtlasError>> {
-        let reply = |Answer { status, body, .. }| Reply {
-            status: status.try_into().unwrap(),
-            headers: Default::default(),
-            body: body.to_vec(),
-        };
-        Box::pin(async move {
-            let faults = self.faults(path);
-            let mut outcome = self.wire.get(path, query, limit).await;
-            for fault in faults {
-                match fault {
-                    Fault::Seconds(seconds) => sleep(Duration::from_secs(seconds)).await,
-                    Fault::Refused => outcome = Err(AtlasError::Refused(reply(Answer::with(401, "")).error(&[]))),
-                    Fault::Answer(answer) if answer.status == 200 => outcome = Ok(reply(answer)),
-                    Fault::Answer(answer) => outcome = Err(AtlasError::Api(reply(answer).error(&[]))),
-                }
-            }
-            outcome
-        })
-    }
-
-    fn now(&self) -> Time {
-        self.wire.now()
-    }
-}
+/// A change to the organization, as a table of cases holds it.
+pub type Edit = fn(&mut Org);
 
 pub struct Rig {
-    /// These three take effect at a `restart`. There is a permit for each of the settings' watches.
+    /// Changes to the settings, the permits and the storage take effect at the next `restart`.
     pub settings: Settings,
+    /// There is one permit for each of the settings' watches.
     pub permits: Vec<Permit>,
-    pub roster: Option<Arc<Roster>>,
     pub storage: Recorder,
-    /// These three are of the last poll or turn.
+    /// The statistics of the last poll or turn of the fast lane.
     pub stats: Arc<Stats>,
-    pub trouble: Option<String>,
-    began: Time,
+    /// What the last turn of the fast lane could not read.
+    pub fast_lane_error: Option<String>,
+    /// When the last poll or turn of the fast lane started.
+    run_started_at: Time,
+    roster: Option<Arc<Roster>>,
     world: Arc<Mutex<World>>,
     traffic: Arc<Mutex<Traffic>>,
     auditor: Option<Arc<Auditor<Recorder>>>,
 }
 
 impl Rig {
-    /// Ada owns prod and dev, and Bob reads prod. What `more` adds has been there for long too.
-    pub fn new(more: impl FnOnce(&mut Org)) -> Self {
+    /// Sets up the organization Acme, in which Ada owns the projects prod and dev, and Bob reads prod.
+    ///
+    /// `prepare` may add to it. All of this looks a month old to the audit, and has no feed entries.
+    pub fn new(prepare: impl FnOnce(&mut Org)) -> Self {
+        // The jitter of the client's retries comes from the thread's generator.
         fastrand::seed(0);
+
         let mut org = Org::new(0, "Acme");
         org.frozen = Some(epoch());
         for project in ["prod", "dev"] {
             org.add_project(project);
-            org.grant(project, User, ADA, OWNER);
+            org.grant(project, Kind::User, ADA, OWNER);
         }
-        org.grant("prod", User, BOB, READ);
-        more(&mut org);
+        org.grant("prod", Kind::User, BOB, READ);
+        prepare(&mut org);
         org.age();
+
         let watch = Watch { name: "acme".into(), user: "first".into(), watch_budget: 100, ..Watch::default() };
-        let settings =
-            Settings { watches: vec![watch], watch_interval: Duration::from_secs(15), ..Settings::default() };
-        let world = Arc::new(Mutex::new(World::new(org, Default::default(), Rng::with_seed(0))));
-        let (roster, stats, trouble, began, traffic, auditor) = Default::default();
-        let (permits, storage) = (vec![Permit::OrgOwner], Recorder::in_memory());
-        Self { settings, permits, roster, storage, stats, trouble, began, world, traffic, auditor }
+        Self {
+            settings: Settings { watches: vec![watch], watch_interval: FAST_LANE_INTERVAL, ..Settings::default() },
+            permits: vec![Permit::OrgOwner],
+            storage: Recorder::in_memory(),
+            stats: Arc::default(),
+            fast_lane_error: None,
+            run_started_at: Time::default(),
+            roster: None,
+            world: Arc::new(Mutex::new(World::new(org, BTreeSet::new(), Rng::with_seed(0)))),
+            traffic: Arc::default(),
+            auditor: None,
+        }
     }
 
-    /// Past its first poll.
-    pub async fn watching(more: impl FnOnce(&mut Org)) -> Self {
-        let mut rig = Self::new(more);
-        assert_eq!(gist(&rig.poll().await), ["audit.baseline info"]);
+    /// Sets up the same as `new`, and takes the baseline with a first poll.
+    pub async fn watching(prepare: impl FnOnce(&mut Org)) -> Self {
+        let mut rig = Self::new(prepare);
+        assert_eq!(types_and_severities(&rig.poll().await), ["audit.baseline info"]);
         rig
     }
 
-    /// Edits the first credential's table, and restarts.
+    /// Edits the first credential's table in the config, and restarts.
     pub fn configure(&mut self, edit: impl FnOnce(&mut Watch)) {
         edit(&mut self.settings.watches[0]);
         self.restart();
+    }
+
+    pub fn select_sources(&mut self, sources: &[Source]) {
+        self.configure(|watch| watch.sources = Some(sources.to_vec()));
+    }
+
+    pub fn select_projects(&mut self, patterns: &[&str]) {
+        self.configure(|watch| watch.projects = Some(selector(patterns)));
     }
 
     pub fn replace_credential(&mut self, permit: Permit) {
@@ -174,7 +117,7 @@ impl Rig {
         self.configure(|watch| watch.user += " replaced");
     }
 
-    /// Its table is named "second".
+    /// Adds a credential named "second" that watches the same as the first, and restarts.
     pub fn add_credential(&mut self, permit: Permit) {
         let watch = Watch { name: "second".into(), user: "second".into(), ..self.settings.watches[0].clone() };
         self.settings.watches.push(watch);
@@ -182,10 +125,19 @@ impl Rig {
         self.restart();
     }
 
-    pub fn project_roles(&self, projects: &[&str]) -> Permit {
-        Permit::Projects(projects.iter().map(|project| self.id(project)).collect())
+    /// Sets the roster, switches its rule on or off to match, and restarts.
+    pub fn set_roster(&mut self, roster: Option<Roster>) {
+        self.settings.policy.rules.roster = if roster.is_some() { Some(rules::roster::Roster) } else { None };
+        self.roster = roster.map(Arc::new);
+        self.restart();
     }
 
+    /// Returns a permit to read these projects and nothing of the organization.
+    pub fn permit_for_projects(&self, names: &[&str]) -> Permit {
+        Permit::Projects(names.iter().map(|name| self.project_id(name)).collect())
+    }
+
+    /// Drops the auditor, so that only what it has stored survives.
     pub fn restart(&mut self) {
         self.auditor = None;
     }
@@ -195,158 +147,148 @@ impl Rig {
         Client::over(Arc::new(FaultyWire { wire, traffic: self.traffic.clone() }))
     }
 
+    /// Returns the running auditor, and starts one if there is none.
     pub fn auditor(&mut self) -> Arc<Auditor<Recorder>> {
-        if let Some(running) = &self.auditor {
-            return running.clone();
+        if let Some(auditor) = &self.auditor {
+            return auditor.clone();
         }
-        let as_file =
-            |roster: Arc<Roster>| InputFiles::new(Box::new(move |_| Box::pin(std::future::ready(Ok(roster.clone())))));
+
         let setup = Setup {
             settings: self.settings.clone(),
             clients: self.permits.iter().map(|permit| Arc::new(self.client(permit))).collect(),
             concurrency: (32, 8),
             fresh_until: Box::new(|_, ended| ended),
-            roster: self.roster.clone().map(as_file),
+            roster: self.roster.clone().map(roster_as_input),
             states: None,
         };
         let world = self.world.clone();
         let services = Services { clock: Arc::new(move || lock(&world).now()), ..Services::new(self.storage.clone()) };
-        self.auditor.insert(Auditor::new(services, setup)).clone()
+
+        let auditor = Auditor::new(services, setup);
+        self.auditor = Some(auditor.clone());
+        auditor
     }
 
-    pub fn org(&self) -> Org {
-        lock(&self.world).org.clone()
+    pub fn org_id(&self) -> String {
+        lock(&self.world).org.id.clone()
     }
 
-    pub fn id(&self, project: &str) -> String {
-        self.org().project_id(project)
+    pub fn project_id(&self, name: &str) -> String {
+        lock(&self.world).org.project_id(name)
+    }
+
+    pub fn member(&self, kind: Kind, name: &str) -> Member {
+        lock(&self.world).org.members[&(kind, name.to_owned())].clone()
     }
 
     pub fn now(&self) -> Time {
         lock(&self.world).now()
     }
 
-    /// Two seconds pass before it, so that no two steps share a second.
+    /// Changes the organization. The feed entries of the change appear at once.
     pub async fn edit(&self, change: impl FnOnce(&mut Org)) {
-        self.edit_with_delay(Some(0), change).await;
+        self.edit_with_feed_delay(Some(TimeDelta::zero()), change).await;
     }
 
-    /// Its feed entries show after so many seconds, or never.
-    pub async fn edit_with_delay(&self, seconds: Option<i64>, change: impl FnOnce(&mut Org)) {
-        wait(2).await;
-        lock(&self.world).change(seconds.map(TimeDelta::seconds), change);
+    pub async fn edit_without_feed_entries(&self, change: impl FnOnce(&mut Org)) {
+        self.edit_with_feed_delay(None, change).await;
     }
 
-    /// A minute later.
+    /// Changes the organization. The feed entries of the change appear after `delay`, or never if that is `None`.
+    pub async fn edit_with_feed_delay(&self, delay: Option<TimeDelta>, change: impl FnOnce(&mut Org)) {
+        // Atlas's timestamps are in whole seconds, so this keeps any two steps from having the same one.
+        wait_seconds(2).await;
+        lock(&self.world).change(delay, change);
+    }
+
+    /// Waits just over a minute, polls, and returns the events that were raised.
     pub async fn poll(&mut self) -> Vec<Value> {
-        wait(61).await;
+        wait_seconds(61).await;
         self.poll_now().await
     }
 
     pub async fn poll_now(&mut self) -> Vec<Value> {
-        self.begin();
+        self.start_run();
         self.auditor().poll(&self.stats).await.unwrap();
-        self.news()
+        self.take_events()
     }
 
-    pub async fn three_polls(&mut self) -> Vec<Value> {
-        [self.poll().await, self.poll().await, self.poll().await].concat()
+    /// Returns the events of several polls together.
+    pub async fn poll_times(&mut self, count: usize) -> Vec<Value> {
+        let mut events = Vec::new();
+        for _ in 0..count {
+            events.extend(self.poll().await);
+        }
+        events
     }
 
-    pub async fn after(&mut self, change: impl FnOnce(&mut Org)) -> Vec<Value> {
+    pub async fn poll_after(&mut self, change: impl FnOnce(&mut Org)) -> Vec<Value> {
         self.edit(change).await;
         self.poll().await
     }
 
-    /// Of the fast lane.
-    pub async fn turn(&mut self) -> Vec<Value> {
-        wait(15).await;
-        self.begin();
-        self.trouble = self.auditor().watch(&self.stats).await.unwrap();
-        self.news()
+    /// Waits for the fast lane's interval, runs one turn of it, and returns the events that were raised.
+    pub async fn fast_lane_turn(&mut self) -> Vec<Value> {
+        sleep(FAST_LANE_INTERVAL).await;
+        self.start_run();
+        self.fast_lane_error = self.auditor().watch(&self.stats).await.unwrap();
+        self.take_events()
     }
 
-    fn begin(&mut self) {
-        (self.stats, self.began) = (Arc::default(), self.now());
-        lock(&self.traffic).requests.clear();
+    fn start_run(&mut self) {
+        self.stats = Arc::default();
+        self.run_started_at = self.now();
+        lock(&self.traffic).clear_requests();
     }
 
-    fn news(&self) -> Vec<Value> {
+    fn take_events(&self) -> Vec<Value> {
         self.storage.take_alerts().iter().map(|alert| json!(alert.event)).collect()
     }
 
-    /// For the next so many requests whose path fits a glob.
-    pub fn fault(&self, glob: &str, fault: Fault, times: usize) {
-        self.plan_fault(glob, fault, 0..times);
+    /// Applies a fault to the next `times` requests whose path matches `glob`.
+    pub fn inject(&self, glob: &str, fault: Fault, times: usize) {
+        lock(&self.traffic).plan_fault(glob, fault, 0..times);
     }
 
-    /// For all but the next so many.
-    pub fn fault_after(&self, spared: usize, glob: &str, fault: Fault) {
-        self.plan_fault(glob, fault, spared..ALWAYS);
+    /// Lets the next request whose path matches `glob` through, and applies a fault to all later ones.
+    pub fn inject_from_second_request(&self, glob: &str, fault: Fault) {
+        lock(&self.traffic).plan_fault(glob, fault, 1..ALWAYS);
     }
 
-    fn plan_fault(&self, glob: &str, fault: Fault, hits: Range<usize>) {
-        lock(&self.traffic).faults.push(PlannedFault { path: WildMatch::new(glob), fault, hits, met: 0 });
+    /// Makes every request whose path matches `glob` fail, until the faults are cleared.
+    pub fn make_unreadable(&self, glob: &str) {
+        self.inject(glob, Fault::unreadable(), ALWAYS);
     }
 
-    pub fn heal(&self) {
-        lock(&self.traffic).faults.clear();
+    pub fn clear_faults(&self) {
+        lock(&self.traffic).clear_faults();
     }
 
-    /// In the last poll or turn.
-    pub fn requests(&self, glob: &str) -> usize {
-        lock(&self.traffic).requests.iter().filter(|path| WildMatch::new(glob).matches(path)).count()
+    /// Counts the requests of the last poll or turn whose path matches `glob`.
+    pub fn request_count(&self, glob: &str) -> usize {
+        lock(&self.traffic).request_count(glob)
     }
 
-    /// From the start of the last poll or turn.
+    /// Returns the time from the start of the last poll or turn until an event was raised.
     pub fn seconds_until(&self, event: &Value) -> i64 {
-        (event["timestamp"].as_str().unwrap().parse::<Time>().unwrap() - self.began).num_seconds()
+        let raised_at: Time = event["timestamp"].as_str().unwrap().parse().unwrap();
+        (raised_at - self.run_started_at).num_seconds()
     }
 
+    /// Returns the time since the start of the last poll or turn.
     pub fn seconds_taken(&self) -> i64 {
-        (self.now() - self.began).num_seconds()
+        (self.now() - self.run_started_at).num_seconds()
     }
 }
 
-pub async fn wait(seconds: u64) {
+fn roster_as_input(roster: Arc<Roster>) -> InputFiles<Roster> {
+    InputFiles::new(Box::new(move |_| Box::pin(std::future::ready(Ok(roster.clone())))))
+}
+
+pub async fn wait_seconds(seconds: u64) {
     sleep(Duration::from_secs(seconds)).await;
 }
 
 pub fn selector(patterns: &[&str]) -> Selector {
     Selector(patterns.iter().map(|pattern| (*pattern).to_owned()).collect())
-}
-
-/// The string at a JSON pointer in each item.
-pub fn column<'a>(items: &'a [Value], pointer: &str) -> Vec<&'a str> {
-    items.iter().map(|item| item.pointer(pointer).and_then(Value::as_str).unwrap_or_default()).collect()
-}
-
-/// "type severity" for each event.
-pub fn gist(events: &[Value]) -> Vec<String> {
-    column(events, "/type").iter().zip(column(events, "/severity")).map(|(kind, it)| format!("{kind} {it}")).collect()
-}
-
-pub fn summaries(events: &[Value]) -> Vec<&str> {
-    column(events, "/summary")
-}
-
-/// The data of the only event of a type has at least these fields.
-#[track_caller]
-pub fn assert_data(events: &[Value], kind: &str, expected: Value) {
-    let of_the_type = Vec::from_iter(events.iter().filter(|event| event["type"] == kind));
-    assert_eq!(of_the_type.len(), 1, "{kind} among {:?}", summaries(events));
-    assert_eq!(cut_to(&of_the_type[0]["data"], &expected), expected, "{}", of_the_type[0]["summary"]);
-}
-
-/// Without the fields that `shape` does not have.
-fn cut_to(value: &Value, shape: &Value) -> Value {
-    match (value, shape) {
-        (Value::Object(_), Value::Object(fields)) => {
-            Value::Object(fields.iter().map(|(name, shape)| (name.clone(), cut_to(&value[name], shape))).collect())
-        }
-        (Value::Array(items), Value::Array(shapes)) if items.len() == shapes.len() => {
-            items.iter().zip(shapes).map(|(item, shape)| cut_to(item, shape)).collect()
-        }
-        _ => value.clone(),
-    }
 }
