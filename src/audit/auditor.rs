@@ -1,5 +1,9 @@
 //! What a poll and the fast lane share.
 
+use crate::model::{
+    self, EventType, InputFile, KnownOrgs, Listings, NoteKey, Notes, Roster, ScopeId, Tick, Time, Transaction,
+    Unplaced, UnplacedResults,
+};
 use std::collections::{BTreeMap, HashMap};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
@@ -13,8 +17,7 @@ use super::stats::Stats;
 use super::storage::{Clock, Storage};
 use crate::atlas::{AtlasError, Client, Slots};
 use crate::config::{Config, Secrets};
-use crate::judge::conditions::health::{Input, UnplacedResults};
-use crate::model::{self, EventType, KnownOrgs, Listings, NoteKey, Notes, Roster, ScopeId, Tick, Time, Transaction};
+
 use crate::plan::FastLanePlan;
 use crate::rules::States;
 use crate::settings::Settings;
@@ -192,14 +195,14 @@ impl<L: Storage> Auditor<L> {
             let read = self.read_input(file, NoteKey::RosterHeadcount).await?;
             notes.extend(read.iter().map(|roster| (NoteKey::RosterHeadcount, roster.headcount.to_string())));
             file.keep(read.clone().ok(), self.tick(), Arc::eq);
-            outcomes.extend(Input::Roster.outcome(read.err()));
+            outcomes.insert(Unplaced::Input(InputFile::Roster), InputFile::Roster.result(read.err()));
         }
         if let Some(files) = &self.setup.states {
             let read = self.read_input(files, NoteKey::StateFiles).await?;
             notes
                 .extend(read.iter().map(|states| (NoteKey::StateFiles, serde_json::json!(states.files()).to_string())));
             files.keep(read.clone().ok(), self.tick(), Arc::ptr_eq);
-            outcomes.extend(Input::Terraform.outcome(read.err()));
+            outcomes.insert(Unplaced::Input(InputFile::Terraform), InputFile::Terraform.result(read.err()));
         }
         Ok((outcomes, notes))
     }
@@ -225,7 +228,7 @@ impl<L: Storage> Auditor<L> {
         stats.steps.fetch_add(1, Relaxed);
         stats.raised(&transaction.alerts);
         // A baseline waits for the violations that come with it, so that they make one message.
-        if transaction.alerts.iter().any(|alert| alert.event.kind != EventType::AuditBaseline) {
+        if transaction.alerts.iter().any(|alert| alert.event.kind() != EventType::AuditBaseline) {
             self.wake_webhooks();
         }
         Ok(())

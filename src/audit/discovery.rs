@@ -1,5 +1,8 @@
 //! Finds out which projects each credential sees.
 
+use crate::model::{
+    Effect, Failure, KnownOrgs, ListingKind, NoteKey, ScopeId, Span, Tick, Time, UnplacedResults, Watch,
+};
 use std::collections::BTreeSet;
 use std::time::Duration;
 
@@ -10,8 +13,7 @@ use tokio::time::{Instant, timeout};
 use super::auditor::Auditor;
 use super::storage::Storage;
 use crate::atlas::{AtlasError, Client, Slots};
-use crate::judge::conditions::health::UnplacedResults;
-use crate::model::{Effect, Failure, KnownOrgs, ListingKind, NoteKey, ScopeId, Span, Tick, Time, Watch};
+
 use crate::plan::{Discoveries, Discovery, FeedRange, Plan};
 use crate::store::Result;
 

@@ -71,7 +71,9 @@ impl Storage for Memory {
     async fn conditions(&self, prefix: &str, with_ended: bool) -> Result<Vec<Condition>> {
         let mut latest: BTreeMap<String, Condition> = BTreeMap::new();
         for Alert { event, webhooks } in &lock(&self.0).alerts {
-            let Some(key) = event.data.condition.clone().filter(|key| key.starts_with(prefix)) else { continue };
+            let Some(key) = event.data.condition().map(str::to_owned).filter(|key| key.starts_with(prefix)) else {
+                continue;
+            };
             let earlier = latest.remove(&key).filter(Condition::is_open).map(|it| it.told).unwrap_or_default();
             latest.insert(key, Condition { event: event.clone(), told: &earlier | webhooks });
         }

@@ -1,5 +1,8 @@
 //! A full poll, start to finish.
 
+use crate::model::{
+    Condition, ConditionKey, ListingKind, NoteKey, Notes, PollRecord, Read, ScopeId, Time, UnplacedResults,
+};
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -14,9 +17,8 @@ use super::reader::Reader;
 use super::recorder::Recorder;
 use super::stats::Stats;
 use super::storage::Storage;
-use crate::judge::conditions::health::{self, HealthCheck, UnplacedResults};
+use crate::judge::conditions::health::{self, HealthCheck};
 use crate::judge::{ScopeResult, Stage};
-use crate::model::{Condition, ConditionKey, ListingKind, NoteKey, Notes, PollRecord, Read, ScopeId, Time};
 use crate::plan::{Plan, Request};
 use crate::settings::{Purpose, Settings};
 use crate::store::Result;
@@ -67,8 +69,10 @@ impl<L: Storage> Auditor<L> {
 
     /// The last commit of a full poll: its record, and the audit's own health.
     async fn close(&self, started: Time, outcomes: &UnplacedResults, notes: Notes, stats: &Stats) -> Result<()> {
-        for ((scope, kind), (_, failure)) in outcomes {
-            failure.iter().for_each(|failure| stats.fail(&kind.place(scope), *kind, &failure.reason));
+        for (subject, result) in outcomes {
+            if let Some(failure) = &result.failure {
+                stats.fail(&subject.to_string(), subject.listing().1, &failure.reason);
+            }
         }
         let (storage, settings, known) = (&self.services.store, &self.setup.settings, &self.known().await?);
         let conditions = &storage.conditions(ConditionKey::ALL_AUDIT_FAILURES, true).await?;

@@ -76,7 +76,7 @@ impl<L: Storage> Auditor<L> {
             let mut verdict = PolicyReport::new(findings, &org, &listings, (self.services.clock)());
             let router = self.setup.settings.router(&listings);
             for event in &mut verdict.violations {
-                event.data.link = router.link(event);
+                event.link = router.link(event);
             }
             verdicts.push(verdict);
         }

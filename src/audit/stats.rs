@@ -46,7 +46,7 @@ impl Stats {
             events
                 .iter()
                 .take(room)
-                .map(|Alert { event, .. }| format!("{} ({}): {}", event.kind, event.severity, event.summary)),
+                .map(|Alert { event, .. }| format!("{} ({}): {}", event.kind(), event.severity, event.summary)),
         );
     }
 

@@ -123,7 +123,7 @@ async fn expected(config: &Config) -> anyhow::Result<Vec<Checked>> {
         let mut batches =
             log::events(store, EventFilter { since: Some(now - TimeDelta::weeks(1)), ..EventFilter::default() });
         while let Some(batch) = batches.try_next().await? {
-            changes += batch.iter().filter(|event| event.kind.is_change()).count();
+            changes += batch.iter().filter(|event| event.kind().is_change()).count();
             config.expected.iter().zip(&mut matched).for_each(|(rule, count)| {
                 *count += batch.iter().filter(|it| rule.fits(it, |project| [project.clone(), project.clone()])).count()
             });

@@ -1,7 +1,7 @@
 //! Which changes a difference stands for: the table of transitions.
 
 use crate::model::{
-    Effect, Entry, EventType, ListingId, ListingKind, NoteKey, PrincipalKind, Status, Switch, TeamId, Time,
+    Effect, Entry, EventType, ListingId, ListingKind, NoteKey, PrincipalKind, RoleChange, Status, Switch, TeamId, Time,
 };
 use chrono::TimeDelta;
 use serde::{Deserialize, Serialize};
@@ -72,6 +72,25 @@ pub struct Change {
 }
 
 impl Change {
+    /// A new password or secret that only the feed shows, so that the entry is the same before and after.
+    pub fn new_credential(listing: ListingId, holder: &Entry) -> Self {
+        Self {
+            listing,
+            telling: Reporting::As(EventType::CredentialChanged),
+            action: None,
+            before: Some(holder.clone()),
+            after: Some(holder.clone()),
+            team: None,
+            period: Period::default(),
+            once: None,
+        }
+    }
+
+    pub fn roles(&self) -> RoleChange {
+        let roles_of = |entry: &Option<Entry>| entry.as_ref().map(|entry| entry.roles.clone()).unwrap_or_default();
+        RoleChange::new(roles_of(&self.before), roles_of(&self.after))
+    }
+
     pub fn entry(&self) -> Option<&Entry> {
         self.after.as_ref().or(self.before.as_ref())
     }

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use chrono::TimeDelta;
 
 use super::batch::BaselineCount;
-use crate::model::{Data, Listings, ScopeId, Tick, Time};
+use crate::model::{Listings, Location, ScopeId, Tick, Time};
 use crate::settings::Settings;
 
 /// How far the poll, or the fast lane, has come.
@@ -46,11 +46,13 @@ impl Context<'_> {
     }
 }
 
-/// Says where something happened. What happens to the organization concerns all its projects.
-pub fn place(listings: &Listings, org: &ScopeId, scope: &ScopeId) -> Data {
-    match scope == org {
-        true => Data { affected_projects: Some(listings.projects()), ..Data::about(&listings.named(org), None) },
-        false => Data::about(&listings.named(org), Some(&listings.named(scope))),
+/// The location of something that happened in a scope. What happens to the organization affects all its projects.
+pub fn locate(listings: &Listings, org: &ScopeId, scope: &ScopeId) -> Location {
+    let organization = listings.named(org);
+    if scope == org {
+        Location::in_organization(&organization, listings.projects())
+    } else {
+        Location::in_project(&organization, &listings.named(scope))
     }
 }
 

@@ -41,6 +41,14 @@ impl Stored {
         self.entries.get(id).map(Vec::as_slice).ok_or_else(|| NotLoaded(format!("{kind} of {scope}")))
     }
 
+    /// A scope's entries of one kind before the transaction. Empty if `scope` was built without that listing.
+    pub fn entries_before(&self, scope: &ScopeSnapshot, kind: ListingKind) -> Result<&[StoredEntry], NotLoaded> {
+        if !scope.entries.contains_key(&kind) {
+            return Ok(&[]);
+        }
+        self.entries(&(scope.scope.id.clone(), kind))
+    }
+
     pub fn note(&self, key: &NoteKey) -> Result<Option<&str>, NotLoaded> {
         match self.needs.notes.contains(key) {
             true => Ok(self.notes.get(key).map(String::as_str)),

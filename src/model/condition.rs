@@ -19,11 +19,11 @@ pub struct Condition {
 
 impl Condition {
     pub fn key(&self) -> &str {
-        self.event.data.condition.as_deref().unwrap_or_default()
+        self.event.data.condition().unwrap_or_default()
     }
 
     pub fn is_open(&self) -> bool {
-        self.event.kind.closes().is_none()
+        self.event.kind().closes().is_none()
     }
 
     pub fn trouble_key(&self) -> NoteKey {
@@ -32,7 +32,7 @@ impl Condition {
 
     /// Whether holding now makes it a condition that comes and goes.
     pub fn flaps(&self, now: Time) -> bool {
-        if self.is_open() { self.event.data.flapping == Some(true) } else { now - self.event.timestamp < CALM }
+        if self.is_open() { self.event.data.is_flapping() } else { now - self.event.timestamp < CALM }
     }
 
     /// Whether it has been well for long enough to be ended.

@@ -1,3 +1,4 @@
+use super::Entry;
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
@@ -17,6 +18,10 @@ pub struct ScopeSnapshot {
 impl ScopeSnapshot {
     pub fn of(&self, kind: ListingKind) -> &[StoredEntry] {
         self.entries.get(&kind).map_or(&[], Vec::as_slice)
+    }
+
+    pub fn entries_of(&self, kind: ListingKind) -> impl Iterator<Item = &Entry> {
+        self.of(kind).iter().map(|stored| &stored.entry)
     }
 
     pub fn is_tracked(&self, kind: ListingKind) -> bool {

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use strum::{Display, EnumIter, EnumString, IntoEnumIterator, IntoStaticStr};
 
-use super::{PrincipalKind, ScopeId, Transient};
+use super::{PrincipalKind, Transient};
 
 /// What a user switches on with `sources`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Display, EnumIter, Serialize, Deserialize)]
@@ -215,11 +215,6 @@ impl ListingKind {
     /// Whether a failure to read it can hide someone's access.
     pub fn affects_access(self) -> bool {
         self.principal().is_some() || self.is_context() || self == Self::Discovery
-    }
-
-    /// What to call a scope of this kind that has no name.
-    pub fn place(self, scope: &ScopeId) -> String {
-        if self == Self::Discovery { format!("credential {scope}") } else { scope.to_string() }
     }
 
     /// The name that users know it by.

@@ -20,14 +20,16 @@ mod rule;
 pub mod text;
 mod time;
 mod transaction;
+mod unplaced;
 mod watch;
 
 pub use activity::{Activity, Effect, SeverityRule, Switch};
 pub use condition::Condition;
 pub use entry::{AccountSecret, Content, Detail, Entry, Invitation, Status, StoredEntry};
 pub use event::{
-    Actor, Data, Event, EventType, Member, Network, Resolution, ReviewedFile, RoleChange, Setting, Severity,
-    SignedReview, StatusChange, Transient, Unreadable,
+    AccessChange, Actor, Event, EventData, EventType, Extent, Gain, Location, Member, Network, Outage, Resolution,
+    ReviewedFile, RoleChange, Setting, Severity, SignedReview, StatusChange, Subject, Transient, Transition,
+    Unreadable, Violation,
 };
 pub use holdings::{Grant, OrgSnapshot, ScopeSnapshot, Via, ViaKind};
 pub use id::{CommitSeq, EventId, Named, ScopeId, Team, TeamId};
@@ -45,6 +47,7 @@ pub use roster::{Employment, Roster, Standing};
 pub use rule::Rule;
 pub use time::{Time, now, parse_day, parse_span, start_of_day};
 pub use transaction::{Alert, PollRecord, Transaction};
+pub use unplaced::{CredentialName, EmailAddress, InputFile, ReviewId, Unplaced, UnplacedResult, UnplacedResults};
 pub use watch::{Selector, Watch};
 
 /// A short fingerprint that is the same in every run of one build.

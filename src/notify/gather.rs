@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use chrono::TimeDelta;
 
-use crate::model::{Data, Event, EventType, Principal, Severity, Time, text};
+use crate::model::{Event, EventData, EventType, Severity, Time, text};
 
 const MAX_MESSAGES: usize = 4;
 const MAX_LINES: usize = 20;
@@ -89,7 +89,7 @@ fn title(events: &[&Event], earlier_messages: usize, is_digest: bool) -> String 
     let counted = || format!("{} ({})", text::count(events.len(), "event"), by_severity(events.iter().copied()));
     match events {
         _ if is_digest => format!("Atlas audit digest: {}", counted()),
-        [only] => format!("Atlas audit: {} ({})", only.kind.to_string().replace(['.', '_'], " "), only.severity),
+        [only] => format!("Atlas audit: {} ({})", only.kind().to_string().replace(['.', '_'], " "), only.severity),
         _ if earlier_messages > 0 => "Atlas audit, continued".to_owned(),
         _ => format!("Atlas audit: {}", counted()),
     }
@@ -119,7 +119,7 @@ fn footer(events: &[&Event], counted: &[Line]) -> Option<String> {
 /// The positions of the events for each line of a chat message. Many violations at once are one line for each rule.
 fn for_chat(events: &[&Event]) -> Vec<Vec<usize>> {
     join_violations(events, actions(events, TimeDelta::minutes(1)), FEW_VIOLATIONS, |event| {
-        (event.data.rule, event.severity)
+        (event.data.as_violation().map(|violation| violation.rule), event.severity)
     })
 }
 
@@ -140,13 +140,13 @@ fn join_violations<K: Ord>(
     let mut starts: HashMap<Time, usize> = HashMap::new();
     events
         .iter()
-        .filter(|it| it.kind == EventType::PolicyViolated)
+        .filter(|it| it.kind() == EventType::PolicyViolated)
         .for_each(|it| *starts.entry(it.timestamp).or_default() += 1);
     let mut groups: Vec<Vec<usize>> = Vec::new();
     let mut places: BTreeMap<(Time, K), usize> = BTreeMap::new();
     for action in actions {
         let first = events[action[0]];
-        let is_one_of_many = first.kind == EventType::PolicyViolated && starts[&first.timestamp] > few;
+        let is_one_of_many = first.kind() == EventType::PolicyViolated && starts[&first.timestamp] > few;
         let place = if is_one_of_many {
             *places.entry((first.timestamp, likeness(first))).or_insert(groups.len())
         } else {
@@ -163,24 +163,15 @@ fn join_violations<K: Ord>(
 /// The positions of the events that say the same of one principal or network in several projects, in the order of
 /// each one's first. They are `within` so long of it, since the same thing at another time is another action.
 fn actions(events: &[&Event], within: TimeDelta) -> Vec<Vec<usize>> {
-    let (mut groups, mut alike): (Vec<Vec<usize>>, HashMap<String, Vec<usize>>) = Default::default();
+    let (mut groups, mut alike): (Vec<Vec<usize>>, HashMap<Option<String>, Vec<usize>>) = Default::default();
     for (index, event) in events.iter().enumerate() {
-        let Data { principal, network, roles, status, gained, via, remaining_paths, expires_at, expected, .. } =
-            &event.data;
-        let has_subject = (principal.is_some() || network.is_some())
-            && event.data.project.is_some()
-            && event.data.condition.is_none();
-        let subject =
-            (principal.as_ref().map(Principal::identity), network, &event.data.invitation, &event.data.detail);
-        let says = format!(
-            "{:?}",
-            (event.kind, event.severity, subject, roles, status, gained, via, remaining_paths, expires_at, expected)
-        );
+        let says = content_apart_from_project(event);
+        let has_subject = says.is_some();
         // An actor is often known for only some of the projects, and that alone does not make two actions.
-        let actor = |index: &usize| events[*index].data.actor.as_ref().map(|actor| &actor.name);
+        let actor = |index: &usize| events[*index].actor.as_ref().map(|actor| &actor.name);
         let fits = |group: &Vec<usize>| {
             event.timestamp - events[group[0]].timestamp <= within
-                && group.iter().all(|other| events[*other].data.project != event.data.project)
+                && group.iter().all(|other| events[*other].data.project() != event.data.project())
                 && actor(&index).zip(group.iter().find_map(actor)).is_none_or(|(own, theirs)| own == theirs)
         };
         let alike = alike.entry(says).or_default();
@@ -195,21 +186,56 @@ fn actions(events: &[&Event], within: TimeDelta) -> Vec<Vec<usize>> {
     groups
 }
 
+/// A key that is equal for events which say the same of one principal or network, each in its own project. None for an
+/// event that is never gathered with others.
+fn content_apart_from_project(event: &Event) -> Option<String> {
+    event.data.project()?;
+    let content = match &event.data {
+        EventData::Access(change) => {
+            let outcome = (event.data.gained(), change.transition.remaining_paths());
+            let state = (&change.roles, &change.status, &change.invitation, change.expires_at, change.is_indirect);
+            format!("{:?}", (change.principal.identity(), state, outcome))
+        }
+        EventData::UnlistedInvitation { invitee, .. } => format!("{:?}", invitee.identity()),
+        EventData::Transient { principal, period, .. } => format!("{:?}", (principal.as_ref()?.identity(), period)),
+        EventData::NetworkAdded { network, .. } | EventData::NetworkRemoved { network, .. } => format!("{network:?}"),
+        EventData::ProjectAdded { .. }
+        | EventData::ProjectRemoved { .. }
+        | EventData::ProjectRenamed { .. }
+        | EventData::CustomRoleChanged { .. }
+        | EventData::SettingChanged { .. }
+        | EventData::SecurityActivity { .. }
+        | EventData::PolicyViolated(_)
+        | EventData::PolicyResolved { .. }
+        | EventData::Baseline { .. }
+        | EventData::Narrowed { .. }
+        | EventData::AuditFailing(_)
+        | EventData::AuditRecovered { .. }
+        | EventData::OwnSecretExpiring { .. }
+        | EventData::ReviewSigned(_)
+        | EventData::WebhookFailing { .. }
+        | EventData::WebhookRecovered { .. }
+        | EventData::WebhookDiscarded { .. }
+        | EventData::WebhookTest => return None,
+    };
+    Some(format!("{:?}", (event.kind(), event.severity, &event.expected, content)))
+}
+
 /// What the events of one action say together.
 pub fn action_text(action: &[&Event]) -> String {
     if let [first, _, ..] = action
-        && first.kind == EventType::PolicyViolated
+        && first.kind() == EventType::PolicyViolated
     {
-        let rules: BTreeSet<String> = action.iter().filter_map(|event| Some(event.data.rule?.to_string())).collect();
+        let rules: BTreeSet<String> =
+            action.iter().filter_map(|event| Some(event.data.as_violation()?.rule.to_string())).collect();
         let (count, rules) = (action.len(), text::list(rules, 3));
         return format!(
             "{count} violations of {rules}, such as: {}. List them with: atlas-audit violations",
             text::clip(&sentence(first), 400)
         );
     }
-    let lead = action.iter().position(|event| event.data.actor.is_some()).unwrap_or(0);
-    let others =
-        action.iter().enumerate().filter(|(index, _)| *index != lead).filter_map(|(_, it)| it.data.project.as_ref());
+    let lead = action.iter().position(|event| event.actor.is_some()).unwrap_or(0);
+    let others = action.iter().enumerate().filter(|(index, _)| *index != lead).filter_map(|(_, it)| it.data.project());
     let also = format!(
         ". Also in {}: {}",
         text::count(action.len().saturating_sub(1), "more project"),
@@ -225,7 +251,7 @@ fn lines(events: &[&Event], now: Time) -> Vec<Line> {
         if now - first.timestamp > TimeDelta::minutes(10) {
             text += &format!(" (as of {})", text::time(first.timestamp));
         }
-        let link = first.data.link.clone().filter(|link| link.len() <= 300);
+        let link = first.link.clone().filter(|link| link.len() <= 300);
         Line { severity: first.severity, text: text::clip(&text::one_line(&text), MAX_LINE), link, covers }
     };
     let mut lines: Vec<Line> = for_chat(events).into_iter().map(line).collect();
@@ -235,15 +261,15 @@ fn lines(events: &[&Event], now: Time) -> Vec<Line> {
 
 /// An event's summary, who did it, and why it was expected.
 pub fn sentence(event: &Event) -> String {
-    let inviter = event.data.invitation.as_ref().and_then(|invitation| invitation.invited_by.as_ref());
+    let invitation = event.data.as_access_change().and_then(|change| change.invitation.as_ref());
+    let inviter = invitation.and_then(|invitation| invitation.invited_by.as_ref());
     let by = event
-        .data
         .actor
         .as_ref()
         .map(|actor| format!("by {}", actor.title()))
         .or(inviter.map(|it| format!("invited by {it}")));
     let remarks: Vec<String> =
-        by.into_iter().chain(event.data.expected.iter().map(|why| format!("expected: {why}"))).collect();
+        by.into_iter().chain(event.expected.iter().map(|why| format!("expected: {why}"))).collect();
     text::one_line(&if remarks.is_empty() {
         event.summary.clone()
     } else {

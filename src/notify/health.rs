@@ -1,7 +1,7 @@
 //! The events about webhooks themselves.
 
 use crate::config::Endpoint;
-use crate::model::{self, Alert, Data, Event, EventType, Listings, Resolution, Severity, Time, text};
+use crate::model::{self, Alert, Event, EventData, Listings, Resolution, Severity, Time, text};
 use crate::store::{Commit, Result, Store};
 
 pub fn condition(webhook: &str) -> String {
@@ -13,26 +13,33 @@ pub async fn report(commit: &mut Commit, webhook: &str, problem: Option<&str>, a
     let last = commit.conn.conditions(&condition(webhook), true).await?.pop();
     let (open, flapping) = (last.as_ref().filter(|it| it.is_open()), last.as_ref().filter(|it| it.flaps(commit.at)));
     let is_configured = all.iter().any(|endpoint| endpoint.name == webhook);
-    let mut data = Data { webhook: Some(webhook.to_owned()), condition: Some(condition(webhook)), ..Data::default() };
     if let Some(flapping) = flapping.filter(|_| problem.is_some()) {
         commit.note(&[(flapping.trouble_key(), commit.at.to_rfc3339())].into()).await?;
-        data.flapping = Some(true);
     }
-    let (kind, severity, summary) = match (problem, open) {
+    let recovered = |resolution: Resolution| EventData::WebhookRecovered {
+        webhook: webhook.to_owned(),
+        condition: condition(webhook),
+        resolution: Some(resolution),
+    };
+    let (data, severity, summary) = match (problem, open) {
         (Some(problem), None) => {
-            (EventType::WebhookFailing, Severity::Warning, format!("Webhook {webhook} is failing: {problem}"))
+            let data = EventData::WebhookFailing {
+                webhook: webhook.to_owned(),
+                condition: condition(webhook),
+                problem: problem.to_owned(),
+                is_flapping: flapping.is_some(),
+            };
+            (data, Severity::Warning, format!("Webhook {webhook} is failing: {problem}"))
         }
         (None, Some(_)) if !is_configured => {
-            data.resolution = Some(Resolution::Unwatched);
-            (EventType::WebhookRecovered, Severity::Info, format!("Webhook {webhook} is no longer configured"))
+            (recovered(Resolution::Unwatched), Severity::Info, format!("Webhook {webhook} is no longer configured"))
         }
         (None, Some(open)) if open.has_calmed(&commit.conn.notes(&[open.trouble_key()]).await?, commit.at) => {
-            data.resolution = Some(Resolution::Fixed);
-            (EventType::WebhookRecovered, Severity::Info, format!("Webhook {webhook} takes alerts again"))
+            (recovered(Resolution::Fixed), Severity::Info, format!("Webhook {webhook} takes alerts again"))
         }
         _ => return Ok(false),
     };
-    let event = Event::new(kind, severity, &summary, Data { detail: problem.map(str::to_owned), ..data }, commit.at);
+    let event = Event::new(data, severity, &summary, commit.at);
     let wants = |it: &&Endpoint| {
         it.route.wants(&event, &Listings::default()) || open.is_some_and(|open| open.told.contains(&it.name))
     };
@@ -44,8 +51,10 @@ pub async fn report(commit: &mut Commit, webhook: &str, problem: Option<&str>, a
 pub async fn end_removed(store: &Store, all: &[Endpoint]) {
     let end = async {
         let open = store.read().await?.conditions("webhook:", false).await?;
-        for webhook in
-            open.into_iter().filter_map(|it| it.event.data.webhook).filter(|name| all.iter().all(|it| it.name != *name))
+        for webhook in open
+            .into_iter()
+            .filter_map(|it| it.event.data.webhook().map(str::to_owned))
+            .filter(|name| all.iter().all(|it| it.name != *name))
         {
             let mut commit = store.begin(model::now).await?;
             report(&mut commit, &webhook, None, all).await?;
@@ -66,8 +75,8 @@ pub async fn discard(store: &Store, webhook: &str, until: Time, all: &[Endpoint]
             text::count(count, "alert"),
             text::time(until)
         );
-        let data = Data { webhook: Some(webhook.to_owned()), detail: Some(count.to_string()), ..Data::default() };
-        let event = Event::new(EventType::WebhookDiscarded, Severity::Warning, &summary, data, commit.at);
+        let data = EventData::WebhookDiscarded { webhook: webhook.to_owned(), count };
+        let event = Event::new(data, Severity::Warning, &summary, commit.at);
         let webhooks =
             all.iter().filter(|it| it.route.wants(&event, &Listings::default())).map(|it| it.name.clone()).collect();
         commit.raise(&mut [Alert { event, webhooks }]).await?;

@@ -2,12 +2,12 @@
 
 use serde_json::{Value, json};
 
-use crate::model::{self, Data, Event, EventType, Severity};
+use crate::model::{self, Event, EventData, EventType, Severity};
 
 /// One that nobody can take for a real one.
 pub fn test(webhook: &str) -> Event {
     let summary = format!("[TEST] This is a test of webhook {webhook}. Nothing changed in Atlas");
-    Event::new(EventType::WebhookTest, Severity::Info, &summary, Data::default(), model::now())
+    Event::new(EventData::WebhookTest, Severity::Info, &summary, model::now())
 }
 
 fn every_field() -> Value {
@@ -34,43 +34,60 @@ fn every_field() -> Value {
     })
 }
 
-fn with(kind: EventType, severity: Severity, data: Value) -> Event {
-    let event =
-        Event::new(kind, severity, "A \"sample\"", serde_json::from_value(data).unwrap_or_default(), model::now());
-    Event { chain_head: Some("0".repeat(64)), ..event }
+/// A payload in which the fields of `data` that `is_filled` accepts have a value, and all others are null.
+fn payload(kind: EventType, severity: Severity, is_filled: impl Fn(&str) -> bool) -> Value {
+    let mut data = every_field();
+    for (name, value) in data.as_object_mut().into_iter().flatten() {
+        if !is_filled(name) {
+            *value = Value::Null;
+        }
+    }
+    let event = Event::new(EventData::WebhookTest, severity, "A \"sample\"", model::now());
+    let mut payload = json!(Event { chain_head: Some("0".repeat(64)), ..event });
+    payload["type"] = json!(kind);
+    payload["data"] = data;
+    payload
 }
 
-/// With no field left null.
-pub fn full(kind: EventType) -> Event {
-    with(kind, Severity::Critical, every_field())
+/// A payload with no field left null.
+pub fn full(kind: EventType) -> Value {
+    payload(kind, Severity::Critical, |_| true)
 }
 
-/// With only the fields that every event of its type has.
-pub fn usual(kind: EventType) -> Event {
-    let name = kind.to_string();
-    let fields = match (name.split('.').next(), kind) {
-        (_, EventType::AuditBaseline) => "organization link affected_projects sources members",
-        (_, EventType::AuditNarrowed) => "organization affected_projects sources",
-        (_, EventType::ProjectAdded) => "organization link project members",
-        (Some("member"), _) => "organization link principal roles status",
-        (Some("invitation"), _) => "organization link principal roles status invitation",
-        (Some("team"), _) => "organization link principal roles status team affected_projects",
-        (Some("role"), _) => "organization link project roles members detail",
-        (Some("network"), _) => "organization link project network",
-        (Some("setting"), _) => "organization link setting",
-        (Some("project"), _) => "organization link project",
-        (Some("access" | "credential"), _) => "organization link principal",
-        (Some("policy"), _) => "organization link rule condition",
-        (Some("review"), _) => "review",
-        (Some("audit"), _) => "affected_projects condition detail",
-        _ => "webhook",
+/// A payload with only the fields that every event of its type has.
+pub fn usual(kind: EventType) -> Value {
+    use EventType::*;
+    let fields: &[&str] = match kind {
+        MemberAdded | MemberRemoved | RolesChanged | MemberRenamed | StatusChanged | CredentialChanged
+        | MemberExtended => &["organization", "link", "principal", "roles", "status"],
+        InvitationCreated | InvitationExpiring | InvitationAccepted | InvitationExpired | InvitationRejected
+        | InvitationRevoked | InvitationRenewed => {
+            &["organization", "link", "principal", "roles", "status", "invitation"]
+        }
+        TeamMemberAdded | TeamMemberRemoved => {
+            &["organization", "link", "principal", "roles", "status", "team", "affected_projects"]
+        }
+        ProjectAdded => &["organization", "link", "project", "members"],
+        ProjectRemoved | ProjectRenamed => &["organization", "link", "project"],
+        RoleChanged => &["organization", "link", "project", "roles", "members", "detail"],
+        NetworkAdded | NetworkRemoved => &["organization", "link", "project", "network"],
+        SettingChanged => &["organization", "link", "setting"],
+        AccessTransient | CredentialExpiring => &["organization", "link", "principal"],
+        PolicyViolated | PolicyResolved => &["organization", "link", "rule", "condition"],
+        AuditBaseline => &["organization", "link", "affected_projects", "sources", "members"],
+        AuditNarrowed => &["organization", "affected_projects", "sources"],
+        AuditFailing | AuditRecovered => &["affected_projects", "condition", "detail"],
+        ReviewSigned => &["review"],
+        WebhookFailing | WebhookRecovered | WebhookDiscarded | WebhookTest => &["webhook"],
     };
-    let all = every_field();
-    with(kind, Severity::Info, fields.split(' ').map(|field| (field.to_owned(), all[field].clone())).collect())
+    payload(kind, Severity::Info, |name| fields.contains(&name))
 }
 
 #[cfg(test)]
 #[test]
-fn the_full_sample_has_no_null() {
-    assert!(!json!(full(EventType::MemberAdded)).to_string().contains("null"));
+fn the_full_sample_has_every_field_of_a_real_payload_and_no_null() {
+    let field_names = |payload: Value| Vec::from_iter(payload["data"].as_object().unwrap().keys().cloned());
+    let sample = full(EventType::MemberAdded);
+    assert!(!sample.to_string().contains("null"));
+    assert_eq!(field_names(sample), field_names(json!(test("chat"))));
 }

@@ -214,8 +214,8 @@ impl Worker {
             };
             // News about one webhook never makes another count as failing, so they can't keep each other talking.
             let at_stake = if next == Next::SetAside { &covered[..] } else { &queue.iter().collect::<Vec<_>>() };
-            let alarming =
-                retry::is_alarming(&failure, tries, next) && at_stake.iter().any(|q| !q.event.kind.is_about_webhooks());
+            let alarming = retry::is_alarming(&failure, tries, next)
+                && at_stake.iter().any(|q| !q.event.kind().is_about_webhooks());
             self.record_delivered().await?;
             self.log(&problem);
             self.record(

@@ -127,21 +127,21 @@ impl Row for Event {
     ];
 
     fn cells(&self) -> Vec<String> {
-        let (data, actor) = (&self.data, self.data.actor.as_ref());
+        let (data, actor) = (&self.data, self.actor.as_ref());
         let head = [
             text::time(self.timestamp),
             self.id.0.clone(),
-            self.kind.to_string(),
+            self.kind().to_string(),
             self.severity.to_string(),
             self.summary.clone(),
         ];
         let pairs = [
-            scope(data.organization.as_ref()),
-            scope(data.project.as_ref()),
-            data.principal.as_ref().map(|who| [who.name.clone(), who.kind.to_string()]).unwrap_or_default(),
-            data.roles.as_ref().map(|roles| [codes(&roles.added), codes(&roles.removed)]).unwrap_or_default(),
+            scope(data.organization()),
+            scope(data.project()),
+            data.principal().map(|who| [who.name.clone(), who.kind.to_string()]).unwrap_or_default(),
+            data.roles().map(|roles| [codes(&roles.added), codes(&roles.removed)]).unwrap_or_default(),
             actor.map(|actor| [actor.name.clone(), or_blank(actor.address.as_ref())]).unwrap_or_default(),
-            [or_blank(actor.map(|actor| actor.title())), or_blank(data.expected.as_ref())],
+            [or_blank(actor.map(|actor| actor.title())), or_blank(self.expected.as_ref())],
         ];
         head.into_iter().chain(pairs.into_iter().flatten()).collect()
     }

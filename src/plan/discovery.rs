@@ -1,13 +1,13 @@
 //! What Atlas says about each credential's projects, and what else it has to be asked.
 
+use crate::model::{
+    Cause, Failure, KnownOrgs, ListingKind, Listings, Named, NoteKey, Notes, Project, ScopeId, Selector, Source, Span,
+    Time, Unplaced, Watch,
+};
 use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
-use crate::model::{
-    Cause, Failure, KnownOrgs, ListingKind, Listings, Named, NoteKey, Notes, Project, ScopeId, Selector, Source, Span,
-    Time, Watch,
-};
 use crate::settings::Settings;
 
 /// One credential's.
@@ -128,7 +128,7 @@ impl Discoveries<'_> {
     /// The watched projects that no list showed, each with a credential that should ask for it by id.
     pub fn lookups(&self) -> Vec<(usize, ScopeId)> {
         let mut lookups = Vec::new();
-        for (org, listings) in self.known.iter().filter(|(org, _)| !org.0.is_empty()) {
+        for (org, listings) in self.known.iter().filter(|(org, _)| **org != Unplaced::ORG) {
             let (readers, previous) = (self.readers_of(org), self.previous(org));
             for project in listings.projects() {
                 let keeps = |reader: &&usize| self.keeps(**reader, &project, listings, previous.as_ref());

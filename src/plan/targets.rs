@@ -1,11 +1,14 @@
 //! Which organizations and projects are watched now, by whom, and which are new or gone.
 
+use crate::model::{
+    Cause, Coverage, CredentialName, Failure, ListingKind, Listings, Named, Project, ScopeId, Span, Time, Unplaced,
+    UnplacedResult, UnplacedResults,
+};
 use std::collections::{BTreeMap, BTreeSet};
 
 use chrono::{SubsecRound, TimeDelta};
 
 use super::discovery::{Discoveries, LastDiscovery};
-use crate::model::{Cause, Coverage, Failure, ListingId, ListingKind, Listings, Named, Project, ScopeId, Span, Time};
 
 /// How far our idea of Atlas's clock may be off.
 const SLACK: TimeDelta = TimeDelta::seconds(5);
@@ -117,7 +120,7 @@ impl Discoveries<'_> {
     fn may_miss_projects(&self, readers: &[usize]) -> bool {
         // A credential that can't sign in may be this organization's under a new name.
         let is_unplaced =
-            |reader| self.known.keys().all(|org| org.0.is_empty() || !self.readers_of(org).contains(&reader));
+            |reader| self.known.keys().all(|org| *org == Unplaced::ORG || !self.readers_of(org).contains(&reader));
         let mut in_doubt =
             (0..self.all.len()).filter(|reader| self.all[*reader].is_incomplete() || self.all[*reader].was_list_short);
         in_doubt.any(|reader| readers.contains(&reader) || is_unplaced(reader))
@@ -189,7 +192,7 @@ impl Discoveries<'_> {
             return None;
         }
         let was_blind =
-            self.was_blind(id, ListingKind::Project) || readers.iter().all(|reader| self.was_failing(*reader));
+            self.was_blind(&Unplaced::Project(id.clone())) || readers.iter().all(|reader| self.was_failing(*reader));
         // It may have been created between two credentials' discoveries.
         readers.extend(others.into_iter().filter(|_| created.is_some_and(|at| at >= self.span.began - SLACK)));
         Some(Target { scope, is_org: false, presence: Presence::Confirmed, readers, created, was_blind })
@@ -220,12 +223,15 @@ impl Discoveries<'_> {
     }
 
     /// How discovery went for each credential, and for each project id that has never resolved.
-    pub fn outcomes(&self, plans: &[Plan]) -> BTreeMap<ListingId, (String, Option<Failure>)> {
+    pub fn outcomes(&self, plans: &[Plan]) -> UnplacedResults {
         let mut outcomes = BTreeMap::new();
         let targets = || plans.iter().flat_map(|plan| &plan.projects);
         let was_watched = |id: &ScopeId| {
             self.gone.contains(id)
-                || self.known.iter().any(|(org, it)| !org.0.is_empty() && it.get(id, ListingKind::Project).is_some())
+                || self
+                    .known
+                    .iter()
+                    .any(|(org, it)| *org != Unplaced::ORG && it.get(id, ListingKind::Project).is_some())
         };
         for (reader, (watch, discovery)) in self.settings.watches.iter().zip(self.all).enumerate() {
             let is_accounted_for =
@@ -233,10 +239,16 @@ impl Discoveries<'_> {
             let unresolved: Vec<_> = discovery.unfound.iter().filter(|(id, _)| !is_accounted_for(id)).collect();
             let is_idle = unresolved.is_empty() && targets().all(|target| !target.readers.contains(&reader));
             for (id, failure) in unresolved {
-                outcomes.insert((id.clone(), ListingKind::Project), (watch.name.clone(), Some(failure.clone())));
+                outcomes.insert(
+                    Unplaced::Project(id.clone()),
+                    UnplacedResult { reader: watch.name.clone(), failure: Some(failure.clone()) },
+                );
             }
             let failure = discovery.list_failure.clone().or_else(|| is_idle.then(|| discovery.nothing_to_watch()));
-            outcomes.insert((ScopeId(watch.name.clone()), ListingKind::Discovery), (watch.name.clone(), failure));
+            outcomes.insert(
+                Unplaced::Discovery(CredentialName(watch.name.clone())),
+                UnplacedResult { reader: watch.name.clone(), failure },
+            );
         }
         outcomes
     }
@@ -270,11 +282,12 @@ impl Discoveries<'_> {
     }
 
     fn was_failing(&self, reader: usize) -> bool {
-        self.was_blind(&ScopeId(self.settings.watches[reader].name.clone()), ListingKind::Discovery)
+        self.was_blind(&Unplaced::Discovery(CredentialName(self.settings.watches[reader].name.clone())))
     }
 
-    fn was_blind(&self, scope: &ScopeId, kind: ListingKind) -> bool {
-        let state = self.known.get(&ScopeId::default()).and_then(|listings| listings.get(scope, kind));
+    fn was_blind(&self, subject: &Unplaced) -> bool {
+        let (key, kind) = subject.listing();
+        let state = self.known.get(&Unplaced::ORG).and_then(|listings| listings.get(&key, kind));
         state.is_some_and(|state| state.coverage.is_blind())
     }
 }

@@ -117,7 +117,12 @@ pub async fn unread(
         group.listings += 1;
         group.sources.insert(span.key.kind.label());
         let scope = &span.key.scope;
-        group.places.insert(names.get(scope).cloned().unwrap_or_else(|| span.key.kind.place(scope)));
+        group.places.insert(
+            names
+                .get(scope)
+                .cloned()
+                .unwrap_or_else(|| crate::model::Unplaced::from_listing(scope, span.key.kind).to_string()),
+        );
     }
     Ok(groups.into_values().collect())
 }

@@ -32,7 +32,7 @@ pub async fn between(store: &Store, from: &View, to: &View) -> Result<(Vec<Diffe
     let news =
         log::events(store, EventFilter { since: Some(from.at), until: Some(to.at), types, ..EventFilter::default() });
     let came_or_went: HashSet<ScopeId> =
-        news.try_concat().await?.into_iter().filter_map(|event| Some(event.data.project?.id)).collect();
+        news.try_concat().await?.into_iter().filter_map(|event| Some(event.data.project()?.id.clone())).collect();
 
     let mut pairs: BTreeMap<&ScopeId, [Option<(&ScopeSnapshot, &ScopeSnapshot)>; 2]> = BTreeMap::new();
     for (side, view) in [from, to].into_iter().enumerate() {

@@ -1,5 +1,8 @@
 //! Terraform's states against today's history.
 
+use crate::model::{
+    Actor, Event, EventData, ListingKey, ListingKind, Named, NoteKey, Principal, Roles, ScopeSnapshot, Time, text,
+};
 use std::collections::{BTreeMap, BTreeSet};
 
 use chrono::TimeDelta;
@@ -10,9 +13,6 @@ use super::caveats::{self, Caveat};
 use super::view::{Question, View};
 use super::{Result, log};
 use crate::model::drift::{Comparison, Difference, Drift, DriftState, ResourceKind};
-use crate::model::{
-    Actor, Event, ListingKey, ListingKind, Named, NoteKey, Principal, Roles, ScopeSnapshot, Time, text,
-};
 use crate::rules::{Policy, States, Surroundings};
 use crate::store::{EventFilter, Store};
 
@@ -121,8 +121,8 @@ async fn add_history(store: &Store, rows: &mut [DriftRow]) -> Result<()> {
     let filter = EventFilter { since: earliest.map(|at| at - TimeDelta::days(1)), ..EventFilter::default() };
     let mut batches = log::events(store, filter);
     while let Some(batch) = batches.try_next().await? {
-        for event in batch.iter().filter(|event| event.kind.is_change()) {
-            let rows = subject(event).and_then(|name| by_name.get_mut(&name.to_lowercase()));
+        for event in batch.iter().filter(|event| event.kind().is_change()) {
+            let rows = changed(event).and_then(|changed| by_name.get_mut(&changed.name.to_lowercase()));
             for row in rows.into_iter().flatten().filter(|row| is_about(event, row)) {
                 let is_missing = row.drift.state == DriftState::Missing;
                 if is_missing
@@ -130,7 +130,7 @@ async fn add_history(store: &Store, rows: &mut [DriftRow]) -> Result<()> {
                         (since - event.timestamp).abs() < TimeDelta::minutes(1) && gives(event, row)
                     })
                 {
-                    row.actor.clone_from(&event.data.actor);
+                    row.actor.clone_from(&event.actor);
                     row.since = if is_missing { Some(event.timestamp) } else { row.since };
                 }
             }
@@ -139,25 +139,62 @@ async fn add_history(store: &Store, rows: &mut [DriftRow]) -> Result<()> {
     Ok(())
 }
 
-fn subject(event: &Event) -> Option<&String> {
-    let data = &event.data;
-    data.principal.as_ref().map(|who| &who.name).or(data.network.as_ref().map(|it| &it.entry)).or(data.detail.as_ref())
+/// What an event changed, if it changed something that Terraform can declare.
+struct Changed<'a> {
+    name: &'a str,
+    team: Option<&'a crate::model::Team>,
+}
+
+fn changed(event: &Event) -> Option<Changed<'_>> {
+    match &event.data {
+        EventData::Access(change) => {
+            let team = change.transition.team();
+            let changes_access = team.is_some() || change.roles.before != change.roles.after;
+            changes_access.then_some(Changed { name: &change.principal.name, team })
+        }
+        EventData::UnlistedInvitation { invitee: principal, team: Some(team), .. }
+        | EventData::Transient { principal: Some(principal), team: Some(team), .. } => {
+            Some(Changed { name: &principal.name, team: Some(team) })
+        }
+        EventData::NetworkAdded { network, .. } | EventData::NetworkRemoved { network, .. } => {
+            Some(Changed { name: &network.entry, team: None })
+        }
+        EventData::CustomRoleChanged { name, roles, .. } => {
+            (roles.before != roles.after).then_some(Changed { name, team: None })
+        }
+        EventData::UnlistedInvitation { .. }
+        | EventData::Transient { .. }
+        | EventData::ProjectAdded { .. }
+        | EventData::ProjectRemoved { .. }
+        | EventData::ProjectRenamed { .. }
+        | EventData::SettingChanged { .. }
+        | EventData::SecurityActivity { .. }
+        | EventData::PolicyViolated(_)
+        | EventData::PolicyResolved { .. }
+        | EventData::Baseline { .. }
+        | EventData::Narrowed { .. }
+        | EventData::AuditFailing(_)
+        | EventData::AuditRecovered { .. }
+        | EventData::OwnSecretExpiring { .. }
+        | EventData::ReviewSigned(_)
+        | EventData::WebhookFailing { .. }
+        | EventData::WebhookRecovered { .. }
+        | EventData::WebhookDiscarded { .. }
+        | EventData::WebhookTest => None,
+    }
 }
 
 fn is_about(event: &Event, row: &DriftRow) -> bool {
-    let (data, id) = (&event.data, |scope: &Option<Named>| scope.as_ref().map(|it| it.id.clone()));
-    let changes_access =
-        data.network.is_some() || data.team.is_some() || data.roles.as_ref().is_some_and(|it| it.before != it.after);
-    changes_access
-        && data.principal.as_ref().map(|who| who.kind) == row.drift.kind.principal()
-        && data.organization.as_ref().is_some_and(|org| org.id == row.organization.id)
-        && id(&data.project) == id(&row.project)
-        && (row.drift.kind == ResourceKind::Team
-            || data.team.as_ref().map(|team| &team.id) == row.team.as_ref().map(|team| &team.id))
+    let data = &event.data;
+    let team = changed(event).and_then(|changed| changed.team);
+    data.principal().map(|principal| principal.kind) == row.drift.kind.principal()
+        && data.organization().is_some_and(|org| org.id == row.organization.id)
+        && data.project().map(|project| &project.id) == row.project.as_ref().map(|project| &project.id)
+        && (row.drift.kind == ResourceKind::Team || team.map(|team| &team.id) == row.team.as_ref().map(|team| &team.id))
 }
 
 fn gives(event: &Event, row: &DriftRow) -> bool {
-    row.extra.is_empty() || event.data.roles.as_ref().is_some_and(|roles| !roles.added.is_disjoint(&row.extra))
+    row.extra.is_empty() || event.data.roles().is_some_and(|roles| !roles.added.is_disjoint(&row.extra))
 }
 
 /// What was left out, each with the names of the scopes.

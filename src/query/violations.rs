@@ -1,5 +1,6 @@
 //! Broken rules, each from its start to its end.
 
+use crate::model::{self, Event, EventData, EventId, Named, Principal, Resolution, Rule, Severity, Tick, Time};
 use std::collections::HashMap;
 
 use serde::Serialize;
@@ -8,7 +9,6 @@ use super::Result;
 use super::caveats::{self, Caveat};
 use super::view::View;
 use crate::config::Config;
-use crate::model::{self, Event, EventId, EventType, Named, Principal, Resolution, Rule, Severity, Tick, Time};
 use crate::rules::{Advice, Assessment, Depth, RuleContext};
 use crate::settings;
 use crate::store::Store;
@@ -39,22 +39,23 @@ pub struct Violation {
 }
 
 impl From<Event> for Violation {
-    fn from(Event { id, timestamp, severity, summary, data, .. }: Event) -> Self {
-        let advice = data.rule.map(|rule| crate::rules::advice(rule, &data));
+    fn from(Event { id, timestamp, severity, summary, data, link, .. }: Event) -> Self {
+        let violation = data.as_violation();
+        let advice = violation.map(|violation| crate::rules::advice(violation.rule, &violation.subject));
         Self {
-            rule: data.rule,
+            rule: violation.map(|violation| violation.rule),
             severity,
             summary,
-            organization: data.organization,
-            project: data.project,
-            affected_projects: data.affected_projects,
-            principal: data.principal,
+            organization: data.organization().cloned(),
+            project: data.project().cloned(),
+            affected_projects: data.project().is_none().then(|| data.projects().to_vec()),
+            principal: data.principal().cloned(),
             since: timestamp,
-            condition: data.condition,
+            condition: data.condition().map(str::to_owned),
             event_id: id,
-            owner: data.owner,
+            owner: violation.and_then(|violation| violation.subject.owner()).map(str::to_owned),
             fix: advice.map_or("", |advice| advice.fix),
-            link: data.link,
+            link,
             controls: advice.map(|advice| advice.controls()).unwrap_or_default(),
             advice,
             end: None,
@@ -72,12 +73,15 @@ impl Violation {
 pub async fn until(store: &Store, until: Option<Time>) -> Result<Vec<Violation>> {
     let (mut all, mut open): (Vec<Violation>, HashMap<_, usize>) = Default::default();
     for event in store.read().await?.condition_events("policy:", until).await? {
-        let (data, at) = (&event.data, event.timestamp);
-        if event.kind == EventType::PolicyResolved {
-            open.remove(&data.condition).into_iter().for_each(|index| all[index].end = Some((at, data.resolution)));
+        let at = event.timestamp;
+        let condition = event.data.condition().map(str::to_owned);
+        if let EventData::PolicyResolved { resolution, .. } = event.data {
+            if let Some(index) = open.remove(&condition) {
+                all[index].end = Some((at, resolution));
+            }
             continue;
         }
-        let index = *open.entry(data.condition.clone()).or_insert(all.len());
+        let index = *open.entry(condition).or_insert(all.len());
         let violation = Violation { since: all.get(index).map_or(at, |first| first.since), ..event.into() };
         match all.get_mut(index) {
             Some(earlier) => *earlier = violation,
@@ -104,7 +108,12 @@ pub async fn open(store: &Store) -> Result<(Vec<Violation>, Vec<Caveat>)> {
 pub async fn count_findings(store: &Store, view: &View, config: &Config, open: &[Event]) -> Result<usize> {
     let (policy, known, last_used) =
         (&config.policy.with_preset(), store.read().await?.known().await?, &store.read().await?.sign_ins().await?);
-    let mut count = open.iter().filter(|it| matches!(it.data.rule, Some(Rule::Roster | Rule::Terraform))).count();
+    let mut count = open
+        .iter()
+        .filter(|it| {
+            it.data.as_violation().is_some_and(|violation| matches!(violation.rule, Rule::Roster | Rule::Terraform))
+        })
+        .count();
     for (world, listings) in view.worlds.iter().filter_map(|world| Some((world, known.get(&world.org.scope.id)?))) {
         let (org, began) = (&world.org, Tick::default());
         let scene = RuleContext {

@@ -29,7 +29,10 @@ pub async fn sheets(subject: &Subject<'_>) -> Result<([Sheet; 4], Vec<Assignment
     let accepted = futures_util::TryStreamExt::try_concat(log::events(store, filter)).await?;
     let inviters: std::collections::HashMap<String, String> = accepted
         .into_iter()
-        .filter_map(|event| Some((event.data.principal?.id, event.data.invitation?.invited_by?)))
+        .filter_map(|event| {
+            let change = event.data.as_access_change()?;
+            Some((change.principal.id.clone(), change.invitation.clone()?.invited_by?))
+        })
         .collect();
     let inviter = |who: &Principal, open: Option<&Invitation>| {
         open.and_then(|invitation| invitation.invited_by.as_ref())

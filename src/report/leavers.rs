@@ -35,14 +35,14 @@ pub async fn sheet(subject: &Subject<'_>, held: &[Assignment], broken: &[Violati
         let types = Some(vec![EventType::MemberRemoved, EventType::TeamMemberRemoved, EventType::InvitationRevoked]);
         let filter = EventFilter { since: Some(*from), until: Some(view.at), types, ..EventFilter::default() };
         for event in log::events(store, filter).try_concat().await? {
-            let Some((who, org)) = event.data.principal.as_ref().zip(event.data.organization.as_ref()) else {
+            let Some((who, org)) = event.data.principal().zip(event.data.organization()) else {
                 continue;
             };
             let is_person = who.kind == PrincipalKind::User && !access::is_system_user(&who.name);
             let holds_on =
                 held.iter().any(|it| it.person() == Some(who.name.to_lowercase()) && it.organization.id == org.id);
             if is_person && roster.look_up(&who.name).0 < Employment::Unknown && !holds_on {
-                let at = event.data.actor.as_ref().map_or(event.timestamp, |actor| actor.at);
+                let at = event.actor.as_ref().map_or(event.timestamp, |actor| actor.at);
                 cases.entry(key(who, org)).or_default().end = Some((at, Some(Resolution::Fixed)));
             }
         }

@@ -25,7 +25,10 @@ fn category(kind: EventType) -> Option<&'static str> {
         }
         ProjectAdded | ProjectRemoved | ProjectRenamed => "Project",
         MemberRenamed | StatusChanged | AccessTransient => "Other",
-        _ => return None,
+        // A warning about an invitation changes nobody's access, and the others are no changes in Atlas.
+        InvitationExpiring | PolicyViolated | PolicyResolved | AuditBaseline | AuditNarrowed | AuditFailing
+        | AuditRecovered | CredentialExpiring | ReviewSigned | WebhookFailing | WebhookRecovered | WebhookDiscarded
+        | WebhookTest => return None,
     })
 }
 
@@ -33,9 +36,8 @@ pub async fn changes(subject: &Subject<'_>) -> Result<Sheet> {
     let Subject { store, from, clock, .. } = *subject;
     let (to, types) = (subject.view.at, Some(EventType::iter().filter(|kind| category(*kind).is_some()).collect()));
     let rows = |event: Event| {
-        let (data, actor) = (&event.data, event.data.actor.as_ref());
-        let place =
-            data.project.as_ref().or(data.organization.as_ref()).map(|scope| scope.name.clone()).unwrap_or_default();
+        let (data, actor) = (&event.data, event.actor.as_ref());
+        let place = data.project().or(data.organization()).map(|scope| scope.name.clone()).unwrap_or_default();
         let row = |change: &str, who: String, what: String| {
             vec![
                 clock.show(event.timestamp),
@@ -47,13 +49,13 @@ pub async fn changes(subject: &Subject<'_>) -> Result<Sheet> {
                 actor.map(|actor| actor.title()).unwrap_or_default(),
                 actor.and_then(|actor| actor.address.clone()).unwrap_or_default(),
                 event.id.0.clone(),
-                data.expected.clone().unwrap_or_default(),
+                event.expected.clone().unwrap_or_default(),
             ]
         };
-        let who = data.principal.as_ref().map(|who| who.title()).unwrap_or_default();
-        let mut rows = vec![row(category(event.kind).unwrap_or_default(), who, event.summary.clone())];
+        let who = data.principal().map(|who| who.title()).unwrap_or_default();
+        let mut rows = vec![row(category(event.kind()).unwrap_or_default(), who, event.summary.clone())];
         // One event stands for all whom a new project came with.
-        for member in data.members.iter().flatten().filter(|_| event.kind == EventType::ProjectAdded) {
+        for member in data.members().iter().filter(|_| event.kind() == EventType::ProjectAdded) {
             let (change, verb) =
                 if member.status == "pending" { ("Invitation", "was invited to") } else { ("Joiner", "was in") };
             let what = format!(

@@ -102,7 +102,7 @@ impl Evidence<'_> {
                     Some(obstacle) => (State::Outstanding, obstacle),
                     None => {
                         let ending = self.ending(old);
-                        let actor = ending.and_then(|event| event.data.actor.clone());
+                        let actor = ending.and_then(|event| event.actor.clone());
                         let at = actor.as_ref().map(|actor| actor.at).or(ending.map(|event| event.timestamp));
                         let detail = ending.map_or("it is no longer held".to_owned(), |event| event.summary.clone());
                         add(State::Done, old, at, actor, detail);
@@ -160,28 +160,29 @@ impl Evidence<'_> {
         let project = old.project.as_ref().map(|project| &project.id);
         let tells = |event: &&Event| {
             let data = &event.data;
-            let is_there = data.project.as_ref().map(|it| &it.id) == project;
-            let Some(who) = &data.principal else { return event.kind == EventType::ProjectRemoved && is_there };
+            let is_there = data.project().map(|it| &it.id) == project;
+            let Some(who) = data.principal() else { return event.kind() == EventType::ProjectRemoved && is_there };
             let is_theirs = who.id == old.principal.id || who.identity() == old.principal.identity();
             let is_gone = |role: &crate::model::Role| {
-                data.roles.as_ref().is_some_and(|change| role::has(&change.removed, role.as_str()))
+                data.roles().is_some_and(|change| role::has(&change.removed, role.as_str()))
             };
             is_theirs
-                && data.organization.as_ref().is_some_and(|org| org.id == old.organization.id)
-                && match event.kind {
+                && data.organization().is_some_and(|org| org.id == old.organization.id)
+                && match event.kind() {
                     EventType::RolesChanged => is_there && !old.sort.is_whole() && old.roles.iter().any(is_gone),
                     EventType::TeamMemberRemoved => {
                         old.sort == Sort::TeamMembership
-                            && data.team.as_ref().map(|it| &it.id) == old.team.as_ref().map(|it| &it.id)
+                            && data.as_access_change().and_then(|change| change.transition.team()).map(|it| &it.id)
+                                == old.team.as_ref().map(|it| &it.id)
                     }
                     EventType::MemberRemoved => {
-                        is_there || data.project.is_none() || old.sort.is_whole() && project.is_none()
+                        is_there || data.project().is_none() || old.sort.is_whole() && project.is_none()
                     }
-                    _ => old.sort == Sort::Invitation && (is_there || data.project.is_none()),
+                    _ => old.sort == Sort::Invitation && (is_there || data.project().is_none()),
                 }
         };
         // Leaving the organization ends everything, so it speaks only for what has no event of its own.
-        self.endings.iter().filter(tells).max_by_key(|event| event.data.project.as_ref().map(|it| &it.id) == project)
+        self.endings.iter().filter(tells).max_by_key(|event| event.data.project().map(|it| &it.id) == project)
     }
 }
 

@@ -10,8 +10,8 @@ use sha2::{Digest, Sha256};
 use super::CheckedReview;
 use super::returned::Decision;
 use crate::model::{
-    self, Alert, Data, Detail, Entry, Event, EventType, ListingId, ListingKind, Listings, NoteKey, ScopeId, Severity,
-    SignedReview, Time, Transaction, text,
+    self, Alert, Detail, Entry, Event, EventData, EventType, ListingId, ListingKind, Listings, NoteKey, ReviewId,
+    Severity, SignedReview, Time, Transaction, Unplaced, text,
 };
 use crate::query::assignments::AssignmentId;
 use crate::query::{Result, log};
@@ -52,19 +52,22 @@ impl Decided {
 }
 
 fn listing(review: &str) -> ListingId {
-    (ScopeId(review.to_owned()), ListingKind::Review)
+    Unplaced::Review(ReviewId(review.to_owned())).listing()
 }
 
 /// The latest first.
 pub async fn all(store: &Store) -> Result<Vec<Signed>> {
     let events =
         log::events(store, EventFilter { types: Some(vec![EventType::ReviewSigned]), ..EventFilter::default() });
-    let row = |it: Event| Some(Signed { signed_at: it.timestamp, review: it.data.review?, chain_head: it.chain_head });
+    let row = |event: Event| {
+        let EventData::ReviewSigned(review) = event.data else { return None };
+        Some(Signed { signed_at: event.timestamp, review, chain_head: event.chain_head })
+    };
     Ok(events.try_concat().await?.into_iter().rev().filter_map(row).collect())
 }
 
 pub async fn decisions(store: &Store, review: &str) -> Result<Vec<Decided>> {
-    let stored = store.read().await?.entries(&ScopeId::default(), &[listing(review)], None).await?;
+    let stored = store.read().await?.entries(&Unplaced::ORG, &[listing(review)], None).await?;
     let decided = stored.into_values().flatten().map(|it| serde_json::from_value(it.entry.value()));
     Ok(decided.collect::<std::result::Result<_, _>>().map_err(StoreError::from)?)
 }
@@ -119,13 +122,7 @@ pub async fn sign(store: &Store, outcome: &CheckedReview, signer: &str, routes: 
         revoked,
         files: outcome.files.clone(),
     };
-    let event = Event::new(
-        EventType::ReviewSigned,
-        Severity::Info,
-        &summary,
-        Data { review: Some(review), ..Data::default() },
-        now,
-    );
+    let event = Event::new(EventData::ReviewSigned(review), Severity::Info, &summary, now);
     let webhooks = routes
         .iter()
         .filter(|route| route.wants(&event, &Listings::default()))

@@ -1,6 +1,6 @@
-//! Pages of the Atlas console. No specification has them: these are the addresses in wide use.
+//! Pages of the Atlas console. No specification has their addresses, so these are the ones in wide use.
 
-use crate::model::{Data, EventType, PrincipalKind, Rule, ScopeId, Transient};
+use crate::model::{EventData, Location, Principal, PrincipalKind, ScopeId, Subject, Team, Transient, Violation};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Page {
@@ -16,29 +16,82 @@ pub enum Page {
 }
 
 impl Page {
-    /// Where one would go to look into an event.
-    pub fn about(kind: EventType, data: &Data) -> Self {
-        let is_of_the_organization = data.project.is_none();
-        match (data.principal.as_ref().map(|who| who.kind), data.transient) {
-            (Some(PrincipalKind::User), _) if data.team.is_some() => Self::Teams,
-            (Some(PrincipalKind::User), _) => Self::People,
-            (Some(PrincipalKind::Team), _) => Self::Teams,
-            (Some(PrincipalKind::ApiKey), _) => Self::ApiKeys,
-            (Some(PrincipalKind::ServiceAccount), _) => Self::ServiceAccounts,
-            (Some(PrincipalKind::DatabaseUser), _) | (_, Some(Transient::CustomRole)) => Self::DatabaseUsers,
-            (_, Some(Transient::Network)) => Self::Networks,
-            _ if data.network.is_some() => Self::Networks,
-            _ if kind == EventType::RoleChanged || data.drift.is_some() => Self::DatabaseUsers,
-            _ => match data.setting.as_ref().map(|setting| setting.name.as_str()) {
-                Some(name) if name.starts_with("API_KEY_") => Self::ApiKeys,
-                Some(name) if name.starts_with("SERVICE_ACCOUNT_") => Self::ServiceAccounts,
-                Some(_) if is_of_the_organization => Self::Settings,
-                Some(name) if name.starts_with("MONGODB_USER_") => Self::DatabaseUsers,
-                Some(name) if name.contains("PEER_") || name.contains("ENDPOINT_") => Self::Networks,
-                Some(_) => Self::Home,
-                None if matches!(data.rule, None | Some(Rule::MaxOwners | Rule::MaxOrgOwners)) => Self::People,
-                None => Self::Home,
-            },
+    /// The page on which to look into an event.
+    pub fn about(data: &EventData) -> Self {
+        match data {
+            EventData::Access(change) => Self::of_principal(&change.principal, change.transition.team()),
+            EventData::UnlistedInvitation { invitee, team, .. } => Self::of_principal(invitee, team.as_ref()),
+            EventData::Transient { principal: Some(principal), team, .. } => {
+                Self::of_principal(principal, team.as_ref())
+            }
+            EventData::OwnSecretExpiring { account, .. } => Self::of_principal(account, None),
+            EventData::CustomRoleChanged { .. } | EventData::Transient { what: Some(Transient::CustomRole), .. } => {
+                Self::DatabaseUsers
+            }
+            EventData::NetworkAdded { .. }
+            | EventData::NetworkRemoved { .. }
+            | EventData::Transient { what: Some(Transient::Network), .. } => Self::Networks,
+            EventData::SettingChanged { .. } => Self::Settings,
+            EventData::SecurityActivity { location, activity_type, .. } => Self::of_activity(activity_type, location),
+            EventData::PolicyViolated(violation) | EventData::PolicyResolved { violation, .. } => {
+                Self::of_violation(violation)
+            }
+            EventData::Transient { .. }
+            | EventData::ProjectAdded { .. }
+            | EventData::ProjectRemoved { .. }
+            | EventData::ProjectRenamed { .. }
+            | EventData::Baseline { .. }
+            | EventData::Narrowed { .. }
+            | EventData::AuditFailing(_)
+            | EventData::AuditRecovered { .. }
+            | EventData::ReviewSigned(_)
+            | EventData::WebhookFailing { .. }
+            | EventData::WebhookRecovered { .. }
+            | EventData::WebhookDiscarded { .. }
+            | EventData::WebhookTest => Self::People,
+        }
+    }
+
+    fn of_principal(principal: &Principal, team: Option<&Team>) -> Self {
+        match principal.kind {
+            PrincipalKind::User if team.is_some() => Self::Teams,
+            PrincipalKind::User => Self::People,
+            PrincipalKind::Team => Self::Teams,
+            PrincipalKind::ApiKey => Self::ApiKeys,
+            PrincipalKind::ServiceAccount => Self::ServiceAccounts,
+            PrincipalKind::DatabaseUser => Self::DatabaseUsers,
+        }
+    }
+
+    /// `activity_type` is Atlas's name for a type of feed entry.
+    fn of_activity(activity_type: &str, location: &Location) -> Self {
+        if activity_type.starts_with("API_KEY_") {
+            Self::ApiKeys
+        } else if activity_type.starts_with("SERVICE_ACCOUNT_") {
+            Self::ServiceAccounts
+        } else if location.project().is_none() {
+            Self::Settings
+        } else if activity_type.starts_with("MONGODB_USER_") {
+            Self::DatabaseUsers
+        } else if activity_type.contains("PEER_") || activity_type.contains("ENDPOINT_") {
+            Self::Networks
+        } else {
+            Self::Home
+        }
+    }
+
+    fn of_violation(violation: &Violation) -> Self {
+        match &violation.subject {
+            Subject::Person { person: principal, .. }
+            | Subject::Credential { credential: principal, .. }
+            | Subject::Secret { account: principal, .. } => Self::of_principal(principal, None),
+            Subject::Drift { principal: Some(principal), team, .. } => Self::of_principal(principal, team.as_ref()),
+            Subject::Network(_) | Subject::Drift { network: Some(_), .. } => Self::Networks,
+            // What is left is a custom role.
+            Subject::Drift { .. } => Self::DatabaseUsers,
+            Subject::Setting { .. } => Self::Settings,
+            Subject::Owners { .. } => Self::People,
+            Subject::Cluster { .. } | Subject::Organization => Self::Home,
         }
     }
 

@@ -22,17 +22,19 @@ impl Route {
     /// A project also matches by the names that it used to have, which `listings` knows.
     pub fn wants(&self, event: &Event, listings: &Listings) -> bool {
         // Such a receiver has a use for an end only where it would have had the start.
-        let (kind, severity) = match event.kind.closes().filter(|_| self.tracks_conditions) {
+        let (kind, severity) = match event.kind().closes().filter(|_| self.tracks_conditions) {
             Some(start) => (start, Severity::Warning),
-            None => (event.kind, event.severity),
+            None => (event.kind(), event.severity),
         };
         let only_urgent = self.is_pager && self.events.is_none() && self.min_severity.is_none();
         // What is about the audit itself and names no project concerns every project.
-        let is_general = event.projects().next().is_none()
-            && (event.data.principal.is_none() || event.kind == EventType::CredentialExpiring);
-        let covers = |selector: &Selector| event.projects().any(|it| selector.matches_any(it, listings.names(&it.id)));
-        event.data.webhook.as_ref() != Some(&self.webhook)
-            && (self.include_expected || event.data.expected.is_none())
+        let is_general = event.data.projects().iter().next().is_none()
+            && (event.data.principal().is_none() || event.kind() == EventType::CredentialExpiring);
+        let covers = |selector: &Selector| {
+            event.data.projects().iter().any(|it| selector.matches_any(it, listings.names(&it.id)))
+        };
+        event.data.webhook() != Some(&self.webhook)
+            && (self.include_expected || event.expected.is_none())
             && (!only_urgent || severity == Severity::Critical || kind == EventType::AuditFailing)
             && self.events.as_ref().is_none_or(|types| types.contains(&kind))
             && self.min_severity.is_none_or(|least| severity >= least)
@@ -56,8 +58,9 @@ pub struct Expected {
 impl Expected {
     /// `names` gives the names under which a project has to fit.
     pub fn fits(&self, event: &Event, names: impl Fn(&Named) -> [Named; 2]) -> bool {
-        let (data, who) = (&event.data, event.data.principal.as_ref());
-        let gained = || data.gained.as_ref().or(data.roles.as_ref().map(|roles| &roles.added)).into_iter().flatten();
+        let who = event.data.principal();
+        let added = event.data.roles().map(|roles| roles.added);
+        let gained = || event.data.gained().or(added.as_ref()).into_iter().flatten();
         let covers_the_gain = match &self.roles {
             // A critical event that names no role, such as an open network, is covered only by a glob for all.
             Some(globs) if event.severity == Severity::Critical && gained().next().is_none() => {
@@ -67,16 +70,17 @@ impl Expected {
             None => event.severity != Severity::Critical,
         };
         let covers_the_projects = |selector: &Selector| {
-            event.projects().next().is_some() && event.projects().flat_map(&names).all(|it| selector.matches(&it))
+            event.data.projects().iter().next().is_some()
+                && event.data.projects().iter().flat_map(&names).all(|it| selector.matches(&it))
         };
-        event.kind.is_change()
+        event.kind().is_change()
             && covers_the_gain
             && self.until.is_none_or(|until| event.timestamp < until)
             && self.kind.is_none_or(|kind| who.is_some_and(|who| who.kind == kind))
             && any_fits(&self.principal, who.into_iter().flat_map(|who| [who.name.as_str(), &who.id]))
-            && any_fits(&self.actor, data.actor.iter().map(|actor| actor.name.as_str()))
+            && any_fits(&self.actor, event.actor.iter().map(|actor| actor.name.as_str()))
             && self.projects.as_ref().is_none_or(covers_the_projects)
-            && self.events.as_ref().is_none_or(|types| types.contains(&event.kind))
+            && self.events.as_ref().is_none_or(|types| types.contains(&event.kind()))
     }
 
     /// Whether neither `principal` nor `actor` narrows it down.

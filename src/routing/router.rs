@@ -18,19 +18,20 @@ pub struct Router<'a> {
 impl Router<'_> {
     /// The page of the console on which to look into an event.
     pub fn link(&self, event: &Event) -> Option<String> {
-        let (org, project) = (event.data.organization.as_ref()?, event.data.project.as_ref());
+        let org = event.data.organization()?;
+        let project = event.data.project();
         let (_, own) = self.listings.of(&org.id).next()?;
         let console = &self.watches.iter().find(|watch| watch.name == own.credential)?.console;
-        Some(format!("{console}{}", Page::about(event.kind, &event.data).path(&org.id, project.map(|it| &it.id))))
+        Some(format!("{console}{}", Page::about(&event.data).path(&org.id, project.map(|it| &it.id))))
     }
 
     /// Gives an event its link, and its reason if it was expected, and addresses it.
     pub fn alert(&self, mut event: Event) -> Alert {
         let Self { listings, muting, .. } = *self;
-        event.data.link = self.link(&event);
+        event.link = self.link(&event);
         let mut rules = self.expected.iter();
         let rule = rules.find(|rule| rule.fits(&event, |project| listings.now_and_when_muted(project, muting)));
-        event.data.expected = rule.map(|rule| rule.reason.clone());
+        event.expected = rule.map(|rule| rule.reason.clone());
         let routes = self.routes.iter().filter(|route| route.wants(&event, listings));
         Alert { webhooks: routes.map(|route| route.webhook.clone()).collect(), event }
     }

@@ -2,7 +2,7 @@
 
 use super::check::{Advice, Check, Definition, Inspection, Key, RuleContext};
 use super::people::{self, AboutPeople};
-use crate::model::{Data, Entry, ListingKind, ScopeSnapshot};
+use crate::model::{Entry, ListingKind, ScopeSnapshot, Subject};
 
 /// In lower case. `*.example.com` admits subdomains.
 #[derive(Clone, Debug, PartialEq)]
@@ -35,7 +35,7 @@ impl Definition for AllowedDomains {
         None
     }
 
-    fn advice(_: &Data) -> Advice {
+    fn advice(_: &Subject) -> Advice {
         Advice {
             title: "People from outside your domains",
             why: "You cannot close an account in another domain when its holder leaves, nor set how they sign in.",

@@ -85,7 +85,7 @@ pub struct PolicyReport {
 impl PolicyReport {
     pub fn new(findings: Findings, org: &ScopeId, listings: &Listings, now: Time) -> Self {
         let violations: Vec<Event> =
-            findings.broken.values().map(|it| it.event(&Vec::from_iter(&it.sightings), now)).collect();
+            findings.broken.values().map(|it| it.event(it.violation(&Vec::from_iter(&it.sightings)), now)).collect();
         let limits = findings.obstacles.keys().map(|rule| (*rule, limits(&findings, *rule, listings))).collect();
         let gaps = listings.all().filter(|(.., state)| matches!(state.coverage, Coverage::Gap { .. }));
         Self {

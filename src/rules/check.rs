@@ -5,8 +5,8 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use chrono::TimeDelta;
 
 use crate::model::{
-    ConditionKey, Data, Entry, Event, EventType, ListingId, ListingKind, Listings, Named, Roster, Rule, ScopeSnapshot,
-    Severity, Tick, Time,
+    ConditionKey, Entry, Event, EventData, Extent, ListingId, ListingKind, Listings, Location, Named, Roster, Rule,
+    ScopeSnapshot, Severity, Subject, Tick, Time, Violation,
 };
 use crate::rules::{Policy, States};
 
@@ -34,7 +34,7 @@ pub trait Definition: Check + Sized {
     fn recommended() -> Option<Self>;
 
     /// For one violation.
-    fn advice(data: &Data) -> Advice;
+    fn advice(subject: &Subject) -> Advice;
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -121,24 +121,57 @@ pub struct Occurrence {
     pub basis: Vec<ListingId>,
 }
 
+/// What a rule says about one subject that breaks it.
+pub struct Description {
+    pub summary: String,
+    pub subject: Subject,
+    /// None if it affects the projects in which it occurs.
+    pub extent: Option<Extent>,
+}
+
+impl Description {
+    pub fn in_project(summary: String, subject: Subject, project: &Named) -> Self {
+        Self { summary, subject, extent: Some(Extent::Project(project.clone())) }
+    }
+
+    pub fn in_organization(summary: String, subject: Subject, affected_projects: Vec<Named>) -> Self {
+        Self { summary, subject, extent: Some(Extent::Organization(affected_projects)) }
+    }
+
+    pub fn wherever_it_occurs(summary: String, subject: Subject) -> Self {
+        Self { summary, subject, extent: None }
+    }
+}
+
 /// A rule that the stored listings show to be broken for one subject.
 pub struct Finding {
+    pub rule: Rule,
+    pub condition: String,
+    pub organization: Named,
     pub severity: Severity,
-    pub summary: String,
-    pub data: Data,
+    pub description: Description,
     pub sightings: Vec<Occurrence>,
 }
 
 impl Finding {
-    /// As far as some of its sightings bear it out.
-    pub fn event(&self, sightings: &[&Occurrence], now: Time) -> Event {
-        let mut data = self.data.clone();
-        if data.project.is_none() && data.affected_projects.is_none() {
-            let mut projects: Vec<Named> = sightings.iter().filter_map(|sighting| sighting.project.clone()).collect();
+    /// The violation as far as some of its occurrences show it.
+    pub fn violation(&self, occurrences: &[&Occurrence]) -> Violation {
+        let extent = self.description.extent.clone().unwrap_or_else(|| {
+            let mut projects: Vec<Named> =
+                occurrences.iter().filter_map(|occurrence| occurrence.project.clone()).collect();
             projects.dedup();
-            data.affected_projects = Some(projects);
+            Extent::Organization(projects)
+        });
+        Violation {
+            rule: self.rule,
+            condition: self.condition.clone(),
+            location: Location { organization: self.organization.clone(), extent },
+            subject: self.description.subject.clone(),
         }
-        Event::new(EventType::PolicyViolated, self.severity, &self.summary, data, now)
+    }
+
+    pub fn event(&self, violation: Violation, now: Time) -> Event {
+        Event::new(EventData::PolicyViolated(Box::new(violation)), self.severity, &self.description.summary, now)
     }
 
     /// Under the preset, what bears on privileged access is critical.
@@ -232,24 +265,27 @@ impl Inspection<'_> {
             .insert(self.key(subject), Unjudged { rule: self.rule, name, why: why.to_owned(), is_for_now: true });
     }
 
-    /// Reports that a subject breaks the rule, unless an exception covers the case. `describe` gives the summary and
-    /// the data, and is called once for a subject.
+    /// Reports that a subject breaks the rule, unless an exception covers the case. `describe` is called once for
+    /// a subject.
     pub fn report(
         &mut self,
         subject: &str,
         case: Case,
         basis: Vec<ListingId>,
-        describe: impl FnOnce() -> (String, Data),
+        describe: impl FnOnce() -> Description,
     ) -> Option<&mut Finding> {
         if self.is_excused(case) {
             self.excuse(subject);
             return None;
         }
         let (key, rule) = (self.key(subject), self.rule);
-        let finding = self.findings.broken.entry(key).or_insert_with_key(|key| {
-            let (summary, data) = describe();
-            let data = Data { rule: Some(rule), condition: Some(key.to_string()), ..data };
-            Finding { severity: Severity::Warning, summary, data, sightings: Vec::new() }
+        let finding = self.findings.broken.entry(key).or_insert_with_key(|key| Finding {
+            rule,
+            condition: key.to_string(),
+            organization: self.scene.org.scope.clone(),
+            severity: Severity::Warning,
+            description: describe(),
+            sightings: Vec::new(),
         });
         finding.sightings.push(Occurrence { project: case.project.cloned(), basis });
         Some(finding)

@@ -1,9 +1,9 @@
 //! What the rules about access lists share: every place in which a key or a service account has roles, and one
 //! violation for each credential.
 
-use super::check::{Case, Inspection, RuleContext};
+use super::check::{Case, Description, Inspection, RuleContext};
 use crate::model::{
-    AccessListRead, Data, Entry, ListShown, ListingId, ListingKind, PrincipalKind, ScopeSnapshot, access,
+    AccessListRead, Entry, ListShown, ListingId, ListingKind, PrincipalKind, ScopeSnapshot, Subject, access,
 };
 use crate::sources::credential_access_lists as lists;
 
@@ -87,17 +87,16 @@ fn check(rule: &impl AboutCredentials, inspection: &mut Inspection, entry: &Entr
         Opinion::UnknownYet(why) => inspection.cannot_judge_yet(&entry.id, who.label(), why),
         Opinion::Objection { why, also_rests_on } => {
             let describe = || {
-                (
+                Description::wherever_it_occurs(
                     format!("{} {why}", who.label()),
-                    Data { principal: Some(who.clone()), ..Data::about(&scene.org.scope, None) },
+                    Subject::credential(who.clone(), None),
                 )
             };
             let basis = [listed_in].into_iter().chain(also_rests_on.map(|kind| scene.org_listing(kind))).collect();
             let Some(finding) = inspection.report(&entry.id, case, basis, describe) else { return };
             if is_privileged {
-                let held = finding.data.roles.get_or_insert_default();
-                held.after.extend(entry.roles.iter().filter(|role| scene.policy.is_privileged(role)).cloned());
-                held.before.clone_from(&held.after);
+                let privileged = entry.roles.iter().filter(|role| scene.policy.is_privileged(role));
+                finding.description.subject.add_privileged_roles(privileged.cloned().collect());
                 finding.bears_on_privilege(scene.policy);
             }
         }

@@ -4,7 +4,7 @@ use chrono::TimeDelta;
 
 use super::check::{Advice, Check, Definition, Inspection, Key, RuleContext};
 use super::people::{self, AboutPeople};
-use crate::model::{Data, Entry, ListingKind, ScopeSnapshot, Status, access, text};
+use crate::model::{Entry, ListingKind, ScopeSnapshot, Status, Subject, access, text};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct DormantAfter(pub TimeDelta);
@@ -18,7 +18,7 @@ impl Definition for DormantAfter {
         Some(Self(TimeDelta::days(90)))
     }
 
-    fn advice(_: &Data) -> Advice {
+    fn advice(_: &Subject) -> Advice {
         Advice {
             title: "People who no longer sign in",
             why: "Nobody notices when an unused account is taken over, and its holder may have left.",

@@ -1,7 +1,7 @@
 //! No project's IP access list has a public range of /8 or wider.
 
-use super::check::{Advice, Case, Check, Definition, Inspection, Key, RuleContext};
-use crate::model::{Coverage, Data, Entry, ListingKind, Named, ScopeSnapshot, access, role, text};
+use super::check::{Advice, Case, Check, Definition, Description, Inspection, Key, RuleContext};
+use crate::model::{Coverage, Entry, ListingKind, Named, ScopeSnapshot, Subject, access, role, text};
 use crate::sources::network_access;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -16,7 +16,7 @@ impl Definition for ForbidOpenNetwork {
         Some(Self)
     }
 
-    fn advice(_: &Data) -> Advice {
+    fn advice(_: &Subject) -> Advice {
         Advice {
             title: "Databases are open to the internet",
             why: "One leaked password or connection string is then enough to reach the data from anywhere.",
@@ -46,7 +46,7 @@ impl Check for ForbidOpenNetwork {
                 if let Some(admins) = &admins {
                     summary += &format!(". Privileged there with a password alone: {}", text::list(admins, 3));
                 }
-                (summary, Data { network: Some(network_access::network(entry)), ..Data::about(&scene.org.scope, here) })
+                Description::in_project(summary, Subject::Network(network_access::network(entry)), &project.scope)
             };
             let case = Case { who: None, item: Some(&entry.name), project: here };
             let kinds =

@@ -2,7 +2,7 @@
 
 use super::check::{Advice, Check, Definition, Inspection, Key, RuleContext};
 use super::people::{self, AboutPeople};
-use crate::model::{Data, Entry, ListingKind, ScopeSnapshot};
+use crate::model::{Entry, ListingKind, ScopeSnapshot, Subject};
 
 const DOMAINS: &str = "126.com 163.com aol.com daum.net duck.com fastmail.com gmail.com googlemail.com hey.com icloud.com \
     libero.it mac.com mail.com mail.ru me.com msn.com naver.com orange.fr pm.me proton.me protonmail.ch protonmail.com \
@@ -22,7 +22,7 @@ impl Definition for ForbidPersonalEmail {
         Some(Self)
     }
 
-    fn advice(_: &Data) -> Advice {
+    fn advice(_: &Subject) -> Advice {
         Advice {
             title: "People who sign in with a personal address",
             why: "You cannot close a personal mailbox when its holder leaves, and whoever takes it over can reset \

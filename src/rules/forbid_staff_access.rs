@@ -1,7 +1,7 @@
 //! MongoDB's staff have no standing grant to any cluster.
 
-use super::check::{Advice, Case, Check, Definition, Inspection, Key};
-use crate::model::{Data, ListingKind, ScopeSnapshot, text};
+use super::check::{Advice, Case, Check, Definition, Description, Inspection, Key};
+use crate::model::{ListingKind, ScopeSnapshot, Subject, text};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct ForbidStaffAccess;
@@ -15,7 +15,7 @@ impl Definition for ForbidStaffAccess {
         Some(Self)
     }
 
-    fn advice(_: &Data) -> Advice {
+    fn advice(_: &Subject) -> Advice {
         Advice {
             title: "MongoDB's staff have access to a cluster",
             why: "A grant is meant for one support case. Until it ends, people outside your company can get at the \
@@ -46,10 +46,8 @@ impl Check for ForbidStaffAccess {
                     "MongoDB's staff have {grant} on cluster {} of {}{until}",
                     cluster.name, project.scope.name
                 );
-                (
-                    summary,
-                    Data { detail: Some(cluster.name.clone()), expires_at, ..Data::about(&scene.org.scope, here) },
-                )
+                let subject = Subject::Cluster { name: Some(cluster.name.clone()), access_ends: expires_at };
+                Description::in_project(summary, subject, &project.scope)
             };
             let (subject, case) =
                 (format!("{}:{}", project.scope.id, cluster.name), Case { project: here, ..Case::default() });

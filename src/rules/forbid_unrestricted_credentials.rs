@@ -2,7 +2,7 @@
 
 use super::check::{Advice, Check, Definition, Inspection, Key, RuleContext};
 use super::credentials::{self, AboutCredentials, Credential, NOT_READ_YET, Opinion};
-use crate::model::{Data, ListingKind, ScopeSnapshot};
+use crate::model::{ListingKind, ScopeSnapshot, Subject};
 use crate::sources::network_access;
 use crate::sources::org_settings::API_LIST;
 
@@ -18,7 +18,7 @@ impl Definition for ForbidUnrestrictedCredentials {
         Some(Self)
     }
 
-    fn advice(_: &Data) -> Advice {
+    fn advice(_: &Subject) -> Advice {
         Advice {
             title: "Privileged credentials that work from anywhere",
             why: "Whoever finds the secret in a repository or a log can use it at once, and no second factor \

@@ -1,7 +1,7 @@
 //! At most so many people own the organization. Invitations, keys and service accounts do not count.
 
-use super::check::{Advice, Case, Check, Definition, Inspection, Key};
-use crate::model::{Data, Entry, ListingKind, ScopeSnapshot, Status, role, text};
+use super::check::{Advice, Case, Check, Definition, Description, Inspection, Key};
+use crate::model::{Entry, ListingKind, ScopeSnapshot, Status, Subject, role, text};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct MaxOrgOwners(pub usize);
@@ -15,7 +15,7 @@ impl Definition for MaxOrgOwners {
         Some(Self(5))
     }
 
-    fn advice(_: &Data) -> Advice {
+    fn advice(_: &Subject) -> Advice {
         Advice {
             title: "The organization has too many owners",
             why: "Each of them owns every project, and can switch off every protection.",
@@ -50,11 +50,10 @@ impl Check for MaxOrgOwners {
         if names.len() > self.0 {
             let describe = || {
                 let (owners, some) = (text::count(names.len(), "owner"), text::list(names.clone(), 5));
-                let (detail, affected_projects) =
-                    (Some(text::list(names.clone(), 100)), Some(scene.listings.projects()));
                 let summary =
                     format!("Organization {} has {owners}, more than the {} allowed: {some}", org.name, self.0);
-                (summary, Data { detail, affected_projects, ..Data::about(org, None) })
+                let subject = Subject::Owners { names: Some(text::list(names.clone(), 100)) };
+                Description::in_organization(summary, subject, scene.listings.projects())
             };
             inspection.report(&org.id.0, Case::default(), vec![scene.org_listing(ListingKind::OrgUsers)], describe);
         } else if all.len() > self.0 {

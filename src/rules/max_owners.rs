@@ -2,9 +2,9 @@
 
 use std::collections::BTreeSet;
 
-use super::check::{Advice, Case, Check, Definition, Inspection, Key};
+use super::check::{Advice, Case, Check, Definition, Description, Inspection, Key};
 use super::people;
-use crate::model::{Data, ListingKind, Named, ScopeSnapshot, Status, role, text};
+use crate::model::{ListingKind, Named, ScopeSnapshot, Status, Subject, role, text};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct MaxOwners(pub usize);
@@ -18,7 +18,7 @@ impl Definition for MaxOwners {
         None
     }
 
-    fn advice(_: &Data) -> Advice {
+    fn advice(_: &Subject) -> Advice {
         Advice {
             title: "A project has too many owners",
             why: "Each owner can read and delete the data, and let anyone else in.",
@@ -56,8 +56,12 @@ impl Check for MaxOwners {
         if counted.len() > self.0 {
             let describe = || {
                 let (owners, names) = (text::count(counted.len(), "owner"), text::list(&counted, 5));
-                let data = Data { detail: Some(text::list(&counted, 100)), ..Data::about(&scene.org.scope, here) };
-                (format!("{name} has {owners}, more than the {} allowed: {names}", self.0), data)
+                let summary = format!("{name} has {owners}, more than the {} allowed: {names}", self.0);
+                Description::in_project(
+                    summary,
+                    Subject::Owners { names: Some(text::list(&counted, 100)) },
+                    &project.scope,
+                )
             };
             inspection.report(&id.0, Case { project: here, ..Case::default() }, Vec::from_iter(basis), describe);
         } else if all.len() > self.0 {

@@ -29,13 +29,13 @@ pub use owner::Owner;
 pub use policy::{Exception, Policy};
 pub use states::{States, Surroundings, privileged_teams};
 
-use crate::model::{Data, Rule};
+use crate::model::{Rule, Subject};
 
 macro_rules! rules {
     ($($rule:ident = $key:ident,)+) => {
         /// What to tell people about one violation of a rule.
-        pub fn advice(rule: Rule, data: &Data) -> Advice {
-            match rule { $(Rule::$rule => $key::$rule::advice(data),)+ }
+        pub fn advice(rule: Rule, subject: &Subject) -> Advice {
+            match rule { $(Rule::$rule => $key::$rule::advice(subject),)+ }
         }
 
         /// The rules that are on, each with its limit.

@@ -1,8 +1,10 @@
 //! What the rules about people share: every way by which someone gets in, and one violation for each person.
 
-use super::check::{Case, Finding, Inspection, RuleContext};
+use super::check::{Case, Description, Finding, Inspection, RuleContext};
 use crate::model::access::{self, Path};
-use crate::model::{Data, Entry, ListingId, ListingKind, Named, PrincipalKind, Role, ScopeSnapshot, Status, Via, role};
+use crate::model::{
+    Entry, ListingId, ListingKind, Named, PrincipalKind, Role, ScopeSnapshot, Status, Subject, Via, role,
+};
 
 /// One way by which a person gets into a project, or their place in the organization.
 pub struct Way<'a> {
@@ -101,14 +103,15 @@ fn report(rule: &impl AboutPeople, inspection: &mut Inspection, way: &Way, objec
     let (scene, person) = (inspection.scene, way.person);
     let describe = || {
         let has = if person.status == Status::Pending { "is invited to" } else { "has access to" };
-        let data =
-            Data { principal: Some(person.principal(PrincipalKind::User)), ..Data::about(&scene.org.scope, None) };
-        (format!("{} {has} {} and {objection}", person.name, scene.org.scope.name), data)
+        let summary = format!("{} {has} {} and {objection}", person.name, scene.org.scope.name);
+        Description::wherever_it_occurs(summary, Subject::person(person.principal(PrincipalKind::User)))
     };
     let case = Case { who: Some(person), item: None, project: way.project.as_ref().map(|(project, _)| *project) };
     let Some(finding) = inspection.report(&person.name.to_lowercase(), case, basis, describe) else { return };
-    let paths = finding.data.paths.get_or_insert_default();
-    if let Some((_, via)) = way.project.as_ref().filter(|(_, via)| !paths.contains(via)) {
+    if let Subject::Person { paths: Some(paths), .. } = &mut finding.description.subject
+        && let Some((_, via)) = &way.project
+        && !paths.contains(via)
+    {
         paths.push(via.clone());
     }
     if way.roles.iter().any(|role| scene.policy.is_privileged(role)) {

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use serde_json::Value;
 
-use super::check::{Advice, Case, Check, Definition, Inspection, Key};
-use crate::model::{Data, ListingKind, ScopeSnapshot, Setting, text};
+use super::check::{Advice, Case, Check, Definition, Description, Inspection, Key};
+use crate::model::{ListingKind, ScopeSnapshot, Subject, text};
 use crate::sources::org_settings::{API_LIST, MFA};
 
 #[derive(Clone, Debug, PartialEq)]
@@ -20,8 +20,9 @@ impl Definition for RequiredSettings {
         Some(Self([MFA, API_LIST].map(|name| (name.to_owned(), Value::Bool(true))).into()))
     }
 
-    fn advice(data: &Data) -> Advice {
-        match data.setting.as_ref().map(|setting| setting.name.as_str()) {
+    fn advice(subject: &Subject) -> Advice {
+        let setting = if let Subject::Setting { name, .. } = subject { Some(name.as_str()) } else { None };
+        match setting {
             Some(MFA) => Advice {
                 title: "Multi-factor authentication is not required",
                 why: "A guessed or phished password is enough to sign in to the console.",
@@ -72,11 +73,8 @@ impl Check for RequiredSettings {
             let describe = || {
                 let summary =
                     format!("The setting {name} of organization {} is {value}, and must be {required}", org.name);
-                let setting = Some(Setting { name: name.clone(), before: Value::Null, after: value.clone() });
-                (
-                    summary,
-                    Data { setting, affected_projects: Some(scene.listings.projects()), ..Data::about(org, None) },
-                )
+                let subject = Subject::Setting { name: name.clone(), value: value.clone() };
+                Description::in_organization(summary, subject, scene.listings.projects())
             };
             let case = Case { item: Some(name), ..Case::default() };
             inspection.report(name, case, vec![scene.org_listing(ListingKind::OrgSettings)], describe);

@@ -2,8 +2,8 @@
 
 use chrono::TimeDelta;
 
-use super::check::{Advice, Case, Check, Definition, Inspection, Key, RuleContext};
-use crate::model::{Data, ListingKind, ScopeSnapshot, text};
+use super::check::{Advice, Case, Check, Definition, Description, Inspection, Key, RuleContext};
+use crate::model::{ListingKind, ScopeSnapshot, Subject, text};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct ReviewEvery(pub TimeDelta);
@@ -17,7 +17,7 @@ impl Definition for ReviewEvery {
         None
     }
 
-    fn advice(_: &Data) -> Advice {
+    fn advice(_: &Subject) -> Advice {
         Advice {
             title: "An access review is overdue",
             why: "Access that nobody looks at piles up, and an auditor will ask for the sign-off.",
@@ -52,7 +52,7 @@ impl Check for ReviewEvery {
         let Some(since) = since.filter(|since| scene.now - *since > self.0) else { return };
         let describe = || {
             let summary = format!("Access to {} is due for a review: {what} {}", org.name, since.format("%F"));
-            (summary, Data { affected_projects: Some(scene.listings.projects()), ..Data::about(org, None) })
+            Description::in_organization(summary, Subject::Organization, scene.listings.projects())
         };
         inspection.report(&org.id.0, Case::default(), Vec::new(), describe);
     }

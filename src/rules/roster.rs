@@ -1,10 +1,10 @@
 //! Nobody who has left, or whom the directory does not know, has access or an invitation, or answers for a
 //! key, a service account or a database user.
 
-use super::check::{Advice, Case, Check, Definition, Finding, Inspection, Key, Place, RuleContext};
+use super::check::{Advice, Case, Check, Definition, Description, Finding, Inspection, Key, Place, RuleContext};
 use super::people::{self, AboutPeople, Way};
 use crate::model::{
-    Data, Employment, Entry, ListingKind, Principal, PrincipalKind, Role, ScopeSnapshot, Severity, access, role,
+    Employment, Entry, ListingKind, Principal, PrincipalKind, Role, ScopeSnapshot, Severity, Subject, access, role,
 };
 
 #[derive(Clone, Debug, PartialEq)]
@@ -21,7 +21,7 @@ impl Definition for Roster {
         None
     }
 
-    fn advice(_: &Data) -> Advice {
+    fn advice(_: &Subject) -> Advice {
         Advice {
             title: "Access that has outlasted a job",
             why: "Whoever has left can still get in.",
@@ -48,9 +48,10 @@ impl AboutPeople for Roster {
             Some((project, via)) => format!("{} {}", project.name, via.phrase()),
             None => format!("the organization as {}", role::console_names(&way.person.roles)),
         };
-        let ways = finding.data.detail.get_or_insert_default();
-        if ways.rsplit("; ").next() != Some(&words) {
-            *ways += &format!("{}{words}", if ways.is_empty() { "" } else { "; " });
+        if let Subject::Person { ways_in, .. } = &mut finding.description.subject
+            && ways_in.last() != Some(&words)
+        {
+            ways_in.push(words);
         }
     }
 }
@@ -150,10 +151,17 @@ fn check_owner(inspection: &mut Inspection, subject: &str, owner: &str, places: 
             inspection.cannot_judge_yet(subject, owner.to_owned(), doubt);
         } else if let Some(departure) = departure(&scene, owner) {
             let describe = || {
-                let data =
-                    Data::about(&scene.org.scope, project.as_ref().filter(|_| who.kind == PrincipalKind::DatabaseUser));
-                let summary = format!("{} in {} belongs to {owner}, who {departure}", who.label(), data.place());
-                (summary, Data { principal: Some(who.clone()), owner: Some(owner.to_owned()), ..data })
+                let subject = Subject::credential(who.clone(), Some(owner.to_owned()));
+                let summary = |place: &str| format!("{} in {place} belongs to {owner}, who {departure}", who.label());
+                match project {
+                    Some(project) if who.kind == PrincipalKind::DatabaseUser => {
+                        Description::in_project(summary(&project.name), subject, project)
+                    }
+                    _ => Description::wherever_it_occurs(
+                        summary(&format!("organization {}", scene.org.scope.name)),
+                        subject,
+                    ),
+                }
             };
             let finding = inspection.report(subject, case, vec![listing.clone()], describe);
             finding.into_iter().for_each(|finding| add_privileges(&scene, entry.roles.iter(), finding));
@@ -163,9 +171,7 @@ fn check_owner(inspection: &mut Inspection, subject: &str, owner: &str, places: 
 
 fn add_privileges<'a>(scene: &RuleContext, roles: impl Iterator<Item = &'a Role>, finding: &mut Finding) {
     for role in roles.filter(|role| scene.policy.is_privileged(role)) {
-        let held = finding.data.roles.get_or_insert_default();
-        held.before.insert(role.to_owned());
-        held.after.insert(role.to_owned());
+        finding.description.subject.add_privileged_roles([role.clone()].into());
         finding.severity = Severity::Critical;
     }
 }

@@ -1,10 +1,10 @@
 //! Atlas gives nothing beyond what Terraform's states declare, as far as they manage that kind of thing there.
 
+use crate::model::{Entry, ListingKind, Location, Named, RoleChange, ScopeSnapshot, Severity, Subject, access};
 use std::collections::BTreeSet;
 
-use super::check::{Advice, Case, Check, Definition, Inspection, Key, Place, RuleContext};
+use super::check::{Advice, Case, Check, Definition, Description, Inspection, Key, Place, RuleContext};
 use crate::model::drift::{Difference, DriftState, ResourceKind};
-use crate::model::{Data, Entry, ListingKind, Named, RoleChange, ScopeSnapshot, Severity, access};
 use crate::rules::Surroundings;
 use crate::sources::network_access;
 
@@ -22,7 +22,7 @@ impl Definition for Terraform {
         None
     }
 
-    fn advice(_: &Data) -> Advice {
+    fn advice(_: &Subject) -> Advice {
         Advice {
             title: "Access was made outside Terraform",
             why: "No review of the repository shows it, and `terraform plan` does not look at what it did not make.",
@@ -101,19 +101,18 @@ fn report(inspection: &mut Inspection, subject: &str, difference: &Difference, s
         None => Vec::new(),
     };
     let describe = || {
-        let data = Data {
-            affected_projects: project.is_none().then_some(affected),
+        let location = match project {
+            Some(project) => Location::in_project(&scene.org.scope, project),
+            None => Location::in_organization(&scene.org.scope, affected),
+        };
+        let subject = Subject::Drift {
+            drift: difference.drift.clone(),
             principal: difference.principal(),
             team: difference.team.clone(),
             network: (*listing == ListingKind::NetworkAccess).then(|| network_access::network(entry)),
-            roles: Some(RoleChange::new(
-                difference.declared.clone(),
-                &difference.declared | &difference.excess_roles(),
-            )),
-            drift: Some(difference.drift.clone()),
-            ..Data::about(&scene.org.scope, project)
+            roles: RoleChange::new(difference.declared.clone(), &difference.declared | &difference.excess_roles()),
         };
-        (difference.summary(&data.place()), data)
+        Description { summary: difference.summary(&location.describe()), subject, extent: Some(location.extent) }
     };
     let named = Entry::new(&entry.id, &difference.drift.name);
     let case = Case { who: Some(&named), item: Some(&named.name), project };

@@ -4,7 +4,7 @@ use chrono::TimeDelta;
 
 use super::check::{Advice, Check, Definition, Inspection, Key, RuleContext};
 use super::credentials::{self, AboutCredentials, Credential, NOT_READ_YET, Opinion};
-use crate::model::{Data, ListingKind, PrincipalKind, ScopeSnapshot, text};
+use crate::model::{ListingKind, PrincipalKind, ScopeSnapshot, Subject, text};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct UnusedKeyAfter(pub TimeDelta);
@@ -18,7 +18,7 @@ impl Definition for UnusedKeyAfter {
         Some(Self(TimeDelta::days(90)))
     }
 
-    fn advice(_: &Data) -> Advice {
+    fn advice(_: &Subject) -> Advice {
         Advice {
             title: "API keys that nothing uses",
             why: "A key never expires, so an unused one still works for whoever has a copy.",

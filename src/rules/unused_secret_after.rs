@@ -2,8 +2,8 @@
 
 use chrono::TimeDelta;
 
-use super::check::{Advice, Case, Check, Definition, Inspection, Key};
-use crate::model::{Data, Entry, ListingId, ListingKind, Named, PrincipalKind, ScopeSnapshot, text};
+use super::check::{Advice, Case, Check, Definition, Description, Inspection, Key};
+use crate::model::{Entry, ListingId, ListingKind, Named, PrincipalKind, ScopeSnapshot, Subject, text};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct UnusedSecretAfter(pub TimeDelta);
@@ -17,7 +17,7 @@ impl Definition for UnusedSecretAfter {
         Some(Self(TimeDelta::days(90)))
     }
 
-    fn advice(_: &Data) -> Advice {
+    fn advice(_: &Subject) -> Advice {
         Advice {
             title: "Service-account secrets that nothing uses",
             why: "An unused secret still works for whoever has a copy.",
@@ -82,8 +82,9 @@ impl UnusedSecretAfter {
                 let how =
                     if used.is_some() { "has not been used since" } else { "has never been used, and was made on" };
                 let summary = format!("{} has a secret that {how} {}", who.label(), since.format("%F"));
-                let (principal, detail, expires_at) = (Some(who), Some(secret.id.clone()), secret.expires_at);
-                (summary, Data { principal, detail, expires_at, ..Data::about(&scene.org.scope, None) })
+                let subject =
+                    Subject::Secret { account: who, id: Some(secret.id.clone()), expires_at: secret.expires_at };
+                Description::wherever_it_occurs(summary, subject)
             };
             let case = Case { who: Some(account), item: None, project };
             let finding = inspection.report(&secret.key(&account.id), case, basis.to_vec(), describe);

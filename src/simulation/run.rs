@@ -212,7 +212,7 @@ impl Run {
                     None => event["data"]["organization"]["id"] == lock(&self.worlds[*number]).org.id,
                 };
             let number = (0..self.worlds.len()).find(is_its).unwrap_or(0);
-            self.summary.event_types.push(alert.event.kind.to_string());
+            self.summary.event_types.push(alert.event.kind().to_string());
             let at = alert.event.timestamp + lock(&self.worlds[0]).skew;
             told[number].push(Told { event, at, webhooks: alert.webhooks });
         }

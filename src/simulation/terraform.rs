@@ -169,14 +169,16 @@ impl Run {
 
     fn hear(&mut self) -> Result<(), String> {
         for event in self.storage.take_alerts().into_iter().map(|alert| alert.event) {
-            let (Some(drift), data) = (&event.data.drift, &event.data) else { continue };
+            let data = &event.data;
+            let subject = data.as_violation().map(|violation| &violation.subject);
+            let Some(crate::model::Subject::Drift { drift, .. }) = subject else { continue };
             self.story.push(format!("  > {} {}", event.severity, event.summary));
-            let scope = data.project.as_ref().or(data.organization.as_ref()).unwrap();
+            let scope = data.project().or(data.organization()).unwrap();
             let (thing, is_critical) = (
                 (scope.id.0.clone(), drift.kind.to_string(), drift.name.clone()),
                 event.severity == Severity::Critical,
             );
-            if event.kind == EventType::PolicyResolved {
+            if event.kind() == EventType::PolicyResolved {
                 self.open.remove(&thing).ok_or("it was not open")?;
             } else if self.may_be_told.get(&thing).is_none_or(|is_privileged| is_critical && !is_privileged) {
                 return Err("a false alarm".to_owned());

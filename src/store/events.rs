@@ -2,6 +2,7 @@
 
 use sqlx::sqlite::SqliteRow;
 use sqlx::{QueryBuilder, Row};
+use strum::IntoEnumIterator;
 
 use super::{Conn, Result, from_json, json, time};
 use crate::model::{Event, EventType, ScopeId, Severity, Time};
@@ -106,10 +107,12 @@ impl Conn {
     pub async fn change_counts(&mut self, since: Time) -> Result<Vec<(Time, Severity, u32)>> {
         let query = sqlx::query_as(
             "SELECT c.at_ms, e.severity, count(*) FROM commits c CROSS JOIN events e ON e.commit_seq = c.seq
-             WHERE c.at_ms >= ? AND substr(e.type, 1, instr(e.type, '.') - 1) IN ('member', 'invitation', 'team', 'project', 'access', 'role', 'network', 'setting')
+             WHERE c.at_ms >= ? AND e.type IN (SELECT value FROM json_each(?))
              GROUP BY c.at_ms, e.severity",
         );
-        let rows: Vec<(i64, String, u32)> = query.bind(since.timestamp_millis()).fetch_all(&mut *self.0).await?;
+        let changes: Vec<EventType> = EventType::iter().filter(|kind| kind.is_change()).collect();
+        let rows: Vec<(i64, String, u32)> =
+            query.bind(since.timestamp_millis()).bind(json(&changes)?).fetch_all(&mut *self.0).await?;
         rows.into_iter().map(|(at, severity, count)| Ok((time(at), severity.parse()?, count))).collect()
     }
 

@@ -198,11 +198,11 @@ pub fn timeline<'a>(events: impl Iterator<Item = &'a Event>, zone: Tz) -> Markup
                 div {
                     (name(&event.summary))
                     div.meta {
-                        code { (event.kind) }
-                        @if let Some(who) = event.data.principal.as_ref().filter(|who| who.kind != PrincipalKind::Team) { span { (person_link(who, &none)) } }
-                        @if let Some(project) = &event.data.project { (project_link(project, &none)) }
-                        @if let Some(actor) = &event.data.actor { span { "by " (name(&actor.title())) } }
-                        @if let Some(reason) = &event.data.expected { span.kind { "expected: " (name(reason)) } }
+                        code { (event.kind()) }
+                        @if let Some(who) = event.data.principal().filter(|who| who.kind != PrincipalKind::Team) { span { (person_link(who, &none)) } }
+                        @if let Some(project) = event.data.project() { (project_link(project, &none)) }
+                        @if let Some(actor) = &event.actor { span { "by " (name(&actor.title())) } }
+                        @if let Some(reason) = &event.expected { span.kind { "expected: " (name(reason)) } }
                     }
                 }
             }

@@ -84,7 +84,7 @@ pub async fn tell(atlas: &Atlas, receiver: &Receiver, secret: &str, roster: &std
     let mut told = audience.wait_for(EventType::AuditFailing).await?;
     atlas.intercept(|_, _| None);
     told.extend(audience.wait_for(EventType::AuditRecovered).await?);
-    let false_alarms = told.iter().filter(|event| event.data.principal.is_some()).count();
+    let false_alarms = told.iter().filter(|event| event.data.principal().is_some()).count();
     ensure!(false_alarms == 0, "the outage raised {false_alarms} false alarms");
     print::line("   The audit said that it was blind, and reported nobody as removed: no false alarm.")
 }
@@ -93,17 +93,19 @@ impl Audience<'_> {
     /// Prints each webhook until one of this type has come.
     async fn wait_for(&mut self, expected: EventType) -> anyhow::Result<Vec<Event>> {
         let (mut events, started) = (Vec::<Event>::new(), std::time::Instant::now());
-        while events.iter().all(|event| event.kind != expected) {
+        while events.iter().all(|event| event.kind() != expected) {
             ensure!(started.elapsed() < PATIENCE, "the receiver got no {expected}");
             tokio::time::sleep(Duration::from_millis(25)).await;
             for request in self.receiver.accepted().iter().skip(self.seen) {
                 self.seen += 1;
                 ensure!(request.is_signed_with(self.secret), "a webhook's signature is wrong");
                 let event: Event = serde_json::from_slice(&request.body).context("a webhook is not an event")?;
-                let actor = event.data.actor.as_ref().map(|actor| format!(" (by {})", actor.name)).unwrap_or_default();
+                let actor = event.actor.as_ref().map(|actor| format!(" (by {})", actor.name)).unwrap_or_default();
                 print::line(format!(
                     "   webhook {} [{}], signature verified\n     {}{actor}",
-                    event.kind, event.severity, event.summary
+                    event.kind(),
+                    event.severity,
+                    event.summary
                 ))?;
                 events.push(event);
             }

@@ -1,66 +1,31 @@
-//! The end of a full poll: whatever cannot be read is named by an open alarm.
+//! The end of a full poll: whatever cannot be read must be named by an open `audit.failing`.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::narrowing::has_narrowed;
 use crate::model::{
-    Cause, Condition, ConditionKey, Coverage, Data, Event, EventType, Failure, KnownOrgs, ListingId, ListingKind,
-    Listings, Named, Notes, Resolution, ScopeId, Severity, Source, Time, Transaction, Unreadable, text,
+    Cause, Condition, ConditionKey, Coverage, EmailAddress, Event, EventData, InputFile, KnownOrgs, ListingId,
+    ListingKind, Listings, Named, Notes, Outage, Resolution, ScopeId, Severity, Source, Time, Transaction, Unplaced,
+    UnplacedResults, Unreadable, text,
 };
 use crate::settings::Settings;
 
-/// Files that a rule needs beside Atlas. Their table's name stands in the place of a credential's.
-#[derive(Clone, Copy, PartialEq, strum::Display, strum::EnumString)]
-pub enum Input {
-    #[strum(serialize = "[roster]")]
-    Roster,
-    #[strum(serialize = "[terraform]")]
-    Terraform,
-}
-
-impl Input {
-    fn kind(self) -> ListingKind {
-        match self {
-            Self::Roster => ListingKind::Roster,
-            Self::Terraform => ListingKind::Terraform,
-        }
-    }
-
-    fn in_words(self) -> &'static str {
-        match self {
-            Self::Roster => "the roster",
-            Self::Terraform => "Terraform's states",
-        }
-    }
-
-    /// `problem` is why they cannot be used.
-    pub fn outcome(self, problem: Option<String>) -> UnplacedResults {
-        let cause = match self {
-            Self::Roster => Cause::Roster,
-            Self::Terraform => Cause::Terraform,
-        };
-        [((ScopeId(self.to_string()), self.kind()), (self.to_string(), problem.map(|it| Failure::new(cause, it))))]
-            .into()
-    }
-}
-
-/// How it went for what belongs to no organization, each with its credential's name.
-pub type UnplacedResults = BTreeMap<ListingId, (String, Option<Failure>)>;
-
-/// A blind spot for each person with access whose row in the roster was not understood, so that another one raises the
-/// alarm again.
+/// A failure for each person with access whose row in the roster was not understood, given with the reason. Each is a
+/// blind spot of its own, so that one more such person raises the alarm again.
 pub fn about_unknown_people(people: impl Iterator<Item = (String, String)>) -> UnplacedResults {
     const MAX_NAMED: usize = 100;
-    let outcome = |(address, why): (String, String)| {
-        let failure = Failure::new(Cause::Roster, format!("it does not say whether {address} has left: {why}"));
-        ((ScopeId(address), ListingKind::Roster), (Input::Roster.to_string(), Some(failure)))
-    };
-    people.take(MAX_NAMED).map(outcome).collect()
+    let mut results = UnplacedResults::new();
+    for (address, reason) in people.take(MAX_NAMED) {
+        let problem = format!("it does not say whether {address} has left: {reason}");
+        results.insert(Unplaced::RosterRow(EmailAddress(address)), InputFile::Roster.result(Some(problem)));
+    }
+    results
 }
 
 /// A listing that cannot be read now.
 struct BlindSpot<'a> {
     org: &'a ScopeId,
+    /// The listings of that organization.
     listings: &'a Listings,
     scope: &'a ScopeId,
     kind: ListingKind,
@@ -68,10 +33,20 @@ struct BlindSpot<'a> {
 }
 
 impl BlindSpot<'_> {
+    fn is_in_the_organization(&self) -> bool {
+        self.scope == self.org
+    }
+
     fn is_in_a_project(&self) -> bool {
-        self.scope != self.org
+        !self.is_in_the_organization()
             && !matches!(self.kind, ListingKind::Discovery | ListingKind::Roster | ListingKind::Terraform)
     }
+}
+
+/// An `audit.failing` that would be true now.
+struct Alarm {
+    summary: String,
+    outage: Outage,
 }
 
 pub struct HealthCheck<'a> {
@@ -80,221 +55,275 @@ pub struct HealthCheck<'a> {
     /// The latest event of each condition of the audit.
     pub conditions: &'a [Condition],
     pub notes: &'a Notes,
-    /// By our own clock.
+    /// The time by our own clock.
     pub now: Time,
 }
 
 impl HealthCheck<'_> {
-    pub fn judge(&self, outcomes: &UnplacedResults) -> Transaction<'static> {
-        let mut transaction = self.record(outcomes);
+    /// Records the results, raises the alarms that are new or have spread, and ends those that no longer hold.
+    pub fn judge(&self, results: &UnplacedResults) -> Transaction<'static> {
+        let mut transaction = self.record(results);
         let mut known = self.known.clone();
-        known.insert(ScopeId::default(), transaction.listings.clone());
-        let (alarms, none) = (self.alarms(&known), Listings::default());
-        let listings_of =
-            |event: &Event| event.data.organization.as_ref().and_then(|org| known.get(&org.id)).unwrap_or(&none);
+        known.insert(Unplaced::ORG, transaction.listings.clone());
+        let no_listings = Listings::default();
+        let listings_of = |outage: &Outage| {
+            outage.organization.as_ref().and_then(|organization| known.get(&organization.id)).unwrap_or(&no_listings)
+        };
 
-        for (key, mut event) in alarms.clone() {
-            let last = self.conditions.iter().find(|condition| condition.key() == key);
-            if let Some(last) = last.filter(|last| last.flaps(self.now)) {
-                event.data.flapping = Some(true);
-                transaction.notes.insert(last.trouble_key(), self.now.to_rfc3339());
+        let alarms = self.alarms(&known);
+        for (key, alarm) in &alarms {
+            let mut outage = alarm.outage.clone();
+            let latest = self.conditions.iter().find(|condition| condition.key() == key);
+            if let Some(latest) = latest
+                && latest.flaps(self.now)
+            {
+                outage.is_flapping = true;
+                transaction.notes.insert(latest.trouble_key(), self.now.to_rfc3339());
             }
-            if last.is_none_or(|last| !last.is_open() || has_spread(&last.event, &event)) {
-                transaction.alerts.push(self.settings.router(listings_of(&event)).alert(event));
+            if latest.and_then(open_outage).is_none_or(|reported| has_spread(reported, &outage)) {
+                let router = self.settings.router(listings_of(&outage));
+                let event = Event::new(EventData::AuditFailing(outage), Severity::Warning, &alarm.summary, self.now);
+                transaction.alerts.push(router.alert(event));
             }
         }
-        for open in self.conditions.iter().filter(|it| it.is_open() && !alarms.contains_key(it.key())) {
-            let event = self.recovered(open, listings_of(&open.event), &transaction.listings);
-            if event.data.resolution == Some(Resolution::Unwatched) || open.has_calmed(self.notes, self.now) {
-                transaction.alerts.push(self.settings.router(listings_of(&open.event)).ending(event, &open.told));
+
+        for condition in self.conditions.iter().filter(|condition| !alarms.contains_key(condition.key())) {
+            let Some(outage) = open_outage(condition) else { continue };
+            let listings = listings_of(outage);
+            let (resolution, summary) =
+                self.recovery(outage, condition.event.timestamp, listings, &transaction.listings);
+            if resolution == Resolution::Unwatched || condition.has_calmed(self.notes, self.now) {
+                let data = EventData::AuditRecovered { outage: outage.clone(), resolution: Some(resolution) };
+                let event = Event::new(data, Severity::Info, &summary, self.now);
+                transaction.alerts.push(self.settings.router(listings).ending(event, &condition.told));
             }
         }
         transaction
     }
 
-    fn record(&self, outcomes: &UnplacedResults) -> Transaction<'static> {
-        let listings = self.known.get(&ScopeId::default()).cloned().unwrap_or_default();
-        let mut transaction = Transaction::new(&ScopeId::default(), &listings);
-        for (scope, kind, state) in listings.all() {
-            if state.coverage.is_watched() && !outcomes.contains_key(&(scope.clone(), kind)) {
-                transaction.cover(scope, kind, Coverage::Unwatched, self.now);
+    /// Stores the results as the coverage of what is unplaced. Whatever has no result is no longer watched.
+    fn record(&self, results: &UnplacedResults) -> Transaction<'static> {
+        let listings = self.known.get(&Unplaced::ORG).cloned().unwrap_or_default();
+        let mut transaction = Transaction::new(&Unplaced::ORG, &listings);
+        let attempted: BTreeSet<ListingId> = results.keys().map(Unplaced::listing).collect();
+        for (key, kind, state) in listings.all() {
+            if state.coverage.is_watched() && !attempted.contains(&(key.clone(), kind)) {
+                transaction.cover(key, kind, Coverage::Unwatched, self.now);
             }
         }
-        for ((scope, kind), (credential, failure)) in outcomes {
-            let failed = failure.as_ref().map(|it| Coverage::Failed { cause: it.cause, reason: it.reason.clone() });
-            transaction.cover(scope, *kind, failed.unwrap_or(Coverage::Read), self.now);
-            let state = transaction.edit(scope, *kind);
-            state.credential.clone_from(credential);
-            failure.iter().for_each(|failure| state.count_failure(failure.cause));
+
+        for (subject, result) in results {
+            let (key, kind) = subject.listing();
+            let coverage = match &result.failure {
+                Some(failure) => Coverage::Failed { cause: failure.cause, reason: failure.reason.clone() },
+                None => Coverage::Read,
+            };
+            transaction.cover(&key, kind, coverage, self.now);
+            let state = transaction.edit(&key, kind);
+            state.credential.clone_from(&result.reader);
+            if let Some(failure) = &result.failure {
+                state.count_failure(failure.cause);
+            }
         }
         transaction
     }
 
-    /// One `audit.failing` for each credential and cause, by its condition.
-    fn alarms(&self, known: &KnownOrgs) -> BTreeMap<String, Event> {
+    /// One alarm for each credential and cause, by the key of its condition.
+    fn alarms(&self, known: &KnownOrgs) -> BTreeMap<String, Alarm> {
         let mut groups: BTreeMap<(&str, Cause), Vec<BlindSpot>> = BTreeMap::new();
         for (org, listings) in known {
             for (scope, kind, state) in listings.all() {
                 let Coverage::Failed { cause, reason } = &state.coverage else { continue };
                 let is_configured =
-                    state.credential.parse::<Input>().is_ok() || self.settings.reader(&state.credential).is_some();
-                let causes: BTreeSet<Cause> =
-                    state.alarm.into_iter().chain(cause.needs_operator().then_some(*cause)).collect();
-                let (org, listings) =
-                    org.0.is_empty().then(|| former_home(known, scope)).flatten().unwrap_or((org, listings));
-                for cause in causes.into_iter().filter(|_| is_configured) {
-                    groups.entry((&state.credential, cause)).or_default().push(BlindSpot {
-                        org,
-                        listings,
-                        scope,
-                        kind,
-                        reason,
-                    });
+                    state.credential.parse::<InputFile>().is_ok() || self.settings.reader(&state.credential).is_some();
+                if !is_configured {
+                    continue;
+                }
+
+                // A listing keeps the cause of its first alarm. A new cause that needs the operator is reported too.
+                let mut causes = BTreeSet::from_iter(state.alarm);
+                if cause.needs_operator() {
+                    causes.insert(*cause);
+                }
+                let former_org = if *org == Unplaced::ORG { former_org(known, scope) } else { None };
+                let (org, listings) = former_org.unwrap_or((org, listings));
+                for cause in causes {
+                    let spot = BlindSpot { org, listings, scope, kind, reason };
+                    groups.entry((&state.credential, cause)).or_default().push(spot);
                 }
             }
         }
-        groups.into_iter().filter_map(|((credential, cause), spots)| self.alarm(credential, cause, &spots)).collect()
+        let alarms = groups.into_iter().filter_map(|((credential, cause), spots)| alarm(credential, cause, &spots));
+        alarms.map(|alarm| (alarm.outage.condition.clone(), alarm)).collect()
     }
 
-    fn alarm(&self, credential: &str, cause: Cause, spots: &[BlindSpot]) -> Option<(String, Event)> {
-        let first = spots.iter().find(|spot| spot.kind == ListingKind::Discovery).or(spots.first())?;
-        let in_projects = spots.iter().filter(|spot| spot.is_in_a_project());
-        let mut projects = in_order(in_projects.map(|spot| spot.listings.named(spot.scope)).collect());
-        let summary = format!("The audit cannot read {}: {}", in_words(spots, &projects, credential), first.reason);
-        // Trouble with the organization reaches every project, so a list that names some has to name all.
-        if let Some(wide) = spots.iter().find(|spot| spot.scope == spot.org).filter(|_| !projects.is_empty()) {
-            projects = in_order([projects, wide.listings.projects()].concat());
+    /// Why an outage that was reported at `since` has ended, and the summary that says so.
+    fn recovery(&self, outage: &Outage, since: Time, listings: &Listings, unplaced: &Listings) -> (Resolution, String) {
+        let credential = ConditionKey::credential_in(&outage.condition).unwrap_or_default();
+        let input = credential.parse::<InputFile>().ok();
+        let is_configured = match input {
+            Some(input) => {
+                unplaced.all().any(|(_, kind, state)| kind == input.listing_kind() && state.coverage.is_tracked())
+            }
+            None => self.settings.reader(credential).is_some(),
+        };
+        let scopes = outage.projects.iter().chain(&outage.organization).map(|scope| &scope.id);
+        let was_unreadable = |kind: ListingKind| match &outage.sources {
+            Some(sources) => kind.source().is_some_and(|source| sources.contains(&source)),
+            None => true,
+        };
+
+        let place = outage.organization.as_ref().map_or("Atlas", |organization| &organization.name);
+        if !is_configured || has_narrowed(listings, scopes, was_unreadable, since) {
+            return (Resolution::Unwatched, format!("The audit no longer watches what it could not read in {place}"));
         }
-        let key = ConditionKey::AuditFailing { credential: credential.to_owned(), cause }.to_string();
-        let sources: BTreeSet<Source> = spots.iter().filter_map(|spot| spot.kind.source()).collect();
-        let data = Data {
-            organization: spots.iter().find(|spot| !spot.org.0.is_empty()).map(|spot| spot.listings.named(spot.org)),
-            affected_projects: Some(projects),
-            sources: Some(Vec::from_iter(sources)),
-            unreadable: Some(unreadable(spots)),
-            condition: Some(key.clone()),
-            detail: Some(first.reason.to_owned()),
-            ..Data::default()
+        let duration = text::span(self.now - since);
+        let summary = match input {
+            Some(input) => format!("The audit can use {} again, after {duration}", input.describe()),
+            None => format!("The audit of {place} recovered, {duration} after it was reported failing"),
         };
-        Some((key, Event::new(EventType::AuditFailing, Severity::Warning, &summary, data, self.now)))
-    }
-
-    fn recovered(&self, open: &Condition, listings: &Listings, unplaced: &Listings) -> Event {
-        let (failing, data) = (&open.event, &open.event.data);
-        let credential = ConditionKey::credential_in(open.key()).unwrap_or_default();
-        let input = credential.parse::<Input>().ok();
-        let is_dropped = match input {
-            Some(input) => !unplaced.all().any(|(_, kind, state)| kind == input.kind() && state.coverage.is_tracked()),
-            None => self.settings.reader(credential).is_none(),
-        };
-        let scopes = failing.projects().chain(&data.organization).map(|scope| &scope.id);
-        let was_blind = |kind: ListingKind| {
-            data.sources.as_ref().is_none_or(|all| kind.source().is_some_and(|it| all.contains(&it)))
-        };
-        let (place, took) =
-            (data.organization.as_ref().map_or("Atlas", |org| &org.name), text::span(self.now - failing.timestamp));
-        let (resolution, summary) = if is_dropped || has_narrowed(listings, scopes, was_blind, failing.timestamp) {
-            (Resolution::Unwatched, format!("The audit no longer watches what it could not read in {place}"))
-        } else if let Some(input) = input {
-            (Resolution::Fixed, format!("The audit can use {} again, after {took}", input.in_words()))
-        } else {
-            (Resolution::Fixed, format!("The audit of {place} recovered, {took} after it was reported failing"))
-        };
-        let data = Data { resolution: Some(resolution), ..data.clone() };
-        Event::new(EventType::AuditRecovered, Severity::Info, &summary, data, self.now)
+        (Resolution::Fixed, summary)
     }
 }
 
-/// The organization in which a project was once watched. It has the names that people and webhooks' filters go by.
-fn former_home<'a>(known: &'a KnownOrgs, project: &ScopeId) -> Option<(&'a ScopeId, &'a Listings)> {
+fn open_outage(condition: &Condition) -> Option<&Outage> {
+    if let EventData::AuditFailing(outage) = &condition.event.data { Some(outage) } else { None }
+}
+
+/// The organization in which a project was once watched. It has the names that people and webhook filters use.
+fn former_org<'a>(known: &'a KnownOrgs, project: &ScopeId) -> Option<(&'a ScopeId, &'a Listings)> {
     known
         .iter()
         .find(|(_, listings)| listings.get(project, ListingKind::Project).is_some_and(|state| !state.names.is_empty()))
 }
 
-fn in_order(mut projects: Vec<Named>) -> Vec<Named> {
+fn alarm(credential: &str, cause: Cause, spots: &[BlindSpot]) -> Option<Alarm> {
+    // If the credential's projects cannot even be listed, that is the likely cause of every other failure.
+    let main_spot = spots.iter().find(|spot| spot.kind == ListingKind::Discovery).or(spots.first())?;
+    let in_projects = spots.iter().filter(|spot| spot.is_in_a_project());
+    let mut projects = sorted(in_projects.map(|spot| spot.listings.named(spot.scope)).collect());
+    let summary = format!("The audit cannot read {}: {}", describe(spots, &projects, credential), main_spot.reason);
+
+    // Trouble with the organization affects every project, so a list that names some of them has to name all.
+    if !projects.is_empty()
+        && let Some(org_spot) = spots.iter().find(|spot| spot.is_in_the_organization())
+    {
+        projects = sorted([projects, org_spot.listings.projects()].concat());
+    }
+    let sources: BTreeSet<Source> = spots.iter().filter_map(|spot| spot.kind.source()).collect();
+    let outage = Outage {
+        organization: spots.iter().find(|spot| *spot.org != Unplaced::ORG).map(|spot| spot.listings.named(spot.org)),
+        projects,
+        sources: Some(Vec::from_iter(sources)),
+        unreadable: Some(unreadable(spots)),
+        condition: ConditionKey::AuditFailing { credential: credential.to_owned(), cause }.to_string(),
+        reason: main_spot.reason.to_owned(),
+        is_flapping: false,
+    };
+    Some(Alarm { summary, outage })
+}
+
+fn sorted(mut projects: Vec<Named>) -> Vec<Named> {
     projects.sort_by(|a, b| (&a.name, &a.id).cmp(&(&b.name, &b.id)));
     projects.dedup();
     projects
 }
 
-/// The end of "The audit cannot read …".
-fn in_words(spots: &[BlindSpot], projects: &[Named], credential: &str) -> String {
-    let sources = |is_there: &dyn Fn(&BlindSpot) -> bool| {
-        let there = spots.iter().filter(|spot| is_there(spot) && spot.kind.source().is_some());
-        Some(text::list(there.map(|spot| spot.kind.label()).collect::<BTreeSet<_>>(), 3)).filter(|it| !it.is_empty())
-    };
-    let in_projects = (!projects.is_empty()).then(|| {
-        let of = sources(&|spot| spot.is_in_a_project()).map(|sources| format!("{sources} of ")).unwrap_or_default();
-        of + &text::list(projects.iter().map(|project| &project.name), 3)
-    });
-    let org = spots.iter().find(|spot| spot.scope == spot.org).map(|spot| spot.listings.named(spot.org).name);
-    let in_org = sources(&|spot| spot.scope == spot.org)
-        .zip(org)
-        .map(|(sources, org)| format!("{sources} of organization {org}"));
-    match Vec::from_iter(in_projects.into_iter().chain(in_org)).join(", nor ") {
-        _ if let Ok(input) = credential.parse::<Input>() => input.in_words().to_owned(),
-        nothing if nothing.is_empty() => format!("the projects of credential {credential}"),
-        listings => listings,
+/// The end of the sentence "The audit cannot read …".
+fn describe(spots: &[BlindSpot], projects: &[Named], credential: &str) -> String {
+    if let Ok(input) = credential.parse::<InputFile>() {
+        return input.describe().to_owned();
     }
+
+    let mut parts = Vec::new();
+    if !projects.is_empty() {
+        let names = text::list(projects.iter().map(|project| &project.name), 3);
+        parts.push(match describe_sources(spots.iter().filter(|spot| spot.is_in_a_project())) {
+            Some(sources) => format!("{sources} of {names}"),
+            None => names,
+        });
+    }
+    let in_organization = spots.iter().filter(|spot| spot.is_in_the_organization());
+    if let Some(spot) = in_organization.clone().next()
+        && let Some(sources) = describe_sources(in_organization)
+    {
+        parts.push(format!("{sources} of organization {}", spot.listings.named(spot.org).name));
+    }
+    if parts.is_empty() { format!("the projects of credential {credential}") } else { parts.join(", nor ") }
 }
 
-/// The scopes that have the same sources in common are one group, so that an outage of everything stays a small event.
+fn describe_sources<'a>(spots: impl Iterator<Item = &'a BlindSpot<'a>>) -> Option<String> {
+    let labels: BTreeSet<String> =
+        spots.filter(|spot| spot.kind.source().is_some()).map(|spot| spot.kind.label()).collect();
+    (!labels.is_empty()).then(|| text::list(labels, 3))
+}
+
+/// Scopes with the same unreadable sources form one group, so that an outage of everything stays a small event.
 fn unreadable(spots: &[BlindSpot]) -> Vec<Unreadable> {
     let mut by_scope: BTreeMap<&ScopeId, BTreeSet<Source>> = BTreeMap::new();
-    spots.iter().for_each(|spot| by_scope.entry(spot.scope).or_default().extend(spot.kind.source()));
-    let mut groups: BTreeMap<BTreeSet<Source>, Vec<ScopeId>> = BTreeMap::new();
-    by_scope.into_iter().for_each(|(scope, sources)| groups.entry(sources).or_default().push(scope.clone()));
+    for spot in spots {
+        by_scope.entry(spot.scope).or_default().extend(spot.kind.source());
+    }
+    let mut groups: BTreeMap<BTreeSet<Source>, Vec<String>> = BTreeMap::new();
+    for (scope, sources) in by_scope {
+        groups.entry(sources).or_default().push(scope.to_string());
+    }
     groups.into_iter().map(|(sources, scopes)| Unreadable { scopes, sources: Vec::from_iter(sources) }).collect()
 }
 
-/// Whether something cannot be read now that the open alarm does not name.
-fn has_spread(open: &Event, now: &Event) -> bool {
-    let names = |scope: &ScopeId, source: Option<&Source>| match &open.data.unreadable {
-        Some(groups) => {
-            groups.iter().any(|it| it.scopes.contains(scope) && source.is_none_or(|source| it.sources.contains(source)))
+/// Whether something cannot be read now that the reported outage does not name.
+fn has_spread(reported: &Outage, current: &Outage) -> bool {
+    for group in current.unreadable.iter().flatten() {
+        for scope in &group.scopes {
+            let is_named = |source: Option<&Source>| names(reported, scope, source, current);
+            if !is_named(None) || !group.sources.iter().all(|source| is_named(Some(source))) {
+                return true;
+            }
         }
-        // Earlier versions named projects and sources, and not which of them went together.
-        None => {
-            let is_a_project = now.projects().any(|project| project.id == *scope);
-            (!is_a_project || open.projects().any(|project| project.id == *scope))
-                && source.is_none_or(|source| open.data.sources.as_ref().is_none_or(|all| all.contains(source)))
-        }
-    };
-    let is_named = |group: &Unreadable| {
-        group
-            .scopes
-            .iter()
-            .all(|scope| names(scope, None) && group.sources.iter().all(|source| names(scope, Some(source))))
-    };
-    !now.data.unreadable.iter().flatten().all(is_named)
+    }
+    false
+}
+
+/// Whether the reported outage names a scope, and a source in it if one is given.
+fn names(reported: &Outage, scope: &String, source: Option<&Source>, current: &Outage) -> bool {
+    let has_source = |sources: &Vec<Source>| source.is_none_or(|source| sources.contains(source));
+    if let Some(groups) = &reported.unreadable {
+        return groups.iter().any(|group| group.scopes.contains(scope) && has_source(&group.sources));
+    }
+
+    // Versions up to 0.2 named projects and sources, but not which of them went together.
+    let has_project = |outage: &Outage| outage.projects.iter().any(|project| project.id.0 == *scope);
+    (!has_project(current) || has_project(reported)) && reported.sources.as_ref().is_none_or(has_source)
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
+    fn outage(project: &str, source: Source, unreadable: Option<Vec<Unreadable>>) -> Outage {
+        Outage {
+            organization: None,
+            projects: vec![Named { id: ScopeId(project.to_owned()), name: project.to_owned() }],
+            sources: Some(vec![source]),
+            unreadable,
+            condition: String::new(),
+            reason: String::new(),
+            is_flapping: false,
+        }
+    }
+
     #[test]
     fn an_alarm_of_an_earlier_version_is_raised_again_only_for_what_it_does_not_name() {
-        let alarm = |project: &str, source: Source, unreadable| {
-            let project = Named { id: ScopeId(project.to_owned()), name: project.to_owned() };
-            let (affected_projects, sources) = (Some(vec![project]), Some(vec![source]));
-            let data = Data { affected_projects, sources, unreadable, ..Data::default() };
-            Event::new(EventType::AuditFailing, Severity::Warning, "", data, Time::default())
-        };
-        let open = alarm("prod", Source::Teams, None);
+        let reported = outage("prod", Source::Teams, None);
         for (project, scope, source, expected) in [
             ("prod", "prod", Source::Teams, false),
             ("prod", "the organization", Source::Teams, false),
             ("prod", "prod", Source::ApiKeys, true),
             ("dev", "dev", Source::Teams, true),
         ] {
-            let unreadable = Unreadable { scopes: vec![ScopeId(scope.to_owned())], sources: vec![source] };
-            assert_eq!(
-                has_spread(&open, &alarm(project, source, Some(vec![unreadable]))),
-                expected,
-                "{scope} {source}"
-            );
+            let unreadable = Unreadable { scopes: vec![scope.to_owned()], sources: vec![source] };
+            let current = outage(project, source, Some(vec![unreadable]));
+            assert_eq!(has_spread(&reported, &current), expected, "{scope} {source}");
         }
     }
 }

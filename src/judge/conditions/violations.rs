@@ -6,8 +6,8 @@ use super::narrowing::has_narrowed;
 use crate::judge::context::Context;
 use crate::judge::freshness::WantedReads;
 use crate::model::{
-    Alert, Condition, Data, Event, EventType, ListingId, ListingKind, PendingNotice, Principal, PrincipalKind,
-    Resolution, Rule, ScopeId, ScopeSnapshot, Severity, Time, access, text,
+    Alert, Condition, Event, EventData, ListingId, ListingKind, PendingNotice, Principal, PrincipalKind, Resolution,
+    Rule, ScopeId, ScopeSnapshot, Severity, Subject, Time, Violation, access, text,
 };
 use crate::rules::{Assessment, Finding, Findings, Occurrence, RuleContext};
 
@@ -58,7 +58,8 @@ impl<'a> Evaluation<'a> {
         let Context { listings, began, now, .. } = self.context;
         let is_worse = told.is_some_and(|told| finding.severity > told.severity);
         let is_told = |sighting: &Occurrence| {
-            let names = |told: &Event| sighting.project.iter().all(|own| told.projects().any(|it| it.id == own.id));
+            let names =
+                |told: &Event| sighting.project.iter().all(|own| told.data.projects().iter().any(|it| it.id == own.id));
             !is_worse && told.is_some_and(names)
         };
         let sure: Vec<&Occurrence> =
@@ -67,20 +68,27 @@ impl<'a> Evaluation<'a> {
             return None;
         }
 
-        let mut event = finding.event(&sure, now);
-        // A violation that version 0.1 opened has no `paths`, by which Alertmanager's labels stay as they were.
-        event.data.paths.take_if(|_| told.is_some_and(|told| told.data.paths.is_none()));
-        Some(event)
+        let mut violation = finding.violation(&sure);
+        // Version 0.1 recorded no `paths`, and by that the Alertmanager format knows to keep that version's labels.
+        let reported_subject = told.and_then(|told| told.data.as_violation()).map(|reported| &reported.subject);
+        if let Some(Subject::Person { paths: None, .. }) = reported_subject
+            && let Subject::Person { paths, .. } = &mut violation.subject
+        {
+            *paths = None;
+        }
+        Some(finding.event(violation, now))
     }
 
     /// Why a violation is no longer seen. None if an old or failed read may be hiding it.
     fn resolution(&self, condition: &Condition, wanted: &mut WantedReads) -> Option<Resolution> {
         let (Context { listings, org, began, .. }, event) = (self.context, &condition.event);
-        let Some(check) = self.scene.policy.rules.get(event.data.rule?) else { return Some(Resolution::RuleRemoved) };
-        let named: Vec<&ScopeId> = event.projects().map(|project| &project.id).chain([org]).collect();
+        let Some(check) = self.scene.policy.rules.get(event.data.as_violation()?.rule) else {
+            return Some(Resolution::RuleRemoved);
+        };
+        let named: Vec<&ScopeId> = event.data.projects().iter().map(|project| &project.id).chain([org]).collect();
         // A team's roles are its members' too.
         let as_people = |kind: PrincipalKind| if kind == PrincipalKind::Team { PrincipalKind::User } else { kind };
-        let sort = event.data.principal.as_ref().map(|who| as_people(who.kind));
+        let sort = event.data.principal().map(|who| as_people(who.kind));
         let bears_on_it = |kind: ListingKind| {
             let listed = kind.principal().map(as_people);
             check.depends_on(kind) && sort.zip(listed).is_none_or(|(sort, listed)| sort == listed)
@@ -88,7 +96,7 @@ impl<'a> Evaluation<'a> {
         // Without the organization's own list, whoever left one project may be in any other.
         let is_listed_there =
             listings.of(org).any(|(kind, it)| kind.principal().is_some() && bears_on_it(kind) && it.is_known());
-        let may_be_anywhere = sort.is_some() && event.data.project.is_none() && !is_listed_there;
+        let may_be_anywhere = sort.is_some() && event.data.project().is_none() && !is_listed_there;
         let watched = listings.all().filter(|(_, kind, state)| bears_on_it(*kind) && state.coverage.is_tracked());
         let concerned = watched.filter(|(scope, ..)| may_be_anywhere || named.contains(scope));
         let basis: Vec<ListingId> = concerned.map(|(scope, kind, _)| (scope.clone(), kind)).collect();
@@ -112,13 +120,17 @@ impl<'a> Evaluation<'a> {
 }
 
 fn resolved(violated: &Event, resolution: Resolution, now: Time) -> Option<Event> {
-    let (data, rule) = (&violated.data, violated.data.rule?);
-    let subject = match (&data.principal, &data.network, &data.setting) {
-        _ if let Some(drift) = &data.drift => format!("{} in {}", drift.name, data.place()),
-        (Some(who), ..) => who.label(),
-        (_, Some(network), _) => format!("{} in {}", network.entry, data.place()),
-        (.., Some(setting)) => format!("The setting {}", setting.name),
-        _ => data.place(),
+    let violation = violated.data.as_violation()?;
+    let rule = violation.rule;
+    let place = violation.location.describe();
+    let subject = match &violation.subject {
+        Subject::Drift { drift, .. } => format!("{} in {place}", drift.name),
+        Subject::Person { person: principal, .. }
+        | Subject::Credential { credential: principal, .. }
+        | Subject::Secret { account: principal, .. } => principal.label(),
+        Subject::Network(network) => format!("{} in {place}", network.entry),
+        Subject::Setting { name, .. } => format!("The setting {name}"),
+        Subject::Cluster { .. } | Subject::Owners { .. } | Subject::Organization => place,
     };
     let summary = match resolution {
         Resolution::Fixed => format!("{subject} no longer breaks the rule {rule}"),
@@ -128,22 +140,25 @@ fn resolved(violated: &Event, resolution: Resolution, now: Time) -> Option<Event
         Resolution::Excepted => format!("{subject} now has an exception to the rule {rule}"),
         Resolution::RuleRemoved => format!("The rule {rule}, which {subject} broke, was taken out of the policy"),
     };
-    let data = Data { detail: None, resolution: Some(resolution), ..data.clone() };
-    Some(Event::new(EventType::PolicyResolved, Severity::Info, &summary, data, now))
+    let violation = Box::new(Violation { subject: violation.subject.clone().without_details(), ..violation.clone() });
+    let data = EventData::PolicyResolved { violation, resolution: Some(resolution) };
+    Some(Event::new(data, Severity::Info, &summary, now))
 }
 
 pub fn is_a_new_leaver(event: &Event) -> bool {
-    event.kind == EventType::PolicyViolated && event.data.rule == Some(Rule::Roster) && event.data.owner.is_none()
+    let EventData::PolicyViolated(violation) = &event.data else { return false };
+    violation.rule == Rule::Roster && matches!(violation.subject, Subject::Person { .. })
 }
 
 /// Adds to a leaver's violation their ways in, and the keys and accounts that they created and that may still exist.
 pub fn complete_leaver(event: &mut Event, creations: &[(String, Principal)], org: &ScopeSnapshot) {
-    let address = event.data.principal.as_ref().map_or("", |who| &who.name);
-    let created = access::created_by(address, creations, org);
-    let ways = event.data.detail.iter().flat_map(|ways| ways.split("; "));
-    let mut summary = format!("{}. Ways in: {}", event.summary, text::list(ways, 4));
-    if !created.is_empty() {
-        summary += &format!(". They created {}", text::list(created.iter().map(Principal::label), 3));
+    let EventData::PolicyViolated(violation) = &mut event.data else { return };
+    let Subject::Person { person, ways_in, created, .. } = &mut violation.subject else { return };
+    let credentials = access::created_by(&person.name, creations, org);
+    let mut summary = format!("{}. Ways in: {}", event.summary, text::list(ways_in.iter(), 4));
+    if !credentials.is_empty() {
+        summary += &format!(". They created {}", text::list(credentials.iter().map(Principal::label), 3));
     }
-    (event.summary, event.data.created) = (text::one_line(&summary), Some(created));
+    event.summary = text::one_line(&summary);
+    *created = Some(credentials);
 }

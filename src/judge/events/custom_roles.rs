@@ -1,47 +1,65 @@
 //! The event for a change to a custom database role.
 
-use super::changed::Changed;
+use crate::judge::change::Change;
+use crate::judge::context::Context;
 use crate::model::{
-    Data, Entry, Event, EventType, ListingKind, Member, PrincipalKind, RoleChange, Severity, access, role, text,
+    Event, EventData, ListingKind, Location, Member, PrincipalKind, Role, RoleChange, Roles, ScopeSnapshot, Severity,
+    access, role, text,
 };
 
-pub fn event(Changed { before, after, holdings, data, policy, now }: &Changed) -> Option<Event> {
-    let name = &after.or(*before)?.name;
-    let holds = |user: &&Entry| {
-        user.roles.iter().chain(&access::inherited(holdings, &user.roles)).any(|held| held.name() == name)
-    };
-    let holders = holdings.of(ListingKind::DatabaseUsers).iter().map(|held| &held.entry).filter(holds);
-    let members: Vec<Member> =
-        holders.map(|user| Member::new(PrincipalKind::DatabaseUser, user, data.project.as_ref())).collect();
-    // A role that comes or goes without a holder changes nobody's access.
-    if members.is_empty() && (before.is_none() || after.is_none()) {
+/// `project` is as it stands after the change.
+pub fn event(change: &Change, location: Location, project: &ScopeSnapshot, context: Context) -> Option<Event> {
+    let name = change.entry()?.name.clone();
+    let holders = holders(&name, project);
+    // A role that is created or deleted without a holder changes nobody's access.
+    if holders.is_empty() && (change.before.is_none() || change.after.is_none()) {
         return None;
     }
 
-    let [old, new] = [before, after].map(|entry| entry.map(|entry| entry.roles.clone()).unwrap_or_default());
-    let mut gained = role::gained(&old, &new);
-    gained.extend(access::inherited(holdings, &gained.clone()));
-    let severity = match () {
-        () if gained.is_empty() || members.is_empty() => Severity::Info,
-        () if policy.any_privileged(gained.iter().chain([&crate::model::Role::named(name.as_str())])) => {
-            Severity::Critical
-        }
-        () => Severity::Warning,
+    let roles = change.roles();
+    let mut gained = Roles::new();
+    if !holders.is_empty() {
+        gained = role::gained(&roles.before, &roles.after);
+        gained.extend(access::inherited(project, &gained));
+    }
+    let policy = &context.settings.policy;
+    let severity = if gained.is_empty() {
+        Severity::Info
+    } else if policy.any_privileged(&gained) || policy.is_privileged(&Role::named(name.as_str())) {
+        Severity::Critical
+    } else {
+        Severity::Warning
     };
 
-    let roles = RoleChange::new(old, new);
-    let parts = [("now gives", &roles.added), ("no longer gives", &roles.removed)];
-    let parts = parts
-        .iter()
-        .filter(|(_, roles)| !roles.is_empty())
-        .map(|(verb, roles)| format!("{verb} {}", role::describe(roles)));
-    let held_by = match members.is_empty() {
-        true => "nobody holds it".to_owned(),
-        false => format!("it is held by {}", text::list(members.iter().map(|member| member.principal.title()), 3)),
+    let held_by = if holders.is_empty() {
+        "nobody holds it".to_owned()
+    } else {
+        format!("it is held by {}", text::list(holders.iter().map(|holder| holder.principal.title()), 3))
     };
-    let summary =
-        format!("Custom role {name} in {} {}; {held_by}", data.place(), parts.collect::<Vec<_>>().join(", and "));
-    let gained = Some(gained).filter(|_| severity > Severity::Info);
-    let data = Data { roles: Some(roles), members: Some(members), gained, detail: Some(name.clone()), ..data.clone() };
-    Some(Event::new(EventType::RoleChanged, severity, &summary, data, *now))
+    let summary = format!("Custom role {name} in {} {}; {held_by}", location.describe(), describe(&roles));
+    let data = EventData::CustomRoleChanged { location, name, roles, holders, gained };
+    Some(Event::new(data, severity, &summary, context.now))
+}
+
+/// The database users who hold a custom role, directly or through another one.
+fn holders(name: &str, project: &ScopeSnapshot) -> Vec<Member> {
+    let mut holders = Vec::new();
+    for user in project.entries_of(ListingKind::DatabaseUsers) {
+        let inherited = access::inherited(project, &user.roles);
+        if user.roles.iter().chain(&inherited).any(|role| role.name() == name) {
+            holders.push(Member::new(PrincipalKind::DatabaseUser, user, Some(&project.scope)));
+        }
+    }
+    holders
+}
+
+fn describe(roles: &RoleChange) -> String {
+    let mut clauses = Vec::new();
+    if !roles.added.is_empty() {
+        clauses.push(format!("now gives {}", role::describe(&roles.added)));
+    }
+    if !roles.removed.is_empty() {
+        clauses.push(format!("no longer gives {}", role::describe(&roles.removed)));
+    }
+    clauses.join(", and ")
 }

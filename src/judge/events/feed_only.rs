@@ -2,140 +2,159 @@
 
 use super::principals::PrincipalEvents;
 use super::summary;
-use crate::judge::change::{Change, Reporting};
-use crate::judge::context::{Context, place};
+use crate::judge::change::Change;
+use crate::judge::context::{Context, locate};
 use crate::judge::feed::{Leftover, Meaning, name_in_feed, subject_of};
 use crate::model::{
-    Activity, Data, Effect, Event, EventType, Listings, OrgSnapshot, Principal, PrincipalKind, Setting, Severity,
-    SeverityRule, StatusChange, Transient, role, text,
+    Activity, Effect, Event, EventData, EventType, Extent, Listings, Location, OrgSnapshot, Principal, PrincipalKind,
+    Severity, SeverityRule, Team, TeamId, Transient, role, text,
 };
 use crate::sources::{network_access, org_settings};
 
-/// Without its actor.
-pub fn event(
-    leftover: &Leftover,
-    narrator: &PrincipalEvents,
-    world: &OrgSnapshot,
-    listings: &Listings,
-    context: Context,
-) -> Option<Event> {
-    let entry = *leftover.entries.first()?;
-    let data = place(listings, context.org, &entry.scope);
-    let (kind, severity, summary, data) = match leftover.meaning {
-        Meaning::Nothing | Meaning::Undecided => return None,
-        Meaning::NewCredential | Meaning::MadeAgain => {
-            return credential(leftover.meaning, entry, narrator, world, context);
-        }
-        Meaning::Transient(what) => {
-            let (summary, data) = transient(what, leftover, about_principal(entry, data, narrator))?;
-            (EventType::AccessTransient, Severity::Warning, summary, data)
-        }
-        Meaning::Invitation => {
-            let (summary, data) = invitation(about_principal(entry, data, narrator))?;
-            (EventType::InvitationCreated, Severity::Warning, summary, data)
-        }
-        Meaning::Security | Meaning::NotUnderstood => {
-            let (severity, summary, data) = security(entry, data);
-            (EventType::SettingChanged, severity, summary, data)
-        }
-    };
-    Some(Event::new(kind, severity, &summary, data, context.now))
+pub struct FeedEvents<'a> {
+    pub principals: &'a PrincipalEvents<'a>,
+    pub snapshot: &'a OrgSnapshot,
+    pub listings: &'a Listings,
+    pub context: Context<'a>,
 }
 
-/// Which roles they had, and so which projects it concerns, is not known.
-fn about_principal(entry: &Activity, data: Data, narrator: &PrincipalEvents) -> Data {
-    let principal = entry.kind.principal().zip(entry.subject.as_ref()).map(|(kind, id)| match kind {
-        PrincipalKind::Team => Principal::new(kind, id, narrator.team(&crate::model::TeamId::new(id)).name),
-        _ => Principal::new(kind, id, id),
-    });
-    let team = entry.team.as_ref().filter(|_| entry.kind.principal() == Some(PrincipalKind::User));
-    let affected_projects = data.affected_projects.as_ref().map(|_| Vec::new());
-    Data { principal, team: team.map(|id| narrator.team(id)), affected_projects, ..data }
-}
+impl FeedEvents<'_> {
+    /// The event for feed entries that explain no change. The caller adds its actor.
+    pub fn event(&self, leftover: &Leftover) -> Option<Event> {
+        let entry = *leftover.entries.first()?;
+        match leftover.meaning {
+            Meaning::Nothing | Meaning::Undecided => None,
+            Meaning::NewCredential | Meaning::MadeAgain => self.new_credential(leftover.meaning, entry),
+            Meaning::Transient(what) => self.transient(what, entry, leftover),
+            Meaning::Invitation => self.invitation(entry),
+            Meaning::Security | Meaning::NotUnderstood => Some(self.security(entry)),
+        }
+    }
 
-fn transient(what: Transient, leftover: &Leftover, data: Data) -> Option<(String, Data)> {
-    let (first, place) = (leftover.causes.first()?, data.place());
-    let who = data.principal.as_ref().map(Principal::label).unwrap_or_default();
-    let ending = |verb: &str| match leftover.until.map(|until| until - first.at) {
-        Some(stay) if stay.is_zero() => format!("{verb} moments later, between two polls"),
-        Some(stay) => format!("{verb} {} later, between two polls", text::span(stay)),
-        None => "was gone again by the next poll".to_owned(),
-    };
-    let summary = match what {
-        Transient::Membership if first.effect == Effect::Invited => {
-            format!("{who} was invited to {place} and {}", ending("removed"))
+    fn principal_in(&self, entry: &Activity) -> Option<Principal> {
+        let kind = entry.kind.principal()?;
+        let id = entry.subject.as_ref()?;
+        if kind == PrincipalKind::Team {
+            return Some(Principal::new(kind, id, self.principals.team(&TeamId::new(id)).name));
         }
-        Transient::Membership => format!("{who} was added to {place} and {}", ending("removed")),
-        Transient::Team => {
-            let team = data.team.as_ref().map_or("a team".to_owned(), |team| format!("team {}", team.name));
-            format!("{who} was added to {team} and {}", ending("removed"))
-        }
-        Transient::Roles => format!("The roles of {who} in {place} were changed, and {}", ending("changed back")),
-        Transient::CustomRole => {
-            format!("A custom database role in {place} was changed, and {}", ending("changed back"))
-        }
-        Transient::Network => {
-            let entry = first.address.as_deref().filter(|_| leftover.causes.len() == 1).unwrap_or("An entry");
-            format!("{entry} was put on the IP access list of {place} and {}", ending("taken off"))
-        }
-    };
-    let until = leftover.until.map(|until| format!(" to {}", text::time(until))).unwrap_or_default();
-    Some((
-        summary,
-        Data { transient: Some(what), detail: Some(format!("from {}{until}", text::time(first.at))), ..data },
-    ))
-}
+        Some(Principal::new(kind, id, id))
+    }
 
-fn invitation(data: Data) -> Option<(String, Data)> {
-    let who = data.principal.as_ref()?.label();
-    let summary = format!(
-        "{who} was invited to {}, with roles that are unknown: no list that the audit may read shows it",
-        data.place()
-    );
-    Some((summary, Data { status: Some(StatusChange { before: None, after: Some("pending".to_owned()) }), ..data }))
-}
+    /// The team that an entry about a person names.
+    fn team_in(&self, entry: &Activity) -> Option<Team> {
+        let id = entry.team.as_ref()?;
+        (entry.kind.principal() == Some(PrincipalKind::User)).then(|| self.principals.team(id))
+    }
 
-fn security(entry: &Activity, data: Data) -> (Severity, String, Data) {
-    let (severity, words) = match entry.effect {
-        Effect::Set(setting, switch) => org_settings::describe(setting, switch),
-        Effect::Security(SeverityRule::Always(severity), words) => (severity, words.to_owned()),
-        Effect::Security(SeverityRule::ByAddress, words) => {
-            let is_open = entry.address.as_deref().is_some_and(network_access::is_open);
-            (if is_open { Severity::Critical } else { Severity::Warning }, words.to_owned())
+    /// The feed does not say which roles a principal had, so an entry of the organization affects no known project.
+    fn location_without_roles(&self, entry: &Activity) -> Location {
+        let mut location = locate(self.listings, self.context.org, &entry.scope);
+        if let Extent::Organization(projects) = &mut location.extent {
+            projects.clear();
         }
-        _ => (Severity::Warning, format!("Atlas logged {} and does not say for whom", entry.name)),
-    };
-    let about: Vec<&str> =
-        entry.subject.iter().filter(|_| entry.kind.is_feed()).chain(&entry.address).map(String::as_str).collect();
-    let detail = Some(about.join(", ")).filter(|about| !about.is_empty());
-    let what = text::described(&words, detail.as_deref());
-    let setting = Setting { name: entry.name.to_owned(), before: Default::default(), after: Default::default() };
-    (severity, format!("Security change in {}: {what}", data.place()), Data { setting: Some(setting), detail, ..data })
-}
+        location
+    }
 
-/// As severe as gaining all that the credential opens.
-fn credential(
-    meaning: Meaning,
-    entry: &Activity,
-    narrator: &PrincipalEvents,
-    world: &OrgSnapshot,
-    context: Context,
-) -> Option<Event> {
-    let listed = world.scopes().find(|holdings| holdings.scope.id == entry.scope)?.of(entry.kind);
-    let holder = &listed.iter().find(|stored| name_in_feed(entry.kind, &stored.entry) == subject_of(entry))?.entry;
-    let (kind, (action, team, period, once)) = (EventType::CredentialChanged, Default::default());
-    let (listing, before, after) = ((entry.scope.clone(), entry.kind), Some(holder.clone()), Some(holder.clone()));
-    let event = narrator
-        .event(kind, &Change { listing, telling: Reporting::As(kind), action, before, after, team, period, once })?;
-    let summary = match meaning {
-        Meaning::MadeAgain => {
-            let (who, roles) = (event.data.principal.as_ref()?.label(), role::describe(&holder.roles));
-            text::one_line(&format!(
-                "{who} in {} was deleted and made again, so whoever made it can sign in. It has {roles}",
-                event.data.place()
-            ))
+    fn transient(&self, what: Transient, entry: &Activity, leftover: &Leftover) -> Option<Event> {
+        let start = leftover.causes.first()?;
+        let location = self.location_without_roles(entry);
+        let principal = self.principal_in(entry);
+        let team = self.team_in(entry);
+
+        let who = principal.as_ref().map(Principal::label).unwrap_or_default();
+        let place = location.describe();
+        let ending = |verb: &str| match leftover.until.map(|until| until - start.at) {
+            Some(duration) if duration.is_zero() => format!("{verb} moments later, between two polls"),
+            Some(duration) => format!("{verb} {} later, between two polls", text::span(duration)),
+            None => "was gone again by the next poll".to_owned(),
+        };
+        let summary = match what {
+            Transient::Membership if start.effect == Effect::Invited => {
+                format!("{who} was invited to {place} and {}", ending("removed"))
+            }
+            Transient::Membership => format!("{who} was added to {place} and {}", ending("removed")),
+            Transient::Team => {
+                let team = team.as_ref().map_or("a team".to_owned(), |team| format!("team {}", team.name));
+                format!("{who} was added to {team} and {}", ending("removed"))
+            }
+            Transient::Roles => format!("The roles of {who} in {place} were changed, and {}", ending("changed back")),
+            Transient::CustomRole => {
+                format!("A custom database role in {place} was changed, and {}", ending("changed back"))
+            }
+            Transient::Network => {
+                let address = if leftover.causes.len() == 1 { start.address.as_deref() } else { None };
+                let address = address.unwrap_or("An entry");
+                format!("{address} was put on the IP access list of {place} and {}", ending("taken off"))
+            }
+        };
+
+        let mut period = format!("from {}", text::time(start.at));
+        if let Some(until) = leftover.until {
+            period += &format!(" to {}", text::time(until));
         }
-        _ => summary::of(&event, context.now),
-    };
-    Some(Event { summary, ..event })
+        let data = EventData::Transient { location, what: Some(what), principal, team, period };
+        Some(Event::new(data, Severity::Warning, &summary, self.context.now))
+    }
+
+    fn invitation(&self, entry: &Activity) -> Option<Event> {
+        let invitee = self.principal_in(entry)?;
+        let location = self.location_without_roles(entry);
+        let summary = format!(
+            "{} was invited to {}, with roles that are unknown: no list that the audit may read shows it",
+            invitee.label(),
+            location.describe()
+        );
+        let data = EventData::UnlistedInvitation { location, invitee, team: self.team_in(entry) };
+        Some(Event::new(data, Severity::Warning, &summary, self.context.now))
+    }
+
+    fn security(&self, entry: &Activity) -> Event {
+        let (severity, description) = match entry.effect {
+            Effect::Set(setting, switch) => org_settings::describe(setting, switch),
+            Effect::Security(SeverityRule::Always(severity), description) => (severity, description.to_owned()),
+            Effect::Security(SeverityRule::ByAddress, description) => {
+                let is_open = entry.address.as_deref().is_some_and(network_access::is_open);
+                (if is_open { Severity::Critical } else { Severity::Warning }, description.to_owned())
+            }
+            Effect::Invited
+            | Effect::Granted
+            | Effect::Changed
+            | Effect::Removed
+            | Effect::JoinedTeam
+            | Effect::LeftTeam
+            | Effect::SecretAdded
+            | Effect::Updated => (Severity::Warning, format!("Atlas logged {} and does not say for whom", entry.name)),
+        };
+
+        // For an entry about a setting, the subject is the setting's name, which the description already has.
+        let subject = if entry.kind.is_feed() { entry.subject.as_deref() } else { None };
+        let details: Vec<&str> = subject.into_iter().chain(entry.address.as_deref()).collect();
+        let detail = Some(details.join(", ")).filter(|detail| !detail.is_empty());
+
+        let location = locate(self.listings, self.context.org, &entry.scope);
+        let what = text::described(&description, detail.as_deref());
+        let summary = format!("Security change in {}: {what}", location.describe());
+        let data = EventData::SecurityActivity { location, activity_type: entry.name.to_owned(), detail };
+        Event::new(data, severity, &summary, self.context.now)
+    }
+
+    /// A new password or secret is as severe as gaining everything that it opens.
+    fn new_credential(&self, meaning: Meaning, entry: &Activity) -> Option<Event> {
+        let scope = self.snapshot.scopes().find(|scope| scope.scope.id == entry.scope)?;
+        let name = subject_of(entry);
+        let holder = scope.entries_of(entry.kind).find(|listed| name_in_feed(entry.kind, listed) == name)?;
+
+        let change = Change::new_credential((entry.scope.clone(), entry.kind), holder);
+        let change = self.principals.access_change(EventType::CredentialChanged, &change, |_, _, _| None)?;
+        let who = change.principal.label();
+        let summary = if meaning == Meaning::MadeAgain {
+            let place = change.location.describe();
+            let roles = role::describe(&holder.roles);
+            format!("{who} in {place} was deleted and made again, so whoever made it can sign in. It has {roles}")
+        } else {
+            summary::of(&change, &who, self.context.now)
+        };
+        let severity = self.principals.severity(&change);
+        Some(Event::new(EventData::Access(Box::new(change)), severity, &summary, self.context.now))
+    }
 }

@@ -1,8 +1,8 @@
-//! The second step: from a diff to a transaction with its events.
+//! The second step of judging a batch: from its diff to a transaction with its events.
 
-mod changed;
 mod custom_roles;
 mod feed_only;
+mod follow_ups;
 mod networks;
 mod own_secret;
 mod principals;
@@ -14,20 +14,22 @@ mod watching;
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use changed::Changed;
+use feed_only::FeedEvents;
 use principals::PrincipalEvents;
-use remaining::Remaining;
+use remaining::RemainingPaths;
 
 use super::batch::Batch;
 use super::change::{self, Change, Reporting};
-use super::context::{Context, Stage, place};
+use super::context::{Context, Stage, locate};
 use super::diff::Diff;
 use super::feed::{self, Matcher};
 use super::freshness::WantedReads;
 use super::stored::{Needs, NotLoaded, Stored};
-use crate::model::{Activity, Actor, Event, ListingKind, NoteKey, Notes, OrgSnapshot, ScopeId, Transaction, access};
+use crate::model::{
+    Activity, Actor, Event, EventData, ListingKind, NoteKey, Notes, OrgSnapshot, ScopeId, Transaction, access,
+};
 
-/// A diff with its changes, ready to be told once `needs` are loaded.
+/// A diff with its changes. It can be judged once what `needs` names has been loaded from the database.
 pub struct Draft<'a> {
     batch: &'a Batch,
     diff: Diff<'a>,
@@ -35,8 +37,8 @@ pub struct Draft<'a> {
     context: Context<'a>,
 }
 
-/// Whether events may have to name entries of a listing of this kind.
-fn bears_on_events(kind: ListingKind) -> bool {
+/// Whether events may have to name the entries of a listing of this kind.
+fn is_needed_for_events(kind: ListingKind) -> bool {
     kind.source().is_some() && (kind.principal().is_some() || kind.is_context())
 }
 
@@ -45,90 +47,97 @@ impl<'a> Draft<'a> {
         Self { batch, changes: change::all(&diff, context), diff, context }
     }
 
-    fn unused_entries(&self) -> impl Iterator<Item = &Activity> {
+    fn unused_feed_entries(&self) -> impl Iterator<Item = &Activity> {
         self.diff.feed_entries.iter().filter(|seen| !seen.is_used).map(|seen| seen.entry)
     }
 
-    fn has_a_baseline_due(&self) -> bool {
+    fn is_baseline_due(&self) -> bool {
         self.context.stage == Stage::ListingsRead && watching::has_a_baseline(&self.diff.transaction.listings)
     }
 
-    fn needs_the_world(&self) -> bool {
-        !self.changes.is_empty() || self.unused_entries().next().is_some() || self.has_a_baseline_due()
+    /// False for the usual batch in which nothing has happened, which then loads next to nothing.
+    fn needs_snapshot(&self) -> bool {
+        !self.changes.is_empty() || self.unused_feed_entries().next().is_some() || self.is_baseline_due()
     }
 
-    /// If there is anything to tell: in the whole organization, all that goes by the names concerned, and whatever
-    /// gives those entries their meaning.
+    /// What `judge` reads from the database.
     pub fn needs(&self) -> Needs {
-        let (diff, org, mut needs) = (&self.diff, self.context.org, Needs::default());
+        let mut needs = Needs::default();
         needs.notes.extend(self.changes.iter().filter_map(|change| change.once.clone()));
-        needs.notes.extend(own_secret::warnings(diff, self.context).into_iter().map(|(key, _)| key));
-        needs.notes.extend(feed::note_keys(&self.changes, diff, org));
-        needs.whole.extend(watching::needs(diff, org));
-        if !self.needs_the_world() {
-            return needs;
-        }
-
-        let entries = self.changes.iter().flat_map(|change| change.before.iter().chain(&change.after));
-        needs.names.extend(entries.flat_map(|entry| [entry.id.clone(), entry.name.to_lowercase()]));
-        let subjects = self.unused_entries().filter_map(|entry| entry.subject.as_ref());
-        needs.names.extend(subjects.flat_map(|subject| [subject.clone(), subject.to_lowercase()]));
-
-        let named_by_a_change = self.changes.iter().map(|change| &change.listing);
-        needs.whole.extend(named_by_a_change.filter_map(|(scope, kind)| Some((scope.clone(), kind.holder_listing()?))));
-        let names_org_members = self.has_a_baseline_due();
-        for (scope, kind, _) in
-            diff.transaction.listings.all().filter(|(_, kind, it)| it.is_known() && bears_on_events(*kind))
-        {
-            // An actor can be any key.
-            let is_whole = kind.is_context()
-                || kind == ListingKind::OrgApiKeys
-                || names_org_members && access::ORG_MEMBERS.contains(&kind);
-            let id = (scope.clone(), kind);
-            if is_whole || needs.whole.contains(&id) {
-                needs.whole.insert(id)
-            } else {
-                needs.in_part.insert(id)
-            };
+        needs.notes.extend(own_secret::warnings(&self.diff, self.context).into_iter().map(|(key, _)| key));
+        needs.notes.extend(feed::note_keys(&self.changes, &self.diff, self.context.org));
+        needs.whole.extend(watching::needs(&self.diff, self.context.org));
+        if self.needs_snapshot() {
+            self.add_snapshot_needs(&mut needs);
         }
         needs
     }
 
-    /// The organization after the batch, as far as `needs` has it.
-    fn world(&self, stored: &Stored) -> Result<OrgSnapshot, NotLoaded> {
-        let transaction = &self.diff.transaction;
-        let scope = |id: &ScopeId| stored.holdings_after(id, transaction, bears_on_events);
-        let projects =
-            transaction.listings.projects().iter().map(|project| scope(&project.id)).collect::<Result<_, _>>()?;
-        Ok(OrgSnapshot { org: scope(self.context.org)?, projects })
+    /// The snapshot covers the whole organization, but of most listings only the entries that the batch mentions.
+    fn add_snapshot_needs(&self, needs: &mut Needs) {
+        for change in &self.changes {
+            for entry in change.before.iter().chain(&change.after) {
+                needs.names.extend([entry.id.clone(), entry.name.to_lowercase()]);
+            }
+            let (scope, kind) = &change.listing;
+            if let Some(holders) = kind.holder_listing() {
+                needs.whole.insert((scope.clone(), holders));
+            }
+        }
+        for subject in self.unused_feed_entries().filter_map(|entry| entry.subject.as_ref()) {
+            needs.names.extend([subject.clone(), subject.to_lowercase()]);
+        }
+
+        let is_baseline_due = self.is_baseline_due();
+        for (scope, kind, state) in self.diff.transaction.listings.all() {
+            if !state.is_known() || !is_needed_for_events(kind) {
+                continue;
+            }
+            // Any API key can be an actor, and a baseline names the organization's privileged members.
+            let is_needed_whole = kind.is_context()
+                || kind == ListingKind::OrgApiKeys
+                || is_baseline_due && access::ORG_MEMBERS.contains(&kind);
+            let id = (scope.clone(), kind);
+            if is_needed_whole {
+                needs.whole.insert(id);
+            } else if !needs.whole.contains(&id) {
+                needs.in_part.insert(id);
+            }
+        }
     }
 
-    /// The transaction, and the reads that would let its events say more.
+    /// The organization after the batch, as far as `needs` covers it.
+    fn snapshot(&self, stored: &Stored) -> Result<OrgSnapshot, NotLoaded> {
+        let transaction = &self.diff.transaction;
+        let load = |id: &ScopeId| stored.holdings_after(id, transaction, is_needed_for_events);
+        let projects =
+            transaction.listings.projects().iter().map(|project| load(&project.id)).collect::<Result<_, _>>()?;
+        Ok(OrgSnapshot { org: load(self.context.org)?, projects })
+    }
+
+    /// Returns the transaction, and the reads that would let its events say more.
     pub fn judge(mut self, stored: &Stored) -> Result<(Transaction<'a>, WantedReads), NotLoaded> {
-        let (context, mut wanted) = (self.context, std::mem::take(&mut self.diff.wanted));
-        let world = self.needs_the_world().then(|| self.world(stored)).transpose()?;
-        watching::note_holders(&mut self.diff, self.batch, stored, context)?;
+        let context = self.context;
+        let mut wanted = std::mem::take(&mut self.diff.wanted);
+        let snapshot = if self.needs_snapshot() { Some(self.snapshot(stored)?) } else { None };
         let mut events = Vec::new();
+        let mut notes = Notes::new();
+
+        watching::note_holders(&mut self.diff, self.batch, stored, context)?;
         if context.stage == Stage::ListingsRead {
             events.extend(watching::narrowed(&mut self.diff.transaction, context));
-            events.extend(
-                world.as_ref().and_then(|world| watching::baseline(&mut self.diff.transaction, world, context)),
-            );
-        }
-
-        let mut notes = Notes::new();
-        if let Some(world) = &world {
-            let mut new_changes = Vec::new();
-            for change in std::mem::take(&mut self.changes) {
-                if change.once.as_ref().map_or(Ok(true), |key| is_first_time(key, stored, &mut notes))? {
-                    new_changes.push(change);
-                }
+            if let Some(snapshot) = &snapshot {
+                events.extend(watching::baseline(&mut self.diff.transaction, snapshot, context));
             }
-            self.changes = new_changes;
-            events.extend(self.tell(world, stored, &mut notes, &mut wanted)?);
+        }
+        if let Some(snapshot) = &snapshot {
+            self.drop_reported_changes(stored, &mut notes)?;
+            events.extend(self.events(snapshot, stored, &mut notes, &mut wanted)?);
         }
         for (key, warning) in own_secret::warnings(&self.diff, context) {
-            events.extend(is_first_time(&key, stored, &mut notes)?.then_some(warning));
+            if note_first_time(&key, stored, &mut notes)? {
+                events.push(warning);
+            }
         }
 
         let mut transaction = self.diff.transaction;
@@ -138,90 +147,138 @@ impl<'a> Draft<'a> {
         Ok((transaction, wanted))
     }
 
-    /// The changes with their actors, and then what only a feed shows.
-    fn tell(
+    /// Some changes, such as an invitation that is about to expire, come up at every read and are reported once.
+    fn drop_reported_changes(&mut self, stored: &Stored, notes: &mut Notes) -> Result<(), NotLoaded> {
+        for change in std::mem::take(&mut self.changes) {
+            let is_new = match &change.once {
+                Some(key) => note_first_time(key, stored, notes)?,
+                None => true,
+            };
+            if is_new {
+                self.changes.push(change);
+            }
+        }
+        Ok(())
+    }
+
+    /// The events of the changes, with their actors, and then those that only a feed shows.
+    fn events(
         &mut self,
-        world: &OrgSnapshot,
+        snapshot: &OrgSnapshot,
         stored: &Stored,
         notes: &mut Notes,
         wanted: &mut WantedReads,
     ) -> Result<Vec<Event>, NotLoaded> {
-        let (batch, diff, changes, context) = (self.batch, &self.diff, &self.changes[..], self.context);
-        let narrator = PrincipalEvents::new(world, changes, batch, stored, context)?;
-        let mut remaining = Remaining::new(world, &diff.transaction.listings, context.now);
-        let mut events: BTreeMap<usize, Event> = BTreeMap::new();
-        for (index, change) in changes.iter().enumerate() {
-            let event = match change.telling {
-                Reporting::Not => None,
-                Reporting::BySource => self.tell_by_source(change, world),
-                Reporting::As(kind) if change.listing.1 == ListingKind::Project => {
-                    projects::event(kind, change, diff, world, context)
-                }
-                Reporting::As(kind) => narrator.event(kind, change).map(|mut event| {
-                    remaining.add_to(&mut event.data, change, wanted);
-                    Event { summary: summary::of(&event, context.now), ..event }
-                }),
-            };
-            events.extend(event.map(|event| (index, event)));
-        }
-        principals::want_follow_ups(changes, world, &diff.transaction.listings, wanted);
+        let context = self.context;
+        let listings = &self.diff.transaction.listings;
+        let principals = PrincipalEvents::new(snapshot, &self.changes, self.batch, stored, context)?;
+        let change_events = self.change_events(&principals, snapshot, wanted);
+        follow_ups::request(&self.changes, snapshot, listings, wanted);
 
-        let told: BTreeSet<usize> = events.keys().copied().collect();
-        let mut account = Matcher { batch, diff, changes, told: &told, world, stored, context }.account(wanted)?;
-        notes.append(&mut account.notes);
-        let mut all = Vec::new();
-        for (index, event) in events {
-            all.push(with_actor(event, account.actors.get(&index).copied(), world));
+        let reported: BTreeSet<usize> = change_events.keys().copied().collect();
+        let matcher = Matcher {
+            batch: self.batch,
+            diff: &self.diff,
+            changes: &self.changes,
+            told: &reported,
+            world: snapshot,
+            stored,
+            context,
+        };
+        let mut matches = matcher.account(wanted)?;
+        notes.append(&mut matches.notes);
+
+        let mut events = Vec::new();
+        for (index, event) in change_events {
+            events.push(with_actor(event, matches.actors.get(&index).copied(), snapshot));
         }
-        for leftover in &account.leftovers {
-            let event = feed_only::event(leftover, &narrator, world, &diff.transaction.listings, context);
-            all.extend(event.map(|event| with_actor(event, feed::sole_actor(&leftover.causes), world)));
+        let feed_events = FeedEvents { principals: &principals, snapshot, listings, context };
+        for leftover in &matches.leftovers {
+            if let Some(event) = feed_events.event(leftover) {
+                events.push(with_actor(event, feed::sole_actor(&leftover.causes), snapshot));
+            }
         }
-        account.undecided.iter().for_each(|entry| hold_cursor(&mut self.diff.transaction, entry));
-        Ok(all)
+
+        for entry in matches.undecided {
+            hold_cursor(&mut self.diff.transaction, entry);
+        }
+        Ok(events)
     }
 
-    fn tell_by_source(
+    /// The event of each change that has one, by the change's index.
+    fn change_events(
         &self,
-        Change { listing: (scope, kind), before, after, .. }: &Change,
-        world: &OrgSnapshot,
-    ) -> Option<Event> {
-        let Context { org, settings, now, .. } = self.context;
-        let (holdings, data) =
-            (world.scopes().find(|it| it.scope.id == *scope)?, place(&self.diff.transaction.listings, org, scope));
-        let (before, after, policy) = (before.as_ref(), after.as_ref(), &settings.policy);
-        let changed = Changed { before, after, holdings, data, policy, now };
+        principals: &PrincipalEvents,
+        snapshot: &OrgSnapshot,
+        wanted: &mut WantedReads,
+    ) -> BTreeMap<usize, Event> {
+        let now = self.context.now;
+        let mut remaining = RemainingPaths::new(snapshot, &self.diff.transaction.listings, now);
+        let mut events = BTreeMap::new();
+        for (index, change) in self.changes.iter().enumerate() {
+            let event = match change.telling {
+                Reporting::Not => None,
+                Reporting::BySource => self.resource_event(change, snapshot),
+                Reporting::As(_) if change.listing.1 == ListingKind::Project => {
+                    projects::event(change, &self.diff, snapshot, self.context)
+                }
+                Reporting::As(kind) => {
+                    let access_change = principals.access_change(kind, change, |principal, location, roles| {
+                        remaining.after(change, principal, location, roles, wanted)
+                    });
+                    access_change.map(|access_change| {
+                        let severity = principals.severity(&access_change);
+                        let summary = summary::of(&access_change, &access_change.principal.label(), now);
+                        Event::new(EventData::Access(Box::new(access_change)), severity, &summary, now)
+                    })
+                }
+            };
+            if let Some(event) = event {
+                events.insert(index, event);
+            }
+        }
+        events
+    }
+
+    /// The event for a change to a listing that `has_own_events`.
+    fn resource_event(&self, change: &Change, snapshot: &OrgSnapshot) -> Option<Event> {
+        let (scope_id, kind) = &change.listing;
+        let scope = snapshot.scopes().find(|scope| scope.scope.id == *scope_id)?;
+        let location = locate(&self.diff.transaction.listings, self.context.org, scope_id);
         match kind {
-            ListingKind::CustomRoles => custom_roles::event(&changed),
-            ListingKind::NetworkAccess => networks::event(&changed),
-            ListingKind::OrgSettings => settings::event(&changed),
+            ListingKind::CustomRoles => custom_roles::event(change, location, scope, self.context),
+            ListingKind::NetworkAccess => networks::event(change, location, self.context.now),
+            ListingKind::OrgSettings => settings::event(change, location, self.context.now),
             _ => None,
         }
     }
 }
 
-/// Notes that something is told now. False if it has been before.
-fn is_first_time(key: &NoteKey, stored: &Stored, notes: &mut Notes) -> Result<bool, NotLoaded> {
-    Ok(stored.note(key)?.is_none() && notes.insert(key.clone(), String::new()).is_none())
+/// Records that something is being reported. Returns false if it has been reported before.
+fn note_first_time(key: &NoteKey, stored: &Stored, notes: &mut Notes) -> Result<bool, NotLoaded> {
+    if stored.note(key)?.is_some() {
+        return Ok(false);
+    }
+    Ok(notes.insert(key.clone(), String::new()).is_none())
 }
 
-/// An actor that is an API key gets the key's description.
-fn with_actor(mut event: Event, actor: Option<&Actor>, world: &OrgSnapshot) -> Event {
-    event.data.actor = actor.map(|actor| {
-        let key = world.org.of(ListingKind::OrgApiKeys).iter().find(|stored| stored.entry.name == actor.name);
-        Actor { description: key.and_then(|stored| stored.entry.detail().description.clone()), ..actor.clone() }
-    });
-    event
+/// The feed names an API key only by its public key, so its description is added from the organization's listing.
+fn with_actor(event: Event, actor: Option<&Actor>, snapshot: &OrgSnapshot) -> Event {
+    let Some(actor) = actor else { return event };
+    let key = snapshot.org.entries_of(ListingKind::OrgApiKeys).find(|key| key.name == actor.name);
+    let description = key.and_then(|key| key.detail().description.clone());
+    Event { actor: Some(Actor { description, ..actor.clone() }), ..event }
 }
 
-/// Keeps a feed's cursor from passing an entry that is still undecided.
+/// Keeps a feed's cursor from passing an entry that is still undecided, so that the next read returns it again.
 fn hold_cursor(transaction: &mut Transaction, entry: &Activity) {
     let feed = ListingKind::feed(entry.feed == transaction.org);
-    if transaction.listings.is_tracked(&entry.feed, feed) {
-        let state = transaction.edit(&entry.feed, feed);
-        state.last_read = state.last_read.min(Some(entry.at));
-        if let Some(backlog) = &mut state.extra.backlog {
-            backlog.resume = backlog.resume.min(entry.at);
-        }
+    if !transaction.listings.is_tracked(&entry.feed, feed) {
+        return;
+    }
+    let state = transaction.edit(&entry.feed, feed);
+    state.last_read = state.last_read.min(Some(entry.at));
+    if let Some(backlog) = &mut state.extra.backlog {
+        backlog.resume = backlog.resume.min(entry.at);
     }
 }

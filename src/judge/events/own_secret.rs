@@ -4,34 +4,56 @@ use chrono::TimeDelta;
 
 use crate::judge::context::Context;
 use crate::judge::diff::Diff;
-use crate::model::{Data, Entry, Event, EventType, Named, NoteKey, PrincipalKind, Severity, text};
+use crate::model::{Entry, Event, EventData, NoteKey, PrincipalKind, Severity, text};
 
-/// So many days ahead, or one part in so many of a shorter life.
-const WARNINGS: [(i64, i32); 3] = [(14, 2), (7, 4), (1, 8)];
-
-/// Each with the key of the note that it has been told.
-pub fn warnings(diff: &Diff, context: Context) -> Vec<(NoteKey, Event)> {
-    let listings =
-        diff.listings.iter().filter(|((_, kind), _)| kind.principal() == Some(PrincipalKind::ServiceAccount));
-    let accounts = listings.flat_map(|(_, listing)| &listing.entries);
-    let ours = accounts.filter(|account| context.settings.watches.iter().any(|watch| watch.user == account.id));
-    ours.filter_map(|account| warning(account, &diff.transaction.listings.named(context.org), context)).collect()
+/// A warning is due `days` before the expiry. For a short-lived secret it is due later: when only one part in
+/// `life_divisor` of its life is left.
+struct Warning {
+    days: i64,
+    life_divisor: i32,
 }
 
-fn warning(account: &Entry, org: &Named, Context { last_used, now, .. }: Context) -> Option<(NoteKey, Event)> {
-    // Atlas does not say which secret is ours. We have just used it, so it is the one used last.
-    let secret = account.secrets().iter().max_by_key(|it| (last_used.get(&it.key(&account.id)), it.expires_at))?;
-    let expires = secret.expires_at.filter(|expires| *expires > now)?;
-    let (left, life) = (expires - now, secret.created_at.map_or(TimeDelta::MAX, |created| expires - created));
-    let (days, _) = WARNINGS.into_iter().rfind(|(days, parts)| left <= TimeDelta::days(*days).min(life / *parts))?;
+const WARNINGS: [Warning; 3] =
+    [Warning { days: 14, life_divisor: 2 }, Warning { days: 7, life_divisor: 4 }, Warning { days: 1, life_divisor: 8 }];
+
+/// The warnings that are due, each with the key of the note which records that it has been reported.
+pub fn warnings(diff: &Diff, context: Context) -> Vec<(NoteKey, Event)> {
+    let mut warnings = Vec::new();
+    for ((_, kind), listing) in &diff.listings {
+        if kind.principal() != Some(PrincipalKind::ServiceAccount) {
+            continue;
+        }
+        for account in &listing.entries {
+            if context.settings.watches.iter().any(|watch| watch.user == account.id) {
+                warnings.extend(warning(account, diff, context));
+            }
+        }
+    }
+    warnings
+}
+
+fn warning(account: &Entry, diff: &Diff, context: Context) -> Option<(NoteKey, Event)> {
+    // Atlas does not say which secret is ours. We have just used it, so it is the one that was used last.
+    let secret = account
+        .secrets()
+        .iter()
+        .max_by_key(|secret| (context.last_used.get(&secret.key(&account.id)), secret.expires_at))?;
+    let expires_at = secret.expires_at.filter(|expires_at| *expires_at > context.now)?;
+    let time_left = expires_at - context.now;
+    let life = secret.created_at.map_or(TimeDelta::MAX, |created_at| expires_at - created_at);
+    let due =
+        WARNINGS.iter().rfind(|warning| time_left <= TimeDelta::days(warning.days).min(life / warning.life_divisor))?;
 
     let summary = format!(
         "The audit's own secret (service account {}) expires in {}; create a new one in Atlas and replace it",
         account.name,
-        text::span(left)
+        text::span(time_left)
     );
-    let principal = Some(account.principal(PrincipalKind::ServiceAccount));
-    let data = Data { principal, expires_at: Some(expires), ..Data::about(org, None) };
-    let key = NoteKey::SecretExpiring { account: account.id.clone(), expiry: expires.timestamp(), days };
-    Some((key, Event::new(EventType::CredentialExpiring, Severity::Warning, &summary, data, now)))
+    let data = EventData::OwnSecretExpiring {
+        organization: diff.transaction.listings.named(context.org),
+        account: account.principal(PrincipalKind::ServiceAccount),
+        expires_at,
+    };
+    let key = NoteKey::SecretExpiring { account: account.id.clone(), expiry: expires_at.timestamp(), days: due.days };
+    Some((key, Event::new(data, Severity::Warning, &summary, context.now)))
 }

@@ -1,278 +1,328 @@
-//! The event for a principal's change: what it gives or takes, where, and how serious that is.
+//! The event for a change to a principal: what it gives or takes, where, and how serious that is.
 
-use crate::model::{
-    Data, Entry, Event, EventType, ListingKind, Listings, Named, OrgSnapshot, Principal, PrincipalKind, ReadOutcome,
-    Role, RoleChange, Roles, ScopeSnapshot, Severity, StatusChange, StoredEntry, Team, TeamId, Via, access, role,
-};
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 use crate::judge::batch::Batch;
 use crate::judge::change::Change;
 use crate::judge::context::Context;
-use crate::judge::freshness::WantedReads;
 use crate::judge::stored::{NotLoaded, Stored};
+use crate::model::{
+    AccessChange, Entry, EventType, Gain, ListingKind, Location, Named, OrgSnapshot, Principal, PrincipalKind,
+    ReadOutcome, Role, RoleChange, Roles, ScopeSnapshot, Severity, StatusChange, StoredEntry, Team, TeamId, Transition,
+    Via, access, role,
+};
 
-/// Where something leads, and to which roles.
+/// The projects that something leads into, and the roles that it gives there.
 #[derive(Clone, Default)]
 struct Reach {
-    /// Indexes into the world's projects.
+    /// Indexes into the snapshot's projects.
     projects: BTreeSet<usize>,
     roles: Roles,
 }
 
-/// By team id.
-#[derive(Default)]
-struct Teams<'a>(BTreeMap<&'a str, Reach>);
-
-impl<'a> Teams<'a> {
-    fn add(&mut self, project: usize, teams: &'a [StoredEntry]) {
-        for StoredEntry { entry: team, .. } in teams {
-            let reach = self.0.entry(&team.id).or_default();
-            reach.projects.insert(project);
-            reach.roles.extend(team.roles.iter().cloned());
-        }
+impl Reach {
+    fn add(&mut self, project: usize, roles: &Roles) {
+        self.projects.insert(project);
+        self.roles.extend(roles.iter().cloned());
     }
 }
 
+/// What a change does at its location. It becomes an `AccessChange` once the type of event is added.
+struct Impact {
+    location: Location,
+    principal: Principal,
+    roles: RoleChange,
+    gain: Option<Gain>,
+}
+
+/// Turns the changes of one batch into `AccessChange`s.
 pub struct PrincipalEvents<'a> {
-    world: &'a OrgSnapshot,
+    /// The organization after the batch.
+    snapshot: &'a OrgSnapshot,
     changes: &'a [Change],
     batch: &'a Batch,
     context: Context<'a>,
-    teams: Teams<'a>,
-    /// As they were before the batch, for whoever left one.
-    former_teams: Teams<'a>,
-    former_team_names: &'a [StoredEntry],
-    /// Whoever is in a watched project's own listings, or has just been.
-    in_projects: HashSet<(PrincipalKind, String)>,
+    /// What each team reaches, by its id.
+    teams: BTreeMap<&'a str, Reach>,
+    /// The same before the batch, for whoever left a team.
+    former_teams: BTreeMap<&'a str, Reach>,
+    former_org_teams: &'a [StoredEntry],
+    /// The identities of those who are in a watched project's own listings, or were until this batch.
+    project_members: HashSet<(PrincipalKind, String)>,
 }
 
 impl<'a> PrincipalEvents<'a> {
     pub fn new(
-        world: &'a OrgSnapshot,
+        snapshot: &'a OrgSnapshot,
         changes: &'a [Change],
         batch: &'a Batch,
         stored: &'a Stored,
         context: Context<'a>,
     ) -> Result<Self, NotLoaded> {
-        let former = |holdings: &ScopeSnapshot, kind: ListingKind| match holdings.entries.contains_key(&kind) {
-            true => stored.entries(&(holdings.scope.id.clone(), kind)),
-            false => Ok(&[][..]),
-        };
-        let (mut teams, mut former_teams) = (Teams::default(), Teams::default());
-        for (index, project) in world.projects.iter().enumerate() {
-            teams.add(index, project.of(ListingKind::ProjectTeams));
-            former_teams.add(index, former(project, ListingKind::ProjectTeams)?);
+        let mut teams: BTreeMap<&str, Reach> = BTreeMap::new();
+        let mut former_teams: BTreeMap<&str, Reach> = BTreeMap::new();
+        for (index, project) in snapshot.projects.iter().enumerate() {
+            for team in project.entries_of(ListingKind::ProjectTeams) {
+                teams.entry(&team.id).or_default().add(index, &team.roles);
+            }
+            for StoredEntry { entry: team, .. } in stored.entries_before(project, ListingKind::ProjectTeams)? {
+                former_teams.entry(&team.id).or_default().add(index, &team.roles);
+            }
         }
 
-        let changed = changes.iter().filter_map(|change| Some((change.listing.1, change.entry()?)));
-        let listings = world.projects.iter().flat_map(|project| &project.entries);
-        let listed = listings.flat_map(|(kind, entries)| entries.iter().map(|stored| (*kind, &stored.entry)));
-        let direct = changed.chain(listed).filter(|(kind, _)| access::DIRECT.contains(kind));
-        let in_projects =
-            direct.filter_map(|(kind, entry)| Some(entry.principal(kind.principal()?).identity())).collect();
-
-        let former_team_names = former(&world.org, ListingKind::OrgTeams)?;
-        Ok(Self { world, changes, batch, context, teams, former_teams, former_team_names, in_projects })
+        let former_org_teams = stored.entries_before(&snapshot.org, ListingKind::OrgTeams)?;
+        let project_members = project_members(snapshot, changes);
+        Ok(Self { snapshot, changes, batch, context, teams, former_teams, former_org_teams, project_members })
     }
 
-    /// Without its summary. None if another event tells the same.
-    pub fn event(&self, kind: EventType, change: &Change) -> Option<Event> {
-        let ((scope, listing), who) = (&change.listing, change.entry()?.principal(change.listing.1.principal()?));
-        let [old, new] =
-            [&change.before, &change.after].map(|it| it.as_ref().map(|it| it.roles.clone()).unwrap_or_default());
-        let status = |entry: &Option<Entry>| entry.as_ref().map(|entry| entry.status.to_string());
-        let gained = match kind {
-            EventType::RolesChanged => Some(role::gained(&old, &new)).filter(|gained| !gained.is_empty()),
-            _ => opens_a_way(kind, change).then(|| new.clone()),
-        };
-        let mut data = Data {
-            principal: Some(who.clone()),
+    /// None if another event reports the same change. `remaining_paths` is asked which ways in are left.
+    pub fn access_change(
+        &self,
+        kind: EventType,
+        change: &Change,
+        remaining_paths: impl FnOnce(&Principal, &Location, &RoleChange) -> Option<Vec<Via>>,
+    ) -> Option<AccessChange> {
+        let Impact { location, principal, roles, gain } = self.impact(kind, change)?;
+        let remaining_paths = remaining_paths(&principal, &location, &roles);
+        let status_of = |entry: &Option<Entry>| entry.as_ref().map(|entry| entry.status.to_string());
+        Some(AccessChange {
+            transition: self.transition(kind, change, gain, remaining_paths)?,
+            location,
+            principal,
+            roles,
+            status: StatusChange { before: status_of(&change.before), after: status_of(&change.after) },
             invitation: change.after.iter().chain(&change.before).find_map(|entry| entry.invitation.clone()),
-            status: Some(StatusChange { before: status(&change.before), after: status(&change.after) }),
-            previous_name: change
-                .before
-                .as_ref()
-                .filter(|_| kind == EventType::MemberRenamed)
-                .map(|it| it.name.clone()),
             expires_at: change.after.as_ref().and_then(|entry| entry.detail().until),
-            roles: Some(RoleChange::new(old, new)),
-            gained,
-            ..Data::about(&self.world.org.scope, None)
-        };
-        data = match &change.team {
-            Some(team) => self.in_team(data, change, team)?,
-            None if listing.is_org_level() => {
-                Some(self.in_org(data, change)).filter(|data| !self.is_left_to_a_project(change, &who, data))?
-            }
-            None => self.in_project(data, change, &who, self.world.project(scope)?)?,
-        };
-        let severity = match &data.gained {
-            Some(gained) if self.context.settings.policy.any_privileged(gained) => Severity::Critical,
+            is_indirect: change.listing.1.is_fallback(),
+        })
+    }
+
+    pub fn severity(&self, change: &AccessChange) -> Severity {
+        let needs_attention =
+            matches!(change.transition, Transition::InvitationExpiring | Transition::StatusChanged { .. });
+        match change.transition.gain() {
+            Some(gain) if self.context.settings.policy.any_privileged(&gain.roles) => Severity::Critical,
             Some(_) => Severity::Warning,
-            None if matches!(kind, EventType::InvitationExpiring | EventType::StatusChanged) => Severity::Warning,
+            None if needs_attention => Severity::Warning,
             None => Severity::Info,
-        };
-        Some(Event::new(kind, severity, "", data, self.context.now))
-    }
-
-    pub fn team(&self, id: &TeamId) -> Team {
-        let former = || {
-            self.former_team_names.iter().find(|stored| stored.entry.id == id.as_str()).map(|it| it.entry.name.clone())
-        };
-        let name = access::find_team(&self.world.org, id).map(|team| team.name).or_else(former);
-        Team { id: id.clone(), name: name.unwrap_or_else(|| id.as_str().to_owned()) }
-    }
-
-    fn names(&self, reach: &Reach) -> Vec<Named> {
-        reach.projects.iter().filter_map(|index| self.world.projects.get(*index)).map(|it| it.scope.clone()).collect()
-    }
-
-    fn in_team(&self, data: Data, change: &Change, id: &TeamId) -> Option<Data> {
-        let teams = if change.takes_away() { &self.former_teams } else { &self.teams };
-        let reach = teams.0.get(id.as_str()).cloned().unwrap_or_default();
-        let (roles, gained) = match change.takes_away() {
-            true => (RoleChange::new(reach.roles.clone(), Roles::new()), None),
-            false => (RoleChange::new(Roles::new(), reach.roles.clone()), Some(reach.roles.clone())),
-        };
-        // With the source `teams` off, a team means nothing.
-        let is_watched = self.world.org.is_tracked(ListingKind::OrgTeams) || !reach.projects.is_empty();
-        let (team, affected_projects) = (Some(self.team(id)), Some(self.names(&reach)));
-        is_watched.then_some(Data { roles: Some(roles), gained, team, affected_projects, ..data })
-    }
-
-    fn in_org(&self, mut data: Data, change: &Change) -> Data {
-        let (mut reach, mut paths) = (Reach::default(), Vec::new());
-        // Joining and leaving a team have events of their own. The teams that they keep open and close with them.
-        let member = change.entry().filter(|_| !change.is(EventType::RolesChanged));
-        for (id, team) in
-            member.into_iter().flat_map(|it| &it.teams).filter_map(|id| Some((id, self.teams.0.get(id.as_str())?)))
-        {
-            reach.projects.extend(&team.projects);
-            if data.gained.is_some() && change.before.as_ref().is_some_and(|old| old.teams.contains(id)) {
-                reach.roles.extend(team.roles.iter().cloned());
-                paths.push(access::via_team(&self.world.org, id));
-            }
         }
-        // A new secret opens whatever the account holds in any project.
-        if let Some(account) = member.filter(|_| change.is(EventType::CredentialChanged)) {
-            for (index, project) in self.world.projects.iter().enumerate() {
-                for stored in
-                    project.of(ListingKind::ProjectServiceAccounts).iter().filter(|it| it.entry.id == account.id)
-                {
-                    reach.projects.insert(index);
-                    reach.roles.extend(stored.entry.roles.iter().cloned());
+    }
+
+    /// A team under its present name, or under its last one if this batch deleted it.
+    pub fn team(&self, id: &TeamId) -> Team {
+        if let Some(team) = access::find_team(&self.snapshot.org, id) {
+            return team;
+        }
+        let former = self.former_org_teams.iter().find(|stored| stored.entry.id == id.as_str());
+        let name = former.map_or(id.as_str(), |stored| &stored.entry.name);
+        Team { id: id.clone(), name: name.to_owned() }
+    }
+
+    fn transition(
+        &self,
+        kind: EventType,
+        change: &Change,
+        gain: Option<Gain>,
+        remaining_paths: Option<Vec<Via>>,
+    ) -> Option<Transition> {
+        use EventType::*;
+        Some(match kind {
+            MemberAdded => Transition::Added { gain },
+            MemberRemoved => Transition::Removed { remaining_paths },
+            RolesChanged => Transition::RolesChanged { gain, remaining_paths },
+            MemberRenamed => Transition::Renamed { previous_name: change.before.as_ref()?.name.clone() },
+            StatusChanged => Transition::StatusChanged { gain },
+            CredentialChanged => Transition::CredentialChanged { gain },
+            MemberExtended => Transition::Extended { gain },
+            InvitationCreated => Transition::Invited { gain },
+            InvitationExpiring => Transition::InvitationExpiring,
+            InvitationAccepted => Transition::InvitationAccepted { gain },
+            InvitationExpired => Transition::InvitationExpired,
+            InvitationRejected => Transition::InvitationRejected,
+            InvitationRevoked => Transition::InvitationRevoked { remaining_paths },
+            InvitationRenewed => Transition::InvitationRenewed { gain },
+            TeamMemberAdded => Transition::JoinedTeam { team: self.team(change.team.as_ref()?), gain },
+            TeamMemberRemoved => Transition::LeftTeam { team: self.team(change.team.as_ref()?), remaining_paths },
+            // These are not about an entry in a listing of principals.
+            ProjectAdded | ProjectRemoved | ProjectRenamed | RoleChanged | NetworkAdded | NetworkRemoved
+            | SettingChanged | AccessTransient | PolicyViolated | PolicyResolved | AuditBaseline | AuditNarrowed
+            | AuditFailing | AuditRecovered | CredentialExpiring | ReviewSigned | WebhookFailing | WebhookRecovered
+            | WebhookDiscarded | WebhookTest => return None,
+        })
+    }
+
+    fn impact(&self, kind: EventType, change: &Change) -> Option<Impact> {
+        let (scope, listing) = &change.listing;
+        let principal = change.entry()?.principal(listing.principal()?);
+        if let Some(team) = &change.team {
+            return self.impact_of_team(change, principal, team);
+        }
+
+        let roles = change.roles();
+        let gained = if kind == EventType::RolesChanged {
+            Some(role::gained(&roles.before, &roles.after)).filter(|gained| !gained.is_empty())
+        } else {
+            gives_access(kind, change).then(|| roles.after.clone())
+        };
+        if listing.is_org_level() {
+            let impact = self.impact_in_org(change, principal, roles, gained);
+            return (!self.is_reported_by_a_project(change, &impact)).then_some(impact);
+        }
+
+        let project = self.snapshot.project(scope)?;
+        let location = Location::in_project(&self.snapshot.org.scope, &project.scope);
+        self.impact_in_project(change, project, Impact { location, principal, roles, gain: gained.map(Gain::of) })
+    }
+
+    fn location_of(&self, reach: &Reach) -> Location {
+        let projects = reach.projects.iter().filter_map(|index| self.snapshot.projects.get(*index));
+        let names: Vec<Named> = projects.map(|project| project.scope.clone()).collect();
+        Location::in_organization(&self.snapshot.org.scope, names)
+    }
+
+    /// Joining or leaving a team gives or takes all of the team's roles.
+    fn impact_of_team(&self, change: &Change, principal: Principal, team: &TeamId) -> Option<Impact> {
+        let teams = if change.takes_away() { &self.former_teams } else { &self.teams };
+        let reach = teams.get(team.as_str()).cloned().unwrap_or_default();
+        // With the source `teams` off, nothing is known about a team, so joining one means nothing.
+        if !self.snapshot.org.is_tracked(ListingKind::OrgTeams) && reach.projects.is_empty() {
+            return None;
+        }
+
+        let location = self.location_of(&reach);
+        if change.takes_away() {
+            return Some(Impact { location, principal, roles: RoleChange::new(reach.roles, Roles::new()), gain: None });
+        }
+        let roles = RoleChange::new(Roles::new(), reach.roles.clone());
+        Some(Impact { location, principal, roles, gain: Some(Gain::of(reach.roles)) })
+    }
+
+    fn impact_in_org(&self, change: &Change, principal: Principal, roles: RoleChange, gained: Option<Roles>) -> Impact {
+        let mut reach = Reach::default();
+        let mut paths = Vec::new();
+        let is_role_change = change.is(EventType::RolesChanged);
+
+        // Joining and leaving a team are events of their own. But when a membership itself starts or ends, as when an
+        // invitation is accepted, so does the access through the teams that it had all along.
+        if !is_role_change && let Some(member) = change.entry() {
+            for id in &member.teams {
+                let Some(team) = self.teams.get(id.as_str()) else { continue };
+                reach.projects.extend(&team.projects);
+                let was_in_team = change.before.as_ref().is_some_and(|before| before.teams.contains(id));
+                if gained.is_some() && was_in_team {
+                    reach.roles.extend(team.roles.iter().cloned());
+                    paths.push(access::via_team(&self.snapshot.org, id));
                 }
             }
         }
 
-        let roles = data.roles.clone().unwrap_or_default();
-        let moved = if change.is(EventType::RolesChanged) {
-            &roles.added | &roles.removed
-        } else {
-            &roles.before | &roles.after
-        };
-        if moved.iter().any(|org_role| !org_role.stays_out_of_projects()) {
-            reach.projects.extend(0..self.world.projects.len());
-        }
-        if let Some(gained) = &mut data.gained {
-            gained.append(&mut reach.roles);
-        }
-        Data {
-            paths: Some(paths).filter(|paths| !paths.is_empty()),
-            affected_projects: Some(self.names(&reach)),
-            ..data
-        }
-    }
-
-    /// Whether it is only about the organization membership that comes with being in a watched project.
-    fn is_left_to_a_project(&self, change: &Change, who: &Principal, data: &Data) -> bool {
-        let roles = change.before.iter().chain(&change.after).map(|entry| &entry.roles).chain(&data.gained);
-        let is_plain = !change.is(EventType::CredentialChanged) && roles.into_iter().all(role::is_plain_membership);
-        // The organization's listing shows their projects too, which will tell of them even if they are slow.
-        let read = self.batch.results.get(&change.listing.0).and_then(|result| result.reads.get(&change.listing.1));
-        let is_assigned = matches!(read.map(|it| &it.outcome), Some(ReadOutcome::Listed { assigned, .. }) if assigned.contains(&who.id));
-        is_plain && (is_assigned || self.in_projects.contains(&who.identity()))
-    }
-
-    fn in_project(&self, data: Data, change: &Change, who: &Principal, project: &ScopeSnapshot) -> Option<Data> {
-        let data = Data { project: Some(project.scope.clone()), ..data };
-        match who.kind {
-            PrincipalKind::Team => Some(Data {
-                principal: Some(Principal { name: self.team(&TeamId::new(&who.id)).name, ..who.clone() }),
-                ..data
-            }),
-            PrincipalKind::DatabaseUser => {
-                let gained = data.gained.as_ref().map(|gained| gained | &access::inherited(project, gained));
-                Some(Data { gained, ..data })
+        // A new secret opens whatever the account holds in any project.
+        if change.is(EventType::CredentialChanged) {
+            for (index, project) in self.snapshot.projects.iter().enumerate() {
+                for account in project.entries_of(ListingKind::ProjectServiceAccounts) {
+                    if account.id == principal.id {
+                        reach.add(index, &account.roles);
+                    }
+                }
             }
-            // The organization's listing tells of a secret once, for all projects.
-            PrincipalKind::ServiceAccount if change.is(EventType::CredentialChanged) => self
-                .world
-                .org
-                .of(ListingKind::OrgServiceAccounts)
-                .iter()
-                .all(|it| it.entry.id != who.id)
-                .then_some(data),
-            PrincipalKind::User if change.listing.1.is_fallback() => self.in_flattened_list(data, change, who, project),
-            _ => Some(data),
         }
+
+        let concerned_roles = if is_role_change { &roles.added | &roles.removed } else { &roles.before | &roles.after };
+        if !concerned_roles.iter().all(Role::stays_out_of_projects) {
+            reach.projects.extend(0..self.snapshot.projects.len());
+        }
+        let gain = gained.map(|gained| Gain { roles: &gained | &reach.roles, paths });
+        Impact { location: self.location_of(&reach), principal, roles, gain }
     }
 
-    /// The flattened list repeats a project's own. It tells only of the roles that the project's own does not.
-    fn in_flattened_list(&self, data: Data, change: &Change, who: &Principal, project: &ScopeSnapshot) -> Option<Data> {
-        let (data, roles) = (Data { via: Some(Via::INDIRECT), ..data.clone() }, data.roles.unwrap_or_default());
-        let is_direct =
-            |other: &&Change| other.listing.0 == project.scope.id && other.listing.1 == ListingKind::ProjectUsers;
-        let mut former = self.changes.iter().filter(is_direct).filter_map(|other| other.before.as_ref());
-        let former = former.find(|old| old.has_id_or_name(&who.name));
-        let is_no_direct_role = |role: &Role| former.is_none_or(|old| !old.roles.contains(role));
-        let has_lost = change.is(EventType::RolesChanged) && roles.removed.iter().any(is_no_direct_role);
-        let lost_only_direct_roles = change.is(EventType::RolesChanged) && !has_lost && data.gained.is_none();
+    /// Whether the change is only about the organization membership that comes with being in a watched project. The
+    /// project's own event reports that.
+    fn is_reported_by_a_project(&self, change: &Change, impact: &Impact) -> bool {
+        let is_plain_membership = role::is_plain_membership(&impact.roles.before)
+            && role::is_plain_membership(&impact.roles.after)
+            && impact.gain.as_ref().is_none_or(|gain| role::is_plain_membership(&gain.roles));
+        if !is_plain_membership || change.is(EventType::CredentialChanged) {
+            return false;
+        }
+        if self.project_members.contains(&impact.principal.identity()) {
+            return true;
+        }
+
+        // The organization's listing shows each member's projects too, so this holds even if the project is slow to read.
+        let (scope, kind) = &change.listing;
+        let read = self.batch.results.get(scope).and_then(|result| result.reads.get(kind));
+        let outcome = read.map(|read| &read.outcome);
+        matches!(outcome, Some(ReadOutcome::Listed { assigned, .. }) if assigned.contains(&impact.principal.id))
+    }
+
+    fn impact_in_project(&self, change: &Change, project: &ScopeSnapshot, mut impact: Impact) -> Option<Impact> {
+        match impact.principal.kind {
+            PrincipalKind::Team => impact.principal.name = self.team(&TeamId::new(&impact.principal.id)).name,
+            PrincipalKind::DatabaseUser => {
+                if let Some(gain) = &mut impact.gain {
+                    let inherited = access::inherited(project, &gain.roles);
+                    gain.roles.extend(inherited);
+                }
+            }
+            PrincipalKind::ServiceAccount if change.is(EventType::CredentialChanged) => {
+                // The organization's listing reports a new secret once, for all projects.
+                let mut accounts = self.snapshot.org.entries_of(ListingKind::OrgServiceAccounts);
+                if accounts.any(|account| account.id == impact.principal.id) {
+                    return None;
+                }
+            }
+            PrincipalKind::User if change.listing.1.is_fallback() => {
+                return self.impact_in_flattened_list(change, project, impact);
+            }
+            PrincipalKind::User | PrincipalKind::ApiKey | PrincipalKind::ServiceAccount => {}
+        }
+        Some(impact)
+    }
+
+    /// The flattened list repeats the project's own list of users, so it reports only the roles that that one lacks.
+    fn impact_in_flattened_list(&self, change: &Change, project: &ScopeSnapshot, mut impact: Impact) -> Option<Impact> {
+        let name = &impact.principal.name;
+        let direct_listing = (project.scope.id.clone(), ListingKind::ProjectUsers);
+        let direct_changes = self.changes.iter().filter(|other| other.listing == direct_listing);
+        let direct_before =
+            direct_changes.filter_map(|other| other.before.as_ref()).find(|user| user.has_id_or_name(name));
+
+        let is_role_change = change.is(EventType::RolesChanged);
+        let was_direct = |role: &Role| direct_before.is_some_and(|user| user.roles.contains(role));
+        let lost_an_indirect_role = is_role_change && !impact.roles.removed.iter().all(was_direct);
+        let lost_only_direct_roles = is_role_change && !lost_an_indirect_role && impact.gain.is_none();
         let has_left = change.after.is_none() && !change.is(EventType::InvitationExpired);
-        if former.is_some() && (lost_only_direct_roles || has_left) {
+        if direct_before.is_some() && (lost_only_direct_roles || has_left) {
             return None;
         }
-        let Some(own) =
-            project.of(ListingKind::ProjectUsers).iter().find(|stored| stored.entry.has_id_or_name(&who.name))
+
+        let Some(direct_now) = project.entries_of(ListingKind::ProjectUsers).find(|user| user.has_id_or_name(name))
         else {
-            return Some(data);
+            return Some(impact);
         };
-        let gained = data.gained.as_ref().map(|gained| gained - &own.entry.roles).filter(|gained| !gained.is_empty());
-        (gained.is_some() || has_lost).then_some(Data { gained, ..data })
+        let indirect_gain = impact.gain.map(|gain| &gain.roles - &direct_now.roles);
+        impact.gain = indirect_gain.filter(|roles| !roles.is_empty()).map(Gain::of);
+        (impact.gain.is_some() || lost_an_indirect_role).then_some(impact)
     }
 }
 
-/// Whether the principal can get in where they could not, for longer, or with something new in hand.
-fn opens_a_way(kind: EventType, change: &Change) -> bool {
+fn project_members(snapshot: &OrgSnapshot, changes: &[Change]) -> HashSet<(PrincipalKind, String)> {
+    let mut members = HashSet::new();
+    for listing in access::DIRECT {
+        let Some(kind) = listing.principal() else { continue };
+        let changed = changes.iter().filter(|change| change.listing.1 == listing).filter_map(Change::entry);
+        let listed = snapshot.projects.iter().flat_map(|project| project.entries_of(listing));
+        members.extend(changed.chain(listed).map(|entry| entry.principal(kind).identity()));
+    }
+    members
+}
+
+/// Whether a change other than one of roles lets the principal in where they could not get in, for longer, or with a
+/// new secret.
+fn gives_access(kind: EventType, change: &Change) -> bool {
     use EventType::*;
-    match kind {
-        MemberAdded | InvitationCreated | InvitationAccepted | CredentialChanged | MemberExtended => true,
-        InvitationRenewed => change.before.as_ref().is_some_and(|old| !old.status.is_live()),
-        StatusChanged => change.before.as_ref().is_some_and(|old| old.status.is_invitation()),
-        _ => false,
-    }
-}
-
-/// Asks for what a change shows to be out of date, and no feed need mention: the projects of whoever left the
-/// organization, and the name of a new team.
-pub fn want_follow_ups(changes: &[Change], world: &OrgSnapshot, listings: &Listings, wanted: &mut WantedReads) {
-    for change @ Change { listing: (_, kind), .. } in changes {
-        let mut outdated = Vec::new();
-        if let (Some(gone), None, true) = (&change.before, &change.after, kind.is_org_level()) {
-            for project in &world.projects {
-                let lists_them = |(own, entries): &(&ListingKind, &Vec<StoredEntry>)| {
-                    own.source() == kind.source() && entries.iter().any(|stored| stored.entry.id == gone.id)
-                };
-                outdated.extend(project.entries.iter().filter(lists_them).map(|(own, _)| (&project.scope.id, *own)));
-            }
-        }
-        let itself =
-            change.after.iter().filter(|_| *kind == ListingKind::ProjectTeams).map(|team| TeamId::new(&team.id));
-        let mut teams = change.after.iter().flat_map(|entry| &entry.teams).cloned().chain(itself);
-        if teams.any(|id| access::find_team(&world.org, &id).is_none()) {
-            outdated.push((&world.org.scope.id, ListingKind::OrgTeams));
-        }
-        wanted.are_newer(listings, outdated, change.period.seen);
-    }
+    let status_before = change.before.as_ref().map(|before| &before.status);
+    matches!(kind, MemberAdded | InvitationCreated | InvitationAccepted | CredentialChanged | MemberExtended)
+        || kind == InvitationRenewed && status_before.is_some_and(|status| !status.is_live())
+        || kind == StatusChanged && status_before.is_some_and(|status| status.is_invitation())
 }

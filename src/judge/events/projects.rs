@@ -1,57 +1,77 @@
-//! A project comes, goes or is renamed.
+//! The events for a project that appears, disappears or is renamed.
 
 use crate::judge::change::Change;
-use crate::judge::context::{Context, place};
+use crate::judge::context::{Context, locate};
 use crate::judge::diff::Diff;
 use crate::model::{
-    Data, Event, EventType, ListingKind, Member, OrgSnapshot, Roles, ScopeSnapshot, Severity, access, text,
+    Event, EventData, ListingKind, Location, Member, OrgSnapshot, Roles, ScopeSnapshot, Severity, access, text,
 };
 use crate::sources::network_access;
 
-pub fn event(kind: EventType, change: &Change, diff: &Diff, world: &OrgSnapshot, context: Context) -> Option<Event> {
-    let (data, org) = (place(&diff.transaction.listings, context.org, &change.listing.0), &world.org.scope.name);
-    let name = data.place();
-    let (summary, data) = match (kind, &change.before) {
-        (EventType::ProjectAdded, _) => {
-            return Some(added(world.project(&change.listing.0)?, data, diff, world, context));
-        }
-        (EventType::ProjectRenamed, Some(old)) => (
-            format!("Project {} was renamed to {name}", old.name),
-            Data { previous_name: Some(old.name.clone()), ..data },
+pub fn event(change: &Change, diff: &Diff, snapshot: &OrgSnapshot, context: Context) -> Option<Event> {
+    let project_id = &change.listing.0;
+    let location = locate(&diff.transaction.listings, context.org, project_id);
+    let name = location.describe();
+    let (summary, data) = match (&change.before, &change.after) {
+        (None, Some(_)) => return Some(added(snapshot.project(project_id)?, location, diff, snapshot, context)),
+        (Some(before), Some(_)) => (
+            format!("Project {} was renamed to {name}", before.name),
+            EventData::ProjectRenamed { location, previous_name: before.name.clone() },
         ),
-        _ => (format!("Project {name} was deleted from {org}, or moved out of it"), data),
+        (_, None) => (
+            format!("Project {name} was deleted from {}, or moved out of it", snapshot.org.scope.name),
+            EventData::ProjectRemoved { location },
+        ),
     };
-    Some(Event::new(kind, Severity::Info, &summary, data, context.now))
+    Some(Event::new(data, Severity::Info, &summary, context.now))
 }
 
-/// One event in place of one for each member.
-fn added(project: &ScopeSnapshot, data: Data, diff: &Diff, world: &OrgSnapshot, context: Context) -> Event {
-    let (mut members, mut is_open) = (Vec::<Member>::new(), false);
+/// One event stands for the project and everything that its first read found.
+fn added(project: &ScopeSnapshot, location: Location, diff: &Diff, snapshot: &OrgSnapshot, context: Context) -> Event {
+    let members = first_members(project, diff, &snapshot.org);
+    let mut gained = Roles::new();
+    for member in &members {
+        let roles = &member.roles | &access::inherited(project, &member.roles);
+        if context.settings.policy.any_privileged(&roles) {
+            gained.extend(roles);
+        }
+    }
+    let networks = diff.listings.get(&(project.scope.id.clone(), ListingKind::NetworkAccess));
+    let is_open = networks.is_some_and(|list| list.entries.iter().any(|entry| network_access::is_open(&entry.name)));
+
+    let severity = if is_open || !gained.is_empty() {
+        Severity::Critical
+    } else if members.is_empty() {
+        Severity::Info
+    } else {
+        Severity::Warning
+    };
+
+    let mut summary = format!("Project {} appeared in {}", project.scope.name, snapshot.org.scope.name);
+    if !members.is_empty() {
+        summary += &format!(" with {}", text::list(members.iter().map(|member| member.principal.label()), 3));
+    } else if project.is_blind() {
+        summary += "; its members could not be read yet";
+    } else {
+        summary += " with no members";
+    }
+    if is_open {
+        summary += "; its IP access list is open to the internet";
+    }
+    Event::new(EventData::ProjectAdded { location, members, gained }, severity, &summary, context.now)
+}
+
+fn first_members(project: &ScopeSnapshot, diff: &Diff, org: &ScopeSnapshot) -> Vec<Member> {
+    let mut members: Vec<Member> = Vec::new();
     for ((_, kind), listing) in diff.listings.iter().filter(|((scope, _), _)| *scope == project.scope.id) {
-        is_open |= *kind == ListingKind::NetworkAccess
-            && listing.entries.iter().any(|entry| network_access::is_open(&entry.name));
-        for member in listing.entries.iter().filter_map(|entry| access::member(*kind, entry, project, &world.org)) {
-            let is_the_same = |other: &Member| other.principal == member.principal && other.roles == member.roles;
-            if !kind.is_fallback() || !members.iter().any(is_the_same) {
+        for member in listing.entries.iter().filter_map(|entry| access::member(*kind, entry, project, org)) {
+            // The flattened list repeats the direct members.
+            let is_repeated = kind.is_fallback()
+                && members.iter().any(|other| other.principal == member.principal && other.roles == member.roles);
+            if !is_repeated {
                 members.push(member);
             }
         }
     }
-    let in_full = members.iter().map(|member| &member.roles | &access::inherited(project, &member.roles));
-    let gained: Roles = in_full.filter(|roles| context.settings.policy.any_privileged(roles)).flatten().collect();
-
-    let severity = match members.is_empty() {
-        _ if is_open || !gained.is_empty() => Severity::Critical,
-        false => Severity::Warning,
-        true => Severity::Info,
-    };
-    let who = match members.as_slice() {
-        [] if project.is_blind() => "; its members could not be read yet".to_owned(),
-        [] => " with no members".to_owned(),
-        all => format!(" with {}", text::list(all.iter().map(|member| member.principal.label()), 3)),
-    };
-    let network = if is_open { "; its IP access list is open to the internet" } else { "" };
-    let summary = format!("Project {} appeared in {}{who}{network}", project.scope.name, world.org.scope.name);
-    let data = Data { members: Some(members), gained: Some(gained).filter(|gained| !gained.is_empty()), ..data };
-    Event::new(EventType::ProjectAdded, severity, &summary, data, context.now)
+    members
 }

@@ -1,95 +1,146 @@
 //! The one line that a person reads about a change of access.
 
-use crate::model::role::describe;
-use crate::model::{Event, EventType, Principal, PrincipalKind, Role, Roles, Time, Via, text};
+use crate::model::{AccessChange, PrincipalKind, Role, Roles, Time, Transition, Via, role, text};
 
-pub fn of(event: &Event, now: Time) -> String {
-    use EventType::*;
-    let data = &event.data;
-    let (who, place) = (data.principal.as_ref().map(Principal::label).unwrap_or_default(), data.place());
-    let is_database_user = data.principal.as_ref().is_some_and(|who| who.kind == PrincipalKind::DatabaseUser);
-    let roles = data.roles.clone().unwrap_or_default();
-    let [had, has, added, removed] = [&roles.before, &roles.after, &roles.added, &roles.removed].map(describe);
-    let expiry = data.invitation.as_ref().and_then(|invitation| invitation.expires_at).or(data.expires_at);
-    let left = expiry.filter(|at| *at > now).map(|at| text::span(at - now));
-    let expires = left.as_ref().map(|left| format!(", expires in {left}")).unwrap_or_default();
-    let team = data.team.as_ref().map_or("", |team| &team.name);
-    let reach = data.affected_projects.as_deref().unwrap_or_default();
-    let projects = text::list(reach.iter().map(|project| &project.name), 3);
-    let (was, is) = data.status.as_ref().map(|s| (s.before.as_deref(), s.after.as_deref())).unwrap_or_default();
-    let pending = if is == Some("pending") { " (invitation pending)" } else { "" };
-    // What they get beyond the roles that the line names: through teams, custom roles or other projects.
-    let mut beyond = data.gained.as_ref().map(|gained| gained - &roles.after).unwrap_or_default();
-    beyond.retain(|role| role.as_database_role().is_none_or(|role| !role.is_action()));
+/// `who` is what to call the principal.
+pub fn of(change: &AccessChange, who: &str, now: Time) -> String {
+    let mut line = what_happened(change, who, now);
+    line += &further_reach(change);
+    match change.transition.remaining_paths() {
+        Some([]) => line += "; no other path remains",
+        Some(paths) => line += &format!("; still has access {}", describe_paths(paths)),
+        None => {}
+    }
+    line
+}
 
-    // Someone can become an Owner, but not a Read Only.
-    let is_title =
-        |role: &Role| ["_OWNER", "_ADMIN", "_MANAGER", "_MEMBER"].iter().any(|end| role.as_str().ends_with(end));
-    let are_titles =
-        !is_database_user && if roles.added.is_empty() { &roles.removed } else { &roles.added }.iter().all(is_title);
-    // A team need not have each of its roles in each of its projects.
-    let in_projects = |roles: &Roles| match roles.len().min(reach.len()) {
-        0 | 1 => format!("{} in {projects}", describe(roles)),
-        _ => format!("roles in {projects}: {}", describe(roles)),
-    };
+fn what_happened(change: &AccessChange, who: &str, now: Time) -> String {
+    let place = change.location.describe();
+    let had = role::describe(&change.roles.before);
+    let has = role::describe(&change.roles.after);
+    let is_database_user = change.principal.kind == PrincipalKind::DatabaseUser;
+    let affects_projects = !change.location.affected_projects().is_empty();
+    let pending = pending_remark(change);
 
-    let mut line = match event.kind {
-        MemberAdded if is_database_user && !roles.after.is_empty() => {
-            format!(
-                "{who} was added to {place} with the role{} {has}{expires}",
-                if roles.after.len() > 1 { "s" } else { "" }
-            )
+    let expiry = change.invitation.as_ref().and_then(|invitation| invitation.expires_at).or(change.expires_at);
+    let time_left = expiry.filter(|at| *at > now).map(|at| text::span(at - now));
+    let expires = time_left.as_ref().map(|left| format!(", expires in {left}")).unwrap_or_default();
+
+    match &change.transition {
+        Transition::Added { .. } if is_database_user && !change.roles.after.is_empty() => {
+            let noun = if change.roles.after.len() > 1 { "roles" } else { "role" };
+            format!("{who} was added to {place} with the {noun} {has}{expires}")
         }
-        MemberRemoved if is_database_user => format!("{who} was removed from {place}, where it had {had}"),
-        RolesChanged if !are_titles && roles.removed.is_empty() => {
-            format!("{who} was given {added} in {place}{pending}")
+        Transition::Added { .. } => format!("{who} was added to {place} as {has}"),
+        Transition::Removed { .. } if is_database_user => format!("{who} was removed from {place}, where it had {had}"),
+        Transition::Removed { .. } => format!("{who} was removed from {place} as {had}"),
+        Transition::RolesChanged { .. } => format!("{who} {}{pending}", role_change(change, &place)),
+        Transition::Renamed { previous_name } => format!("{previous_name} is now {who} in {place}"),
+        Transition::StatusChanged { .. } => {
+            let before = change.status.before.as_deref().unwrap_or("none");
+            let after = change.status.after.as_deref().unwrap_or("none");
+            format!("{who} went from status {before} to {after} in {place}")
         }
-        RolesChanged if !are_titles && roles.added.is_empty() => format!("{who} lost {removed} in {place}{pending}"),
-        RolesChanged if !are_titles => format!("{who} now has {added} in {place}, instead of {removed}{pending}"),
-        CredentialChanged if is_database_user => {
+        Transition::CredentialChanged { .. } if is_database_user => {
             format!("{who} in {place} probably has a new password: an update changed nothing that shows. It has {has}")
         }
-        CredentialChanged => format!("{who} got another secret. It is {has} of {place}"),
-        MemberExtended if left.is_none() => format!("{who} in {place} was made permanent. It has {has}"),
-        MemberExtended => format!("{who} in {place} was extended{expires}. It has {has}"),
-        MemberAdded => format!("{who} was added to {place} as {has}"),
-        MemberRemoved => format!("{who} was removed from {place} as {had}"),
-        RolesChanged if roles.removed.is_empty() => format!("{who} became {added} of {place}{pending}"),
-        RolesChanged if roles.added.is_empty() => format!("{who} is no longer {removed} of {place}{pending}"),
-        RolesChanged => format!("{who} became {added} of {place}, instead of {removed}{pending}"),
-        MemberRenamed => format!("{} is now {who} in {place}", data.previous_name.as_deref().unwrap_or_default()),
-        InvitationCreated => format!("{who} was invited to {place} as {has}{expires}"),
-        InvitationExpiring => {
-            format!("The invitation of {who} to {place} as {has} expires in {}", left.unwrap_or_default())
+        Transition::CredentialChanged { .. } => format!("{who} got another secret. It is {has} of {place}"),
+        Transition::Extended { .. } if time_left.is_none() => {
+            format!("{who} in {place} was made permanent. It has {has}")
         }
-        InvitationAccepted => format!("{who} accepted the invitation to {place} as {has}"),
-        InvitationExpired => format!("The invitation of {who} to {place} expired"),
-        InvitationRejected => format!("{who} declined the invitation to {place}"),
-        InvitationRevoked => format!("The invitation of {who} to {place} was revoked"),
-        InvitationRenewed => format!("{who} was invited again to {place} as {has}{expires}"),
-        TeamMemberAdded if reach.is_empty() => format!("{who} joined team {team}{pending}"),
-        TeamMemberAdded => format!("{who} joined team {team}{pending}, which gives {}", in_projects(&roles.after)),
-        TeamMemberRemoved if reach.is_empty() => format!("{who} left team {team}"),
-        TeamMemberRemoved => format!("{who} left team {team}, which gave {}", in_projects(&roles.before)),
-        _ => format!("{who} went from status {} to {} in {place}", was.unwrap_or("none"), is.unwrap_or("none")),
-    };
-    let through = |paths: &[Via]| text::list(paths.iter().map(Via::phrase), 3);
-    line += &match &data.paths {
-        Some(paths) => format!(", and {} has {}", through(paths), in_projects(&beyond)),
-        None if is_database_user && !beyond.is_empty() => format!(", which includes {}", describe(&beyond)),
-        None if !beyond.is_empty() => format!(", and has {}", in_projects(&beyond)),
-        None if data.team.is_none() && !reach.is_empty() => {
-            format!(", affecting {}", text::count(reach.len(), "project"))
+        Transition::Extended { .. } => format!("{who} in {place} was extended{expires}. It has {has}"),
+        Transition::Invited { .. } => format!("{who} was invited to {place} as {has}{expires}"),
+        Transition::InvitationExpiring => {
+            format!("The invitation of {who} to {place} as {has} expires in {}", time_left.unwrap_or_default())
         }
-        None if data.via.is_some() => ", through a team or an organization role".to_owned(),
-        None => String::new(),
-    };
-    line += &match data.remaining_paths.as_deref() {
-        Some([]) => "; no other path remains".to_owned(),
-        Some(paths) => format!("; still has access {}", through(paths)),
-        None => String::new(),
-    };
-    text::one_line(&line)
+        Transition::InvitationAccepted { .. } => format!("{who} accepted the invitation to {place} as {has}"),
+        Transition::InvitationExpired => format!("The invitation of {who} to {place} expired"),
+        Transition::InvitationRejected => format!("{who} declined the invitation to {place}"),
+        Transition::InvitationRevoked { .. } => format!("The invitation of {who} to {place} was revoked"),
+        Transition::InvitationRenewed { .. } => format!("{who} was invited again to {place} as {has}{expires}"),
+        Transition::JoinedTeam { team, .. } if affects_projects => {
+            let roles = roles_in_projects(&change.roles.after, change);
+            format!("{who} joined team {}{pending}, which gives {roles}", team.name)
+        }
+        Transition::JoinedTeam { team, .. } => format!("{who} joined team {}{pending}", team.name),
+        Transition::LeftTeam { team, .. } if affects_projects => {
+            format!("{who} left team {}, which gave {}", team.name, roles_in_projects(&change.roles.before, change))
+        }
+        Transition::LeftTeam { team, .. } => format!("{who} left team {}", team.name),
+    }
+}
+
+fn pending_remark(change: &AccessChange) -> &'static str {
+    if change.status.after.as_deref() == Some("pending") { " (invitation pending)" } else { "" }
+}
+
+/// The predicate of the sentence about a change of roles.
+fn role_change(change: &AccessChange, place: &str) -> String {
+    let roles = &change.roles;
+    let added = role::describe(&roles.added);
+    let removed = role::describe(&roles.removed);
+
+    // Someone can "become" a Project Owner, but not a Project Read Only.
+    let leading_roles = if roles.added.is_empty() { &roles.removed } else { &roles.added };
+    let reads_as_title = change.principal.kind != PrincipalKind::DatabaseUser && leading_roles.iter().all(is_title);
+    if reads_as_title {
+        if roles.removed.is_empty() {
+            format!("became {added} of {place}")
+        } else if roles.added.is_empty() {
+            format!("is no longer {removed} of {place}")
+        } else {
+            format!("became {added} of {place}, instead of {removed}")
+        }
+    } else if roles.removed.is_empty() {
+        format!("was given {added} in {place}")
+    } else if roles.added.is_empty() {
+        format!("lost {removed} in {place}")
+    } else {
+        format!("now has {added} in {place}, instead of {removed}")
+    }
+}
+
+fn is_title(role: &Role) -> bool {
+    ["_OWNER", "_ADMIN", "_MANAGER", "_MEMBER"].iter().any(|ending| role.as_str().ends_with(ending))
+}
+
+/// A clause about what the change reaches beyond the roles already named: through teams, custom roles or other projects.
+fn further_reach(change: &AccessChange) -> String {
+    let gain = change.transition.gain();
+    let paths = gain.map_or(&[][..], |gain| &gain.paths);
+    let mut further_roles = gain.map(|gain| &gain.roles - &change.roles.after).unwrap_or_default();
+    // A custom role can have dozens of actions, which would drown the line.
+    further_roles.retain(|role| role.as_database_role().is_none_or(|role| !role.is_action()));
+    let affected_projects = change.location.affected_projects();
+
+    if !paths.is_empty() {
+        format!(", and {} has {}", describe_paths(paths), roles_in_projects(&further_roles, change))
+    } else if !further_roles.is_empty() && change.principal.kind == PrincipalKind::DatabaseUser {
+        format!(", which includes {}", role::describe(&further_roles))
+    } else if !further_roles.is_empty() {
+        format!(", and has {}", roles_in_projects(&further_roles, change))
+    } else if change.transition.team().is_none() && !affected_projects.is_empty() {
+        format!(", affecting {}", text::count(affected_projects.len(), "project"))
+    } else if change.is_indirect {
+        ", through a team or an organization role".to_owned()
+    } else {
+        String::new()
+    }
+}
+
+fn roles_in_projects(roles: &Roles, change: &AccessChange) -> String {
+    let projects = change.location.affected_projects();
+    let names = text::list(projects.iter().map(|project| &project.name), 3);
+    // A team need not have each of its roles in each of its projects, so the sentence must not say that it does.
+    if roles.len() > 1 && projects.len() > 1 {
+        format!("roles in {names}: {}", role::describe(roles))
+    } else {
+        format!("{} in {names}", role::describe(roles))
+    }
+}
+
+fn describe_paths(paths: &[Via]) -> String {
+    text::list(paths.iter().map(Via::phrase), 3)
 }
 
 #[cfg(test)]
@@ -98,7 +149,7 @@ mod tests {
 
     use super::*;
     use crate::model::EventType::*;
-    use crate::model::{RoleChange, Severity};
+    use crate::model::{Event, EventType, RoleChange};
 
     const OWNER: &str = "GROUP_OWNER";
     const READER: &str = "GROUP_READ_ONLY";
@@ -114,9 +165,16 @@ mod tests {
         let fields = data.as_object_mut().unwrap();
         fields.entry("principal").or_insert(json!({"kind": "user", "id": "1", "name": "ada"}));
         fields.entry("project").or_insert(named("prod"));
-        (data["organization"], data["roles"]) = (named("Acme"), json!(RoleChange::new(before, after)));
+        fields.entry("status").or_insert(json!({}));
+        data["organization"] = named("Acme");
+        data["roles"] = json!(RoleChange::new(before, after));
+
         let now = Time::default();
-        of(&Event::new(kind, Severity::Info, "", serde_json::from_value(data).unwrap(), now), now)
+        let payload =
+            json!({"id": "1", "type": kind, "timestamp": now, "severity": "info", "summary": "", "data": data});
+        let event: Event = serde_json::from_value(payload).unwrap();
+        let change = event.data.as_access_change().unwrap();
+        of(change, &change.principal.label(), now)
     }
 
     #[test]
@@ -168,7 +226,7 @@ mod tests {
     }
 
     #[test]
-    fn a_team_is_told_with_what_it_gives_and_where() {
+    fn a_team_is_reported_with_what_it_gives_and_where() {
         let both = "GROUP_OWNER GROUP_READ_ONLY";
         for (kind, roles, projects, expected) in [
             (TeamMemberAdded, "", &[][..], "ada joined team sre"),
@@ -195,23 +253,27 @@ mod tests {
 
     #[test]
     fn the_end_of_the_line_says_what_else_was_gained_and_what_remains() {
-        let (sre, dev) = (json!([{"kind": "team", "name": "sre"}]), json!([named("dev")]));
+        let sre = json!([{"kind": "team", "name": "sre"}]);
+        let dev = json!([named("dev")]);
         for (data, expected) in [
             (json!({"gained": [READER]}), ""),
-            (json!({"affected_projects": dev}), ", affecting 1 project"),
-            (json!({"affected_projects": dev, "gained": [OWNER]}), ", and has Project Owner in dev"),
+            (json!({"project": null, "affected_projects": dev}), ", affecting 1 project"),
+            (json!({"project": null, "affected_projects": dev, "gained": [OWNER]}), ", and has Project Owner in dev"),
             (
-                json!({"affected_projects": dev, "gained": [OWNER], "paths": sre}),
+                json!({"project": null, "affected_projects": dev, "gained": [OWNER], "paths": sre}),
                 ", and through team sre has Project Owner in dev",
             ),
             (json!({"via": {"kind": "indirect"}}), ", through a team or an organization role"),
-            (json!({"remaining_paths": []}), "; no other path remains"),
-            (json!({"remaining_paths": sre}), "; still has access through team sre"),
         ] {
+            let place = if data.get("affected_projects").is_some() { "organization Acme" } else { "prod" };
             assert_eq!(
                 line(MemberAdded, "", READER, data),
-                format!("ada was added to prod as Project Read Only{expected}")
+                format!("ada was added to {place} as Project Read Only{expected}")
             );
+        }
+        for (paths, expected) in [(json!([]), "no other path remains"), (sre, "still has access through team sre")] {
+            let line = line(MemberRemoved, READER, "", json!({"remaining_paths": paths}));
+            assert_eq!(line, format!("ada was removed from prod as Project Read Only; {expected}"));
         }
     }
 

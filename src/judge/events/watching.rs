@@ -2,7 +2,7 @@
 //! has read them all, and one event tells all of a kind.
 
 use crate::model::{
-    Coverage, Data, Entry, Event, EventType, ListingId, ListingKind, ListingState, Listings, Member, Named,
+    Coverage, Entry, Event, EventData, ListingId, ListingKind, ListingState, Listings, Location, Member, Named,
     OrgSnapshot, PendingNotice, PrincipalKind, ReadOutcome, Roles, ScopeId, Severity, Source, TeamId, Transaction,
     access, text,
 };
@@ -102,7 +102,7 @@ fn take_notices(
 }
 
 /// Names the projects and sources of some listings. An organization's own listing concerns every project.
-fn about(listings: &Listings, org: &ScopeId, ids: &[ListingId]) -> Data {
+fn about(listings: &Listings, org: &ScopeId, ids: &[ListingId]) -> (Location, Vec<Source>) {
     let mut scopes: BTreeSet<ScopeId> = ids.iter().map(|(scope, _)| scope.clone()).collect();
     if scopes.remove(org) {
         scopes.extend(listings.projects().into_iter().map(|project| project.id));
@@ -110,17 +110,14 @@ fn about(listings: &Listings, org: &ScopeId, ids: &[ListingId]) -> Data {
     let mut projects: Vec<Named> = scopes.iter().map(|id| listings.named(id)).collect();
     projects.sort_by_cached_key(|project| project.name.to_lowercase());
     let sources: BTreeSet<Source> = ids.iter().filter_map(|(_, kind)| kind.source()).collect();
-    Data {
-        affected_projects: Some(projects),
-        sources: Some(Vec::from_iter(sources)),
-        ..Data::about(&listings.named(org), None)
-    }
+    (Location::in_organization(&listings.named(org), projects), Vec::from_iter(sources))
 }
 
 pub fn narrowed(transaction: &mut Transaction, context: Context) -> Option<Event> {
     let notices = take_notices(transaction, |state| state.pending_notice() == Some(&PendingNotice::Narrowed));
     let ids = Some(Vec::from_iter(notices.into_keys())).filter(|ids| !ids.is_empty())?;
-    let (listings, data) = (&transaction.listings, about(&transaction.listings, context.org, &ids));
+    let listings = &transaction.listings;
+    let (location, dropped_sources) = about(listings, context.org, &ids);
 
     let whole: BTreeSet<&ScopeId> =
         ids.iter().filter(|(_, kind)| kind.source().is_none()).map(|(scope, _)| scope).collect();
@@ -131,7 +128,7 @@ pub fn narrowed(transaction: &mut Transaction, context: Context) -> Option<Event
     let sources =
         (!sources.is_empty()).then(|| format!("{} of {}", text::list(sources, usize::MAX), text::list(scopes, 3)));
     let what = if whole.contains(context.org) {
-        data.place()
+        location.describe()
     } else {
         Vec::from_iter(projects.into_iter().chain(sources)).join(", nor ")
     };
@@ -139,13 +136,8 @@ pub fn narrowed(transaction: &mut Transaction, context: Context) -> Option<Event
     let is_denied =
         ids.iter().any(|(scope, kind)| listings.get(scope, *kind).is_some_and(|it| it.coverage.is_watched()));
     let why = if is_denied { "the credential may not read it" } else { "the configuration or the credential changed" };
-    Some(Event::new(
-        EventType::AuditNarrowed,
-        Severity::Info,
-        &format!("No longer auditing {what}: {why}"),
-        data,
-        context.now,
-    ))
+    let summary = format!("No longer auditing {what}: {why}");
+    Some(Event::new(EventData::Narrowed { location, sources: dropped_sources }, Severity::Info, &summary, context.now))
 }
 
 pub fn baseline(transaction: &mut Transaction, world: &OrgSnapshot, context: Context) -> Option<Event> {
@@ -167,15 +159,15 @@ pub fn baseline(transaction: &mut Transaction, world: &OrgSnapshot, context: Con
         named.insert((it.principal.identity(), it.project.clone().map(|it| it.id), it.via.clone(), it.roles.clone()))
     });
 
-    let data = about(&transaction.listings, context.org, &ids);
-    let projects = data.affected_projects.as_deref().unwrap_or_default();
+    let (location, new_sources) = about(&transaction.listings, context.org, &ids);
+    let projects = location.projects();
     let census = match context.census.members_and_invited() {
         (0, 0) => String::new(),
         (people, invited) => {
             format!(": {}, {}", text::count(people, "person"), text::count(invited, "open invitation"))
         }
     };
-    let sources = text::list(data.sources.iter().flatten().map(Source::to_string), usize::MAX);
+    let sources = text::list(new_sources.iter().map(Source::to_string), usize::MAX);
     let (count, org) = (text::count(projects.len(), "project"), &world.org.scope.name);
     let mut summary = format!("Now auditing {count} in {org}{census} (sources: {sources})");
     if context.census.findings > 0 {
@@ -188,7 +180,8 @@ pub fn baseline(transaction: &mut Transaction, world: &OrgSnapshot, context: Con
         summary += &format!(". It could not read {places} until now. Privileged there: {holders}");
     }
     let severity = if was_blind { Severity::Warning } else { Severity::Info };
-    Some(Event::new(EventType::AuditBaseline, severity, &summary, Data { members: Some(members), ..data }, context.now))
+    let data = EventData::Baseline { location, sources: new_sources, members: Some(members) };
+    Some(Event::new(data, severity, &summary, context.now))
 }
 
 /// The people in a privileged team, once each, however many projects it is in.

@@ -1,12 +1,12 @@
 //! Prometheus Alertmanager's API v2. It passes labels and annotations on to chat services unescaped.
 
+use crate::model::{Event, Rule, Severity, Subject, Time};
 use std::collections::BTreeMap;
 
 use chrono::TimeDelta;
 use serde_json::{Value, json};
 
 use super::without_angles;
-use crate::model::{Event, Rule, Severity, Time};
 use crate::notify::gather::sentence;
 
 /// Well past the group wait and interval, or the alert would end before anyone is told.
@@ -22,27 +22,30 @@ pub fn body(events: &[&Event], now: Time, lease: TimeDelta) -> String {
 fn alert(event: &Event, now: Time, lease: TimeDelta) -> Value {
     let data = &event.data;
     // Labels are an alert's identity, so the end of a condition must repeat those of its start.
-    let (kind, severity, ends) = match (event.kind.closes(), &data.condition) {
+    let (kind, severity, ends) = match (event.kind().closes(), data.condition()) {
         (Some(start), _) => {
-            (start, if data.roles.is_some() { Severity::Critical } else { Severity::Warning }, now - END_MARGIN)
+            (start, if data.roles().is_some() { Severity::Critical } else { Severity::Warning }, now - END_MARGIN)
         }
-        (None, Some(_)) => (event.kind, event.severity, now + lease),
-        (None, None) => (event.kind, event.severity, now + A_CHANGE_LASTS),
+        (None, Some(_)) => (event.kind(), event.severity, now + lease),
+        (None, None) => (event.kind(), event.severity, now + A_CHANGE_LASTS),
     };
     // Version 0.1 opened these without a principal among the labels, and without `paths`.
-    let has_first_labels = matches!(data.rule, Some(Rule::AllowedDomains | Rule::DormantAfter)) && data.paths.is_none();
-    let held = data.roles.as_ref().map(|roles| if roles.after.is_empty() { &roles.before } else { &roles.after });
-    let roles = data.gained.as_ref().or(held).filter(|roles| !roles.is_empty());
+    let has_first_labels = data.as_violation().is_some_and(|violation| {
+        matches!(violation.rule, Rule::AllowedDomains | Rule::DormantAfter)
+            && matches!(violation.subject, Subject::Person { paths: None, .. })
+    });
+    let held = data.roles().map(|roles| if roles.after.is_empty() { roles.before } else { roles.after });
+    let roles = data.gained().or(held.as_ref()).filter(|roles| !roles.is_empty());
     let labels = [
         ("alertname", Some("AtlasAudit".to_owned())),
         ("type", Some(kind.to_string())),
         ("severity", Some(severity.to_string())),
-        ("organization", data.organization.as_ref().map(|org| org.name.clone())),
-        ("project", data.project.as_ref().map(|project| project.name.clone())),
-        ("principal", data.principal.as_ref().filter(|_| !has_first_labels).map(|who| who.name.clone())),
+        ("organization", data.organization().map(|org| org.name.clone())),
+        ("project", data.project().map(|project| project.name.clone())),
+        ("principal", data.principal().filter(|_| !has_first_labels).map(|who| who.name.clone())),
         ("roles", roles.map(|roles| Vec::from_iter(roles.iter().map(crate::model::Role::as_str)).join(","))),
-        ("condition", data.condition.clone()),
-        ("event_id", data.condition.is_none().then(|| event.id.0.clone())),
+        ("condition", data.condition().map(str::to_owned)),
+        ("event_id", data.condition().is_none().then(|| event.id.0.clone())),
     ];
     let labels: BTreeMap<&str, String> =
         labels.into_iter().filter_map(|(name, value)| Some((name, without_angles(&value?)))).collect();
@@ -52,7 +55,7 @@ fn alert(event: &Event, now: Time, lease: TimeDelta) -> Value {
         "startsAt": event.timestamp.min(now).min(ends),
         "endsAt": ends,
     });
-    if let Some(link) = &data.link {
+    if let Some(link) = &event.link {
         alert["generatorURL"] = json!(link);
     }
     alert

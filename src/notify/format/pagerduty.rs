@@ -13,17 +13,17 @@ pub fn body(action: &[&Event], routing_key: &str) -> Option<String> {
     let event = action.first()?;
     // The same key for a retry, and for the start and the end of a condition. Hashed to stay within 255 characters.
     // A page for many violations is not ended by the end of one.
-    let condition = event.data.condition.as_ref().filter(|_| action.len() == 1);
+    let condition = event.data.condition().filter(|_| action.len() == 1);
     let key = condition.map_or(event.id.0.clone(), |key| format!("atlas-audit-{}", hex::encode(Sha256::digest(key))));
-    if event.kind.closes().is_some() {
+    if event.kind().closes().is_some() {
         return Some(json!({"routing_key": routing_key, "event_action": "resolve", "dedup_key": key}).to_string());
     }
-    let project = event.data.project.as_ref().filter(|_| action.len() == 1);
-    let source = project.or(event.data.organization.as_ref()).map_or("atlas-audit", |scope| &scope.name);
+    let project = event.data.project().filter(|_| action.len() == 1);
+    let source = project.or(event.data.organization()).map_or("atlas-audit", |scope| &scope.name);
     let mut details = json!(event);
     if action.len() > 1 {
         details["gathered"] =
-            action.iter().map(|event| json!({"id": event.id, "project": event.data.project})).collect();
+            action.iter().map(|event| json!({"id": event.id, "project": event.data.project()})).collect();
     }
     let details =
         Some(details).filter(|whole| whole.to_string().len() <= MAX_DETAIL_BYTES).unwrap_or(json!({"id": event.id}));
@@ -32,10 +32,10 @@ pub fn body(action: &[&Event], routing_key: &str) -> Option<String> {
         "source": text::clip(source, 255),
         "severity": event.severity,
         "timestamp": event.timestamp,
-        "class": event.kind,
+        "class": event.kind(),
         "custom_details": details,
     });
-    let links = Vec::from_iter(event.data.link.as_ref().map(|link| json!({"href": link, "text": "Open in Atlas"})));
+    let links = Vec::from_iter(event.link.as_ref().map(|link| json!({"href": link, "text": "Open in Atlas"})));
     let body = json!({"routing_key": routing_key, "event_action": "trigger", "dedup_key": key, "client": "atlas-audit", "links": links, "payload": payload});
     Some(body.to_string())
 }

@@ -11,21 +11,21 @@ use minijinja::{Environment, UndefinedBehavior, context};
 use strum::IntoEnumIterator;
 
 use crate::config::Endpoint;
-use crate::model::{Event, EventType, Time, text};
+use crate::model::{EventType, Time, text};
 use crate::notify::samples;
 
 /// Put around each value while rendering. JSON text never holds these characters unescaped.
 const OPEN: char = '\u{1}';
 const CLOSE: char = '\u{2}';
 
-pub fn body(template: &str, event: &Event) -> Result<String, String> {
+pub fn body(template: &str, event: &impl serde::Serialize) -> Result<String, String> {
     render(template, event, UndefinedBehavior::Chainable)
 }
 
 /// Finds what would go wrong with some type of event: a misspelt variable, or a body that is not the declared JSON.
 pub fn check(endpoint: &Endpoint) -> Result<(), String> {
     let Some(template) = &endpoint.template else { return Ok(()) };
-    let full = serde_json::json!(samples::full(EventType::MemberAdded));
+    let full = samples::full(EventType::MemberAdded);
     let environment = environment(UndefinedBehavior::Strict);
     let used = environment.template_from_str(template).map(|it| it.undeclared_variables(true)).unwrap_or_default();
     for path in BTreeSet::from_iter(&used) {
@@ -85,7 +85,7 @@ fn environment(undefined: UndefinedBehavior) -> Environment<'static> {
     environment
 }
 
-fn render(template: &str, event: &Event, undefined: UndefinedBehavior) -> Result<String, String> {
+fn render(template: &str, event: &impl serde::Serialize, undefined: UndefinedBehavior) -> Result<String, String> {
     let event = Value::from(Serde(event));
     let rendered = environment(undefined).render_str(template, context! { event => event.clone(), ..event });
     rendered

@@ -3,18 +3,33 @@ use proptest::test_runner::RngSeed;
 use serde_json::Value;
 
 use super::*;
-use crate::model::{Data, EventType, Named, Principal, PrincipalKind, ScopeId, Severity};
+use crate::model::{
+    AccessChange, EventData, Location, Named, Principal, PrincipalKind, RoleChange, Rule, ScopeId, Severity,
+    StatusChange, Subject, Transition, Violation,
+};
 
 const LINK: &str = "https://cloud.mongodb.com/v2/5f0c#/access";
 
 fn event(person: &str, project: &str, severity: Severity) -> Event {
-    let data = Data {
-        project: Some(Named { id: ScopeId::default(), name: project.into() }),
-        principal: Some(Principal::new(PrincipalKind::User, person, person)),
-        link: Some(LINK.into()),
-        ..Data::default()
+    let change = AccessChange {
+        transition: Transition::Added { gain: None },
+        location: location(project),
+        principal: Principal::new(PrincipalKind::User, person, person),
+        roles: RoleChange::default(),
+        status: StatusChange { before: None, after: Some("active".to_owned()) },
+        invitation: None,
+        expires_at: None,
+        is_indirect: false,
     };
-    Event::new(EventType::MemberAdded, severity, &format!("{person} was added to {project}"), data, model::now())
+    let summary = format!("{person} was added to {project}");
+    Event {
+        link: Some(LINK.into()),
+        ..Event::new(EventData::Access(Box::new(change)), severity, &summary, model::now())
+    }
+}
+
+fn location(project: &str) -> Location {
+    Location::in_project(&Named::default(), &Named { id: ScopeId::default(), name: project.into() })
 }
 
 fn hostile_name() -> impl Strategy<Value = String> {
@@ -116,7 +131,9 @@ proptest! {
     #[test]
     fn single_event_formats_stay_text_and_within_limits(name in hostile_name()) {
         let mut event = event("ada@example.com", &name, Severity::Critical);
-        event.data.condition = Some(name.clone());
+        let subject = Subject::person(Principal::new(PrincipalKind::User, "1", &name));
+        let violation = Violation { rule: Rule::Roster, condition: name.clone(), location: location(&name), subject };
+        event.data = EventData::PolicyViolated(Box::new(violation));
         let page: Value = serde_json::from_str(&pagerduty::body(&[&event], "key").unwrap()).unwrap();
         assert!(length(&page["payload"]["summary"]) <= 1024 && length(&page["dedup_key"]) <= 255);
         assert_inert(&alertmanager::body(&[&event], model::now(), chrono::TimeDelta::zero()));
