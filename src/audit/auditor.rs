@@ -226,7 +226,7 @@ impl<L: Storage> Auditor<L> {
         }
         self.known.get().map(|known| lock(known).insert(transaction.org, transaction.listings));
         stats.steps.fetch_add(1, Relaxed);
-        stats.raised(&transaction.alerts);
+        stats.count_events(&transaction.alerts);
         // A baseline waits for the violations that come with it, so that they make one message.
         if transaction.alerts.iter().any(|alert| alert.event.kind() != EventType::AuditBaseline) {
             self.wake_webhooks();

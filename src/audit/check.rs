@@ -1,39 +1,45 @@
-//! Tries a credential against everything that it is set to read, and stores nothing.
+//! The Atlas part of the `check` command: it tries a credential on everything that it is configured to read, and
+//! stores nothing.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use futures_util::future::join_all;
 
-use super::poll::MAX_POLL;
+use super::discovery;
+use super::poll::MAX_POLL_DURATION;
 use crate::atlas::{Client, Slot, Slots};
 use crate::model::{
-    Coverage, Entry, Failure, FilterUse, ListingKind, Named, PrincipalKind, ScopeId, ScopeSnapshot, Selector, Source,
-    StoredEntry, Watch, access, text,
+    Coverage, Entry, Failure, FilterUse, ListingKind, Named, PrincipalKind, Project, ScopeId, ScopeSnapshot, Selector,
+    Source, StoredEntry, Watch, access, text,
 };
+use crate::plan::Discovery;
 use crate::sources::activity;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, strum::Display, serde::Serialize)]
 #[strum(serialize_all = "snake_case")]
 #[serde(rename_all = "snake_case")]
-pub enum Finding {
+pub enum CheckResult {
     Ok,
-    /// Not readable, and not required.
+    /// The credential may not read the source, and the config does not require it.
     Gap,
     Warning,
     Failed,
 }
 
+/// One row in the output of `check`.
 #[derive(Clone, Debug, serde::Serialize)]
 pub struct Checked {
-    pub result: Finding,
+    pub result: CheckResult,
+    /// What was checked, such as a credential or a list of projects.
     pub subject: String,
+    /// Which check was made, such as the name of a source.
     pub check: String,
     pub detail: String,
 }
 
 impl Checked {
     pub fn new(
-        result: Finding,
+        result: CheckResult,
         subject: impl Into<String>,
         check: impl Into<String>,
         detail: impl Into<String>,
@@ -42,167 +48,230 @@ impl Checked {
     }
 }
 
-pub async fn check(client: &Client, org: &Watch, concurrency: usize) -> Vec<Checked> {
-    let slots = Slots::new(concurrency, MAX_POLL);
-    let discovery = super::discovery::discover(client, org, &slots).await;
-    let credential = |result: Finding, detail: String| Checked::new(result, &org.name, "credential", detail);
-    if let Some(error) = discovery.dead_end() {
-        return vec![credential(Finding::Failed, error.reason.clone())];
-    }
-    let selected: Vec<_> = discovery.found.values().filter(|p| org.selects(&p.named)).collect();
-    let mut rows = vec![match &discovery.list_failure {
-        Some(error) => credential(Finding::Failed, error.reason.clone()),
-        None if selected.is_empty() => credential(Finding::Failed, discovery.nothing_to_watch().reason),
-        None => credential(Finding::Ok, format!("signs in, and watches {}", text::count(selected.len(), "project"))),
-    }];
-    rows.extend(
-        discovery.unfound.iter().map(|(id, error)| Checked::new(Finding::Failed, &id.0, "project", &error.reason)),
-    );
-    for (key, selector) in [("projects", org.projects.as_ref()), ("fast_projects", Some(&org.fast_projects))] {
-        let is_idle =
-            |pattern: &&String| !discovery.found.values().any(|project| Selector::fits(pattern, &project.named));
-        let idle = selector.into_iter().flat_map(|it| &it.0).filter(is_idle).filter(|it| ScopeId::parse(it).is_none());
-        rows.extend(
-            idle.map(|it| Checked::new(Finding::Warning, it, key, "matches no project that the credential sees")),
-        );
+/// Checks one credential, with at most `concurrency` requests in flight.
+pub async fn check(client: &Client, watch: &Watch, concurrency: usize) -> Vec<Checked> {
+    let checker = Checker { client, watch, slots: Slots::new(concurrency, MAX_POLL_DURATION) };
+    checker.run().await
+}
+
+struct Checker<'a> {
+    client: &'a Client,
+    watch: &'a Watch,
+    slots: Slots,
+}
+
+impl Checker<'_> {
+    async fn run(&self) -> Vec<Checked> {
+        let discovery = discovery::discover(self.client, self.watch, &self.slots).await;
+        if let Some(failure) = discovery.dead_end() {
+            return vec![Checked::new(CheckResult::Failed, &self.watch.name, "credential", &failure.reason)];
+        }
+
+        let selected: Vec<&Project> =
+            discovery.found.values().filter(|project| self.watch.selects(&project.named)).collect();
+        let mut rows = vec![self.check_credential(&discovery, selected.len())];
+        for (id, failure) in &discovery.unfound {
+            rows.push(Checked::new(CheckResult::Failed, &id.0, "project", &failure.reason));
+        }
+
+        if let Some(selector) = &self.watch.projects {
+            rows.extend(check_patterns("projects", selector, &discovery));
+        }
+        rows.extend(check_patterns("fast_projects", &self.watch.fast_projects, &discovery));
+
+        if self.watch.reads(Source::Activity) {
+            rows.push(self.check_feed_types().await);
+        }
+
+        let org_ids: BTreeSet<&ScopeId> = selected.iter().map(|project| &project.org).collect();
+        for id in org_ids {
+            let org = discovery.orgs.iter().find(|org| org.id == *id).cloned().unwrap_or_else(|| Named::unnamed(id));
+            let projects: Vec<&Project> = selected.iter().copied().filter(|project| project.org == *id).collect();
+            rows.extend(self.check_organization(&org, &projects).await);
+        }
+        rows
     }
 
-    if org.reads(Source::Activity) {
-        rows.push(compare_feed_types(client, org, &slots).await);
+    fn check_credential(&self, discovery: &Discovery, selected_projects: usize) -> Checked {
+        let (result, detail) = if let Some(failure) = &discovery.list_failure {
+            (CheckResult::Failed, failure.reason.clone())
+        } else if selected_projects == 0 {
+            (CheckResult::Failed, discovery.nothing_to_watch().reason)
+        } else {
+            (CheckResult::Ok, format!("signs in, and watches {}", text::count(selected_projects, "project")))
+        };
+        Checked::new(result, &self.watch.name, "credential", detail)
     }
 
-    for id in selected.iter().map(|project| &project.org).collect::<BTreeSet<_>>() {
-        let named = discovery.orgs.iter().find(|org| org.id == *id).cloned().unwrap_or_else(|| Named::unnamed(id));
-        let kinds = ListingKind::at_level(true).into_iter();
-        let (members, own_rows, _) = read(client, org, &slots, &named, kinds, None).await;
-        rows.extend(merge(own_rows));
-        let kinds = || ListingKind::at_level(false).into_iter();
-        let projects = selected.iter().filter(|project| project.org == *id).map(|project| async {
-            let (_, mut rows, comparison) = read(client, org, &slots, &project.named, kinds(), Some(&members)).await;
-            rows.extend(comparison);
-            rows
-        });
-        rows.extend(merge(join_all(projects).await.concat()));
+    /// Compares the event types that we ask the activity feeds for with those that Atlas knows.
+    async fn check_feed_types(&self) -> Checked {
+        let mut slot = self.slots.enter().await;
+        let known = self.client.feed_types(&mut slot).await.unwrap_or_default();
+
+        let mut requested = activity::type_names(ListingKind::OrgActivity);
+        requested.extend(activity::type_names(ListingKind::ProjectActivity));
+        let unknown: Vec<&str> =
+            requested.iter().copied().filter(|name| known.iter().all(|known_name| known_name != name)).collect();
+
+        let (result, detail) = if known.is_empty() {
+            (CheckResult::Ok, "not compared, since Atlas gave no list of its types".to_owned())
+        } else if unknown.is_empty() {
+            (CheckResult::Ok, format!("Atlas knows all {} that are asked for", requested.len()))
+        } else {
+            let names = text::list(unknown, 20);
+            (CheckResult::Warning, format!("Atlas does not list {names}; look for a newer atlas-audit"))
+        };
+        Checked::new(result, &self.watch.name, "feed types", detail)
+    }
+
+    async fn check_organization(&self, org: &Named, projects: &[&Project]) -> Vec<Checked> {
+        let (org_snapshot, org_rows) = self.read_scope(org, None).await;
+        let project_checks = projects.iter().map(|project| self.check_project(&project.named, &org_snapshot));
+        let project_rows = join_all(project_checks).await.concat();
+
+        let mut rows = merge(org_rows);
+        rows.extend(merge(project_rows));
+        rows
+    }
+
+    async fn check_project(&self, project: &Named, org: &ScopeSnapshot) -> Vec<Checked> {
+        let (snapshot, mut rows) = self.read_scope(project, Some(org)).await;
+
+        let needed = [ListingKind::IndirectUsers, ListingKind::ProjectUsers, ListingKind::ProjectTeams];
+        if org.is_tracked(ListingKind::OrgUsers) && needed.iter().all(|kind| snapshot.is_tracked(*kind)) {
+            rows.push(self.check_effective_access(org, snapshot));
+        }
+        rows
+    }
+
+    /// Reads each configured listing of a scope. Returns what was read, and a row for each listing.
+    ///
+    /// `parent` is the organization of a project, and `None` if the scope is itself an organization.
+    async fn read_scope(&self, scope: &Named, parent: Option<&ScopeSnapshot>) -> (ScopeSnapshot, Vec<Checked>) {
+        let mut slot = self.slots.enter().await;
+        let mut snapshot = ScopeSnapshot { scope: scope.clone(), ..ScopeSnapshot::default() };
+        let mut rows = Vec::new();
+
+        let is_org = parent.is_none();
+        for kind in ListingKind::at_level(is_org) {
+            let Some(source) = kind.source().filter(|source| self.watch.reads(*source)) else {
+                continue;
+            };
+
+            let (result, detail) = match self.read_listing(&mut slot, kind, &scope.id).await {
+                Ok(entries) => {
+                    let now = self.client.now();
+                    let stored = entries.into_iter().map(|entry| StoredEntry { row: 0, from: now, entry }).collect();
+                    snapshot.coverage.insert(kind, Coverage::Read);
+                    snapshot.entries.insert(kind, stored);
+                    (CheckResult::Ok, "readable".to_owned())
+                }
+                Err(failure) if failure.is_forbidden() && !self.watch.requires(source) => {
+                    (CheckResult::Gap, failure.reason)
+                }
+                Err(failure) => (CheckResult::Failed, failure.reason),
+            };
+
+            // A fallback listing is always read here, to compare with. It gets a row only if a poll would need it.
+            let is_needed = match kind.fallback_for() {
+                Some(preferred) => parent.is_some_and(|org| !org.is_tracked(preferred)),
+                None => true,
+            };
+            if is_needed {
+                rows.push(Checked::new(result, &scope.name, kind.label(), detail));
+            }
+        }
+        (snapshot, rows)
+    }
+
+    /// Feeds and credentials' access lists are only tested for being readable, so they return no entries.
+    async fn read_listing(&self, slot: &mut Slot, kind: ListingKind, scope: &ScopeId) -> Result<Vec<Entry>, Failure> {
+        if kind.is_feed() {
+            let (feed, _) = self.client.feed(slot, kind, scope, self.client.now(), None).await;
+            return match feed.failure {
+                Some(failure) => Err(failure),
+                None => Ok(Vec::new()),
+            };
+        }
+
+        if let Some(credential_kind) = kind.credential_listing() {
+            // The access list of the first credential, if there is one, is enough to test the permission.
+            let credentials = self.client.listing(slot, credential_kind, scope, FilterUse::IfAccepted).await?;
+            if let Some(first) = credentials.entries.first() {
+                self.client.access_list(slot, kind, scope, &first.id).await?;
+            }
+            return Ok(Vec::new());
+        }
+
+        let listing = self.client.listing(slot, kind, scope, FilterUse::IfAccepted).await?;
+        Ok(listing.entries)
+    }
+
+    /// Compares the people who can reach a project by our calculation with Atlas's own flattened list of them.
+    fn check_effective_access(&self, org: &ScopeSnapshot, mut project: ScopeSnapshot) -> Checked {
+        let now = self.client.now();
+        let listed: BTreeSet<String> = access::live(&project, ListingKind::IndirectUsers, now)
+            .map(|stored| stored.entry.name.to_lowercase())
+            .collect();
+
+        project.coverage.remove(&ListingKind::IndirectUsers);
+        project.entries.remove(&ListingKind::LegacyInvitations);
+        let derived: BTreeSet<String> = access::grants(org, &project, now)
+            .iter()
+            .filter(|grant| grant.principal.kind == PrincipalKind::User)
+            .map(|grant| grant.principal.name.to_lowercase())
+            .collect();
+
+        let mut differences = Vec::new();
+        let only_listed = &listed - &derived;
+        if !only_listed.is_empty() {
+            differences.push(format!("only Atlas lists {}", text::list(only_listed, 5)));
+        }
+        let only_derived = &derived - &listed;
+        if !only_derived.is_empty() {
+            differences.push(format!("Atlas does not list {}", text::list(only_derived, 5)));
+        }
+
+        let (result, detail) = if differences.is_empty() {
+            (CheckResult::Ok, "matches Atlas's own list".to_owned())
+        } else {
+            (CheckResult::Warning, format!("differs: {}", differences.join("; ")))
+        };
+        Checked::new(result, project.scope.name, "effective access", detail)
+    }
+}
+
+/// Warns of each name pattern under a config key that matches no project. Project ids are left out.
+fn check_patterns(config_key: &str, selector: &Selector, discovery: &Discovery) -> Vec<Checked> {
+    let mut rows = Vec::new();
+    for pattern in &selector.0 {
+        let is_id = ScopeId::parse(pattern).is_some();
+        let has_match = discovery.found.values().any(|project| Selector::fits(pattern, &project.named));
+        if !is_id && !has_match {
+            let detail = "matches no project that the credential sees";
+            rows.push(Checked::new(CheckResult::Warning, pattern, config_key, detail));
+        }
     }
     rows
 }
 
-/// Holds the types that the feeds are asked for against those that Atlas knows.
-async fn compare_feed_types(client: &Client, org: &Watch, slots: &Slots) -> Checked {
-    let known = client.feed_types(&mut slots.enter().await).await.unwrap_or_default();
-    let ours = &activity::type_names(ListingKind::OrgActivity) | &activity::type_names(ListingKind::ProjectActivity);
-    let lacking: Vec<&str> = ours.iter().copied().filter(|name| known.iter().all(|it| it != name)).collect();
-    let (result, detail) = match () {
-        () if known.is_empty() => (Finding::Ok, "not compared, since Atlas gave no list of its types".to_owned()),
-        () if lacking.is_empty() => (Finding::Ok, format!("Atlas knows all {} that are asked for", ours.len())),
-        () => {
-            (Finding::Warning, format!("Atlas does not list {}; look for a newer atlas-audit", text::list(lacking, 20)))
-        }
-    };
-    Checked::new(result, &org.name, "feed types", detail)
-}
-
-/// Reads a scope. For a project, the third part compares our derived list of people with Atlas's own.
-async fn read(
-    client: &Client,
-    org: &Watch,
-    slots: &Slots,
-    scope: &Named,
-    kinds: impl Iterator<Item = ListingKind>,
-    members: Option<&ScopeSnapshot>,
-) -> (ScopeSnapshot, Vec<Checked>, Option<Checked>) {
-    let mut slot = slots.enter().await;
-    let (mut holdings, mut rows) = (ScopeSnapshot { scope: scope.clone(), ..ScopeSnapshot::default() }, Vec::new());
-    for (kind, source) in kinds.filter_map(|kind| Some((kind, kind.source().filter(|source| org.reads(*source))?))) {
-        let entries = match kind.is_feed() {
-            true => {
-                client.feed(&mut slot, kind, &scope.id, client.now(), None).await.0.failure.map_or(Ok(Vec::new()), Err)
-            }
-            false if kind.credential_listing().is_some() => {
-                try_an_access_list(client, &mut slot, kind, &holdings).await
-            }
-            false => {
-                client.listing(&mut slot, kind, &scope.id, FilterUse::IfAccepted).await.map(|listing| listing.entries)
-            }
-        };
-        let (result, detail) = match entries {
-            Ok(entries) => {
-                holdings.coverage.insert(kind, Coverage::Read);
-                holdings.entries.insert(
-                    kind,
-                    entries.into_iter().map(|entry| StoredEntry { row: 0, from: client.now(), entry }).collect(),
-                );
-                (Finding::Ok, "readable".to_owned())
-            }
-            Err(error) if !org.requires(source) && error.is_forbidden() => (Finding::Gap, error.reason),
-            Err(error) => (Finding::Failed, error.reason),
-        };
-        // A stand-in is only read here to compare with, so it is worth a row only if it is needed.
-        if kind.fallback_for().is_none_or(|other| members.is_some_and(|members| !members.is_tracked(other))) {
-            rows.push(Checked::new(result, &scope.name, kind.label(), detail));
-        }
-    }
-    let Some(members) = members else { return (holdings, rows, None) };
-    let comparable = members.is_tracked(ListingKind::OrgUsers)
-        && [ListingKind::IndirectUsers, ListingKind::ProjectUsers, ListingKind::ProjectTeams]
-            .iter()
-            .all(|k| holdings.is_tracked(*k));
-    let comparison = comparable.then(|| compare(members, holdings, client));
-    (ScopeSnapshot::default(), rows, comparison)
-}
-
-/// That of the first credential, if there is one.
-async fn try_an_access_list(
-    client: &Client,
-    slot: &mut Slot,
-    kind: ListingKind,
-    org: &ScopeSnapshot,
-) -> Result<Vec<Entry>, Failure> {
-    let credentials =
-        client.listing(slot, kind.credential_listing().unwrap_or(kind), &org.scope.id, FilterUse::IfAccepted).await?;
-    match credentials.entries.first() {
-        Some(first) => client.access_list(slot, kind, &org.scope.id, &first.id).await.map(|_| Vec::new()),
-        None => Ok(Vec::new()),
-    }
-}
-
-fn compare(members: &ScopeSnapshot, mut project: ScopeSnapshot, client: &Client) -> Checked {
-    let theirs: BTreeSet<String> = access::live(&project, ListingKind::IndirectUsers, client.now())
-        .map(|held| held.entry.name.to_lowercase())
-        .collect();
-    project.coverage.remove(&ListingKind::IndirectUsers);
-    project.entries.remove(&ListingKind::LegacyInvitations);
-    let grants = access::grants(members, &project, client.now());
-    let people = grants.iter().filter(|grant| grant.principal.kind == PrincipalKind::User);
-    let ours: BTreeSet<String> = people.map(|grant| grant.principal.name.to_lowercase()).collect();
-    let differences = [(&theirs - &ours, "only Atlas lists"), (&ours - &theirs, "Atlas does not list")];
-    let told = differences
-        .iter()
-        .filter(|(names, _)| !names.is_empty())
-        .map(|(names, says)| format!("{says} {}", text::list(names, 5)));
-    match told.collect::<Vec<_>>().join("; ") {
-        same if same.is_empty() => {
-            Checked::new(Finding::Ok, project.scope.name, "effective access", "matches Atlas's own list")
-        }
-        difference => {
-            Checked::new(Finding::Warning, project.scope.name, "effective access", format!("differs: {difference}"))
-        }
-    }
-}
-
-/// One row for all the projects that got the same answer, and for all the sources that they could read.
+/// Merges the rows that differ only in their subject, and then neighbouring rows that differ only in their check.
+/// All the projects that could read the same sources thus share one row.
 fn merge(rows: Vec<Checked>) -> Vec<Checked> {
-    let mut groups: BTreeMap<(Finding, String, String), BTreeSet<String>> = BTreeMap::new();
+    let mut groups: BTreeMap<(CheckResult, String, String), BTreeSet<String>> = BTreeMap::new();
     for row in rows {
         groups.entry((row.result, row.detail, row.check)).or_default().insert(row.subject);
     }
+
     let mut merged: Vec<Checked> = Vec::new();
     for ((result, detail, check), subjects) in groups {
-        let subject = text::list(subjects, if result == Finding::Failed { 20 } else { 5 });
-        match merged.last_mut().filter(|last| (last.result, &last.subject, &last.detail) == (result, &subject, &detail))
-        {
-            Some(last) => last.check += &format!(", {check}"),
-            None => merged.push(Checked { result, subject, check, detail }),
+        let max_named = if result == CheckResult::Failed { 20 } else { 5 };
+        let subject = text::list(subjects, max_named);
+        match merged.last_mut() {
+            Some(last) if last.result == result && last.subject == subject && last.detail == detail => {
+                last.check += &format!(", {check}");
+            }
+            _ => merged.push(Checked { result, subject, check, detail }),
         }
     }
     merged

@@ -16,7 +16,7 @@ mod stats;
 mod storage;
 
 pub use auditor::{Auditor, Services, Setup};
-pub use check::{Checked, Finding as CheckResult, check};
+pub use check::{CheckResult, Checked, check};
 pub use inputs::InputFiles;
 pub use memory::Memory;
 pub use stats::Stats;

@@ -25,7 +25,7 @@ use crate::store::Result;
 use crate::vitals::lock;
 
 /// After this no request starts, and every listing that is left fails.
-pub const MAX_POLL: Duration = Duration::from_secs(600);
+pub const MAX_POLL_DURATION: Duration = Duration::from_secs(600);
 const PACING: Pacing = Pacing {
     quiet: Duration::from_millis(1500),
     longest_hold: Duration::from_secs(20),
@@ -36,7 +36,7 @@ impl<L: Storage> Auditor<L> {
     /// What Atlas would not give goes into `stats`. Only a failing database is an error.
     pub async fn poll(self: &Arc<Self>, stats: &Arc<Stats>) -> Result<()> {
         let (began, started) = (self.tick(), (self.services.clock)());
-        let slots = self.slots.renewed(MAX_POLL).counting(stats.steps.clone());
+        let slots = self.slots.renewed(MAX_POLL_DURATION).counting(stats.steps.clone());
         join_all(self.setup.clients.iter().map(|client| client.begin_poll())).await;
         let (discovered, inputs) = tokio::join!(self.discover(&slots), self.read_inputs());
         let (Discovered { plans, mut outcomes, dead_ends, .. }, (of_inputs, notes)) = (discovered?, inputs?);
@@ -71,7 +71,7 @@ impl<L: Storage> Auditor<L> {
     async fn close(&self, started: Time, outcomes: &UnplacedResults, notes: Notes, stats: &Stats) -> Result<()> {
         for (subject, result) in outcomes {
             if let Some(failure) = &result.failure {
-                stats.fail(&subject.to_string(), subject.listing().1, &failure.reason);
+                stats.count_failure(&subject.to_string(), subject.listing().1, &failure.reason);
             }
         }
         let (storage, settings, known) = (&self.services.store, &self.setup.settings, &self.known().await?);
@@ -202,7 +202,7 @@ impl<L: Storage> OrgPoll<L> {
 
     fn take(&mut self, mut result: ScopeResult) {
         let Recorder { reader, stats, .. } = &self.pass.recorder;
-        stats.count(&result);
+        stats.count_reads(&result);
         if result.reads.keys().any(|kind| kind.credential_listing().is_some()) {
             self.access_lists = Progress::Done;
         } else if self.unread.remove(&result.target.scope.id) {

@@ -134,7 +134,7 @@ impl<L: Storage> Recorder<L> {
                 continue;
             }
             for ((scope, kind), reason) in blind_spots {
-                self.stats.fail(&transaction.listings.named(&scope).name, kind, &reason);
+                self.stats.count_failure(&transaction.listings.named(&scope).name, kind, &reason);
             }
             transaction.notes.extend(notes);
             if stage == Stage::ListingsRead {

@@ -1,17 +1,21 @@
-//! What the driver needs of a database. The deterministic simulation has one in memory.
+//! The interface that the audit needs of a database, and its implementation for SQLite.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use crate::judge::{Entries, Needs, NotLoaded, Stored};
 use crate::model::{Condition, KnownOrgs, ListingId, NoteKey, Notes, Principal, ScopeId, Time, Transaction};
 use crate::store::{Result, Store, StoreError};
 
-pub type Clock = std::sync::Arc<dyn Fn() -> Time + Send + Sync>;
+/// Returns the local time, which dates the history.
+pub type Clock = Arc<dyn Fn() -> Time + Send + Sync>;
 
 pub trait Storage: Send + Sync + 'static {
+    /// Loads the state of every listing, by organization.
     fn known(&self) -> impl Future<Output = Result<KnownOrgs>> + Send;
 
-    /// The current entries: all, or those with one of some lower-case names or ids.
+    /// Loads the current entries of some listings. With `names`, it loads only the entries whose id or lower-case name
+    /// is among them.
     fn entries(
         &self,
         org: &ScopeId,
@@ -19,29 +23,36 @@ pub trait Storage: Send + Sync + 'static {
         names: Option<&[String]>,
     ) -> impl Future<Output = Result<Entries>> + Send;
 
-    /// Those of some projects that were deleted or moved away. `known` leaves them out.
+    /// Returns those of the projects that were deleted or moved away. `known` leaves such projects out.
     fn gone(&self, ids: &[ScopeId]) -> impl Future<Output = Result<BTreeSet<ScopeId>>> + Send;
 
     fn notes(&self, keys: &[NoteKey]) -> impl Future<Output = Result<Notes>> + Send;
 
+    /// Loads the open conditions whose key starts with `prefix`, and the ended ones too if `with_ended` is set.
     fn conditions(&self, prefix: &str, with_ended: bool) -> impl Future<Output = Result<Vec<Condition>>> + Send;
 
-    /// Keys and accounts, each with the lower-case address of whoever added it.
+    /// Loads API keys and service accounts, each with the lower-case address of the person who added it.
     fn creations(&self) -> impl Future<Output = Result<Vec<(String, Principal)>>> + Send;
 
-    /// All of it or none, and durably.
+    /// Writes a transaction atomically and durably.
     fn commit(&self, transaction: &mut Transaction<'_>, clock: &Clock) -> impl Future<Output = Result<()>> + Send;
 }
 
+/// Loads the entries and notes that a step of the judge has asked for.
 pub async fn load(storage: &impl Storage, org: &ScopeId, needs: Needs) -> Result<Stored> {
-    let [whole, in_part] = [&needs.whole, &needs.in_part].map(|ids| Vec::from_iter(ids.iter().cloned()));
+    let whole: Vec<ListingId> = needs.whole.iter().cloned().collect();
     let mut entries = storage.entries(org, &whole, None).await?;
-    if needs.names.is_empty() {
-        entries.extend(in_part.into_iter().map(|id| (id, Vec::new())));
+
+    let partial: Vec<ListingId> = needs.in_part.iter().cloned().collect();
+    let names: Vec<String> = needs.names.iter().cloned().collect();
+    if names.is_empty() {
+        entries.extend(partial.into_iter().map(|id| (id, Vec::new())));
     } else {
-        entries.append(&mut storage.entries(org, &in_part, Some(&Vec::from_iter(needs.names.iter().cloned()))).await?);
+        entries.extend(storage.entries(org, &partial, Some(&names)).await?);
     }
-    let notes = storage.notes(&Vec::from_iter(needs.notes.iter().cloned())).await?;
+
+    let note_keys: Vec<NoteKey> = needs.notes.iter().cloned().collect();
+    let notes = storage.notes(&note_keys).await?;
     Ok(Stored::new(needs, entries, notes))
 }
 
@@ -57,15 +68,24 @@ impl Storage for Store {
     }
 
     async fn entries(&self, org: &ScopeId, ids: &[ListingId], names: Option<&[String]>) -> Result<Entries> {
-        if ids.is_empty() { Ok(Entries::new()) } else { self.read().await?.entries(org, ids, names).await }
+        if ids.is_empty() {
+            return Ok(Entries::new());
+        }
+        self.read().await?.entries(org, ids, names).await
     }
 
     async fn gone(&self, ids: &[ScopeId]) -> Result<BTreeSet<ScopeId>> {
-        if ids.is_empty() { Ok(BTreeSet::new()) } else { self.read().await?.gone(ids).await }
+        if ids.is_empty() {
+            return Ok(BTreeSet::new());
+        }
+        self.read().await?.gone(ids).await
     }
 
     async fn notes(&self, keys: &[NoteKey]) -> Result<Notes> {
-        if keys.is_empty() { Ok(Notes::new()) } else { self.read().await?.notes(keys).await }
+        if keys.is_empty() {
+            return Ok(Notes::new());
+        }
+        self.read().await?.notes(keys).await
     }
 
     async fn conditions(&self, prefix: &str, with_ended: bool) -> Result<Vec<Condition>> {

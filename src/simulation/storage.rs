@@ -1,76 +1,101 @@
-//! The audit's database in a history, in memory or in SQLite, with a record of the alerts that it commits.
+//! The database of a simulated history, in memory or in SQLite. It also records the alerts that are committed.
 
 use std::collections::BTreeSet;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
+use tempfile::TempDir;
 use tokio::runtime::Runtime;
 
 use crate::audit::{Clock, Memory, Storage};
 use crate::judge::Entries;
 use crate::model::{
-    Alert, Condition, KnownOrgs, ListingId, NoteKey, Notes, Principal, ScopeId, ScopeSnapshot, Time, Transaction,
-    access,
+    Alert, Condition, KnownOrgs, ListingId, Listings, NoteKey, Notes, Principal, ScopeId, ScopeSnapshot, Time,
+    Transaction, access,
 };
 use crate::store::{Check, Result, Store};
 use crate::vitals::lock;
 
-enum Database {
+/// A commit takes long enough for a read to end, or a crash to happen, while it is under way.
+const COMMIT_DURATION: Duration = Duration::from_millis(5);
+
+enum Backend {
     Memory(Memory),
-    Sqlite { store: Store, runtime: Option<Runtime>, _folder: tempfile::TempDir },
+    Sqlite(Sqlite),
 }
 
-impl Drop for Database {
+/// A real database with a runtime of its own. On the history's runtime, the paused clock would jump ahead whenever a
+/// task waits for SQLite's thread.
+struct Sqlite {
+    store: Store,
+    /// This is `None` only while the database is being dropped.
+    runtime: Option<Runtime>,
+    _folder: TempDir,
+}
+
+impl Sqlite {
+    fn open() -> Self {
+        let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap();
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("history.db");
+        let open = || runtime.block_on(Store::open_to_audit(&path, Check::IfQuick));
+        let store = on_another_thread(open).unwrap();
+        Self { store, runtime: Some(runtime), _folder: folder }
+    }
+
+    fn block_on<T: Send>(&self, future: impl Future<Output = T> + Send) -> T {
+        let runtime = self.runtime.as_ref().unwrap();
+        on_another_thread(|| runtime.block_on(future))
+    }
+}
+
+impl Drop for Sqlite {
     fn drop(&mut self) {
-        if let Self::Sqlite { store, runtime, .. } = self
-            && let Some(runtime) = runtime.take()
-        {
-            wait(&runtime, store.close());
+        self.block_on(self.store.close());
+        if let Some(runtime) = self.runtime.take() {
             runtime.shutdown_background();
         }
     }
 }
 
-/// On a runtime of its own, since the history's fake clock would run ahead while it waits for SQLite's thread.
-fn wait<T: Send>(runtime: &Runtime, work: impl Future<Output = T> + Send) -> T {
-    std::thread::scope(|scope| scope.spawn(|| runtime.block_on(work)).join().unwrap())
+/// Tokio does not let a thread that drives one runtime block on another.
+fn on_another_thread<T: Send>(work: impl FnOnce() -> T + Send) -> T {
+    std::thread::scope(|scope| scope.spawn(work).join().unwrap())
 }
 
-/// Calls a method of `Storage` on whichever database there is.
+/// Calls a method of `Storage` on the backend of a `Recorder`.
 macro_rules! call {
     ($recorder:expr, $method:ident($($argument:expr),*)) => {
-        match &*$recorder.database {
-            Database::Memory(memory) => memory.$method($($argument),*).await,
-            Database::Sqlite { store, runtime, .. } => wait(runtime.as_ref().unwrap(), Storage::$method(store, $($argument),*)),
+        match &*$recorder.backend {
+            Backend::Memory(memory) => memory.$method($($argument),*).await,
+            Backend::Sqlite(sqlite) => sqlite.block_on(Storage::$method(&sqlite.store, $($argument),*)),
         }
     };
 }
 
+/// A `Storage` that records what is committed to it. Clones share the database and the record.
 #[derive(Clone)]
 pub struct Recorder {
-    database: Arc<Database>,
+    backend: Arc<Backend>,
     alerts: Arc<Mutex<Vec<Alert>>>,
     commits: Arc<AtomicUsize>,
 }
 
 impl Recorder {
     pub fn in_memory() -> Self {
-        Self {
-            database: Arc::new(Database::Memory(Memory::default())),
-            alerts: Arc::default(),
-            commits: Arc::default(),
-        }
+        Self::new(Backend::Memory(Memory::default()))
     }
 
     pub fn in_sqlite() -> Self {
-        let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap();
-        let folder = tempfile::tempdir().unwrap();
-        let open = || runtime.block_on(Store::open_to_audit(&folder.path().join("history.db"), Check::IfQuick));
-        let store = std::thread::scope(|scope| scope.spawn(open).join().unwrap()).unwrap();
-        let database = Database::Sqlite { store, runtime: Some(runtime), _folder: folder };
-        Self { database: Arc::new(database), alerts: Arc::default(), commits: Arc::default() }
+        Self::new(Backend::Sqlite(Sqlite::open()))
     }
 
+    fn new(backend: Backend) -> Self {
+        Self { backend: Arc::new(backend), alerts: Arc::default(), commits: Arc::default() }
+    }
+
+    /// Returns the alerts that were committed since the last call.
     pub fn take_alerts(&self) -> Vec<Alert> {
         std::mem::take(&mut lock(&self.alerts))
     }
@@ -79,20 +104,29 @@ impl Recorder {
         self.commits.load(Relaxed)
     }
 
-    /// The rows of `access` for an organization, as JSON.
+    /// Returns the rows that the `access` command would show for an organization, as JSON.
     pub async fn access(&self, org: &str, now: Time) -> Vec<serde_json::Value> {
         let org = ScopeId(org.to_owned());
         let listings = self.known().await.unwrap().remove(&org).unwrap_or_default();
-        let mut scopes = Vec::new();
-        for scope in [org.clone()].into_iter().chain(listings.projects().into_iter().map(|project| project.id)) {
-            let counting = listings.of(&scope).filter(|(_, state)| state.coverage.is_tracked());
-            let ids = Vec::from_iter(counting.map(|(kind, _)| (scope.clone(), kind)));
-            let stored = self.entries(&org, &ids, None).await.unwrap();
-            let entries = stored.into_iter().map(|((_, kind), entries)| (kind, entries)).collect();
-            scopes.push(ScopeSnapshot { entries, ..listings.holdings(&scope) });
+        let org_snapshot = self.snapshot(&org, &org, &listings).await;
+
+        let mut rows = Vec::new();
+        for project in listings.projects() {
+            let project_snapshot = self.snapshot(&org, &project.id, &listings).await;
+            for grant in access::grants(&org_snapshot, &project_snapshot, now) {
+                rows.push(serde_json::json!(grant));
+            }
         }
-        let grants = scopes[1..].iter().flat_map(|project| access::grants(&scopes[0], project, now));
-        grants.map(|grant| serde_json::json!(grant)).collect()
+        rows
+    }
+
+    /// Loads the tracked listings of a scope.
+    async fn snapshot(&self, org: &ScopeId, scope: &ScopeId, listings: &Listings) -> ScopeSnapshot {
+        let tracked = listings.of(scope).filter(|(_, state)| state.coverage.is_tracked());
+        let ids: Vec<ListingId> = tracked.map(|(kind, _)| (scope.clone(), kind)).collect();
+        let stored = self.entries(org, &ids, None).await.unwrap();
+        let entries = stored.into_iter().map(|((_, kind), entries)| (kind, entries)).collect();
+        ScopeSnapshot { entries, ..listings.holdings(scope) }
     }
 }
 
@@ -122,12 +156,13 @@ impl Storage for Recorder {
     }
 
     async fn commit(&self, transaction: &mut Transaction<'_>, clock: &Clock) -> Result<()> {
-        // Long enough for a read to end, or a crash to come, while a commit is under way.
-        tokio::time::sleep(std::time::Duration::from_millis(5)).await;
-        // The history's clock can be read only on its own thread.
+        tokio::time::sleep(COMMIT_DURATION).await;
+
+        // The history's clock can be read only on its own thread, so the backend gets a fixed one.
         let now = clock();
-        let stopped: Clock = Arc::new(move || now);
-        call!(self, commit(transaction, &stopped))?;
+        let fixed_clock: Clock = Arc::new(move || now);
+        call!(self, commit(transaction, &fixed_clock))?;
+
         super::transcript::record(transaction);
         self.commits.fetch_add(1, Relaxed);
         lock(&self.alerts).extend(transaction.alerts.iter().cloned());
