@@ -1,4 +1,4 @@
-//! Reads the access lists of the credentials that are due, a few at a time.
+//! Reads the IP access lists of the API keys or service accounts that are due, a few at a time.
 
 use std::collections::BTreeMap;
 
@@ -8,58 +8,90 @@ use crate::atlas::{Client, Slot, Slots};
 use crate::judge::diff::entries;
 use crate::model::{Entry, Failure, FilterUse, Listing, ListingKind, ReadOutcome, ScopeId, Tick, Time};
 use crate::plan::{ListingRequest, Occasion};
-use crate::sources::credential_access_lists::{gather, name};
+use crate::sources::credential_access_lists;
 
-const AT_ONCE: usize = 8;
+const MAX_CONCURRENT_READS: usize = 8;
 
-/// Also the last use of each credential, by its id.
+pub struct AccessLists {
+    pub outcome: ReadOutcome,
+    /// The last use of each credential whose list was read, with the credential's id.
+    pub last_uses: Vec<(String, Time)>,
+}
+
+/// Carries out a request for access lists. `credential_kind` is the listing of the credentials that they belong to.
 pub async fn read(
     client: &Client,
     slot: &mut Slot,
     org: &ScopeId,
     request: &ListingRequest,
-    of: ListingKind,
+    credential_kind: ListingKind,
     began: Tick,
-) -> Result<(ReadOutcome, Vec<(String, Time)>), Failure> {
-    let mut credentials = client.listing(slot, of, org, FilterUse::IfAccepted).await?;
-    if credentials.may_lack_rows || credentials.entries.is_empty() && request.due_lists.has_been_read() {
-        entries::unite(
-            of,
-            client.listing(slot, of, org, FilterUse::IfAccepted).await?.entries,
-            &mut credentials.entries,
-        );
-    }
-    let named: Vec<(&str, &Entry)> = credentials.entries.iter().map(|it| (name(of, it), it)).collect();
-    let all = named.iter().map(|(name, _)| (*name).to_owned()).collect();
-    let (due, slots) = (request.due_lists.choose(named), slot.several(AT_ONCE));
-    let addresses =
-        try_join_all(due.iter().map(|credential| addresses(client, &slots, request, org, *credential))).await?;
+) -> Result<AccessLists, Failure> {
+    let credentials = read_credentials(client, slot, org, request, credential_kind).await?;
+    let named: Vec<(&str, &Entry)> =
+        credentials.iter().map(|entry| (credential_access_lists::name(credential_kind, entry), entry)).collect();
+    let all_names = named.iter().map(|(name, _)| (*name).to_owned()).collect();
+    let due = request.due_lists.choose(named);
 
-    let (mut lists, mut uses) = (BTreeMap::new(), Vec::new());
-    for ((name, credential), addresses) in due.into_iter().zip(addresses) {
-        let Some(list) = addresses.map(|addresses| gather(name, addresses, began)) else { continue };
-        uses.extend(list.last_used.map(|at| (credential.id.clone(), at)));
+    let slots = slot.several(MAX_CONCURRENT_READS);
+    let reads = due.iter().map(|(name, credential)| read_addresses(client, &slots, org, request, name, &credential.id));
+    let replies = try_join_all(reads).await?;
+
+    let mut lists = BTreeMap::new();
+    let mut last_uses = Vec::new();
+    for ((name, credential), reply) in due.into_iter().zip(replies) {
+        let Some(addresses) = reply else {
+            continue;
+        };
+        let list = credential_access_lists::gather(name, addresses, began);
+        if let Some(last_used) = list.last_used {
+            last_uses.push((credential.id.clone(), last_used));
+        }
         lists.insert(name.to_owned(), list);
     }
-    Ok((ReadOutcome::AccessLists { lists, all }, uses))
+    Ok(AccessLists { outcome: ReadOutcome::AccessLists { lists, all: all_names }, last_uses })
 }
 
-/// None if the credential has just been deleted.
-async fn addresses(
+/// Lists the credentials. A reply that may lack rows, or is unexpectedly empty, is combined with a second one.
+async fn read_credentials(
+    client: &Client,
+    slot: &mut Slot,
+    org: &ScopeId,
+    request: &ListingRequest,
+    kind: ListingKind,
+) -> Result<Vec<Entry>, Failure> {
+    let mut listing = client.listing(slot, kind, org, FilterUse::IfAccepted).await?;
+
+    let is_unexpectedly_empty = listing.entries.is_empty() && request.due_lists.has_been_read();
+    if listing.may_lack_rows || is_unexpectedly_empty {
+        let second = client.listing(slot, kind, org, FilterUse::IfAccepted).await?;
+        entries::unite(kind, second.entries, &mut listing.entries);
+    }
+    Ok(listing.entries)
+}
+
+/// Reads the access list of one credential. Returns `None` if the credential has just been deleted.
+async fn read_addresses(
     client: &Client,
     slots: &Slots,
-    request: &ListingRequest,
     org: &ScopeId,
-    (name, Entry { id, .. }): (&str, &Entry),
+    request: &ListingRequest,
+    credential_name: &str,
+    credential_id: &str,
 ) -> Result<Option<Listing>, Failure> {
-    let (mut slot, kind) = (slots.enter().await, request.kind);
-    let mut answer = client.access_list(&mut slot, kind, org, id).await;
-    let doubts_an_empty_reply = request.occasion == Occasion::Doubt || request.due_lists.is_empty_news(name);
-    if answer.as_ref().is_ok_and(|it| it.may_lack_rows || doubts_an_empty_reply && it.entries.is_empty()) {
-        answer = client.access_list(&mut slot, kind, org, id).await;
+    let mut slot = slots.enter().await;
+    let mut reply = client.access_list(&mut slot, request.kind, org, credential_id).await;
+
+    let doubts_empty_reply = request.occasion == Occasion::Doubt || request.due_lists.is_empty_news(credential_name);
+    if let Ok(listing) = &reply
+        && (listing.may_lack_rows || (doubts_empty_reply && listing.entries.is_empty()))
+    {
+        reply = client.access_list(&mut slot, request.kind, org, credential_id).await;
     }
-    match answer {
+
+    match reply {
+        Ok(listing) => Ok(Some(listing)),
         Err(failure) if failure.status == Some(404) => Ok(None),
-        other => other.map(Some),
+        Err(failure) => Err(failure),
     }
 }

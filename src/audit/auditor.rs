@@ -1,240 +1,304 @@
-//! What a poll and the fast lane share.
+//! The entry point of the audit. It owns the state that polls and the fast lane share, and builds their stages.
 
-use crate::model::{
-    self, EventType, InputFile, KnownOrgs, Listings, NoteKey, Notes, Roster, ScopeId, Tick, Time, Transaction,
-    Unplaced, UnplacedResults,
-};
-use std::collections::{BTreeMap, HashMap};
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use tokio::sync::watch::Sender;
 
-use super::inputs::{self, InputFiles};
+use super::assessor::Assessor;
+use super::database::Database;
+use super::discovery::{Discovered, Discoverer};
+use super::fast_lane::{self, FastLaneRun};
+use super::follow_ups::FollowUpReader;
+use super::inputs::Inputs;
+use super::last_uses::LastUses;
+use super::org_view::OrgView;
+use super::pipeline::{Pacing, Pipeline};
+use super::poll::{self, MAX_POLL_DURATION, OrgPoll};
+use super::reader::Reader;
+use super::recorder::Recorder;
+use super::setup::{FreshUntil, Services, Setup};
 use super::stats::Stats;
-use super::storage::{Clock, Storage};
+use super::storage::Storage;
+use super::ticker::Ticker;
 use crate::atlas::{AtlasError, Client, Slots};
 use crate::config::{Config, Secrets};
-
-use crate::plan::FastLanePlan;
-use crate::rules::States;
+use crate::judge::Stage;
+use crate::judge::conditions::health::HealthCheck;
+use crate::model::{Condition, Failure, ListingKind, NoteKey, Notes, ScopeId, Time, UnplacedResults};
+use crate::plan::{FastLanePlan, Plan};
+use crate::rules::{Policy, PolicyReport};
 use crate::settings::Settings;
 use crate::store::{Result, Store};
-use crate::vitals::{Vitals, lock};
+use crate::vitals::lock;
 
-/// What outlives a reload.
-#[derive(Clone)]
-pub struct Services<L = Store> {
-    pub store: L,
-    pub vitals: Arc<Vitals>,
-    /// Signalled after each commit that queued alerts.
-    pub queued: Sender<()>,
-    /// It dates the history. The demo sets it back, to live through some weeks in a moment.
-    pub clock: Clock,
+/// Audits Atlas under one config. A reload builds a new auditor.
+pub struct Auditor<S = Store> {
+    settings: Arc<Settings>,
+    /// There is one client for each of `settings.watches`, in the same order.
+    clients: Arc<[Arc<Client>]>,
+    database: Arc<Database<S>>,
+    discoverer: Arc<Discoverer<S>>,
+    last_uses: Arc<LastUses>,
+    inputs: Inputs<S>,
+    ticker: Ticker,
+    /// The full poll's share of the requests in flight.
+    poll_slots: Slots,
+    fast_lane_concurrency: usize,
+    fresh_until: FreshUntil,
+    retries_gaps: AtomicBool,
+    /// An organization gets a plan when its first poll starts. The fast lane runs only where there is one.
+    fast_lane_plans: Mutex<BTreeMap<ScopeId, Arc<Mutex<FastLanePlan>>>>,
 }
 
-impl<L> Services<L> {
-    pub fn new(store: L) -> Self {
-        Self { store, vitals: Arc::default(), queued: Sender::new(()), clock: Arc::new(model::now) }
-    }
-}
-
-/// How to go about it.
-pub struct Setup {
-    pub settings: Settings,
-    /// One for each of the settings' watches.
-    pub clients: Vec<Arc<Client>>,
-    /// Requests in flight: for a full poll, and for the fast lane.
-    pub concurrency: (usize, usize),
-    /// From the start and the end of a poll, until when it counts as fresh.
-    pub fresh_until: Box<dyn Fn(Time, Time) -> Time + Send + Sync>,
-    pub roster: Option<InputFiles<Roster>>,
-    pub states: Option<InputFiles<dyn States>>,
-}
-
-impl Setup {
-    pub fn new(
-        config: &Config,
-        secrets: &Secrets,
-        vitals: &Arc<Vitals>,
-        previous: Option<&Self>,
-        has_fast_lane: bool,
-    ) -> std::result::Result<Self, AtlasError> {
-        let mut clients: Vec<Arc<Client>> = Vec::new();
-        for login in &secrets.logins {
-            let old = previous.iter().flat_map(|setup| &setup.clients).find(|client| client.uses(login));
-            let new = || Client::new(login, vitals.clone(), clients.iter().map(Arc::as_ref)).map(Arc::new);
-            clients.push(old.cloned().map_or_else(new, Ok)?);
-        }
-        let reserved = if has_fast_lane { config.concurrency.div_ceil(4) } else { 0 };
-        let (schedule, timezone) = (config.schedule.clone(), config.timezone);
-        Ok(Self {
-            settings: config.settings(secrets),
-            clients,
-            concurrency: ((config.concurrency - reserved).max(1), reserved),
-            fresh_until: Box::new(move |started, ended| schedule.stale_after(started, ended, timezone)),
-            roster: inputs::roster(config),
-            states: inputs::states(config),
-        })
-    }
-}
-
-pub struct Auditor<L = Store> {
-    pub(super) services: Services<L>,
-    pub(super) setup: Setup,
-    /// What the storage holds. There is one writer, so it is loaded once.
-    known: tokio::sync::OnceCell<Mutex<KnownOrgs>>,
-    /// Held from loading what a batch is judged by until it is committed, so that the poll and the fast lane take turns.
-    pub(super) judging: tokio::sync::Mutex<()>,
-    ticks: AtomicU64,
-    /// The full poll's share of the requests.
-    pub(super) slots: Slots,
-    pub(super) retries_gaps: AtomicBool,
-    /// For each organization that a poll has planned.
-    pub(super) fast_lane_plans: Mutex<BTreeMap<ScopeId, FastLanePlan>>,
-    /// By organization, with when a read last showed it. A rule may rest on a read of either the poll or the fast lane.
-    last_used: Mutex<BTreeMap<ScopeId, LastUsed>>,
-    /// By organization: `Evaluation::unknown_people`.
-    pub(super) unknown_people: Mutex<BTreeMap<ScopeId, BTreeMap<String, String>>>,
-}
-
-type LastUsed = HashMap<String, (Time, Tick)>;
-
-impl<L: Storage> Auditor<L> {
-    /// Takes over the sign-ins of `previous` whose credentials are unchanged. A daemon's fast lane gets a share of
-    /// the requests.
+impl<S: Storage> Auditor<S> {
+    /// Builds an auditor from the config. It takes over the sign-ins of `previous` whose credentials are unchanged.
+    /// If it has a fast lane, a share of the requests is reserved for that.
     pub fn start(
-        services: Services<L>,
+        services: Services<S>,
         config: &Config,
         secrets: &Secrets,
         previous: Option<&Self>,
         has_fast_lane: bool,
     ) -> std::result::Result<Arc<Self>, AtlasError> {
-        let setup = Setup::new(config, secrets, &services.vitals, previous.map(|it| &it.setup), has_fast_lane)?;
+        let previous_clients = previous.map(|auditor| &*auditor.clients);
+        let setup = Setup::new(config, secrets, &services.vitals, previous_clients, has_fast_lane)?;
         Ok(Self::new(services, setup))
+    }
+
+    pub fn new(services: Services<S>, setup: Setup) -> Arc<Self> {
+        let settings = Arc::new(setup.settings);
+        let clients: Arc<[Arc<Client>]> = setup.clients.into();
+        let database = Arc::new(Database::new(services.store, services.clock, services.queued));
+        let ticker = Ticker::default();
+        let (poll_concurrency, fast_lane_concurrency) = setup.concurrency;
+
+        Arc::new(Self {
+            discoverer: Arc::new(Discoverer::new(settings.clone(), clients.clone(), database.clone(), ticker.clone())),
+            last_uses: Arc::new(LastUses::new(ticker.clone())),
+            inputs: Inputs::new(setup.roster, setup.states, database.clone(), ticker.clone()),
+            settings,
+            clients,
+            database,
+            ticker,
+            // Each user of these slots renews them with a deadline of its own.
+            poll_slots: Slots::new(poll_concurrency, Duration::ZERO),
+            fast_lane_concurrency,
+            fresh_until: setup.fresh_until,
+            retries_gaps: AtomicBool::new(false),
+            fast_lane_plans: Mutex::default(),
+        })
     }
 
     /// Revokes the tokens that `successor` has not taken over.
     pub async fn sign_out(&self, successor: Option<&Self>) {
-        let is_kept = |client: &&Arc<Client>| {
-            successor.is_some_and(|next| next.setup.clients.iter().any(|it| Arc::ptr_eq(it, client)))
-        };
-        join_all(self.setup.clients.iter().filter(|client| !is_kept(client)).map(|client| client.sign_out())).await;
+        let mut sign_outs = Vec::new();
+        for client in self.clients.iter() {
+            if !successor.is_some_and(|successor| successor.has_client(client)) {
+                sign_outs.push(client.sign_out());
+            }
+        }
+        join_all(sign_outs).await;
     }
 
-    pub fn new(services: Services<L>, setup: Setup) -> Arc<Self> {
-        let (known, judging, ticks, retries_gaps, fast_lane_plans, last_used, unknown_people) = Default::default();
-        let slots = Slots::new(setup.concurrency.0, Duration::ZERO);
-        Arc::new(Self {
-            services,
-            setup,
-            slots,
-            known,
-            judging,
-            ticks,
-            retries_gaps,
-            fast_lane_plans,
-            last_used,
-            unknown_people,
-        })
+    fn has_client(&self, client: &Arc<Client>) -> bool {
+        self.clients.iter().any(|own| Arc::ptr_eq(own, client))
     }
 
-    /// Has the next poll ask again for what it was denied, without waiting for the usual hour.
+    /// Makes the next poll ask again for the listings that were denied, without waiting for the usual hour.
     pub fn retry_gaps(&self) {
         self.retries_gaps.store(true, Relaxed);
     }
 
-    pub(super) fn tick(&self) -> Tick {
-        Tick(self.ticks.fetch_add(1, Relaxed) + 1)
-    }
+    /// Runs a full poll. What could not be read from Atlas goes into `stats`. Only a failing database is an error.
+    pub async fn poll(&self, stats: &Arc<Stats>) -> Result<()> {
+        let first_tick = self.ticker.tick();
+        let started = self.database.local_time();
+        let slots = self.poll_slots.renewed(MAX_POLL_DURATION).counting(stats.steps.clone());
+        join_all(self.clients.iter().map(|client| client.begin_poll())).await;
 
-    pub(super) async fn known(&self) -> Result<KnownOrgs> {
-        let load = || async { self.services.store.known().await.map(Mutex::new) };
-        Ok(lock(self.known.get_or_try_init(load).await?).clone())
-    }
+        let (discovered, input_report) = tokio::join!(self.discoverer.discover_all(&slots), self.inputs.read_all());
+        let Discovered { plans, mut outcomes, credential_failures, .. } = discovered?;
+        let input_report = input_report?;
+        outcomes.extend(input_report.outcomes);
 
-    pub(super) fn listings(&self, org: &ScopeId) -> Listings {
-        self.known.get().and_then(|known| lock(known).get(org).cloned()).unwrap_or_default()
-    }
+        self.poll_organizations(plans, &credential_failures, &slots, stats).await?;
+        self.retries_gaps.store(false, Relaxed);
 
-    pub(super) fn note_uses(&self, org: &ScopeId, uses: Vec<(String, Time)>) {
-        let (mut all, seen) = (lock(&self.last_used), self.tick());
-        let known = all.entry(org.clone()).or_default();
-        for (id, at) in uses {
-            known.entry(id).and_modify(|last| *last = (at.max(last.0), seen)).or_insert((at, seen));
-        }
-    }
+        let _judging = self.database.lock_for_judging().await;
+        outcomes.extend(self.inputs.take_unknown_people());
+        self.commit_poll(started, &outcomes, input_report.notes, stats).await?;
 
-    pub(super) fn last_used(&self, org: &ScopeId) -> HashMap<String, Time> {
-        lock(&self.last_used).get(org).into_iter().flatten().map(|(id, (at, _))| (id.clone(), *at)).collect()
-    }
-
-    /// Drops from memory what a poll that began at a tick no longer met, so that memory follows what exists.
-    pub(super) fn forget(&self, poll_began: Tick, was_all_read: bool) {
-        self.known.get().iter().for_each(|known| lock(known).values_mut().for_each(|it| it.forget_gone(poll_began)));
-        if was_all_read {
-            lock(&self.last_used).values_mut().for_each(|uses| uses.retain(|_, (_, seen)| *seen > poll_began));
-        }
-    }
-
-    async fn read_input<T: ?Sized>(
-        &self,
-        files: &InputFiles<T>,
-        note: NoteKey,
-    ) -> Result<std::result::Result<Arc<T>, String>> {
-        let note = self.services.store.notes(&[note]).await?.into_values().next();
-        Ok((files.read)(note).await)
-    }
-
-    /// At the start of a poll. Gives how that went, and the notes to keep of it.
-    pub(super) async fn read_inputs(&self) -> Result<(UnplacedResults, Notes)> {
-        let (mut outcomes, mut notes) = (UnplacedResults::new(), Notes::new());
-        if let Some(file) = &self.setup.roster {
-            let read = self.read_input(file, NoteKey::RosterHeadcount).await?;
-            notes.extend(read.iter().map(|roster| (NoteKey::RosterHeadcount, roster.headcount.to_string())));
-            file.keep(read.clone().ok(), self.tick(), Arc::eq);
-            outcomes.insert(Unplaced::Input(InputFile::Roster), InputFile::Roster.result(read.err()));
-        }
-        if let Some(files) = &self.setup.states {
-            let read = self.read_input(files, NoteKey::StateFiles).await?;
-            notes
-                .extend(read.iter().map(|states| (NoteKey::StateFiles, serde_json::json!(states.files()).to_string())));
-            files.keep(read.clone().ok(), self.tick(), Arc::ptr_eq);
-            outcomes.insert(Unplaced::Input(InputFile::Terraform), InputFile::Terraform.result(read.err()));
-        }
-        Ok((outcomes, notes))
-    }
-
-    /// Read again, since someone who has just got access may just have been hired.
-    pub(super) async fn usable_roster(&self) -> Result<Option<(Arc<Roster>, Tick)>> {
-        let Some(file) = self.setup.roster.as_ref().filter(|file| file.last().is_some()) else { return Ok(None) };
-        let Ok(roster) = self.read_input(file, NoteKey::RosterHeadcount).await? else { return Ok(None) };
-        file.keep(Some(roster), self.tick(), Arc::eq);
-        Ok(file.last())
-    }
-
-    pub(super) fn usable_states(&self) -> Option<(Arc<dyn States>, Tick)> {
-        self.setup.states.as_ref()?.last()
-    }
-
-    /// A transaction without news is only remembered, unless `is_kept`, so that an idle fast lane writes nothing.
-    pub(super) async fn commit(&self, mut transaction: Transaction<'_>, is_kept: bool, stats: &Stats) -> Result<()> {
-        if is_kept || transaction.has_changes() {
-            self.services.store.commit(&mut transaction, &self.services.clock).await?;
-        }
-        self.known.get().map(|known| lock(known).insert(transaction.org, transaction.listings));
-        stats.steps.fetch_add(1, Relaxed);
-        stats.count_events(&transaction.alerts);
-        // A baseline waits for the violations that come with it, so that they make one message.
-        if transaction.alerts.iter().any(|alert| alert.event.kind() != EventType::AuditBaseline) {
-            self.wake_webhooks();
+        // What no longer exists in Atlas is dropped from memory. Only a complete poll shows that a use is obsolete.
+        self.database.forget_gone_projects(first_tick);
+        if stats.is_complete() {
+            self.last_uses.forget_unseen_since(first_tick);
         }
         Ok(())
     }
 
-    pub(super) fn wake_webhooks(&self) {
-        self.services.queued.send_replace(());
+    /// Polls the organizations concurrently. An error in one does not interrupt the others.
+    async fn poll_organizations(
+        &self,
+        plans: Vec<Plan>,
+        credential_failures: &[Option<Failure>],
+        slots: &Slots,
+        stats: &Stats,
+    ) -> Result<()> {
+        let mut orgs = Vec::new();
+        for Plan { org, .. } in &plans {
+            let credential = org.readers.first().copied().unwrap_or(0);
+            orgs.push(self.org_view(&org.scope.id, credential).retrying_gaps_while(&self.retries_gaps));
+        }
+
+        let mut polls = Vec::new();
+        for (org, plan) in orgs.iter().zip(plans) {
+            let pipeline = self.pipeline(org, credential_failures, slots, stats, Stage::PollUnderWay, poll::PACING);
+            let fast_lane_plan = self.fast_lane_plan(org.id());
+            polls.push(OrgPoll::new(org, plan, pipeline, fast_lane_plan, &self.database, &self.ticker, stats).run());
+        }
+        join_all(polls).await.into_iter().collect()
+    }
+
+    /// Makes the last commit of a full poll, which has the poll's record and the events about the audit's own health.
+    async fn commit_poll(&self, started: Time, outcomes: &UnplacedResults, notes: Notes, stats: &Stats) -> Result<()> {
+        for (subject, result) in outcomes {
+            if let Some(failure) = &result.failure {
+                let (_, kind) = subject.listing();
+                stats.count_failure(&subject.to_string(), kind, &failure.reason);
+            }
+        }
+
+        let known = self.database.known_orgs().await?;
+        let conditions = self.database.audit_failures().await?;
+        let note_keys: Vec<NoteKey> = conditions.iter().map(Condition::trouble_key).collect();
+        let condition_notes = self.database.notes(&note_keys).await?;
+        let now = self.database.local_time();
+        let health_check = HealthCheck {
+            settings: &self.settings,
+            known: &known,
+            conditions: &conditions,
+            notes: &condition_notes,
+            now,
+        };
+
+        let mut transaction = health_check.judge(outcomes);
+        transaction.notes.extend(notes);
+        transaction.poll = Some(stats.poll_record(started, (self.fresh_until)(started, now)));
+        self.database.commit(transaction, stats).await
+    }
+
+    /// Runs the fast lane once in every organization. Returns the reason if something could not be read.
+    pub async fn watch(&self, stats: &Arc<Stats>) -> Result<Option<String>> {
+        let slots = Slots::new(self.fast_lane_concurrency.max(1), fast_lane::REQUEST_WINDOW);
+        // The feeds that are read in rotation share the full poll's requests, so that they cannot delay those that are
+        // read in every run.
+        let rotation_slots = self.poll_slots.renewed(fast_lane::REQUEST_WINDOW);
+
+        let orgs: Vec<ScopeId> = lock(&self.fast_lane_plans).keys().cloned().collect();
+        let runs = orgs.iter().map(|org| self.run_fast_lane(org, &slots, &rotation_slots, stats));
+
+        let mut first_failure = None;
+        for result in join_all(runs).await {
+            first_failure = first_failure.or(result?);
+        }
+        Ok(first_failure)
+    }
+
+    async fn run_fast_lane(
+        &self,
+        org_id: &ScopeId,
+        slots: &Slots,
+        rotation_slots: &Slots,
+        stats: &Stats,
+    ) -> Result<Option<String>> {
+        let Some(credential) = self.tracking_credential(org_id) else {
+            return Ok(None);
+        };
+
+        let org = self.org_view(org_id, credential);
+        let pipeline = self.pipeline(&org, &[], slots, stats, Stage::FastLane, fast_lane::PACING);
+        let plan = self.fast_lane_plan(org_id);
+        FastLaneRun::new(&org, plan, pipeline, self.discoverer.clone(), &self.ticker).run(rotation_slots).await
+    }
+
+    /// Returns the credential that last read an organization, if the organization is tracked and the credential is
+    /// still in the config.
+    fn tracking_credential(&self, org: &ScopeId) -> Option<usize> {
+        let listings = self.database.listings(org);
+        let state = listings.get(org, ListingKind::Organization).filter(|state| state.coverage.is_tracked())?;
+        self.settings.reader(&state.credential)
+    }
+
+    /// Stores, for the `status` command, why the fast lane keeps failing. `None` stores that it works.
+    pub async fn note_fast_lane(&self, problem: Option<&str>) -> Result<()> {
+        let problem = problem.unwrap_or_default();
+        let stored = self.database.note(NoteKey::FastLane).await?.unwrap_or_default();
+        if stored != problem {
+            self.database.write_note(NoteKey::FastLane, problem.to_owned()).await?;
+        }
+        Ok(())
+    }
+
+    /// Returns the ids of the organizations and of their watched projects.
+    pub async fn watched_scopes(&self) -> Result<BTreeSet<ScopeId>> {
+        let mut scopes = BTreeSet::new();
+        for (org, listings) in self.database.known_orgs().await? {
+            scopes.extend(listings.projects().into_iter().map(|project| project.id));
+            scopes.insert(org);
+        }
+        Ok(scopes)
+    }
+
+    /// Applies `policy` to each organization that has been read.
+    pub async fn verdicts(&self, policy: &Policy) -> Result<Vec<PolicyReport>> {
+        let assessor = self.assessor();
+        let mut reports = Vec::new();
+        for (org, listings) in self.database.known_orgs().await? {
+            if listings.is_tracked(&org, ListingKind::Organization) {
+                reports.push(assessor.report(&org, &listings, policy).await?);
+            }
+        }
+        Ok(reports)
+    }
+
+    /// The view takes the time at Atlas from the client of `credential`.
+    fn org_view(&self, org: &ScopeId, credential: usize) -> OrgView<'_, S> {
+        OrgView::new(org.clone(), &self.settings, &self.database, &self.last_uses, &self.clients[credential])
+    }
+
+    fn assessor(&self) -> Assessor<'_, S> {
+        Assessor::new(&self.settings, &self.clients, &self.database, &self.last_uses, &self.inputs)
+    }
+
+    fn fast_lane_plan(&self, org: &ScopeId) -> Arc<Mutex<FastLanePlan>> {
+        lock(&self.fast_lane_plans).entry(org.clone()).or_default().clone()
+    }
+
+    /// Builds the reader, the recorder and the pipeline between them for one organization.
+    fn pipeline<'a>(
+        &'a self,
+        org: &'a OrgView<'a, S>,
+        credential_failures: &[Option<Failure>],
+        slots: &Slots,
+        stats: &'a Stats,
+        interim_stage: Stage,
+        pacing: Pacing,
+    ) -> Pipeline<'a, S> {
+        let reader = Arc::new(Reader::new(
+            org.id().clone(),
+            self.clients.clone(),
+            credential_failures.to_vec(),
+            self.database.clone(),
+            self.last_uses.clone(),
+            self.ticker.clone(),
+        ));
+        let follow_up_reader = FollowUpReader::new(reader.clone(), slots.clone());
+        let began = self.ticker.tick();
+        let recorder =
+            Recorder::new(org, &self.database, self.assessor(), follow_up_reader, stats, interim_stage, began);
+        Pipeline::new(org, reader, slots.clone(), recorder, pacing)
     }
 }

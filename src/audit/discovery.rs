@@ -1,140 +1,234 @@
-//! Finds out which projects each credential sees.
+//! Finds out which organizations and projects each credential sees.
 
-use crate::model::{
-    Effect, Failure, KnownOrgs, ListingKind, NoteKey, ScopeId, Span, Tick, Time, UnplacedResults, Watch,
-};
 use std::collections::BTreeSet;
+use std::sync::Arc;
 use std::time::Duration;
 
 use chrono::TimeDelta;
 use futures_util::future::join_all;
 use tokio::time::{Instant, timeout};
 
-use super::auditor::Auditor;
+use super::database::Database;
 use super::storage::Storage;
+use super::ticker::Ticker;
 use crate::atlas::{AtlasError, Client, Slots};
-
+use crate::model::{
+    Effect, Failure, KnownOrgs, ListingKind, Named, NoteKey, ScopeId, Span, Tick, Time, UnplacedResults, Watch,
+};
 use crate::plan::{Discoveries, Discovery, FeedRange, Plan};
+use crate::settings::Settings;
 use crate::store::Result;
 
-/// An organization's name is not worth holding up a poll for.
-const NAME_TIMEOUT: Duration = Duration::from_secs(3);
-/// Nor is one credential, where others wait for it.
-const DISCOVERY_TIMEOUT: Duration = Duration::from_secs(30);
+/// An organization's name is not worth delaying a poll for.
+const ORG_NAMES_TIMEOUT: Duration = Duration::from_secs(3);
+/// With several credentials, a slow one must not delay the others for long.
+const SHARED_DISCOVERY_TIMEOUT: Duration = Duration::from_secs(30);
+/// A single credential delays no other.
+const SOLE_DISCOVERY_TIMEOUT: Duration = Duration::from_secs(600);
 /// A project can have left while the read that last showed it was under way.
-const DEPARTURE_SLACK: TimeDelta = TimeDelta::seconds(8);
+const DEPARTURE_MARGIN: TimeDelta = TimeDelta::seconds(8);
 
-/// Asks for a credential's organizations, and for the projects that it can list or that the config names.
-pub async fn discover(client: &Client, watch: &Watch, slots: &Slots) -> Discovery {
-    let projects = async {
-        let mut discovery = Discovery::default();
-        match if watch.needs_list() { Some(client.projects(&mut slots.enter().await).await) } else { None } {
-            Some(Ok(all)) => {
-                (discovery.found, discovery.works) =
-                    (all.into_iter().map(|it| (it.named.id.clone(), it)).collect(), true)
-            }
-            other => discovery.list_failure = other.and_then(std::result::Result::err),
+/// The combined result of the discoveries of all credentials.
+pub struct Discovered {
+    /// There is one plan for each organization.
+    pub plans: Vec<Plan>,
+    /// The outcomes that belong to no organization, such as that of listing a credential's projects.
+    pub outcomes: UnplacedResults,
+    /// For each credential, the failure that every one of its requests would meet, if there is one.
+    pub credential_failures: Vec<Option<Failure>>,
+    /// Whether the discovery of every credential succeeded.
+    pub is_complete: bool,
+}
+
+/// Runs the discovery for all credentials.
+pub struct Discoverer<S> {
+    settings: Arc<Settings>,
+    clients: Arc<[Arc<Client>]>,
+    database: Arc<Database<S>>,
+    ticker: Ticker,
+}
+
+impl<S: Storage> Discoverer<S> {
+    pub fn new(
+        settings: Arc<Settings>,
+        clients: Arc<[Arc<Client>]>,
+        database: Arc<Database<S>>,
+        ticker: Ticker,
+    ) -> Self {
+        Self { settings, clients, database, ticker }
+    }
+
+    pub async fn discover_all(&self, slots: &Slots) -> Result<Discovered> {
+        let first_tick = self.ticker.tick();
+        let started = Instant::now();
+
+        // The stored state is loaded while Atlas answers. It is then taken again from the cache, because the fast lane
+        // may have committed in the meantime.
+        let (mut discoveries, first_load) = tokio::join!(self.ask_each_credential(slots), self.database.known_orgs());
+        let second_load = self.database.known_orgs().await;
+        first_load?;
+        let known = &second_load?;
+
+        self.pass_on_last_poll_times(known);
+        let span = self.span_until_now(&discoveries, first_tick, started);
+
+        let settings = &*self.settings;
+        let note_keys: Vec<NoteKey> = known.keys().cloned().map(NoteKey::LastDiscovery).collect();
+        let notes = &self.database.notes(&note_keys).await?;
+        let no_projects = BTreeSet::new();
+        let base = Discoveries { settings, known, notes, gone: &no_projects, all: &[], span };
+
+        let unknown_projects = Discoveries { all: &discoveries, ..base }.strangers();
+        let gone = self.database.gone_projects(&unknown_projects).await?;
+        let base = Discoveries { gone: &gone, ..base };
+
+        let unlisted = Discoveries { all: &discoveries, ..base }.lookups();
+        self.look_up_unlisted(&unlisted, &mut discoveries, slots).await;
+
+        // Atlas denies access to a project that was moved away as if a role were missing. Only the feed shows which.
+        let denied = Discoveries { all: &discoveries, ..base }.doubts();
+        for ((credential, org), last_seen) in denied {
+            let departed = read_departures(&self.clients[credential], slots, &org, last_seen).await;
+            discoveries[credential].departed.extend(departed);
         }
-        let named: Vec<ScopeId> = watch.project_ids().filter(|id| !discovery.found.contains_key(id)).collect();
-        look_up(client, slots, named, &mut discovery).await;
-        discovery
-    };
-    let names = async {
-        let mut slot = slots.enter().await;
-        timeout(NAME_TIMEOUT, client.organizations(&mut slot)).await
-    };
-    let (mut discovery, names) = tokio::join!(projects, names);
-    if let Ok(Ok(orgs)) = names {
-        (discovery.orgs, discovery.works) = (orgs, true);
+
+        let combined = Discoveries { all: &discoveries, ..base };
+        let plans = combined.plans();
+        Ok(Discovered {
+            outcomes: combined.outcomes(&plans),
+            plans,
+            credential_failures: discoveries.iter().map(|discovery| discovery.dead_end().cloned()).collect(),
+            is_complete: !discoveries.iter().any(Discovery::is_incomplete),
+        })
+    }
+
+    fn credentials(&self) -> impl Iterator<Item = (&Arc<Client>, &Watch)> {
+        self.clients.iter().zip(&self.settings.watches)
+    }
+
+    async fn ask_each_credential(&self, slots: &Slots) -> Vec<Discovery> {
+        let limit = if self.clients.len() > 1 { SHARED_DISCOVERY_TIMEOUT } else { SOLE_DISCOVERY_TIMEOUT };
+        let mut attempts = Vec::new();
+        for (client, watch) in self.credentials() {
+            attempts.push(timeout(limit, discover(client, watch, slots)));
+        }
+
+        let results = join_all(attempts).await;
+        results.into_iter().map(|result| result.unwrap_or_else(|_| timed_out_discovery())).collect()
+    }
+
+    /// Gives each client the time of its last poll, against which it checks the `Date` header of a reply.
+    fn pass_on_last_poll_times(&self, known: &KnownOrgs) {
+        for (client, watch) in self.credentials() {
+            let last_poll = known
+                .iter()
+                .filter_map(|(org, listings)| listings.get(org, ListingKind::Organization))
+                .filter(|state| state.credential == watch.name)
+                .filter_map(|state| state.last_read)
+                .max();
+            client.follows(last_poll);
+        }
+    }
+
+    /// Returns the span of a discovery that ends now. Its start is calculated backwards, because the time at Atlas is
+    /// known only once Atlas has replied.
+    fn span_until_now(&self, discoveries: &[Discovery], first_tick: Tick, started: Instant) -> Span {
+        let ended = match discoveries.iter().position(|discovery| discovery.works) {
+            Some(credential) => self.clients[credential].now(),
+            None => self.database.local_time(),
+        };
+        let elapsed = TimeDelta::from_std(started.elapsed()).unwrap_or_default();
+        Span { from: first_tick, to: self.ticker.tick(), began: ended - elapsed, ended }
+    }
+
+    /// Asks by id for the watched projects that no list showed. Each comes with the credential that should ask.
+    async fn look_up_unlisted(&self, unlisted: &[(usize, ScopeId)], discoveries: &mut [Discovery], slots: &Slots) {
+        let mut lookups = Vec::new();
+        for (credential, discovery) in discoveries.iter_mut().enumerate() {
+            let client = &self.clients[credential];
+            let ids: Vec<ScopeId> =
+                unlisted.iter().filter(|(asker, _)| *asker == credential).map(|(_, id)| id.clone()).collect();
+            lookups.push(async move {
+                let listed = discovery.found.len();
+                look_up_projects(client, slots, ids, discovery).await;
+                discovery.was_list_short = discovery.found.len() > listed;
+            });
+        }
+        join_all(lookups).await;
+    }
+}
+
+fn timed_out_discovery() -> Discovery {
+    let failure = Failure { is_general: true, ..AtlasError::OutOfTime.failure(ListingKind::Discovery) };
+    Discovery { list_failure: Some(failure), ..Discovery::default() }
+}
+
+/// Asks for one credential's organizations, and for the projects that it can list or that the config names.
+pub async fn discover(client: &Client, watch: &Watch, slots: &Slots) -> Discovery {
+    let (mut discovery, orgs) = tokio::join!(find_projects(client, watch, slots), list_organizations(client, slots));
+    if let Some(orgs) = orgs {
+        discovery.orgs = orgs;
+        discovery.works = true;
     }
     discovery
 }
 
-async fn look_up(client: &Client, slots: &Slots, ids: Vec<ScopeId>, discovery: &mut Discovery) {
-    let ask = |id: ScopeId| async move { (client.project(&mut slots.enter().await, &id).await, id) };
-    for (answer, id) in join_all(ids.into_iter().map(ask)).await {
-        discovery.works |= answer.is_ok();
-        match answer {
-            Ok(project) => drop(discovery.found.insert(id, project)),
-            Err(failure) => drop(discovery.unfound.insert(id, failure)),
+async fn find_projects(client: &Client, watch: &Watch, slots: &Slots) -> Discovery {
+    let mut discovery = Discovery::default();
+    if watch.needs_list() {
+        let mut slot = slots.enter().await;
+        match client.projects(&mut slot).await {
+            Ok(projects) => {
+                discovery.found = projects.into_iter().map(|project| (project.named.id.clone(), project)).collect();
+                discovery.works = true;
+            }
+            Err(failure) => discovery.list_failure = Some(failure),
+        }
+    }
+
+    let unlisted: Vec<ScopeId> = watch.project_ids().filter(|id| !discovery.found.contains_key(id)).collect();
+    look_up_projects(client, slots, unlisted, &mut discovery).await;
+    discovery
+}
+
+/// Returns `None` if the request fails or is slow.
+async fn list_organizations(client: &Client, slots: &Slots) -> Option<Vec<Named>> {
+    let mut slot = slots.enter().await;
+    let reply = timeout(ORG_NAMES_TIMEOUT, client.organizations(&mut slot)).await.ok()?;
+    reply.ok()
+}
+
+/// Asks for projects by id, and adds the replies to `discovery`.
+async fn look_up_projects(client: &Client, slots: &Slots, ids: Vec<ScopeId>, discovery: &mut Discovery) {
+    let requests = ids.into_iter().map(|id| async move {
+        let mut slot = slots.enter().await;
+        let reply = client.project(&mut slot, &id).await;
+        (id, reply)
+    });
+
+    for (id, reply) in join_all(requests).await {
+        match reply {
+            Ok(project) => {
+                discovery.found.insert(id, project);
+                discovery.works = true;
+            }
+            Err(failure) => {
+                discovery.unfound.insert(id, failure);
+            }
         }
     }
 }
 
-/// What the discoveries of all credentials come to.
-pub struct Discovered {
-    pub plans: Vec<Plan>,
-    pub outcomes: UnplacedResults,
-    /// By credential: the failure that each of its requests would meet.
-    pub dead_ends: Vec<Option<Failure>>,
-    pub is_complete: bool,
-}
-
-impl<L: Storage> Auditor<L> {
-    pub(super) async fn discover(&self, slots: &Slots) -> Result<Discovered> {
-        let (settings, clients, storage) = (&self.setup.settings, &self.setup.clients, &self.services.store);
-        let (from, started) = (self.tick(), Instant::now());
-        let (mut all, loaded) = tokio::join!(self.list_projects(slots), self.known());
-        // The fast lane may have committed meanwhile.
-        let known = &loaded.and(self.known().await)?;
-        let span = self.time_at_atlas(&all, known, from, started);
-
-        let notes = &storage.notes(&Vec::from_iter(known.keys().cloned().map(NoteKey::LastDiscovery))).await?;
-        let gone = &storage
-            .gone(&Discoveries { settings, known, notes, gone: &BTreeSet::new(), all: &all, span }.strangers())
-            .await?;
-        let lookups = Discoveries { settings, known, notes, gone, all: &all, span }.lookups();
-        let complete = async |(reader, discovery): (usize, &mut Discovery)| {
-            let ids: Vec<ScopeId> =
-                lookups.iter().filter(|(own, _)| *own == reader).map(|(_, id)| id.clone()).collect();
-            let listed = discovery.found.len();
-            look_up(&clients[reader], slots, ids, discovery).await;
-            discovery.was_list_short = discovery.found.len() > listed;
-        };
-        join_all(all.iter_mut().enumerate().map(complete)).await;
-        for ((reader, org), last_seen) in (Discoveries { settings, known, notes, gone, all: &all, span }).doubts() {
-            all[reader].departed.extend(departures(&clients[reader], slots, &org, last_seen).await);
-        }
-
-        let discoveries = Discoveries { settings, known, notes, gone, all: &all, span };
-        let plans = discoveries.plans();
-        Ok(Discovered {
-            outcomes: discoveries.outcomes(&plans),
-            plans,
-            dead_ends: all.iter().map(|discovery| discovery.dead_end().cloned()).collect(),
-            is_complete: !all.iter().any(Discovery::is_incomplete),
-        })
-    }
-
-    async fn list_projects(&self, slots: &Slots) -> Vec<Discovery> {
-        let credentials = self.setup.clients.iter().zip(&self.setup.settings.watches);
-        let patience = if credentials.len() > 1 { DISCOVERY_TIMEOUT } else { DISCOVERY_TIMEOUT * 20 };
-        let too_slow = |_| Discovery {
-            list_failure: Some(Failure { is_general: true, ..AtlasError::OutOfTime.failure(ListingKind::Discovery) }),
-            ..Discovery::default()
-        };
-        let all = join_all(credentials.map(|(client, watch)| timeout(patience, discover(client, watch, slots)))).await;
-        all.into_iter().map(|discovery| discovery.unwrap_or_else(too_slow)).collect()
-    }
-
-    /// The span of a discovery that ends now. Only its replies have shown what time it is at Atlas.
-    fn time_at_atlas(&self, all: &[Discovery], known: &KnownOrgs, from: Tick, started: Instant) -> Span {
-        for (client, watch) in self.setup.clients.iter().zip(&self.setup.settings.watches) {
-            let orgs = known.iter().filter_map(|(org, listings)| listings.get(org, ListingKind::Organization));
-            client.follows(orgs.filter(|it| it.credential == watch.name).filter_map(|it| it.last_read).max());
-        }
-        let (ours, working) = ((self.services.clock)(), all.iter().zip(&self.setup.clients).find(|(it, _)| it.works));
-        let ended = working.map_or(ours, |(_, client)| client.now());
-        let taken = TimeDelta::from_std(started.elapsed()).unwrap_or_default();
-        Span { from, to: self.tick(), began: ended - taken, ended }
-    }
-}
-
-/// The projects that the organization's feed shows to have been deleted or moved away since a time.
-async fn departures(client: &Client, slots: &Slots, org: &ScopeId, last_seen: Time) -> Vec<ScopeId> {
+/// Returns the projects that the organization's feed shows to have been deleted or moved away since `last_seen`.
+async fn read_departures(client: &Client, slots: &Slots, org: &ScopeId, last_seen: Time) -> Vec<ScopeId> {
     let since = FeedRange::from_cursor(last_seen, client.now()).since;
-    let (feed, _) = client.feed(&mut slots.enter().await, ListingKind::OrgActivity, org, since, None).await;
-    let departures =
-        feed.entries.into_iter().filter(|it| it.kind == ListingKind::Project && it.effect == Effect::Removed);
-    departures.filter(|entry| entry.at >= last_seen - DEPARTURE_SLACK).map(|entry| entry.scope).collect()
+    let mut slot = slots.enter().await;
+    let (feed, _) = client.feed(&mut slot, ListingKind::OrgActivity, org, since, None).await;
+
+    feed.entries
+        .into_iter()
+        .filter(|entry| entry.kind == ListingKind::Project && entry.effect == Effect::Removed)
+        .filter(|entry| entry.at >= last_seen - DEPARTURE_MARGIN)
+        .map(|entry| entry.scope)
+        .collect()
 }

@@ -1,177 +1,205 @@
-//! One turn of the fast lane. It runs beside the full poll, on requests of its own.
+//! One run of the fast lane in one organization. It reads the feeds and the organization's members, and then only the
+//! listings that those show to have changed. It runs beside the full poll, with request slots of its own.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use futures_util::future::join_all;
-
-use super::auditor::Auditor;
-use super::pass::{Arrival, Pacing, Pass};
-use super::reader::Reader;
-use super::recorder::Recorder;
-use super::stats::Stats;
+use super::discovery::{Discovered, Discoverer};
+use super::org_view::OrgView;
+use super::pipeline::{Pacing, Pipeline, Progress};
 use super::storage::Storage;
+use super::ticker::Ticker;
 use crate::atlas::Slots;
-use crate::judge::Stage;
-use crate::model::{ListingId, ListingKind, NoteKey, Notes, Read, ScopeId, Tick, Transaction};
-use crate::plan::{FastLanePlan, Planner};
+use crate::judge::{ScopeResult, Stage};
+use crate::model::{ListingId, Read, ScopeId, Tick};
+use crate::plan::FastLanePlan;
 use crate::store::Result;
 use crate::vitals::lock;
 
-/// The fast lane does not wait out trouble. That is the full poll's job.
-const PATIENCE: Duration = Duration::from_secs(20);
-const PACING: Pacing = Pacing {
-    quiet: Duration::from_millis(400),
-    longest_hold: Duration::from_secs(3),
-    longest: Duration::from_secs(10),
+/// After this time no request starts. The fast lane does not wait for Atlas to recover, which is the full poll's job.
+pub const REQUEST_WINDOW: Duration = Duration::from_secs(20);
+
+pub const PACING: Pacing = Pacing {
+    idle_after: Duration::from_millis(400),
+    max_commit_delay: Duration::from_secs(3),
+    max_duration: Duration::from_secs(10),
 };
 
-impl<L: Storage> Auditor<L> {
-    /// Gives the reason if something could not be read.
-    pub async fn watch(self: &Arc<Self>, stats: &Arc<Stats>) -> Result<Option<String>> {
-        // The rotation shares the full poll's requests, so that it cannot hold up what is read at every turn.
-        let (own, shared) = (Slots::new(self.setup.concurrency.1.max(1), PATIENCE), self.slots.renewed(PATIENCE));
-        let orgs = Vec::from_iter(lock(&self.fast_lane_plans).keys().cloned());
-        let turns = join_all(orgs.into_iter().map(|org| self.turn(org, &own, &shared, stats))).await;
-        Ok(turns.into_iter().collect::<Result<Vec<_>>>()?.into_iter().flatten().next())
-    }
-
-    /// Leaves word for `status` of why the fast lane keeps failing, or that it does not.
-    pub async fn note_fast_lane(&self, trouble: Option<&str>) -> Result<()> {
-        let (key, value) = (NoteKey::FastLane, trouble.unwrap_or_default().to_owned());
-        if self.services.store.notes(std::slice::from_ref(&key)).await?.remove(&key).unwrap_or_default() != value {
-            let mut transaction = Transaction { notes: [(key, value)].into(), ..Transaction::default() };
-            self.services.store.commit(&mut transaction, &self.services.clock).await?;
-        }
-        Ok(())
-    }
-
-    async fn turn(
-        self: &Arc<Self>,
-        org: ScopeId,
-        own: &Slots,
-        shared: &Slots,
-        stats: &Arc<Stats>,
-    ) -> Result<Option<String>> {
-        let state =
-            self.listings(&org).get(&org, ListingKind::Organization).filter(|it| it.coverage.is_tracked()).cloned();
-        let Some(timekeeper) = state.and_then(|state| self.setup.settings.reader(&state.credential)) else {
-            return Ok(None);
-        };
-        let recorder = Recorder::new(Reader::new(self, &org, &[]), Stage::FastLane, timekeeper, own, stats);
-        let (pass, (asked, org_feed, failure)) = (Pass::new(recorder, PACING), Default::default());
-        Turn { auditor: self.clone(), org, pass, asked, discovery: Search::NotBegun, org_feed, failure }
-            .run(shared)
-            .await
-    }
-}
-
-/// How far a turn has come in looking for new, renamed and deleted projects.
+/// How far a run has come in looking for new, renamed and deleted projects.
 #[derive(PartialEq)]
-enum Search {
-    NotBegun,
-    Begun,
+enum DiscoveryState {
+    NotStarted,
+    /// The discovery is under way, or it has failed for some credential.
+    Incomplete,
     Complete,
 }
 
-struct Turn<L> {
-    auditor: Arc<Auditor<L>>,
-    org: ScopeId,
-    pass: Pass<L>,
-    asked: BTreeMap<ListingId, Tick>,
-    discovery: Search,
-    /// It names the creator of a project whose listings come in a later batch, which spares that batch a read.
+pub struct FastLaneRun<'a, S> {
+    org: &'a OrgView<'a, S>,
+    plan: Arc<Mutex<FastLanePlan>>,
+    pipeline: Pipeline<'a, S>,
+    discoverer: Arc<Discoverer<S>>,
+    ticker: &'a Ticker,
+    /// The outdated listings that this run has requested, each with the tick at which it was marked as outdated.
+    requested: BTreeMap<ListingId, Tick>,
+    discovery: DiscoveryState,
+    /// The organization's feed. It names the creator of a new project, so adding it to the later batch that has the
+    /// project's listings saves a follow-up read.
     org_feed: Option<Read>,
-    /// The first read that failed.
-    failure: Option<String>,
+    /// The message about the first read that failed.
+    first_failure: Option<String>,
 }
 
-impl<L: Storage> Turn<L> {
-    async fn run(mut self, shared: &Slots) -> Result<Option<String>> {
-        self.send_first_reads(shared);
+impl<'a, S: Storage> FastLaneRun<'a, S> {
+    pub fn new(
+        org: &'a OrgView<'a, S>,
+        plan: Arc<Mutex<FastLanePlan>>,
+        pipeline: Pipeline<'a, S>,
+        discoverer: Arc<Discoverer<S>>,
+        ticker: &'a Ticker,
+    ) -> Self {
+        Self {
+            org,
+            plan,
+            pipeline,
+            discoverer,
+            ticker,
+            requested: BTreeMap::new(),
+            discovery: DiscoveryState::NotStarted,
+            org_feed: None,
+            first_failure: None,
+        }
+    }
+
+    /// Returns the reason if something could not be read. The feeds that are read in rotation take `rotation_slots`.
+    pub async fn run(mut self, rotation_slots: &Slots) -> Result<Option<String>> {
+        self.start_routine_reads(rotation_slots);
         loop {
-            self.send_what_is_outdated();
-            let Some(arrival) = self.pass.next().await? else { break };
-            self.take(arrival);
+            self.start_outdated_reads();
+            self.start_discovery_if_wanted();
+            let Some(progress) = self.pipeline.next().await? else {
+                break;
+            };
+            self.handle(progress);
         }
-        let is_cut_short = self.pass.abandon();
-        let has_missed_projects = self.discovery == Search::Begun || self.discovery == Search::Complete && is_cut_short;
-        self.plan(|plan, _| plan.wants_discovery |= has_missed_projects);
-        self.pass.record(Stage::FastLane, Notes::new()).await?;
-        self.pass.recorder.evaluate_policy_if_due().await?;
-        let too_slow = || format!("Atlas did not answer within {} seconds", PACING.longest.as_secs());
-        Ok(self.failure.or(is_cut_short.then(too_slow)))
+
+        let has_timed_out = self.pipeline.has_reads_under_way();
+        self.pipeline.cancel_reads();
+
+        let may_have_missed_projects = match self.discovery {
+            DiscoveryState::NotStarted => false,
+            DiscoveryState::Incomplete => true,
+            DiscoveryState::Complete => has_timed_out,
+        };
+        if may_have_missed_projects {
+            lock(&self.plan).wants_discovery = true;
+        }
+
+        self.pipeline.finish(Stage::FastLane).await?;
+
+        if self.first_failure.is_none() && has_timed_out {
+            return Ok(Some(format!("Atlas did not answer within {} seconds", PACING.max_duration.as_secs())));
+        }
+        Ok(self.first_failure)
     }
 
-    fn plan<T>(&self, use_it: impl FnOnce(&mut FastLanePlan, &Planner) -> T) -> T {
-        let listings = self.pass.recorder.listings();
-        use_it(
-            lock(&self.auditor.fast_lane_plans).entry(self.org.clone()).or_default(),
-            &self.pass.recorder.planner(&listings),
-        )
+    /// Starts the reads that show what has changed: the organization's members, and the feeds that are due.
+    fn start_routine_reads(&mut self, rotation_slots: &Slots) {
+        let listings = self.org.listings();
+        let planner = self.org.planner(&listings);
+        let membership_requests = FastLanePlan::membership_requests(&planner);
+        let feeds = lock(&self.plan).next_feeds(&planner);
+
+        for request in membership_requests {
+            self.pipeline.start_scope_read(request);
+        }
+        for (scope, request) in feeds.at_every_turn {
+            self.pipeline.start_feed_read(scope, request);
+        }
+        for (scope, request) in feeds.in_rotation {
+            self.pipeline.start_feed_read_in(rotation_slots.clone(), scope, request);
+        }
     }
 
-    fn send_first_reads(&mut self, shared: &Slots) {
-        let (requests, feeds) =
-            self.plan(|plan, planner| (FastLanePlan::membership_requests(planner), plan.next_feeds(planner)));
-        requests.into_iter().for_each(|request| self.pass.send(request));
-        for (feeds, slots) in
-            [(feeds.at_every_turn, self.pass.recorder.slots.clone()), (feeds.in_rotation, shared.clone())]
+    fn start_outdated_reads(&mut self) {
+        let listings = self.org.listings();
+        let planner = self.org.planner(&listings);
+        let requests = lock(&self.plan).requests(&planner, &mut self.requested);
+        for request in requests {
+            self.pipeline.start_scope_read(request);
+        }
+    }
+
+    /// A run makes at most one discovery. A later wish for one is left to the next run.
+    fn start_discovery_if_wanted(&mut self) {
+        let mut plan = lock(&self.plan);
+        if self.discovery == DiscoveryState::NotStarted && plan.wants_discovery {
+            plan.wants_discovery = false;
+            self.pipeline.start_discovery(self.discoverer.clone());
+            self.discovery = DiscoveryState::Incomplete;
+        }
+    }
+
+    fn handle(&mut self, progress: Progress) {
+        let now = self.ticker.tick();
+        match progress {
+            Progress::ScopeRead(result) => self.handle_scope(result, now),
+            Progress::FeedRead(scope, read) => self.handle_feed(scope, read, now),
+            Progress::Discovered(discovered) => self.handle_discovery(&discovered),
+            Progress::Idle => {}
+        }
+    }
+
+    fn handle_scope(&mut self, mut result: ScopeResult, now: Tick) {
+        for read in result.reads.values() {
+            self.keep_first_failure(&result.target.scope.id, read);
+        }
+
+        let listings = self.org.listings();
+        for memberships in std::mem::take(&mut result.memberships) {
+            lock(&self.plan).note_memberships(memberships, &listings, now);
+        }
+
+        let is_new_project = result.target.created.is_some();
+        if is_new_project && let Some(feed) = &self.org_feed {
+            self.pipeline.add_feed(self.org.id().clone(), feed.clone());
+        }
+        self.pipeline.add_scope(result);
+    }
+
+    fn handle_feed(&mut self, scope: ScopeId, read: Read, now: Tick) {
+        self.keep_first_failure(&scope, &read);
+
+        let listings = self.org.listings();
+        lock(&self.plan).note_feed(&scope, &read, &listings, now);
+
+        if scope == *self.org.id() {
+            self.org_feed = Some(read.clone());
+        }
+        self.pipeline.add_feed(scope, read);
+    }
+
+    fn handle_discovery(&mut self, discovered: &Discovered) {
+        if let Some(org_plan) = discovered.plans.iter().find(|plan| plan.org.scope.id == *self.org.id()) {
+            let listings = self.org.listings();
+            let planner = self.org.planner(&listings);
+            for request in FastLanePlan::project_requests(&planner, org_plan) {
+                self.pipeline.start_scope_read(request);
+            }
+        }
+
+        if discovered.is_complete {
+            self.discovery = DiscoveryState::Complete;
+        }
+    }
+
+    fn keep_first_failure(&mut self, scope: &ScopeId, read: &Read) {
+        if self.first_failure.is_none()
+            && let Some(failure) = read.failure()
         {
-            feeds.into_iter().for_each(|(scope, request)| self.pass.send_for_recent_entries(scope, request, &slots));
-        }
-    }
-
-    fn send_what_is_outdated(&mut self) {
-        let mut asked = std::mem::take(&mut self.asked);
-        self.plan(|plan, planner| plan.requests(planner, &mut asked)).into_iter().for_each(|it| self.pass.send(it));
-        self.asked = asked;
-        if self.discovery == Search::NotBegun && self.plan(|plan, _| std::mem::take(&mut plan.wants_discovery)) {
-            let (auditor, slots) = (self.auditor.clone(), self.pass.recorder.slots.clone());
-            self.pass.spawn(async move { auditor.discover(&slots).await.map(Arrival::Discovery) });
-            self.discovery = Search::Begun;
-        }
-    }
-
-    fn take(&mut self, arrival: Arrival) {
-        let at = self.auditor.tick();
-        match arrival {
-            Arrival::Quiet => {}
-            Arrival::Scope(mut result) => {
-                result.reads.values().for_each(|read| self.note_failure(&result.target.scope.id, read));
-                for memberships in std::mem::take(&mut result.memberships) {
-                    self.plan(|plan, planner| plan.note_memberships(memberships, planner.listings, at));
-                }
-                if let Some(read) = self.org_feed.as_ref().filter(|_| result.target.created.is_some()) {
-                    self.pass.add_recent_entries(self.org.clone(), read.clone());
-                }
-                self.pass.add(result);
-            }
-            Arrival::RecentEntries(scope, read) => {
-                self.note_failure(&scope, &read);
-                self.plan(|plan, planner| plan.note_feed(&scope, &read, planner.listings, at));
-                if scope == self.org {
-                    self.org_feed = Some(read.clone());
-                }
-                self.pass.add_recent_entries(scope, read);
-            }
-            Arrival::Discovery(discovered) => {
-                if let Some(found) = discovered.plans.iter().find(|plan| plan.org.scope.id == self.org) {
-                    let requests = self.plan(|_, planner| FastLanePlan::project_requests(planner, found));
-                    requests.into_iter().for_each(|request| self.pass.send(request));
-                }
-                if discovered.is_complete {
-                    self.discovery = Search::Complete;
-                }
-            }
-        }
-    }
-
-    fn note_failure(&mut self, scope: &ScopeId, read: &Read) {
-        if let (None, Some(failure)) = (&self.failure, read.failure()) {
-            let name = self.pass.recorder.listings().named(scope).name;
-            self.failure = Some(format!("cannot read {} of {name}: {}", read.kind.label(), failure.reason));
+            let name = self.org.listings().named(scope).name;
+            self.first_failure = Some(format!("cannot read {} of {name}: {}", read.kind.label(), failure.reason));
         }
     }
 }

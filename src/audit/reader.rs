@@ -1,4 +1,4 @@
-//! Carries out requests within one organization.
+//! Carries out the requests for listings and feeds within one organization.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -8,24 +8,32 @@ use chrono::TimeDelta;
 use tokio::time::timeout;
 
 use super::access_lists;
-use super::auditor::Auditor;
+use super::database::Database;
+use super::last_uses::LastUses;
 use super::storage::Storage;
+use super::ticker::Ticker;
 use crate::atlas::{AtlasError, Client, Slot};
 use crate::judge::ScopeResult;
 use crate::judge::diff::entries;
-use crate::model::{Backlog, Cause, Failure, Feed, FilterUse, Listing, Listings, Read, ReadOutcome, ScopeId, Span};
+use crate::model::{
+    Backlog, Cause, Failure, Feed, FilterUse, Listing, Listings, Read, ReadOutcome, ScopeId, Span, Tick, Time,
+};
 use crate::plan::{FeedRange, ListingRequest, Occasion, Request, Target};
-use crate::store::{Result, StoreError};
+use crate::store::{self, StoreError};
 
-/// After so many have failed slowly, the remaining feeds wait for the next poll. Their cursors stay.
-const MAX_SLOW_FEEDS: usize = 8;
-const SLOW: TimeDelta = TimeDelta::seconds(8);
-/// Once a listing has stalled, each other one of its scope gets this long, so that the next poll is not held up.
-const AFTER_A_STALL: Duration = Duration::from_secs(10);
-const MAX_SECOND_READS: usize = 2;
+/// A read has stalled if Atlas was unavailable and it took longer than this to fail.
+const STALL_THRESHOLD: TimeDelta = TimeDelta::seconds(8);
+/// Once a listing has stalled, each other listing of its scope gets this long, so that the next poll is not delayed.
+const TIMEOUT_AFTER_STALL: Duration = Duration::from_secs(10);
+/// Once this many feeds have stalled, the remaining feeds are left to the next poll. Their cursors do not move.
+const MAX_STALLED_FEEDS: usize = 8;
+/// A listing that may lack rows is read again at most this often.
+const MAX_REREADS: usize = 2;
 
 enum ReadError {
+    /// The listing fails, and the poll goes on.
     Atlas(Failure),
+    /// The whole poll fails.
     Storage(StoreError),
 }
 
@@ -35,204 +43,303 @@ impl From<Failure> for ReadError {
     }
 }
 
-pub struct Reader<L> {
-    pub auditor: Arc<Auditor<L>>,
-    pub org: ScopeId,
-    /// By credential: the failure that each of its requests would meet.
-    dead_ends: Vec<Option<Failure>>,
-    slow_feeds: AtomicUsize,
+impl From<StoreError> for ReadError {
+    fn from(error: StoreError) -> Self {
+        Self::Storage(error)
+    }
 }
 
-impl<L: Storage> Reader<L> {
-    pub fn new(auditor: &Arc<Auditor<L>>, org: &ScopeId, dead_ends: &[Option<Failure>]) -> Arc<Self> {
-        Arc::new(Self {
-            auditor: auditor.clone(),
-            org: org.clone(),
-            dead_ends: dead_ends.to_vec(),
-            slow_feeds: 0.into(),
-        })
+/// The start or the end of a read: its place in the order of reads, and the time at Atlas.
+#[derive(Clone, Copy)]
+struct Moment {
+    tick: Tick,
+    time: Time,
+}
+
+/// Reads one organization during one poll, or during one run of the fast lane.
+pub struct Reader<S> {
+    org: ScopeId,
+    /// There is one client for each credential, in the order of the config.
+    clients: Arc<[Arc<Client>]>,
+    /// For each credential, the failure that every one of its requests would meet, if the discovery has found one.
+    credential_failures: Vec<Option<Failure>>,
+    database: Arc<Database<S>>,
+    last_uses: Arc<LastUses>,
+    ticker: Ticker,
+    stalled_feeds: AtomicUsize,
+}
+
+impl<S: Storage> Reader<S> {
+    pub fn new(
+        org: ScopeId,
+        clients: Arc<[Arc<Client>]>,
+        credential_failures: Vec<Option<Failure>>,
+        database: Arc<Database<S>>,
+        last_uses: Arc<LastUses>,
+        ticker: Ticker,
+    ) -> Self {
+        Self { org, clients, credential_failures, database, last_uses, ticker, stalled_feeds: AtomicUsize::new(0) }
     }
 
-    pub async fn run(&self, slot: &mut Slot, request: Request) -> Result<ScopeResult> {
-        let (mut result, listings) = (ScopeResult::new(request.target), self.auditor.listings(&self.org));
-        request.settled.into_iter().for_each(|read| result.add(read));
-        let mut is_stalled = false;
-        for request in request.listings {
-            let (start, kind) = (self.start(&request), request.kind);
+    /// Reads the requested listings of one scope, one after another. Failures at Atlas are part of the result.
+    pub async fn read_scope(&self, slot: &mut Slot, request: Request) -> store::Result<ScopeResult> {
+        let listings = self.database.listings(&self.org);
+        let mut result = ScopeResult::new(request.target);
+        for read in request.settled {
+            result.add(read);
+        }
+
+        let mut has_any_stalled = false;
+        for listing_request in request.listings {
+            let start = self.moment(&listing_request);
+            let kind = listing_request.kind;
+
             if kind.is_feed() {
-                result.add(self.feed(slot, &result.target.scope.id, request).await);
-            } else if !is_stalled {
-                self.add_listing(slot, request, &listings, &mut result).await?;
-            } else if let Ok(added) =
-                timeout(AFTER_A_STALL, self.add_listing(slot, request.clone(), &listings, &mut result)).await
-            {
-                added?;
+                let read = self.read_feed(slot, &result.target.scope.id, listing_request).await;
+                result.add(read);
+            } else if has_any_stalled {
+                let attempt = self.add_listing(slot, listing_request.clone(), &listings, &mut result);
+                match timeout(TIMEOUT_AFTER_STALL, attempt).await {
+                    Ok(added) => added?,
+                    Err(_) => {
+                        let span = self.span_since(start, &listing_request);
+                        result.add_failure(listing_request, span, AtlasError::OutOfTime.failure(kind));
+                    }
+                }
             } else {
-                result.add_failure(request.clone(), self.end(start, &request), AtlasError::OutOfTime.failure(kind));
+                self.add_listing(slot, listing_request, &listings, &mut result).await?;
             }
-            is_stalled |= result.reads.get(&kind).is_some_and(has_stalled);
+
+            has_any_stalled |= result.reads.get(&kind).is_some_and(has_stalled);
         }
         Ok(result)
     }
 
-    /// Tries each credential in turn.
+    /// Tries each credential until one can read the listing, and adds the read or its failure to `result`.
     async fn add_listing(
         &self,
         slot: &mut Slot,
         mut request: ListingRequest,
         listings: &Listings,
         result: &mut ScopeResult,
-    ) -> Result<()> {
-        let (start, mut failures) = (self.start(&request), Vec::new());
-        for (turn, reader) in request.readers.clone().into_iter().enumerate() {
-            let mut request = request.clone();
-            request.readers.swap(0, turn);
-            match self.add_listing_as(reader, slot, request, start, listings, result).await {
-                Err(ReadError::Storage(error)) => return Err(error),
-                Err(ReadError::Atlas(failure)) => failures.push((turn, failure)),
+    ) -> store::Result<()> {
+        let start = self.moment(&request);
+        let mut failures = Vec::new();
+        for (position, &credential) in request.readers.iter().enumerate() {
+            // A read names first the credential that its outcome came from.
+            let mut attempt = request.clone();
+            attempt.readers.swap(0, position);
+
+            match self.add_listing_with(credential, slot, attempt, start, listings, result).await {
                 Ok(()) => return Ok(()),
+                Err(ReadError::Atlas(failure)) => failures.push((position, failure)),
+                Err(ReadError::Storage(error)) => return Err(error),
             }
         }
-        // It is out of reach only if every credential was denied.
-        if let Some((turn, failure)) = failures.into_iter().min_by_key(|(_, failure)| failure.is_forbidden()) {
-            request.readers.swap(0, turn);
-            result.add_failure(request.clone(), self.end(start, &request), failure);
+
+        // The listing counts as forbidden only if every credential was denied, so any other failure is preferred.
+        if let Some((position, failure)) = failures.into_iter().min_by_key(|(_, failure)| failure.is_forbidden()) {
+            request.readers.swap(0, position);
+            let span = self.span_since(start, &request);
+            result.add_failure(request, span, failure);
         }
         Ok(())
     }
 
-    async fn add_listing_as(
+    /// Reads a listing with one credential, and adds it to `result` if that succeeds.
+    async fn add_listing_with(
         &self,
-        reader: usize,
+        credential: usize,
         slot: &mut Slot,
         mut request: ListingRequest,
-        start: Span,
+        start: Moment,
         listings: &Listings,
         result: &mut ScopeResult,
-    ) -> std::result::Result<(), ReadError> {
-        if let Some(credentials) = request.kind.credential_listing() {
-            request.due_lists.catch_up(self.auditor.listings(&self.org).get(&self.org, request.kind));
-            let (outcome, uses) =
-                access_lists::read(self.client(reader)?, slot, &self.org, &request, credentials, start.from).await?;
-            self.auditor.note_uses(&self.org, uses);
-            result.add(Read::new(request.kind, request.readers.clone(), self.end(start, &request), outcome));
-        } else {
-            let (mut listing, unfiltered) = self.listing(slot, &result.target, &request, reader, listings).await?;
-            self.auditor.note_uses(&self.org, std::mem::take(&mut listing.sign_ins));
-            result.add_listing(request.clone(), self.end(start, &request), listing, unfiltered, listings);
+    ) -> Result<(), ReadError> {
+        let client = self.client(credential)?;
+
+        if let Some(credential_kind) = request.kind.credential_listing() {
+            let latest_listings = self.database.listings(&self.org);
+            request.due_lists.catch_up(latest_listings.get(&self.org, request.kind));
+            // The copy would otherwise keep outdated states in memory for as long as the requests take.
+            drop(latest_listings);
+
+            let lists = access_lists::read(client, slot, &self.org, &request, credential_kind, start.tick).await?;
+            self.last_uses.add(&self.org, lists.last_uses);
+            let span = self.span_since(start, &request);
+            result.add(Read::new(request.kind, request.readers, span, lists.outcome));
+            return Ok(());
         }
+
+        let mut listing = self.read_confirmed(client, slot, &result.target, &request, listings).await?;
+        let mut unfiltered = None;
+        if request.is_widening && !listing.entries.is_empty() {
+            unfiltered = Some(client.listing(slot, request.kind, &result.target.scope.id, FilterUse::Never).await?);
+        }
+
+        self.last_uses.add(&self.org, std::mem::take(&mut listing.sign_ins));
+        let span = self.span_since(start, &request);
+        result.add_listing(request, span, listing, unfiltered, listings);
         Ok(())
     }
 
-    fn client(&self, reader: usize) -> std::result::Result<&Client, Failure> {
-        self.dead_ends.get(reader).cloned().flatten().map_or(Ok(&self.auditor.setup.clients[reader]), Err)
-    }
-
-    fn start(&self, request: &ListingRequest) -> Span {
-        let began = request.readers.first().map(|reader| self.auditor.setup.clients[*reader].now()).unwrap_or_default();
-        Span { from: self.auditor.tick(), began, ..Span::default() }
-    }
-
-    fn end(&self, start: Span, request: &ListingRequest) -> Span {
-        let Span { from: to, began: ended, .. } = self.start(request);
-        Span { to, ended, ..start }
-    }
-
-    /// The listing, read again where one read may have hidden a row. Also the unfiltered one, if that is asked for.
-    async fn listing(
+    /// Reads a listing, and reads it again if the reply may have hidden a row. An entry counts as absent only if every
+    /// read lacks it.
+    async fn read_confirmed(
         &self,
+        client: &Client,
         slot: &mut Slot,
         target: &Target,
         request: &ListingRequest,
-        reader: usize,
         listings: &Listings,
-    ) -> std::result::Result<(Listing, Option<Listing>), ReadError> {
-        let (client, kind, scope) = (self.client(reader)?, request.kind, &target.scope.id);
-        // Where Atlas still calls an invitation pending, it takes both clocks to call it expired.
-        let earlier_time = || client.now().min((self.auditor.services.clock)());
+    ) -> Result<Listing, ReadError> {
+        let kind = request.kind;
+        let scope = &target.scope.id;
         let mut listing = client.listing(slot, kind, scope, request.filter).await?;
-        entries::normalise(&mut listing, earlier_time());
+        self.normalise(&mut listing, client);
 
         let state = listings.get(scope, kind).filter(|state| state.was_read);
         let is_unchanged = state.is_some_and(|state| state.digest == Some(listing.digest));
-        // The poll and the fast lane can both be reading a new project, each unaware of what the other has found.
-        let doubts_an_empty_reply = target.created.is_some() || request.occasion == Occasion::Doubt;
-        let is_in_doubt =
-            |listing: &Listing| entries::is_short(kind, listing) || doubts_an_empty_reply && listing.entries.is_empty();
-        if is_in_doubt(&listing) || entries::may_hide_rows(&listing) && !is_unchanged {
-            let ids = Vec::from_iter(state.map(|_| (scope.clone(), kind)));
-            let stored =
-                self.auditor.services.store.entries(&self.org, &ids, None).await.map_err(ReadError::Storage)?;
-            for _ in 0..MAX_SECOND_READS {
-                let stored = stored.values().next().map(Vec::as_slice);
-                if !is_in_doubt(&listing) && !entries::needs_second_read(stored, &listing) {
-                    break;
-                }
-                let earlier = std::mem::replace(&mut listing, client.listing(slot, kind, scope, request.filter).await?);
-                let do_agree = entries::unite(kind, earlier.entries, &mut listing.entries);
-                entries::normalise(&mut listing, earlier_time());
-                if do_agree {
-                    break;
-                }
-            }
+        let may_hide_a_change = entries::may_hide_rows(&listing) && !is_unchanged;
+        if !may_hide_a_change && !looks_incomplete(&listing, target, request) {
+            return Ok(listing);
         }
-        let unfiltered = match request.is_widening && !listing.entries.is_empty() {
-            true => Some(client.listing(slot, kind, scope, FilterUse::Never).await?),
-            false => None,
-        };
-        Ok((listing, unfiltered))
-    }
 
-    pub async fn feed(&self, slot: &mut Slot, scope: &ScopeId, mut request: ListingRequest) -> Read {
-        let (start, mut tries) = (self.start(&request), Vec::new());
-        for reader in request.readers.clone() {
-            tries.push(self.feed_as(slot, scope, &request, reader, start).await);
-            if tries.last().is_some_and(|feed: &Feed| feed.failure.is_none()) {
+        let stored = match state {
+            Some(_) => self.database.entries(&self.org, (scope.clone(), kind)).await?,
+            None => None,
+        };
+        for _ in 0..MAX_REREADS {
+            if !looks_incomplete(&listing, target, request) && !entries::needs_second_read(stored.as_deref(), &listing)
+            {
+                break;
+            }
+
+            let mut newer = client.listing(slot, kind, scope, request.filter).await?;
+            let reads_agree = entries::unite(kind, listing.entries, &mut newer.entries);
+            self.normalise(&mut newer, client);
+            listing = newer;
+            if reads_agree {
                 break;
             }
         }
-        let worth = |(_, feed): &(usize, Feed)| feed.failure.as_ref().map(Failure::is_forbidden);
-        let (turn, feed) = tries.into_iter().enumerate().min_by_key(worth).unwrap_or_default();
-        let span = self.end(start, &request);
-        request.readers.rotate_left(turn);
+        Ok(listing)
+    }
+
+    fn normalise(&self, listing: &mut Listing, client: &Client) {
+        // An invitation that Atlas still calls pending counts as expired only once both clocks say so.
+        let earlier_time = client.now().min(self.database.local_time());
+        entries::normalise(listing, earlier_time);
+    }
+
+    /// Tries each credential until one can read the feed.
+    pub async fn read_feed(&self, slot: &mut Slot, scope: &ScopeId, mut request: ListingRequest) -> Read {
+        let start = self.moment(&request);
+        let mut attempts = Vec::new();
+        for &credential in &request.readers {
+            let feed = self.read_feed_with(credential, slot, scope, &request, start.time).await;
+            let has_succeeded = feed.failure.is_none();
+            attempts.push(feed);
+            if has_succeeded {
+                break;
+            }
+        }
+
+        // A success is preferred to any failure, and any other failure is preferred to a denial.
+        let (position, feed) = attempts
+            .into_iter()
+            .enumerate()
+            .min_by_key(|(_, feed)| feed.failure.as_ref().map(Failure::is_forbidden))
+            .unwrap_or_default();
+        let span = self.span_since(start, &request);
+        request.readers.rotate_left(position);
+
         let read = Read::new(request.kind, request.readers, span, ReadOutcome::Feed(feed));
-        self.slow_feeds.fetch_add(usize::from(has_stalled(&read)), Relaxed);
+        if has_stalled(&read) {
+            self.stalled_feeds.fetch_add(1, Relaxed);
+        }
         read
     }
 
-    /// A read that fails part of the way keeps what it got, and notes where to go on.
-    async fn feed_as(
+    /// Reads a feed with one credential: first the backlog that an earlier read left, if any, then the newer entries.
+    /// A read that fails part of the way keeps the entries that it got, and records the rest as a backlog.
+    async fn read_feed_with(
         &self,
+        credential: usize,
         slot: &mut Slot,
         scope: &ScopeId,
         request: &ListingRequest,
-        reader: usize,
-        start: Span,
+        began: Time,
     ) -> Feed {
         let FeedRange { since, backlog } = request.range;
-        let out_of_time =
-            (self.slow_feeds.load(Relaxed) >= MAX_SLOW_FEEDS).then(|| AtlasError::OutOfTime.failure(request.kind));
-        let client = match out_of_time.map_or(self.client(reader), Err) {
+        let client = if self.stalled_feeds.load(Relaxed) >= MAX_STALLED_FEEDS {
+            Err(AtlasError::OutOfTime.failure(request.kind))
+        } else {
+            self.client(credential)
+        };
+        let client = match client {
             Ok(client) => client,
             Err(failure) => return Feed { entries: Vec::new(), since, failure: Some(failure), backlog },
         };
-        let (mut feed, reached) = client.feed(slot, request.kind, scope, since, backlog.map(|it| it.until)).await;
-        let resume = backlog.map_or(start.began, |backlog| backlog.resume);
+
+        let until = backlog.map(|backlog| backlog.until);
+        let (mut feed, oldest_reached) = client.feed(slot, request.kind, scope, since, until).await;
         if feed.failure.is_some() {
-            feed.backlog = reached.map(|until| Backlog { since, until, resume }).or(backlog);
-        } else if backlog.is_some() {
-            let since = FeedRange::from_cursor(resume, start.began).since;
-            let (newer, reached) = client.feed(slot, request.kind, scope, since, None).await;
-            let rest = Backlog { since, until: reached.unwrap_or(start.began), resume: start.began };
-            feed.entries.splice(..0, newer.entries);
-            (feed.backlog, feed.failure) = (newer.failure.as_ref().map(|_| rest), newer.failure);
+            let resume = backlog.map_or(began, |backlog| backlog.resume);
+            feed.backlog = match oldest_reached {
+                Some(until) => Some(Backlog { since, until, resume }),
+                None => backlog,
+            };
+            return feed;
         }
+        let Some(backlog) = backlog else {
+            return feed;
+        };
+
+        let since = FeedRange::from_cursor(backlog.resume, began).since;
+        let (newer, oldest_reached) = client.feed(slot, request.kind, scope, since, None).await;
+        feed.entries.splice(..0, newer.entries);
+        feed.failure = newer.failure;
+        feed.backlog = if feed.failure.is_some() {
+            Some(Backlog { since, until: oldest_reached.unwrap_or(began), resume: began })
+        } else {
+            None
+        };
         feed
+    }
+
+    /// Returns the client of a credential, or the failure that any request with it would meet.
+    fn client(&self, credential: usize) -> Result<&Client, Failure> {
+        match self.credential_failures.get(credential) {
+            Some(Some(failure)) => Err(failure.clone()),
+            Some(None) | None => Ok(&self.clients[credential]),
+        }
+    }
+
+    /// Returns the present moment, by the clock of the request's first credential.
+    fn moment(&self, request: &ListingRequest) -> Moment {
+        let time = request.readers.first().map(|&credential| self.clients[credential].now()).unwrap_or_default();
+        Moment { tick: self.ticker.tick(), time }
+    }
+
+    fn span_since(&self, start: Moment, request: &ListingRequest) -> Span {
+        let end = self.moment(request);
+        Span { from: start.tick, to: end.tick, began: start.time, ended: end.time }
     }
 }
 
-/// Whether it failed slowly, other than by waiting out a rate limit.
+/// Whether a reply should be read again, whatever is stored.
+fn looks_incomplete(listing: &Listing, target: &Target, request: &ListingRequest) -> bool {
+    // The poll and the fast lane can both be reading a new project, each unaware of what the other has found.
+    let doubts_empty_reply = target.created.is_some() || request.occasion == Occasion::Doubt;
+    entries::is_short(request.kind, listing) || (doubts_empty_reply && listing.entries.is_empty())
+}
+
+/// Whether a read failed slowly, other than by waiting out a rate limit.
 fn has_stalled(read: &Read) -> bool {
-    let is_unanswered = |failure: &Failure| failure.cause == Cause::Unavailable && failure.status != Some(429);
-    read.failure().is_some_and(is_unanswered) && read.span.ended - read.span.began > SLOW
+    let Some(failure) = read.failure() else {
+        return false;
+    };
+    let duration = read.span.ended - read.span.began;
+    failure.cause == Cause::Unavailable && failure.status != Some(429) && duration > STALL_THRESHOLD
 }

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
 use crate::judge::ScopeResult;
-use crate::model::{Alert, ListingKind, ReadOutcome, text};
+use crate::model::{Alert, ListingKind, PollRecord, ReadOutcome, Time, text};
 use crate::vitals::lock;
 
 const MAX_HEADLINES: usize = 20;
@@ -33,6 +33,14 @@ pub struct Stats {
 }
 
 impl Stats {
+    pub(super) fn count_projects(&self, count: usize) {
+        self.projects.fetch_add(count, Relaxed);
+    }
+
+    pub(super) fn count_finished_scope(&self) {
+        self.scopes_done.fetch_add(1, Relaxed);
+    }
+
     pub(super) fn count_failure(&self, scope_name: &str, kind: ListingKind, reason: &str) {
         self.failed.fetch_add(1, Relaxed);
 
@@ -51,7 +59,9 @@ impl Stats {
         }
     }
 
-    pub(super) fn count_events(&self, alerts: &[Alert]) {
+    /// Counts a commit and its events.
+    pub(super) fn count_commit(&self, alerts: &[Alert]) {
+        self.steps.fetch_add(1, Relaxed);
         self.events.fetch_add(alerts.len(), Relaxed);
 
         let mut headlines = lock(&self.headlines);
@@ -59,6 +69,13 @@ impl Stats {
         for Alert { event, .. } in alerts.iter().take(room) {
             headlines.push(format!("{} ({}): {}", event.kind(), event.severity, event.summary));
         }
+    }
+
+    /// Returns the row that the history keeps about a finished poll.
+    pub(super) fn poll_record(&self, started: Time, fresh_until: Time) -> PollRecord {
+        let read = i64::try_from(self.read.load(Relaxed)).unwrap_or(i64::MAX);
+        let failed = i64::try_from(self.failed.load(Relaxed)).unwrap_or(i64::MAX);
+        PollRecord { started, read, failed, fresh_until }
     }
 
     pub fn headlines(&self) -> Vec<String> {
