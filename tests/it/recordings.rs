@@ -1,106 +1,161 @@
-//! The binary against responses that MongoDB recorded from the real Atlas. ATLAS_AUDIT_RECORDINGS names their folder.
+//! Tests the binary against responses that MongoDB recorded from the real Atlas. ATLAS_AUDIT_RECORDINGS names their
+//! folder.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::path::Path;
 use std::sync::{Arc, Mutex};
+
+use atlas_audit::fake_atlas::Request;
 
 use crate::harness::*;
 
+/// The project that most recordings belong to.
 const PROJECT: &str = "b0123456789abcdef012345b";
+/// The nonce of the recorded Digest challenge, as a request that answers the challenge repeats it.
+const RECORDED_NONCE: &str = "nonce=\"669gyxpgL6MGDuSZvQ80Spv3k+Jc99ed\"";
+const REPLAYED_HEADERS: [&str; 7] =
+    ["content-type", "date", "www-authenticate", "sunset", "deprecation", "ratelimit-limit", "ratelimit-remaining"];
 
-fn recordings() -> BTreeMap<String, Value> {
-    let folder =
+/// The recordings by file name, without the extension. Each has a `path`, a `status`, `headers` and a `body`.
+type Recordings = BTreeMap<String, Value>;
+
+fn load_recordings() -> Recordings {
+    let root =
         std::env::var("ATLAS_AUDIT_RECORDINGS").expect("ATLAS_AUDIT_RECORDINGS must name the recordings' folder");
-    let files = [folder.clone(), format!("{folder}/more"), format!("{folder}/standing")]
-        .into_iter()
-        .flat_map(|folder| std::fs::read_dir(folder).unwrap())
-        .map(|entry| entry.unwrap().path())
-        .filter(|path| path.extension().is_some_and(|e| e == "json"));
-    files
-        .map(|path| {
-            (
-                path.file_stem().unwrap().to_str().unwrap().to_owned(),
-                serde_json::from_slice(&std::fs::read(&path).unwrap()).unwrap(),
-            )
-        })
-        .collect()
+
+    let mut recordings = Recordings::new();
+    for folder in [".", "more", "standing"] {
+        for entry in std::fs::read_dir(Path::new(&root).join(folder)).unwrap() {
+            let path = entry.unwrap().path();
+            if path.extension().is_some_and(|extension| extension == "json") {
+                let name = path.file_stem().unwrap().to_str().unwrap().to_owned();
+                let recording = serde_json::from_slice(&std::fs::read(&path).unwrap()).unwrap();
+                recordings.insert(name, recording);
+            }
+        }
+    }
+    recordings
 }
 
-fn answer(recording: &Value) -> Answer {
-    let answer = Answer::with(recording["status"].as_u64().unwrap() as u16, recording["body"].to_string());
-    let headers =
-        ["content-type", "date", "www-authenticate", "sunset", "deprecation", "ratelimit-limit", "ratelimit-remaining"];
-    headers.into_iter().fold(answer, |answer, name| {
-        recording["headers"][name].as_str().into_iter().fold(answer, |a, value| a.header(name, value))
-    })
-}
-
-/// Serves each recording at its own path, and empty lists elsewhere. Gives the names of those that were asked for.
-fn replay(bed: &TestBed, recordings: BTreeMap<String, Value>) -> Arc<Mutex<BTreeSet<String>>> {
-    let served = Arc::new(Mutex::new(BTreeSet::new()));
-    let note = served.clone();
-    bed.atlas.intercept(move |request, _| {
-        let is_signed = request.header("authorization").contains("nonce=\"669gyxpgL6MGDuSZvQ80Spv3k+Jc99ed\"");
-        let fits = |name: &str, recording: &Value| match name {
-            "digest-challenge" => !is_signed,
-            _ if !is_signed || recording["path"] != request.path() => false,
-            // Its one row is also in the next recording, which serves as the second page.
-            "org-users-page-with-next" => request.value("pageNum").unwrap() == "1",
-            "org-users" => request.value("pageNum").unwrap() == "2",
-            "org-events-by-mongodb-staff" | "org-events-service-accounts" if recordings.contains_key("org-events") => {
-                false
-            }
-            _ => true,
-        };
-        Some(match recordings.iter().find(|(name, recording)| fits(name, recording)) {
-            Some((name, recording)) => (note.lock().unwrap().insert(name.clone()), answer(recording)).1,
-            None => {
-                let body = match request.path().rsplit('/').next().unwrap() {
-                    "invites" | "roles" => "[]",
-                    "settings" => r#"{"multiFactorAuthRequired": true}"#,
-                    _ => r#"{"results": []}"#,
-                };
-                Answer::with(200, body).header("date", text(&recordings["projects"], "/headers/date"))
-            }
-        })
-    });
-    served
+/// Returns the rows of a recorded list, which is either a bare array or a page with `results`.
+fn list_rows(recording: &Value) -> Option<&Vec<Value>> {
+    let body = &recording["body"];
+    body.as_array().or(body["results"].as_array())
 }
 
 fn rows(recording: &Value) -> &[Value] {
-    recording["body"].as_array().or(recording["body"]["results"].as_array()).unwrap()
+    list_rows(recording).unwrap()
 }
 
-fn bed_for(projects: &str) -> TestBed {
+fn results_mut<'a>(recordings: &'a mut Recordings, name: &str) -> &'a mut Vec<Value> {
+    recordings.get_mut(name).unwrap()["body"]["results"].as_array_mut().unwrap()
+}
+
+/// Returns the id in a path such as /api/atlas/v2/groups/ID/teams.
+fn project_id_in_path(recording: &Value) -> &str {
+    text(recording, "/path").split('/').nth(5).unwrap()
+}
+
+fn set_date(recordings: &mut Recordings, date: &str) {
+    for recording in recordings.values_mut() {
+        recording["headers"]["date"] = json!(date);
+    }
+}
+
+fn recorded_answer(recording: &Value) -> Answer {
+    let status = recording["status"].as_u64().unwrap() as u16;
+    let mut answer = Answer::with(status, recording["body"].to_string());
+    for name in REPLAYED_HEADERS {
+        if let Some(value) = recording["headers"][name].as_str() {
+            answer = answer.header(name, value);
+        }
+    }
+    answer
+}
+
+/// Returns the answer to a request that has no recording: an empty list, or minimal settings.
+fn default_answer(recordings: &Recordings, request: &Request) -> Answer {
+    let body = match request.path().rsplit('/').next().unwrap() {
+        "invites" | "roles" => "[]",
+        "settings" => r#"{"multiFactorAuthRequired": true}"#,
+        _ => r#"{"results": []}"#,
+    };
+    Answer::with(200, body).header("date", text(&recordings["projects"], "/headers/date"))
+}
+
+/// Returns whether the recording called `name` is the answer to this request.
+fn is_answer_to(recordings: &Recordings, name: &str, request: &Request) -> bool {
+    let is_authenticated = request.header("authorization").contains(RECORDED_NONCE);
+    if name == "digest-challenge" {
+        return !is_authenticated;
+    }
+    if !is_authenticated || recordings[name]["path"] != request.path() {
+        return false;
+    }
+
+    match name {
+        // The only row of this recording is also in "org-users", which serves as the second page.
+        "org-users-page-with-next" => request.value("pageNum").unwrap() == "1",
+        "org-users" => request.value("pageNum").unwrap() == "2",
+        // The three recordings of the organization's feed have the same path.
+        "org-events-by-mongodb-staff" | "org-events-service-accounts" => !recordings.contains_key("org-events"),
+        _ => true,
+    }
+}
+
+/// Serves each recording at its own path, and empty lists elsewhere. The returned set collects the names of the
+/// recordings that are requested.
+fn serve(bed: &TestBed, recordings: Recordings) -> Arc<Mutex<BTreeSet<String>>> {
+    let requested = Arc::new(Mutex::new(BTreeSet::new()));
+    let requested_in_hook = Arc::clone(&requested);
+    bed.atlas.intercept(move |request, _| {
+        let Some(name) = recordings.keys().find(|name| is_answer_to(&recordings, name, request)) else {
+            return Some(default_answer(&recordings, request));
+        };
+        requested_in_hook.lock().unwrap().insert(name.clone());
+        Some(recorded_answer(&recordings[name]))
+    });
+    requested
+}
+
+/// Returns a test bed that signs in with an API key, because the recorded challenge is for Digest.
+fn bed_with_api_key(org_settings: &str) -> TestBed {
     let bed = TestBed::new(acme());
-    bed.configure("", projects, "");
+    bed.configure("", org_settings, "");
     bed.rewrite_config(&bed.atlas.service_account(0), &bed.atlas.api_key(0));
     bed
 }
 
-#[test]
-#[ignore = "needs the recordings"]
-fn every_recording_is_read_whole() {
-    let all = recordings();
-    let owner = |name: &str| text(&all[name], "/path").split('/').nth(5).unwrap().to_owned();
-    let bed = bed_for(&format!("projects = [\"*\", \"{}\"]", owner("project")));
-    let mut served = all.clone();
-    // They were recorded at different moments, so these projects are missing from the list.
+/// Edits the recordings so that one poll requests them all. They were made at different moments, so some belong to a
+/// project or a key that the recorded lists lack.
+fn make_all_reachable(recordings: &mut Recordings) {
     for name in ["project-teams", "project-legacy-invites", "project-access-list"] {
-        served.get_mut(name).unwrap()["path"] = json!(text(&all[name], "/path").replace(&owner(name), PROJECT));
+        let recording = recordings.get_mut(name).unwrap();
+        let path = text(recording, "/path").replace(project_id_in_path(recording), PROJECT);
+        recording["path"] = json!(path);
     }
-    let key = text(&rows(&all["org-api-keys"])[0], "/id");
-    let path = format!("{}/{key}/accessList", text(&all["org-api-keys"], "/path"));
-    served.get_mut("api-key-access-list").unwrap()["path"] = json!(path);
-    let listed = served.get_mut("projects").unwrap()["body"]["results"].as_array_mut().unwrap();
-    listed.retain(|project| project["id"] != owner("project"));
-    let projects = listed.len() + 1;
-    let asked = replay(&bed, served);
-    bed.run("poll").exits(0).says(&format!("{projects} projects"));
-    // The organization's other two feeds have the next test.
-    assert_eq!(*asked.lock().unwrap(), all.keys().filter(|name| !name.starts_with("org-events-")).cloned().collect());
-    assert_eq!((types(&bed.new_events()), bed.poll().len()), (vec!["audit.baseline"], 0));
 
-    for (kind, name, key) in [
+    let keys = &recordings["org-api-keys"];
+    let path = format!("{}/{}/accessList", text(keys, "/path"), text(&rows(keys)[0], "/id"));
+    recordings.get_mut("api-key-access-list").unwrap()["path"] = json!(path);
+
+    // A single project is requested only if the config names it and the list lacks it.
+    let single_project = project_id_in_path(&recordings["project"]).to_owned();
+    results_mut(recordings, "projects").retain(|project| project["id"] != single_project);
+}
+
+/// Returns the entries that the database holds for one kind of listing.
+fn stored_entries(bed: &TestBed, kind: &str) -> Vec<Value> {
+    let query = "SELECT body FROM entries JOIN listings ON id = listing_id WHERE kind = ?";
+    let bodies: Vec<String> = block_on(async {
+        let mut connection = bed.connect().await;
+        sqlx::query_scalar(query).bind(kind).fetch_all(&mut connection).await.unwrap()
+    });
+    bodies.iter().map(|body| serde_json::from_str(body).unwrap()).collect()
+}
+
+fn assert_all_rows_are_stored(bed: &TestBed, recordings: &Recordings) {
+    for (kind, recording, name_field) in [
         ("project_users", "project-users", "/username"),
         ("org_users", "org-users", "/username"),
         ("org_teams", "org-teams", "/name"),
@@ -112,140 +167,204 @@ fn every_recording_is_read_whole() {
         ("network_access", "project-access-list", "/cidrBlock"),
         ("legacy_invitations", "project-legacy-invites", "/username"),
     ] {
-        let query = "SELECT body FROM entries JOIN listings ON id = listing_id WHERE kind = ?";
-        let stored: Vec<String> =
-            block_on(async { sqlx::query_scalar(query).bind(kind).fetch_all(&mut bed.connect().await).await.unwrap() });
-        let stored: Vec<Value> = stored.iter().map(|body| serde_json::from_str(body).unwrap()).collect();
-        assert_eq!(
-            BTreeSet::from_iter(column(&stored, "/name")),
-            BTreeSet::from_iter(column(rows(&all[name]), key)),
-            "{name}"
-        );
-        assert!(
-            ["org_teams", "network_access"].contains(&kind) || stored.iter().all(|entry| entry["roles"].is_array()),
-            "{name}"
-        );
-    }
-    assert!(bed.rows("inventory").iter().any(|item| item["access_list"] == json!(["203.0.113.9/32"])));
-    let roles =
-        |user: &str| column(&bed.rows(&format!("access --project {PROJECT} --user {user}")), "/role").join(", ");
-    assert_eq!(roles("user-253"), "atlasAdmin@admin on snapshotCluster0,snapshotCluster1");
-    assert_eq!(
-        (roles("person1@example.com"), roles("pubkeyab")),
-        ("GROUP_OWNER, GROUP_OWNER".into(), "GROUP_DATA_ACCESS_READ_ONLY".into())
-    );
-}
+        let entries = stored_entries(bed, kind);
+        let stored_names = BTreeSet::from_iter(column(&entries, "/name"));
+        let recorded_names = BTreeSet::from_iter(column(rows(&recordings[recording]), name_field));
+        assert_eq!(stored_names, recorded_names, "{recording}");
 
-/// What the audit makes of the project's feed and one of the organization's, if it has been running since before
-/// their first entries and has never seen the key pubkeyab.
-fn told_by(feed: &str, change: impl FnOnce(&mut BTreeMap<String, Value>)) -> Vec<Value> {
-    let (bed, mut all) = (bed_for(&format!("projects = [\"{PROJECT}\", \"Atlas*\"]")), recordings());
-    all.retain(|name, _| !name.starts_with("org-events") || name == feed);
-    for name in ["project-api-keys", "org-api-keys"] {
-        all.get_mut(name).unwrap()["body"]["results"]
-            .as_array_mut()
-            .unwrap()
-            .retain(|key| key["publicKey"] != "pubkeyab");
+        let has_roles = !["org_teams", "network_access"].contains(&kind);
+        if has_roles {
+            assert!(entries.iter().all(|entry| entry["roles"].is_array()), "{recording}");
+        }
     }
-    all.values_mut().for_each(|recording| recording["headers"]["date"] = json!("Thu, 01 Jan 2026 00:00:00 GMT"));
-    if let Some(staff) = all.get_mut("org-events-by-mongodb-staff") {
-        // Its own subject is in the other recordings too.
-        staff["body"]["results"][0]["targetUsername"] = json!("staff-removed@example.com");
-    }
-    let mut before = all.clone();
-    before.retain(|name, _| !name.contains("events"));
-    change(&mut before);
-    replay(&bed, before);
-    assert_eq!(types(&bed.poll())[0], "audit.baseline");
-    all.values_mut().for_each(|recording| recording["headers"]["date"] = json!("Mon, 10 Aug 2026 23:00:00 GMT"));
-    replay(&bed, all);
-    bed.poll()
 }
 
 #[test]
 #[ignore = "needs the recordings"]
-fn the_recorded_feeds_name_service_accounts_access_lists_and_mongodbs_staff() {
-    let (all, events) = (recordings(), told_by("org-events-service-accounts", |_| {}));
-    let entries = |kind: &str| {
-        rows(&all["org-events-service-accounts"])
-            .iter()
-            .filter(|it| text(it, "/eventTypeName").contains(kind))
-            .cloned()
-            .collect::<Vec<_>>()
-    };
-    let visitors = BTreeSet::from_iter(column(&events, "/data/principal/id"));
-    let created = entries("SERVICE_ACCOUNT_CREATED");
-    let came_and_went = column(&entries("SERVICE_ACCOUNT_DELETED"), "/clientId")
-        .into_iter()
-        .filter(|id| column(&created, "/clientId").contains(id))
-        .map(str::to_owned)
-        .collect::<Vec<_>>();
-    assert!(!came_and_went.is_empty() && came_and_went.iter().all(|id| visitors.contains(id.as_str())), "{events:#?}");
-    let on_lists = events.iter().filter(|event| text(event, "/data/setting/name").contains("ACCESS_LIST_ENTRY"));
-    assert_eq!(
-        on_lists.filter(|event| text(event, "/summary").contains("203.0.113.")).count(),
-        entries("ACCESS_LIST_ENTRY").len()
-    );
+fn every_recording_is_read_completely() {
+    let recordings = load_recordings();
+    let bed = bed_with_api_key(&format!("projects = [\"*\", \"{}\"]", project_id_in_path(&recordings["project"])));
+    let mut reachable = recordings.clone();
+    make_all_reachable(&mut reachable);
+    let project_count = rows(&reachable["projects"]).len() + 1;
 
+    let requested = serve(&bed, reachable);
+    bed.run("poll").exits(0).says(&format!("{project_count} projects"));
+
+    // The other two recordings of the organization's feed have tests of their own.
+    let expected = recordings.keys().filter(|name| !name.starts_with("org-events-")).cloned().collect();
+    assert_eq!(*requested.lock().unwrap(), expected);
+    assert_eq!(types(&bed.new_events()), ["audit.baseline"]);
+    assert_eq!(types(&bed.poll()), NONE);
+
+    assert_all_rows_are_stored(&bed, &recordings);
+    assert!(bed.rows("inventory").iter().any(|item| item["access_list"] == json!(["203.0.113.9/32"])));
+
+    let access_of = |user: &str| bed.rows(&format!("access --project {PROJECT} --user {user}"));
+    assert_eq!(column(&access_of("user-253"), "/role"), ["atlasAdmin@admin on snapshotCluster0,snapshotCluster1"]);
+    assert_eq!(column(&access_of("person1@example.com"), "/role"), ["GROUP_OWNER", "GROUP_OWNER"]);
+    assert_eq!(column(&access_of("pubkeyab"), "/role"), ["GROUP_DATA_ACCESS_READ_ONLY"]);
+}
+
+/// Returns the events that result from the project's feed and one recording of the organization's feed. The audit takes
+/// its baseline before the feeds' first entries, and no listing ever shows it the key pubkeyab. `edit_baseline` changes
+/// the recordings that the baseline is read from.
+fn events_from_feed(org_feed: &str, edit_baseline: impl FnOnce(&mut Recordings)) -> Vec<Value> {
+    let bed = bed_with_api_key(&format!("projects = [\"{PROJECT}\", \"Atlas*\"]"));
+
+    let mut recordings = load_recordings();
+    recordings.retain(|name, _| !name.starts_with("org-events") || name == org_feed);
+    for name in ["project-api-keys", "org-api-keys"] {
+        results_mut(&mut recordings, name).retain(|key| key["publicKey"] != "pubkeyab");
+    }
+    if let Some(staff_feed) = recordings.get_mut("org-events-by-mongodb-staff") {
+        // The user whom this entry removes is still listed in the other recordings, so it needs another target.
+        staff_feed["body"]["results"][0]["targetUsername"] = json!("staff-removed@example.com");
+    }
+
+    let mut baseline = recordings.clone();
+    baseline.retain(|name, _| !name.contains("events"));
+    set_date(&mut baseline, "Thu, 01 Jan 2026 00:00:00 GMT");
+    edit_baseline(&mut baseline);
+    serve(&bed, baseline);
+    assert_eq!(types(&bed.poll())[0], "audit.baseline");
+
+    set_date(&mut recordings, "Mon, 10 Aug 2026 23:00:00 GMT");
+    serve(&bed, recordings);
+    bed.poll()
+}
+
+/// Returns the entries of a recorded feed whose type contains `type_part`.
+fn feed_entries(feed: &Value, type_part: &str) -> Vec<Value> {
+    rows(feed).iter().filter(|entry| text(entry, "/eventTypeName").contains(type_part)).cloned().collect()
+}
+
+#[test]
+#[ignore = "needs the recordings"]
+fn events_from_a_recorded_feed_name_service_accounts_and_access_list_entries() {
+    let recordings = load_recordings();
+    let feed = &recordings["org-events-service-accounts"];
+    let events = events_from_feed("org-events-service-accounts", |_| {});
+
+    let creations = feed_entries(feed, "SERVICE_ACCOUNT_CREATED");
+    let deletions = feed_entries(feed, "SERVICE_ACCOUNT_DELETED");
+    let created_ids = BTreeSet::from_iter(column(&creations, "/clientId"));
+    let deleted_ids = BTreeSet::from_iter(column(&deletions, "/clientId"));
+    let transient_ids = &created_ids & &deleted_ids;
+    let reported_ids = BTreeSet::from_iter(column(&events, "/data/principal/id"));
+    assert!(!transient_ids.is_empty());
+    assert!(transient_ids.is_subset(&reported_ids), "{events:#?}");
+
+    let access_list_events = events
+        .iter()
+        .filter(|event| text(event, "/data/setting/name").contains("ACCESS_LIST_ENTRY"))
+        .filter(|event| text(event, "/summary").contains("203.0.113."));
+    assert_eq!(access_list_events.count(), feed_entries(feed, "ACCESS_LIST_ENTRY").len());
+}
+
+#[test]
+#[ignore = "needs the recordings"]
+fn a_recorded_removal_by_mongodb_staff_names_them_as_its_actor() {
     let leaver = json!({"id": "1", "username": "staff-removed@example.com", "roles": {"orgRoles": ["ORG_OWNER"]}});
-    let events = told_by("org-events-by-mongodb-staff", |before| {
-        before.get_mut("org-users").unwrap()["body"]["results"].as_array_mut().unwrap().push(leaver);
-    });
+    let events =
+        events_from_feed("org-events-by-mongodb-staff", |baseline| results_mut(baseline, "org-users").push(leaver));
+
     let removal = events.iter().find(|event| event["type"] == "member.removed").unwrap();
     assert_eq!(removal["data"]["actor"]["name"], "MongoDB staff");
 }
 
 #[test]
 #[ignore = "needs the recordings"]
-fn the_recorded_feeds_show_what_came_and_went() {
-    let mut events = told_by("org-events", |_| {});
-    events.retain(|event| {
-        !["setting.changed", "invitation.expired", "member.credential_changed"].contains(&text(event, "/type"))
-    });
-    // Three invitations were deleted through the API, which leaves no entry.
-    assert_eq!(events.extract_if(.., |event| event["type"] == "invitation.created").count(), 3);
+fn the_recorded_feeds_show_transient_access() {
+    let mut events = events_from_feed("org-events", |_| {});
+    let unrelated_types = ["setting.changed", "invitation.expired", "member.credential_changed"];
+    events.retain(|event| !unrelated_types.contains(&text(event, "/type")));
+
+    // Three invitations were deleted through the API, which leaves no feed entry.
+    let invitation_count = events.extract_if(.., |event| event["type"] == "invitation.created").count();
+    assert_eq!(invitation_count, 3);
+
     assert!(types(&events).iter().all(|kind| *kind == "access.transient"), "{events:#?}");
-    for who in ["pubkeyab", "CN=user389"] {
-        let told: Vec<_> = events.iter().filter(|event| event["data"]["principal"]["name"] == who).cloned().collect();
-        assert_eq!(column(&told, "/data/actor/name"), ["pubkeyaa"], "{who} in {events:#?}");
+    for principal in ["pubkeyab", "CN=user389"] {
+        let actors: Vec<&str> = events
+            .iter()
+            .filter(|event| event["data"]["principal"]["name"] == principal)
+            .map(|event| text(event, "/data/actor/name"))
+            .collect();
+        assert_eq!(actors, ["pubkeyaa"], "{principal} in {events:#?}");
     }
+}
+
+/// Returns an organization that has at least one row in each list that was recorded.
+fn org_with_every_listing() -> Org {
+    let mut org = acme();
+    org.invite("prod", EVE, READ);
+    org.invite("prod", "old@example.com", READ);
+    org.member(User, "old@example.com").legacy = true;
+    for kind in [Team, Key, DatabaseUser] {
+        org.grant("prod", kind, "x", READ);
+    }
+    org.set_access_list(Key, "x", "203.0.113.9/32", true);
+    org.member(Key, "x").last_auth = None;
+    org.set_network("prod", "0.0.0.0/0", true);
+    org.set_custom_role("prod", "custom", &["FIND@sales"]);
+    org
+}
+
+/// Runs `check`, and returns the simulator's answers with a `path` and a `body`, like recordings.
+fn record_simulator(org: Org) -> Vec<Value> {
+    let bed = TestBed::new(org);
+    let (sender, recordings) = std::sync::mpsc::channel();
+    bed.atlas.intercept(move |request, state| {
+        let answer = state.answer(request);
+        let body: Value = serde_json::from_slice(&answer.body).unwrap_or_default();
+        sender.send(json!({"path": request.path(), "body": body})).unwrap();
+        Some(answer)
+    });
+
+    bed.run("check").exits(0);
+    recordings.try_iter().collect()
+}
+
+/// Returns a recording's path without the ids in it.
+fn endpoint_of(recording: &Value) -> String {
+    const ID_LENGTH: usize = 24;
+    let segments: Vec<&str> = text(recording, "/path").split('/').filter(|part| part.len() != ID_LENGTH).collect();
+    segments.join("/")
+}
+
+/// Returns the names of the fields in the rows that were recorded for an endpoint.
+fn field_names<'a>(recordings: &'a [Value], endpoint: &str) -> BTreeSet<&'a str> {
+    let mut names = BTreeSet::new();
+    for recording in recordings.iter().filter(|recording| endpoint_of(recording) == endpoint) {
+        let Some(rows) = list_rows(recording) else {
+            continue;
+        };
+        for row in rows {
+            names.extend(row.as_object().unwrap().keys().map(String::as_str));
+        }
+    }
+    names
 }
 
 #[test]
 #[ignore = "needs the recordings"]
 fn the_simulator_uses_only_fields_that_atlas_was_seen_to_send() {
-    let mut org = acme();
-    org.invite("prod", EVE, READ);
-    org.invite("prod", "old@example.com", READ);
-    org.member(User, "old@example.com").legacy = true;
-    [Team, Key, DatabaseUser].into_iter().for_each(|kind| org.grant("prod", kind, "x", READ));
-    org.set_access_list(Key, "x", "203.0.113.9/32", true);
-    org.member(Key, "x").last_auth = None;
-    org.set_network("prod", "0.0.0.0/0", true);
-    org.set_custom_role("prod", "custom", &["FIND@sales"]);
-    let bed = TestBed::new(org);
-    let (sender, answers) = std::sync::mpsc::channel();
-    bed.atlas.intercept(move |request, state| {
-        let answer = state.answer(request);
-        sender.send(json!({"path": request.path(), "body": serde_json::from_slice::<Value>(&answer.body).unwrap_or_default()})).unwrap();
-        Some(answer)
-    });
-    bed.run("check").exits(0);
-    let endpoint = |recording: &Value| {
-        text(recording, "/path").split('/').filter(|part| part.len() != 24).collect::<Vec<_>>().join("/")
-    };
-    let fields = |recordings: &[Value], wanted: &str| -> BTreeSet<String> {
-        let alike = recordings
-            .iter()
-            .filter(|r| endpoint(r) == wanted && (r["body"].is_array() || r["body"]["results"].is_array()));
-        alike.flat_map(rows).flat_map(|row| row.as_object().unwrap().keys().cloned()).collect()
-    };
-    let (real, simulated): (Vec<Value>, Vec<Value>) =
-        (recordings().into_values().collect(), answers.try_iter().collect());
-    // The recorded project has no invitations, and every recorded change was made with an API key.
-    let unseen = BTreeSet::from(["invitationCreatedAt", "invitationExpiresAt", "inviterUsername"].map(String::from));
-    for wanted in real.iter().map(endpoint).filter(|path| !path.ends_with("/events")) {
-        let ours = fields(&simulated, &wanted);
-        assert!(!ours.is_empty() && ours.is_subset(&(&fields(&real, &wanted) | &unseen)), "{wanted}: {ours:?}");
+    let simulated = record_simulator(org_with_every_listing());
+    let real: Vec<Value> = load_recordings().into_values().collect();
+
+    // The recorded project has no invitations, so these fields could not be recorded.
+    let invitation_fields = ["invitationCreatedAt", "invitationExpiresAt", "inviterUsername"];
+    for endpoint in real.iter().map(endpoint_of) {
+        // Every recorded change was made with an API key, so the recorded feeds lack the fields of other actors.
+        if endpoint.ends_with("/events") {
+            continue;
+        }
+        let mut allowed = field_names(&real, &endpoint);
+        allowed.extend(invitation_fields);
+
+        let used = field_names(&simulated, &endpoint);
+        assert!(!used.is_empty(), "{endpoint}");
+        assert!(used.is_subset(&allowed), "{endpoint}: {used:?}");
     }
 }
