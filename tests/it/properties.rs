@@ -1,100 +1,172 @@
-//! Seeded random histories, through the binary. The simulator's own record is the oracle.
+//! Runs seeded random histories through the binary, and compares its events and answers with the simulator's state.
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use atlas_audit::fake_atlas::Status;
+
 use crate::harness::*;
 
-/// The roles and status of each principal that a project lists directly, by project, kind and name.
+const DEFAULT_SEED_COUNT: u64 = 8;
+
+/// The roles and status of each principal that a project lists directly. The key is the project's id, the principal's
+/// kind and the principal's name.
 pub type Direct = BTreeMap<[String; 3], (BTreeSet<String>, String)>;
 
+/// Returns the active and pending direct members of every project in the simulator.
 pub fn direct(org: &Org) -> Direct {
-    let mut state = Direct::new();
+    let mut members = Direct::new();
     for ((kind, name), member) in &org.members {
-        let (kind, suffix) = match kind {
+        let status = match org.status(member) {
+            Status::Active => "active",
+            Status::Pending => "pending",
+            Status::Expired | Status::Rejected => continue,
+        };
+        let (kind, role_suffix) = match kind {
             User => ("user", ""),
             Key => ("api_key", ""),
             Account => ("service_account", ""),
             DatabaseUser => ("database_user", "@admin"),
             Team => ("team", ""),
         };
-        let status = format!("{:?}", org.status(member)).to_lowercase();
-        for (project, roles) in member.roles.iter().filter(|_| ["active", "pending"].contains(&status.as_str())) {
-            let roles = roles.iter().map(|role| format!("{role}{suffix}")).collect();
-            state.insert([project.clone(), kind.to_owned(), name.clone()], (roles, status.clone()));
+
+        for (project, roles) in &member.roles {
+            let roles = roles.iter().map(|role| format!("{role}{role_suffix}")).collect();
+            members.insert([project.clone(), kind.to_owned(), name.clone()], (roles, status.to_owned()));
         }
     }
-    state
+    members
 }
 
-fn strings(list: &Value) -> BTreeSet<String> {
-    list.as_array().into_iter().flatten().filter_map(|item| Some(item.as_str()?.to_owned())).collect()
+/// Returns the strings of a JSON array, or nothing if the value is no array.
+fn string_set(list: &Value) -> BTreeSet<String> {
+    let Some(items) = list.as_array() else {
+        return BTreeSet::new();
+    };
+    items.iter().filter_map(Value::as_str).map(str::to_owned).collect()
 }
 
-/// What a consumer would do with an event.
-pub fn replay(state: &mut Direct, event: &Value) {
-    let project = text(event, "/data/project/id");
-    let key = |who: &Value| [project, text(who, "/principal/kind"), text(who, "/principal/name")].map(str::to_owned);
-    let (data, status) = (&event["data"], text(event, "/data/status/after"));
+/// Returns the key in [`Direct`] for a JSON object that has a `principal`.
+fn member_key(project: &str, member: &Value) -> [String; 3] {
+    [project, text(member, "/principal/kind"), text(member, "/principal/name")].map(str::to_owned)
+}
+
+/// Applies an event to `members`, as a consumer would that keeps its own copy of the projects' members.
+pub fn replay(members: &mut Direct, event: &Value) {
+    let data = &event["data"];
+    let project = text(data, "/project/id");
+
     match text(event, "/type") {
-        "project.removed" => state.retain(|[id, ..], _| id != project),
+        "project.removed" => members.retain(|[project_id, ..], _| project_id != project),
         "project.added" => {
-            let members = data["members"].as_array().unwrap().iter();
-            state.extend(
-                members.map(|member| (key(member), (strings(&member["roles"]), text(member, "/status").to_owned()))),
-            );
+            for member in data["members"].as_array().unwrap() {
+                let roles = string_set(&member["roles"]);
+                let status = text(member, "/status").to_owned();
+                members.insert(member_key(project, member), (roles, status));
+            }
         }
-        _ if project.is_empty() || data["status"].is_null() => {}
-        _ if ["active", "pending"].contains(&status) => {
-            drop(state.insert(key(data), (strings(&data["roles"]["after"]), status.to_owned())))
-        }
-        _ => drop(state.remove(&key(data))),
+        _ => replay_member_change(members, project, data),
     }
 }
 
-/// Each member's organization roles and teams.
-fn standing(org: &Org) -> BTreeSet<(String, String)> {
-    let live =
-        org.members.iter().filter(|(_, member)| !member.legacy && format!("{:?}", org.status(member)) == "Active");
-    let held = live.flat_map(|((kind, name), m)| {
-        m.org_roles.iter().chain(&m.teams).map(move |held| (format!("{kind:?} {name}"), held.clone()))
-    });
-    held.filter(|(_, held)| held != "ORG_MEMBER").collect()
+fn replay_member_change(members: &mut Direct, project: &str, data: &Value) {
+    if project.is_empty() || data["status"].is_null() {
+        return;
+    }
+
+    let key = member_key(project, data);
+    let status = text(data, "/status/after");
+    if ["active", "pending"].contains(&status) {
+        members.insert(key, (string_set(&data["roles"]["after"]), status.to_owned()));
+    } else {
+        members.remove(&key);
+    }
 }
 
-fn random_history(seed: u64) {
+/// An organization role or a team that an active member has.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct OrgGrant {
+    /// The member's kind and name, such as "User ada@example.com".
+    principal: String,
+    role_or_team: String,
+}
+
+/// Returns the teams and organization roles of all active members, except the plain membership that everyone has.
+fn org_grants(org: &Org) -> BTreeSet<OrgGrant> {
+    let mut grants = BTreeSet::new();
+    for ((kind, name), member) in &org.members {
+        if member.legacy || org.status(member) != Status::Active {
+            continue;
+        }
+        for role_or_team in member.org_roles.iter().chain(&member.teams) {
+            if role_or_team != "ORG_MEMBER" {
+                grants.insert(OrgGrant { principal: format!("{kind:?} {name}"), role_or_team: role_or_team.clone() });
+            }
+        }
+    }
+    grants
+}
+
+/// Returns whether the event is about the grant's principal, and either names the grant or reports that the principal
+/// accepted an invitation.
+fn reports_grant(event: &Value, grant: &OrgGrant) -> bool {
+    let principal = &event["data"]["principal"];
+    if !principal.is_object() || !grant.principal.ends_with(text(principal, "/name")) {
+        return false;
+    }
+    event["data"].to_string().contains(&grant.role_or_team) || event["type"] == "invitation.accepted"
+}
+
+fn check_random_history(seed: u64) {
     let mut rng = fastrand::Rng::with_seed(seed);
     let bed = TestBed::watching(Org::sized(0, 3, 3), "");
-    let (mut state, mut past) = (bed.atlas.edit(|org| direct(org)), Vec::new());
+    let mut replayed = bed.atlas.edit(|org| direct(org));
+    let mut past_access = Vec::new();
+
     for step in 0..15 {
-        let before = bed.atlas.edit(|org| standing(org));
-        let events = bed.poll_after(|org| (0..rng.u8(1..6)).for_each(|_| org.change_at_random(&mut rng)));
-        events.iter().for_each(|event| replay(&mut state, event));
-        assert_eq!(state, bed.atlas.edit(|org| direct(org)), "seed {seed}, step {step}: {events:#?}");
-        for (who, held) in bed.atlas.edit(|org| standing(org)).difference(&before) {
-            let is_about = |event: &&Value| {
-                who.ends_with(text(event, "/data/principal/name")) && event["data"]["principal"].is_object()
-            };
-            let tells =
-                |event: &Value| event["data"].to_string().contains(held) || event["type"] == "invitation.accepted";
-            assert!(
-                events.iter().filter(is_about).any(tells),
-                "seed {seed}, step {step}: {who} silently gained {held}"
-            );
+        let context = format!("seed {seed}, step {step}");
+        let grants_before = bed.atlas.edit(|org| org_grants(org));
+        let events = bed.poll_after(|org| {
+            for _ in 0..rng.u8(1..6) {
+                org.change_at_random(&mut rng);
+            }
+        });
+
+        for event in &events {
+            replay(&mut replayed, event);
         }
-        past.push((mark_time(), bed.atlas.edit(|org| org.access())));
+        assert_eq!(replayed, bed.atlas.edit(|org| direct(org)), "{context}: {events:#?}");
+
+        let grants_after = bed.atlas.edit(|org| org_grants(org));
+        for grant in grants_after.difference(&grants_before) {
+            let is_reported = events.iter().any(|event| reports_grant(event, grant));
+            assert!(is_reported, "{context}: {} silently gained {}", grant.principal, grant.role_or_team);
+        }
+
+        past_access.push((mark_time(), bed.atlas.edit(|org| org.access())));
+
         if step % 5 == 4 {
-            // A visit to a team is told only once a later snapshot has ruled out a move between teams.
-            assert!(types(&bed.poll()).iter().all(|kind| *kind == "access.transient"), "seed {seed}, step {step}");
+            // A poll without a change may still report a transient team membership, because that is reported only once
+            // a later snapshot has ruled out a move between teams.
+            let events = bed.poll();
+            assert!(types(&events).iter().all(|kind| *kind == "access.transient"), "{context}");
         }
     }
-    for (at, truth) in past {
-        assert_eq!(as_access(&bed.rows(&format!("access --at {at}"))), truth, "seed {seed} at {at}");
+
+    for (time, expected) in past_access {
+        let rows = bed.rows(&format!("access --at {time}"));
+        assert_eq!(as_access(&rows), expected, "seed {seed} at {time}");
     }
     bed.run("verify").exits(0);
 }
 
-/// ATLAS_AUDIT_SEEDS asks for more than the usual few.
+/// ATLAS_AUDIT_SEEDS sets the number of histories.
 #[test]
-fn events_replay_to_the_last_snapshot_and_the_past_is_what_atlas_held() {
-    (0..std::env::var("ATLAS_AUDIT_SEEDS").map_or(8, |count| count.parse().unwrap())).for_each(random_history);
+fn events_replay_to_the_current_state_and_past_access_matches_atlas() {
+    let seed_count = match std::env::var("ATLAS_AUDIT_SEEDS") {
+        Ok(count) => count.parse().unwrap(),
+        Err(_) => DEFAULT_SEED_COUNT,
+    };
+    for seed in 0..seed_count {
+        check_random_history(seed);
+    }
 }

@@ -1,10 +1,17 @@
-//! Ways in that need no new member: secrets, passwords, custom roles, networks, settings and security entries.
+//! Tests the ways to gain access that need no new member: secrets, passwords, custom roles, networks, settings and the
+//! security entries of the activity feed.
+
+use std::time::Instant;
 
 use atlas_audit::fake_atlas::STAFF;
 
 use crate::harness::*;
 
-fn with_robots() -> Org {
+/// The simulator's default actor.
+const ADMIN: &str = "admin@example.com";
+
+/// Returns Acme with a service account, a database administrator and a database user that has a custom role.
+fn acme_with_machine_users() -> Org {
     let mut org = acme();
     org.grant("prod", Account, "terraform", OWNER);
     org.grant("dev", Account, "terraform", READ);
@@ -15,125 +22,144 @@ fn with_robots() -> Org {
     org
 }
 
-/// The severity and actor of the one event that a change raises.
+/// Checks that a change raises exactly one event, with this type and severity and with the admin as its actor.
 #[track_caller]
-fn told(bed: &TestBed, kind: &str, change: impl FnOnce(&mut Org)) -> String {
+fn expect_by_admin(bed: &TestBed, kind: &str, severity: &str, change: impl FnOnce(&mut Org)) -> Value {
     let event = bed.expect_one(kind, change);
-    format!("{} {}", text(&event, "/severity"), text(&event, "/data/actor/name").replace("@example.com", ""))
+    assert_eq!(event["severity"], severity, "{event}");
+    assert_eq!(event["data"]["actor"]["name"], ADMIN, "{event}");
+    event
 }
 
 #[test]
-fn an_account_that_atlas_manages_is_seen() {
+fn a_service_account_that_atlas_manages_is_reported() {
     let bed = TestBed::watching(acme(), "");
-    let added = |org: &mut Org| {
+    expect_by_admin(&bed, "member.added", "critical", |org| {
         org.grant("prod", Account, "agent", OWNER);
         org.member(Account, "agent").is_special = true;
-    };
-    assert_eq!(told(&bed, "member.added", added), "critical admin");
+    });
 }
 
 #[test]
-fn a_second_secret_is_one_event_for_all_that_the_account_reaches() {
-    let bed = TestBed::watching(with_robots(), "");
-    let event = bed.expect_one("member.credential_changed", |org| org.add_secret("terraform"));
-    assert_eq!((text(&event, "/severity"), text(&event, "/data/actor/name")), ("critical", "admin@example.com"));
+fn a_second_secret_is_one_event_for_all_the_accounts_projects() {
+    let bed = TestBed::watching(acme_with_machine_users(), "");
+    let event = expect_by_admin(&bed, "member.credential_changed", "critical", |org| org.add_secret("terraform"));
     assert_eq!(data_column(&event, "affected_projects", "/name"), ["dev", "prod"]);
-    assert_eq!(types(&bed.poll_after(|org| org.member(Account, "terraform").secrets.truncate(1))), NONE);
-    assert!(!bed.read("atlas-audit.db").contains("mAsK"));
 
-    let mut org = with_robots();
-    org.permit = Permit::Projects(vec![org.project_id("prod")]);
-    assert_eq!(
-        TestBed::watching(org, "").expect_one("member.credential_changed", |org| org.add_secret("terraform"))["severity"],
-        "critical"
-    );
+    let events = bed.poll_after(|org| org.member(Account, "terraform").secrets.truncate(1));
+    assert_eq!(types(&events), NONE, "deleting a secret is no event");
+    assert!(!bed.read("atlas-audit.db").contains("mAsK"), "the masked secret is not stored");
 }
 
 #[test]
-fn an_update_that_changes_nothing_else_is_presumed_a_new_password() {
-    let bed = TestBed::watching(with_robots(), "");
-    let event = bed.expect_one("member.credential_changed", |org| org.update_database_user("prod", "root", |_| {}));
-    assert!(text(&event, "/summary").contains("probably has a new password") && event["severity"] == "critical");
-    assert_eq!(
-        told(&bed, "member.credential_changed", |org| org.update_database_user("prod", "app", |_| {})),
-        "warning admin"
-    );
-    assert_eq!(
-        types(
-            &bed.poll_after(|org| org.update_database_user("prod", "root", |it| it.description = Some("new".into())))
-        ),
-        NONE
-    );
+fn a_credential_with_only_project_roles_detects_a_second_secret() {
+    let mut org = acme_with_machine_users();
+    org.permit = Permit::Projects(vec![org.project_id("prod")]);
+    let bed = TestBed::watching(org, "");
 
-    let late = bed.atlas.edit(|org| {
+    let event = bed.expect_one("member.credential_changed", |org| org.add_secret("terraform"));
+    assert_eq!(event["severity"], "critical");
+}
+
+#[test]
+fn an_update_that_changes_nothing_visible_is_presumed_to_be_a_new_password() {
+    let bed = TestBed::watching(acme_with_machine_users(), "");
+    let event = bed.expect_one("member.credential_changed", |org| org.update_database_user("prod", "root", |_| {}));
+    assert!(text(&event, "/summary").contains("probably has a new password"));
+    assert_eq!(event["severity"], "critical");
+
+    expect_by_admin(&bed, "member.credential_changed", "warning", |org| {
+        org.update_database_user("prod", "app", |_| {});
+    });
+
+    // A new description explains the update.
+    let events = bed.poll_after(|org| {
+        org.update_database_user("prod", "root", |user| user.description = Some("new".into()));
+    });
+    assert_eq!(types(&events), NONE);
+
+    // A change of roles explains it too, even if the feed shows the update one poll late.
+    let late_entry_of_app = bed.atlas.edit(|org| {
         org.grant("prod", DatabaseUser, "app", &["read"]);
         org.feed.pop()
     });
     assert_eq!(types(&bed.poll()), ["member.roles_changed"]);
-    let next = bed.atlas.edit(|org| {
-        org.feed.extend(late);
+
+    let late_entry_of_root = bed.atlas.edit(|org| {
+        org.feed.extend(late_entry_of_app);
         org.grant("prod", DatabaseUser, "root", &["read"]);
         org.feed.pop()
     });
-    assert_eq!(types(&bed.poll()), ["member.roles_changed"], "an entry that has come late is no password");
-    assert_eq!(types(&bed.poll_after(|org| org.feed.extend(next))), NONE);
+    assert_eq!(types(&bed.poll()), ["member.roles_changed"], "a late entry is not a new password");
+
+    let events = bed.poll_after(|org| org.feed.extend(late_entry_of_root));
+    assert_eq!(types(&events), NONE);
+}
+
+/// Makes the database user root expire in so many days, or never. Returns the type and severity of each event.
+fn set_expiry_of_root(bed: &TestBed, days: Option<i64>) -> Vec<String> {
+    let expires = days.map(|days| chrono::Utc::now() + TimeDelta::days(days));
+    let events = bed.poll_after(|org| org.update_database_user("prod", "root", |user| user.expires = expires));
+    types_and_severities(&events)
 }
 
 #[test]
-fn a_temporary_database_user_that_stays_longer_has_gained() {
-    let bed = TestBed::watching(with_robots(), "");
-    let end = |days: Option<i64>| {
-        let until = days.map(|days| chrono::Utc::now() + TimeDelta::days(days));
-        types_and_severities(&bed.poll_after(|org| org.update_database_user("prod", "root", |it| it.expires = until)))
-            .concat()
-    };
-    assert_eq!(
-        [Some(3), Some(2), Some(5), None].map(end),
-        ["", "", "member.extended critical", "member.extended critical"]
-    );
-    let temporary = bed.expect_one("member.added", |org| {
+fn extending_a_temporary_database_user_is_a_gain() {
+    let bed = TestBed::watching(acme_with_machine_users(), "");
+    assert_eq!(set_expiry_of_root(&bed, Some(3)), NONE);
+    assert_eq!(set_expiry_of_root(&bed, Some(2)), NONE);
+    assert_eq!(set_expiry_of_root(&bed, Some(5)), ["member.extended critical"]);
+    assert_eq!(set_expiry_of_root(&bed, None), ["member.extended critical"]);
+
+    let added = bed.expect_one("member.added", |org| {
         org.grant("prod", DatabaseUser, "lease", &["read"]);
         org.member(DatabaseUser, "lease").expires = Some("2090-01-01T00:00:00Z".parse().unwrap());
     });
-    assert_eq!(text(&temporary, "/data/expires_at"), "2090-01-01T00:00:00Z");
+    assert_eq!(added["data"]["expires_at"], "2090-01-01T00:00:00Z");
 }
 
 #[test]
-fn database_roles_are_compared_by_what_they_reach() {
-    let bed = TestBed::watching(with_robots(), "");
-    let limit = |clusters: &[&str]| {
-        let clusters = clusters.iter().map(|name| (*name).to_owned()).collect();
-        told(&bed, "member.roles_changed", |org| org.update_database_user("prod", "root", |it| it.clusters = clusters))
-    };
-    assert_eq!([limit(&["eu"]), limit(&["eu", "us"]), limit(&[])], ["info admin", "critical admin", "critical admin"]);
-    let group = bed.expect_one("member.added", |org| {
+fn database_roles_are_compared_by_the_clusters_that_they_reach() {
+    let bed = TestBed::watching(acme_with_machine_users(), "");
+    // A user who is limited to no cluster reaches all of them.
+    for (clusters, severity) in [(vec!["eu"], "info"), (vec!["eu", "us"], "critical"), (vec![], "critical")] {
+        let clusters = clusters.into_iter().map(str::to_owned).collect();
+        expect_by_admin(&bed, "member.roles_changed", severity, |org| {
+            org.update_database_user("prod", "root", |user| user.clusters = clusters);
+        });
+    }
+}
+
+#[test]
+fn a_database_user_that_stands_for_a_directory_group_is_named_as_one() {
+    let bed = TestBed::watching(acme_with_machine_users(), "");
+    let event = bed.expect_one("member.added", |org| {
         org.grant("dev", DatabaseUser, "engineers", &["readAnyDatabase"]);
         org.member(DatabaseUser, "engineers").is_special = true;
     });
     assert_eq!(
-        group["summary"],
+        event["summary"],
         "Database user engineers (a whole directory group) was added to dev with the role readAnyDatabase"
     );
 }
 
 #[test]
 fn a_custom_role_is_as_privileged_as_what_it_inherits() {
-    let bed = TestBed::watching(with_robots(), "");
-    assert_eq!(types(&bed.poll_after(|org| org.set_custom_role("prod", "admin", &["atlasAdmin"]))), NONE);
-    assert_eq!(told(&bed, "role.changed", |org| org.set_custom_role("prod", "reporting", &["FIND@"])), "warning admin");
-    assert_eq!(
-        bed.expect_one("role.changed", |org| org.set_custom_role("prod", "reporting", &["FIND@sales.orders"]))["severity"],
-        "info"
-    );
+    let bed = TestBed::watching(acme_with_machine_users(), "");
+    let events = bed.poll_after(|org| org.set_custom_role("prod", "admin", &["atlasAdmin"]));
+    assert_eq!(types(&events), NONE, "nobody has the new role");
+
+    expect_by_admin(&bed, "role.changed", "warning", |org| org.set_custom_role("prod", "reporting", &["FIND@"]));
+
+    let narrowed =
+        bed.expect_one("role.changed", |org| org.set_custom_role("prod", "reporting", &["FIND@sales.orders"]));
+    assert_eq!(narrowed["severity"], "info");
+
     let widened = bed.expect_one("role.changed", |org| org.set_custom_role("prod", "reporting", &["admin"]));
-    assert_eq!(
-        (text(&widened, "/severity"), data_column(&widened, "members", "/principal/name")),
-        ("critical", vec!["app"])
-    );
-    assert_eq!(
-        told(&bed, "member.added", |org| org.grant("prod", DatabaseUser, "new", &["reporting"])),
-        "critical admin"
-    );
+    assert_eq!(widened["severity"], "critical");
+    assert_eq!(data_column(&widened, "members", "/principal/name"), ["app"]);
+
+    expect_by_admin(&bed, "member.added", "critical", |org| org.grant("prod", DatabaseUser, "new", &["reporting"]));
 }
 
 #[test]
@@ -147,171 +173,230 @@ fn a_network_is_critical_if_it_is_public_and_wide() {
         ("34.0.0.0/9", "warning"),
     ] {
         let event = bed.expect_one("network.added", |org| org.set_network("prod", block, true));
-        assert_eq!((text(&event, "/data/network/entry"), text(&event, "/severity")), (block, severity));
+        assert_eq!(event["data"]["network"]["entry"], block);
+        assert_eq!(event["severity"], severity, "{block}");
     }
-    assert_eq!(told(&bed, "network.removed", |org| org.set_network("prod", "0.0.0.0/0", false)), "info admin");
+
+    expect_by_admin(&bed, "network.removed", "info", |org| org.set_network("prod", "0.0.0.0/0", false));
 }
 
 #[test]
-fn a_setting_is_one_event_though_the_feed_shows_it_too() {
+fn a_changed_setting_is_one_event_though_the_feed_shows_it_too() {
     let bed = TestBed::watching(acme(), "");
-    let off = bed.expect_one("setting.changed", |org| org.set_setting("multiFactorAuthRequired", false));
-    assert_eq!(off["data"]["setting"], json!({"name": "multiFactorAuthRequired", "before": true, "after": false}));
-    assert_eq!((text(&off, "/severity"), text(&off, "/data/actor/name")), ("critical", "admin@example.com"));
-    assert_eq!(told(&bed, "setting.changed", |org| org.set_setting("securityContact", EVE)), "warning admin");
-    assert_eq!(types(&bed.poll_after(|org| org.settings["somethingNewInAtlas"] = json!(true))), NONE);
-    let there_and_back =
-        bed.poll_after(|org| [false, true].into_iter().for_each(|it| org.set_setting("apiAccessListRequired", it)));
-    assert_eq!(types_and_severities(&there_and_back), ["setting.changed critical", "setting.changed info"]);
+    let mfa = "multiFactorAuthRequired";
+    let event = expect_by_admin(&bed, "setting.changed", "critical", |org| org.set_setting(mfa, false));
+    assert_eq!(event["data"]["setting"], json!({"name": mfa, "before": true, "after": false}));
+
+    expect_by_admin(&bed, "setting.changed", "warning", |org| org.set_setting("securityContact", EVE));
+
+    let events = bed.poll_after(|org| org.settings["somethingNewInAtlas"] = json!(true));
+    assert_eq!(types(&events), NONE);
+
+    // Only the feed shows a setting that is changed and restored between two polls.
+    let events = bed.poll_after(|org| {
+        org.set_setting("apiAccessListRequired", false);
+        org.set_setting("apiAccessListRequired", true);
+    });
+    assert_eq!(types_and_severities(&events), ["setting.changed critical", "setting.changed info"]);
 }
 
 #[test]
-fn the_settings_small_rate_limit_is_minded() {
+fn the_low_rate_limit_of_the_settings_endpoint_is_respected() {
     let bed = TestBed::new(acme());
     bed.configure("schedule = \"1s\"\nwatch_interval = \"1s\"", "", "");
-    let (started, daemon) = (std::time::Instant::now(), bed.daemon());
+    let started = Instant::now();
+    let daemon = bed.daemon();
     wait_until("five polls", || daemon.polls() >= 5);
-    assert!(bed.requests("/settings") as u64 <= 2 * (1 + started.elapsed().as_secs() / 60));
+
+    let request_count = bed.requests("/settings") as u64;
+    let minutes_begun = 1 + started.elapsed().as_secs() / 60;
+    assert!(request_count <= 2 * minutes_begun);
     drop(daemon);
+
+    // A throttled request for the settings is not retried, and does not fail the poll.
     bed.fail("/settings", Answer::error(429, "RATE_LIMITED").header("retry-after", 12));
-    let before = bed.requests("/settings");
+    let requests_before = bed.requests("/settings");
     bed.poll();
-    assert_eq!(bed.requests("/settings"), before + 1);
+    assert_eq!(bed.requests("/settings"), requests_before + 1);
+}
+
+/// Logs a security entry on each of three days, by three kinds of actor, and lets a fourth day pass.
+fn log_security_entries(org: &mut Org) {
+    let prod = org.project_id("prod");
+
+    org.clock = TimeDelta::days(1);
+    org.log("ROLE_MAPPING_UPDATED", None, None);
+    let entry = &mut org.feed.last_mut().unwrap().0;
+    entry["delegatePrincipal"] = json!({"id": "1", "name": "Assistant", "onBehalfOf": ADA});
+
+    org.clock = TimeDelta::days(2);
+    org.actor = STAFF.into();
+    org.log("EMPLOYEE_ACCESS_GRANTED", Some(&prod), None);
+
+    org.clock = TimeDelta::days(3);
+    org.actor = "abcdwxyz".into();
+    org.log("MONGODB_USER_X509_CERT_CREATED", Some(&prod), None);
+
+    org.clock = TimeDelta::days(4);
 }
 
 #[test]
-fn each_security_entry_is_told_once_with_its_actor_also_after_downtime() {
+fn each_security_entry_is_reported_once_with_its_actor_even_after_downtime() {
     let mut org = acme();
     org.grant("dev", Key, "abcdwxyz", READ);
+    // This entry is older than the baseline, so it is not reported.
     org.log("DOMAIN_CREATED", None, None);
     let bed = TestBed::watching(org, "");
-    let events = bed.poll_after(|org| {
-        let prod = org.project_id("prod");
-        org.clock = TimeDelta::days(1);
-        org.log("ROLE_MAPPING_UPDATED", None, None);
-        org.feed.last_mut().unwrap().0["delegatePrincipal"] =
-            json!({"id": "1", "name": "Assistant", "onBehalfOf": ADA});
-        (org.actor, org.clock) = (STAFF.into(), TimeDelta::days(2));
-        org.log("EMPLOYEE_ACCESS_GRANTED", Some(&prod), None);
-        (org.actor, org.clock) = ("abcdwxyz".into(), TimeDelta::days(3));
-        org.log("MONGODB_USER_X509_CERT_CREATED", Some(&prod), None);
-        org.clock = TimeDelta::days(4);
-    });
-    assert_eq!(
-        column(&events, "/data/setting/name"),
-        ["ROLE_MAPPING_UPDATED", "EMPLOYEE_ACCESS_GRANTED", "MONGODB_USER_X509_CERT_CREATED"]
-    );
+
+    let events = bed.poll_after(log_security_entries);
+    let expected = ["ROLE_MAPPING_UPDATED", "EMPLOYEE_ACCESS_GRANTED", "MONGODB_USER_X509_CERT_CREATED"];
+    assert_eq!(column(&events, "/data/setting/name"), expected);
     assert_eq!(column(&events, "/severity"), ["warning", "critical", "warning"]);
     bed.run("events").says("admin@example.com through Assistant").says("MongoDB staff").says("abcdwxyz (automation)");
+
     assert_eq!(types(&bed.poll()), NONE);
 }
 
 #[test]
-fn service_accounts_are_told_apart_by_their_client_id() {
+fn feed_entries_are_matched_to_service_accounts_by_client_id() {
     let bed = TestBed::watching(acme(), "");
     let events = bed.poll_after(|org| {
-        for (actor, name) in [(ADA, "a"), (BOB, "b")] {
+        for (actor, account) in [(ADA, "a"), (BOB, "b")] {
             org.actor = actor.into();
-            org.grant_org(Account, name, &["ORG_OWNER"]);
+            org.grant_org(Account, account, &["ORG_OWNER"]);
         }
     });
     assert_eq!(column(&events, "/data/actor/name"), [ADA, BOB]);
-    let visit = bed.expect_one("access.transient", |org| {
-        [&["ORG_OWNER"][..], &[]].into_iter().for_each(|it| org.grant_org(Account, "c", it))
+
+    let transient = bed.expect_one("access.transient", |org| {
+        org.grant_org(Account, "c", &["ORG_OWNER"]);
+        org.grant_org(Account, "c", &[]);
     });
-    assert_eq!(visit["data"]["principal"]["kind"], "service_account");
+    assert_eq!(transient["data"]["principal"]["kind"], "service_account");
 }
 
 #[test]
-fn organization_roles_reach_as_far_as_is_known() {
+fn a_known_organization_role_grants_project_roles_and_an_unknown_one_leaves_access_uncertain() {
     let bed = TestBed::watching(acme(), "");
-    assert_eq!(
-        told(&bed, "member.roles_changed", |org| org.grant_org(User, BOB, &["ORG_STREAM_PROCESSING_ADMIN"])),
-        "critical admin"
-    );
+    expect_by_admin(&bed, "member.roles_changed", "critical", |org| {
+        org.grant_org(User, BOB, &["ORG_STREAM_PROCESSING_ADMIN"]);
+    });
     bed.run(&format!("access --user {BOB} --project dev")).says("Project Stream Processing Owner");
+
     bed.poll_after(|org| org.grant_org(User, BOB, &["ORG_FUTURE"]));
-    assert_eq!(
-        bed.expect_one("member.removed", |org| org.grant("prod", User, BOB, &[]))["data"]["still_has_access"],
-        Value::Null
-    );
+    let removed = bed.expect_one("member.removed", |org| org.grant("prod", User, BOB, &[]));
+    assert_eq!(removed["data"]["still_has_access"], Value::Null);
 }
 
 #[test]
 fn a_key_is_shown_with_its_description() {
     let bed = TestBed::watching(acme(), "");
     let event = bed.expect_one("member.added", |org| org.grant("prod", Key, "abcdwxyz", READ));
-    assert!(
-        text(&event, "/summary").starts_with("API key abcdwxyz (automation) was")
-            && event["data"]["principal"]["name"] == "abcdwxyz"
-    );
-    assert_eq!(types(&bed.poll_after(|org| org.member(Key, "abcdwxyz").description = Some("Backups".into()))), NONE);
+    assert!(text(&event, "/summary").starts_with("API key abcdwxyz (automation) was"));
+    assert_eq!(event["data"]["principal"]["name"], "abcdwxyz");
+
+    let events = bed.poll_after(|org| org.member(Key, "abcdwxyz").description = Some("Backups".into()));
+    assert_eq!(types(&events), NONE);
     bed.run("access").says("abcdwxyz (Backups)");
 }
 
 #[test]
-fn a_project_that_the_feed_shows_moved_is_removed() {
+fn a_project_that_the_feed_shows_as_moved_is_removed() {
     let bed = TestBed::watching(acme(), "");
-    assert_eq!(told(&bed, "project.removed", |org| org.move_project("dev")), "info admin");
+    expect_by_admin(&bed, "project.removed", "info", |org| org.move_project("dev"));
     assert_eq!(types(&bed.poll()), NONE);
 }
 
 #[test]
-fn the_warnings_suit_a_secret_of_eight_hours() {
+fn expiry_warnings_scale_to_a_secret_that_lasts_eight_hours() {
     let mut org = acme();
-    let (now, own) = (org.now(), org.member(Account, "audit"));
-    (own.id, own.secrets, own.expires) = ("mdb_sa_id_0".into(), vec![now], Some(now + TimeDelta::hours(8)));
+    let now = org.now();
+    let own_account = org.member(Account, "audit");
+    own_account.id = "mdb_sa_id_0".into();
+    own_account.secrets = vec![now];
+    own_account.expires = Some(now + TimeDelta::hours(8));
     let bed = TestBed::watching(org, "");
-    assert_eq!(
-        [60, 250, 300, 370, 430].map(|it| bed.poll_after(|org| org.clock = TimeDelta::minutes(it)).len()),
-        [0, 1, 0, 1, 1]
-    );
-}
 
-#[test]
-fn the_rules_about_settings_networks_and_secrets_start_and_end() {
-    let bed = TestBed::watching(with_robots(), "");
-    let rules = "required_settings = { multiFactorAuthRequired = true }\nforbid_open_network = true\nunused_secret_after = \"90d\"";
-    let exception = "[[policy.exceptions]]\nrule = \"forbid_open_network\"\nproject = \"dev\"\nreason = \"Demos\"";
-    bed.configure("", "", &format!("events = [\"policy.*\"]\n[policy]\n{rules}\n{exception}"));
-    assert_eq!(types(&bed.poll_after(|org| org.set_network("dev", "0.0.0.0/0", true))), NONE);
-    type Case = (&'static str, fn(&mut Org, bool));
-    let cases: [Case; 3] = [
-        ("required_settings", |org, breaks| org.set_setting("multiFactorAuthRequired", !breaks)),
-        ("forbid_open_network", |org, breaks| org.set_network("prod", "0.0.0.0/0", breaks)),
-        ("unused_secret_after", |org, breaks| {
-            org.member(Account, "terraform").last_auth = Some(org.now() - TimeDelta::days(if breaks { 91 } else { 0 }))
-        }),
-    ];
-    for (rule, change) in cases {
-        assert_eq!(bed.expect_one("policy.violated", |org| change(org, true))["data"]["rule"], rule);
-        assert_eq!(bed.expect_one("policy.resolved", |org| change(org, false))["data"]["resolution"], "fixed");
+    for (minute, expected_warnings) in [(60, 0), (250, 1), (300, 0), (370, 1), (430, 1)] {
+        let events = bed.poll_after(|org| org.clock = TimeDelta::minutes(minute));
+        assert_eq!(events.len(), expected_warnings, "minute {minute}");
     }
 }
 
+/// Checks that `violate` opens a violation of `rule`, and that `fix` resolves it.
+#[track_caller]
+fn assert_violated_and_fixed(bed: &TestBed, rule: &str, violate: fn(&mut Org), fix: fn(&mut Org)) {
+    let violated = bed.expect_one("policy.violated", violate);
+    assert_eq!(violated["data"]["rule"], rule);
+
+    let resolved = bed.expect_one("policy.resolved", fix);
+    assert_eq!(resolved["data"]["resolution"], "fixed");
+}
+
 #[test]
-fn a_feed_with_a_backlog_keeps_its_progress() {
-    let bed = TestBed::watching(acme(), "");
-    bed.atlas.edit(|org| {
-        for n in 0..2400 {
-            org.clock = TimeDelta::minutes(n);
-            org.log(if n % 500 == 50 { "DOMAIN_CREATED" } else { "TEAM_NAME_CHANGED" }, None, None);
-        }
-        org.clock += TimeDelta::hours(1);
-    });
-    bed.fail("pageNum=3", Answer::with(200, "<html>"));
-    assert_eq!(
-        [bed.failing_poll(), bed.failing_poll(), bed.poll(), bed.poll()].map(|events| events.len()),
-        [2, 2, 1, 0]
+fn violations_of_the_rules_about_settings_networks_and_secrets_start_and_end() {
+    let bed = TestBed::watching(acme_with_machine_users(), "");
+    let config = r#"events = ["policy.*"]
+[policy]
+required_settings = { multiFactorAuthRequired = true }
+forbid_open_network = true
+unused_secret_after = "90d"
+[[policy.exceptions]]
+rule = "forbid_open_network"
+project = "dev"
+reason = "Demos""#;
+    bed.configure("", "", config);
+    let events = bed.poll_after(|org| org.set_network("dev", "0.0.0.0/0", true));
+    assert_eq!(types(&events), NONE, "dev has an exception");
+
+    assert_violated_and_fixed(
+        &bed,
+        "required_settings",
+        |org| org.set_setting("multiFactorAuthRequired", false),
+        |org| org.set_setting("multiFactorAuthRequired", true),
+    );
+    assert_violated_and_fixed(
+        &bed,
+        "forbid_open_network",
+        |org| org.set_network("prod", "0.0.0.0/0", true),
+        |org| org.set_network("prod", "0.0.0.0/0", false),
+    );
+    assert_violated_and_fixed(
+        &bed,
+        "unused_secret_after",
+        |org| org.member(Account, "terraform").last_auth = Some(org.now() - TimeDelta::days(91)),
+        |org| org.member(Account, "terraform").last_auth = Some(org.now()),
     );
 }
 
 #[test]
-fn a_role_that_is_both_given_and_inherited_is_a_gain() {
+fn a_feed_with_a_backlog_keeps_its_progress_when_a_page_fails() {
+    let bed = TestBed::watching(acme(), "");
+    // The backlog has five pages of up to 500 entries, with one security entry on each.
+    bed.atlas.edit(|org| {
+        for minute in 0..2400 {
+            let entry_type = if minute % 500 == 50 { "DOMAIN_CREATED" } else { "TEAM_NAME_CHANGED" };
+            org.clock = TimeDelta::minutes(minute);
+            org.log(entry_type, None, None);
+        }
+        org.clock += TimeDelta::hours(1);
+    });
+
+    // Each poll can read two pages, and the next one continues from there.
+    bed.fail("pageNum=3", Answer::with(200, "<html>"));
+    assert_eq!(bed.failing_poll().len(), 2);
+    assert_eq!(bed.failing_poll().len(), 2);
+    assert_eq!(bed.poll().len(), 1);
+    assert_eq!(bed.poll().len(), 0);
+}
+
+#[test]
+fn a_role_that_is_both_granted_and_inherited_is_a_gain() {
     let mut org = acme();
     org.set_custom_role("prod", "support", &["atlasAdmin"]);
     org.age();
     let bed = TestBed::watching(org, "");
+
     let event =
         bed.expect_one("member.added", |org| org.grant("prod", DatabaseUser, "app", &["support", "atlasAdmin"]));
     assert_eq!(event["data"]["gained"], json!(["atlasAdmin@admin", "support@admin"]));
