@@ -1,51 +1,62 @@
-//! `report`.
+//! Tests `report`, which writes the evidence for an access review.
 
+use std::time::Duration;
+
+use crate::followup::sheet;
 use crate::harness::*;
 
+/// A project name that looks like a spreadsheet formula, is not ASCII and contains HTML.
 pub const AWKWARD: &str = "=1+1 Zürich <script>";
 
-/// A period with a joiner, a leaver, a violation, an exception and a blind spot, reported into "out".
+/// Returns a test bed with a report in the folder "out". The report's period has a joiner, a leaver, a violation, an
+/// exception and a blind spot. One more change follows the period.
 pub fn reported() -> TestBed {
     let mut org = acme();
     org.add_project(AWKWARD);
     org.grant(AWKWARD, User, "+plus@example.com", OWNER);
     let bed = TestBed::new(org);
-    let exception = "[[policy.exceptions]]\nrule = \"max_owners\"\nproject = \"dev\"\nreason = \"-Migration\"";
-    bed.configure(
-        "timezone = \"Europe/Berlin\"",
-        "",
-        &format!("[policy]\nallowed_domains = [\"example.com\"]\n{exception}"),
-    );
+    let policy = r#"[policy]
+allowed_domains = ["example.com"]
+[[policy.exceptions]]
+rule = "max_owners"
+project = "dev"
+reason = "-Migration""#;
+    bed.configure("timezone = \"Europe/Berlin\"", "", policy);
     bed.poll();
-    bed.poll_after(|org| [EVE, "late@example.com"].iter().for_each(|name| org.invite("prod", name, READ)));
+
+    bed.poll_after(|org| {
+        org.invite("prod", EVE, READ);
+        org.invite("prod", "late@example.com", READ);
+    });
+
     bed.fail("/databaseUsers", Answer::with(200, ""));
     bed.run("poll").exits(1);
     bed.stop_intercepting();
+
     bed.poll_after(|org| {
         org.answer(EVE, true);
         org.grant("prod", User, BOB, &[]);
     });
-    let end = mark_time();
+    let period_end = mark_time();
     bed.poll_after(|org| org.grant("prod", User, "after@example.com", OWNER));
-    bed.run(&format!("report --from 1d --to {end} --out out")).exits(0).says("blind spot");
+
+    bed.run(&format!("report --from 1d --to {period_end} --out out")).exits(0).says("blind spot");
     bed
 }
 
 #[test]
-fn the_report_holds_the_period_and_nothing_later() {
+fn the_report_contains_the_period_and_nothing_later() {
     let bed = reported();
-    for (file, parts) in [
-        (
-            "access.csv",
-            &[
-                "\u{feff}Organization,",
-                "Reviewer,Decision,Review date",
-                "'=1+1 Zürich",
-                "'+plus@",
-                ",admin@example.com,",
-                ",,,\n",
-            ][..],
-        ),
+    let access_parts: &[&str] = &[
+        "\u{feff}Organization,",
+        "Reviewer,Decision,Review date",
+        "'=1+1 Zürich",
+        "'+plus@",
+        ",admin@example.com,",
+        ",,,\n",
+    ];
+    for (file, expected_parts) in [
+        ("access.csv", access_parts),
         ("privileged.csv", &[ADA]),
         ("changes.csv", &["Joiner,eve@example.net", "Leaver,bob@example.com", "admin@example.com,203.0.113.7"]),
         ("invitations.csv", &["late@example.com"]),
@@ -56,51 +67,73 @@ fn the_report_holds_the_period_and_nothing_later() {
         ("report.html", &["Zürich &lt;script&gt;", "late@example.com"]),
     ] {
         let content = bed.read(&format!("out/{file}"));
-        parts.iter().for_each(|part| assert!(content.contains(part), "no {part} in {file}:\n{content}"));
-        assert!(!content.contains("after@example.com"));
+        for part in expected_parts {
+            assert!(content.contains(part), "no {part} in {file}:\n{content}");
+        }
+        assert!(!content.contains("after@example.com"), "{file}");
     }
-    assert!(!bed.read("out/privileged.csv").contains(EVE) && !bed.read("out/report.html").contains("<script"));
-    let head = bed
-        .read("out/summary.csv")
-        .lines()
-        .find_map(|line| Some(line.strip_prefix("Chain head,")?.to_owned()))
-        .unwrap();
-    bed.run(&format!("verify --head {head}")).exits(0);
-    assert_eq!(bed.read("out/SHA256SUMS").lines().count() + 1, std::fs::read_dir(bed.path("out")).unwrap().count());
+    assert!(!bed.read("out/privileged.csv").contains(EVE));
+    assert!(!bed.read("out/report.html").contains("<script"));
+
+    let summary = bed.read("out/summary.csv");
+    let chain_head = summary.lines().find_map(|line| line.strip_prefix("Chain head,")).unwrap();
+    bed.run(&format!("verify --head {chain_head}")).exits(0);
+
+    // SHA256SUMS lists every file but itself.
+    let file_count = std::fs::read_dir(bed.path("out")).unwrap().count();
+    assert_eq!(bed.read("out/SHA256SUMS").lines().count() + 1, file_count);
+
     bed.run("report --from 1d --out out").exits(2).says("already holds");
     bed.run("report --from 9d --to 8d --out early").exits(1).says("before the history");
 }
 
 #[test]
-fn coverage_says_what_was_watched_for_only_part_of_the_period() {
+fn coverage_lists_what_was_watched_for_only_part_of_the_period() {
     let bed = TestBed::watching(acme(), USERS_ONLY);
-    let from = mark_time();
+    let period_start = mark_time();
     bed.configure("", "projects = [\"prod\"]\nsources = [\"project_users\", \"api_keys\"]", "");
     bed.poll();
-    bed.run(&format!("report --from {from} --out out")).exits(0);
-    let coverage = bed.read("out/coverage.csv");
-    let rows: Vec<_> =
-        coverage.lines().skip(1).map(|line| line.split(',').take(2).collect::<Vec<_>>().join(": ")).collect();
-    assert_eq!(rows, ["Not yet watched: source api_keys", "No longer watched: dev"]);
+    bed.run(&format!("report --from {period_start} --out out")).exits(0);
+
+    let rows = sheet(&bed, "out/coverage.csv");
+    let coverage: Vec<String> = rows[1..].iter().map(|row| format!("{}: {}", row[0], row[1])).collect();
+    assert_eq!(coverage, ["Not yet watched: source api_keys", "No longer watched: dev"]);
+}
+
+/// Returns the current time as the report writes it, in whole seconds.
+fn now_as_in_report() -> String {
+    mark_time()[..19].replace('T', " ")
+}
+
+/// Waits for a later second, changes the organization's settings and polls. Returns the times just before and just
+/// after the poll.
+fn timed_poll(bed: &TestBed, org_settings: &str) -> (String, String) {
+    std::thread::sleep(Duration::from_millis(1100));
+    bed.configure("", org_settings, "");
+
+    let before = now_as_in_report();
+    bed.poll();
+    (before, now_as_in_report())
 }
 
 #[test]
-fn a_stretch_without_watching_has_its_own_start_and_end() {
+fn an_unwatched_interval_has_its_own_start_and_end() {
     let bed = TestBed::watching(acme(), "");
-    let from = mark_time();
-    let mut times = Vec::new();
-    for selection in ["projects = [\"prod\"]", ""] {
-        std::thread::sleep(std::time::Duration::from_millis(1100));
-        bed.configure("", selection, "");
-        times.push(mark_time()[..19].replace('T', " "));
-        bed.poll();
-        times.push(mark_time()[..19].replace('T', " "));
-    }
-    bed.run(&format!("report --from {from} --out out")).exits(0);
-    let rows = crate::followup::sheet(&bed, "out/coverage.csv");
-    let rows: Vec<_> = rows.iter().filter(|row| row[0].contains("watched")).collect();
-    assert_eq!((rows.len(), &rows[0][..2]), (1, &["Not watched", "dev"].map(String::from)[..]), "{rows:?}");
-    assert!([&times[0], &rows[0][2], &times[1], &times[2], &rows[0][3], &times[3]].is_sorted(), "{rows:?} {times:?}");
+    let period_start = mark_time();
+    let (before_narrowing, after_narrowing) = timed_poll(&bed, "projects = [\"prod\"]");
+    let (before_widening, after_widening) = timed_poll(&bed, "");
+    bed.run(&format!("report --from {period_start} --out out")).exits(0);
+
+    let mut rows = sheet(&bed, "out/coverage.csv");
+    rows.retain(|row| row[0].contains("watched"));
+    assert_eq!(rows.len(), 1, "{rows:?}");
+    let interval = &rows[0];
+    assert_eq!(interval[..2], ["Not watched", "dev"]);
+
+    let start = &interval[2];
+    let end = &interval[3];
+    let times = [&before_narrowing, start, &after_narrowing, &before_widening, end, &after_widening];
+    assert!(times.is_sorted(), "{times:?}");
 }
 
 #[test]
@@ -113,6 +146,7 @@ fn a_new_projects_members_are_joiners_and_organization_roles_are_privileged() {
         org.grant("new", User, BOB, READ);
         org.grant_org(User, ADA, &["ORG_OWNER"]);
     });
+
     bed.run("report --from 90d --out out")
         .exits(0)
         .says("legacy_invitations")
@@ -120,15 +154,20 @@ fn a_new_projects_members_are_joiners_and_organization_roles_are_privileged() {
         .does_not_say("blind spot");
     assert!(bed.read("out/changes.csv").contains("Joiner,bob@example.com,new,"));
     assert!(bed.read("out/privileged.csv").contains("Acme,,ada@example.com,user,Organization Owner"));
+
+    // Neither the gap nor the short history deserves a warning.
     let page = bed.read("out/report.html");
-    assert!(page.contains("The history starts at") && !page.contains("class=\"warning\""));
+    assert!(page.contains("The history starts at"));
+    assert!(!page.contains("class=\"warning\""));
 }
 
 #[test]
-fn the_page_points_to_the_files_for_long_lists() {
+fn the_html_report_links_to_the_csv_files_for_long_lists() {
     let bed = TestBed::watching(Org::sized(0, 40, 500), USERS_ONLY);
     bed.run("report --from 1d --out out").exits(0);
+
     let page = bed.read("out/report.html");
-    assert!(page.len() < 3_000_000 && page.contains("of 20000 rows. All are in <a href=\"access.csv\">"));
+    assert!(page.len() < 3_000_000);
+    assert!(page.contains("of 20000 rows. All are in <a href=\"access.csv\">"));
     assert_eq!(bed.read("out/assignments.csv").lines().count(), 20_001);
 }

@@ -1,42 +1,63 @@
-//! A roster gives no all-clear unless it was understood, and a leaver's other logins are found.
+//! Tests that a roster shows someone as active only if their row was understood, and that the keys and database users
+//! of a leaver are found.
 
 use crate::followup::sheet;
 use crate::harness::*;
+use crate::site::serving;
 
-const GONE: &str = "gone@example.com";
+const LEAVER: &str = "gone@example.com";
 
-fn verdicts(bed: &TestBed) -> Vec<String> {
-    let rows = bed.run("leavers --roster people.csv --format json").rows();
+/// Runs `leavers` with the roster people.csv, and returns each row as "name status".
+fn leaver_statuses(bed: &TestBed) -> Vec<String> {
+    let rows = bed.rows("leavers --roster people.csv");
     rows.iter().map(|row| format!("{} {}", text(row, "/principal/name"), text(row, "/roster"))).collect()
 }
 
-fn cells(lines: &str) -> Vec<Vec<String>> {
-    lines.lines().map(|line| line.split(',').map(Into::into).collect()).collect()
-}
-
 #[test]
-fn a_leaver_is_named_in_whichever_column_says_so() {
+fn a_leaver_is_found_in_whichever_column_marks_them() {
     let bed = TestBed::watching(acme(), USERS_ONLY);
     for export in [
-        "\"Enabled\",\"UserPrincipalName\"\n\"True\",\"ada@example.com\"\n\"False\",\"bob@example.com\"",
-        "#TYPE Selected.Microsoft.ActiveDirectory.Management.ADUser\nmail,Enabled\nada@example.com,True\nbob@example.com,False",
-        "Work email,Employment status\nada@example.com,Active\nbob@example.com,Dismissed",
-        "user.login,user.email,user.status\nada,ada@example.com,ACTIVE\nbob,bob@example.com,DEPROVISIONED",
-        "Workers\nAs of today\nUser Name,Email - Primary Work,Active Status\nada,ada@example.com,Yes\nbob,bob@example.com,",
-        // A rehire is active.
-        "email,status,hire date,termination date\nada@example.com,Active,2025-01-06,2022-05-31\nbob@example.com,Active,2019-01-07,2022-05-31",
-        "email,status,Account enabled\nada@example.com,Active,true\nbob@example.com,Active,false",
-        "email,status,Payroll status\nada@example.com,Active,Monthly\nbob@example.com,Active,Terminated",
-        // Its values show a column to be the status.
-        "email,Zustand\nada@example.com,active\nbob@example.com,inactive",
+        "\"Enabled\",\"UserPrincipalName\"\n\
+         \"True\",\"ada@example.com\"\n\
+         \"False\",\"bob@example.com\"",
+        // PowerShell writes a type line above the headings.
+        "#TYPE Selected.Microsoft.ActiveDirectory.Management.ADUser\n\
+         mail,Enabled\n\
+         ada@example.com,True\n\
+         bob@example.com,False",
+        "Work email,Employment status\n\
+         ada@example.com,Active\n\
+         bob@example.com,Dismissed",
+        "user.login,user.email,user.status\n\
+         ada,ada@example.com,ACTIVE\n\
+         bob,bob@example.com,DEPROVISIONED",
+        "Workers\n\
+         As of today\n\
+         User Name,Email - Primary Work,Active Status\n\
+         ada,ada@example.com,Yes\n\
+         bob,bob@example.com,",
+        // Ada was hired again after her termination, so she is active.
+        "email,status,hire date,termination date\n\
+         ada@example.com,Active,2025-01-06,2022-05-31\n\
+         bob@example.com,Active,2019-01-07,2022-05-31",
+        "email,status,Account enabled\n\
+         ada@example.com,Active,true\n\
+         bob@example.com,Active,false",
+        "email,status,Payroll status\n\
+         ada@example.com,Active,Monthly\n\
+         bob@example.com,Active,Terminated",
+        // The heading is unknown, but the values show that the column is the status.
+        "email,Zustand\n\
+         ada@example.com,active\n\
+         bob@example.com,inactive",
     ] {
         bed.write("people.csv", export);
-        assert_eq!(verdicts(&bed), ["bob@example.com disabled"], "{export}");
+        assert_eq!(leaver_statuses(&bed), ["bob@example.com disabled"], "{export}");
     }
 }
 
 #[test]
-fn what_is_not_understood_is_never_active() {
+fn a_row_that_is_not_understood_never_counts_as_active() {
     let bed = TestBed::watching(acme(), USERS_ONLY);
     for (export, advice) in [
         ("email,status\nada@example.com,Active\nbob@example.com,Garden leave", "active_values"),
@@ -50,27 +71,31 @@ fn what_is_not_understood_is_never_active() {
         ("ada@example.com\nbob@example.com,see HR", "presence_only"),
     ] {
         bed.write("people.csv", export);
-        assert_eq!(verdicts(&bed), ["bob@example.com unknown"], "{export}");
+        assert_eq!(leaver_statuses(&bed), ["bob@example.com unknown"], "{export}");
         bed.run("leavers --roster people.csv").exits(1).says(advice).does_not_say("is active in the roster");
     }
-    // It matters only for someone with access.
+
+    // An unknown status matters only for someone who has access, and Eve has none.
     bed.write("people.csv", format!("email,status\n{ADA},Active\n{BOB},Active\n{EVE},Garden leave"));
     bed.run("leavers --roster people.csv").exits(0).says("2 \"Active\" (active)").says("1 \"Garden leave\" (unknown)");
 
+    // An unquoted comma shifts the cells of its row.
     bed.write("people.csv", format!("userPrincipalName,displayName,department,accountEnabled\n{BOB},Gone, Bob,,False"));
     bed.run("leavers --roster people.csv").exits(2).says("row 2 has more cells than there are headings");
 }
 
 #[test]
-fn of_a_workbook_only_what_is_visible_is_read() {
-    let bed = TestBed::watching(acme(), USERS_ONLY);
+fn a_hidden_sheet_of_a_workbook_is_not_read() {
     let mut book = rust_xlsxwriter::Workbook::new();
-    let old = book.add_worksheet().set_name("2024").unwrap();
-    old.write_row_matrix(0, 0, cells(&format!("email,status\n{ADA},Active\n{BOB},Active"))).unwrap().set_hidden(true);
-    let new = book.add_worksheet().set_name("Staff").unwrap().set_active(true);
-    new.write_row_matrix(0, 0, cells(&format!("email,status\n{ADA},Active\n{BOB},Terminated"))).unwrap();
+    let hidden = book.add_worksheet().set_name("2024").unwrap().set_hidden(true);
+    hidden.write_row_matrix(0, 0, [["email", "status"], [ADA, "Active"], [BOB, "Active"]]).unwrap();
+    let visible = book.add_worksheet().set_name("Staff").unwrap().set_active(true);
+    visible.write_row_matrix(0, 0, [["email", "status"], [ADA, "Active"], [BOB, "Terminated"]]).unwrap();
+
+    let bed = TestBed::watching(acme(), USERS_ONLY);
     bed.write("people.csv", book.save_to_buffer().unwrap());
-    assert_eq!(verdicts(&bed), ["bob@example.com disabled"]);
+    assert_eq!(leaver_statuses(&bed), ["bob@example.com disabled"]);
+
     bed.configure("", USERS_ONLY, ROSTER);
     for command in ["leavers", "check"] {
         bed.run(command).says("sheet \"Staff\"").says("\"Terminated\" (left)");
@@ -78,96 +103,122 @@ fn of_a_workbook_only_what_is_visible_is_read() {
 }
 
 #[test]
-fn someone_unknown_is_a_blind_spot_until_the_config_settles_it() {
+fn an_unknown_status_is_a_blind_spot_until_the_config_defines_it() {
     let bed = TestBed::new(acme());
     bed.configure("", USERS_ONLY, ROSTER);
     bed.write("people.csv", format!("email,status\n{ADA},Active\n{BOB},Active"));
     bed.poll();
+
     bed.write("people.csv", format!("email,status\n{ADA},Active\n{BOB},Sabbatical\np@example.com,Active"));
-    (0..2).for_each(|_| drop(bed.run("poll")));
+    bed.run("poll");
+    bed.run("poll");
     let events = bed.new_events();
     assert_eq!(types(&events), ["audit.failing"]);
-    assert!([BOB, "Sabbatical", "active_values"].iter().all(|it| events[0].to_string().contains(it)), "{}", events[0]);
+    let alarm = events[0].to_string();
+    for part in [BOB, "Sabbatical", "active_values"] {
+        assert!(alarm.contains(part), "no {part} in {alarm}");
+    }
     bed.run("violations").exits(1).says("blind spot");
 
     bed.configure("", USERS_ONLY, &format!("{ROSTER}\nactive_values = [\"Active\", \"Sabbatical\"]"));
     assert_eq!(types(&bed.poll()), ["audit.recovered"]);
 }
 
-fn with_logins() -> TestBed {
+/// Returns a test bed in which the leaver has no Atlas account, but owns a database user by its name and an API key by
+/// the config. Another database user only resembles their name, and a third has no owner.
+fn bed_with_owned_logins() -> TestBed {
     let mut org = acme();
-    org.grant("prod", DatabaseUser, &format!("0oa1b2/{GONE}"), &["atlasAdmin"]);
+    org.grant("prod", DatabaseUser, &format!("0oa1b2/{LEAVER}"), &["atlasAdmin"]);
     org.grant("prod", DatabaseUser, "gone", &["read"]);
     org.grant("prod", DatabaseUser, "root", &["atlasAdmin"]);
     org.grant("dev", Key, "deployky", READ);
+
     let bed = TestBed::new(org);
     bed.configure("", "", &format!("{ROSTER}\n[[owners]]\nprincipal = \"deploy*\"\nowner = \"Gone@example.com\""));
     bed
 }
 
-fn staff(gone: &str) -> String {
-    format!("email,status\n{ADA},Active\n{BOB},Active\np@example.com,Active\n{GONE},{gone}")
+fn write_roster(bed: &TestBed, leaver_status: &str) {
+    let roster = format!("email,status\n{ADA},Active\n{BOB},Active\np@example.com,Active\n{LEAVER},{leaver_status}");
+    bed.write("people.csv", roster);
 }
 
 #[test]
-fn what_a_leaver_owns_breaks_the_rule_though_their_account_is_gone() {
-    let bed = with_logins();
-    bed.write("people.csv", staff("Active"));
+fn the_logins_that_a_leaver_owns_are_violations_even_without_an_atlas_account() {
+    let bed = bed_with_owned_logins();
+    let database_user = format!("0oa1b2/{LEAVER}");
+    write_roster(&bed, "Active");
     assert_eq!(types(&bed.poll()), ["audit.baseline"]);
-    bed.write("people.csv", staff("Terminated"));
-    let events = bed.poll();
-    let told = |event| ["/severity", "/data/principal/name", "/data/owner"].map(|it| text(event, it)).join(" ");
-    let mut found: Vec<String> = events.iter().map(told).collect();
-    found.sort();
-    assert_eq!(found, [format!("critical 0oa1b2/{GONE} {GONE}"), format!("warning deployky {GONE}")]);
 
-    let run =
-        bed.run("leavers --format json").exits(1).says("gone (read@admin in prod) is named like someone who has left");
-    let rows = run.rows();
-    assert_eq!((column(&rows, "/principal/name"), &rows[0]["privileged"]), (vec![GONE], &json!(true)));
+    write_roster(&bed, "Terminated");
+    let mut violations = bed.poll();
+    violations.sort_by_key(|event| text(event, "/severity").to_owned());
+    assert_eq!(column(&violations, "/severity"), ["critical", "warning"]);
+    assert_eq!(column(&violations, "/data/principal/name"), [&database_user, "deployky"]);
+    assert_eq!(column(&violations, "/data/owner"), [LEAVER, LEAVER]);
+
+    let hint = "gone (read@admin in prod) is named like someone who has left";
+    let rows = bed.run("leavers --format json").exits(1).says(hint).rows();
+    assert_eq!(column(&rows, "/principal/name"), [LEAVER]);
+    assert_eq!(rows[0]["privileged"], true);
     assert_eq!(column(rows[0]["owns"].as_array().unwrap(), "/type"), ["database_user", "api_key"]);
 
+    // The key gets another owner, and the database user is deleted.
     bed.rewrite_config("Gone@example.com", ADA);
-    let events = bed.poll_after(|org| org.grant("prod", DatabaseUser, &format!("0oa1b2/{GONE}"), &[]));
+    let events = bed.poll_after(|org| org.grant("prod", DatabaseUser, &database_user, &[]));
     assert_eq!(types(&events), ["member.removed", "policy.resolved", "policy.resolved"]);
     bed.run("leavers").exits(0).says("is named like");
 }
 
+/// Returns the cell under `heading` in the first row of the sheet `assignments` whose principal starts with `prefix`.
+fn assignment_cell<'a>(rows: &'a [Vec<String>], prefix: &str, heading: &str) -> &'a str {
+    let index_of = |wanted: &str| rows[0].iter().position(|heading| heading == wanted).unwrap();
+    let row = rows.iter().find(|row| row[index_of("Who")].starts_with(prefix)).unwrap();
+    &row[index_of(heading)]
+}
+
 #[test]
-fn owners_show_wherever_a_person_is_looked_up() {
-    let bed = with_logins();
-    bed.write("people.csv", staff("Active"));
+fn owned_logins_are_shown_wherever_a_person_is_looked_up() {
+    let bed = bed_with_owned_logins();
+    write_roster(&bed, "Active");
     bed.poll();
-    let rows = bed.rows(&format!("access --user {GONE}"));
-    assert_eq!(column(&rows, "/owner"), [GONE; 2]);
+    let rows = bed.rows(&format!("access --user {LEAVER}"));
+    assert_eq!(column(&rows, "/owner"), [LEAVER; 2]);
 
     bed.run("report --from 1d --out out").exits(0);
     let rows = sheet(&bed, "out/assignments.csv");
-    let cell = |who: &str, heading: &str| {
-        let at = |heading: &str| rows[0].iter().position(|it| it == heading).unwrap();
-        rows.iter().find(|row| row[at("Who")].starts_with(who)).unwrap()[at(heading)].clone()
-    };
-    assert_eq!([cell("deployky", "Owner"), cell("0oa1b2", "Owner"), cell("root", "Owner")], [GONE, GONE, ""]);
-    assert_eq!([cell("root", "Hints"), cell("gone", "Hints")], ["privileged without an owner", ""]);
+    assert_eq!(assignment_cell(&rows, "deployky", "Owner"), LEAVER);
+    assert_eq!(assignment_cell(&rows, "0oa1b2", "Owner"), LEAVER);
+    assert_eq!(assignment_cell(&rows, "root", "Owner"), "");
+    assert_eq!(assignment_cell(&rows, "root", "Hints"), "privileged without an owner");
+    assert_eq!(assignment_cell(&rows, "gone", "Hints"), "");
 
     let owners = format!("{ROSTER}\n[[owners]]\nprincipal = \"deploy*\"\nowner = \"{ADA}\"");
-    let (_daemon, site) = crate::site::serving(&bed, &owners);
+    let (_daemon, site) = serving(&bed, &owners);
     assert!(get(&format!("{site}/person?user={ADA}"), &[]).body.contains("deployky"));
+}
+
+/// Writes a report into `folder`, and returns for each leaver whether their access was revoked in time.
+fn revoked_in_time(bed: &TestBed, folder: &str) -> Vec<String> {
+    const IN_TIME_COLUMN: usize = 7;
+    bed.run(&format!("report --from 1d --out {folder}")).exits(0);
+    let rows = sheet(bed, &format!("{folder}/leavers.csv"));
+    rows[1..].iter().map(|row| row[IN_TIME_COLUMN].clone()).collect()
 }
 
 #[test]
 fn the_report_says_whether_access_was_revoked_in_time() {
     let bed = TestBed::new(acme());
     bed.configure("", USERS_ONLY, &format!("{ROSTER}\nrevoke_within = \"3d\""));
-    bed.atlas.edit(|org| org.grant("dev", User, GONE, READ));
-    let ago = |days| chrono::Utc::now().date_naive() - TimeDelta::days(days);
-    bed.write("people.csv", format!("email,end date\n{ADA},\n{BOB},{}\n{GONE},{}", ago(2), ago(9)));
+    bed.atlas.edit(|org| org.grant("dev", User, LEAVER, READ));
+    let days_ago = |days| chrono::Utc::now().date_naive() - TimeDelta::days(days);
+    bed.write("people.csv", format!("email,end date\n{ADA},\n{BOB},{}\n{LEAVER},{}", days_ago(2), days_ago(9)));
     bed.poll();
-    let answers = |out: &str| {
-        bed.run(&format!("report --from 1d --out {out}")).exits(0);
-        sheet(&bed, &format!("{out}/leavers.csv"))[1..].iter().map(|row| row[7].clone()).collect::<Vec<_>>()
-    };
-    assert_eq!(answers("before"), ["not yet due", "no"]);
-    bed.poll_after(|org| [BOB, GONE].iter().for_each(|who| org.grant_org(User, who, &[])));
-    assert_eq!(answers("after"), ["yes", "no"]);
+    assert_eq!(revoked_in_time(&bed, "before"), ["not yet due", "no"]);
+
+    bed.poll_after(|org| {
+        org.grant_org(User, BOB, &[]);
+        org.grant_org(User, LEAVER, &[]);
+    });
+    assert_eq!(revoked_in_time(&bed, "after"), ["yes", "no"]);
 }
