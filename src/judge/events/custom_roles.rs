@@ -54,12 +54,22 @@ fn holders(name: &str, project: &ScopeSnapshot) -> Vec<Member> {
 }
 
 fn describe(roles: &RoleChange) -> String {
+    // Where the new parts cover the old ones, nothing was taken away, and "no longer gives" would say that it was.
+    let allows_more = !role::gained(&roles.before, &roles.after).is_empty();
+    let lost = role::gained(&roles.after, &roles.before);
+    if allows_more && lost.is_empty() && !roles.removed.is_empty() {
+        return format!("was widened from {} to {}", role::describe(&roles.removed), role::describe(&roles.added));
+    }
+
     let mut clauses = Vec::new();
     if !roles.added.is_empty() {
         clauses.push(format!("now gives {}", role::describe(&roles.added)));
     }
-    if !roles.removed.is_empty() {
-        clauses.push(format!("no longer gives {}", role::describe(&roles.removed)));
+    if !lost.is_empty() {
+        clauses.push(format!("no longer gives {}", role::describe(&lost)));
+    }
+    if clauses.is_empty() {
+        return format!("no longer lists {}, which it still gives in another way", role::describe(&roles.removed));
     }
     clauses.join(", and ")
 }

@@ -1,16 +1,17 @@
 //! The event for a change to a principal: what it gives or takes, where, and how serious that is.
 
+use crate::model::role::DefinedRoles;
+use crate::model::{
+    AccessChange, Coverage, Entry, EventType, Gain, ListingKind, Location, Named, OrgSnapshot, Principal,
+    PrincipalKind, ReadOutcome, Role, RoleChange, Roles, ScopeSnapshot, Severity, StatusChange, StoredEntry, Team,
+    TeamId, Transition, Via, access, role,
+};
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 use crate::judge::batch::Batch;
 use crate::judge::change::Change;
 use crate::judge::context::Context;
 use crate::judge::stored::{NotLoaded, Stored};
-use crate::model::{
-    AccessChange, Entry, EventType, Gain, ListingKind, Location, Named, OrgSnapshot, Principal, PrincipalKind,
-    ReadOutcome, Role, RoleChange, Roles, ScopeSnapshot, Severity, StatusChange, StoredEntry, Team, TeamId, Transition,
-    Via, access, role,
-};
 
 /// The projects that something leads into, and the roles that it gives there.
 #[derive(Clone, Default)]
@@ -41,6 +42,7 @@ pub struct PrincipalEvents<'a> {
     snapshot: &'a OrgSnapshot,
     changes: &'a [Change],
     batch: &'a Batch,
+    stored: &'a Stored,
     context: Context<'a>,
     /// What each team reaches, by its id.
     teams: BTreeMap<&'a str, Reach>,
@@ -72,7 +74,7 @@ impl<'a> PrincipalEvents<'a> {
 
         let former_org_teams = stored.entries_before(&snapshot.org, ListingKind::OrgTeams)?;
         let project_members = project_members(snapshot, changes);
-        Ok(Self { snapshot, changes, batch, context, teams, former_teams, former_org_teams, project_members })
+        Ok(Self { snapshot, changes, batch, stored, context, teams, former_teams, former_org_teams, project_members })
     }
 
     /// None if another event reports the same change. `remaining_paths` is asked which ways in are left.
@@ -160,7 +162,7 @@ impl<'a> PrincipalEvents<'a> {
 
         let roles = change.roles();
         let gained = if kind == EventType::RolesChanged {
-            Some(role::gained(&roles.before, &roles.after)).filter(|gained| !gained.is_empty())
+            Some(self.gained_roles(change, &roles)).filter(|gained| !gained.is_empty())
         } else {
             gives_access(kind, change).then(|| roles.after.clone())
         };
@@ -172,6 +174,21 @@ impl<'a> PrincipalEvents<'a> {
         let project = self.snapshot.project(scope)?;
         let location = Location::in_project(&self.snapshot.org.scope, &project.scope);
         self.impact_in_project(change, project, Impact { location, principal, roles, gain: gained.map(Gain::of) })
+    }
+
+    fn gained_roles(&self, change: &Change, roles: &RoleChange) -> Roles {
+        let (scope, listing) = &change.listing;
+        // The definitions are trusted only while they can be read. If one is then widened, that is an event of its own.
+        if *listing == ListingKind::DatabaseUsers
+            && let Some(project) = self.snapshot.project(scope)
+            && project.coverage.get(&ListingKind::CustomRoles) == Some(&Coverage::Read)
+            && let Ok(former_definitions) = self.stored.entries_before(project, ListingKind::CustomRoles)
+        {
+            let before = DefinedRoles { roles: &roles.before, custom_roles: former_definitions };
+            let after = DefinedRoles { roles: &roles.after, custom_roles: project.of(ListingKind::CustomRoles) };
+            return role::gained_privileges(before, after);
+        }
+        role::gained(&roles.before, &roles.after)
     }
 
     fn location_of(&self, reach: &Reach) -> Location {

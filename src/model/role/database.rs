@@ -8,6 +8,39 @@ use crate::model::text;
 /// In the text of a role, this stands between the collection and the scopes.
 const SCOPE_SEPARATOR: &str = " on ";
 
+/// The actions of the built-in role `read`, as Atlas spells them in a custom role.
+const READ_ACTIONS: &[&str] = &[
+    "CHANGE_STREAM",
+    "COLL_STATS",
+    "DB_HASH",
+    "DB_STATS",
+    "FIND",
+    "KILL_CURSORS",
+    "LIST_COLLECTIONS",
+    "LIST_INDEXES",
+    "LIST_SEARCH_INDEXES",
+];
+
+/// The actions that `readWrite` has in addition to those of `read`.
+const WRITE_ACTIONS: &[&str] = &[
+    "CONVERT_TO_CAPPED",
+    "CREATE_COLLECTION",
+    "CREATE_INDEX",
+    "CREATE_SEARCH_INDEXES",
+    "DROP_COLLECTION",
+    "DROP_INDEX",
+    "DROP_SEARCH_INDEX",
+    "INSERT",
+    "REMOVE",
+    "RENAME_COLLECTION_SAME_DB",
+    "UPDATE",
+    "UPDATE_SEARCH_INDEX",
+];
+
+/// The actions of `dbAdmin` that neither `read` nor `readWrite` has.
+const ADMIN_ACTIONS: &[&str] =
+    &["BYPASS_DOCUMENT_VALIDATION", "COLL_MOD", "COMPACT", "DROP_DATABASE", "ENABLE_PROFILER", "RE_INDEX", "VALIDATE"];
+
 /// A built-in role, a custom role or an action, together with where it applies.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct DatabaseRole {
@@ -98,10 +131,12 @@ impl DatabaseRole {
 
     fn describe_place(&self) -> Option<String> {
         match (self.database.as_deref(), self.collection.as_deref()) {
+            (None, None) => is_database_action(&self.name).then(|| "every database".to_owned()),
+            (None, Some(collection)) => Some(format!("{collection} in every database")),
             // Atlas files custom roles and the roles for a whole cluster under `admin`.
-            (Some("admin") | None, None) => None,
+            (Some("admin"), None) if !is_database_action(&self.name) => None,
             (Some(database), None) => Some(database.to_owned()),
-            (database, Some(collection)) => Some(format!("{}.{collection}", database.unwrap_or_default())),
+            (Some(database), Some(collection)) => Some(format!("{database}.{collection}")),
         }
     }
 
@@ -124,12 +159,21 @@ impl DatabaseRole {
 
 /// Whether a built-in role or an action allows everything that another does. What is not listed here counts as more.
 fn allows_as_much(strong: &str, weak: &str) -> bool {
-    strong == weak
-        || match strong {
-            "readWrite" => weak == "read",
-            "atlasAdmin" => ["read", "readWrite", "dbAdmin", "clusterMonitor"].contains(&weak),
-            _ => false,
-        }
+    let is_read = weak == "read" || READ_ACTIONS.contains(&weak);
+    let is_write = weak == "readWrite" || WRITE_ACTIONS.contains(&weak);
+    let is_admin = weak == "dbAdmin" || ADMIN_ACTIONS.contains(&weak);
+    match strong {
+        "read" => is_read,
+        "readWrite" => is_read || is_write,
+        "dbAdmin" => is_admin,
+        "atlasAdmin" => is_read || is_write || is_admin || weak == "clusterMonitor" || weak == strong,
+        _ => weak == strong,
+    }
+}
+
+/// Whether an action is known to apply to databases. Others apply to a whole cluster, and name no database either.
+fn is_database_action(name: &str) -> bool {
+    [READ_ACTIONS, WRITE_ACTIONS, ADMIN_ACTIONS].iter().any(|actions| actions.contains(&name))
 }
 
 /// Splits the text of a role at its last " on ". What follows is the scopes, or else the end of a collection's name.

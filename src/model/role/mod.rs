@@ -1,12 +1,14 @@
 //! Roles, and which of them allow more than others.
 
 mod atlas;
+mod custom;
 mod database;
 
 use std::collections::BTreeSet;
 use std::fmt;
 
 pub use atlas::{ORG_MEMBER, ORG_OWNER, PROJECT_OWNER, console_name};
+pub use custom::{DefinedRoles, gained_privileges};
 pub use database::{DatabaseRole, RoleScope};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
@@ -191,6 +193,12 @@ mod tests {
             ("readAnyDatabase@admin", "read@sales", false),
             ("readAnyDatabase@admin", "read@local", true),
             ("read@admin", "readAnyDatabase@admin", true),
+            ("read@sales", "FIND@sales.orders", false),
+            ("read@sales", "INSERT@sales", true),
+            ("FIND@sales", "read@sales", true),
+            ("FIND@sales", "FIND@", true),
+            ("FIND@", "FIND@sales", false),
+            ("atlasAdmin@admin", "A_FUTURE_ACTION@sales", true),
         ] {
             let set = |roles: &str| roles.split(';').map(Role::parse).collect();
             assert_eq!(!gained(&set(before), &set(after)).is_empty(), is_gain, "{before} to {after}");
