@@ -116,6 +116,10 @@ pub fn id(auth_database: &str, name: &str) -> String {
     format!("{auth_database}/{name}")
 }
 
+pub fn auth_database(id: &str) -> &str {
+    id.split_once('/').map_or(id, |(auth_database, _)| auth_database)
+}
+
 /// The feed logs an edit of the labels or the description as an update. The digest shows such an edit, so that it is
 /// not taken for a new password.
 fn digest_of_remarks(labels: Vec<Label>, description: Option<String>) -> Option<String> {

@@ -142,11 +142,13 @@ impl FeedEvents<'_> {
     fn new_credential(&self, meaning: Meaning, entry: &Activity) -> Option<Event> {
         let scope = self.snapshot.scopes().find(|scope| scope.scope.id == entry.scope)?;
         let name = subject_of(entry);
-        let holder = scope.entries_of(entry.kind).find(|listed| name_in_feed(entry.kind, listed) == name)?;
+        // The feed names a database user without its authentication database. Of two with one name, only one has a password.
+        let namesakes = scope.entries_of(entry.kind).filter(|listed| name_in_feed(entry.kind, listed) == name);
+        let holder = namesakes.max_by_key(|listed| listed.may_have_password())?;
 
         let change = Change::new_credential((entry.scope.clone(), entry.kind), holder);
         let change = self.principals.access_change(EventType::CredentialChanged, &change, |_, _, _| None)?;
-        let who = change.principal.label();
+        let who = self.principals.label(&change);
         let summary = if meaning == Meaning::MadeAgain {
             let place = change.location.describe();
             let roles = role::describe(&holder.roles);

@@ -228,7 +228,7 @@ impl<'a> Draft<'a> {
                     });
                     access_change.map(|access_change| {
                         let severity = principals.severity(&access_change);
-                        let summary = summary::of(&access_change, &access_change.principal.label(), now);
+                        let summary = summary::of(&access_change, &principals.label(&access_change), now);
                         Event::new(EventData::Access(Box::new(access_change)), severity, &summary, now)
                     })
                 }

@@ -6,6 +6,7 @@ use crate::model::{
     PrincipalKind, ReadOutcome, Role, RoleChange, Roles, ScopeSnapshot, Severity, StatusChange, StoredEntry, Team,
     TeamId, Transition, Via, access, role,
 };
+use crate::sources::database_users;
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 use crate::judge::batch::Batch;
@@ -108,6 +109,23 @@ impl<'a> PrincipalEvents<'a> {
             None if needs_attention => Severity::Warning,
             None => Severity::Info,
         }
+    }
+
+    /// What to call the principal of a change. One name can be two database users, which differ in their authentication
+    /// database, so that is added where a namesake exists.
+    pub fn label(&self, change: &AccessChange) -> String {
+        let principal = &change.principal;
+        if principal.kind == PrincipalKind::DatabaseUser
+            && let Some(project) = change.location.project().and_then(|project| self.snapshot.project(&project.id))
+        {
+            let listing = (project.scope.id.clone(), ListingKind::DatabaseUsers);
+            let changed = self.changes.iter().filter(|other| other.listing == listing).filter_map(Change::entry);
+            let mut users = project.entries_of(ListingKind::DatabaseUsers).chain(changed);
+            if users.any(|user| user.name == principal.name && user.id != principal.id) {
+                return format!("{} ({})", principal.label(), database_users::auth_database(&principal.id));
+            }
+        }
+        principal.label()
     }
 
     /// A team under its present name, or under its last one if this batch deleted it.

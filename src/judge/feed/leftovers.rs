@@ -57,6 +57,9 @@ pub fn interpret<'a>(subject: &Subject<'a>, mut left: Entries<'a>) -> Vec<Leftov
             (Topic::Membership, _) => membership(subject, &entries),
             (Topic::Roles, Presence::Live) => changed_back(subject, entries, Transient::Roles),
             (Topic::Teams, _) => counted(subject, entries, Transient::Team),
+            (Topic::Credentials, Presence::Live) if subject.is_passwordless => {
+                changed_back(subject, entries, Transient::Roles)
+            }
             (Topic::Credentials, Presence::Live) => credentials(subject, entries),
             (Topic::Roles | Topic::Credentials, _) => vec![leftover(Meaning::Nothing, entries)],
         });

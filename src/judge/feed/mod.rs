@@ -218,6 +218,7 @@ impl<'a> Matcher<'a, '_> {
         Subject {
             presence: self.presence(scope, *kind, name),
             is_database_user: kind.principal() == Some(PrincipalKind::DatabaseUser),
+            is_passwordless: self.is_passwordless(scope, *kind, name),
             is_in_a_project: scope != self.context.org,
             awaited: group.awaited.clone(),
             changes: group.changes.iter().map(|(_, change)| change.clone()).collect(),
@@ -226,6 +227,13 @@ impl<'a> Matcher<'a, '_> {
             departures: if can_depart { all.filter(is_departure).collect() } else { Vec::new() },
             listed_at: None,
         }
+    }
+
+    fn is_passwordless(&self, scope: &ScopeId, kind: ListingKind, name: &str) -> bool {
+        let Some(project) = self.world.project(scope).filter(|_| kind == ListingKind::DatabaseUsers) else {
+            return false;
+        };
+        !project.entries_of(kind).any(|user| user.name == name && user.may_have_password())
     }
 
     fn presence(&self, scope: &ScopeId, kind: ListingKind, name: &str) -> Presence {

@@ -55,6 +55,8 @@ pub struct Subject<'a> {
     pub presence: Presence,
     /// It has a password, which is new when it is made again.
     pub is_database_user: bool,
+    /// Every database user of this name signs in without a password, so an update cannot be a new one.
+    pub is_passwordless: bool,
     /// An invitation that no listing shows is told by this subject at once, and not left to a project first.
     pub is_in_a_project: bool,
     /// Earlier changes whose entries had not shown. They have the first pick.

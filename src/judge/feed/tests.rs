@@ -58,6 +58,7 @@ fn subject<'a>(changes: &[Action], feed: &'a [Activity]) -> Subject<'a> {
     Subject {
         presence: Presence::Live,
         is_database_user: false,
+        is_passwordless: false,
         is_in_a_project: true,
         awaited: Vec::new(),
         changes: changes.iter().enumerate().map(observed).collect(),

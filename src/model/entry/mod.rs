@@ -168,6 +168,11 @@ impl Entry {
         self.detail().value.as_deref().and_then(|json| serde_json::from_str(json).ok()).unwrap_or_default()
     }
 
+    /// False only for a database user that is known to sign in with a certificate or an outside identity.
+    pub fn may_have_password(&self) -> bool {
+        self.detail().has_password != Some(false)
+    }
+
     pub fn secrets(&self) -> &[AccountSecret] {
         self.detail().secrets.as_deref().unwrap_or_default()
     }
