@@ -41,6 +41,11 @@ pub enum NoteKey {
     /// When a condition that comes and goes last held.
     LastTrouble(String),
     LastDiscovery(ScopeId),
+    /// The last known value, as JSON, of a setting that Atlas has left out of its reply.
+    LastSetting {
+        org: ScopeId,
+        name: String,
+    },
     /// The last that was believed.
     RosterHeadcount,
     /// The files of `[terraform]` that were last read, as a JSON array.
@@ -66,6 +71,7 @@ impl NoteKey {
             | Self::SecretExpiring { .. }
             | Self::LastTrouble(_) => Some(TimeDelta::days(90)),
             Self::LastDiscovery(_)
+            | Self::LastSetting { .. }
             | Self::RosterHeadcount
             | Self::StateFiles
             | Self::LastReview
@@ -89,6 +95,7 @@ impl fmt::Display for NoteKey {
             Self::SecretExpiring { account, expiry, days } => write!(f, "secret:{account}:{expiry}:{days}"),
             Self::LastTrouble(condition) => write!(f, "trouble:{condition}"),
             Self::LastDiscovery(org) => write!(f, "discovery:{org}"),
+            Self::LastSetting { org, name } => write!(f, "setting:{org}:{name}"),
             Self::RosterHeadcount => f.write_str("roster"),
             Self::StateFiles => f.write_str("terraform"),
             Self::LastReview => f.write_str("review"),

@@ -64,6 +64,7 @@ impl<'a> Draft<'a> {
     pub fn needs(&self) -> Needs {
         let mut needs = Needs::default();
         needs.notes.extend(self.changes.iter().filter_map(|change| change.once.clone()));
+        needs.notes.extend(self.changes.iter().filter_map(settings::last_value_key));
         needs.notes.extend(own_secret::warnings(&self.diff, self.context).into_iter().map(|(key, _)| key));
         needs.notes.extend(feed::note_keys(&self.changes, &self.diff, self.context.org));
         needs.whole.extend(watching::needs(&self.diff, self.context.org));
@@ -132,6 +133,9 @@ impl<'a> Draft<'a> {
         }
         if let Some(snapshot) = &snapshot {
             self.drop_reported_changes(stored, &mut notes)?;
+            for change in &mut self.changes {
+                settings::bridge_gap(change, stored, &mut notes)?;
+            }
             events.extend(self.events(snapshot, stored, &mut notes, &mut wanted)?);
         }
         for (key, warning) in own_secret::warnings(&self.diff, context) {
@@ -194,6 +198,9 @@ impl<'a> Draft<'a> {
         }
         let feed_events = FeedEvents { principals: &principals, snapshot, listings, context };
         for leftover in &matches.leftovers {
+            for entry in &leftover.entries {
+                settings::note_feed_entry(entry, notes);
+            }
             if let Some(event) = feed_events.event(leftover) {
                 events.push(with_actor(event, feed::sole_actor(&leftover.causes), snapshot));
             }
