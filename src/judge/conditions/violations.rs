@@ -124,12 +124,18 @@ fn resolved(violated: &Event, resolution: Resolution, now: Time) -> Option<Event
     let rule = violation.rule;
     let place = violation.location.describe();
     let subject = match &violation.subject {
+        Subject::Drift { drift, team: Some(team), .. } => format!("{} in team {} of {place}", drift.name, team.name),
         Subject::Drift { drift, .. } => format!("{} in {place}", drift.name),
+        Subject::Credential { credential, .. } if violation.location.project().is_some() => {
+            format!("{} in {place}", credential.label())
+        }
+        Subject::Secret { account, id: Some(id), .. } => format!("{}, with its secret {id},", account.label()),
         Subject::Person { person: principal, .. }
         | Subject::Credential { credential: principal, .. }
         | Subject::Secret { account: principal, .. } => principal.label(),
         Subject::Network(network) => format!("{} in {place}", network.entry),
         Subject::Setting { name, .. } => format!("The setting {name}"),
+        Subject::Cluster { name: Some(name), .. } => format!("Cluster {name} in {place}"),
         Subject::Cluster { .. } | Subject::Owners { .. } | Subject::Organization => place,
     };
     let summary = match resolution {
