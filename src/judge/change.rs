@@ -69,6 +69,8 @@ pub struct Change {
     pub period: Period,
     /// For what can come up again and is told only once.
     pub once: Option<NoteKey>,
+    /// It is from the first read of a new project, so `project.added` normally stands for it.
+    pub is_in_new_project: bool,
 }
 
 impl Change {
@@ -83,6 +85,7 @@ impl Change {
             team: None,
             period: Period::default(),
             once: None,
+            is_in_new_project: false,
         }
     }
 
@@ -128,6 +131,7 @@ pub fn all(diff: &Diff, context: Context) -> Vec<Change> {
             team,
             period: *period,
             once,
+            is_in_new_project: false,
         });
     }
     for (id, listing) in &diff.listings {
@@ -145,8 +149,21 @@ fn in_listing(id @ (scope, kind): &ListingId, listing: &ListingDiff, context: Co
         let (before, after, team) = (step.before.cloned(), step.after.cloned(), step.team.cloned());
         // The feed does not speak of the flattened list.
         let action = step.action.filter(|_| !kind.is_fallback());
-        Change { listing: id.clone(), telling, action, before, after, team, period: listing.period, once }
+        Change {
+            listing: id.clone(),
+            telling,
+            action,
+            before,
+            after,
+            team,
+            period: listing.period,
+            once,
+            is_in_new_project: false,
+        }
     };
+    let is_in_new_project = listing.treatment == Treatment::NewProject && *kind != ListingKind::Project;
+    // Only an `[[expected]]` rule can keep `project.added` from being delivered. Without any, it stands for everything.
+    let needs_no_event = is_in_new_project && context.settings.expected.is_empty();
     let mut changes = Vec::new();
     for difference in &listing.differences {
         let steps = match kind.principal() {
@@ -155,7 +172,7 @@ fn in_listing(id @ (scope, kind): &ListingId, listing: &ListingDiff, context: Co
         };
         for step in steps {
             let telling = match step.event {
-                _ if listing.treatment == Treatment::NewProject && *kind != ListingKind::Project => Reporting::Not,
+                _ if needs_no_event => Reporting::Not,
                 Some(event) => Reporting::As(event),
                 None if kind.has_own_events() => Reporting::BySource,
                 None => Reporting::Not,
@@ -168,7 +185,7 @@ fn in_listing(id @ (scope, kind): &ListingId, listing: &ListingDiff, context: Co
                     expiry: at.timestamp(),
                 }
             });
-            changes.push(change(step, telling, once));
+            changes.push(Change { is_in_new_project, ..change(step, telling, once) });
         }
     }
 

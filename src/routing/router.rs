@@ -25,14 +25,18 @@ impl Router<'_> {
         Some(format!("{console}{}", Page::about(&event.data).path(&org.id, project.map(|it| &it.id))))
     }
 
+    /// The first `[[expected]]` rule that an event matches.
+    pub fn expected_by(&self, event: &Event) -> Option<&Expected> {
+        self.expected
+            .iter()
+            .find(|rule| rule.fits(event, |project| self.listings.now_and_when_muted(project, self.muting)))
+    }
+
     /// Gives an event its link, and its reason if it was expected, and addresses it.
     pub fn alert(&self, mut event: Event) -> Alert {
-        let Self { listings, muting, .. } = *self;
         event.link = self.link(&event);
-        let mut rules = self.expected.iter();
-        let rule = rules.find(|rule| rule.fits(&event, |project| listings.now_and_when_muted(project, muting)));
-        event.expected = rule.map(|rule| rule.reason.clone());
-        let routes = self.routes.iter().filter(|route| route.wants(&event, listings));
+        event.expected = self.expected_by(&event).map(|rule| rule.reason.clone());
+        let routes = self.routes.iter().filter(|route| route.wants(&event, self.listings));
         Alert { webhooks: routes.map(|route| route.webhook.clone()).collect(), event }
     }
 

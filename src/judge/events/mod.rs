@@ -192,9 +192,13 @@ impl<'a> Draft<'a> {
         let mut matches = matcher.account(wanted)?;
         notes.append(&mut matches.notes);
 
+        let router = context.settings.router(listings);
         let mut events = Vec::new();
         for (index, event) in change_events {
-            events.push(with_actor(event, matches.actors.get(&index).copied(), snapshot));
+            let event = with_actor(event, matches.actors.get(&index).copied(), snapshot);
+            if !self.changes[index].is_in_new_project || projects::needs_own_event(&event, &events, &router) {
+                events.push(event);
+            }
         }
         let feed_events = FeedEvents { principals: &principals, snapshot, listings, context };
         for leftover in &matches.leftovers {

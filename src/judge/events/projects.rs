@@ -6,6 +6,7 @@ use crate::judge::diff::Diff;
 use crate::model::{
     Event, EventData, ListingKind, Location, Member, OrgSnapshot, Roles, ScopeSnapshot, Severity, access, text,
 };
+use crate::routing::Router;
 use crate::sources::network_access;
 
 pub fn event(change: &Change, diff: &Diff, snapshot: &OrgSnapshot, context: Context) -> Option<Event> {
@@ -59,6 +60,26 @@ fn added(project: &ScopeSnapshot, location: Location, diff: &Diff, snapshot: &Or
         summary += "; its IP access list is open to the internet";
     }
     Event::new(EventData::ProjectAdded { location, members, gained }, severity, &summary, context.now)
+}
+
+/// Whether something that a new project came with is reported by itself, in addition to the `project.added` among
+/// `earlier_events`.
+///
+/// That event is matched with `[[expected]]` rules by the project's creator and by its members' roles. If a rule mutes
+/// it, that must not also mute an open network, or what someone else did there before the first read.
+pub fn needs_own_event(part: &Event, earlier_events: &[Event], router: &Router) -> bool {
+    let is_its_project = |event: &&Event| {
+        matches!(event.data, EventData::ProjectAdded { .. }) && event.data.project() == part.data.project()
+    };
+    let Some(project_added) = earlier_events.iter().find(is_its_project) else { return false };
+    if router.expected_by(project_added).is_none() {
+        return false;
+    }
+
+    let is_open_network =
+        matches!(&part.data, EventData::NetworkAdded { network, .. } if network_access::is_open(&network.entry));
+    let creator = project_added.actor.as_ref().map(|actor| &actor.name);
+    is_open_network || part.actor.as_ref().is_some_and(|actor| Some(&actor.name) != creator)
 }
 
 fn first_members(project: &ScopeSnapshot, diff: &Diff, org: &ScopeSnapshot) -> Vec<Member> {
