@@ -160,7 +160,7 @@ impl<'a, S: Storage> Assessor<'a, S> {
             roster: facts.roster.as_ref().map(|roster| &*roster.content),
             states: facts.states.as_ref().map(|states| &*states.content),
             reviews: Some(Reviews { last_signed: facts.last_review }),
-            ..violations::scene(context, &facts.snapshot)
+            ..violations::rule_context(context, &facts.snapshot)
         });
         let unchanged = Transaction::new(context.org, context.listings);
         for project in context.listings.projects() {

@@ -1,18 +1,20 @@
 //! Every member's and invitee's domain is listed.
 
-use super::check::{Advice, Check, Definition, Inspection, Key, RuleContext};
-use super::people::{self, AboutPeople};
+use super::people::{self, PersonRule};
+use super::{Advice, Check, Definition, Inspection, Key, RuleContext};
 use crate::model::{Entry, ListingKind, ScopeSnapshot, Subject};
 
-/// In lower case. `*.example.com` admits subdomains.
+/// The domains are in lower case. `*.example.com` admits subdomains.
 #[derive(Clone, Debug, PartialEq)]
 pub struct AllowedDomains(pub Vec<String>);
 
 impl AllowedDomains {
     pub fn is_outsider(&self, address: &str) -> bool {
         let domain = address.rsplit_once('@').map(|(_, domain)| domain.to_lowercase()).unwrap_or_default();
-        let admits =
-            |pattern: &String| pattern.strip_prefix('*').map_or(*pattern == domain, |end| domain.ends_with(end));
+        let admits = |pattern: &String| match pattern.strip_prefix('*') {
+            Some(ending) => domain.ends_with(ending),
+            None => *pattern == domain,
+        };
         !self.0.iter().any(admits)
     }
 }
@@ -20,10 +22,11 @@ impl AllowedDomains {
 fn parse_domain(text: &str) -> Result<String, String> {
     let domain = text.trim_start_matches('@').to_lowercase();
     let is_label = |label: &str| !label.is_empty() && label.chars().all(|c| c.is_alphanumeric() || c == '-');
-    match domain.strip_prefix("*.").unwrap_or(&domain).split('.').all(is_label) {
-        true => Ok(domain),
-        false => Err("must be a domain such as \"example.com\", or \"*.example.com\" for its subdomains".to_owned()),
+    let parent = domain.strip_prefix("*.").unwrap_or(&domain);
+    if !parent.split('.').all(is_label) {
+        return Err("must be a domain such as \"example.com\", or \"*.example.com\" for its subdomains".to_owned());
     }
+    Ok(domain)
 }
 
 impl Definition for AllowedDomains {
@@ -45,7 +48,7 @@ impl Definition for AllowedDomains {
     }
 }
 
-impl AboutPeople for AllowedDomains {
+impl PersonRule for AllowedDomains {
     fn objection(&self, _: &RuleContext, person: &Entry) -> Option<String> {
         self.is_outsider(&person.name).then(|| "is outside the allowed domains".to_owned())
     }

@@ -1,103 +1,120 @@
-//! What the rules about access lists share: every place in which a key or a service account has roles, and one
-//! violation for each credential.
+//! What the rules about access lists share: they look at every place in which an API key or a service account has
+//! roles, and raise one violation for each credential.
 
-use super::check::{Case, Description, Inspection, RuleContext};
+use super::{Case, Description, Inspection, RuleContext};
 use crate::model::{
-    AccessListRead, Entry, ListShown, ListingId, ListingKind, PrincipalKind, ScopeSnapshot, Subject, access,
+    AccessListRead, Entry, ListShown, ListingId, ListingKind, Named, PrincipalKind, ScopeSnapshot, Subject, access,
 };
-use crate::sources::credential_access_lists as lists;
+use crate::sources::credential_access_lists as access_lists;
 
 /// A credential in one place.
 pub struct Credential<'a> {
     pub kind: PrincipalKind,
     pub is_privileged: bool,
-    /// Its access list, and the read that showed it. None while that has not been read.
-    pub list: Option<(&'a Entry, &'a AccessListRead)>,
+    /// Its access list, and the read that showed it. None if the list has not been read, or is known to be outdated.
+    pub access_list: Option<(&'a Entry, &'a AccessListRead)>,
 }
 
-pub enum Opinion {
-    Fine,
-    Objection {
-        /// The rest of a sentence that begins with its name.
+/// What a rule says about one credential.
+pub enum Judgement {
+    Passed,
+    Broken {
+        /// The rest of a sentence that begins with the credential's name.
         why: String,
-        /// A listing of the organization that has a say beside the credential and its access list.
-        also_rests_on: Option<ListingKind>,
+        /// A listing of the organization that the judgement depends on, beside the credential and its access list.
+        also_depends_on: Option<ListingKind>,
     },
     Unknown(&'static str),
-    /// A later read will tell.
+    /// A later read will settle it.
     UnknownYet(&'static str),
 }
 
-pub const NOT_READ_YET: Opinion = Opinion::UnknownYet("the access list has not been read");
+pub const NOT_READ_YET: Judgement = Judgement::UnknownYet("the access list has not been read");
 
-pub trait AboutCredentials {
-    fn opinion(&self, scene: &RuleContext, credential: &Credential) -> Opinion;
+pub trait CredentialRule {
+    fn judge(&self, context: &RuleContext, credential: &Credential) -> Judgement;
 }
+
+const IN_PROJECT: [ListingKind; 2] = [ListingKind::ProjectApiKeys, ListingKind::ProjectServiceAccounts];
+const IN_ORGANIZATION: [ListingKind; 2] = [ListingKind::OrgApiKeys, ListingKind::OrgServiceAccounts];
 
 pub fn depends_on(kind: ListingKind) -> bool {
-    lists::of(kind).is_some() || kind.credential_listing().is_some()
+    access_lists::of(kind).is_some() || kind.credential_listing().is_some()
 }
 
-pub fn in_project(rule: &impl AboutCredentials, inspection: &mut Inspection, project: &ScopeSnapshot) {
-    let scene = inspection.scene;
-    for kind in [ListingKind::ProjectApiKeys, ListingKind::ProjectServiceAccounts] {
-        for entry in project.of(kind).iter().map(|stored| &stored.entry) {
-            let case = Case { who: Some(entry), item: None, project: Some(&project.scope) };
-            check(rule, inspection, entry, case, scene.listing(kind, project));
-        }
+/// The keys and accounts that have a role in a project, directly or through an organization role, each with its listing.
+pub fn reaching<'a>(context: &RuleContext<'a>, project: &'a ScopeSnapshot) -> Vec<(ListingId, &'a Entry)> {
+    let mut credentials = Vec::new();
+    for kind in IN_PROJECT {
+        credentials.extend(project.entries_of(kind).map(|entry| (context.listing(kind, project), entry)));
     }
-    for kind in [ListingKind::OrgApiKeys, ListingKind::OrgServiceAccounts] {
-        for entry in
-            scene.org.of(kind).iter().map(|stored| &stored.entry).filter(|it| access::reaches_every_project(it))
-        {
-            let case = Case { who: Some(entry), item: None, project: Some(&project.scope) };
-            check(rule, inspection, entry, case, scene.org_listing(kind));
-        }
+    credentials.extend(of_organization(context).into_iter().filter(|(_, entry)| access::reaches_every_project(entry)));
+    credentials
+}
+
+/// The organization's keys and accounts, each with its listing.
+pub fn of_organization<'a>(context: &RuleContext<'a>) -> Vec<(ListingId, &'a Entry)> {
+    let mut credentials = Vec::new();
+    for kind in IN_ORGANIZATION {
+        credentials.extend(context.org.entries_of(kind).map(|entry| (context.org_listing(kind), entry)));
+    }
+    credentials
+}
+
+pub fn in_project(rule: &impl CredentialRule, inspection: &mut Inspection, project: &ScopeSnapshot) {
+    let context = inspection.context;
+    for (listing, entry) in reaching(&context, project) {
+        check(rule, inspection, entry, Some(&project.scope), listing);
     }
 }
 
-pub fn in_organization(rule: &impl AboutCredentials, inspection: &mut Inspection) {
-    let scene = inspection.scene;
-    for kind in [ListingKind::OrgApiKeys, ListingKind::OrgServiceAccounts] {
-        for entry in scene.org.of(kind).iter().map(|stored| &stored.entry) {
-            check(rule, inspection, entry, Case { who: Some(entry), ..Case::default() }, scene.org_listing(kind));
-        }
+pub fn in_organization(rule: &impl CredentialRule, inspection: &mut Inspection) {
+    let context = inspection.context;
+    for (listing, entry) in of_organization(&context) {
+        check(rule, inspection, entry, None, listing);
     }
 }
 
-fn check(rule: &impl AboutCredentials, inspection: &mut Inspection, entry: &Entry, case: Case, listed_in: ListingId) {
-    let (scene, name) = (inspection.scene, lists::name(listed_in.1, entry));
-    let (Some(kind), Some(of_lists)) = (listed_in.1.principal(), lists::of(listed_in.1)) else { return };
-    let Some(state) = scene.listings.get(&scene.org.scope.id, of_lists).filter(|state| state.is_known()) else {
-        return;
-    };
-    let list = scene.org.of(of_lists).iter().map(|stored| &stored.entry).find(|list| list.id == name);
-    let is_privileged = scene.policy.any_privileged(&entry.roles);
-    let who = entry.principal(kind);
-    match rule.opinion(
-        &scene,
-        &Credential {
-            kind,
-            is_privileged,
-            list: list.zip(state.extra.access_lists.get(name).filter(|it| it.shown != ListShown::Outdated)),
-        },
-    ) {
-        Opinion::Fine => {}
-        Opinion::Unknown(why) => inspection.cannot_judge(&entry.id, who.label(), why),
-        Opinion::UnknownYet(why) => inspection.cannot_judge_yet(&entry.id, who.label(), why),
-        Opinion::Objection { why, also_rests_on } => {
+/// None if the access lists of such credentials are not read at all. The assessment records that for the whole rule.
+fn credential<'a>(context: &RuleContext<'a>, listing: ListingKind, entry: &Entry) -> Option<Credential<'a>> {
+    let lists = access_lists::of(listing)?;
+    let state = context.listings.get(&context.org.scope.id, lists).filter(|state| state.is_known())?;
+    let name = access_lists::name(listing, entry);
+    let list = context.org.entries_of(lists).find(|list| list.id == name);
+    let read = state.extra.access_lists.get(name).filter(|read| read.shown != ListShown::Outdated);
+    Some(Credential {
+        kind: listing.principal()?,
+        is_privileged: context.policy.any_privileged(&entry.roles),
+        access_list: list.zip(read),
+    })
+}
+
+fn check(
+    rule: &impl CredentialRule,
+    inspection: &mut Inspection,
+    entry: &Entry,
+    project: Option<&Named>,
+    listing: ListingId,
+) {
+    let context = inspection.context;
+    let Some(credential) = credential(&context, listing.1, entry) else { return };
+    let principal = entry.principal(credential.kind);
+    match rule.judge(&context, &credential) {
+        Judgement::Passed => {}
+        Judgement::Unknown(why) => inspection.cannot_judge(&entry.id, principal.label(), why),
+        Judgement::UnknownYet(why) => inspection.cannot_judge_yet(&entry.id, principal.label(), why),
+        Judgement::Broken { why, also_depends_on } => {
+            let mut basis = vec![listing];
+            basis.extend(also_depends_on.map(|kind| context.org_listing(kind)));
             let describe = || {
-                Description::wherever_it_occurs(
-                    format!("{} {why}", who.label()),
-                    Subject::credential(who.clone(), None),
-                )
+                let summary = format!("{} {why}", principal.label());
+                Description::wherever_it_occurs(summary, Subject::credential(principal, None))
             };
-            let basis = [listed_in].into_iter().chain(also_rests_on.map(|kind| scene.org_listing(kind))).collect();
-            let Some(finding) = inspection.report(&entry.id, case, basis, describe) else { return };
-            if is_privileged {
-                let privileged = entry.roles.iter().filter(|role| scene.policy.is_privileged(role));
-                finding.description.subject.add_privileged_roles(privileged.cloned().collect());
-                finding.bears_on_privilege(scene.policy);
+            if let Some(finding) = inspection.report(&entry.id, Case::of(entry, project), basis, describe)
+                && credential.is_privileged
+            {
+                finding.description.subject.add_privileged_roles(context.policy.privileged_among(&entry.roles));
+                finding.mark_privileged(context.policy);
             }
         }
     }

@@ -2,8 +2,8 @@
 
 use chrono::TimeDelta;
 
-use super::check::{Advice, Check, Definition, Inspection, Key, RuleContext};
-use super::people::{self, AboutPeople};
+use super::people::{self, PersonRule};
+use super::{Advice, Check, Definition, Inspection, Key, RuleContext};
 use crate::model::{Entry, ListingKind, ScopeSnapshot, Status, Subject, access, text};
 
 #[derive(Clone, Debug, PartialEq)]
@@ -28,10 +28,13 @@ impl Definition for DormantAfter {
     }
 }
 
-impl AboutPeople for DormantAfter {
-    fn objection(&self, scene: &RuleContext, person: &Entry) -> Option<String> {
-        let last = scene.last_used.get(&person.id).filter(|_| person.status != Status::Pending)?;
-        (scene.now - *last > self.0).then(|| format!("has not signed in since {}", last.format("%F")))
+impl PersonRule for DormantAfter {
+    fn objection(&self, context: &RuleContext, person: &Entry) -> Option<String> {
+        if person.status == Status::Pending {
+            return None;
+        }
+        let last = context.last_used.get(&person.id)?;
+        (context.now - *last > self.0).then(|| format!("has not signed in since {}", last.format("%F")))
     }
 }
 
@@ -50,11 +53,16 @@ impl Check for DormantAfter {
 
     fn in_organization(&self, inspection: &mut Inspection) {
         people::in_organization(self, inspection);
-        let scene = inspection.scene;
-        let members =
-            scene.org.of(ListingKind::OrgUsers).iter().map(|it| &it.entry).filter(|it| it.status == Status::Active);
-        for person in members.filter(|it| !scene.last_used.contains_key(&it.id) && !access::is_system_user(&it.name)) {
-            inspection.cannot_judge(&person.name.to_lowercase(), person.name.clone(), "Atlas gives no last sign-in");
+        let context = inspection.context;
+        for person in context.org.entries_of(ListingKind::OrgUsers) {
+            let should_have_signed_in = person.status == Status::Active && !access::is_system_user(&person.name);
+            if should_have_signed_in && !context.last_used.contains_key(&person.id) {
+                inspection.cannot_judge(
+                    &person.name.to_lowercase(),
+                    person.name.clone(),
+                    "Atlas gives no last sign-in",
+                );
+            }
         }
     }
 }

@@ -1,7 +1,7 @@
 //! No project's IP access list has a public range of /8 or wider.
 
-use super::check::{Advice, Case, Check, Definition, Description, Inspection, Key, RuleContext};
-use crate::model::{Coverage, Entry, ListingKind, Named, ScopeSnapshot, Subject, access, role, text};
+use super::{Advice, Case, Check, Definition, Description, Inspection, Key, RuleContext};
+use crate::model::{Coverage, ListingKind, Named, ScopeSnapshot, Subject, access, role, text};
 use crate::sources::network_access;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -27,45 +27,46 @@ impl Definition for ForbidOpenNetwork {
 }
 
 impl Check for ForbidOpenNetwork {
-    fn limit(&self) -> String {
-        String::new()
-    }
-
     fn depends_on(&self, kind: ListingKind) -> bool {
         kind == ListingKind::NetworkAccess
     }
 
     fn in_project(&self, inspection: &mut Inspection, project: &ScopeSnapshot) {
-        let (scene, here, Named { id, name }) = (inspection.scene, Some(&project.scope), &project.scope);
-        let networks = project.of(ListingKind::NetworkAccess).iter().map(|stored| &stored.entry);
-        let admins =
-            Some(admins_with_a_password(&scene, project)).filter(|it| !it.is_empty() && scene.policy.has_preset);
-        for entry in networks.filter(|entry| network_access::is_open(&entry.name)) {
-            let describe = || {
-                let mut summary = format!("{name} is open to the internet: {} is on its IP access list", entry.name);
-                if let Some(admins) = &admins {
-                    summary += &format!(". Privileged there with a password alone: {}", text::list(admins, 3));
-                }
-                Description::in_project(summary, Subject::Network(network_access::network(entry)), &project.scope)
-            };
-            let case = Case { who: None, item: Some(&entry.name), project: here };
-            let kinds =
-                [ListingKind::NetworkAccess].into_iter().chain(admins.as_ref().map(|_| ListingKind::DatabaseUsers));
-            let basis = kinds.map(|kind| scene.listing(kind, project)).collect();
-            let finding = inspection.report(&format!("{id}:{}", entry.name), case, basis, describe);
-            finding.filter(|_| admins.is_some()).into_iter().for_each(|it| it.bears_on_privilege(scene.policy));
+        let context = inspection.context;
+        let Named { id, name } = &project.scope;
+        for entry in project.entries_of(ListingKind::NetworkAccess).filter(|entry| network_access::is_open(&entry.name))
+        {
+            let admins = if context.policy.has_preset { admins_with_a_password(&context, project) } else { Vec::new() };
+            let mut summary = format!("{name} is open to the internet: {} is on its IP access list", entry.name);
+            let mut basis = vec![context.listing(ListingKind::NetworkAccess, project)];
+            if !admins.is_empty() {
+                summary += &format!(". Privileged there with a password alone: {}", text::list(&admins, 3));
+                basis.push(context.listing(ListingKind::DatabaseUsers, project));
+            }
+
+            let describe =
+                || Description::in_project(summary, Subject::Network(network_access::network(entry)), &project.scope);
+            let case = Case { item: Some(&entry.name), ..Case::in_project(&project.scope) };
+            if let Some(finding) = inspection.report(&format!("{id}:{}", entry.name), case, basis, describe)
+                && !admins.is_empty()
+            {
+                finding.mark_privileged(context.policy);
+            }
         }
     }
-
-    fn in_organization(&self, _: &mut Inspection) {}
 }
 
-/// Each with its roles. While the database users cannot be read there are none, so that the violation need not wait.
-fn admins_with_a_password(scene: &RuleContext, project: &ScopeSnapshot) -> Vec<String> {
-    let is_read = project.coverage.get(&ListingKind::DatabaseUsers) == Some(&Coverage::Read);
-    let users = project.of(ListingKind::DatabaseUsers).iter().map(|stored| &stored.entry);
-    let is_privileged =
-        |user: &&Entry| scene.policy.any_privileged(&(&user.roles | &access::inherited(project, &user.roles)));
-    let admins = users.filter(|user| is_read && user.detail().has_password != Some(false)).filter(is_privileged);
-    admins.map(|user| format!("{} ({})", user.name, role::describe(&user.roles))).collect()
+/// The privileged database users that sign in with a password, each with its roles. While the database users cannot be
+/// read the answer is none, so that the violation need not wait for them.
+fn admins_with_a_password(context: &RuleContext, project: &ScopeSnapshot) -> Vec<String> {
+    if project.coverage.get(&ListingKind::DatabaseUsers) != Some(&Coverage::Read) {
+        return Vec::new();
+    }
+    let mut admins = Vec::new();
+    for user in project.entries_of(ListingKind::DatabaseUsers).filter(|user| user.may_have_password()) {
+        if context.policy.any_privileged(user.roles.iter().chain(&access::inherited(project, &user.roles))) {
+            admins.push(format!("{} ({})", user.name, role::describe(&user.roles)));
+        }
+    }
+    admins
 }

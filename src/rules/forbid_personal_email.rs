@@ -1,13 +1,45 @@
 //! Nobody has access or an invitation under an address at a well-known free mail service.
 
-use super::check::{Advice, Check, Definition, Inspection, Key, RuleContext};
-use super::people::{self, AboutPeople};
+use super::people::{self, PersonRule};
+use super::{Advice, Check, Definition, Inspection, Key, RuleContext};
 use crate::model::{Entry, ListingKind, ScopeSnapshot, Subject};
 
-const DOMAINS: &str = "126.com 163.com aol.com daum.net duck.com fastmail.com gmail.com googlemail.com hey.com icloud.com \
-    libero.it mac.com mail.com mail.ru me.com msn.com naver.com orange.fr pm.me proton.me protonmail.ch protonmail.com \
-    qq.com rediffmail.com rocketmail.com t-online.de tuta.com tuta.io tutanota.com web.de ymail.com zoho.com zohomail.com";
-/// These have a domain in many countries.
+const DOMAINS: &[&str] = &[
+    "126.com",
+    "163.com",
+    "aol.com",
+    "daum.net",
+    "duck.com",
+    "fastmail.com",
+    "gmail.com",
+    "googlemail.com",
+    "hey.com",
+    "icloud.com",
+    "libero.it",
+    "mac.com",
+    "mail.com",
+    "mail.ru",
+    "me.com",
+    "msn.com",
+    "naver.com",
+    "orange.fr",
+    "pm.me",
+    "proton.me",
+    "protonmail.ch",
+    "protonmail.com",
+    "qq.com",
+    "rediffmail.com",
+    "rocketmail.com",
+    "t-online.de",
+    "tuta.com",
+    "tuta.io",
+    "tutanota.com",
+    "web.de",
+    "ymail.com",
+    "zoho.com",
+    "zohomail.com",
+];
+/// These services have a domain in many countries.
 const BRANDS: [&str; 6] = ["gmx", "hotmail", "live", "outlook", "yahoo", "yandex"];
 
 #[derive(Clone, Debug, PartialEq)]
@@ -40,20 +72,16 @@ fn is_personal(address: &str) -> bool {
         [brand, country] | [brand, "co" | "com", country] => BRANDS.contains(&brand) && country.len() == 2,
         _ => false,
     };
-    is_a_brand || DOMAINS.split(' ').any(|known| known == domain)
+    is_a_brand || DOMAINS.contains(&domain.as_str())
 }
 
-impl AboutPeople for ForbidPersonalEmail {
+impl PersonRule for ForbidPersonalEmail {
     fn objection(&self, _: &RuleContext, person: &Entry) -> Option<String> {
         is_personal(&person.name).then(|| "uses a personal address".to_owned())
     }
 }
 
 impl Check for ForbidPersonalEmail {
-    fn limit(&self) -> String {
-        String::new()
-    }
-
     fn depends_on(&self, kind: ListingKind) -> bool {
         people::depends_on(kind)
     }

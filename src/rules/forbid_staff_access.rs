@@ -1,6 +1,6 @@
 //! MongoDB's staff have no standing grant to any cluster.
 
-use super::check::{Advice, Case, Check, Definition, Description, Inspection, Key};
+use super::{Advice, Case, Check, Definition, Description, Inspection, Key};
 use crate::model::{ListingKind, ScopeSnapshot, Subject, text};
 
 #[derive(Clone, Debug, PartialEq)]
@@ -27,33 +27,30 @@ impl Definition for ForbidStaffAccess {
 }
 
 impl Check for ForbidStaffAccess {
-    fn limit(&self) -> String {
-        String::new()
-    }
-
     fn depends_on(&self, kind: ListingKind) -> bool {
         kind == ListingKind::Clusters
     }
 
     fn in_project(&self, inspection: &mut Inspection, project: &ScopeSnapshot) {
-        let (scene, here) = (inspection.scene, Some(&project.scope));
-        let clusters = project.of(ListingKind::Clusters).iter().map(|stored| &stored.entry);
-        for cluster in clusters.filter(|cluster| cluster.detail().until.is_none_or(|end| end > scene.now)) {
+        let context = inspection.context;
+        for cluster in project.entries_of(ListingKind::Clusters) {
+            let access_ends = cluster.detail().until;
+            if access_ends.is_some_and(|end| end <= context.now) {
+                continue;
+            }
             let describe = || {
-                let (grant, expires_at) = (cluster.staff_grant().unwrap_or_default(), cluster.detail().until);
-                let until = expires_at.map(|end| format!(" until {}", text::time(end))).unwrap_or_default();
-                let summary = format!(
-                    "MongoDB's staff have {grant} on cluster {} of {}{until}",
-                    cluster.name, project.scope.name
-                );
-                let subject = Subject::Cluster { name: Some(cluster.name.clone()), access_ends: expires_at };
+                let grant = cluster.staff_grant().unwrap_or_default();
+                let mut summary =
+                    format!("MongoDB's staff have {grant} on cluster {} of {}", cluster.name, project.scope.name);
+                if let Some(end) = access_ends {
+                    summary += &format!(" until {}", text::time(end));
+                }
+                let subject = Subject::Cluster { name: Some(cluster.name.clone()), access_ends };
                 Description::in_project(summary, subject, &project.scope)
             };
-            let (subject, case) =
-                (format!("{}:{}", project.scope.id, cluster.name), Case { project: here, ..Case::default() });
-            inspection.report(&subject, case, vec![scene.listing(ListingKind::Clusters, project)], describe);
+            let subject = format!("{}:{}", project.scope.id, cluster.name);
+            let basis = vec![context.listing(ListingKind::Clusters, project)];
+            inspection.report(&subject, Case::in_project(&project.scope), basis, describe);
         }
     }
-
-    fn in_organization(&self, _: &mut Inspection) {}
 }

@@ -1,7 +1,7 @@
 //! No privileged key or service account works from anywhere.
 
-use super::check::{Advice, Check, Definition, Inspection, Key, RuleContext};
-use super::credentials::{self, AboutCredentials, Credential, NOT_READ_YET, Opinion};
+use super::credentials::{self, Credential, CredentialRule, Judgement, NOT_READ_YET};
+use super::{Advice, Check, Definition, Inspection, Key, RuleContext};
 use crate::model::{ListingKind, ScopeSnapshot, Subject};
 use crate::sources::network_access;
 use crate::sources::org_settings::API_LIST;
@@ -30,38 +30,37 @@ impl Definition for ForbidUnrestrictedCredentials {
     }
 }
 
-impl AboutCredentials for ForbidUnrestrictedCredentials {
-    fn opinion(&self, scene: &RuleContext, credential: &Credential) -> Opinion {
-        let (list, read) = match credential.list {
-            _ if !credential.is_privileged => return Opinion::Fine,
-            None => return NOT_READ_YET,
-            Some(list) => list,
-        };
-        let setting = scene.org.of(ListingKind::OrgSettings).iter().find(|stored| stored.entry.name == API_LIST);
-        let (why, also_rests_on) = match (list.networks().iter().find(|block| network_access::is_open(block)), setting)
-        {
-            (Some(block), _) => (format!("{block} is on its access list"), None),
-            _ if !list.networks().is_empty() => return Opinion::Fine,
-            (None, None) => {
-                return Opinion::Unknown("it is not known whether the organization requires an access list");
-            }
-            // It then works from nowhere.
-            (None, Some(setting)) if setting.entry.value() == true => return Opinion::Fine,
-            (None, Some(_)) => ("its access list is empty".to_owned(), Some(ListingKind::OrgSettings)),
-        };
-        if read.began < scene.began {
-            NOT_READ_YET
-        } else {
-            Opinion::Objection { why: format!("is privileged and works from anywhere: {why}"), also_rests_on }
+impl CredentialRule for ForbidUnrestrictedCredentials {
+    fn judge(&self, context: &RuleContext, credential: &Credential) -> Judgement {
+        if !credential.is_privileged {
+            return Judgement::Passed;
         }
+        let Some((list, read)) = credential.access_list else { return NOT_READ_YET };
+
+        let mut also_depends_on = None;
+        let why = if let Some(block) = list.networks().iter().find(|block| network_access::is_open(block)) {
+            format!("{block} is on its access list")
+        } else if list.networks().is_empty() {
+            match context.org.entries_of(ListingKind::OrgSettings).find(|setting| setting.name == API_LIST) {
+                None => return Judgement::Unknown("it is not known whether the organization requires an access list"),
+                // A credential with an empty list then works from nowhere.
+                Some(is_required) if is_required.value() == true => return Judgement::Passed,
+                Some(_) => also_depends_on = Some(ListingKind::OrgSettings),
+            }
+            "its access list is empty".to_owned()
+        } else {
+            return Judgement::Passed;
+        };
+
+        // Only some lists are read in each poll, and an alert must not rest on an old one.
+        if read.began < context.began {
+            return NOT_READ_YET;
+        }
+        Judgement::Broken { why: format!("is privileged and works from anywhere: {why}"), also_depends_on }
     }
 }
 
 impl Check for ForbidUnrestrictedCredentials {
-    fn limit(&self) -> String {
-        String::new()
-    }
-
     fn depends_on(&self, kind: ListingKind) -> bool {
         credentials::depends_on(kind) || kind == ListingKind::OrgSettings
     }

@@ -1,7 +1,7 @@
 //! At most so many people own the organization. Invitations, keys and service accounts do not count.
 
-use super::check::{Advice, Case, Check, Definition, Description, Inspection, Key};
-use crate::model::{Entry, ListingKind, ScopeSnapshot, Status, Subject, role, text};
+use super::{Advice, Case, Check, Definition, Description, Inspection, Key};
+use crate::model::{Entry, ListingKind, Subject, role, text};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct MaxOrgOwners(pub usize);
@@ -35,29 +35,31 @@ impl Check for MaxOrgOwners {
         kind == ListingKind::OrgUsers
     }
 
-    fn in_project(&self, _: &mut Inspection, _: &ScopeSnapshot) {}
-
     fn in_organization(&self, inspection: &mut Inspection) {
-        let (scene, org) = (inspection.scene, &inspection.scene.org.scope);
-        let is_owner = |person: &&Entry| {
-            person.status.is_live() && person.status != Status::Pending && role::has(&person.roles, role::ORG_OWNER)
-        };
-        let all: Vec<&Entry> =
-            scene.org.of(ListingKind::OrgUsers).iter().map(|stored| &stored.entry).filter(is_owner).collect();
-        let counted = all.iter().filter(|person| !inspection.is_excused(Case { who: Some(person), ..Case::default() }));
-        let mut names: Vec<&String> = counted.map(|person| &person.name).collect();
-        names.sort();
+        let context = inspection.context;
+        let org = &context.org.scope;
+        let owners: Vec<&Entry> =
+            context.org.entries_of(ListingKind::OrgUsers).filter(|person| is_owner(person)).collect();
+        let unexcused = owners.iter().filter(|person| !inspection.is_excused(Case::of(person, None)));
+        let mut names: Vec<&str> = unexcused.map(|person| person.name.as_str()).collect();
+        names.sort_unstable();
+
         if names.len() > self.0 {
             let describe = || {
-                let (owners, some) = (text::count(names.len(), "owner"), text::list(names.clone(), 5));
+                let count = text::count(names.len(), "owner");
+                let first_names = text::list(names.clone(), 5);
                 let summary =
-                    format!("Organization {} has {owners}, more than the {} allowed: {some}", org.name, self.0);
+                    format!("Organization {} has {count}, more than the {} allowed: {first_names}", org.name, self.0);
                 let subject = Subject::Owners { names: Some(text::list(names.clone(), 100)) };
-                Description::in_organization(summary, subject, scene.listings.projects())
+                Description::in_organization(summary, subject, context.listings.projects())
             };
-            inspection.report(&org.id.0, Case::default(), vec![scene.org_listing(ListingKind::OrgUsers)], describe);
-        } else if all.len() > self.0 {
+            inspection.report(&org.id.0, Case::default(), vec![context.org_listing(ListingKind::OrgUsers)], describe);
+        } else if owners.len() > self.0 {
             inspection.excuse(&org.id.0);
         }
     }
+}
+
+fn is_owner(person: &Entry) -> bool {
+    !person.status.is_invitation() && role::has(&person.roles, role::ORG_OWNER)
 }

@@ -2,8 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use super::check::{Advice, Case, Check, Definition, Description, Inspection, Key};
 use super::people;
+use super::{Advice, Case, Check, Definition, Description, Inspection, Key};
 use crate::model::{ListingKind, Named, ScopeSnapshot, Status, Subject, role, text};
 
 #[derive(Clone, Debug, PartialEq)]
@@ -38,36 +38,35 @@ impl Check for MaxOwners {
     }
 
     fn in_project(&self, inspection: &mut Inspection, project: &ScopeSnapshot) {
-        let (scene, here, Named { id, name }) = (inspection.scene, Some(&project.scope), &project.scope);
-        let (mut all, mut counted, mut basis) = (BTreeSet::new(), BTreeSet::new(), BTreeSet::new());
-        for path in people::paths(&scene, project)
-            .filter(|path| path.role.as_ref().is_some_and(|held| held.as_str() == role::PROJECT_OWNER))
-        {
+        let context = inspection.context;
+        let mut owners = BTreeSet::new();
+        let mut unexcused = BTreeSet::new();
+        let mut basis = BTreeSet::new();
+        for path in people::paths(&context, project) {
             let person = &path.holder.entry;
-            if person.status == Status::Pending {
+            let is_owner = path.role.as_ref().is_some_and(|role| role.as_str() == role::PROJECT_OWNER);
+            if !is_owner || person.status == Status::Pending {
                 continue;
             }
-            all.insert(person.name.to_lowercase());
-            if !inspection.is_excused(Case { who: Some(person), item: None, project: here }) {
-                counted.insert(person.name.to_lowercase());
-                basis.extend(people::basis(&scene, &path, project));
+            owners.insert(person.name.to_lowercase());
+            if !inspection.is_excused(Case::of(person, Some(&project.scope))) {
+                unexcused.insert(person.name.to_lowercase());
+                basis.extend(people::basis(&context, &path, project));
             }
         }
-        if counted.len() > self.0 {
+
+        let Named { id, name } = &project.scope;
+        if unexcused.len() > self.0 {
             let describe = || {
-                let (owners, names) = (text::count(counted.len(), "owner"), text::list(&counted, 5));
-                let summary = format!("{name} has {owners}, more than the {} allowed: {names}", self.0);
-                Description::in_project(
-                    summary,
-                    Subject::Owners { names: Some(text::list(&counted, 100)) },
-                    &project.scope,
-                )
+                let count = text::count(unexcused.len(), "owner");
+                let first_names = text::list(&unexcused, 5);
+                let summary = format!("{name} has {count}, more than the {} allowed: {first_names}", self.0);
+                let subject = Subject::Owners { names: Some(text::list(&unexcused, 100)) };
+                Description::in_project(summary, subject, &project.scope)
             };
-            inspection.report(&id.0, Case { project: here, ..Case::default() }, Vec::from_iter(basis), describe);
-        } else if all.len() > self.0 {
+            inspection.report(&id.0, Case::in_project(&project.scope), Vec::from_iter(basis), describe);
+        } else if owners.len() > self.0 {
             inspection.excuse(&id.0);
         }
     }
-
-    fn in_organization(&self, _: &mut Inspection) {}
 }

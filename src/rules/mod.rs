@@ -1,19 +1,23 @@
-//! The policy's rules. A rule is one file here, and one row of the table below.
+//! The policy's rules. A rule is one file here, one row of the table below, and a variant of `model::Rule`.
 
 pub mod allowed_domains;
 mod assessment;
-mod check;
+mod context;
 mod credentials;
+mod definition;
 pub mod dormant_after;
+mod findings;
 pub mod forbid_open_network;
 pub mod forbid_personal_email;
 pub mod forbid_staff_access;
 pub mod forbid_unrestricted_credentials;
+mod inspection;
 pub mod max_org_owners;
 pub mod max_owners;
 mod owner;
 mod people;
 mod policy;
+mod report;
 pub mod required_settings;
 pub mod review_every;
 pub mod roster;
@@ -22,11 +26,16 @@ pub mod terraform;
 pub mod unused_key_after;
 pub mod unused_secret_after;
 
-pub use assessment::{Assessment, Depth, PolicyReport};
-use check::Definition;
-pub use check::{Advice, Check, Finding, Findings, Key, Occurrence, Reviews, RuleContext};
+pub use assessment::{Assessment, Depth};
+pub use context::{Reviews, RuleContext};
+use definition::Definition;
+pub use definition::{Advice, Check, Key};
+use findings::Description;
+pub use findings::{Finding, Findings, Occurrence};
+use inspection::{Case, Inspection, Place};
 pub use owner::Owner;
 pub use policy::{Exception, Policy};
+pub use report::PolicyReport;
 pub use states::{States, Surroundings, privileged_teams};
 
 use crate::model::{Rule, Subject};
@@ -43,19 +52,24 @@ macro_rules! rules {
         pub struct Rules { $(pub $key: Option<$key::$rule>,)+ }
 
         impl Rules {
-            /// Their keys in `[policy]`.
+            /// The keys that switch rules on in `[policy]`.
             pub fn keys() -> Vec<&'static str> {
-                let all = [$((stringify!($key), $key::$rule::HAS_OWN_TABLE),)+];
-                all.into_iter().filter(|(_, has_own_table)| !has_own_table).map(|(key, _)| key).collect()
+                let mut keys = Vec::new();
+                $(if !$key::$rule::HAS_OWN_TABLE {
+                    keys.push(stringify!($key));
+                })+
+                keys
             }
 
-            /// Those that the config names, and then the same with the preset's in the place of any that it leaves out.
+            /// Returns the rules that the config names, and then the same with the preset's rules for any key that
+            /// the config leaves out.
             pub fn read<K: Key>(key: impl Fn(&'static str) -> K) -> Result<[Self; 2], K::Error> {
-                let own = Self { $($key: $key::$rule::read(&key(stringify!($key)))?,)+ };
-                let with_preset = Self {
-                    $($key: own.$key.clone().or_else(|| $key::$rule::recommended().filter(|_| !key(stringify!($key)).is_set())),)+
-                };
-                Ok([own, with_preset].map(Self::without_overlap))
+                let named = Self { $($key: $key::$rule::read(&key(stringify!($key)))?,)+ };
+                let mut with_preset = named.clone();
+                $(if named.$key.is_none() && !key(stringify!($key)).is_set() {
+                    with_preset.$key = $key::$rule::recommended();
+                })+
+                Ok([named, with_preset].map(Self::without_overlap))
             }
 
             pub fn iter(&self) -> impl Iterator<Item = (Rule, &dyn Check)> {
@@ -83,12 +97,15 @@ rules! {
 }
 
 impl Rules {
-    /// A list of allowed domains says more than the list of personal ones.
-    fn without_overlap(self) -> Self {
-        Self { forbid_personal_email: self.forbid_personal_email.filter(|_| self.allowed_domains.is_none()), ..self }
+    /// `allowed_domains` already covers personal addresses, so the rule about those would only repeat it.
+    fn without_overlap(mut self) -> Self {
+        if self.allowed_domains.is_some() {
+            self.forbid_personal_email = None;
+        }
+        self
     }
 
-    pub fn get(&self, rule: Rule) -> Option<&dyn Check> {
-        self.iter().find(|(own, _)| *own == rule).map(|(_, check)| check)
+    pub fn get(&self, wanted: Rule) -> Option<&dyn Check> {
+        self.iter().find(|(rule, _)| *rule == wanted).map(|(_, check)| check)
     }
 }

@@ -15,36 +15,44 @@ pub struct Owner {
 }
 
 impl Owner {
-    fn fits(&self, who: &Principal, projects: &[&Named]) -> bool {
-        let is_named =
-            |glob: &String| [&who.name, &who.id].iter().any(|it| WildMatch::new(glob).matches(&it.to_lowercase()));
-        let covers =
-            |selector: &Selector| !projects.is_empty() && projects.iter().all(|project| selector.matches(project));
-        self.principal.iter().any(is_named)
-            && self.kind.is_none_or(|kind| kind == who.kind)
-            && self.projects.as_ref().is_none_or(covers)
+    fn matches(&self, credential: &Principal, projects: &[&Named]) -> bool {
+        let names = [credential.name.to_lowercase(), credential.id.to_lowercase()];
+        let matches_name =
+            self.principal.iter().any(|glob| names.iter().any(|name| WildMatch::new(glob).matches(name)));
+        let matches_kind = self.kind.is_none_or(|kind| kind == credential.kind);
+        let matches_projects = self
+            .projects
+            .as_ref()
+            .is_none_or(|selector| !projects.is_empty() && projects.iter().all(|project| selector.matches(project)));
+        matches_name && matches_kind && matches_projects
     }
 }
 
 impl Policy {
-    /// In lower case. `projects` are all that the principal has a role in.
-    pub fn owner_of(&self, who: &Principal, projects: &[&Named]) -> Option<String> {
-        let by_table = || self.owners.iter().find(|owner| owner.fits(who, projects)).map(|owner| owner.address.clone());
-        match who.kind {
-            PrincipalKind::User | PrincipalKind::Team => None,
-            // One with a description stands for a whole directory group.
-            PrincipalKind::DatabaseUser if who.description.is_none() => address_in(&who.name).or_else(by_table),
-            _ => by_table(),
+    /// The lower-case address of whoever answers for a credential. `projects` are all in which it has a role.
+    pub fn owner_of(&self, credential: &Principal, projects: &[&Named]) -> Option<String> {
+        match credential.kind {
+            PrincipalKind::User | PrincipalKind::Team => return None,
+            // A database user with a description stands for a whole directory group, and not for one person.
+            PrincipalKind::DatabaseUser if credential.description.is_none() => {
+                if let Some(address) = address_in(&credential.name) {
+                    return Some(address);
+                }
+            }
+            PrincipalKind::DatabaseUser | PrincipalKind::ApiKey | PrincipalKind::ServiceAccount => {}
         }
+        let owner = self.owners.iter().find(|owner| owner.matches(credential, projects))?;
+        Some(owner.address.clone())
     }
 }
 
-/// As in `IDP_ID/ada@example.com` or `CN=ada@example.com,OU=staff`. A Google service account is no person.
+/// The person's address in a name such as `IDP_ID/ada@example.com` or `CN=ada@example.com,OU=staff`.
 fn address_in(name: &str) -> Option<String> {
-    let is_a_persons = |part: &&str| {
-        part.split_once('@').is_some_and(|(own, domain)| {
-            !own.is_empty() && domain.contains('.') && !domain.ends_with("gserviceaccount.com")
-        })
-    };
-    name.split(['/', '=', ',', ' ']).find(is_a_persons).map(str::to_lowercase)
+    name.split(['/', '=', ',', ' ']).find(|part| is_personal_address(part)).map(str::to_lowercase)
+}
+
+/// A Google service account has an address too, but is not a person.
+fn is_personal_address(text: &str) -> bool {
+    let Some((mailbox, domain)) = text.split_once('@') else { return false };
+    !mailbox.is_empty() && domain.contains('.') && !domain.ends_with("gserviceaccount.com")
 }

@@ -1,10 +1,11 @@
 //! `[policy]`: which rules are on, their exceptions, and which roles are privileged.
 
 use super::Rules;
-use crate::model::{Entry, Grant, Named, Role, Rule, Time, ViaKind};
+use crate::model::{Entry, Grant, Named, Role, Roles, Rule, Time, ViaKind, text};
 use crate::rules::Owner;
 use std::collections::BTreeSet;
 
+/// `settings::muting` hashes the `Debug` form of this type, so its name and fields must not change.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Exception {
     pub rule: Rule,
@@ -54,7 +55,7 @@ impl Default for Policy {
 }
 
 impl Policy {
-    /// What `scan` judges by.
+    /// The same policy with the preset switched on, which is what `scan` uses.
     pub fn with_preset(&self) -> Self {
         Self { rules: self.recommended.clone(), has_preset: true, ..self.clone() }
     }
@@ -65,25 +66,24 @@ impl Policy {
 
     /// The exceptions to a rule that hold at a time.
     pub fn exceptions_to(&self, rule: Rule, now: Time) -> impl Iterator<Item = &Exception> {
-        self.exceptions.iter().filter(move |it| it.rule == rule && it.until.is_none_or(|until| now < until))
+        let is_in_force = move |exception: &&Exception| exception.until.is_none_or(|until| now < until);
+        self.exceptions.iter().filter(move |exception| exception.rule == rule).filter(is_in_force)
     }
 
-    /// Whether an exception covers someone, or a setting or network entry, in a project or in the organization itself.
+    /// Whether an exception covers a principal, a setting or a network, in a project or in the organization itself.
     pub fn excuses(
         &self,
         rule: Rule,
-        who: Option<&Entry>,
+        holder: Option<&Entry>,
         item: Option<&str>,
         project: Option<&Named>,
         now: Time,
     ) -> bool {
-        self.exceptions_to(rule, now).any(|exception| {
-            // An exception for someone in one project covers their place in the organization too.
-            let is_there = project.map_or(exception.user.is_some(), |project| exception.names(project));
-            exception.user.as_ref().is_none_or(|user| who.is_some_and(|who| who.has_id_or_name(user)))
-                && exception.item.as_ref().is_none_or(|named| item.is_some_and(|own| own.eq_ignore_ascii_case(named)))
-                && (exception.project.is_none() || is_there)
-        })
+        self.exceptions_to(rule, now).any(|exception| exception.covers(holder, item, project))
+    }
+
+    pub fn privileged_among<'a>(&self, roles: impl IntoIterator<Item = &'a Role>) -> Roles {
+        roles.into_iter().filter(|role| self.is_privileged(role)).cloned().collect()
     }
 
     pub fn any_privileged<'a>(&self, roles: impl IntoIterator<Item = &'a Role>) -> bool {
@@ -108,10 +108,23 @@ impl Policy {
 }
 
 impl Exception {
+    /// Whether the exception has a `project` key that is this project's id or name.
     pub fn names(&self, project: &Named) -> bool {
-        let same = |want: &String| {
-            [&project.id.0, &project.name].iter().any(|it| crate::model::text::eq_ignore_case(want, it))
+        let Some(wanted) = &self.project else { return false };
+        text::eq_ignore_case(wanted, &project.id.0) || text::eq_ignore_case(wanted, &project.name)
+    }
+
+    fn covers(&self, holder: Option<&Entry>, item: Option<&str>, project: Option<&Named>) -> bool {
+        let covers_holder =
+            self.user.as_ref().is_none_or(|user| holder.is_some_and(|holder| holder.has_id_or_name(user)));
+        let covers_item =
+            self.item.as_ref().is_none_or(|wanted| item.is_some_and(|item| item.eq_ignore_ascii_case(wanted)));
+        let covers_place = match project {
+            _ if self.project.is_none() => true,
+            Some(project) => self.names(project),
+            // An exception for someone in one project covers their membership of the organization too.
+            None => self.user.is_some(),
         };
-        self.project.as_ref().is_some_and(same)
+        covers_holder && covers_item && covers_place
     }
 }

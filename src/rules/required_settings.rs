@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use serde_json::Value;
 
-use super::check::{Advice, Case, Check, Definition, Description, Inspection, Key};
-use crate::model::{ListingKind, ScopeSnapshot, Subject, text};
+use super::{Advice, Case, Check, Definition, Description, Inspection, Key};
+use crate::model::{ListingKind, Subject, text};
 use crate::sources::org_settings::{API_LIST, MFA};
 
 #[derive(Clone, Debug, PartialEq)]
@@ -58,26 +58,31 @@ impl Check for RequiredSettings {
         kind == ListingKind::OrgSettings
     }
 
-    fn in_project(&self, _: &mut Inspection, _: &ScopeSnapshot) {}
-
     fn in_organization(&self, inspection: &mut Inspection) {
-        let (scene, org) = (inspection.scene, &inspection.scene.org.scope);
+        let context = inspection.context;
         for (name, required) in &self.0 {
-            let mut settings = scene.org.of(ListingKind::OrgSettings).iter().map(|stored| &stored.entry);
-            let setting = settings.find(|it| it.has_id_or_name(name));
-            if setting.is_none() && scene.org.is_tracked(ListingKind::OrgSettings) {
-                inspection.cannot_judge(name, name.clone(), "Atlas reports no such setting");
+            let mut settings = context.org.entries_of(ListingKind::OrgSettings);
+            let Some(setting) = settings.find(|setting| setting.has_id_or_name(name)) else {
+                if context.org.is_tracked(ListingKind::OrgSettings) {
+                    inspection.cannot_judge(name, name.clone(), "Atlas reports no such setting");
+                }
+                continue;
+            };
+            let value = setting.value();
+            if value == *required {
+                continue;
             }
-            let Some(setting) = setting.filter(|it| it.value() != *required) else { continue };
-            let (name, value) = (&setting.name, setting.value());
+
+            // The config may spell the name in any letter case. From here on, it is Atlas's spelling.
+            let name = &setting.name;
             let describe = || {
-                let summary =
-                    format!("The setting {name} of organization {} is {value}, and must be {required}", org.name);
-                let subject = Subject::Setting { name: name.clone(), value: value.clone() };
-                Description::in_organization(summary, subject, scene.listings.projects())
+                let org = &context.org.scope.name;
+                let summary = format!("The setting {name} of organization {org} is {value}, and must be {required}");
+                let subject = Subject::Setting { name: name.clone(), value };
+                Description::in_organization(summary, subject, context.listings.projects())
             };
             let case = Case { item: Some(name), ..Case::default() };
-            inspection.report(name, case, vec![scene.org_listing(ListingKind::OrgSettings)], describe);
+            inspection.report(name, case, vec![context.org_listing(ListingKind::OrgSettings)], describe);
         }
     }
 }

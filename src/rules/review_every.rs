@@ -2,8 +2,8 @@
 
 use chrono::TimeDelta;
 
-use super::check::{Advice, Case, Check, Definition, Description, Inspection, Key, RuleContext};
-use crate::model::{ListingKind, ScopeSnapshot, Subject, text};
+use super::{Advice, Case, Check, Definition, Description, Inspection, Key, RuleContext};
+use crate::model::{ListingKind, Subject, text};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct ReviewEvery(pub TimeDelta);
@@ -36,23 +36,22 @@ impl Check for ReviewEvery {
         false
     }
 
-    fn obstacle(&self, scene: &RuleContext) -> Option<&'static str> {
-        scene.reviews.is_none().then_some("a scan does not look into the history")
+    fn obstacle(&self, context: &RuleContext) -> Option<&'static str> {
+        context.reviews.is_none().then_some("a scan does not look into the history")
     }
 
-    fn in_project(&self, _: &mut Inspection, _: &ScopeSnapshot) {}
-
     fn in_organization(&self, inspection: &mut Inspection) {
-        let (scene, org) = (inspection.scene, &inspection.scene.org.scope);
-        let watched_since = scene.listings.get(&org.id, ListingKind::Organization).and_then(|state| state.first_read);
-        let (since, what) = match scene.reviews.and_then(|reviews| reviews.last_signed) {
+        let context = inspection.context;
+        let org = &context.org.scope;
+        let watched_since = context.listings.get(&org.id, ListingKind::Organization).and_then(|state| state.first_read);
+        let (since, what) = match context.reviews.and_then(|reviews| reviews.last_signed) {
             Some(signed) => (Some(signed), "the last was signed on"),
             None => (watched_since, "none has been signed since the audit began on"),
         };
-        let Some(since) = since.filter(|since| scene.now - *since > self.0) else { return };
+        let Some(since) = since.filter(|since| context.now - *since > self.0) else { return };
         let describe = || {
             let summary = format!("Access to {} is due for a review: {what} {}", org.name, since.format("%F"));
-            Description::in_organization(summary, Subject::Organization, scene.listings.projects())
+            Description::in_organization(summary, Subject::Organization, context.listings.projects())
         };
         inspection.report(&org.id.0, Case::default(), Vec::new(), describe);
     }

@@ -1,10 +1,12 @@
 //! Nobody who has left, or whom the directory does not know, has access or an invitation, or answers for a
 //! key, a service account or a database user.
 
-use super::check::{Advice, Case, Check, Definition, Description, Finding, Inspection, Key, Place, RuleContext};
-use super::people::{self, AboutPeople, Way};
+use super::credentials;
+use super::people::{self, PersonRule, WayIn};
+use super::{Advice, Case, Check, Definition, Description, Finding, Inspection, Key, Place, RuleContext};
 use crate::model::{
-    Employment, Entry, ListingKind, Principal, PrincipalKind, Role, ScopeSnapshot, Severity, Subject, access, role,
+    Employment, Entry, ListingKind, Named, Principal, PrincipalKind, Role, ScopeSnapshot, Severity, Subject, access,
+    role,
 };
 
 #[derive(Clone, Debug, PartialEq)]
@@ -32,37 +34,33 @@ impl Definition for Roster {
     }
 }
 
-impl AboutPeople for Roster {
-    fn objection(&self, scene: &RuleContext, person: &Entry) -> Option<String> {
-        departure(scene, &person.name).map(str::to_owned)
+impl PersonRule for Roster {
+    fn objection(&self, context: &RuleContext, person: &Entry) -> Option<String> {
+        departure(context, &person.name).map(str::to_owned)
     }
 
-    fn doubt<'a>(&self, scene: &RuleContext<'a>, person: &Entry) -> Option<&'a str> {
-        scene.roster?.why_unknown(&person.name)
+    fn doubt<'a>(&self, context: &RuleContext<'a>, person: &Entry) -> Option<&'a str> {
+        context.roster?.why_unknown(&person.name)
     }
 
-    /// Whoever takes the access away needs every way in, and the privileged roles first.
-    fn add_way(&self, scene: &RuleContext, way: &Way, finding: &mut Finding) {
-        add_privileges(scene, way.roles.iter().copied(), finding);
-        let words = match &way.project {
+    /// Whoever takes the access away needs to know every way in, and which roles are privileged.
+    fn add_way_in(&self, context: &RuleContext, way: &WayIn, finding: &mut Finding) {
+        add_privileged_roles(context, way.roles.iter().copied(), finding);
+        let phrase = match &way.project {
             Some((project, via)) => format!("{} {}", project.name, via.phrase()),
             None => format!("the organization as {}", role::console_names(&way.person.roles)),
         };
         if let Subject::Person { ways_in, .. } = &mut finding.description.subject
-            && ways_in.last() != Some(&words)
+            && ways_in.last() != Some(&phrase)
         {
-            ways_in.push(words);
+            ways_in.push(phrase);
         }
     }
 }
 
 impl Check for Roster {
-    fn limit(&self) -> String {
-        String::new()
-    }
-
-    fn obstacle(&self, scene: &RuleContext) -> Option<&'static str> {
-        scene.roster.is_none().then_some("the roster cannot be used")
+    fn obstacle(&self, context: &RuleContext) -> Option<&'static str> {
+        context.roster.is_none().then_some("the roster cannot be used")
     }
 
     fn depends_on(&self, kind: ListingKind) -> bool {
@@ -71,107 +69,97 @@ impl Check for Roster {
 
     fn in_project(&self, inspection: &mut Inspection, project: &ScopeSnapshot) {
         people::in_project(self, inspection, project);
-        let scene = inspection.scene;
-        let place = |kind: ListingKind, entry: &Entry| Place {
-            project: Some(project.scope.clone()),
-            listing: scene.listing(kind, project),
-            entry: entry.clone(),
-        };
-        for user in project.of(ListingKind::DatabaseUsers).iter().map(|stored| &stored.entry) {
-            let with_inherited =
-                || Entry { roles: &user.roles | &access::inherited(project, &user.roles), ..user.clone() };
-            if let Some(owner) = scene.policy.owner_of(&user.principal(PrincipalKind::DatabaseUser), &[&project.scope])
-            {
-                let subject = format!("{}:{}", project.scope.id, user.id);
-                check_owner(inspection, &subject, &owner, &[place(ListingKind::DatabaseUsers, &with_inherited())]);
-            }
+
+        let context = inspection.context;
+        for user in project.entries_of(ListingKind::DatabaseUsers) {
+            let principal = user.principal(PrincipalKind::DatabaseUser);
+            let Some(owner) = context.policy.owner_of(&principal, &[&project.scope]) else { continue };
+            let place = Place {
+                project: Some(project.scope.clone()),
+                listing: context.listing(ListingKind::DatabaseUsers, project),
+                entry: Entry { roles: &user.roles | &access::inherited(project, &user.roles), ..user.clone() },
+            };
+            check_owner(inspection, &format!("{}:{}", project.scope.id, user.id), &owner, &principal, &place);
         }
-        for kind in CREDENTIALS.into_iter().filter(|_| !scene.policy.owners.is_empty()) {
-            let listed =
-                if kind.is_org_level() { scene.org } else { project }.of(kind).iter().map(|stored| &stored.entry);
-            for entry in listed.filter(|entry| !kind.is_org_level() || access::reaches_every_project(entry)) {
-                inspection.places().entry(entry.id.clone()).or_default().push(place(kind, entry));
+
+        // The owner of a key or an account can depend on all its projects, so it is judged with the organization.
+        if !context.policy.owners.is_empty() {
+            for (listing, entry) in credentials::reaching(&context, project) {
+                inspection.add_place(Place { project: Some(project.scope.clone()), listing, entry: entry.clone() });
             }
         }
     }
 
     fn in_organization(&self, inspection: &mut Inspection) {
         people::in_organization(self, inspection);
-        let (scene, mut all) = (inspection.scene, std::mem::take(inspection.places()));
-        for kind in CREDENTIALS {
-            for entry in scene.org.of(kind).iter().map(|stored| stored.entry.clone()) {
-                all.entry(entry.id.clone()).or_default().push(Place {
-                    project: None,
-                    listing: scene.org_listing(kind),
-                    entry,
-                });
-            }
+
+        let context = inspection.context;
+        for (listing, entry) in credentials::of_organization(&context) {
+            inspection.add_place(Place { project: None, listing, entry: entry.clone() });
         }
-        for (id, places) in all {
-            let projects = Vec::from_iter(places.iter().filter_map(|place| place.project.as_ref()));
-            if let Some(owner) =
-                places.first().and_then(principal).and_then(|who| scene.policy.owner_of(&who, &projects))
-            {
-                check_owner(inspection, &id, &owner, &places);
+        for (id, places) in std::mem::take(inspection.places) {
+            let Some(principal) = places.first().and_then(principal_at) else { continue };
+            let projects: Vec<&Named> = places.iter().filter_map(|place| place.project.as_ref()).collect();
+            let Some(owner) = context.policy.owner_of(&principal, &projects) else { continue };
+            for place in &places {
+                check_owner(inspection, &id, &owner, &principal, place);
             }
         }
     }
 }
 
-const CREDENTIALS: [ListingKind; 4] = [
-    ListingKind::ProjectApiKeys,
-    ListingKind::ProjectServiceAccounts,
-    ListingKind::OrgApiKeys,
-    ListingKind::OrgServiceAccounts,
-];
-
-/// The end of a sentence about someone, unless they are or may be active.
-fn departure(scene: &RuleContext, address: &str) -> Option<&'static str> {
-    match scene.roster?.look_up(address).0 {
+/// The end of a sentence about someone who is gone. None if they are active, or may be.
+fn departure(context: &RuleContext, address: &str) -> Option<&'static str> {
+    match context.roster?.look_up(address).0 {
         Employment::Active | Employment::Unknown => None,
         Employment::Disabled => Some("has left, by the roster"),
         Employment::Absent => Some("is not in the roster"),
     }
 }
 
-fn principal(place: &Place) -> Option<Principal> {
+fn principal_at(place: &Place) -> Option<Principal> {
     Some(place.entry.principal(place.listing.1.principal()?))
 }
 
-/// An exception may name the credential or its owner.
-fn check_owner(inspection: &mut Inspection, subject: &str, owner: &str, places: &[Place]) {
-    let (scene, as_a_person) = (inspection.scene, Entry::new(owner, owner));
-    for place @ Place { project, listing, entry } in places {
-        let Some(who) = principal(place) else { continue };
-        let [case, of_the_owner] =
-            [entry, &as_a_person].map(|who| Case { who: Some(who), item: None, project: project.as_ref() });
-        if inspection.is_excused(case) || inspection.is_excused(of_the_owner) {
-            inspection.excuse(subject);
-        } else if let Some(doubt) = scene.roster.and_then(|roster| roster.why_unknown(owner)) {
-            inspection.cannot_judge_yet(subject, owner.to_owned(), doubt);
-        } else if let Some(departure) = departure(&scene, owner) {
-            let describe = || {
-                let subject = Subject::credential(who.clone(), Some(owner.to_owned()));
-                let summary = |place: &str| format!("{} in {place} belongs to {owner}, who {departure}", who.label());
-                match project {
-                    Some(project) if who.kind == PrincipalKind::DatabaseUser => {
-                        Description::in_project(summary(&project.name), subject, project)
-                    }
-                    _ => Description::wherever_it_occurs(
-                        summary(&format!("organization {}", scene.org.scope.name)),
-                        subject,
-                    ),
-                }
-            };
-            let finding = inspection.report(subject, case, vec![listing.clone()], describe);
-            finding.into_iter().for_each(|finding| add_privileges(&scene, entry.roles.iter(), finding));
+/// Checks a credential in one place against the roster's word on its owner.
+fn check_owner(inspection: &mut Inspection, subject: &str, owner: &str, credential: &Principal, place: &Place) {
+    let context = inspection.context;
+    let project = place.project.as_ref();
+    let case = Case::of(&place.entry, project);
+    // An exception may name the credential or its owner.
+    if inspection.is_excused(case) || inspection.is_excused(Case::of(&Entry::new(owner, owner), project)) {
+        inspection.excuse(subject);
+        return;
+    }
+    if let Some(doubt) = context.roster.and_then(|roster| roster.why_unknown(owner)) {
+        inspection.cannot_judge_yet(subject, owner.to_owned(), doubt);
+        return;
+    }
+    let Some(departure) = departure(&context, owner) else { return };
+
+    let describe = || {
+        let subject = Subject::credential(credential.clone(), Some(owner.to_owned()));
+        let summary_in = |place: &str| format!("{} in {place} belongs to {owner}, who {departure}", credential.label());
+        match project {
+            Some(project) if credential.kind == PrincipalKind::DatabaseUser => {
+                Description::in_project(summary_in(&project.name), subject, project)
+            }
+            _ => Description::wherever_it_occurs(
+                summary_in(&format!("organization {}", context.org.scope.name)),
+                subject,
+            ),
         }
+    };
+    if let Some(finding) = inspection.report(subject, case, vec![place.listing.clone()], describe) {
+        add_privileged_roles(&context, &place.entry.roles, finding);
     }
 }
 
-fn add_privileges<'a>(scene: &RuleContext, roles: impl Iterator<Item = &'a Role>, finding: &mut Finding) {
-    for role in roles.filter(|role| scene.policy.is_privileged(role)) {
-        finding.description.subject.add_privileged_roles([role.clone()].into());
+/// A leaver's privileged access is critical with or without the preset.
+fn add_privileged_roles<'a>(context: &RuleContext, roles: impl IntoIterator<Item = &'a Role>, finding: &mut Finding) {
+    let privileged = context.policy.privileged_among(roles);
+    if !privileged.is_empty() {
         finding.severity = Severity::Critical;
+        finding.description.subject.add_privileged_roles(privileged);
     }
 }

@@ -3,7 +3,7 @@
 use crate::model::{Entry, ListingKind, Location, Named, RoleChange, ScopeSnapshot, Severity, Subject, access};
 use std::collections::BTreeSet;
 
-use super::check::{Advice, Case, Check, Definition, Description, Inspection, Key, Place, RuleContext};
+use super::{Advice, Case, Check, Definition, Description, Inspection, Key, Place, RuleContext};
 use crate::model::drift::{Difference, DriftState, ResourceKind};
 use crate::rules::Surroundings;
 use crate::sources::network_access;
@@ -33,12 +33,8 @@ impl Definition for Terraform {
 }
 
 impl Check for Terraform {
-    fn limit(&self) -> String {
-        String::new()
-    }
-
-    fn obstacle(&self, scene: &RuleContext) -> Option<&'static str> {
-        scene.states.is_none().then_some("the states cannot be used")
+    fn obstacle(&self, context: &RuleContext) -> Option<&'static str> {
+        context.states.is_none().then_some("the states cannot be used")
     }
 
     fn depends_on(&self, kind: ListingKind) -> bool {
@@ -46,31 +42,36 @@ impl Check for Terraform {
     }
 
     fn in_project(&self, inspection: &mut Inspection, project: &ScopeSnapshot) {
-        for entry in project.of(ListingKind::ProjectTeams).iter().map(|stored| stored.entry.clone()) {
-            let listing = inspection.scene.listing(ListingKind::ProjectTeams, project);
-            let places = inspection.places().entry(entry.id.clone()).or_default();
-            places.push(Place { project: Some(project.scope.clone()), listing, entry });
+        // A place in a team is judged with the organization, by what the team holds in all projects.
+        for team in project.entries_of(ListingKind::ProjectTeams) {
+            let listing = inspection.context.listing(ListingKind::ProjectTeams, project);
+            inspection.add_place(Place { project: Some(project.scope.clone()), listing, entry: team.clone() });
         }
         inspect(inspection, project, &BTreeSet::new());
     }
 
     fn in_organization(&self, inspection: &mut Inspection) {
-        let RuleContext { org, policy, .. } = inspection.scene;
-        let teams = inspection.places().values().flatten().map(|place| &place.entry);
+        let RuleContext { org, policy, .. } = inspection.context;
+        let teams = inspection.places.values().flatten().map(|place| &place.entry);
         let privileged = teams.filter(|team| policy.any_privileged(&team.roles)).map(|team| team.id.clone()).collect();
         inspect(inspection, org, &privileged);
     }
 }
 
 fn inspect(inspection: &mut Inspection, scope: &ScopeSnapshot, privileged_teams: &BTreeSet<String>) {
-    let RuleContext { states: Some(states), org, listings, policy, now, .. } = inspection.scene else { return };
+    let RuleContext { states: Some(states), org, listings, policy, now, .. } = inspection.context else { return };
     let comparison = states.compare(scope, &Surroundings { org, listings, policy, privileged_teams, now });
     let Named { id, name } = &scope.scope;
-    for thing in comparison.not_managed {
-        let why = format!("no state manages {} there", thing.plural());
-        inspection.cannot_judge(&format!("{id}:{thing}"), name.clone(), &why);
+    for kind in comparison.not_managed {
+        let why = format!("no state manages {} there", kind.plural());
+        inspection.cannot_judge(&format!("{id}:{kind}"), name.clone(), &why);
     }
-    for mut difference in comparison.differences.into_iter().filter(|it| it.drift.state != DriftState::Missing) {
+
+    for mut difference in comparison.differences {
+        // What is missing from Atlas gives nobody access, and `terraform plan` shows it anyway.
+        if difference.drift.state == DriftState::Missing {
+            continue;
+        }
         let subject = format!("{id}:{}:{}", difference.drift.kind, difference.id);
         // Anything newer may come from an apply that the states do not show yet.
         difference.excess.retain(|excess| excess.since <= states.complete_until());
@@ -87,24 +88,14 @@ fn inspect(inspection: &mut Inspection, scope: &ScopeSnapshot, privileged_teams:
 }
 
 fn report(inspection: &mut Inspection, subject: &str, difference: &Difference, scope: &ScopeSnapshot) {
-    let (scene, Some((listing, entry))) = (inspection.scene, &difference.found) else { return };
-    let project = Some(&scope.scope).filter(|_| !listing.is_org_level());
-    let affected: Vec<Named> = match &difference.team {
-        Some(team) => inspection
-            .places()
-            .get(team.id.as_str())
-            .into_iter()
-            .flatten()
-            .filter_map(|it| it.project.clone())
-            .collect(),
-        None if project.is_none() && access::reaches_every_project(entry) => scene.listings.projects(),
-        None => Vec::new(),
+    let context = inspection.context;
+    let Some((listing, entry)) = &difference.found else { return };
+    let location = if listing.is_org_level() {
+        Location::in_organization(&context.org.scope, affected_projects(inspection, difference, entry))
+    } else {
+        Location::in_project(&context.org.scope, &scope.scope)
     };
     let describe = || {
-        let location = match project {
-            Some(project) => Location::in_project(&scene.org.scope, project),
-            None => Location::in_organization(&scene.org.scope, affected),
-        };
         let subject = Subject::Drift {
             drift: difference.drift.clone(),
             principal: difference.principal(),
@@ -112,13 +103,28 @@ fn report(inspection: &mut Inspection, subject: &str, difference: &Difference, s
             network: (*listing == ListingKind::NetworkAccess).then(|| network_access::network(entry)),
             roles: RoleChange::new(difference.declared.clone(), &difference.declared | &difference.excess_roles()),
         };
-        Description { summary: difference.summary(&location.describe()), subject, extent: Some(location.extent) }
+        Description {
+            summary: difference.summary(&location.describe()),
+            subject,
+            extent: Some(location.extent.clone()),
+        }
     };
-    let named = Entry::new(&entry.id, &difference.drift.name);
-    let case = Case { who: Some(&named), item: Some(&named.name), project };
-    if let Some(finding) = inspection.report(subject, case, vec![scene.listing(*listing, scope)], describe)
+
+    // An exception may name it with `user` or with `network`. A project lists a team by its id, so the name is added.
+    let holder = Entry::new(&entry.id, &difference.drift.name);
+    let case = Case { holder: Some(&holder), item: Some(&holder.name), project: location.project() };
+    if let Some(finding) = inspection.report(subject, case, vec![context.listing(*listing, scope)], describe)
         && difference.is_privileged()
     {
         finding.severity = Severity::Critical;
     }
+}
+
+/// The projects that a difference in the organization leads into.
+fn affected_projects(inspection: &Inspection, difference: &Difference, member: &Entry) -> Vec<Named> {
+    if let Some(team) = &difference.team {
+        let places = inspection.places.get(team.id.as_str()).into_iter().flatten();
+        return places.filter_map(|place| place.project.clone()).collect();
+    }
+    if access::reaches_every_project(member) { inspection.context.listings.projects() } else { Vec::new() }
 }

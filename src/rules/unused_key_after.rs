@@ -2,8 +2,8 @@
 
 use chrono::TimeDelta;
 
-use super::check::{Advice, Check, Definition, Inspection, Key, RuleContext};
-use super::credentials::{self, AboutCredentials, Credential, NOT_READ_YET, Opinion};
+use super::credentials::{self, Credential, CredentialRule, Judgement, NOT_READ_YET};
+use super::{Advice, Check, Definition, Inspection, Key, RuleContext};
 use crate::model::{ListingKind, PrincipalKind, ScopeSnapshot, Subject, text};
 
 #[derive(Clone, Debug, PartialEq)]
@@ -28,23 +28,22 @@ impl Definition for UnusedKeyAfter {
     }
 }
 
-impl AboutCredentials for UnusedKeyAfter {
-    fn opinion(&self, _: &RuleContext, credential: &Credential) -> Opinion {
-        let (list, read) = match credential.list {
-            _ if credential.kind != PrincipalKind::ApiKey => return Opinion::Fine,
-            None => return NOT_READ_YET,
-            Some(list) => list,
-        };
+impl CredentialRule for UnusedKeyAfter {
+    fn judge(&self, _: &RuleContext, credential: &Credential) -> Judgement {
+        if credential.kind != PrincipalKind::ApiKey {
+            return Judgement::Passed;
+        }
+        let Some((list, read)) = credential.access_list else { return NOT_READ_YET };
         let (since, how) = match (read.last_used, list.detail().created) {
             (Some(used), _) => (used, "has not been used since"),
             (None, Some(created)) => (created, "shows no use since its access list was made on"),
-            (None, None) => return Opinion::Unknown("without an access list, Atlas keeps no last use"),
+            (None, None) => return Judgement::Unknown("without an access list, Atlas keeps no last use"),
         };
-        // As of the read, which may be some polls old.
+        // The list may have been read some polls ago, and says nothing of the time since.
         if read.at - since > self.0 {
-            Opinion::Objection { why: format!("{how} {}", since.format("%F")), also_rests_on: None }
+            Judgement::Broken { why: format!("{how} {}", since.format("%F")), also_depends_on: None }
         } else {
-            Opinion::Fine
+            Judgement::Passed
         }
     }
 }

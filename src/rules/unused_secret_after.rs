@@ -1,9 +1,9 @@
-//! Every service-account secret was used, or else made, lately.
+//! Every secret of a service account has been used lately, or is new.
 
+use crate::model::{Entry, ListingId, ListingKind, Named, PrincipalKind, Roles, ScopeSnapshot, Subject, text};
 use chrono::TimeDelta;
 
-use super::check::{Advice, Case, Check, Definition, Description, Inspection, Key};
-use crate::model::{Entry, ListingId, ListingKind, Named, PrincipalKind, ScopeSnapshot, Subject, text};
+use super::{Advice, Case, Check, Definition, Description, Inspection, Key};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct UnusedSecretAfter(pub TimeDelta);
@@ -37,61 +37,66 @@ impl Check for UnusedSecretAfter {
     }
 
     fn in_project(&self, inspection: &mut Inspection, project: &ScopeSnapshot) {
-        let scene = inspection.scene;
-        for own in project.of(ListingKind::ProjectServiceAccounts) {
-            // Where the organization lists the account too, that is the fresher word on its secrets.
-            let in_org = scene.org.of(ListingKind::OrgServiceAccounts).iter().find(|it| it.entry.id == own.entry.id);
-            let kinds = [ListingKind::ProjectServiceAccounts]
-                .into_iter()
-                .chain(in_org.map(|_| ListingKind::OrgServiceAccounts));
-            let basis: Vec<ListingId> = kinds.map(|kind| scene.listing(kind, project)).collect();
-            self.check(inspection, &in_org.unwrap_or(own).entry, &own.entry, Some(&project.scope), &basis);
+        let context = inspection.context;
+        for in_project in project.entries_of(ListingKind::ProjectServiceAccounts) {
+            let mut basis = vec![context.listing(ListingKind::ProjectServiceAccounts, project)];
+            let mut account = in_project;
+            // Where the organization lists the account too, its listing has the fresher record of the secrets.
+            let mut org_accounts = context.org.entries_of(ListingKind::OrgServiceAccounts);
+            if let Some(in_org) = org_accounts.find(|in_org| in_org.id == in_project.id) {
+                account = in_org;
+                basis.push(context.org_listing(ListingKind::OrgServiceAccounts));
+            }
+            self.check(inspection, account, &in_project.roles, Some(&project.scope), &basis);
         }
     }
 
     fn in_organization(&self, inspection: &mut Inspection) {
-        let scene = inspection.scene;
-        for account in scene.org.of(ListingKind::OrgServiceAccounts) {
-            self.check(
-                inspection,
-                &account.entry,
-                &account.entry,
-                None,
-                &[scene.org_listing(ListingKind::OrgServiceAccounts)],
-            );
+        let context = inspection.context;
+        let basis = [context.org_listing(ListingKind::OrgServiceAccounts)];
+        for account in context.org.entries_of(ListingKind::OrgServiceAccounts) {
+            self.check(inspection, account, &account.roles, None, &basis);
         }
     }
 }
 
 impl UnusedSecretAfter {
-    /// `listed` has its roles in this place.
+    /// Checks each secret of an account that has `roles` in a project, or in the organization itself.
     fn check(
         &self,
         inspection: &mut Inspection,
         account: &Entry,
-        listed: &Entry,
+        roles: &Roles,
         project: Option<&Named>,
         basis: &[ListingId],
     ) {
-        let scene = inspection.scene;
-        for secret in account.secrets().iter().filter(|secret| secret.expires_at.is_none_or(|at| at > scene.now)) {
-            let used = scene.last_used.get(&secret.key(&account.id)).copied();
-            let Some(since) = used.or(secret.created_at).filter(|since| scene.now - *since > self.0) else { continue };
+        let context = inspection.context;
+        for secret in account.secrets() {
+            let key = secret.key(&account.id);
+            let last_used = context.last_used.get(&key).copied();
+            let Some(idle_since) = last_used.or(secret.created_at) else { continue };
+            let has_expired = secret.expires_at.is_some_and(|expiry| expiry <= context.now);
+            if has_expired || context.now - idle_since <= self.0 {
+                continue;
+            }
+
             let describe = || {
-                let who = account.principal(PrincipalKind::ServiceAccount);
-                let how =
-                    if used.is_some() { "has not been used since" } else { "has never been used, and was made on" };
-                let summary = format!("{} has a secret that {how} {}", who.label(), since.format("%F"));
+                let principal = account.principal(PrincipalKind::ServiceAccount);
+                let usage = if last_used.is_some() {
+                    "has not been used since"
+                } else {
+                    "has never been used, and was made on"
+                };
+                let summary = format!("{} has a secret that {usage} {}", principal.label(), idle_since.format("%F"));
                 let subject =
-                    Subject::Secret { account: who, id: Some(secret.id.clone()), expires_at: secret.expires_at };
+                    Subject::Secret { account: principal, id: Some(secret.id.clone()), expires_at: secret.expires_at };
                 Description::wherever_it_occurs(summary, subject)
             };
-            let case = Case { who: Some(account), item: None, project };
-            let finding = inspection.report(&secret.key(&account.id), case, basis.to_vec(), describe);
-            finding
-                .filter(|_| scene.policy.any_privileged(&listed.roles))
-                .into_iter()
-                .for_each(|it| it.bears_on_privilege(scene.policy));
+            if let Some(finding) = inspection.report(&key, Case::of(account, project), basis.to_vec(), describe)
+                && context.policy.any_privileged(roles)
+            {
+                finding.mark_privileged(context.policy);
+            }
         }
     }
 }

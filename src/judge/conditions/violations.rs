@@ -1,5 +1,6 @@
-//! Which violations start and end.
+//! Compares an organization's current findings with the violations that were already reported.
 
+use crate::rules::{Assessment, Check, Finding, Findings, Occurrence, RuleContext};
 use std::collections::BTreeMap;
 
 use super::narrowing::has_narrowed;
@@ -9,68 +10,95 @@ use crate::model::{
     Alert, Condition, Event, EventData, ListingId, ListingKind, PendingNotice, Principal, PrincipalKind, Resolution,
     Rule, ScopeId, ScopeSnapshot, Severity, Subject, Time, Violation, access, text,
 };
-use crate::rules::{Assessment, Finding, Findings, Occurrence, RuleContext};
 
-/// Holds what one organization breaks against what has been told.
 pub struct Evaluation<'a> {
     context: Context<'a>,
-    scene: RuleContext<'a>,
+    rule_context: RuleContext<'a>,
     findings: Findings,
 }
 
-/// With no roster, states or reviews, which the caller adds.
-pub fn scene<'a>(context: Context<'a>, org: &'a ScopeSnapshot) -> RuleContext<'a> {
+/// The context for the rules, without the roster, the states and the reviews, which the caller adds.
+pub fn rule_context<'a>(context: Context<'a>, org: &'a ScopeSnapshot) -> RuleContext<'a> {
     let Context { settings, listings, last_used, began, now, .. } = context;
-    let (policy, muting) = (&settings.policy, settings.muting());
-    RuleContext { policy, muting, org, listings, last_used, roster: None, states: None, reviews: None, began, now }
+    RuleContext {
+        policy: &settings.policy,
+        muting: settings.muting(),
+        org,
+        listings,
+        last_used,
+        roster: None,
+        states: None,
+        reviews: None,
+        began,
+        now,
+    }
 }
 
 impl<'a> Evaluation<'a> {
     pub fn new(context: Context<'a>, assessment: Assessment<'a>) -> Self {
-        Self { context, scene: assessment.scene, findings: assessment.finish() }
+        Self { context, rule_context: assessment.context, findings: assessment.finish() }
     }
 
-    /// By address: those with access of whom the roster does not say whether they have left, each with why.
+    /// The people with access of whom the roster does not say whether they have left: each address with the reason.
     pub fn unknown_people(&self) -> BTreeMap<String, String> {
-        let doubts = self.findings.unjudged.values().filter(|it| it.rule == Rule::Roster);
-        doubts.map(|it| (it.name.clone(), it.why.clone())).collect()
+        let people = self.findings.unjudged.values().filter(|unjudged| unjudged.rule == Rule::Roster);
+        people.map(|unjudged| (unjudged.name.clone(), unjudged.why.clone())).collect()
     }
 
-    /// The starts and ends that fresh reads bear out, and the reads that anything else waits for.
+    /// Returns the starts and ends that fresh reads confirm, and the reads that the others wait for.
     pub fn judge(self, open: &[Condition]) -> (Vec<Alert>, WantedReads) {
-        let (router, mut wanted) = (self.context.settings.router(self.context.listings), WantedReads::default());
-        let mut unconfirmed: BTreeMap<&str, &Condition> = open.iter().map(|it| (it.key(), it)).collect();
+        let router = self.context.settings.router(self.context.listings);
+        let mut wanted = WantedReads::default();
         let mut alerts = Vec::new();
-        for (key, finding) in &self.findings.broken {
-            let told = unconfirmed.remove(key.to_string().as_str()).map(|condition| &condition.event);
-            alerts.extend(self.start(finding, told, &mut wanted).map(|event| router.alert(event)));
+
+        let mut not_found_again: BTreeMap<&str, &Condition> =
+            open.iter().map(|condition| (condition.key(), condition)).collect();
+        for finding in self.findings.broken.values() {
+            let reported = not_found_again.remove(finding.condition.as_str()).map(|condition| &condition.event);
+            if let Some(event) = self.start(finding, reported, &mut wanted) {
+                alerts.push(router.alert(event));
+            }
         }
-        for condition in open.iter().filter(|condition| unconfirmed.contains_key(condition.key())) {
-            let resolution = self.resolution(condition, &mut wanted);
-            let ending = resolution.and_then(|resolution| resolved(&condition.event, resolution, self.context.now));
-            alerts.extend(ending.map(|event| router.ending(event, &condition.told)));
+
+        for condition in open.iter().filter(|condition| not_found_again.contains_key(condition.key())) {
+            if let Some(resolution) = self.resolution(&condition.event, &mut wanted)
+                && let Some(event) = resolved(&condition.event, resolution, self.context.now)
+            {
+                alerts.push(router.ending(event, &condition.told));
+            }
         }
         (alerts, wanted)
     }
 
-    /// The event for a violation that is new, has become worse, or has followed a principal to another project.
-    fn start(&self, finding: &Finding, told: Option<&Event>, wanted: &mut WantedReads) -> Option<Event> {
+    /// The event for a violation that is new, has become worse, or has spread to another project.
+    fn start(&self, finding: &Finding, reported: Option<&Event>, wanted: &mut WantedReads) -> Option<Event> {
         let Context { listings, began, now, .. } = self.context;
-        let is_worse = told.is_some_and(|told| finding.severity > told.severity);
-        let is_told = |sighting: &Occurrence| {
-            let names =
-                |told: &Event| sighting.project.iter().all(|own| told.data.projects().iter().any(|it| it.id == own.id));
-            !is_worse && told.is_some_and(names)
+        // If it has become worse, none of its occurrences counts as reported.
+        let reported_projects =
+            reported.filter(|event| finding.severity <= event.severity).map(|event| event.data.projects());
+        let is_reported = |occurrence: &Occurrence| match (reported_projects, &occurrence.project) {
+            (None, _) => false,
+            (Some(_), None) => true,
+            (Some(projects), Some(project)) => projects.iter().any(|reported| reported.id == project.id),
         };
-        let sure: Vec<&Occurrence> =
-            finding.sightings.iter().filter(|it| is_told(it) || wanted.agree(listings, &it.basis, began)).collect();
-        if sure.iter().all(|sighting| is_told(sighting)) {
+
+        let mut confirmed = Vec::new();
+        let mut has_news = false;
+        for occurrence in &finding.occurrences {
+            if is_reported(occurrence) {
+                confirmed.push(occurrence);
+            } else if wanted.agree(listings, &occurrence.basis, began) {
+                confirmed.push(occurrence);
+                has_news = true;
+            }
+        }
+        if !has_news {
             return None;
         }
 
-        let mut violation = finding.violation(&sure);
+        let mut violation = finding.violation(&confirmed);
         // Version 0.1 recorded no `paths`, and by that the Alertmanager format knows to keep that version's labels.
-        let reported_subject = told.and_then(|told| told.data.as_violation()).map(|reported| &reported.subject);
+        let reported_subject = reported.and_then(|event| event.data.as_violation()).map(|reported| &reported.subject);
         if let Some(Subject::Person { paths: None, .. }) = reported_subject
             && let Subject::Person { paths, .. } = &mut violation.subject
         {
@@ -79,44 +107,67 @@ impl<'a> Evaluation<'a> {
         Some(finding.event(violation, now))
     }
 
-    /// Why a violation is no longer seen. None if an old or failed read may be hiding it.
-    fn resolution(&self, condition: &Condition, wanted: &mut WantedReads) -> Option<Resolution> {
-        let (Context { listings, org, began, .. }, event) = (self.context, &condition.event);
-        let Some(check) = self.scene.policy.rules.get(event.data.as_violation()?.rule) else {
+    /// Why a reported violation is no longer found. None if an old or failed read may be hiding it.
+    fn resolution(&self, reported: &Event, wanted: &mut WantedReads) -> Option<Resolution> {
+        let Context { listings, org, began, .. } = self.context;
+        let violation = reported.data.as_violation()?;
+        let Some(check) = self.rule_context.policy.rules.get(violation.rule) else {
             return Some(Resolution::RuleRemoved);
         };
-        let named: Vec<&ScopeId> = event.data.projects().iter().map(|project| &project.id).chain([org]).collect();
-        // A team's roles are its members' too.
-        let as_people = |kind: PrincipalKind| if kind == PrincipalKind::Team { PrincipalKind::User } else { kind };
-        let sort = event.data.principal().map(|who| as_people(who.kind));
-        let bears_on_it = |kind: ListingKind| {
-            let listed = kind.principal().map(as_people);
-            check.depends_on(kind) && sort.zip(listed).is_none_or(|(sort, listed)| sort == listed)
-        };
-        // Without the organization's own list, whoever left one project may be in any other.
-        let is_listed_there =
-            listings.of(org).any(|(kind, it)| kind.principal().is_some() && bears_on_it(kind) && it.is_known());
-        let may_be_anywhere = sort.is_some() && event.data.project().is_none() && !is_listed_there;
-        let watched = listings.all().filter(|(_, kind, state)| bears_on_it(*kind) && state.coverage.is_tracked());
-        let concerned = watched.filter(|(scope, ..)| may_be_anywhere || named.contains(scope));
-        let basis: Vec<ListingId> = concerned.map(|(scope, kind, _)| (scope.clone(), kind)).collect();
 
-        // That the watching has ended is said first.
+        // If the watching has ended, `audit.narrowed` goes out first.
         let is_narrowing = listings.all().any(|(.., state)| state.pending_notice() == Some(&PendingNotice::Narrowed));
-        let covers =
-            |key: &str| condition.key().strip_prefix(key).is_some_and(|rest| rest.is_empty() || rest.starts_with(':'));
-        let unjudged = self.findings.unjudged.iter().find(|(key, _)| covers(&key.to_string())).map(|(_, it)| it);
-        let is_waiting = unjudged.is_some_and(|it| it.is_for_now) || check.obstacle(&self.scene).is_some();
-        if is_narrowing || is_waiting || !wanted.agree(listings, &basis, began) {
-            None
-        } else if self.findings.excused.iter().any(|key| key.to_string() == condition.key()) {
+        let unjudged = self.findings.unjudged_covering(&violation.condition);
+        let must_wait =
+            unjudged.is_some_and(|unjudged| unjudged.is_temporary) || check.obstacle(&self.rule_context).is_some();
+        if is_narrowing || must_wait || !wanted.agree(listings, &self.basis_of_end(violation, check), began) {
+            return None;
+        }
+
+        let scopes = violation.location.projects().iter().map(|project| &project.id).chain([org]);
+        let could_show_it = |kind: ListingKind| could_show(kind, violation, check);
+        if self.findings.excused.iter().any(|key| key.to_string() == violation.condition) {
             Some(Resolution::Excepted)
-        } else if unjudged.is_some() || has_narrowed(listings, named, bears_on_it, event.timestamp) {
+        } else if unjudged.is_some() || has_narrowed(listings, scopes, could_show_it, reported.timestamp) {
             Some(Resolution::Unwatched)
         } else {
             Some(Resolution::Fixed)
         }
     }
+
+    /// The listings that must be fresh before a violation is taken to have ended.
+    fn basis_of_end(&self, violation: &Violation, check: &dyn Check) -> Vec<ListingId> {
+        let Context { listings, org, .. } = self.context;
+        // Without the organization's own list, a principal that left one project may be in any other.
+        let is_listed_in_org = listings
+            .of(org)
+            .any(|(kind, state)| kind.principal().is_some() && could_show(kind, violation, check) && state.is_known());
+        let may_be_anywhere =
+            violation.subject.principal().is_some() && violation.location.project().is_none() && !is_listed_in_org;
+        let is_named =
+            |scope: &ScopeId| scope == org || violation.location.projects().iter().any(|project| project.id == *scope);
+
+        let mut basis = Vec::new();
+        for (scope, kind, state) in listings.all() {
+            if state.coverage.is_tracked() && could_show(kind, violation, check) && (may_be_anywhere || is_named(scope))
+            {
+                basis.push((scope.clone(), kind));
+            }
+        }
+        basis
+    }
+}
+
+/// Whether a listing of this kind could show a violation: the rule depends on it, and it does not list another kind
+/// of principal than the violation's.
+fn could_show(listing: ListingKind, violation: &Violation, check: &dyn Check) -> bool {
+    // A team's roles are its members' too.
+    let teams_as_people = |kind: PrincipalKind| if kind == PrincipalKind::Team { PrincipalKind::User } else { kind };
+    let lists_other_principals = match (listing.principal(), violation.subject.principal()) {
+        (Some(listed), Some(subject)) => teams_as_people(listed) != teams_as_people(subject.kind),
+        _ => false,
+    };
+    check.depends_on(listing) && !lists_other_principals
 }
 
 fn resolved(violated: &Event, resolution: Resolution, now: Time) -> Option<Event> {
