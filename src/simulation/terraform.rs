@@ -15,181 +15,300 @@ use super::storage::Recorder;
 use super::world::{Faults, Wire, World, epoch};
 use crate::atlas::Client;
 use crate::audit::{Auditor, InputFiles, Services, Setup};
-use crate::fake_atlas::Kind::{Account, DatabaseUser, Key, Team, User};
+use crate::fake_atlas::Kind::{self, Account, DatabaseUser, Key, Team, User};
 use crate::fake_atlas::terraform::state;
 use crate::fake_atlas::{Org, Permit};
-use crate::model::{EventType, Severity, Time};
+use crate::model::{EventType, Severity, Subject, Time};
 use crate::rules::{Rules, States, terraform::Terraform};
 use crate::terraform::{self, Declared, Snapshot};
 use crate::vitals::lock;
 
 const GRACE: TimeDelta = TimeDelta::minutes(15);
+const PROJECTS: [&str; 2] = ["prod", "dev"];
 const PEOPLE: [&str; 2] = ["ada@example.com", "bob@example.com"];
-const OPEN: &str = "0.0.0.0/0";
+const OPEN_NETWORK: &str = "0.0.0.0/0";
+const PRIVILEGED_ROLES: [&str; 2] = ["GROUP_DATA_ACCESS_ADMIN", "atlasAdmin"];
+const STEPS_PER_HISTORY: usize = 30;
 
-/// Its scope, kind and name, and whether it is privileged.
-type Drift = BTreeMap<(String, String, String), bool>;
+/// Something that Terraform can manage, identified as a violation identifies it.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+struct Resource {
+    scope: String,
+    kind: String,
+    name: String,
+}
+
+/// One role of a resource. A resource that cannot have roles has a single grant with an empty role.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+struct Grant {
+    resource: Resource,
+    role: String,
+}
+
+/// The resources that have undeclared access, each with whether that access is privileged.
+type Drift = BTreeMap<Resource, bool>;
+
+/// Who changes Atlas in a history.
+#[derive(Clone, Copy, PartialEq)]
+enum Editors {
+    /// No violation at all may be raised.
+    TerraformOnly,
+    TerraformAndConsole,
+}
 
 fn organization() -> Org {
     let mut org = Org::new(0, "Acme");
     org.frozen = Some(epoch());
-    for project in ["prod", "dev"] {
+    for project in PROJECTS {
         org.add_project(project);
         org.member(DatabaseUser, &format!("app-{project}"));
     }
-    let members = [(User, PEOPLE[0]), (User, PEOPLE[1]), (Team, "sre"), (Key, "robot"), (Account, "robot")];
-    members.into_iter().for_each(|(kind, name)| org.grant_org(kind, name, &["ORG_MEMBER"]));
+    for (kind, name) in [(User, PEOPLE[0]), (User, PEOPLE[1]), (Team, "sre"), (Key, "robot"), (Account, "robot")] {
+        org.grant_org(kind, name, &["ORG_MEMBER"]);
+    }
     org.age();
     org
 }
 
-/// Sets one thing. No role here includes another, so that more roles are always more access.
-fn change(org: &mut Org, dice: u64) {
-    let mut rng = Rng::with_seed(dice);
-    let (project, person) = (["prod", "dev"][rng.usize(..2)], PEOPLE[rng.usize(..2)]);
-    let mut some = |roles: &[&'static str]| Vec::from_iter(roles.iter().copied().filter(|_| rng.bool()));
-    let (roles, database_roles) =
-        (some(&["GROUP_BACKUP_MANAGER", "GROUP_DATA_ACCESS_ADMIN"]), some(&["backup", "atlasAdmin"]));
+fn random_subset(rng: &mut Rng, roles: &[&'static str]) -> Vec<&'static str> {
+    roles.iter().copied().filter(|_| rng.bool()).collect()
+}
+
+/// Sets the access of one resource. The same seed makes the same change, so it can be applied to Atlas and to what is
+/// declared. No role here includes another, so that more roles are always more access.
+fn change(org: &mut Org, seed: u64) {
+    let mut rng = Rng::with_seed(seed);
+    let project = PROJECTS[rng.usize(..2)];
+    let person = PEOPLE[rng.usize(..2)];
+    let roles = random_subset(&mut rng, &["GROUP_BACKUP_MANAGER", "GROUP_DATA_ACCESS_ADMIN"]);
+    let database_roles = random_subset(&mut rng, &["backup", "atlasAdmin"]);
+
     match rng.u8(..9) {
         0 => org.grant(project, User, person, &roles),
-        1 => org.grant(project, Team, "sre", &["GROUP_BACKUP_MANAGER"][..rng.usize(..2)]),
+        1 => {
+            let role_count = rng.usize(..2);
+            org.grant(project, Team, "sre", &["GROUP_BACKUP_MANAGER"][..role_count]);
+        }
         2 => org.grant(project, Key, "robot", &roles),
         3 => org.grant(project, Account, "robot", &roles),
         4 => org.grant(project, DatabaseUser, &format!("app-{project}"), &database_roles),
         5 => org.set_custom_role(project, "reporting", &database_roles),
-        6 => org.set_network(project, [OPEN, "203.0.113.0/24"][rng.usize(..2)], rng.bool()),
+        6 => {
+            let block = [OPEN_NETWORK, "203.0.113.0/24"][rng.usize(..2)];
+            org.set_network(project, block, rng.bool());
+        }
         7 => org.set_team("sre", person, rng.bool()),
-        _ => org.grant_org(User, person, &["ORG_MEMBER", "ORG_BILLING_ADMIN"][..rng.usize(1..3)]),
+        _ => {
+            let role_count = rng.usize(1..3);
+            org.grant_org(User, person, &["ORG_MEMBER", "ORG_BILLING_ADMIN"][..role_count]);
+        }
     }
 }
 
-/// Each role of each thing. One that has no roles has an empty one.
-fn grants(org: &Org) -> BTreeSet<((String, String, String), String)> {
-    let mut all = BTreeSet::new();
-    let mut add = |scope: &str, kind: &str, name: &str, roles: &[String]| {
-        all.extend(roles.iter().map(|role| ((scope.to_owned(), kind.to_owned(), name.to_owned()), role.clone())));
-    };
-    for ((kind, name), member) in &org.members {
-        let kinds = [
-            (User, "user"),
-            (Team, "team"),
-            (Key, "api_key"),
-            (Account, "service_account"),
-            (DatabaseUser, "database_user"),
-        ];
-        let kind = BTreeMap::from(kinds)[kind];
-        member.roles.iter().for_each(|(project, roles)| add(project, kind, name, roles));
-        add(&org.id, kind, name, &member.org_roles);
-        member.teams.iter().for_each(|_| add(&org.id, "team_member", name, &[String::new()]));
+/// Returns the name that a violation has for a kind of member.
+fn kind_name(kind: Kind) -> &'static str {
+    match kind {
+        User => "user",
+        Team => "team",
+        Key => "api_key",
+        Account => "service_account",
+        DatabaseUser => "database_user",
     }
-    org.custom_roles.iter().for_each(|((project, name), roles)| add(project, "custom_role", name, roles));
-    org.networks.iter().for_each(|(project, block)| add(project, "network", block, &[String::new()]));
-    all
+}
+
+fn grants(org: &Org) -> BTreeSet<Grant> {
+    let mut grants = BTreeSet::new();
+    let mut add = |scope: &str, kind: &str, name: &str, roles: &[String]| {
+        for role in roles {
+            let resource = Resource { scope: scope.to_owned(), kind: kind.to_owned(), name: name.to_owned() };
+            grants.insert(Grant { resource, role: role.clone() });
+        }
+    };
+    let empty_role = [String::new()];
+
+    for ((kind, name), member) in &org.members {
+        let kind = kind_name(*kind);
+        for (project, roles) in &member.roles {
+            add(project, kind, name, roles);
+        }
+        add(&org.id, kind, name, &member.org_roles);
+        if !member.teams.is_empty() {
+            add(&org.id, "team_member", name, &empty_role);
+        }
+    }
+    for ((project, name), roles) in &org.custom_roles {
+        add(project, "custom_role", name, roles);
+    }
+    for (project, block) in &org.networks {
+        add(project, "network", block, &empty_role);
+    }
+    grants
 }
 
 fn drift(atlas: &Org, declared: &Org) -> Drift {
     let mut drift = Drift::new();
-    for (thing, role) in &grants(atlas) - &grants(declared) {
-        let is_privileged = ["GROUP_DATA_ACCESS_ADMIN", "atlasAdmin"].contains(&role.as_str()) || thing.2 == OPEN;
-        *drift.entry(thing).or_default() |= is_privileged;
+    for Grant { resource, role } in &grants(atlas) - &grants(declared) {
+        let is_privileged = PRIVILEGED_ROLES.contains(&role.as_str()) || resource.name == OPEN_NETWORK;
+        *drift.entry(resource).or_default() |= is_privileged;
     }
     drift
 }
 
+/// One history, with what is needed to check its alerts.
 struct Run {
     world: Arc<Mutex<World>>,
     /// What Terraform has declared from each time on.
     declared: Vec<(Time, Org)>,
+    /// The states that the auditor reads, or why they cannot be used.
     exported: Arc<Mutex<Result<Arc<dyn States>, String>>>,
-    /// All that has differed since the console changed it, up to the last time that everything had settled.
-    may_be_told: Drift,
-    open: Drift,
+    /// All the drift that has existed since the history last settled. Only this may be reported.
+    reportable: Drift,
+    /// The open violations, each with whether it is critical.
+    open: BTreeMap<Resource, bool>,
     storage: Recorder,
-    raised: usize,
-    story: Vec<String>,
+    /// How many starts and ends of violations were reported.
+    alert_count: usize,
+    /// The steps so far, which are printed if the history fails.
+    log: Vec<String>,
 }
 
 impl Run {
-    fn auditor(&self) -> Arc<Auditor<Recorder>> {
+    fn new(rng: &mut Rng) -> Self {
+        Self {
+            world: Arc::new(Mutex::new(World::new(organization(), BTreeSet::new(), rng.fork()))),
+            declared: vec![(epoch(), organization())],
+            exported: Arc::new(Mutex::new(Err("it is not there yet".to_owned()))),
+            reportable: Drift::new(),
+            open: BTreeMap::new(),
+            storage: Recorder::in_memory(),
+            alert_count: 0,
+            log: Vec::new(),
+        }
+    }
+
+    fn start_auditor(&self) -> Arc<Auditor<Recorder>> {
         let mut settings = config::settings(&[Watching::everything("key")], &Alerting::new(&mut Rng::with_seed(0)));
         settings.policy.rules = Rules { terraform: Some(Terraform), ..Rules::default() };
-        let (world, exported) = (self.world.clone(), self.exported.clone());
+
+        let wire = Wire { world: self.world.clone(), permit: Permit::OrgOwner };
+        let exported = self.exported.clone();
         let setup = Setup {
             settings,
-            clients: vec![Arc::new(Client::over(Arc::new(Wire { world: world.clone(), permit: Permit::OrgOwner })))],
+            clients: vec![Arc::new(Client::over(Arc::new(wire)))],
             concurrency: (6, 4),
             fresh_until: Box::new(|_, ended| ended),
             roster: None,
             states: Some(InputFiles::new(Box::new(move |_| Box::pin(std::future::ready(lock(&exported).clone()))))),
         };
-        Auditor::new(
-            Services { clock: Arc::new(move || lock(&world).now()), ..Services::new(self.storage.clone()) },
-            setup,
-        )
+
+        let world = self.world.clone();
+        let services = Services { clock: Arc::new(move || lock(&world).now()), ..Services::new(self.storage.clone()) };
+        Auditor::new(services, setup)
     }
 
-    fn declared(&self) -> &Org {
-        &self.declared.last().unwrap().1
+    fn now(&self) -> Time {
+        lock(&self.world).now()
     }
 
-    fn edit(&mut self, dice: u64, is_an_apply: bool) {
-        lock(&self.world).change(Some(TimeDelta::zero()), |org| change(org, dice));
-        if is_an_apply {
-            let mut declared = self.declared().clone();
-            change(&mut declared, dice);
-            self.declared.push((lock(&self.world).now(), declared));
-        }
-        let differing = drift(&lock(&self.world).org, self.declared());
-        self.story.push(format!("  differs: {differing:?}"));
-        differing
-            .into_iter()
-            .for_each(|(thing, is_privileged)| *self.may_be_told.entry(thing).or_default() |= is_privileged);
+    fn latest_declared(&self) -> &Org {
+        let (_, org) = self.declared.last().unwrap();
+        org
     }
 
-    /// The limit that the manual states: a state from between a removal and a return that the audit saw neither of.
-    async fn let_removal_be_seen(&self, auditor: &Arc<Auditor<Recorder>>, dice: u64) {
-        let mut after = self.declared().clone();
-        change(&mut after, dice);
-        let added = &grants(&after) - &grants(self.declared());
-        if self.declared.iter().any(|(_, earlier)| !grants(earlier).is_disjoint(&added)) {
+    fn current_drift(&self) -> Drift {
+        drift(&lock(&self.world).org, self.latest_declared())
+    }
+
+    fn change_atlas(&self, change_seed: u64) {
+        lock(&self.world).change(Some(TimeDelta::zero()), |org| change(org, change_seed));
+    }
+
+    fn edit_in_console(&mut self, change_seed: u64) {
+        self.change_atlas(change_seed);
+        self.note_drift();
+    }
+
+    /// Makes the same change in Atlas and in what is declared, as `terraform apply` does.
+    async fn apply(&mut self, auditor: &Arc<Auditor<Recorder>>, change_seed: u64) {
+        let mut declared = self.latest_declared().clone();
+        change(&mut declared, change_seed);
+
+        // The manual states a limit: a false alarm is possible if a state dates from between a removal and a return, and
+        // the audit saw neither. A poll before the return keeps the history within that limit.
+        if self.restores_removed_access(&declared) {
             lock(&self.world).faults = Faults::default();
             auditor.poll(&Arc::default()).await.unwrap();
         }
+
+        self.change_atlas(change_seed);
+        self.declared.push((self.now(), declared));
+        self.note_drift();
     }
 
-    /// What an apply added may take up to `GRACE` to reach the state, which never drops a thing before Atlas does.
+    fn restores_removed_access(&self, next_declared: &Org) -> bool {
+        let added = &grants(next_declared) - &grants(self.latest_declared());
+        self.declared.iter().any(|(_, earlier)| !grants(earlier).is_disjoint(&added))
+    }
+
+    fn note_drift(&mut self) {
+        let drift = self.current_drift();
+        self.log.push(format!("  differs: {drift:?}"));
+        for (resource, is_privileged) in drift {
+            *self.reportable.entry(resource).or_default() |= is_privileged;
+        }
+    }
+
+    /// Exports what was declared `lag` ago. What an apply added may take up to `GRACE` to reach the state, but the state
+    /// never drops a resource before Atlas does.
     fn export(&self, lag: TimeDelta) {
-        let now = lock(&self.world).now();
-        let (_, org) = self.declared.iter().rfind(|(at, _)| *at <= now - lag).unwrap_or(&self.declared[0]);
+        let now = self.now();
+        let (_, org) = self.declared.iter().rfind(|(since, _)| *since <= now - lag).unwrap_or(&self.declared[0]);
+
         let mut declared = Declared::default();
         terraform::read(state(&org.terraform_resources()).as_bytes(), &mut declared).unwrap();
-        let snapshot = Snapshot { declared, files: Vec::new(), complete_until: now - GRACE, judges_all: true };
+        let snapshot = Snapshot { declared, files: Vec::new(), complete_until: now - GRACE, checks_all_kinds: true };
         *lock(&self.exported) = Ok(Arc::new(snapshot));
     }
 
-    fn hear(&mut self) -> Result<(), String> {
-        for event in self.storage.take_alerts().into_iter().map(|alert| alert.event) {
-            let data = &event.data;
-            let subject = data.as_violation().map(|violation| &violation.subject);
-            let Some(crate::model::Subject::Drift { drift, .. }) = subject else { continue };
-            self.story.push(format!("  > {} {}", event.severity, event.summary));
-            let scope = data.project().or(data.organization()).unwrap();
-            let (thing, is_critical) = (
-                (scope.id.0.clone(), drift.kind.to_string(), drift.name.clone()),
-                event.severity == Severity::Critical,
-            );
+    /// Checks the alerts about drift that were queued since the last call.
+    fn check_alerts(&mut self) -> Result<(), String> {
+        for alert in self.storage.take_alerts() {
+            let event = alert.event;
+            let Some(violation) = event.data.as_violation() else { continue };
+            let Subject::Drift { drift, .. } = &violation.subject else { continue };
+            self.log.push(format!("  > {} {}", event.severity, event.summary));
+
+            let scope = event.data.project().or(event.data.organization()).unwrap();
+            let resource =
+                Resource { scope: scope.id.0.clone(), kind: drift.kind.to_string(), name: drift.name.clone() };
             if event.kind() == EventType::PolicyResolved {
-                self.open.remove(&thing).ok_or("it was not open")?;
-            } else if self.may_be_told.get(&thing).is_none_or(|is_privileged| is_critical && !is_privileged) {
-                return Err("a false alarm".to_owned());
-            } else if self.open.insert(thing, is_critical).is_some_and(|was_critical| was_critical || !is_critical) {
-                return Err("it was told twice".to_owned());
+                self.open.remove(&resource).ok_or("it was not open")?;
+            } else {
+                self.open_violation(resource, event.severity)?;
             }
-            self.raised += 1;
+            self.alert_count += 1;
         }
         Ok(())
     }
 
+    /// Fails unless the drift is real. A violation that is open may be raised again only to make it critical.
+    fn open_violation(&mut self, resource: Resource, severity: Severity) -> Result<(), String> {
+        let is_critical = severity == Severity::Critical;
+        let is_justified = self.reportable.get(&resource).is_some_and(|&is_privileged| is_privileged || !is_critical);
+        if !is_justified {
+            return Err("a false alarm".to_owned());
+        }
+
+        if let Some(was_critical) = self.open.insert(resource, is_critical) {
+            let is_escalation = is_critical && !was_critical;
+            if !is_escalation {
+                return Err("it was told twice".to_owned());
+            }
+        }
+        Ok(())
+    }
+
+    /// Polls with fresh states and no faults, and checks that the open violations are then exactly the drift.
     async fn settle(&mut self, auditor: &Arc<Auditor<Recorder>>) -> Result<(), String> {
         lock(&self.world).faults = Faults::default();
         for _ in 0..2 {
@@ -197,65 +316,58 @@ impl Run {
             self.export(TimeDelta::zero());
             auditor.poll(&Arc::default()).await.unwrap();
         }
-        self.hear()?;
-        self.may_be_told = drift(&lock(&self.world).org, self.declared());
-        let is_told = |(thing, is_privileged): (_, &bool)| {
-            self.open.get(thing).is_some_and(|is_critical| is_critical >= is_privileged)
-        };
-        if self.open.len() == self.may_be_told.len() && self.may_be_told.iter().all(is_told) {
-            return Ok(());
+        self.check_alerts()?;
+
+        self.reportable = self.current_drift();
+        let is_all_reported = self.reportable.iter().all(|(resource, &is_privileged)| {
+            self.open.get(resource).is_some_and(|&is_critical| is_critical || !is_privileged)
+        });
+        if !is_all_reported || self.open.len() != self.reportable.len() {
+            return Err(format!("open are {:?}, and should be {:?}", self.open, self.reportable));
         }
-        Err(format!("open are {:?}, and should be {:?}", self.open, self.may_be_told))
+        Ok(())
     }
 
-    /// With no console, nothing at all may be raised.
-    async fn live(&mut self, rng: &mut Rng, has_a_console: bool) -> Result<(), String> {
-        let mut auditor = self.auditor();
-        for _ in 0..30 {
-            let (step, dice) = (rng.u8(..24), rng.u64(..));
-            self.story.push(format!("{} step {step}", lock(&self.world).now()));
+    async fn play(&mut self, rng: &mut Rng, editors: Editors) -> Result<(), String> {
+        let mut auditor = self.start_auditor();
+        for _ in 0..STEPS_PER_HISTORY {
+            let step = rng.u8(..24);
+            let change_seed = rng.u64(..);
+            self.log.push(format!("{} step {step}", self.now()));
             match step {
-                0..=2 if has_a_console => self.edit(dice, false),
-                0..=9 => {
-                    self.let_removal_be_seen(&auditor, dice).await;
-                    self.edit(dice, true);
-                }
+                0..=2 if editors == Editors::TerraformAndConsole => self.edit_in_console(change_seed),
+                0..=9 => self.apply(&auditor, change_seed).await,
                 10..=12 => self.export(TimeDelta::seconds(rng.i64(0..GRACE.num_seconds()))),
                 13 => *lock(&self.exported) = Err("it is damaged".to_owned()),
                 14..=16 => auditor.poll(&Arc::default()).await.unwrap(),
-                17 | 18 => drop(auditor.watch(&Arc::default()).await.unwrap()),
+                17 | 18 => {
+                    auditor.watch(&Arc::default()).await.unwrap();
+                }
                 19 => lock(&self.world).faults = Faults { failing: 15, slow: 5, ..Faults::default() },
-                20 => auditor = self.auditor(),
+                20 => auditor = self.start_auditor(),
                 21 | 22 => sleep(Duration::from_secs(rng.u64(..1800))).await,
                 _ => self.settle(&auditor).await?,
             }
-            self.hear()?;
+            self.check_alerts()?;
             sleep(Duration::from_millis(1100)).await;
         }
         self.settle(&auditor).await
     }
 }
 
-/// Gives how many starts and ends were told.
-fn run(seed: u64) -> usize {
+/// Runs one history, and returns how many starts and ends of violations were reported.
+fn run_history(seed: u64) -> usize {
     super::transcript::start(&format!("terraform-{seed}"));
+    let editors = if seed % 2 == 1 { Editors::TerraformAndConsole } else { Editors::TerraformOnly };
+
     let runtime = tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build().unwrap();
     runtime.block_on(async {
         let mut rng = Rng::with_seed(seed);
-        let (may_be_told, open, raised, story) = Default::default();
-        let mut run = Run {
-            world: Arc::new(Mutex::new(World::new(organization(), BTreeSet::new(), rng.fork()))),
-            declared: vec![(epoch(), organization())],
-            exported: Arc::new(Mutex::new(Err("it is not there yet".to_owned()))),
-            storage: Recorder::in_memory(),
-            may_be_told,
-            open,
-            raised,
-            story,
-        };
-        let verdict = run.live(&mut rng, seed % 2 == 1).await;
-        verdict.unwrap_or_else(|failure| panic!("ATLAS_AUDIT_SEED={seed} fails:\n{}\n{failure}", run.story.join("\n")));
-        run.raised
+        let mut run = Run::new(&mut rng);
+        if let Err(failure) = run.play(&mut rng, editors).await {
+            panic!("ATLAS_AUDIT_SEED={seed} fails:\n{}\n{failure}", run.log.join("\n"));
+        }
+        run.alert_count
     })
 }
 
@@ -263,7 +375,7 @@ fn run(seed: u64) -> usize {
 fn an_apply_raises_nothing_and_the_console_is_found_out() {
     let seeds = super::seeds();
     let count = (seeds.end - seeds.start).div_ceil(6);
-    let raised: usize = (seeds.start..seeds.start + count).map(run).sum();
-    println!("{count} histories with Terraform raised and ended {raised} violations");
-    assert!(count < 100 || raised as u64 > count / 2, "the histories have become too tame");
+    let alert_count: usize = (seeds.start..seeds.start + count).map(run_history).sum();
+    println!("{count} histories with Terraform raised and ended {alert_count} violations");
+    assert!(count < 100 || alert_count as u64 > count / 2, "the histories have become too tame");
 }

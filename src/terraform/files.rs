@@ -1,11 +1,13 @@
 //! Finds the states' files, and reads them again when they change.
 
 use std::collections::BTreeMap;
+use std::fmt::Display;
 use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, SystemTime};
 
+use chrono::TimeDelta;
 use glob::Pattern;
 
 use super::compare::Snapshot;
@@ -17,122 +19,172 @@ use crate::model::{self, Time, text};
 use crate::rules::States;
 use crate::vitals::lock;
 
-const MAX_PARSE: Duration = Duration::from_secs(120);
+/// How long the parsing of all files together may take.
+const MAX_PARSE_TIME: Duration = Duration::from_secs(120);
 
-/// By path from the config's folder: when each file was written, and its size.
-type Stamps = BTreeMap<String, (SystemTime, u64)>;
+/// A file is taken to be unchanged for as long as this stays the same.
+#[derive(Clone, PartialEq)]
+struct FileVersion {
+    modified: SystemTime,
+    size: u64,
+}
+
+/// The version of each file, by its name. A name is a path from the config's folder, unless its pattern is absolute.
+type FileVersions = BTreeMap<String, FileVersion>;
+
+struct CachedSnapshot {
+    versions: FileVersions,
+    snapshot: Arc<Snapshot>,
+}
 
 /// The files of `[terraform]`, and what was last read from them.
 pub struct StateFiles {
     settings: TerraformSettings,
     worker: Worker,
-    last: Mutex<Option<(Stamps, Arc<Snapshot>)>>,
-}
-
-fn unusable(file: &str, why: impl std::fmt::Display) -> String {
-    text::one_line(&format!("{file} cannot be used: {why}"))
+    cache: Mutex<Option<CachedSnapshot>>,
 }
 
 impl StateFiles {
     pub fn new(settings: TerraformSettings) -> Self {
-        Self { settings, worker: Worker::default(), last: Mutex::default() }
+        Self { settings, worker: Worker::default(), cache: Mutex::default() }
     }
 
-    /// All the states, or why one of them cannot be used. `expected` are the files that were there the last time.
+    /// Returns all the states, or why one of them cannot be used. `expected` names the files of the previous read.
     pub async fn read(&self, expected: Vec<String>) -> Result<Arc<dyn States>, String> {
         let settings = self.settings.clone();
-        let stamps = self.worker.run(files::MAX_READ, move || find(&settings, &expected)).await?;
-        if let Some((_, snapshot)) = lock(&self.last).as_ref().filter(|(last, _)| *last == stamps) {
-            return Ok(snapshot.clone());
+        let versions = self.worker.run(files::MAX_READ, move || find_files(&settings, &expected)).await?;
+        if let Some(cached) = lock(&self.cache).as_ref()
+            && cached.versions == versions
+        {
+            return Ok(cached.snapshot.clone());
         }
-        let (settings, found) = (self.settings.clone(), stamps.clone());
-        let snapshot = Arc::new(self.worker.run(MAX_PARSE, move || read_found(&settings, found)).await?);
-        *lock(&self.last) = Some((stamps, snapshot.clone()));
+
+        let settings = self.settings.clone();
+        let to_read = versions.clone();
+        let snapshot = Arc::new(self.worker.run(MAX_PARSE_TIME, move || read_files(&settings, to_read)).await?);
+        *lock(&self.cache) = Some(CachedSnapshot { versions, snapshot: snapshot.clone() });
         Ok(snapshot)
     }
 }
 
-fn find(settings: &TerraformSettings, expected: &[String]) -> Result<Stamps, String> {
-    let TerraformSettings { folder, state, retired, max_age, .. } = settings;
-    let fits = |patterns: &[Pattern], name: &str| patterns.iter().any(|pattern| pattern.matches(name));
-    let (mut stamps, now) = (Stamps::new(), model::now());
-    for pattern in state {
-        let whole = Path::new(&Pattern::escape(&folder.to_string_lossy())).join(pattern.as_str());
-        let paths = glob::glob(&whole.to_string_lossy()).map_err(|error| unusable(pattern.as_str(), error))?;
-        let paths: Vec<PathBuf> = paths
-            .collect::<Result<_, _>>()
-            .map_err(|error| unusable(pattern.as_str(), files::unreadable(error.into())))?;
-        if paths.is_empty() {
-            return Err(unusable(
-                pattern.as_str(),
-                "no file has that name. Export the state, or correct `state` in [terraform]",
-            ));
+/// Reads states for a command: those at `paths`, where "-" is standard input, or the files of `[terraform]` if there are
+/// no paths. A command does not wait for newer states, so these count as complete at any time.
+pub fn read_given(
+    paths: &[PathBuf],
+    settings: Option<&TerraformSettings>,
+    expected: &[String],
+    checks_all_kinds: bool,
+) -> Result<Snapshot, String> {
+    if paths.is_empty()
+        && let Some(settings) = settings
+    {
+        let versions = find_files(settings, expected)?;
+        let mut snapshot = read_files(settings, versions)?;
+        snapshot.complete_until = Time::MAX_UTC;
+        snapshot.checks_all_kinds |= checks_all_kinds;
+        return Ok(snapshot);
+    }
+
+    let mut declared = Declared::default();
+    let mut files = Vec::new();
+    for path in paths {
+        let name = path.display().to_string();
+        if name == "-" {
+            state::read(std::io::stdin().lock(), &mut declared).map_err(|reason| unusable("standard input", reason))?;
+        } else {
+            read_file(path, &mut declared).map_err(|reason| unusable(&name, reason))?;
         }
-        for path in paths {
-            let is_relative = Path::new(pattern.as_str()).is_relative();
-            let name = path.strip_prefix(folder).ok().filter(|_| is_relative).unwrap_or(&path).display().to_string();
-            if !fits(retired, &name) {
-                let stamp = stamp(&path, *max_age, now).map_err(|why| unusable(&name, why))?;
-                stamps.insert(name, stamp);
+        files.push(name);
+    }
+    Ok(Snapshot { declared, files, complete_until: Time::MAX_UTC, checks_all_kinds })
+}
+
+fn unusable(file: &str, reason: impl Display) -> String {
+    text::one_line(&format!("{file} cannot be used: {reason}"))
+}
+
+/// Finds the files that `state` matches and `retired` does not.
+fn find_files(settings: &TerraformSettings, expected: &[String]) -> Result<FileVersions, String> {
+    let now = model::now();
+    let mut versions = FileVersions::new();
+    for pattern in &settings.state {
+        for path in expand(pattern, &settings.folder)? {
+            let name = file_name(&path, pattern, &settings.folder);
+            if !matches_any(&settings.retired, &name) {
+                let version = file_version(&path, settings.max_age, now).map_err(|reason| unusable(&name, reason))?;
+                versions.insert(name, version);
             }
         }
     }
-    // Without it, all that it declared would look unmanaged.
-    match expected.iter().find(|name| !stamps.contains_key(*name) && fits(state, name) && !fits(retired, name)) {
-        Some(name) => Err(unusable(name, "it is gone. Export it again, or list it under `retired` in [terraform]")),
-        None => Ok(stamps),
+
+    // A file that has vanished is an error, because all that it declared would look unmanaged.
+    for name in expected {
+        let is_still_wanted = matches_any(&settings.state, name) && !matches_any(&settings.retired, name);
+        if is_still_wanted && !versions.contains_key(name) {
+            return Err(unusable(name, "it is gone. Export it again, or list it under `retired` in [terraform]"));
+        }
     }
+    Ok(versions)
 }
 
-fn stamp(path: &Path, max_age: Option<chrono::TimeDelta>, now: Time) -> Result<(SystemTime, u64), String> {
+fn matches_any(patterns: &[Pattern], name: &str) -> bool {
+    patterns.iter().any(|pattern| pattern.matches(name))
+}
+
+/// Returns the paths that a pattern matches, starting from `folder`. It is an error if there are none.
+fn expand(pattern: &Pattern, folder: &Path) -> Result<Vec<PathBuf>, String> {
+    let pattern = pattern.as_str();
+    let escaped_folder = Pattern::escape(&folder.to_string_lossy());
+    let full_pattern = Path::new(&escaped_folder).join(pattern);
+    let matches = glob::glob(&full_pattern.to_string_lossy()).map_err(|error| unusable(pattern, error))?;
+
+    let mut paths = Vec::new();
+    for path in matches {
+        paths.push(path.map_err(|error| unusable(pattern, files::unreadable(error.into())))?);
+    }
+    if paths.is_empty() {
+        return Err(unusable(pattern, "no file has that name. Export the state, or correct `state` in [terraform]"));
+    }
+    Ok(paths)
+}
+
+/// Names a file in the same way as the pattern that found it: relative to `folder`, or by its absolute path.
+fn file_name(path: &Path, pattern: &Pattern, folder: &Path) -> String {
+    let is_relative = Path::new(pattern.as_str()).is_relative();
+    let name = if is_relative { path.strip_prefix(folder).unwrap_or(path) } else { path };
+    name.display().to_string()
+}
+
+/// Fails unless `path` is a regular file that is no older than `max_age`.
+fn file_version(path: &Path, max_age: Option<TimeDelta>, now: Time) -> Result<FileVersion, String> {
     let metadata = path.metadata().map_err(files::unreadable)?;
     let modified = metadata.modified().map_err(files::unreadable)?;
     if !metadata.is_file() {
         return Err("it is not a regular file. Narrow `state` in [terraform]".to_owned());
     }
-    max_age.map(|max_age| files::check_age(modified, max_age, now)).transpose()?;
-    Ok((modified, metadata.len()))
+    if let Some(max_age) = max_age {
+        files::check_age(modified, max_age, now)?;
+    }
+    Ok(FileVersion { modified, size: metadata.len() })
 }
 
-fn read_found(settings: &TerraformSettings, stamps: Stamps) -> Result<Snapshot, String> {
-    let (mut declared, mut complete_until) = (Declared::default(), Time::MAX_UTC);
-    for (name, (modified, _)) in &stamps {
-        let written = files::written_at(*modified, model::now()).map_err(|why| unusable(name, why))?;
+/// Reads the files that were found. Together they are complete until `grace` before the oldest was written.
+fn read_files(settings: &TerraformSettings, versions: FileVersions) -> Result<Snapshot, String> {
+    let mut declared = Declared::default();
+    let mut complete_until = Time::MAX_UTC;
+    for (name, version) in &versions {
+        let written = files::written_at(version.modified, model::now()).map_err(|reason| unusable(name, reason))?;
         complete_until = complete_until.min(written - settings.grace);
-        read_file(&settings.folder.join(name), &mut declared).map_err(|why| unusable(name, why))?;
+        read_file(&settings.folder.join(name), &mut declared).map_err(|reason| unusable(name, reason))?;
     }
-    Ok(Snapshot { declared, files: stamps.into_keys().collect(), complete_until, judges_all: settings.all })
+    Ok(Snapshot { declared, files: versions.into_keys().collect(), complete_until, checks_all_kinds: settings.all })
 }
 
 fn read_file(path: &Path, declared: &mut Declared) -> Result<(), String> {
     let file = File::open(path).map_err(files::unreadable)?;
-    if file.metadata().map_err(files::unreadable)?.len() > state::MAX_BYTES {
+    let size = file.metadata().map_err(files::unreadable)?.len();
+    if size > state::MAX_BYTES {
         return Err(state::TOO_LARGE.to_owned());
     }
     state::read(file, declared)
-}
-
-/// For a command, which judges what it is given without waiting for newer states: `paths`, with "-" for standard
-/// input, or without any the files of `[terraform]`.
-pub fn read_given(
-    paths: &[PathBuf],
-    settings: Option<&TerraformSettings>,
-    expected: &[String],
-    judges_all: bool,
-) -> Result<Snapshot, String> {
-    if let Some(settings) = settings.filter(|_| paths.is_empty()) {
-        let snapshot = read_found(settings, find(settings, expected)?)?;
-        return Ok(Snapshot { complete_until: Time::MAX_UTC, judges_all: judges_all || settings.all, ..snapshot });
-    }
-    let mut declared = Declared::default();
-    for path in paths {
-        match path.to_str() {
-            Some("-") => {
-                state::read(std::io::stdin().lock(), &mut declared).map_err(|why| unusable("standard input", why))?
-            }
-            _ => read_file(path, &mut declared).map_err(|why| unusable(&path.display().to_string(), why))?,
-        }
-    }
-    let files = paths.iter().map(|path| path.display().to_string()).collect();
-    Ok(Snapshot { declared, files, complete_until: Time::MAX_UTC, judges_all })
 }

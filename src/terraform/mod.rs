@@ -1,11 +1,15 @@
-//! Reads Terraform's states, and holds them against Atlas. Everything else knows them only as `model::drift::States`.
+//! Reads Terraform's states, and compares them with Atlas. Other modules see them only through `rules::States`.
 //!
 //! A state is full of passwords. Only the attributes in `resources` are read, and no error quotes the file.
 
+mod actual;
 mod compare;
 mod declared;
+mod difference;
 mod files;
-mod held;
+mod founders;
+mod matching;
+mod parser;
 mod resources;
 mod state;
 
