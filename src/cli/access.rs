@@ -1,5 +1,7 @@
+//! `access`: lists who can reach what, now or at an earlier time.
+
 use super::print::{self, Output};
-use super::{CommandResult, open};
+use super::{CommandResult, open_store};
 use crate::config::Config;
 use crate::query::view::{Question, View};
 use crate::query::when::{self, Edge};
@@ -20,27 +22,32 @@ pub struct Args {
 }
 
 pub async fn run(args: Args, config: &Config) -> CommandResult {
-    let at = when::optional(args.at.as_deref(), Edge::End, config.timezone)?;
-    let view = View::open(
-        &open(config).await?,
-        Question {
-            at,
-            commit: None,
-            project: args.project.as_deref(),
-            user: args.user.as_deref(),
-            policy: Some(&config.policy),
-        },
-    )
-    .await?;
-    let (caveats, memberships) =
-        (view.caveats.clone(), if args.user.is_some() { view.memberships() } else { Vec::new() });
+    let question = Question {
+        at: when::optional(args.at.as_deref(), Edge::End, config.timezone)?,
+        commit: None,
+        project: args.project.as_deref(),
+        user: args.user.as_deref(),
+        policy: Some(&config.policy),
+    };
+    let store = open_store(config).await?;
+    let view = View::open(&store, question).await?;
+
+    // Streaming the grants consumes the view, so the notes that follow them are taken first.
+    let caveats = view.caveats.clone();
+    let memberships = if args.user.is_some() { view.memberships() } else { Vec::new() };
+
     let count = args.output.stream(view.into_grants()).await?;
-    let who = args.user.map_or("Nobody has access".to_owned(), |user| format!("{user} has no access"));
-    let done = args.output.conclude(
-        count,
-        &caveats,
-        &format!("{who} to {}.", args.project.as_deref().unwrap_or("any watched project")),
-    );
-    memberships.iter().for_each(|membership| print::remark(&format!("note: {membership}")));
-    Ok(done)
+    let status = args.output.conclude(count, &caveats, &no_access_message(&args));
+    for membership in memberships {
+        print::note(membership);
+    }
+    Ok(status)
+}
+
+fn no_access_message(args: &Args) -> String {
+    let project = args.project.as_deref().unwrap_or("any watched project");
+    match &args.user {
+        Some(user) => format!("{user} has no access to {project}."),
+        None => format!("Nobody has access to {project}."),
+    }
 }

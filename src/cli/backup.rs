@@ -1,6 +1,10 @@
+//! `backup`: copies the database.
+
 use std::path::PathBuf;
 
-use super::{CommandResult, Done, open, print};
+use anyhow::bail;
+
+use super::{CommandResult, ExitStatus, open_store, print};
 use crate::config::{Config, ConfigError};
 
 #[derive(clap::Args)]
@@ -11,9 +15,10 @@ pub struct Args {
 
 pub async fn run(args: Args, config: &Config) -> CommandResult {
     if args.file.exists() {
-        return Err(ConfigError(format!("{} already exists; choose another name", args.file.display())).into());
+        bail!(ConfigError(format!("{} already exists; choose another name", args.file.display())));
     }
-    open(config).await?.backup(&args.file).await?;
+    let store = open_store(config).await?;
+    store.backup(&args.file).await?;
     print::line(format!("Copied {} to {}", config.database.display(), args.file.display()))?;
-    Ok(Done::Well)
+    Ok(ExitStatus::Success)
 }

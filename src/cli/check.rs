@@ -1,21 +1,27 @@
+//! `check`: validates the config, and tries the credentials and the files that it names. Each check gives one row.
+
 use std::sync::Arc;
 
-use chrono::TimeDelta;
+use chrono::{SecondsFormat, TimeDelta};
 use futures_util::TryStreamExt;
 use futures_util::future::join_all;
 
 use super::print::Output;
-use super::{CommandResult, Done};
+use super::{CommandResult, ExitStatus};
 use crate::atlas::Client;
 use crate::audit::{self, CheckResult, Checked};
-use crate::config::{Config, ConfigError, Endpoint, Format, Login, Organization};
-use crate::model::{self, text};
+use crate::config::{Config, ConfigError, Endpoint, Format, Login, Organization, RosterSettings, TerraformSettings};
+use crate::model::{self, Event, Time, text};
 use crate::notify;
 use crate::output::Row;
 use crate::query::{drift, leavers, log};
 use crate::roster::RosterFile;
+use crate::routing::Expected;
 use crate::store::{EventFilter, Store};
 use crate::terraform::StateFiles;
+
+/// How many upcoming runs of the schedule are shown.
+const RUNS_SHOWN: usize = 3;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -37,143 +43,199 @@ impl Row for Checked {
 
 pub async fn run(args: Args, config: &Config) -> CommandResult {
     let secrets = config.unlock()?;
-    let source = config.file.as_ref().map_or("environment".to_owned(), |file| file.display().to_string());
-    let runs = config.schedule.upcoming(model::now(), config.timezone).take(3);
-    let runs = runs.map(|at| at.with_timezone(&config.timezone).to_rfc3339_opts(chrono::SecondsFormat::Secs, true));
-    let mut rows = vec![
-        Checked::new(
-            CheckResult::Ok,
-            source,
-            "config",
-            format!("valid; the database is {}", config.database.display()),
-        ),
-        Checked::new(
-            CheckResult::Ok,
-            config.timezone.name(),
-            "schedule",
-            format!("next runs: {}", text::list(runs, 3)),
-        ),
-    ];
-    let host =
-        |org: &Organization| Checked::new(CheckResult::Ok, &org.watch.name, "address", org.watch.console.clone());
-    rows.extend(config.organizations.iter().map(host));
+
+    let mut rows = vec![describe_config(config), describe_schedule(config)];
+    rows.extend(config.organizations.iter().map(describe_address));
     for endpoint in &secrets.endpoints {
         notify::check_template(endpoint)
             .map_err(|problem| ConfigError(format!("webhook {}: {problem}", endpoint.name)))?;
-        rows.push(webhook(endpoint));
+        rows.push(check_webhook(endpoint));
     }
-    rows.extend(expected(config).await?);
-    rows.extend(roster(config).await);
-    rows.extend(terraform(config).await);
+    rows.extend(check_expected_rules(config).await?);
+    if let Some(settings) = &config.roster {
+        rows.push(check_roster(settings, config).await);
+    }
+    if let Some(settings) = &config.terraform {
+        rows.push(check_terraform(settings, config).await);
+    }
     if secrets.endpoints.is_empty() {
-        rows.push(Checked::new(
-            CheckResult::Warning,
-            "none",
-            "webhook",
-            "nobody will be told of changes; add a [webhooks.NAME] table",
-        ));
+        let detail = "nobody will be told of changes; add a [webhooks.NAME] table";
+        rows.push(Checked::new(CheckResult::Warning, "none", "webhook", detail));
     }
     if !args.offline {
-        let checks = config
-            .organizations
-            .iter()
-            .zip(&secrets.logins)
-            .map(|(org, credential)| try_credential(org, credential, config));
-        rows.extend(join_all(checks).await.concat());
+        rows.extend(check_credentials(config, &secrets.logins).await);
     }
-    let all_well = rows.iter().all(|row| row.result != CheckResult::Failed);
+
+    let none_failed = rows.iter().all(|row| row.result != CheckResult::Failed);
     args.output.rows(rows).await?;
-    Ok(Done::well_if(all_well))
+    Ok(ExitStatus::success_if(none_failed))
 }
 
-fn webhook(endpoint: &Endpoint) -> Checked {
+/// Opens the database if that is possible. `check` also has to work before the first poll has created it.
+async fn open_history(config: &Config) -> Option<Store> {
+    Store::open(&config.database).await.ok()
+}
+
+fn describe_config(config: &Config) -> Checked {
+    let source = match &config.file {
+        Some(file) => file.display().to_string(),
+        None => "environment".to_owned(),
+    };
+    let detail = format!("valid; the database is {}", config.database.display());
+    Checked::new(CheckResult::Ok, source, "config", detail)
+}
+
+fn describe_schedule(config: &Config) -> Checked {
+    let runs = config.schedule.upcoming(model::now(), config.timezone).take(RUNS_SHOWN);
+    let local_times = runs.map(|run| run.with_timezone(&config.timezone).to_rfc3339_opts(SecondsFormat::Secs, true));
+    let detail = format!("next runs: {}", text::list(local_times, RUNS_SHOWN));
+    Checked::new(CheckResult::Ok, config.timezone.name(), "schedule", detail)
+}
+
+fn describe_address(organization: &Organization) -> Checked {
+    Checked::new(CheckResult::Ok, &organization.watch.name, "address", organization.watch.console.clone())
+}
+
+fn check_webhook(endpoint: &Endpoint) -> Checked {
     let Endpoint { name, format, .. } = endpoint;
-    let (result, detail) = match format {
-        _ if endpoint.doubt.is_some() => (
-            CheckResult::Warning,
-            format!("format {format} is a guess: {}. Set `format` to settle it", endpoint.doubt.unwrap_or_default()),
-        ),
-        _ if endpoint.starts_a_workflow() => (
-            CheckResult::Ok,
-            "format slack, for a workflow: give it the variables text, title, severity and link".to_owned(),
-        ),
-        Format::Json if endpoint.signing_secrets.is_empty() => {
-            (CheckResult::Warning, "format json, unsigned; set `secret` to sign it".to_owned())
-        }
-        _ => (CheckResult::Ok, format!("format {format}; try it with `atlas-audit webhooks test {name}`")),
-    };
-    Checked::new(result, name, "webhook", detail)
+    let row = |result, detail: &str| Checked::new(result, name, "webhook", detail);
+
+    if let Some(doubt) = endpoint.doubt {
+        return row(CheckResult::Warning, &format!("format {format} is a guess: {doubt}. Set `format` to settle it"));
+    }
+    if endpoint.starts_a_workflow() {
+        let detail = "format slack, for a workflow: give it the variables text, title, severity and link";
+        return row(CheckResult::Ok, detail);
+    }
+    if *format == Format::Json && endpoint.signing_secrets.is_empty() {
+        return row(CheckResult::Warning, "format json, unsigned; set `secret` to sign it");
+    }
+    row(CheckResult::Ok, &format!("format {format}; try it with `atlas-audit webhooks test {name}`"))
 }
 
-async fn try_credential(org: &Organization, credential: &Login, config: &Config) -> Vec<Checked> {
-    let client = match Client::new(credential, Arc::default(), []) {
+/// Tries all credentials against Atlas at the same time.
+async fn check_credentials(config: &Config, logins: &[Login]) -> Vec<Checked> {
+    let mut checks = Vec::new();
+    for (organization, login) in config.organizations.iter().zip(logins) {
+        checks.push(check_credential(organization, login, config));
+    }
+    join_all(checks).await.concat()
+}
+
+async fn check_credential(organization: &Organization, login: &Login, config: &Config) -> Vec<Checked> {
+    let watch = &organization.watch;
+    let client = match Client::new(login, Arc::default(), []) {
         Ok(client) => client,
-        Err(error) => return vec![Checked::new(CheckResult::Failed, &org.watch.name, "credential", error.to_string())],
+        Err(error) => return vec![Checked::new(CheckResult::Failed, &watch.name, "credential", error.to_string())],
     };
-    let rows = audit::check(&client, &org.watch, config.concurrency).await;
+    let rows = audit::check(&client, watch, config.concurrency).await;
     client.sign_out().await;
     rows
 }
 
-/// Holds each `[[expected]]` rule against the last week's changes.
-async fn expected(config: &Config) -> anyhow::Result<Vec<Checked>> {
-    let (now, mut matched, mut changes) = (model::now(), vec![0; config.expected.len()], 0);
-    let store = if config.expected.is_empty() { None } else { Store::open(&config.database).await.ok() };
-    if let Some(store) = &store {
-        let mut batches =
-            log::events(store, EventFilter { since: Some(now - TimeDelta::weeks(1)), ..EventFilter::default() });
+/// How the `[[expected]]` rules apply to the events of the last week.
+struct RecentMatches {
+    /// The number of events that were changes.
+    changes: usize,
+    /// The number of events that each rule matches, in the order of the rules.
+    per_rule: Vec<usize>,
+}
+
+impl RecentMatches {
+    async fn count(store: &Store, rules: &[Expected], now: Time) -> anyhow::Result<Self> {
+        let mut changes = 0;
+        let mut per_rule = vec![0; rules.len()];
+
+        let last_week = EventFilter { since: Some(now - TimeDelta::weeks(1)), ..EventFilter::default() };
+        let mut batches = log::events(store, last_week);
         while let Some(batch) = batches.try_next().await? {
             changes += batch.iter().filter(|event| event.kind().is_change()).count();
-            config.expected.iter().zip(&mut matched).for_each(|(rule, count)| {
-                *count += batch.iter().filter(|it| rule.fits(it, |project| [project.clone(), project.clone()])).count()
-            });
+            for (rule, count) in rules.iter().zip(&mut per_rule) {
+                *count += batch.iter().filter(|event| rule_matches(rule, event)).count();
+            }
         }
+        Ok(Self { changes, per_rule })
     }
-    let row = |(rule, matched): (&crate::routing::Expected, usize)| {
-        let figure = match store {
-            Some(_) => format!("would have matched {} of the last week's {changes}", text::count(matched, "event")),
+
+    fn describe(&self, rule_index: usize) -> String {
+        let matched = text::count(self.per_rule[rule_index], "event");
+        format!("would have matched {matched} of the last week's {}", self.changes)
+    }
+}
+
+/// A project is matched only under the name that the event recorded for it.
+fn rule_matches(rule: &Expected, event: &Event) -> bool {
+    rule.fits(event, |project| [project.clone(), project.clone()])
+}
+
+/// Compares each `[[expected]]` rule with the changes of the last week.
+async fn check_expected_rules(config: &Config) -> anyhow::Result<Vec<Checked>> {
+    if config.expected.is_empty() {
+        return Ok(Vec::new());
+    }
+    let now = model::now();
+    let matches = match open_history(config).await {
+        Some(store) => Some(RecentMatches::count(&store, &config.expected, now).await?),
+        None => None,
+    };
+
+    let mut rows = Vec::new();
+    for (index, rule) in config.expected.iter().enumerate() {
+        let match_summary = match &matches {
+            Some(matches) => matches.describe(index),
             None => "there is no history to try it on yet".to_owned(),
         };
-        let (result, detail) = match rule.until.filter(|until| *until <= now) {
-            Some(until) => (
-                CheckResult::Warning,
-                format!("it has ended, at {}; remove it or move `until`. It {figure}", text::time(until)),
-            ),
-            None if rule.fits_everyone() => (
-                CheckResult::Warning,
-                format!("it matches everything, whoever does it to whom; narrow it. It {figure}"),
-            ),
-            None => (CheckResult::Ok, figure),
+        let (result, detail) = match expected_rule_warning(rule, now) {
+            Some(warning) => (CheckResult::Warning, format!("{warning}. It {match_summary}")),
+            None => (CheckResult::Ok, match_summary),
         };
-        Checked::new(result, &rule.reason, "expected", detail)
-    };
-    Ok(config.expected.iter().zip(matched).map(row).collect())
+        rows.push(Checked::new(result, &rule.reason, "expected", detail));
+    }
+    Ok(rows)
 }
 
-async fn roster(config: &Config) -> Option<Checked> {
-    let (settings, store) = (config.roster.as_ref()?, Store::open(&config.database).await.ok());
-    let (result, detail) = match leavers::roster(Arc::new(RosterFile::new(settings.clone())), store.as_ref()).await {
-        Ok(roster) => (
-            if roster.has_unknowns() { CheckResult::Warning } else { CheckResult::Ok },
-            format!("{} active; {}", text::count(roster.headcount, "person"), roster.reading.join("; ")),
-        ),
+fn expected_rule_warning(rule: &Expected, now: Time) -> Option<String> {
+    if let Some(until) = rule.until
+        && until <= now
+    {
+        return Some(format!("it has ended, at {}; remove it or move `until`", text::time(until)));
+    }
+    if rule.fits_everyone() {
+        return Some("it matches everything, whoever does it to whom; narrow it".to_owned());
+    }
+    None
+}
+
+async fn check_roster(settings: &RosterSettings, config: &Config) -> Checked {
+    let store = open_history(config).await;
+    let file = Arc::new(RosterFile::new(settings.clone()));
+    let (result, detail) = match leavers::roster(file, store.as_ref()).await {
+        Ok(roster) => {
+            let result = if roster.has_unknowns() { CheckResult::Warning } else { CheckResult::Ok };
+            let headcount = text::count(roster.headcount, "person");
+            (result, format!("{headcount} active; {}", roster.reading.join("; ")))
+        }
         Err(problem) => (CheckResult::Failed, problem),
     };
-    Some(Checked::new(result, settings.file.display().to_string(), "roster", detail))
+    Checked::new(result, settings.file.display().to_string(), "roster", detail)
 }
 
-async fn terraform(config: &Config) -> Option<Checked> {
-    let (settings, store) = (config.terraform.as_ref()?, Store::open(&config.database).await.ok());
-    let expected = async { drift::expected_files(store.as_ref()?).await.ok() }.await.unwrap_or_default();
-    let (result, detail) = match StateFiles::new(settings.clone()).read(expected).await {
+async fn check_terraform(settings: &TerraformSettings, config: &Config) -> Checked {
+    let expected_files = match open_history(config).await {
+        Some(store) => drift::expected_files(&store).await.unwrap_or_default(),
+        None => Vec::new(),
+    };
+    let (result, detail) = match StateFiles::new(settings.clone()).read(expected_files).await {
         Ok(states) if states.scopes().is_empty() => {
             (CheckResult::Warning, "no state manages any access to Atlas".to_owned())
         }
         Ok(states) => {
-            let (files, scopes) = (text::count(states.files().len(), "state"), states.scopes().len());
+            let files = text::count(states.files().len(), "state");
+            let scopes = states.scopes().len();
             (CheckResult::Ok, format!("{files}; projects and organizations in which they manage access: {scopes}"))
         }
         Err(problem) => (CheckResult::Failed, problem),
     };
-    Some(Checked::new(result, text::list(settings.state.iter().map(|it| it.as_str()), 3), "terraform", detail))
+    let patterns = text::list(settings.state.iter().map(|pattern| pattern.as_str()), 3);
+    Checked::new(result, patterns, "terraform", detail)
 }

@@ -1,14 +1,16 @@
+//! `deliveries`: lists, resends and discards the alerts in the webhooks' queues.
+
 use futures_util::TryStreamExt;
 
 use super::print::{self, Output};
-use super::{CommandResult, Done, find_webhook, open};
+use super::{CommandResult, ExitStatus, find_webhook, open_store};
 use crate::config::{Config, Endpoint, Webhook};
 use crate::daemon::Signals;
-use crate::model::{self, text};
+use crate::model::{self, Listings, text};
 use crate::notify;
 use crate::query::log::{self, Filters};
-use crate::query::when;
-use crate::store::{Check, Store, StoreError};
+use crate::query::when::{self, Edge};
+use crate::store::{Check, EventFilter, Store, StoreError};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -49,76 +51,107 @@ pub enum Command {
 pub async fn run(command: Command, config: &Config) -> CommandResult {
     match command {
         Command::List { webhook, undelivered, output } => {
-            let name = webhook.map(|name| find_webhook(config, &name).map_or(name.clone(), |known| known.name.clone()));
-            output.if_none(
-                output.stream(log::deliveries(&open(config).await?, name, undelivered)).await?,
-                "No delivery matches.",
-            );
-            Ok(Done::Well)
+            let webhook = webhook.map(|name| configured_spelling(config, name));
+            let store = open_store(config).await?;
+            let count = output.stream(log::deliveries(&store, webhook, undelivered)).await?;
+            output.explain_if_empty(count, "No delivery matches.");
+            Ok(ExitStatus::Success)
+        }
+        Command::Retry { webhook, since, until } => {
+            let range = Filters { since, until, ..Filters::default() };
+            retry(config, webhook.as_deref(), &range).await
         }
         Command::Discard { webhook, until } => discard(config, &webhook, until.as_deref()).await,
-        Command::Retry { webhook, since, until } => {
-            retry(config, webhook, Filters { since, until, ..Filters::default() }).await
-        }
     }
 }
 
-async fn retry(config: &Config, only: Option<String>, range: Filters) -> CommandResult {
-    let only = only.map(|name| find_webhook(config, &name)).transpose()?;
-    let endpoints: Vec<Endpoint> = config.webhooks.iter().map(Webhook::unlock).collect::<Result<_, _>>()?;
-    let store = Store::open_queues(&config.database).await?;
-    let mut count = 0;
-    for endpoint in endpoints.iter().filter(|endpoint| only.is_none_or(|webhook| webhook.name == endpoint.name)) {
-        if range.since.is_none() {
-            count += store.retry_set_aside(&endpoint.name, None).await? as usize;
-            continue;
-        }
-        let batches = log::logged(&store, range.resolve(&store, config.timezone).await?);
-        let wanted = batches.map_ok(|batch| {
-            batch
-                .iter()
-                .filter(|logged| endpoint.route.wants(&logged.event, &Default::default()))
-                .map(|l| l.seq)
-                .collect::<Vec<_>>()
-        });
-        let events = wanted.try_concat().await?;
-        store.replay(&endpoint.name, &events, model::now()).await?;
-        count += events.len();
+/// Returns a webhook's name as the config spells it. An unknown name is kept, since a webhook that was removed from
+/// the config can still have deliveries.
+fn configured_spelling(config: &Config, name: String) -> String {
+    match find_webhook(config, &name) {
+        Ok(webhook) => webhook.name.clone(),
+        Err(_) => name,
     }
-    store.close().await;
-    drop(store);
+}
+
+async fn retry(config: &Config, webhook_name: Option<&str>, range: &Filters) -> CommandResult {
+    let chosen = webhook_name.map(|name| find_webhook(config, name)).transpose()?;
+    let endpoints: Vec<Endpoint> = config.webhooks.iter().map(Webhook::unlock).collect::<Result<_, _>>()?;
+
+    let targets: Vec<&Endpoint> =
+        endpoints.iter().filter(|endpoint| chosen.is_none_or(|webhook| webhook.name == endpoint.name)).collect();
+    let count = requeue(config, &targets, range).await?;
     print::line(format!("Queued {} again.", text::count(count, "alert")))?;
 
-    // Whoever holds the database does the sending.
-    let store = match Store::open_to_audit(&config.database, Check::IfQuick).await {
-        Err(StoreError::InUse(_)) => return print::line("The running daemon sends them.").map(|()| Done::Well),
-        store => store?,
-    };
-    let delivered = notify::deliver_once(&store, &endpoints, &Signals::listen()?.stop).await;
+    deliver_unless_daemon_runs(config, &endpoints).await
+}
+
+/// Queues the events of `range` again, or the alerts that were set aside if the range has no start. Returns how many
+/// alerts it queued.
+async fn requeue(config: &Config, endpoints: &[&Endpoint], range: &Filters) -> anyhow::Result<usize> {
+    let store = Store::open_queues(&config.database).await?;
+    let mut count = 0;
+    for endpoint in endpoints {
+        if range.since.is_some() {
+            let filter = range.resolve(&store, config.timezone).await?;
+            count += replay(&store, endpoint, filter).await?;
+        } else {
+            count += store.retry_set_aside(&endpoint.name, None).await? as usize;
+        }
+    }
     store.close().await;
-    print::line(if delivered {
-        "Every queue is empty."
+    Ok(count)
+}
+
+/// Queues every event that passes both `filter` and the webhook's own filters, and returns how many there were.
+async fn replay(store: &Store, endpoint: &Endpoint, filter: EventFilter) -> anyhow::Result<usize> {
+    let no_listings = Listings::default();
+    let mut sequence_numbers = Vec::new();
+    let mut batches = log::logged(store, filter);
+    while let Some(batch) = batches.try_next().await? {
+        let wanted = batch.iter().filter(|logged| endpoint.route.wants(&logged.event, &no_listings));
+        sequence_numbers.extend(wanted.map(|logged| logged.seq));
+    }
+    store.replay(&endpoint.name, &sequence_numbers, model::now()).await?;
+    Ok(sequence_numbers.len())
+}
+
+/// Only the process that holds the database's lock sends alerts, so the queues are left to a daemon if one runs.
+async fn deliver_unless_daemon_runs(config: &Config, endpoints: &[Endpoint]) -> CommandResult {
+    let store = match Store::open_to_audit(&config.database, Check::IfQuick).await {
+        Ok(store) => store,
+        Err(StoreError::InUse(_)) => {
+            print::line("The running daemon sends them.")?;
+            return Ok(ExitStatus::Success);
+        }
+        Err(error) => return Err(error.into()),
+    };
+    let all_delivered = notify::deliver_once(&store, endpoints, &Signals::listen()?.stop).await;
+    store.close().await;
+
+    if all_delivered {
+        print::line("Every queue is empty.")?;
     } else {
-        "Some were not delivered; see `atlas-audit deliveries list --undelivered`."
-    })?;
-    Ok(Done::well_if(delivered))
+        print::line("Some were not delivered; see `atlas-audit deliveries list --undelivered`.")?;
+    }
+    Ok(ExitStatus::success_if(all_delivered))
 }
 
 async fn discard(config: &Config, name: &str, until: Option<&str>) -> CommandResult {
-    let until = when::optional(until, when::Edge::End, config.timezone)?.unwrap_or_else(model::now);
+    let until = when::optional(until, Edge::End, config.timezone)?.unwrap_or_else(model::now);
     let store = Store::open_queues(&config.database).await?;
+
+    // A webhook that has a queue need not be in the config any more.
     let queues = store.read().await?.queues().await?;
-    let name = match queues.iter().any(|queue| queue.webhook == name) {
-        true => name,
-        false => &find_webhook(config, name)?.name,
-    };
-    // A webhook whose secrets can't be read here just doesn't hear of it.
-    let others: Vec<Endpoint> = config.webhooks.iter().filter_map(|webhook| webhook.unlock().ok()).collect();
-    let count = notify::discard(&store, name, until, &others).await?;
+    let has_queue = queues.iter().any(|queue| queue.webhook == name);
+    let name = if has_queue { name } else { &find_webhook(config, name)?.name };
+
+    // The other webhooks are notified of the discard, except those whose secrets this user cannot read.
+    let endpoints: Vec<Endpoint> = config.webhooks.iter().filter_map(|webhook| webhook.unlock().ok()).collect();
+    let count = notify::discard(&store, name, until, &endpoints).await?;
     store.close().await;
-    print::line(format!(
-        "Discarded {} for webhook {name}. The events stay in the history.",
-        text::count(count, "alert")
-    ))?;
-    Ok(Done::Well)
+
+    let alerts = text::count(count, "alert");
+    print::line(format!("Discarded {alerts} for webhook {name}. The events stay in the history."))?;
+    Ok(ExitStatus::Success)
 }

@@ -1,9 +1,14 @@
+//! `drift`: lists the access that was created outside Terraform.
+
 use std::path::PathBuf;
 
+use anyhow::bail;
+
 use super::print::{self, Output};
-use super::{CommandResult, Done, open};
+use super::{CommandResult, ExitStatus, open_store};
 use crate::config::{Config, ConfigError};
 use crate::model::drift::DriftState;
+use crate::output::Format;
 use crate::query::{caveats, drift};
 use crate::terraform;
 
@@ -20,30 +25,38 @@ pub struct Args {
 }
 
 impl Args {
-    pub fn of(state: PathBuf) -> Self {
-        Self { state: vec![state], all: false, output: Output { format: Default::default() } }
+    /// Returns the arguments of `drift --state FILE`.
+    pub fn for_state(file: PathBuf) -> Self {
+        Self { state: vec![file], all: false, output: Output { format: Format::default() } }
     }
 }
 
 pub async fn run(args: Args, config: &Config) -> CommandResult {
     if args.state.is_empty() && config.terraform.is_none() {
-        return Err(ConfigError("there is no state; give --state FILE, or add a [terraform] table".to_owned()).into());
+        bail!(ConfigError("there is no state; give --state FILE, or add a [terraform] table".to_owned()));
     }
-    let store = open(config).await?;
-    let expected = drift::expected_files(&store).await?;
-    let states =
-        terraform::read_given(&args.state, config.terraform.as_ref(), &expected, args.all).map_err(ConfigError)?;
+    let store = open_store(config).await?;
+    let expected_files = drift::expected_files(&store).await?;
+    let states = terraform::read_given(&args.state, config.terraform.as_ref(), &expected_files, args.all)
+        .map_err(ConfigError)?;
     let answer = drift::find(&store, &states, &config.policy).await?;
-    let is_well = answer.rows.iter().all(|row| row.drift.state == DriftState::Missing)
-        && answer.manages_something
-        && !caveats::is_in_doubt(&answer.caveats);
-    let shown = args.output.rows(answer.rows).await;
+
+    // Access that is declared but missing from Atlas is listed, but does not fail the command.
+    let has_unmanaged_access = answer.rows.iter().any(|row| row.drift.state != DriftState::Missing);
+    let has_failed = has_unmanaged_access || !answer.manages_something || caveats::is_in_doubt(&answer.caveats);
+
+    let printed = args.output.rows(answer.rows).await;
     if !answer.manages_something {
         print::caveats(&answer.caveats);
         print::remark("The states manage no access that the audit watches. Check that they are of this organization.");
-    } else if let Ok(count) = shown {
+    } else if let Ok(count) = printed {
         args.output.conclude(count, &answer.caveats, "Atlas has what the states declare, and no more.");
     }
-    // A closed pipe must not open a gate.
-    if is_well { shown.map(|_| Done::Well) } else { Ok(Done::Badly) }
+
+    // The error of a closed pipe exits with 0, so a failure has to be returned before it.
+    if has_failed {
+        return Ok(ExitStatus::Failure);
+    }
+    printed?;
+    Ok(ExitStatus::Success)
 }

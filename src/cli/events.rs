@@ -1,11 +1,15 @@
+//! `events`: lists the change log, and can follow it as it grows.
+
+use anyhow::bail;
 use futures_util::{StreamExt, TryStreamExt};
 
 use super::print::Output;
-use super::{CommandResult, Done, open};
+use super::{CommandResult, ExitStatus, open_store};
 use crate::config::Config;
 use crate::output::Format;
-use crate::query::QueryError::Usage;
+use crate::query::QueryError;
 use crate::query::log::{self, Filters};
+use crate::store::Store;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -23,18 +27,28 @@ pub struct Args {
 
 pub async fn run(args: Args, config: &Config) -> CommandResult {
     if args.follow && args.output.format == Format::Json {
-        return Err(Usage("a JSON array never ends under --follow; use --format jsonl".to_owned()).into());
+        bail!(QueryError::Usage("a JSON array never ends under --follow; use --format jsonl".to_owned()));
     }
-    let store = open(config).await?;
+    let store = open_store(config).await?;
     let filter = args.filters.resolve(&store, config.timezone).await?;
-    let after = match args.after.as_deref().map(str::trim) {
-        Some(id) => store.read().await?.event_seq(Some(id)).await?.ok_or_else(|| {
-            Usage(format!("no event has the id \"{id}\". Give an event's `id`; after a restore, resume with --since"))
-        })?,
+    let after = match &args.after {
+        Some(id) => find_sequence_number(&store, id.trim()).await?,
         None => 0,
     };
-    let events = log::logged_after(&store, filter, after, args.follow)
-        .map_ok(|batch| Vec::from_iter(batch.into_iter().map(|it| it.event)));
-    args.output.if_none(args.output.print(events.boxed(), args.follow).await?, "No event matches.");
-    Ok(Done::Well)
+
+    let batches = log::logged_after(&store, filter, after, args.follow);
+    let events = batches.map_ok(|batch| batch.into_iter().map(|logged| logged.event).collect::<Vec<_>>()).boxed();
+    let count = if args.follow { args.output.stream_live(events).await? } else { args.output.stream(events).await? };
+    args.output.explain_if_empty(count, "No event matches.");
+    Ok(ExitStatus::Success)
+}
+
+/// Returns the position in the log of the event with this id.
+async fn find_sequence_number(store: &Store, id: &str) -> anyhow::Result<i64> {
+    let Some(sequence_number) = store.read().await?.event_seq(Some(id)).await? else {
+        bail!(QueryError::Usage(format!(
+            "no event has the id \"{id}\". Give an event's `id`; after a restore, resume with --since"
+        )));
+    };
+    Ok(sequence_number)
 }

@@ -1,5 +1,7 @@
+//! `inventory`: lists networks, settings, custom roles and credentials, now or at an earlier time.
+
 use super::print::Output;
-use super::{CommandResult, open};
+use super::{CommandResult, open_store};
 use crate::config::Config;
 use crate::query::inventory::{self, ItemKind, Selection};
 use crate::query::view::{Question, View};
@@ -21,13 +23,18 @@ pub struct Args {
 }
 
 pub async fn run(args: Args, config: &Config) -> CommandResult {
-    let (at, store) = (when::optional(args.at.as_deref(), Edge::End, config.timezone)?, open(config).await?);
-    let view = View::open(
-        &store,
-        Question { at, project: args.project.as_deref(), policy: Some(&config.policy), ..Question::default() },
-    )
-    .await?;
+    let question = Question {
+        at: when::optional(args.at.as_deref(), Edge::End, config.timezone)?,
+        project: args.project.as_deref(),
+        policy: Some(&config.policy),
+        ..Question::default()
+    };
+    let store = open_store(config).await?;
+    let view = View::open(&store, question).await?;
+
     let selection = Selection { kind: args.kind, is_of_a_project: args.project.is_some() };
     let (items, caveats) = inventory::items(&store, &view, selection).await?;
-    Ok(args.output.conclude(args.output.rows(items).await?, &caveats, "There is nothing of that kind."))
+
+    let count = args.output.rows(items).await?;
+    Ok(args.output.conclude(count, &caveats, "There is nothing of that kind."))
 }

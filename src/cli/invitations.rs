@@ -1,5 +1,7 @@
+//! `invitations`: lists the invitations that are open.
+
 use super::print::Output;
-use super::{CommandResult, open};
+use super::{CommandResult, open_store};
 use crate::config::Config;
 use crate::query::invitations;
 use crate::query::view::{Question, View};
@@ -14,9 +16,16 @@ pub struct Args {
 }
 
 pub async fn run(args: Args, config: &Config) -> CommandResult {
-    let view =
-        View::open(&open(config).await?, Question { project: args.project.as_deref(), ..Question::default() }).await?;
-    let mut open = invitations::open(&view).await?;
-    open.retain(|invitation| args.project.is_none() || invitation.project.is_some());
-    Ok(args.output.conclude(args.output.rows(open).await?, &view.caveats, "No invitation is open."))
+    let store = open_store(config).await?;
+    let question = Question { project: args.project.as_deref(), ..Question::default() };
+    let view = View::open(&store, question).await?;
+
+    let mut open_invitations = invitations::open(&view).await?;
+    if args.project.is_some() {
+        // The view of a project includes its organization, whose own invitations were not asked for.
+        open_invitations.retain(|invitation| invitation.project.is_some());
+    }
+
+    let count = args.output.rows(open_invitations).await?;
+    Ok(args.output.conclude(count, &view.caveats, "No invitation is open."))
 }

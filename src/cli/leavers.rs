@@ -1,8 +1,10 @@
+//! `leavers`: lists the people who have access or an invitation, but are not active in the roster.
+
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::print::{self, Output};
-use super::{CommandResult, Done, open};
+use super::{CommandResult, ExitStatus, open_store};
 use crate::config::{Config, ConfigError, RosterSettings};
 use crate::query::leavers;
 use crate::query::view::{Question, View};
@@ -18,21 +20,29 @@ pub struct Args {
 }
 
 pub async fn run(args: Args, config: &Config) -> CommandResult {
-    let store = open(config).await?;
-    // The age and headcount that the daemon goes by say nothing of a file that is named here.
-    let (settings, history) = match (args.roster, config.roster.clone()) {
-        (Some(file), own) => {
-            (RosterSettings { file, max_age: None, timezone: config.timezone, ..own.unwrap_or_default() }, None)
-        }
-        (None, Some(own)) => (own, Some(&store)),
-        (None, None) => Err(ConfigError("there is no roster; give --roster FILE, or add a [roster] table".to_owned()))?,
-    };
-    let roster = leavers::roster(Arc::new(RosterFile::new(settings)), history).await.map_err(ConfigError)?;
+    let store = open_store(config).await?;
+
+    // The headcount that the daemon has stored is that of the configured roster, so it cannot validate another file.
+    let history = if args.roster.is_none() { Some(&store) } else { None };
+    let file = Arc::new(RosterFile::new(roster_settings(args.roster, config)?));
+    let roster = leavers::roster(file, history).await.map_err(ConfigError)?;
+
     let view = View::open(&store, Question::default()).await?;
-    let (leavers, remarks) = leavers::find(&store, &view, config, &roster).await?;
-    let count = args.output.rows(leavers).await?;
-    let done =
-        args.output.conclude(count, &view.caveats, "Everyone with access or an invitation is active in the roster.");
-    print::caveats(&remarks);
-    Ok(if count == 0 { done } else { Done::Badly })
+    let (rows, roster_caveats) = leavers::find(&store, &view, config, &roster).await?;
+
+    let count = args.output.rows(rows).await?;
+    let empty_message = "Everyone with access or an invitation is active in the roster.";
+    let status = args.output.conclude(count, &view.caveats, empty_message);
+    print::caveats(&roster_caveats);
+    Ok(if count == 0 { status } else { ExitStatus::Failure })
+}
+
+/// A file that is given with `--roster` is read with the settings of `[roster]`, but may be of any age.
+fn roster_settings(given_file: Option<PathBuf>, config: &Config) -> Result<RosterSettings, ConfigError> {
+    let configured = config.roster.clone();
+    let Some(file) = given_file else {
+        return configured
+            .ok_or_else(|| ConfigError("there is no roster; give --roster FILE, or add a [roster] table".to_owned()));
+    };
+    Ok(RosterSettings { file, max_age: None, timezone: config.timezone, ..configured.unwrap_or_default() })
 }

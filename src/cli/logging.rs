@@ -1,7 +1,7 @@
-//! Logs on stderr: plain lines, journald's priority prefixes, or JSON.
+//! Writes logs to stderr: as plain lines, as lines with journald's priority prefixes, or as JSON.
 
 use std::fmt;
-use std::io::{IsTerminal, Write};
+use std::io::{self, IsTerminal, Write};
 
 use tracing::{Event, Level, Subscriber};
 use tracing_subscriber::filter::Targets;
@@ -10,56 +10,78 @@ use tracing_subscriber::fmt::{FmtContext, FormatEvent, FormatFields};
 use tracing_subscriber::prelude::*;
 use tracing_subscriber::registry::LookupSpan;
 
-use crate::config::Environment;
+use crate::config::{Config, Environment};
 use crate::model::{self, text};
 
-pub fn start(json: bool, environment: &Environment) {
-    let asked = environment.get("RUST_LOG").and_then(|spec| spec.parse::<Targets>().ok());
-    let levels = [Level::DEBUG, Level::INFO, Level::WARN, Level::ERROR];
-    let level = asked.and_then(|asked| levels.into_iter().find(|level| asked.would_enable("atlas_audit", level)));
-    // Only our own lines, at any level: the HTTP libraries log URLs, and those are secrets.
-    let logs =
-        tracing_subscriber::registry().with(Targets::new().with_target("atlas_audit", level.unwrap_or(Level::INFO)));
-    let layer = tracing_subscriber::fmt::layer().with_writer(std::io::stderr).log_internal_errors(false);
-    match json {
-        true => logs.with(layer.json().flatten_event(true).with_target(false)).init(),
-        false => logs.with(layer.event_format(Line { journal: is_journal() })).init(),
-    }
-}
+const OWN_TARGET: &str = "atlas_audit";
 
-/// A terminal inside a systemd session inherits the variable too.
-fn is_journal() -> bool {
-    std::env::var_os("JOURNAL_STREAM").is_some() && !std::io::stderr().is_terminal()
-}
+pub fn start(config: &Config, environment: &Environment) {
+    // Other crates are never logged, whatever `RUST_LOG` says: the HTTP libraries log URLs, and those are secrets.
+    let level = requested_level(environment).unwrap_or(Level::INFO);
+    let registry = tracing_subscriber::registry().with(Targets::new().with_target(OWN_TARGET, level));
 
-/// The error that ends the process, in the form that the logs have.
-pub fn fatal(message: &str) {
-    if tracing::dispatcher::has_been_set() && !std::io::stderr().is_terminal() {
-        tracing::error!("{message}");
+    let layer = tracing_subscriber::fmt::layer().with_writer(io::stderr).log_internal_errors(false);
+    if config.json_logs {
+        registry.with(layer.json().flatten_event(true).with_target(false)).init();
     } else {
-        let _ = writeln!(std::io::stderr(), "{}{message}", if is_journal() { "<3>" } else { "error: " });
+        registry.with(layer.event_format(LineFormat { is_journal: is_journal() })).init();
     }
 }
 
-struct Line {
-    journal: bool,
+/// Returns the most verbose level that `RUST_LOG` enables for this crate.
+fn requested_level(environment: &Environment) -> Option<Level> {
+    let targets: Targets = environment.get("RUST_LOG")?.parse().ok()?;
+    let levels = [Level::DEBUG, Level::INFO, Level::WARN, Level::ERROR];
+    levels.into_iter().find(|level| targets.would_enable(OWN_TARGET, level))
 }
 
-impl<S: Subscriber + for<'a> LookupSpan<'a>, N: for<'a> FormatFields<'a> + 'static> FormatEvent<S, N> for Line {
+/// Whether stderr goes to journald. The variable is not enough to tell, because a terminal inside a systemd session
+/// inherits it too.
+fn is_journal() -> bool {
+    std::env::var_os("JOURNAL_STREAM").is_some() && !io::stderr().is_terminal()
+}
+
+/// Prints the error that ends the process. It has the format of the logs, unless logging has not started or stderr is
+/// a terminal.
+pub fn fatal(message: &str) {
+    if tracing::dispatcher::has_been_set() && !io::stderr().is_terminal() {
+        tracing::error!("{message}");
+        return;
+    }
+    let prefix = if is_journal() { "<3>" } else { "error: " };
+    let _ = writeln!(io::stderr(), "{prefix}{message}");
+}
+
+/// Formats each log event as one line of text.
+struct LineFormat {
+    /// journald adds the time itself, and takes the level from a prefix such as `<4>`.
+    is_journal: bool,
+}
+
+impl<S, N> FormatEvent<S, N> for LineFormat
+where
+    S: Subscriber + for<'a> LookupSpan<'a>,
+    N: for<'a> FormatFields<'a> + 'static,
+{
     fn format_event(&self, context: &FmtContext<'_, S, N>, mut out: Writer<'_>, event: &Event<'_>) -> fmt::Result {
-        let mut message = String::new();
-        context.format_fields(Writer::new(&mut message), event)?;
-        let (level, message) = (*event.metadata().level(), text::one_line(&message));
-        let priority = match level {
-            Level::ERROR => 3,
-            Level::WARN => 4,
-            Level::INFO => 6,
-            _ => 7,
-        };
-        if self.journal {
-            writeln!(out, "<{priority}>{message}")
+        let mut fields = String::new();
+        context.format_fields(Writer::new(&mut fields), event)?;
+        let message = text::one_line(&fields);
+        let level = *event.metadata().level();
+
+        if self.is_journal {
+            writeln!(out, "<{}>{message}", syslog_priority(level))
         } else {
             writeln!(out, "{} {level:<5} {message}", text::time(model::now()))
         }
+    }
+}
+
+fn syslog_priority(level: Level) -> u8 {
+    match level {
+        Level::ERROR => 3,
+        Level::WARN => 4,
+        Level::INFO => 6,
+        _ => 7,
     }
 }

@@ -1,13 +1,18 @@
-//! Results go to stdout and remarks to stderr. Neither panics when its reader has gone.
+//! Prints results to stdout and remarks to stderr. Unlike `println!`, nothing here panics if the pipe is closed.
 
+use std::env;
+use std::fmt::Display;
 use std::io::{self, BufWriter, IsTerminal, Write};
 
 use futures_util::{StreamExt, TryStreamExt, stream};
 
+use super::ExitStatus;
 use crate::model::text;
 use crate::output::{Format, Row, Writer};
 use crate::query::Batches;
-use crate::query::caveats::{self, Caveat};
+use crate::query::caveats::{Caveat, is_in_doubt};
+
+const BUFFER_BYTES: usize = 64 << 10;
 
 #[derive(Clone, Copy, clap::Args)]
 pub struct Output {
@@ -16,68 +21,104 @@ pub struct Output {
     pub format: Format,
 }
 
+/// When buffered rows are written to stdout.
+#[derive(Clone, Copy, PartialEq)]
+enum Flush {
+    AtEnd,
+    AfterEachBatch,
+}
+
 impl Output {
-    /// Returns the number of rows.
-    pub async fn stream<R: Row>(self, batches: Batches<R>) -> anyhow::Result<usize> {
-        self.print(batches, false).await
+    /// Prints the rows, and returns how many there were.
+    pub async fn rows<R: Row + Send + 'static>(self, rows: Vec<R>) -> anyhow::Result<usize> {
+        self.stream(stream::iter([Ok(rows)]).boxed()).await
     }
 
-    /// If it `is_live`, each batch goes out as soon as it has come.
-    pub async fn print<R: Row>(self, mut batches: Batches<R>, is_live: bool) -> anyhow::Result<usize> {
-        let mut writer = Writer::new(self.format, BufWriter::with_capacity(64 << 10, io::stdout()), has_color())?;
+    /// Prints rows that arrive in batches, and returns how many there were.
+    pub async fn stream<R: Row>(self, batches: Batches<R>) -> anyhow::Result<usize> {
+        self.write_batches(batches, Flush::AtEnd).await
+    }
+
+    /// Like `stream`, but each batch is shown as soon as it has arrived.
+    pub async fn stream_live<R: Row>(self, batches: Batches<R>) -> anyhow::Result<usize> {
+        self.write_batches(batches, Flush::AfterEachBatch).await
+    }
+
+    async fn write_batches<R: Row>(self, mut batches: Batches<R>, flush: Flush) -> anyhow::Result<usize> {
+        let stdout = BufWriter::with_capacity(BUFFER_BYTES, io::stdout());
+        let mut writer = Writer::new(self.format, stdout, has_color())?;
         writer.width = width();
+
         while let Some(batch) = batches.try_next().await? {
             writer.write(&batch)?;
-            is_live.then(|| writer.finish()).transpose()?;
+            if flush == Flush::AfterEachBatch {
+                writer.finish()?;
+            }
         }
         writer.finish()?;
         Ok(writer.count)
     }
 
-    pub async fn rows<R: Row + Send + 'static>(self, rows: Vec<R>) -> anyhow::Result<usize> {
-        self.stream(stream::iter([Ok(rows)]).boxed()).await
-    }
-
-    /// An empty table prints nothing, so this says what that means.
-    pub fn if_none(self, count: usize, meaning: &str) {
-        if count == 0 && self.format == Format::Table {
-            remark(meaning);
+    /// A table without rows prints nothing, so this prints a message that says what that means.
+    pub fn explain_if_empty(self, row_count: usize, message: &str) {
+        if row_count == 0 && self.format == Format::Table {
+            remark(message);
         }
     }
 
-    /// Says what limits an answer. One that is empty and in doubt is a failure, since "nobody" would be a guess.
-    pub fn conclude(self, count: usize, caveats: &[Caveat], meaning: &str) -> super::Done {
-        let in_doubt = count == 0 && caveats::is_in_doubt(caveats);
-        self.if_none(
-            count,
-            if in_doubt { "Nothing is known, which is not the same as nothing being there." } else { meaning },
-        );
-        self::caveats(caveats);
-        super::Done::well_if(!in_doubt)
+    /// Prints what follows the rows of an answer: `empty_message` if there were none, and the caveats.
+    ///
+    /// An answer that is empty and in doubt is a failure, because "nobody" would then be a guess.
+    pub fn conclude(self, row_count: usize, answer_caveats: &[Caveat], empty_message: &str) -> ExitStatus {
+        let is_unknown = row_count == 0 && is_in_doubt(answer_caveats);
+        if is_unknown {
+            self.explain_if_empty(row_count, "Nothing is known, which is not the same as nothing being there.");
+        } else {
+            self.explain_if_empty(row_count, empty_message);
+        }
+        caveats(answer_caveats);
+        ExitStatus::success_if(!is_unknown)
     }
+}
+
+/// Returns the width in `COLUMNS`, or else that of the terminal.
+pub fn width() -> Option<usize> {
+    let from_variable = env::var("COLUMNS").ok().and_then(|text| text.parse::<u16>().ok());
+    let width = from_variable.or_else(|| comfy_table::Table::new().width())?;
+    if width > 0 { Some(usize::from(width)) } else { None }
+}
+
+pub fn has_color() -> bool {
+    let is_dumb_terminal = env::var_os("TERM").is_some_and(|term| term == "dumb");
+    let is_disabled = env::var_os("NO_COLOR").is_some_and(|value| !value.is_empty());
+    io::stdout().is_terminal() && !is_dumb_terminal && !is_disabled
+}
+
+/// Prints a line to stdout.
+pub fn line(text: impl Display) -> anyhow::Result<()> {
+    writeln!(io::stdout(), "{text}")?;
+    Ok(())
+}
+
+/// Prints a message to stderr as a single line, and ignores a failure to do so.
+pub fn remark(message: &str) {
+    let _ = writeln!(io::stderr(), "{}", text::one_line(message));
+}
+
+pub fn note(message: impl Display) {
+    remark(&format!("note: {message}"));
+}
+
+pub fn warning(message: impl Display) {
+    remark(&format!("warning: {message}"));
 }
 
 pub fn caveats(caveats: &[Caveat]) {
     for caveat in caveats {
-        remark(&format!("{}: {}", if caveat.is_doubt { "warning" } else { "note" }, caveat.text));
+        if caveat.is_doubt {
+            warning(&caveat.text);
+        } else {
+            note(&caveat.text);
+        }
     }
-}
-
-/// Of the terminal, or as `COLUMNS` gives it.
-pub fn width() -> Option<usize> {
-    let given = std::env::var("COLUMNS").ok().and_then(|text| text.parse::<u16>().ok());
-    given.or_else(|| comfy_table::Table::new().width()).filter(|width| *width > 0).map(usize::from)
-}
-
-pub fn has_color() -> bool {
-    let dumb = std::env::var_os("TERM").is_some_and(|term| term == "dumb");
-    io::stdout().is_terminal() && !dumb && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty())
-}
-
-pub fn line(text: impl std::fmt::Display) -> anyhow::Result<()> {
-    Ok(writeln!(io::stdout(), "{text}")?)
-}
-
-pub fn remark(text: &str) {
-    let _ = writeln!(io::stderr(), "{}", text::one_line(text));
 }

@@ -1,6 +1,8 @@
+//! `report`: writes the evidence for an access review into a folder.
+
 use std::path::PathBuf;
 
-use super::{CommandResult, Done, open, print};
+use super::{CommandResult, ExitStatus, open_store, print};
 use crate::config::Config;
 use crate::query::when;
 use crate::report::Review;
@@ -20,10 +22,13 @@ pub struct Args {
 
 pub async fn run(args: Args, config: &Config) -> CommandResult {
     let (from, to) = when::period(&args.from, args.to.as_deref(), config.timezone)?;
-    let review = Review::gather(&open(config).await?, config, from, to).await?;
+    let store = open_store(config).await?;
+    let review = Review::gather(&store, config, from, to).await?;
     let files = review.write(&args.out)?;
+
     print::caveats(&review.caveats);
-    print::line(format!("Wrote {} files. Start with {}", files.len(), args.out.join("report.html").display()))?;
+    let main_page = args.out.join("report.html");
+    print::line(format!("Wrote {} files. Start with {}", files.len(), main_page.display()))?;
     print::line(format!("Chain head, to keep somewhere else: {}", review.head))?;
-    Ok(Done::well_if(review.is_verified))
+    Ok(ExitStatus::success_if(review.is_verified))
 }

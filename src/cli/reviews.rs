@@ -1,5 +1,9 @@
+//! `reviews`: lists the signed reviews, or the decisions of one of them.
+
+use anyhow::bail;
+
 use super::print::Output;
-use super::{CommandResult, Done, open};
+use super::{CommandResult, ExitStatus, open_store};
 use crate::config::{Config, ConfigError};
 use crate::review::signed;
 
@@ -11,15 +15,21 @@ pub struct Args {
     output: Output,
 }
 
-pub async fn run(Args { id, output }: Args, config: &Config) -> CommandResult {
-    let store = open(config).await?;
-    let signed = signed::all(&store).await?;
-    match id {
-        None => output.if_none(output.rows(signed).await?, "No review has been signed."),
-        Some(id) if signed.iter().any(|it| it.review.id == id) => {
-            output.if_none(output.rows(signed::decisions(&store, &id).await?).await?, "It had no rows.");
-        }
-        Some(id) => Err(ConfigError(format!("no review has the id \"{id}\"; `atlas-audit reviews` lists them")))?,
+pub async fn run(args: Args, config: &Config) -> CommandResult {
+    let store = open_store(config).await?;
+    let signed_reviews = signed::all(&store).await?;
+
+    let Some(id) = args.id else {
+        let count = args.output.rows(signed_reviews).await?;
+        args.output.explain_if_empty(count, "No review has been signed.");
+        return Ok(ExitStatus::Success);
+    };
+
+    if !signed_reviews.iter().any(|signed| signed.review.id == id) {
+        bail!(ConfigError(format!("no review has the id \"{id}\"; `atlas-audit reviews` lists them")));
     }
-    Ok(Done::Well)
+    let decisions = signed::decisions(&store, &id).await?;
+    let count = args.output.rows(decisions).await?;
+    args.output.explain_if_empty(count, "It had no rows.");
+    Ok(ExitStatus::Success)
 }

@@ -1,7 +1,9 @@
+//! `verify`: checks the hash chain of the history, to show that it has not been altered.
+
 use serde::Serialize;
 
 use super::print::{self, Output};
-use super::{CommandResult, Done, open};
+use super::{CommandResult, ExitStatus, open_store};
 use crate::config::Config;
 use crate::model::text;
 use crate::output::{Format, Row};
@@ -15,15 +17,21 @@ pub struct Args {
     output: Output,
 }
 
-/// One problem or remark, or the word that there is no problem.
-#[derive(Serialize)]
+fn parse_head(text: &str) -> Result<[u8; 32], String> {
+    hex::FromHex::from_hex(text.trim()).map_err(|_| "a chain head is 64 hexadecimal digits".to_owned())
+}
+
+/// One row of the output: a problem, a remark, or the statement that the history is intact. Every row repeats the
+/// figures of the whole history.
+#[derive(Clone, Serialize)]
 struct Finding {
+    /// "ok", "failed" or "note".
     result: &'static str,
     detail: String,
     commits: i64,
     rows: u64,
     head: Option<String>,
-    /// The commit that has the given head.
+    /// The commit whose hash was given with `--head`.
     head_commit: Option<i64>,
 }
 
@@ -32,57 +40,104 @@ impl Row for Finding {
     const SHOWN: &[(&str, &str)] = &[];
 
     fn cells(&self) -> Vec<String> {
-        let (head, commit) = (self.head.clone().unwrap_or_default(), self.head_commit.map(|it| it.to_string()));
         vec![
             self.result.to_owned(),
             self.detail.clone(),
             self.commits.to_string(),
             self.rows.to_string(),
-            head,
-            commit.unwrap_or_default(),
+            self.head.clone().unwrap_or_default(),
+            self.head_commit.map(|commit| commit.to_string()).unwrap_or_default(),
         ]
     }
 }
 
-fn parse_head(text: &str) -> Result<[u8; 32], String> {
-    hex::FromHex::from_hex(text.trim()).map_err(|_| "a chain head is 64 hexadecimal digits".to_owned())
+/// Everything that the command prints.
+struct Findings {
+    /// The row that is shown if there are no problems. The other rows copy its figures.
+    intact: Finding,
+    problems: Vec<String>,
+    remarks: Vec<String>,
 }
 
 pub async fn run(args: Args, config: &Config) -> CommandResult {
-    let mut verdict = open(config).await?.read().await?.verify(args.head.as_ref().map(|head| &head[..])).await?;
-    if args.head.is_some() && verdict.found.is_none() {
-        verdict.problems.push(
-            "no commit has that head: the history was rewritten or cut short, or the head is another database's"
-                .to_owned(),
-        );
-    }
-    let is_intact = verdict.problems.is_empty();
-    let (commits, rows) = (text::count(verdict.commits as usize, "commit"), text::count(verdict.rows as usize, "row"));
-    let intact = format!("The history is intact: {commits}, {rows}.");
+    let findings = verify(config, args.head).await?;
     let printed = if args.output.format == Format::Table {
-        let mut lines = vec![if is_intact { intact } else { "The history does NOT verify:".to_owned() }];
-        lines.extend(verdict.problems.iter().map(|problem| format!("  {problem}")));
-        lines.extend(
-            verdict.found.filter(|_| is_intact).map(|commit| format!("It holds the given head, at commit {commit}.")),
-        );
-        lines.extend(verdict.head.filter(|_| is_intact).map(|head| format!("Head: {head}")));
-        verdict.remarks.iter().for_each(|remark| print::remark(&format!("note: {remark}")));
-        print::line(lines.join("\n"))
+        findings.print_text()
     } else {
-        let (commits, rows, head_commit) = (verdict.commits, verdict.rows, verdict.found);
-        let finding =
-            |result, detail| Finding { result, detail, commits, rows, head: verdict.head.clone(), head_commit };
-        let problems = verdict.problems.into_iter().map(|it| finding("failed", it));
-        let remarks = verdict.remarks.into_iter().map(|it| finding("note", it));
-        args.output
-            .rows(problems.chain(is_intact.then(|| finding("ok", intact))).chain(remarks).collect())
-            .await
-            .map(drop)
+        findings.print_rows(args.output).await
     };
-    if is_intact {
-        return printed.map(|()| Done::Well);
+
+    // The error of a closed pipe exits with 0, so a failure has to be returned before it.
+    if !findings.is_intact() {
+        print::remark("Keep this file as evidence, and compare it with a backup.");
+        return Ok(ExitStatus::Failure);
     }
-    // A closed pipe must not turn this into a success.
-    print::remark("Keep this file as evidence, and compare it with a backup.");
-    Ok(Done::Badly)
+    printed?;
+    Ok(ExitStatus::Success)
+}
+
+async fn verify(config: &Config, given_head: Option<[u8; 32]>) -> anyhow::Result<Findings> {
+    let store = open_store(config).await?;
+    let verification = store.read().await?.verify(given_head.as_ref().map(|head| head.as_slice())).await?;
+
+    let mut problems = verification.problems;
+    if given_head.is_some() && verification.found.is_none() {
+        let problem =
+            "no commit has that head: the history was rewritten or cut short, or the head is another database's";
+        problems.push(problem.to_owned());
+    }
+
+    let commits = text::count(verification.commits as usize, "commit");
+    let rows = text::count(verification.rows as usize, "row");
+    let intact = Finding {
+        result: "ok",
+        detail: format!("The history is intact: {commits}, {rows}."),
+        commits: verification.commits,
+        rows: verification.rows,
+        head: verification.head,
+        head_commit: verification.found,
+    };
+    Ok(Findings { intact, problems, remarks: verification.remarks })
+}
+
+impl Findings {
+    fn is_intact(&self) -> bool {
+        self.problems.is_empty()
+    }
+
+    fn print_text(&self) -> anyhow::Result<()> {
+        for remark in &self.remarks {
+            print::note(remark);
+        }
+
+        let mut lines = Vec::new();
+        if self.is_intact() {
+            lines.push(self.intact.detail.clone());
+            if let Some(commit) = self.intact.head_commit {
+                lines.push(format!("It holds the given head, at commit {commit}."));
+            }
+            if let Some(head) = &self.intact.head {
+                lines.push(format!("Head: {head}"));
+            }
+        } else {
+            lines.push("The history does NOT verify:".to_owned());
+            lines.extend(self.problems.iter().map(|problem| format!("  {problem}")));
+        }
+        print::line(lines.join("\n"))
+    }
+
+    async fn print_rows(&self, output: Output) -> anyhow::Result<()> {
+        let mut rows = Vec::new();
+        if self.is_intact() {
+            rows.push(self.intact.clone());
+        }
+        for problem in &self.problems {
+            rows.push(Finding { result: "failed", detail: problem.clone(), ..self.intact.clone() });
+        }
+        for remark in &self.remarks {
+            rows.push(Finding { result: "note", detail: remark.clone(), ..self.intact.clone() });
+        }
+        output.rows(rows).await?;
+        Ok(())
+    }
 }

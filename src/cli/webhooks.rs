@@ -1,5 +1,10 @@
-use super::{CommandResult, Done, find_webhook, print};
-use crate::config::{Config, ConfigError, Secret};
+//! `webhooks test`: sends a sample alert to a webhook, or prints the body that it would send.
+
+use anyhow::anyhow;
+
+use super::{CommandResult, ExitStatus, find_webhook, print};
+use crate::config::{Config, ConfigError, Endpoint, Secret};
+use crate::model::Event;
 use crate::notify::{self, Sender};
 
 #[derive(clap::Subcommand)]
@@ -14,19 +19,34 @@ pub enum Command {
     },
 }
 
-pub async fn run(Command::Test { name, dry_run }: Command, config: &Config) -> CommandResult {
-    let mut endpoint = find_webhook(config, &name)?.unlock()?;
+pub async fn run(command: Command, config: &Config) -> CommandResult {
+    let Command::Test { name, dry_run } = command;
+    let endpoint = find_webhook(config, &name)?.unlock()?;
+    let sample = notify::samples::test(&endpoint.name);
     if dry_run {
-        endpoint.routing_key = Some(Secret::new("[redacted]"));
+        print_body(endpoint, &sample)?;
+    } else {
+        send(&endpoint, &sample).await?;
     }
-    let (name, sample) = (&endpoint.name, notify::samples::test(&endpoint.name));
-    let body =
-        notify::body(&endpoint, &[&sample]).map_err(|problem| ConfigError(format!("webhook {name}: {problem}")))?;
-    if dry_run {
-        return print::line(body).map(|()| Done::Well);
-    }
-    let reply = Sender::new(&endpoint).send(&sample.id, body).await;
-    let reply = reply.map_err(|failure| anyhow::anyhow!("cannot deliver to webhook {name}: {failure}"))?;
-    print::line(format!("Webhook {name} ({}) {reply}", endpoint.format))?;
-    Ok(Done::Well)
+    Ok(ExitStatus::Success)
+}
+
+fn print_body(mut endpoint: Endpoint, sample: &Event) -> anyhow::Result<()> {
+    // PagerDuty takes its routing key in the body, and that secret must not be printed.
+    endpoint.routing_key = Some(Secret::new("[redacted]"));
+    print::line(render_body(&endpoint, sample)?)
+}
+
+async fn send(endpoint: &Endpoint, sample: &Event) -> anyhow::Result<()> {
+    let name = &endpoint.name;
+    let body = render_body(endpoint, sample)?;
+    let reply = Sender::new(endpoint)
+        .send(&sample.id, body)
+        .await
+        .map_err(|failure| anyhow!("cannot deliver to webhook {name}: {failure}"))?;
+    print::line(format!("Webhook {name} ({}) {reply}", endpoint.format))
+}
+
+fn render_body(endpoint: &Endpoint, sample: &Event) -> Result<String, ConfigError> {
+    notify::body(endpoint, &[sample]).map_err(|problem| ConfigError(format!("webhook {}: {problem}", endpoint.name)))
 }
