@@ -1,69 +1,120 @@
-//! The steps that a history is made of.
+//! The steps that a history is made of, and how often each is drawn.
 
 use fastrand::Rng;
 
-/// Each has its own dice, so that dropping one leaves the others as they were.
+/// The seed of one step's random choices. Each step has its own, so that removing a step leaves the others unchanged.
+pub type StepSeed = u32;
+
+const MINUTES_PER_DAY: u32 = 24 * 60;
+
+/// After 26 days an invitation is about to expire. After 40 days it has expired, and unused access is dormant.
+const WAITS_IN_MINUTES: [u32; 5] = [1, 20, 90, 26 * MINUTES_PER_DAY, 40 * MINUTES_PER_DAY];
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Step {
-    Change(u32),
-    /// Of the webhooks' filters, the exceptions, the expected rules or the roster.
-    EditAlerting(u32),
-    /// Minutes.
-    Wait(u32),
+    /// Makes one change to Atlas or to the roster.
+    Change(StepSeed),
+    /// Edits the webhooks' filters, the exceptions or the `[[expected]]` rules, or switches the roster on or off.
+    EditAlerting(StepSeed),
+    Wait {
+        minutes: u32,
+    },
     Restart,
-    /// A poll with no fault and nothing else going on, after which all must be right.
-    Settle,
-    /// After a `Settle`: one change, and turns of the fast lane with no fault, which must tell it.
-    FastLane(u32),
+    /// Polls with no fault and no concurrent change. Afterwards, everything must have been reported.
+    Checkpoint,
+    /// After a checkpoint, makes one change and runs the fast lane without faults. The fast lane must report it.
+    FastLane(StepSeed),
 
-    /// Of the credentials, projects or sources.
-    EditWatching(u32),
-    /// Its feed entries come late or never.
-    UnloggedChange(u32),
-    /// These three have faults, and changes in the middle.
-    Poll(u32),
-    Turn(u32),
-    Both(u32),
-    /// A poll that is cut short by a restart.
-    Crash(u32),
-    /// Something more cannot be read for three polls, and until the next `Settle`.
-    Outage(u32),
-    /// After a `Settle`: the credentials lose their organization roles beside a change, and a poll must tell its gains.
-    Demotion(u32),
+    /// Edits the credentials, the selection of projects or the sources.
+    EditWatching(StepSeed),
+    /// Makes a change whose feed entries arrive late or never.
+    ChangeWithDelayedFeed(StepSeed),
+    /// Polls with faults and concurrent changes.
+    FaultyPoll(StepSeed),
+    /// Runs one turn of the fast lane with faults and concurrent changes.
+    FaultyFastLane(StepSeed),
+    /// Runs a poll and the fast lane side by side, with faults and concurrent changes.
+    FaultyPollAndFastLane(StepSeed),
+    /// Interrupts a faulty poll with a restart.
+    Crash(StepSeed),
+    /// Makes one more resource unreadable and polls three times. It stays unreadable until the next checkpoint.
+    Outage(StepSeed),
+    /// After a checkpoint, gives a person more access while the credentials lose their organization roles. The next
+    /// poll must still report the gain.
+    Demotion(StepSeed),
 }
 
 impl Step {
-    /// The nearest step without faults.
-    pub fn calmed(self) -> Self {
+    pub fn random_without_faults(rng: &mut Rng) -> Self {
+        let roll = rng.u8(..30);
+        let seed = rng.u32(..100_000);
+        match roll {
+            0..=19 => Self::Change(seed),
+            20 => Self::EditAlerting(seed),
+            21 | 22 => Self::Wait { minutes: WAITS_IN_MINUTES[seed as usize % WAITS_IN_MINUTES.len()] },
+            23 => Self::Restart,
+            24 | 25 => Self::FastLane(seed),
+            _ => Self::Checkpoint,
+        }
+    }
+
+    pub fn random(rng: &mut Rng) -> Self {
+        let roll = rng.u8(..48);
+        let seed = rng.u32(..100_000);
+        match roll {
+            0..=2 => Self::EditWatching(seed),
+            3..=8 => Self::ChangeWithDelayedFeed(seed),
+            9..=11 => Self::FaultyPoll(seed),
+            12..=14 => Self::FaultyFastLane(seed),
+            15 | 16 => Self::FaultyPollAndFastLane(seed),
+            17 => Self::Crash(seed),
+            18 | 19 => Self::Outage(seed),
+            20 => Self::Demotion(seed),
+            _ => Self::random_without_faults(rng),
+        }
+    }
+
+    pub fn starts_with_checkpoint(self) -> bool {
+        matches!(self, Self::Checkpoint | Self::FastLane(_) | Self::Demotion(_))
+    }
+
+    /// Whether the step counts as a fault. After a fault, the oracle cannot predict the events exactly.
+    pub fn is_fault(self) -> bool {
         match self {
-            Self::Poll(_) | Self::Both(_) | Self::Crash(_) | Self::Outage(_) | Self::Demotion(_) => Self::Settle,
-            Self::UnloggedChange(dice) => Self::Change(dice),
-            other => other,
+            Self::Change(_)
+            | Self::EditAlerting(_)
+            | Self::Wait { .. }
+            | Self::Restart
+            | Self::Checkpoint
+            | Self::FastLane(_) => false,
+            Self::EditWatching(_)
+            | Self::ChangeWithDelayedFeed(_)
+            | Self::FaultyPoll(_)
+            | Self::FaultyFastLane(_)
+            | Self::FaultyPollAndFastLane(_)
+            | Self::Crash(_)
+            | Self::Outage(_)
+            | Self::Demotion(_) => true,
         }
     }
 
-    pub fn without_faults(rng: &mut Rng) -> Self {
-        match (rng.u8(..30), rng.u32(..100_000)) {
-            (0..=19, dice) => Self::Change(dice),
-            (20, dice) => Self::EditAlerting(dice),
-            (21 | 22, dice) => Self::Wait([1, 20, 90, 26 * 1440, 40 * 1440][dice as usize % 5]),
-            (23, _) => Self::Restart,
-            (24 | 25, dice) => Self::FastLane(dice),
-            _ => Self::Settle,
-        }
-    }
-
-    pub fn any(rng: &mut Rng) -> Self {
-        match (rng.u8(..48), rng.u32(..100_000)) {
-            (0..=2, dice) => Self::EditWatching(dice),
-            (3..=8, dice) => Self::UnloggedChange(dice),
-            (9..=11, dice) => Self::Poll(dice),
-            (12..=14, dice) => Self::Turn(dice),
-            (15 | 16, dice) => Self::Both(dice),
-            (17, dice) => Self::Crash(dice),
-            (18 | 19, dice) => Self::Outage(dice),
-            (20, dice) => Self::Demotion(dice),
-            _ => Self::without_faults(rng),
+    /// Returns the most similar step without faults, or the step itself if there is none. Shrinking uses it.
+    pub fn without_faults(self) -> Self {
+        match self {
+            Self::FaultyPoll(_)
+            | Self::FaultyPollAndFastLane(_)
+            | Self::Crash(_)
+            | Self::Outage(_)
+            | Self::Demotion(_) => Self::Checkpoint,
+            Self::ChangeWithDelayedFeed(seed) => Self::Change(seed),
+            Self::Change(_)
+            | Self::EditAlerting(_)
+            | Self::Wait { .. }
+            | Self::Restart
+            | Self::Checkpoint
+            | Self::FastLane(_)
+            | Self::EditWatching(_)
+            | Self::FaultyFastLane(_) => self,
         }
     }
 }
