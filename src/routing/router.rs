@@ -1,4 +1,4 @@
-//! Who gets an event.
+//! Completes an event, and decides which webhooks get it.
 
 use std::collections::BTreeSet;
 
@@ -11,7 +11,7 @@ pub struct Router<'a> {
     pub expected: &'a [Expected],
     pub watches: &'a [Watch],
     pub listings: &'a Listings,
-    /// `Settings::muting`.
+    /// The fingerprint from `Settings::muting`.
     pub muting: Option<i64>,
 }
 
@@ -20,9 +20,9 @@ impl Router<'_> {
     pub fn link(&self, event: &Event) -> Option<String> {
         let org = event.data.organization()?;
         let project = event.data.project();
-        let (_, own) = self.listings.of(&org.id).next()?;
-        let console = &self.watches.iter().find(|watch| watch.name == own.credential)?.console;
-        Some(format!("{console}{}", Page::about(&event.data).path(&org.id, project.map(|it| &it.id))))
+        let (_, org_state) = self.listings.of(&org.id).next()?;
+        let console = &self.watches.iter().find(|watch| watch.name == org_state.credential)?.console;
+        Some(format!("{console}{}", Page::about(&event.data).path(&org.id, project.map(|project| &project.id))))
     }
 
     /// The first `[[expected]]` rule that an event matches.
@@ -40,7 +40,7 @@ impl Router<'_> {
         Alert { webhooks: routes.map(|route| route.webhook.clone()).collect(), event }
     }
 
-    /// The end of a condition also goes to those who got its start, whatever their filters are by now.
+    /// The end of a condition also goes to the webhooks that got its start, even if their filters have changed since.
     pub fn ending(&self, event: Event, got_the_start: &BTreeSet<String>) -> Alert {
         let mut alert = self.alert(event);
         let configured = self.routes.iter().map(|route| &route.webhook);
