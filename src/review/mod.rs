@@ -15,7 +15,7 @@ pub use outcome::{Followup, State};
 use returned::{AsOf, Returned};
 
 use crate::model::{CommitSeq, ReviewedFile, Time, text};
-use crate::query::assignments::{self, Assignment, AssignmentId, Item, Novelty, identify};
+use crate::query::assignments::{self, Assignment, AssignmentId, Novelty, RoleOrTeam, identify};
 use crate::query::caveats::{self, Caveat};
 use crate::query::view::{Question, View};
 use crate::query::{QueryError, Result, log};
@@ -119,7 +119,7 @@ async fn infer(store: &Store, files: &[Returned]) -> Result<AsOf> {
     let mut conn = store.read().await?;
     let mut spans: HashMap<AssignmentId, Vec<(CommitSeq, Option<CommitSeq>)>> = HashMap::new();
     conn.each_entry(|listing, entry, from, until| {
-        let ids = Item::all(entry).filter_map(|item| identify(listing, entry, item)).map(|(_, id)| id);
+        let ids = RoleOrTeam::all(entry).filter_map(|item| identify(listing, entry, item)).map(|(_, id)| id);
         ids.filter(|id| files.iter().any(|file| file.answers.contains_key(id)))
             .for_each(|id| spans.entry(id).or_default().push((from, until)));
     })

@@ -169,14 +169,16 @@ impl Evidence<'_> {
             is_theirs
                 && data.organization().is_some_and(|org| org.id == old.organization.id)
                 && match event.kind() {
-                    EventType::RolesChanged => is_there && !old.sort.is_whole() && old.roles.iter().any(is_gone),
+                    EventType::RolesChanged => {
+                        is_there && !old.sort.is_revoked_whole() && old.roles.iter().any(is_gone)
+                    }
                     EventType::TeamMemberRemoved => {
                         old.sort == Sort::TeamMembership
                             && data.as_access_change().and_then(|change| change.transition.team()).map(|it| &it.id)
                                 == old.team.as_ref().map(|it| &it.id)
                     }
                     EventType::MemberRemoved => {
-                        is_there || data.project().is_none() || old.sort.is_whole() && project.is_none()
+                        is_there || data.project().is_none() || old.sort.is_revoked_whole() && project.is_none()
                     }
                     _ => old.sort == Sort::Invitation && (is_there || data.project().is_none()),
                 }
@@ -207,6 +209,6 @@ fn has_widened(old: &Assignment, new: &Assignment) -> bool {
     let is_new = |reach: &Reach| {
         !role::gained(&roles_in(old, reach, |it| it.is_own), &reach.role.iter().cloned().collect()).is_empty()
     };
-    new.sort.is_whole()
+    new.sort.is_revoked_whole()
         && (!role::gained(&old.roles, &new.roles).is_empty() || new.reaches.iter().filter(|it| it.is_own).any(is_new))
 }

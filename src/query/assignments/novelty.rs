@@ -1,4 +1,4 @@
-//! Tells what was given from what the audit merely began to see.
+//! Distinguishes access that was granted while the audit ran from access that its first read merely found.
 
 use std::collections::HashMap;
 
@@ -7,7 +7,7 @@ use crate::model::{ListingKey, Time};
 use crate::query::Result;
 use crate::store::Store;
 
-/// For each listing that was there before the audit, when it was first read.
+/// Holds the time of the first read of each listing that existed before the audit watched it.
 pub struct Novelty(HashMap<ListingKey, Time>);
 
 impl Novelty {
@@ -15,8 +15,8 @@ impl Novelty {
         Ok(Self(store.read().await?.baselines().await?))
     }
 
-    /// Whether `since` is when it came to be, and not only when it was found.
+    /// Whether the assignment's `since` is when it was granted, and not only when it was first read.
     pub fn was_seen_to_begin(&self, assignment: &Assignment) -> bool {
-        self.0.get(&assignment.listing).is_none_or(|first| assignment.since > *first)
+        self.0.get(&assignment.listing).is_none_or(|first_read| assignment.since > *first_read)
     }
 }
