@@ -1,6 +1,6 @@
-//! What is stored besides access: networks, settings, custom roles and credentials.
+//! Lists what is recorded besides access: networks, settings, custom roles and credentials.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 
 use serde::Serialize;
 use serde_json::Value;
@@ -9,9 +9,10 @@ use super::Result;
 use super::caveats::{self, Caveat};
 use super::view::View;
 use crate::model::{
-    AccountSecret, ListingKey, ListingKind, Named, Principal, Roles, ScopeSnapshot, StoredEntry, Time, role, text,
+    AccountSecret, Entry, ListingKey, ListingKind, Named, OrgSnapshot, Principal, Roles, ScopeSnapshot, StoredEntry,
+    Time, role, text,
 };
-use crate::sources::{credential_access_lists as lists, network_access};
+use crate::sources::{credential_access_lists, network_access};
 use crate::store::Store;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, clap::ValueEnum, strum::Display, Serialize)]
@@ -26,42 +27,51 @@ pub enum ItemKind {
 }
 
 impl ItemKind {
-    /// The kind of item that a listing bears on.
+    /// Returns the kind of item that a listing holds. Access lists count as part of their credentials.
     fn of(listing: ListingKind) -> Option<Self> {
-        match listing {
-            ListingKind::NetworkAccess => Some(Self::Network),
-            ListingKind::OrgSettings => Some(Self::Setting),
-            ListingKind::CustomRoles => Some(Self::CustomRole),
-            _ if lists::of(listing).is_some() || listing.credential_listing().is_some() => Some(Self::Credential),
-            _ => None,
+        if listing == ListingKind::NetworkAccess {
+            Some(Self::Network)
+        } else if listing == ListingKind::OrgSettings {
+            Some(Self::Setting)
+        } else if listing == ListingKind::CustomRoles {
+            Some(Self::CustomRole)
+        } else if credential_access_lists::of(listing).is_some() || holds_access_lists(listing) {
+            Some(Self::Credential)
+        } else {
+            None
         }
     }
 }
 
-/// Fields that do not apply to its kind are null.
+fn holds_access_lists(listing: ListingKind) -> bool {
+    listing.credential_listing().is_some()
+}
+
+/// One network, setting, custom role or credential. The fields that do not apply to its kind are null.
 #[derive(Clone, Debug, Serialize)]
 pub struct Item {
     pub kind: ItemKind,
     pub organization: Named,
     pub project: Option<Named>,
     pub name: String,
-    /// When it was first seen as it is.
+    /// When the item was first seen in its current form.
     pub since: Time,
     /// A network's comment, or what a key is for.
     pub description: Option<String>,
     /// When Atlas deletes a temporary network.
     pub until: Option<Time>,
     pub value: Option<Value>,
-    /// What a custom role gives, or a credential's roles at that place.
+    /// The roles that a custom role gives, or that a credential has in this project or organization.
     pub roles: Option<Roles>,
     pub principal: Option<Principal>,
     pub owner: Option<String>,
-    /// Null while it has not been read.
-    pub access_list: Option<std::collections::BTreeSet<String>>,
+    /// The addresses from which a credential may be used. It is null until it has been read.
+    pub access_list: Option<BTreeSet<String>>,
     pub secrets: Option<Vec<Secret>>,
     pub last_used: Option<Time>,
 }
 
+/// One secret of a service account.
 #[derive(Clone, Debug, Serialize)]
 pub struct Secret {
     #[serde(flatten)]
@@ -70,127 +80,209 @@ pub struct Secret {
 }
 
 impl Item {
+    /// The name of the item's project, or else of its organization.
     pub fn place(&self) -> &str {
         &self.project.as_ref().unwrap_or(&self.organization).name
     }
 
-    /// All that is particular to it, in words.
+    /// Describes the fields that are particular to the item's kind, in one line.
     pub fn detail(&self) -> String {
-        let day = |at: Time| at.format("%F").to_string();
-        let mut parts = Vec::from_iter(self.description.clone());
-        parts.extend(
-            network_access::is_open(&self.name)
-                .then(|| "open to the internet".to_owned())
-                .filter(|_| self.kind == ItemKind::Network),
-        );
-        parts.extend(self.until.map(|at| format!("until {}", text::time(at))));
-        parts.extend(
-            self.value.as_ref().map(|value| if value.is_null() { "not set".to_owned() } else { value.to_string() }),
-        );
-        parts.extend(self.roles.as_ref().map(role::describe));
-        parts.extend(self.owner.as_ref().map(|owner| format!("owner {owner}")));
-        if self.kind == ItemKind::Credential {
-            parts.push(match &self.access_list {
-                None => "access list not read".to_owned(),
-                Some(list) if list.is_empty() => "no access list".to_owned(),
-                Some(list) => format!("from {}", text::list(list, 6)),
-            });
-            parts.push(self.last_used.map_or("no use known".to_owned(), |at| format!("last used {}", day(at))));
+        let mut parts = Vec::new();
+        if let Some(description) = &self.description {
+            parts.push(description.clone());
         }
-        for Secret { dates, .. } in self.secrets.iter().flatten() {
-            let made = dates.created_at.map(|at| format!(" of {}", day(at))).unwrap_or_default();
-            parts.push(format!(
-                "secret{made} expires {}",
-                dates.expires_at.map_or("at an unknown time".to_owned(), day)
-            ));
+        if self.kind == ItemKind::Network && network_access::is_open(&self.name) {
+            parts.push("open to the internet".to_owned());
+        }
+        if let Some(until) = self.until {
+            parts.push(format!("until {}", text::time(until)));
+        }
+        if let Some(value) = &self.value {
+            parts.push(if value.is_null() { "not set".to_owned() } else { value.to_string() });
+        }
+        if let Some(roles) = &self.roles {
+            parts.push(role::describe(roles));
+        }
+        if let Some(owner) = &self.owner {
+            parts.push(format!("owner {owner}"));
+        }
+        if self.kind == ItemKind::Credential {
+            parts.push(self.describe_access_list());
+            parts.push(self.describe_last_use());
+        }
+        if let Some(secrets) = &self.secrets {
+            parts.extend(secrets.iter().map(Secret::describe));
         }
         parts.join("; ")
     }
+
+    fn describe_access_list(&self) -> String {
+        match &self.access_list {
+            None => "access list not read".to_owned(),
+            Some(networks) if networks.is_empty() => "no access list".to_owned(),
+            Some(networks) => format!("from {}", text::list(networks, 6)),
+        }
+    }
+
+    fn describe_last_use(&self) -> String {
+        match self.last_used {
+            Some(at) => format!("last used {}", format_day(at)),
+            None => "no use known".to_owned(),
+        }
+    }
 }
 
+impl Secret {
+    fn describe(&self) -> String {
+        let expiry = self.dates.expires_at.map_or("at an unknown time".to_owned(), format_day);
+        match self.dates.created_at {
+            Some(created_at) => format!("secret of {} expires {expiry}", format_day(created_at)),
+            None => format!("secret expires {expiry}"),
+        }
+    }
+}
+
+fn format_day(at: Time) -> String {
+    at.format("%F").to_string()
+}
+
+/// Which items to list.
 #[derive(Clone, Copy, Default)]
 pub struct Selection {
+    /// None selects every kind.
     pub kind: Option<ItemKind>,
-    /// The view is of one project, so the organization's own items are left out.
+    /// Whether the view is of one project. If so, the organization's own items are left out.
     pub is_of_a_project: bool,
 }
 
-/// By kind, then place and name. A credential that the organization lists is shown there, and not for each project.
-pub async fn items(store: &Store, view: &View, selection: Selection) -> Result<(Vec<Item>, Vec<Caveat>)> {
-    let is_wanted =
-        |listing: ListingKind| ItemKind::of(listing).is_some_and(|kind| selection.kind.is_none_or(|it| it == kind));
-    let mut last_used = store.read().await?.sign_ins().await?;
-    // Only the latest use is kept.
-    last_used.retain(|_, at| *at <= view.at || view.is_of_now);
-    let (mut items, mut is_watched) = (Vec::new(), false);
-    for world in &view.worlds {
-        let mut scopes = Vec::from_iter((!selection.is_of_a_project).then(|| world.org.clone()));
-        for project in &world.projects {
-            scopes.push(view.filled_with(&world.org, project, is_wanted).await?);
-        }
-        let mut in_the_org = HashSet::new();
-        for scope in &scopes {
-            is_watched |= scope.coverage.iter().any(|(kind, it)| is_wanted(*kind) && it.is_watched());
-            for (listing, entries) in
-                scope.entries.iter().filter(|(it, _)| is_wanted(**it) && it.credential_listing().is_none())
-            {
-                in_the_org.extend(entries.iter().map(|it| &it.entry.id).filter(|_| listing.is_org_level()));
-                let own = entries.iter().filter(|it| {
-                    listing.is_org_level() || listing.principal().is_none() || !in_the_org.contains(&it.entry.id)
-                });
-                items.extend(own.filter_map(|stored| item(*listing, stored, scope, &world.org, &last_used)));
-            }
-        }
+impl Selection {
+    fn needs(self, listing: ListingKind) -> bool {
+        ItemKind::of(listing).is_some_and(|kind| self.kind.is_none_or(|selected| selected == kind))
     }
-    items.iter_mut().for_each(|it| it.owner = it.principal.as_ref().and_then(|who| view.owners.of(who, None)));
-    items.sort_by_cached_key(|it| {
-        (
-            it.kind,
-            it.organization.name.clone(),
-            it.project.as_ref().map(|it| it.name.to_lowercase()),
-            it.name.to_lowercase(),
-        )
+}
+
+/// Returns the selected items, sorted by kind, place and name.
+pub async fn items(store: &Store, view: &View, selection: Selection) -> Result<(Vec<Item>, Vec<Caveat>)> {
+    let mut last_used = store.read().await?.sign_ins().await?;
+    if !view.is_of_now {
+        // Only the latest use is stored. If that came after the view's time, the last use before it is unknown.
+        last_used.retain(|_, at| *at <= view.at);
+    }
+
+    let mut items = Vec::new();
+    let mut is_any_source_watched = false;
+    for snapshot in &view.worlds {
+        let scopes = read_scopes(view, snapshot, selection).await?;
+        let mut coverages = scopes.iter().flat_map(|scope| &scope.coverage);
+        is_any_source_watched |= coverages.any(|(kind, coverage)| selection.needs(*kind) && coverage.is_watched());
+
+        let builder = ItemBuilder { view, org: &snapshot.org, last_used: &last_used };
+        items.extend(builder.build_all(&scopes, selection));
+    }
+    items.sort_by_cached_key(|item| {
+        let project = item.project.as_ref().map(|project| project.name.to_lowercase());
+        (item.kind, item.organization.name.clone(), project, item.name.to_lowercase())
     });
 
-    let is_in_view =
-        |key: &ListingKey| view.worlds.iter().flat_map(|it| it.scopes()).any(|it| it.scope.id == key.scope);
-    let matters = |key: &ListingKey| key.kind == ListingKind::Discovery || is_wanted(key.kind) && is_in_view(key);
-    let mut caveats = caveats::at(&mut store.read().await?, view.moment.seq, view.at, matters).await?;
-    let has_no_such_items = selection.is_of_a_project && selection.kind == Some(ItemKind::Setting);
-    if !is_watched && !has_no_such_items {
+    let mut caveats = coverage_caveats(store, view, selection).await?;
+    let asks_for_project_settings = selection.is_of_a_project && selection.kind == Some(ItemKind::Setting);
+    // Only organizations have settings, so no source is missing if a project has none.
+    if !is_any_source_watched && !asks_for_project_settings {
         caveats.push(Caveat::doubt("the sources that hold these were not being read at that time"));
     }
     Ok((items, caveats))
 }
 
-fn item(
-    listing: ListingKind,
-    stored: &StoredEntry,
-    scope: &ScopeSnapshot,
-    org: &ScopeSnapshot,
-    last_used: &HashMap<String, Time>,
-) -> Option<Item> {
-    let (kind, entry) = (ItemKind::of(listing)?, &stored.entry);
-    let list =
-        lists::of(listing).and_then(|of| org.of(of).iter().find(|it| it.entry.id == lists::name(listing, entry)));
-    let secret = |dates: &AccountSecret| Secret {
-        dates: dates.clone(),
-        last_used: last_used.get(&dates.key(&entry.id)).copied(),
+/// Returns the organization, if it is selected, and then its projects with the entries that the selection needs.
+async fn read_scopes(view: &View, snapshot: &OrgSnapshot, selection: Selection) -> Result<Vec<ScopeSnapshot>> {
+    let mut scopes = Vec::new();
+    if !selection.is_of_a_project {
+        scopes.push(snapshot.org.clone());
+    }
+    for project in &snapshot.projects {
+        scopes.push(view.filled_with(&snapshot.org, project, |kind| selection.needs(kind)).await?);
+    }
+    Ok(scopes)
+}
+
+async fn coverage_caveats(store: &Store, view: &View, selection: Selection) -> Result<Vec<Caveat>> {
+    let is_relevant = |key: &ListingKey| {
+        key.kind == ListingKind::Discovery || (selection.needs(key.kind) && view.has_scope(&key.scope))
     };
-    Some(Item {
-        kind,
-        organization: org.scope.clone(),
-        project: (!listing.is_org_level()).then(|| scope.scope.clone()),
-        name: entry.name.clone(),
-        since: stored.from,
-        description: entry.detail().description.clone(),
-        until: entry.detail().until,
-        value: (kind == ItemKind::Setting).then(|| entry.value()),
-        roles: matches!(kind, ItemKind::CustomRole | ItemKind::Credential).then(|| entry.roles.clone()),
-        principal: listing.principal().map(|principal| entry.principal(principal)),
-        owner: None,
-        access_list: list.map(|list| list.entry.networks().clone()),
-        secrets: entry.detail().secrets.as_ref().map(|secrets| secrets.iter().map(secret).collect()),
-        last_used: listing.principal().and_then(|_| last_used.get(&entry.id).copied()),
-    })
+    caveats::at(&mut store.read().await?, view.moment.seq, view.at, is_relevant).await
+}
+
+/// Turns the stored entries of one organization into items.
+struct ItemBuilder<'a> {
+    view: &'a View,
+    org: &'a ScopeSnapshot,
+    /// When each credential and secret was last used, by its id.
+    last_used: &'a HashMap<String, Time>,
+}
+
+impl ItemBuilder<'_> {
+    /// A credential that the organization lists is shown there, and not again for each project. For that, the
+    /// organization must come before its projects in `scopes`.
+    fn build_all(&self, scopes: &[ScopeSnapshot], selection: Selection) -> Vec<Item> {
+        let mut items = Vec::new();
+        let mut org_entry_ids = HashSet::new();
+        for scope in scopes {
+            for (&listing, entries) in &scope.entries {
+                if !selection.needs(listing) || holds_access_lists(listing) {
+                    continue;
+                }
+                for stored in entries {
+                    if listing.is_org_level() {
+                        org_entry_ids.insert(&stored.entry.id);
+                    } else if listing.principal().is_some() && org_entry_ids.contains(&stored.entry.id) {
+                        continue;
+                    }
+                    items.extend(self.build(&scope.scope, listing, stored));
+                }
+            }
+        }
+        items
+    }
+
+    fn build(&self, scope: &Named, listing: ListingKind, stored: &StoredEntry) -> Option<Item> {
+        let kind = ItemKind::of(listing)?;
+        let entry = &stored.entry;
+        let principal = listing.principal().map(|principal_kind| entry.principal(principal_kind));
+        let owner = principal.as_ref().and_then(|principal| self.view.owners.of(principal, None));
+        let last_used = if principal.is_some() { self.last_used.get(&entry.id).copied() } else { None };
+        let has_roles = matches!(kind, ItemKind::CustomRole | ItemKind::Credential);
+
+        Some(Item {
+            kind,
+            organization: self.org.scope.clone(),
+            project: if listing.is_org_level() { None } else { Some(scope.clone()) },
+            name: entry.name.clone(),
+            since: stored.from,
+            description: entry.detail().description.clone(),
+            until: entry.detail().until,
+            value: if kind == ItemKind::Setting { Some(entry.value()) } else { None },
+            roles: if has_roles { Some(entry.roles.clone()) } else { None },
+            principal,
+            owner,
+            access_list: self.access_list(listing, entry),
+            secrets: self.secrets(entry),
+            last_used,
+        })
+    }
+
+    fn access_list(&self, listing: ListingKind, credential: &Entry) -> Option<BTreeSet<String>> {
+        let access_lists = credential_access_lists::of(listing)?;
+        let id = credential_access_lists::name(listing, credential);
+        let access_list = self.org.entries_of(access_lists).find(|entry| entry.id == id)?;
+        Some(access_list.networks().clone())
+    }
+
+    fn secrets(&self, account: &Entry) -> Option<Vec<Secret>> {
+        let mut secrets = Vec::new();
+        for dates in account.detail().secrets.as_ref()? {
+            let last_used = self.last_used.get(&dates.key(&account.id)).copied();
+            secrets.push(Secret { dates: dates.clone(), last_used });
+        }
+        Some(secrets)
+    }
 }

@@ -1,4 +1,4 @@
-//! Open invitations.
+//! Lists the invitations that are still open.
 
 use std::collections::HashSet;
 
@@ -7,9 +7,11 @@ use serde::Serialize;
 use super::Result;
 use super::view::View;
 use crate::model::{
-    Grant, Invitation, ListingKind, Named, Principal, PrincipalKind, Roles, ScopeSnapshot, Status, Time, access, role,
+    Grant, Invitation, ListingKind, Named, Principal, PrincipalKind, Roles, ScopeId, ScopeSnapshot, Status, Time,
+    access, role,
 };
 
+/// An invitation that has not been answered, and has not expired.
 #[derive(Clone, Debug, Serialize)]
 pub struct Open {
     pub organization: Named,
@@ -19,64 +21,82 @@ pub struct Open {
     pub roles: Roles,
     #[serde(flatten)]
     pub invitation: Invitation,
+    /// The time of the view in which it was open.
     #[serde(skip)]
     pub as_of: Time,
 }
 
-/// Collects them while a view is being read.
+impl Open {
+    /// Identifies the invited person within the organization.
+    fn invitee_key(&self) -> (ScopeId, (PrincipalKind, String)) {
+        (self.organization.id.clone(), self.principal.identity())
+    }
+}
+
+/// Collects open invitations from the projects of a view, so that a caller which reads them anyway does so only once.
 #[derive(Default)]
 pub struct Collector {
-    open: Vec<Open>,
+    invitations: Vec<Open>,
 }
 
 impl Collector {
-    /// Notes a project's invitations, and gives its grants from the same read.
+    /// Reads a project, collects its invitations and returns its grants.
     pub async fn read(&mut self, view: &View, org: &ScopeSnapshot, project: &ScopeSnapshot) -> Result<Vec<Grant>> {
         let project = view.filled(org, project).await?;
         self.add(org, Some(&project), view.at);
         Ok(access::grants(org, &project, view.at))
     }
 
+    /// Collects the invitations to `project`, or those to the organization itself if it is None.
     pub fn add(&mut self, org: &ScopeSnapshot, project: Option<&ScopeSnapshot>, at: Time) {
-        let kinds: &[ListingKind] = if project.is_some() {
+        let scope = project.unwrap_or(org);
+        let listings: &[ListingKind] = if project.is_some() {
             &[ListingKind::ProjectUsers, ListingKind::LegacyInvitations, ListingKind::IndirectUsers]
         } else {
             &[ListingKind::OrgUsers]
         };
-        let listed =
-            kinds.iter().flat_map(|kind| access::live(project.unwrap_or(org), *kind, at)).map(|held| &held.entry);
-        let mut seen = HashSet::new();
-        self.open.extend(
-            listed.filter(|entry| entry.status == Status::Pending && seen.insert(entry.name.to_lowercase())).map(
-                |entry| Open {
-                    organization: org.scope.clone(),
-                    project: project.map(|project| project.scope.clone()),
-                    principal: entry.principal(PrincipalKind::User),
-                    roles: entry.roles.clone(),
-                    invitation: entry.invitation.clone().unwrap_or_default(),
-                    as_of: at,
-                },
-            ),
-        );
+
+        // Several listings can show the same invitation, and the first of them counts.
+        let mut seen_addresses = HashSet::new();
+        for stored in listings.iter().flat_map(|listing| access::live(scope, *listing, at)) {
+            let entry = &stored.entry;
+            if entry.status != Status::Pending || !seen_addresses.insert(entry.name.to_lowercase()) {
+                continue;
+            }
+            self.invitations.push(Open {
+                organization: org.scope.clone(),
+                project: project.map(|project| project.scope.clone()),
+                principal: entry.principal(PrincipalKind::User),
+                roles: entry.roles.clone(),
+                invitation: entry.invitation.clone().unwrap_or_default(),
+                as_of: at,
+            });
+        }
     }
 
-    /// Soonest to expire first, without the plain membership behind an invitation to a project.
+    /// Adds the invitations to the organizations, and returns all of them with the soonest to expire first.
     pub fn finish(mut self, view: &View) -> Vec<Open> {
-        let who = |open: &Open| (open.organization.id.clone(), open.principal.identity());
-        let in_projects: HashSet<_> = self.open.iter().map(who).collect();
-        view.worlds.iter().for_each(|world| self.add(&world.org, None, view.at));
-        self.open.retain(|open| {
-            open.project.is_some() || !role::is_plain_membership(&open.roles) || !in_projects.contains(&who(open))
+        let project_invitees: HashSet<_> = self.invitations.iter().map(Open::invitee_key).collect();
+        for snapshot in &view.worlds {
+            self.add(&snapshot.org, None, view.at);
+        }
+
+        // An invitation to a project comes with one to plain membership of the organization, which adds nothing.
+        self.invitations.retain(|open| {
+            let is_plain_membership = open.project.is_none() && role::is_plain_membership(&open.roles);
+            !(is_plain_membership && project_invitees.contains(&open.invitee_key()))
         });
-        self.open.sort_by_key(|open| (open.invitation.expires_at.is_none(), open.invitation.expires_at));
-        self.open
+        self.invitations.sort_by_key(|open| (open.invitation.expires_at.is_none(), open.invitation.expires_at));
+        self.invitations
     }
 }
 
+/// Returns every open invitation in a view, with the soonest to expire first.
 pub async fn open(view: &View) -> Result<Vec<Open>> {
     let mut collector = Collector::default();
     for (org, project) in view.projects() {
-        collector.add(org, Some(&view.filled(org, project).await?), view.at);
+        let project = view.filled(org, project).await?;
+        collector.add(org, Some(&project), view.at);
     }
     Ok(collector.finish(view))
 }

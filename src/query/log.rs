@@ -1,4 +1,6 @@
-//! The change log and the delivery records, filtered and streamed.
+//! Filters and streams the event log and the delivery records.
+
+use std::time::Duration;
 
 use chrono_tz::Tz;
 use futures_util::{StreamExt, stream};
@@ -9,7 +11,9 @@ use super::{Batches, QueryError, Result, find_projects};
 use crate::model::{Event, EventType, Severity};
 use crate::store::{Delivery, EventFilter, Logged, Store};
 
-const BATCH: u32 = 500;
+const BATCH_SIZE: u32 = 500;
+/// How long a stream that follows the log waits before it looks for new events.
+const FOLLOW_INTERVAL: Duration = Duration::from_millis(250);
 
 /// The filters of `events`, as typed on the command line or in a URL.
 #[derive(Clone, Debug, Default, clap::Args)]
@@ -38,70 +42,131 @@ pub struct Filters {
 }
 
 impl Filters {
+    /// Parses the filters, and looks up the project and the user's other names in the history.
     pub async fn resolve(&self, store: &Store, timezone: Tz) -> Result<EventFilter> {
         let mut conn = store.read().await?;
-        let types =
-            |glob: &String| EventType::matching(glob).map_err(|why| QueryError::Usage(format!("\"{glob}\" {why}")));
-        let severities = |level: &String| match level.trim().to_lowercase().parse::<Severity>() {
-            Ok(least) => Ok(Severity::iter().filter(|severity| *severity >= least).collect()),
-            Err(_) => Err(QueryError::Usage("the severity must be info, warning or critical".to_owned())),
-        };
-        let is_yes = |word: &String| match word.trim().to_lowercase().as_str() {
-            "yes" | "true" | "1" | "only" => Ok(true),
-            "no" | "false" | "0" => Ok(false),
-            _ => Err(QueryError::Usage("expected must be yes or no".to_owned())),
-        };
         let mut filter = EventFilter {
             since: when::optional(self.since.as_deref(), Edge::Start, timezone)?,
             until: when::optional(self.until.as_deref(), Edge::End, timezone)?,
-            types: self.kind.as_ref().map(types).transpose()?,
-            severities: self.min_severity.as_ref().map(severities).transpose()?,
-            is_expected: self.expected.as_ref().map(is_yes).transpose()?,
+            types: self.kind.as_deref().map(matching_types).transpose()?,
+            severities: self.min_severity.as_deref().map(severities_from).transpose()?,
+            is_expected: self.expected.as_deref().map(parse_expected).transpose()?,
             ..EventFilter::default()
         };
+
         if let Some(project) = &self.project {
             filter.projects = Some(find_projects(&mut conn, project, &[]).await?);
         }
         if let Some(user) = self.user.as_deref().map(str::trim) {
-            let aliases = conn.renames(user).await?.into_iter().flat_map(|(_, old, new)| [old, new]);
-            filter.principals = Some(aliases.chain([user.to_owned()]).collect());
+            let mut names = Vec::new();
+            for (_, old_name, new_name) in conn.renames(user).await? {
+                names.push(old_name);
+                names.push(new_name);
+            }
+            names.push(user.to_owned());
+            filter.principals = Some(names);
         }
         Ok(filter)
     }
 }
 
-/// Oldest first.
-pub fn logged(store: &Store, filter: EventFilter) -> Batches<Logged> {
-    logged_after(store, filter, 0, false)
+fn matching_types(glob: &str) -> Result<Vec<EventType>> {
+    EventType::matching(glob).map_err(|problem| QueryError::Usage(format!("\"{glob}\" {problem}")))
 }
 
-/// From beyond a place in the log. If it `follows`, it waits for more instead of ending. Events are numbered inside
-/// the one write transaction, so none can turn up behind a number that has been read.
-pub fn logged_after(store: &Store, filter: EventFilter, after: i64, follows: bool) -> Batches<Logged> {
-    let step = move |(store, filter, after, is_drained): (Store, EventFilter, i64, bool)| async move {
-        match (is_drained, follows) {
-            (true, false) => return Ok(None),
-            (true, true) => tokio::time::sleep(std::time::Duration::from_millis(250)).await,
-            (false, _) => {}
-        }
-        let mut conn = store.read().await?;
-        let latest = conn.event_seq(None).await?.unwrap_or(0);
-        let batch = if latest > after { conn.events(&filter, Some(after), false, BATCH).await? } else { Vec::new() };
-        let (last, is_drained) = (batch.last().map_or(after, |last| last.seq), batch.len() < BATCH as usize);
-        Ok(Some((batch, (store, filter, if is_drained { last.max(latest) } else { last }, is_drained))))
+/// Returns the severity named `level` and all higher ones.
+fn severities_from(level: &str) -> Result<Vec<Severity>> {
+    let Ok(minimum) = level.trim().to_lowercase().parse::<Severity>() else {
+        return Err(QueryError::Usage("the severity must be info, warning or critical".to_owned()));
     };
-    stream::try_unfold((store.clone(), filter, after, false), step).boxed()
+    Ok(Severity::iter().filter(|severity| *severity >= minimum).collect())
 }
 
+fn parse_expected(word: &str) -> Result<bool> {
+    match word.trim().to_lowercase().as_str() {
+        "yes" | "true" | "1" | "only" => Ok(true),
+        "no" | "false" | "0" => Ok(false),
+        _ => Err(QueryError::Usage("expected must be yes or no".to_owned())),
+    }
+}
+
+/// Streams the matching events, oldest first.
 pub fn events(store: &Store, filter: EventFilter) -> Batches<Event> {
     logged(store, filter).map(|batch| Ok(batch?.into_iter().map(|logged| logged.event).collect())).boxed()
 }
 
-/// Oldest first.
+/// Streams the matching events with their sequence numbers, oldest first.
+pub fn logged(store: &Store, filter: EventFilter) -> Batches<Logged> {
+    logged_after(store, filter, 0, false)
+}
+
+/// Streams the matching events whose sequence number is above `after`. With `follows`, the stream waits for more at
+/// the end of the log instead of ending.
+pub fn logged_after(store: &Store, filter: EventFilter, after: i64, follows: bool) -> Batches<Logged> {
+    let cursor = EventCursor { store: store.clone(), filter, after, follows, is_at_end: false };
+    stream::try_unfold(cursor, EventCursor::advance).boxed()
+}
+
+/// A position in the event log. Events are numbered inside the one write transaction, so none can appear later with a
+/// number that the cursor has already passed.
+struct EventCursor {
+    store: Store,
+    filter: EventFilter,
+    after: i64,
+    follows: bool,
+    is_at_end: bool,
+}
+
+impl EventCursor {
+    /// Returns the next batch and the cursor behind it, or None when the stream ends.
+    async fn advance(mut self) -> Result<Option<(Vec<Logged>, Self)>> {
+        if self.is_at_end {
+            if !self.follows {
+                return Ok(None);
+            }
+            tokio::time::sleep(FOLLOW_INTERVAL).await;
+        }
+
+        let mut conn = self.store.read().await?;
+        let latest = conn.event_seq(None).await?.unwrap_or(0);
+        let mut batch = Vec::new();
+        if latest > self.after {
+            batch = conn.events(&self.filter, Some(self.after), false, BATCH_SIZE).await?;
+        }
+
+        if let Some(last) = batch.last() {
+            self.after = last.seq;
+        }
+        self.is_at_end = batch.len() < BATCH_SIZE as usize;
+        if self.is_at_end {
+            // The rest of the log did not match the filter, so it need not be searched again.
+            self.after = self.after.max(latest);
+        }
+        Ok(Some((batch, self)))
+    }
+}
+
+/// Streams the delivery records of one webhook or of all, oldest first. `undelivered` leaves out the successful ones.
 pub fn deliveries(store: &Store, webhook: Option<String>, undelivered: bool) -> Batches<Delivery> {
-    let step = move |(store, webhook, after): (Store, Option<String>, Option<i64>)| async move {
-        let batch = store.read().await?.deliveries(webhook.as_deref(), undelivered, after, false, BATCH).await?;
-        Ok(batch.last().map(|last| last.id).map(|next| (batch, (store, webhook, Some(next)))))
-    };
-    stream::try_unfold((store.clone(), webhook, None), step).boxed()
+    let cursor = DeliveryCursor { store: store.clone(), webhook, only_undelivered: undelivered, after: None };
+    stream::try_unfold(cursor, DeliveryCursor::advance).boxed()
+}
+
+struct DeliveryCursor {
+    store: Store,
+    webhook: Option<String>,
+    only_undelivered: bool,
+    after: Option<i64>,
+}
+
+impl DeliveryCursor {
+    /// Returns the next batch and the cursor behind it, or None when the stream ends.
+    async fn advance(mut self) -> Result<Option<(Vec<Delivery>, Self)>> {
+        let mut conn = self.store.read().await?;
+        let batch =
+            conn.deliveries(self.webhook.as_deref(), self.only_undelivered, self.after, false, BATCH_SIZE).await?;
+        let Some(last) = batch.last() else { return Ok(None) };
+        self.after = Some(last.id);
+        Ok(Some((batch, self)))
+    }
 }

@@ -1,4 +1,4 @@
-//! Questions to the history. The command line, the site and the report all ask through here.
+//! Read-only queries on the recorded history. The command line, the site and the report all use them.
 
 pub mod assignments;
 pub mod caveats;
@@ -28,10 +28,10 @@ pub enum QueryError {
     Empty,
     #[error("{} is before the history starts, at {}, so nothing is known about it", text::time(*.asked), text::time(*.start))]
     BeforeHistory { asked: Time, start: Time },
-    /// A mistake in the question.
+    /// The user's input is wrong, and the message says how.
     #[error("{0}")]
     Usage(String),
-    /// Why the roster cannot be used.
+    /// The roster cannot be used, and the message says why.
     #[error("{0}")]
     Roster(String),
     #[error("cannot write {0}: {1}")]
@@ -40,23 +40,34 @@ pub enum QueryError {
 
 pub type Result<T> = std::result::Result<T, QueryError>;
 
-/// An answer that is read a batch at a time.
+/// A result that is read one batch of rows at a time, so that it need not fit in memory.
 pub type Batches<R> = BoxStream<'static, Result<Vec<R>>>;
 
-/// The ids of the projects that `wanted` names. A current name goes before one that a project used to have.
+/// Returns the ids of the projects whose name or id is `wanted`. Former names and deleted projects are searched only
+/// if none of the `current` projects matches.
 async fn find_projects(conn: &mut Conn, wanted: &str, current: &[&Named]) -> Result<Vec<ScopeId>> {
     let wanted = wanted.trim().to_lowercase();
-    let is_wanted = |project: &&Named| project.id.0 == wanted || project.name.to_lowercase() == wanted;
-    let now: Vec<ScopeId> = current.iter().copied().filter(is_wanted).map(|project| project.id.clone()).collect();
-    if !now.is_empty() {
-        return Ok(now);
+    let current_ids = matching_ids(current, &wanted);
+    if !current_ids.is_empty() {
+        return Ok(current_ids);
     }
-    let names = conn.scope_names(None).await?;
-    let ever = || names.iter().filter(|(kind, _)| *kind == ListingKind::Project).map(|(_, project)| project);
-    let found: Vec<ScopeId> = ever().filter(is_wanted).map(|project| project.id.clone()).collect();
-    if found.is_empty() {
-        let hint = text::did_you_mean(&wanted, ever().map(|project| project.name.as_str()));
+
+    let scopes = conn.scope_names(None).await?;
+    let all_projects: Vec<&Named> =
+        scopes.iter().filter(|(kind, _)| *kind == ListingKind::Project).map(|(_, project)| project).collect();
+    let ids = matching_ids(&all_projects, &wanted);
+    if ids.is_empty() {
+        let hint = text::did_you_mean(&wanted, all_projects.iter().map(|project| project.name.as_str()));
         return Err(QueryError::Usage(format!("no project with the name or id \"{wanted}\" has been watched{hint}")));
     }
-    Ok(found)
+    Ok(ids)
+}
+
+/// `wanted` must be in lower case.
+fn matching_ids(projects: &[&Named], wanted: &str) -> Vec<ScopeId> {
+    projects
+        .iter()
+        .filter(|project| project.id.0 == wanted || project.name.to_lowercase() == wanted)
+        .map(|project| project.id.clone())
+        .collect()
 }

@@ -1,4 +1,4 @@
-//! Who answers for each key, service account and database user in a view.
+//! Finds the owner of each key, service account and database user in a view.
 
 use std::collections::HashMap;
 
@@ -17,55 +17,87 @@ const CREDENTIALS: [ListingKind; 4] = [
 #[derive(Clone, Default)]
 pub struct Owners {
     policy: Policy,
-    /// By the id of a key or an account, whose owner can depend on all its projects.
+    /// The owners of keys and accounts, by id. They are found in advance, since they can depend on all projects.
     of_credentials: HashMap<String, String>,
-    /// The ids of what the person who was asked about answers for.
+    /// The ids of the credentials that the queried person owns.
     pub owned: Vec<String>,
 }
 
+/// A key or an account, with the projects in which it has a role.
+struct Credential<'a> {
+    principal: Principal,
+    projects: Vec<&'a Named>,
+}
+
 impl Owners {
+    /// If `person` is an address, this also finds what that person owns.
     pub async fn read(
         conn: &mut Conn,
-        worlds: &[OrgSnapshot],
+        snapshots: &[OrgSnapshot],
         at: CommitSeq,
         policy: &Policy,
         person: Option<&str>,
     ) -> Result<Self> {
-        let person = person.filter(|it| it.contains('@')).map(str::to_lowercase);
-        let mut kinds = if policy.owners.is_empty() { Vec::new() } else { CREDENTIALS.to_vec() };
-        kinds.extend(person.as_ref().map(|_| ListingKind::DatabaseUsers));
-        let (mut owners, mut credentials) = (Self { policy: policy.clone(), ..Self::default() }, HashMap::new());
-        for world in worlds.iter().filter(|_| !kinds.is_empty()) {
-            let all = Vec::from_iter(world.projects.iter().map(|project| &project.scope));
-            for scope in world.scopes() {
-                for (kind, entries) in conn.filled_with(&world.org.scope.id, scope, at, &kinds).await?.entries {
-                    for (entry, who) in
-                        entries.iter().filter_map(|it| Some((&it.entry, it.entry.principal(kind.principal()?))))
-                    {
-                        if who.kind == PrincipalKind::DatabaseUser {
-                            owners.owned.extend((owners.of(&who, Some(&scope.scope)) == person).then_some(who.id));
+        let mut owners = Self { policy: policy.clone(), ..Self::default() };
+        let person = person.filter(|name| name.contains('@')).map(str::to_lowercase);
+
+        let mut listings = Vec::new();
+        if !policy.owners.is_empty() {
+            listings.extend(CREDENTIALS);
+        }
+        if person.is_some() {
+            listings.push(ListingKind::DatabaseUsers);
+        }
+        if listings.is_empty() {
+            return Ok(owners);
+        }
+
+        let mut credentials: HashMap<String, Credential> = HashMap::new();
+        for snapshot in snapshots {
+            for scope in snapshot.scopes() {
+                let filled = conn.filled_with(&snapshot.org.scope.id, scope, at, &listings).await?;
+                for (listing, entries) in filled.entries {
+                    let Some(kind) = listing.principal() else { continue };
+                    for stored in &entries {
+                        let principal = stored.entry.principal(kind);
+                        if kind == PrincipalKind::DatabaseUser {
+                            if owners.of(&principal, Some(&scope.scope)) == person {
+                                owners.owned.push(principal.id);
+                            }
                             continue;
                         }
-                        let (_, projects): &mut (Principal, Vec<&Named>) =
-                            credentials.entry(who.id.clone()).or_insert((who, Vec::new()));
-                        projects.extend((!kind.is_org_level()).then_some(&scope.scope));
-                        projects.extend(all.iter().filter(|_| access::reaches_every_project(entry)));
+
+                        let id = principal.id.clone();
+                        let credential =
+                            credentials.entry(id).or_insert(Credential { principal, projects: Vec::new() });
+                        if !listing.is_org_level() {
+                            credential.projects.push(&scope.scope);
+                        }
+                        if access::reaches_every_project(&stored.entry) {
+                            credential.projects.extend(snapshot.projects.iter().map(|project| &project.scope));
+                        }
                     }
                 }
             }
         }
-        for (id, (who, projects)) in credentials {
-            let Some(owner) = policy.owner_of(&who, &projects) else { continue };
-            owners.owned.extend((person.as_ref() == Some(&owner)).then(|| id.clone()));
+
+        for (id, credential) in credentials {
+            let Some(owner) = policy.owner_of(&credential.principal, &credential.projects) else { continue };
+            if person.as_ref() == Some(&owner) {
+                owners.owned.push(id.clone());
+            }
             owners.of_credentials.insert(id, owner);
         }
         Ok(owners)
     }
 
-    pub fn of(&self, who: &Principal, project: Option<&Named>) -> Option<String> {
-        match who.kind {
-            PrincipalKind::DatabaseUser => self.policy.owner_of(who, project.as_slice()),
-            _ => self.of_credentials.get(&who.id).cloned(),
+    /// Returns the owner's address. `project` matters only for a database user.
+    pub fn of(&self, principal: &Principal, project: Option<&Named>) -> Option<String> {
+        match principal.kind {
+            PrincipalKind::DatabaseUser => self.policy.owner_of(principal, project.as_slice()),
+            PrincipalKind::User | PrincipalKind::Team | PrincipalKind::ApiKey | PrincipalKind::ServiceAccount => {
+                self.of_credentials.get(&principal.id).cloned()
+            }
         }
     }
 }

@@ -1,5 +1,7 @@
-//! Who could reach what at one moment, read a project at a time.
+//! A view of who could reach what at one moment. Projects are read one at a time, so that they need not all fit in
+//! memory.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use futures_util::{StreamExt, stream};
@@ -8,20 +10,21 @@ use super::caveats::{self, Caveat};
 use super::owners::Owners;
 use super::{Batches, QueryError, Result, find_projects};
 use crate::model::{
-    self, CommitSeq, Grant, ListingKey, ListingKind, Named, OrgSnapshot, Principal, ScopeId, ScopeSnapshot, Source,
-    StoredEntry, Time, access, role, text,
+    self, CommitSeq, Grant, ListingKey, ListingKind, Named, OrgSnapshot, Principal, Role, ScopeId, ScopeSnapshot,
+    Source, Status, StoredEntry, Time, access, role, text,
 };
 use crate::rules::Policy;
 use crate::store::{Conn, Moment, Store};
 
+/// Selects what a view shows. The default is everything, as it is now.
 #[derive(Clone, Copy, Default)]
 pub struct Question<'a> {
     pub at: Option<Time>,
-    /// Pins the state that an earlier page was read from.
+    /// Pins the view to the commit that an earlier page was read from.
     pub commit: Option<CommitSeq>,
     pub project: Option<&'a str>,
     pub user: Option<&'a str>,
-    /// With it, rows name their owner, and `user` also finds what that person answers for.
+    /// With a policy, rows name their owner, and `user` also finds the credentials that this person owns.
     pub policy: Option<&'a Policy>,
 }
 
@@ -30,93 +33,112 @@ pub struct View {
     store: Store,
     pub moment: Moment,
     pub at: Time,
-    /// No time was asked for.
+    /// Whether the question gave no time.
     pub is_of_now: bool,
-    /// Each organization with its own entries, and its selected projects without theirs.
+    /// Each organization with its own entries, and its selected projects without theirs. `filled` reads those.
     pub worlds: Vec<OrgSnapshot>,
     pub caveats: Vec<Caveat>,
     pub owners: Arc<Owners>,
-    /// The names and ids of whoever was asked about.
-    asked: Vec<String>,
-    /// The same, and the ids of what they answer for.
-    who: Option<Vec<String>>,
+    /// The names and ids of the user in the question. The first is the name as it was typed.
+    user_names: Vec<String>,
+    /// The names and ids of the entries to read: `user_names`, and the ids of what that user owns. None reads all.
+    entry_filter: Option<Vec<String>>,
 }
 
 impl View {
     pub async fn open(store: &Store, question: Question<'_>) -> Result<Self> {
         let mut conn = store.read().await?;
-        let at = question.at.map_or_else(model::now, |at| at.min(model::now()));
+        let at = match question.at {
+            Some(at) => at.min(model::now()),
+            None => model::now(),
+        };
         let Some(mut moment) = conn.moment(question.at).await? else {
             let start = conn.first_moment().await?.ok_or(QueryError::Empty)?.at;
             return Err(QueryError::BeforeHistory { asked: at, start });
         };
-        moment.seq = question.commit.map_or(moment.seq, |pinned| pinned.min(moment.seq));
+        if let Some(pinned) = question.commit {
+            moment.seq = pinned.min(moment.seq);
+        }
+
+        let commit = moment.seq;
         let mut view = Self {
             store: store.clone(),
-            worlds: conn.worlds(moment.seq, None).await?,
+            worlds: conn.worlds(commit, None).await?,
             moment,
             at,
             is_of_now: question.at.is_none(),
             caveats: Vec::new(),
             owners: Arc::default(),
-            asked: Vec::new(),
-            who: None,
+            user_names: Vec::new(),
+            entry_filter: None,
         };
+
+        // Owners are read before projects are selected, because a credential's owner can depend on all its projects.
+        let user = question.user.map(str::trim);
         if let Some(policy) = question.policy {
-            let person = question.user.map(str::trim);
-            view.owners = Arc::new(Owners::read(&mut conn, &view.worlds, view.moment.seq, policy, person).await?);
+            view.owners = Arc::new(Owners::read(&mut conn, &view.worlds, commit, policy, user).await?);
+        }
+        let selected_projects = match question.project {
+            Some(wanted) => Some(view.select_projects(&mut conn, wanted).await?),
+            None => None,
+        };
+        if let Some(user) = user {
+            view.select_user(&mut conn, user).await?;
         }
 
-        let mut selected = None;
-        if let Some(wanted) = question.project {
-            let current: Vec<&Named> = view.projects().map(|(_, project)| &project.scope).collect();
-            let ids = selected.insert(find_projects(&mut conn, wanted, &current).await?);
-            view.worlds.iter_mut().for_each(|world| world.projects.retain(|project| ids.contains(&project.scope.id)));
-            view.worlds.retain(|world| !world.projects.is_empty());
-            if view.worlds.is_empty() {
-                let at = text::time(at);
-                view.caveats.push(Caveat::doubt(&format!(
-                    "{wanted} did not exist or was not watched at {at}; ask for another moment"
-                )));
-            }
+        for snapshot in &mut view.worlds {
+            let org = &snapshot.org;
+            snapshot.org = conn.filled(&org.scope.id, org, commit, view.entry_filter.as_deref()).await?;
         }
-        if let Some(user) = question.user.map(str::trim) {
-            // The id follows a person through a change of address.
-            let ids = conn.renames(user).await?.into_iter().map(|(id, ..)| id);
-            view.asked = [user.to_owned(), user.to_lowercase()].into_iter().chain(ids).collect();
-            view.who = Some([&view.asked[..], &view.owners.owned].concat());
-        }
-        for world in &mut view.worlds {
-            world.org = conn.filled(&world.org.scope.id, &world.org, view.moment.seq, view.who.as_deref()).await?;
-        }
-        view.add_caveats(&mut conn, selected.as_deref()).await?;
+        view.add_caveats(&mut conn, selected_projects.as_deref()).await?;
         Ok(view)
     }
 
-    async fn add_caveats(&mut self, conn: &mut Conn, projects: Option<&[ScopeId]>) -> Result<()> {
-        let bears = |key: &ListingKey| {
-            let in_view = |ids: &[ScopeId]| {
-                ids.contains(&key.scope) || self.worlds.iter().any(|world| world.org.scope.id == key.scope)
-            };
-            key.kind.affects_access() && projects.is_none_or(in_view)
-        };
-        let mut found = caveats::at(conn, self.moment.seq, self.at, bears).await?;
-        if let (Some(who), None) = (&self.who, projects) {
-            // Whoever is not in the organization is in none of its projects.
-            let has_left = |key: &ListingKey| {
-                let mut orgs = self.worlds.iter().map(|world| &world.org).filter(|org| org.scope.id == key.org);
-                who[0].contains('@')
-                    && orgs.any(|org| org.is_tracked(ListingKind::OrgUsers) && org.of(ListingKind::OrgUsers).is_empty())
-            };
-            found.extend(caveats::unwatched(conn, self.moment.seq, who, has_left).await?);
+    /// Narrows the view to the projects whose name or id is `wanted`, and returns their ids.
+    async fn select_projects(&mut self, conn: &mut Conn, wanted: &str) -> Result<Vec<ScopeId>> {
+        let current: Vec<&Named> = self.projects().map(|(_, project)| &project.scope).collect();
+        let ids = find_projects(conn, wanted, &current).await?;
+
+        for snapshot in &mut self.worlds {
+            snapshot.projects.retain(|project| ids.contains(&project.scope.id));
         }
-        self.caveats.extend(found);
-        let reads = |world: &OrgSnapshot, source| {
-            world.org.coverage.iter().any(|(kind, c)| kind.source() == Some(source) && c.is_watched())
-        };
-        if self.who.is_some()
-            && self.worlds.iter().any(|world| !reads(world, Source::OrgUsers) || !reads(world, Source::Teams))
-        {
+        self.worlds.retain(|snapshot| !snapshot.projects.is_empty());
+        if self.worlds.is_empty() {
+            let at = text::time(self.at);
+            let doubt = format!("{wanted} did not exist or was not watched at {at}; ask for another moment");
+            self.caveats.push(Caveat::doubt(&doubt));
+        }
+        Ok(ids)
+    }
+
+    /// Narrows the view to one principal and the credentials that they own.
+    async fn select_user(&mut self, conn: &mut Conn, user: &str) -> Result<()> {
+        self.user_names = vec![user.to_owned(), user.to_lowercase()];
+        // The id finds a person both before and after a change of address.
+        for (id, _, _) in conn.renames(user).await? {
+            self.user_names.push(id);
+        }
+        self.entry_filter = Some([self.user_names.as_slice(), &self.owners.owned].concat());
+        Ok(())
+    }
+
+    async fn add_caveats(&mut self, conn: &mut Conn, selected_projects: Option<&[ScopeId]>) -> Result<()> {
+        let is_relevant =
+            |key: &ListingKey| key.kind.affects_access() && self.is_selected(&key.scope, selected_projects);
+        let coverage_caveats = caveats::at(conn, self.moment.seq, self.at, is_relevant).await?;
+        self.caveats.extend(coverage_caveats);
+
+        // The other caveats apply only to a question about one principal.
+        let Some(names) = &self.entry_filter else { return Ok(()) };
+        if selected_projects.is_none() {
+            // Whoever is not in the organization is in none of its projects.
+            let has_left = |project: &ListingKey| self.is_user_absent_from(&project.org);
+            let unwatched = caveats::unwatched(conn, self.moment.seq, names, has_left).await?;
+            self.caveats.extend(unwatched);
+        }
+
+        let sees_inherited_access = |org| watches(org, Source::OrgUsers) && watches(org, Source::Teams);
+        if !self.orgs().all(sees_inherited_access) {
             self.caveats.push(Caveat::note(
                 "org_users or teams is not among `sources`, so access through teams and organization roles is unknown",
             ));
@@ -124,97 +146,142 @@ impl View {
         Ok(())
     }
 
+    /// Whether a scope is a selected project or an organization in the view. Without a selection, every scope counts.
+    fn is_selected(&self, scope: &ScopeId, selected_projects: Option<&[ScopeId]>) -> bool {
+        let Some(project_ids) = selected_projects else { return true };
+        project_ids.contains(scope) || self.orgs().any(|org| org.scope.id == *scope)
+    }
+
+    /// Whether the question is about a person whom the organization's list of users is known to lack.
+    fn is_user_absent_from(&self, org_id: &ScopeId) -> bool {
+        let is_address = self.user_names.first().is_some_and(|name| name.contains('@'));
+        // Only that person's entries were read, so an empty listing means that they are not in it.
+        let lacks_user =
+            |org: &ScopeSnapshot| org.is_tracked(ListingKind::OrgUsers) && org.of(ListingKind::OrgUsers).is_empty();
+        is_address && self.orgs().any(|org| org.scope.id == *org_id && lacks_user(org))
+    }
+
     pub fn is_in_doubt(&self) -> bool {
         caveats::is_in_doubt(&self.caveats)
     }
 
-    /// Each project with its organization.
+    fn orgs(&self) -> impl Iterator<Item = &ScopeSnapshot> {
+        self.worlds.iter().map(|snapshot| &snapshot.org)
+    }
+
+    /// Returns every organization and every selected project.
+    pub fn scopes(&self) -> impl Iterator<Item = &ScopeSnapshot> {
+        self.worlds.iter().flat_map(OrgSnapshot::scopes)
+    }
+
+    pub(super) fn has_scope(&self, id: &ScopeId) -> bool {
+        self.scopes().any(|snapshot| snapshot.scope.id == *id)
+    }
+
+    /// Returns each selected project as a pair of its organization and itself.
     pub fn projects(&self) -> impl Iterator<Item = (&ScopeSnapshot, &ScopeSnapshot)> {
-        self.worlds.iter().flat_map(|world| world.projects.iter().map(|project| (&world.org, project)))
+        self.worlds.iter().flat_map(|snapshot| snapshot.projects.iter().map(|project| (&snapshot.org, project)))
     }
 
+    /// Returns a copy of `project` with its entries. If the question names a user, only theirs are read.
     pub async fn filled(&self, org: &ScopeSnapshot, project: &ScopeSnapshot) -> Result<ScopeSnapshot> {
-        Ok(self.store.read().await?.filled(&org.scope.id, project, self.moment.seq, self.who.as_deref()).await?)
+        let mut conn = self.store.read().await?;
+        Ok(conn.filled(&org.scope.id, project, self.moment.seq, self.entry_filter.as_deref()).await?)
     }
 
+    /// Returns a copy of `project` with all entries of the listings that are needed.
     pub async fn filled_with(
         &self,
         org: &ScopeSnapshot,
         project: &ScopeSnapshot,
         is_needed: impl Fn(ListingKind) -> bool,
     ) -> Result<ScopeSnapshot> {
-        let kinds = Vec::from_iter(project.coverage.keys().copied().filter(|kind| is_needed(*kind)));
-        Ok(self.store.read().await?.filled_with(&org.scope.id, project, self.moment.seq, &kinds).await?)
+        let kinds: Vec<ListingKind> = project.coverage.keys().copied().filter(|kind| is_needed(*kind)).collect();
+        let mut conn = self.store.read().await?;
+        Ok(conn.filled_with(&org.scope.id, project, self.moment.seq, &kinds).await?)
     }
 
+    /// Reads a project, and returns the grants in it that the question asks for.
     pub async fn grants(&self, org: &ScopeSnapshot, project: &ScopeSnapshot) -> Result<Vec<Grant>> {
-        let mut grants = access::grants(org, &self.filled(org, project).await?, self.at);
-        grants.iter_mut().for_each(|grant| grant.owner = self.owners.of(&grant.principal, Some(&grant.project)));
-        // A database user of the same name in another project may be someone else's.
-        let is_asked_for = |it: &Grant| {
-            [&it.principal.name.to_lowercase(), &it.principal.id]
-                .into_iter()
-                .chain(&it.owner)
-                .any(|it| self.asked.contains(it))
-        };
-        grants.retain(|grant| self.who.is_none() || is_asked_for(grant));
+        let project = self.filled(org, project).await?;
+        let mut grants = access::grants(org, &project, self.at);
+        for grant in &mut grants {
+            grant.owner = self.owners.of(&grant.principal, Some(&grant.project));
+        }
+
+        // The filter on entries is not enough: a database user of the same name in another project may be someone
+        // else's.
+        if self.entry_filter.is_some() {
+            grants.retain(|grant| self.is_held_or_owned_by_user(grant));
+        }
         Ok(grants)
     }
 
-    /// One batch for each project.
+    fn is_held_or_owned_by_user(&self, grant: &Grant) -> bool {
+        self.user_names.contains(&grant.principal.name.to_lowercase())
+            || self.user_names.contains(&grant.principal.id)
+            || grant.owner.as_ref().is_some_and(|owner| self.user_names.contains(owner))
+    }
+
+    /// Streams the grants, with one batch for each project.
     pub fn into_grants(self) -> Batches<Grant> {
-        let step = |(view, index): (Self, usize)| async move {
-            let project = view.projects().nth(index);
-            let Some((org, project)) = project else { return Ok(None) };
+        let read_project = |(view, index): (Self, usize)| async move {
+            let next = view.projects().nth(index);
+            let Some((org, project)) = next else { return Ok(None) };
             let grants = view.grants(org, project).await?;
             Ok(Some((grants, (view, index + 1))))
         };
-        stream::try_unfold((self, 0), step).boxed()
+        stream::try_unfold((self, 0), read_project).boxed()
     }
 
-    /// Everyone who holds a role in an organization itself.
+    /// Returns everyone who holds a role in an organization itself, each with that organization and their entry.
     pub fn org_members(&self) -> Vec<(&Named, Principal, &StoredEntry)> {
         let mut members = Vec::new();
-        for (world, listing) in self.worlds.iter().flat_map(|world| access::ORG_MEMBERS.map(|listing| (world, listing)))
-        {
-            let Some(kind) = listing.principal() else { continue };
-            members.extend(
-                access::live(&world.org, listing, self.at)
-                    .map(|held| (&world.org.scope, held.entry.principal(kind), held)),
-            );
+        for org in self.orgs() {
+            for listing in access::ORG_MEMBERS {
+                let Some(kind) = listing.principal() else { continue };
+                for stored in access::live(org, listing, self.at) {
+                    members.push((&org.scope, stored.entry.principal(kind), stored));
+                }
+            }
         }
         members
     }
 
-    /// For a question about one principal: what they hold that no row of project access shows.
+    /// Returns a sentence for each membership of an organization. In a question about one principal, these say what no
+    /// row of project access shows.
     pub fn memberships(&self) -> Vec<String> {
-        let line = |(org, principal, held): (&Named, Principal, &StoredEntry)| {
-            let verb = if held.entry.status == model::Status::Pending { "is invited to" } else { "is in" };
-
-            let reach = if held.entry.roles.iter().all(model::Role::is_known_org_role) {
-                ""
-            } else {
-                ", whose reach into projects is unknown"
-            };
-            let owner =
-                self.owners.of(&principal, None).map(|owner| format!("; {owner} answers for it")).unwrap_or_default();
-            format!(
-                "{} {verb} organization {} as {}{reach}{owner}",
-                principal.label(),
-                org.name,
-                role::console_names(&held.entry.roles)
-            )
-        };
-        self.org_members().into_iter().map(line).collect()
+        let members = self.org_members();
+        members.iter().map(|(org, principal, stored)| self.describe_membership(org, principal, stored)).collect()
     }
 
-    /// The sources that were being read.
-    pub fn sources(&self) -> std::collections::BTreeSet<Source> {
-        let kinds = self
-            .worlds
-            .iter()
-            .flat_map(OrgSnapshot::scopes)
-            .flat_map(|scope| scope.coverage.iter().filter(|(_, c)| c.is_tracked()));
-        kinds.filter(|(kind, _)| **kind != ListingKind::IndirectUsers).filter_map(|(kind, _)| kind.source()).collect()
+    fn describe_membership(&self, org: &Named, principal: &Principal, stored: &StoredEntry) -> String {
+        let entry = &stored.entry;
+        let verb = if entry.status == Status::Pending { "is invited to" } else { "is in" };
+        let roles = role::console_names(&entry.roles);
+
+        let mut sentence = format!("{} {verb} organization {} as {roles}", principal.label(), org.name);
+        if !entry.roles.iter().all(Role::is_known_org_role) {
+            sentence.push_str(", whose reach into projects is unknown");
+        }
+        if let Some(owner) = self.owners.of(principal, None) {
+            sentence.push_str(&format!("; {owner} answers for it"));
+        }
+        sentence
     }
+
+    /// Returns the sources that were being read. The flattened list of users is only a fallback, and does not count.
+    pub fn sources(&self) -> BTreeSet<Source> {
+        let mut sources = BTreeSet::new();
+        for (kind, coverage) in self.scopes().flat_map(|scope| &scope.coverage) {
+            if coverage.is_tracked() && *kind != ListingKind::IndirectUsers {
+                sources.extend(kind.source());
+            }
+        }
+        sources
+    }
+}
+
+fn watches(scope: &ScopeSnapshot, source: Source) -> bool {
+    scope.coverage.iter().any(|(kind, coverage)| kind.source() == Some(source) && coverage.is_watched())
 }

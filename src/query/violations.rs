@@ -1,19 +1,20 @@
-//! Broken rules, each from its start to its end.
+//! Reads policy violations from the log, each with its start and its end.
 
-use crate::model::{self, Event, EventData, EventId, Named, Principal, Resolution, Rule, Severity, Tick, Time};
+use std::cmp::Reverse;
 use std::collections::HashMap;
 
 use serde::Serialize;
 
-use super::Result;
 use super::caveats::{self, Caveat};
 use super::view::View;
+use super::{QueryError, Result};
 use crate::config::Config;
-use crate::rules::{Advice, Assessment, Depth, RuleContext};
+use crate::model::{self, Event, EventData, EventId, Named, Principal, Resolution, Rule, Severity, Tick, Time};
+use crate::rules::{self, Advice, Assessment, Depth, RuleContext};
 use crate::settings;
 use crate::store::Store;
 
-/// As its latest start told it.
+/// A violation, as the latest `policy.violated` event about it describes it.
 #[derive(Clone, Debug, Serialize)]
 pub struct Violation {
     pub rule: Option<Rule>,
@@ -26,14 +27,15 @@ pub struct Violation {
     pub since: Time,
     pub condition: Option<String>,
     pub event_id: EventId,
-    /// Who answers for the principal, if that is a credential that breaks the rule `roster`.
+    /// The owner of the principal, if that is a credential that breaks the rule `roster`.
     pub owner: Option<String>,
     pub fix: &'static str,
-    /// The page of the Atlas console on which to do that.
+    /// The page of the Atlas console on which to apply the fix.
     pub link: Option<String>,
     pub controls: Vec<String>,
     #[serde(skip)]
     pub advice: Option<Advice>,
+    /// When and why it ended. None while it is open.
     #[serde(skip)]
     pub end: Option<(Time, Option<Resolution>)>,
 }
@@ -41,14 +43,14 @@ pub struct Violation {
 impl From<Event> for Violation {
     fn from(Event { id, timestamp, severity, summary, data, link, .. }: Event) -> Self {
         let violation = data.as_violation();
-        let advice = violation.map(|violation| crate::rules::advice(violation.rule, &violation.subject));
+        let advice = violation.map(|violation| rules::advice(violation.rule, &violation.subject));
         Self {
             rule: violation.map(|violation| violation.rule),
             severity,
             summary,
             organization: data.organization().cloned(),
             project: data.project().cloned(),
-            affected_projects: data.project().is_none().then(|| data.projects().to_vec()),
+            affected_projects: if data.project().is_none() { Some(data.projects().to_vec()) } else { None },
             principal: data.principal().cloned(),
             since: timestamp,
             condition: data.condition().map(str::to_owned),
@@ -69,68 +71,72 @@ impl Violation {
     }
 }
 
-/// All that had begun by a time, as they stood then, the oldest first.
+/// Returns every violation that had begun by a time, as it stood then, oldest first.
 pub async fn until(store: &Store, until: Option<Time>) -> Result<Vec<Violation>> {
-    let (mut all, mut open): (Vec<Violation>, HashMap<_, usize>) = Default::default();
-    for event in store.read().await?.condition_events("policy:", until).await? {
-        let at = event.timestamp;
+    let events = store.read().await?.condition_events("policy:", until).await?;
+
+    let mut violations: Vec<Violation> = Vec::new();
+    let mut open_indexes: HashMap<Option<String>, usize> = HashMap::new();
+    for event in events {
         let condition = event.data.condition().map(str::to_owned);
         if let EventData::PolicyResolved { resolution, .. } = event.data {
-            if let Some(index) = open.remove(&condition) {
-                all[index].end = Some((at, resolution));
+            if let Some(index) = open_indexes.remove(&condition) {
+                violations[index].end = Some((event.timestamp, resolution));
             }
-            continue;
-        }
-        let index = *open.entry(condition).or_insert(all.len());
-        let violation = Violation { since: all.get(index).map_or(at, |first| first.since), ..event.into() };
-        match all.get_mut(index) {
-            Some(earlier) => *earlier = violation,
-            None => all.push(violation),
+        } else if let Some(&index) = open_indexes.get(&condition) {
+            // A violation that is reported again while it is open keeps its first start.
+            violations[index] = Violation { since: violations[index].since, ..event.into() };
+        } else {
+            open_indexes.insert(condition, violations.len());
+            violations.push(event.into());
         }
     }
-    Ok(all)
+    Ok(violations)
 }
 
-/// Those that are open now, the worst first, and what could hide others.
+/// Returns the open violations, most severe first, and caveats about what could hide others.
 pub async fn open(store: &Store) -> Result<(Vec<Violation>, Vec<Caveat>)> {
     let mut conn = store.read().await?;
-    let head = conn.moment(None).await?.ok_or(super::QueryError::Empty)?.seq;
+    let head = conn.moment(None).await?.ok_or(QueryError::Empty)?.seq;
     let caveats = caveats::at(&mut conn, head, model::now(), |key| !key.kind.is_feed()).await?;
     drop(conn);
-    let mut open = until(store, None).await?;
-    open.retain(|violation| violation.end.is_none());
-    open.sort_by_key(|violation| std::cmp::Reverse(violation.severity));
-    Ok((open, caveats))
+
+    let mut violations = until(store, None).await?;
+    violations.retain(|violation| violation.end.is_none());
+    violations.sort_by_key(|violation| Reverse(violation.severity));
+    Ok((violations, caveats))
 }
 
-/// How many findings `scan` would show, by what is stored. The rules that need a file are not judged again: their
-/// `open` violations count.
+/// Counts the findings that `scan` would show, from what is stored. The rules that need a file are not judged again:
+/// their `open` violations are counted instead.
 pub async fn count_findings(store: &Store, view: &View, config: &Config, open: &[Event]) -> Result<usize> {
-    let (policy, known, last_used) =
-        (&config.policy.with_preset(), store.read().await?.known().await?, &store.read().await?.sign_ins().await?);
-    let mut count = open
-        .iter()
-        .filter(|it| {
-            it.data.as_violation().is_some_and(|violation| matches!(violation.rule, Rule::Roster | Rule::Terraform))
-        })
-        .count();
-    for (world, listings) in view.worlds.iter().filter_map(|world| Some((world, known.get(&world.org.scope.id)?))) {
-        let (org, began) = (&world.org, Tick::default());
-        let scene = RuleContext {
-            policy,
-            muting: settings::muting(policy, &config.expected),
+    let policy = config.policy.with_preset();
+    let known_orgs = store.read().await?.known().await?;
+    let last_used = store.read().await?.sign_ins().await?;
+
+    let open_violations = open.iter().filter_map(|event| event.data.as_violation());
+    let mut count =
+        open_violations.filter(|violation| matches!(violation.rule, Rule::Roster | Rule::Terraform)).count();
+    for snapshot in &view.worlds {
+        let org = &snapshot.org;
+        let Some(listings) = known_orgs.get(&org.scope.id) else { continue };
+        let context = RuleContext {
+            policy: &policy,
+            muting: settings::muting(&policy, &config.expected),
             org,
             listings,
-            last_used,
+            last_used: &last_used,
             roster: None,
             states: None,
             reviews: None,
-            began,
+            began: Tick::default(),
             now: view.at,
         };
-        let mut assessment = Assessment::new(scene);
-        for project in &world.projects {
-            assessment.add_project(&view.filled_with(org, project, |kind| Depth::Count.needs(kind, &scene)).await?);
+
+        let mut assessment = Assessment::new(context);
+        for project in &snapshot.projects {
+            let project = view.filled_with(org, project, |kind| Depth::Count.needs(kind, &context)).await?;
+            assessment.add_project(&project);
         }
         count += assessment.finish().broken.len();
     }

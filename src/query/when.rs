@@ -1,6 +1,6 @@
-//! Moments as people type them.
+//! Parses the times that people type on the command line or in a URL.
 
-use chrono::{DateTime, NaiveTime, TimeDelta, TimeZone};
+use chrono::{DateTime, NaiveDate, NaiveTime, TimeDelta, TimeZone};
 use chrono_tz::Tz;
 
 use super::{QueryError, Result};
@@ -13,28 +13,27 @@ pub enum Edge {
     End,
 }
 
+/// Accepts RFC 3339, "now", an age such as 7d, or a date in `timezone` with or without a time of day.
 pub fn parse(text: &str, edge: Edge, timezone: Tz) -> Result<Time> {
     let text = text.trim();
-    let age = || if text.eq_ignore_ascii_case("now") { Some(TimeDelta::zero()) } else { parse_span(text).ok() };
-    let exact = DateTime::parse_from_rfc3339(&text.to_uppercase()).ok().map(|at| at.to_utc());
-    if let Some(at) = exact.or_else(|| Some(model::now() - age()?)) {
-        return Ok(at);
+    if let Ok(at) = DateTime::parse_from_rfc3339(&text.to_uppercase()) {
+        return Ok(at.to_utc());
     }
-    let clock = |text| ["%T", "%R"].iter().find_map(|format| NaiveTime::parse_from_str(text, format).ok());
-    let timed = text.rsplit_once([' ', 'T', 't']).and_then(|(date, time)| Some((date, Some(clock(time)?))));
-    let (date, time) = timed.unwrap_or((text, None));
-    let at = match (&parse_day(date)[..], time, edge) {
-        ([one, other, ..], ..) => {
-            return Err(QueryError::Usage(format!(
-                "\"{text}\" could mean {one} or {other}; write the one that is meant"
-            )));
+    if text.eq_ignore_ascii_case("now") {
+        return Ok(model::now());
+    }
+    if let Ok(age) = parse_span(text) {
+        return Ok(model::now() - age);
+    }
+
+    let (date, time_of_day) = split_time_of_day(text);
+    let at = match parse_day(date)[..] {
+        [] => None,
+        [day] => local_time(day, time_of_day, edge, timezone),
+        [first, second, ..] => {
+            let problem = format!("\"{text}\" could mean {first} or {second}; write the one that is meant");
+            return Err(QueryError::Usage(problem));
         }
-        ([day], Some(time), _) => timezone.from_local_datetime(&day.and_time(time)).earliest().map(|at| at.to_utc()),
-        ([day], None, Edge::Start) => start_of_day(*day, timezone),
-        ([day], None, Edge::End) => {
-            day.succ_opt().and_then(|next| start_of_day(next, timezone)).map(|end| end - TimeDelta::milliseconds(1))
-        }
-        ([], ..) => None,
     };
     at.ok_or_else(|| {
         QueryError::Usage(format!(
@@ -43,14 +42,44 @@ pub fn parse(text: &str, edge: Edge, timezone: Tz) -> Result<Time> {
     })
 }
 
+/// Splits a trailing time such as 09:42 or 09:42:00 from a date. Without one, the whole text is the date.
+fn split_time_of_day(text: &str) -> (&str, Option<NaiveTime>) {
+    if let Some((date, suffix)) = text.rsplit_once([' ', 'T', 't']) {
+        for format in ["%T", "%R"] {
+            if let Ok(time) = NaiveTime::parse_from_str(suffix, format) {
+                return (date, Some(time));
+            }
+        }
+    }
+    (text, None)
+}
+
+/// Returns None for a time that does not exist in the zone. Of a time that occurs twice, it returns the first.
+fn local_time(day: NaiveDate, time_of_day: Option<NaiveTime>, edge: Edge, timezone: Tz) -> Option<Time> {
+    if let Some(time) = time_of_day {
+        let local = timezone.from_local_datetime(&day.and_time(time)).earliest()?;
+        return Some(local.to_utc());
+    }
+    match edge {
+        Edge::Start => start_of_day(day, timezone),
+        Edge::End => {
+            let next_midnight = start_of_day(day.succ_opt()?, timezone)?;
+            Some(next_midnight - TimeDelta::milliseconds(1))
+        }
+    }
+}
+
 pub fn optional(text: Option<&str>, edge: Edge, timezone: Tz) -> Result<Option<Time>> {
     text.map(|text| parse(text, edge, timezone)).transpose()
 }
 
-/// A period that runs forward and does not reach into the future.
+/// Parses `--from` and `--to`. The period ends now at the latest, and must not run backwards.
 pub fn period(from: &str, to: Option<&str>, timezone: Tz) -> Result<(Time, Time)> {
     let from = parse(from, Edge::Start, timezone)?;
-    let to = optional(to, Edge::End, timezone)?.map_or_else(model::now, |to| to.min(model::now()));
+    let to = match optional(to, Edge::End, timezone)? {
+        Some(to) => to.min(model::now()),
+        None => model::now(),
+    };
     if from > to {
         return Err(QueryError::Usage("--from is after --to, or in the future; swap or correct them".to_owned()));
     }
