@@ -1,30 +1,33 @@
-//! The fast lane's plan: a few cheap reads show which listings are worth reading now.
+//! The fast lane's plan: a few cheap reads show which listings have changed, and only those are read again.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use chrono::TimeDelta;
 
 use super::requests::{FeedRange, ListingRequest, Occasion, Planner, Request};
-use super::targets::{Plan, Presence};
-use crate::model::{ListingId, ListingKind, Listings, Memberships, Read, ScopeId, Tick, Time};
+use super::targets::{Plan, Target, TargetStatus};
+use crate::model::{Activity, ListingId, ListingKind, Listings, Memberships, Named, Read, ScopeId, Tick, Time};
+use crate::settings::Settings;
 
-/// A feed entry that is later than this is left to the full poll.
-const LATENESS: TimeDelta = TimeDelta::minutes(2);
-/// So is anything older than this.
+/// An entry that reaches the feed later than this after its action is left to the full poll.
+const MAX_FEED_DELAY: TimeDelta = TimeDelta::minutes(2);
+/// An entry that is older than this is left to the full poll too.
 const MAX_LOOK_BACK: TimeDelta = TimeDelta::minutes(10);
-const MILLISECONDS_A_MINUTE: u128 = 60_000;
+const MILLISECONDS_PER_MINUTE: u128 = 60_000;
 
 /// What the fast lane remembers between turns. It is kept in memory only, so an idle organization writes nothing.
 #[derive(Default)]
 pub struct FastLanePlan {
+    /// What each of the organization's listings last showed of the projects' members.
     memberships: BTreeMap<ListingKind, Memberships>,
-    /// The feed entries that have been acted on, by id.
-    entries: BTreeMap<String, Time>,
+    /// The time of each feed entry that has been acted on, by its id.
+    seen_entries: BTreeMap<String, Time>,
     feeds: BTreeMap<ScopeId, FeedState>,
     turn: u64,
-    /// By credential: what earlier turns have left of `watch_budget`, in requests times `MILLISECONDS_A_MINUTE`.
-    unspent: BTreeMap<usize, u128>,
-    /// Listings that have changed, until a read that began after the tick is recorded.
+    /// The fraction of a request that earlier turns have left of each credential's `watch_budget`. One request is
+    /// `MILLISECONDS_PER_MINUTE` of these units.
+    budget_remainders: BTreeMap<usize, u128>,
+    /// The listings that have changed. Each stays here until a read that began after its tick is recorded.
     outdated: BTreeMap<ListingId, Tick>,
     /// Whether a project may have come, gone or been renamed.
     pub wants_discovery: bool,
@@ -32,26 +35,32 @@ pub struct FastLanePlan {
 
 #[derive(Clone, Copy, Default)]
 struct FeedState {
-    /// The turn in which it was last asked for.
-    asked: u64,
+    /// The turn in which the rotation last chose this feed.
+    last_turn: u64,
     /// The start of the last read that succeeded.
-    read: Option<Time>,
+    last_read: Option<Time>,
 }
 
 /// The feeds to read in one turn.
 #[derive(Default)]
 pub struct Feeds {
-    /// Of the organization and of `fast_projects`.
+    /// The feeds of the organization and of `fast_projects`.
     pub at_every_turn: Vec<(ScopeId, ListingRequest)>,
-    /// Of the other projects whose turn it is.
+    /// The feeds of the other projects whose turn it is.
     pub in_rotation: Vec<(ScopeId, ListingRequest)>,
 }
 
 impl FastLanePlan {
-    /// The organization's listings that also show who is in each project.
+    /// Plans reads of the organization's listings that also show who is in each project.
     pub fn membership_requests(planner: &Planner) -> Vec<Request> {
-        let kinds = ListingKind::at_level(true).into_iter().filter(|kind| kind.assigns().is_some());
-        kinds.flat_map(|kind| planner.rereads([&(planner.org.clone(), kind)], Occasion::Routine)).collect()
+        let mut requests = Vec::new();
+        for kind in ListingKind::at_level(true) {
+            if kind.assigns().is_some() {
+                let id = (planner.org.clone(), kind);
+                requests.extend(planner.rereads([&id], Occasion::Routine));
+            }
+        }
+        requests
     }
 
     /// Begins a turn. Within each credential's `watch_budget`, the projects that have waited longest are read.
@@ -59,111 +68,173 @@ impl FastLanePlan {
         let Planner { settings, listings, org, .. } = *planner;
         self.turn += 1;
         self.feeds.retain(|scope, _| listings.is_tracked(scope, ListingKind::feed(scope == org)));
-        let mut allowance = Vec::new();
-        for (reader, watch) in settings.watches.iter().enumerate() {
-            let unspent = self.unspent.entry(reader).or_default();
-            *unspent += watch.watch_budget as u128 * settings.watch_interval.as_millis();
-            allowance.push(*unspent / MILLISECONDS_A_MINUTE);
-            *unspent %= MILLISECONDS_A_MINUTE;
+        let mut budgets = self.take_turn_budgets(settings);
+
+        let mut feeds = Feeds::default();
+        if let Some(request) = self.feed_request(planner, org) {
+            feeds.at_every_turn.push((org.clone(), request));
         }
 
-        let (mut projects, mut feeds) = (listings.projects(), Feeds::default());
-        feeds.at_every_turn.extend(self.feed_request(planner, org).map(|request| (org.clone(), request)));
-        projects.sort_by_key(|project| self.feeds.get(&project.id).map(|feed| feed.asked));
+        let mut projects = listings.projects();
+        projects.sort_by_key(|project| self.feeds.get(&project.id).map(|feed| feed.last_turn));
         for project in projects {
             let Some(request) = self.feed_request(planner, &project.id) else { continue };
-            let is_fast =
-                settings.watches.iter().any(|it| it.fast_projects.matches_any(&project, listings.names(&project.id)));
-            if is_fast {
+            if is_fast_project(planner, &project) {
                 feeds.at_every_turn.push((project.id, request));
-            } else if let Some(left) = allowance.get_mut(request.readers[0]).filter(|left| **left > 0) {
-                *left -= 1;
-                self.feeds.entry(project.id.clone()).or_default().asked = self.turn;
+            } else if let Some(budget) = budgets.get_mut(request.readers[0])
+                && *budget > 0
+            {
+                *budget -= 1;
+                self.feeds.entry(project.id.clone()).or_default().last_turn = self.turn;
                 feeds.in_rotation.push((project.id, request));
             }
         }
         feeds
     }
 
-    fn feed_request(&self, planner: &Planner, scope: &ScopeId) -> Option<ListingRequest> {
-        let request = planner.reread(scope, ListingKind::feed(scope == planner.org))?;
-        let polled = planner.listings.get(scope, request.kind)?.last_read;
-        let last = self.feeds.get(scope).and_then(|feed| feed.read).max(polled)?;
-        let since = last.clamp(planner.now - MAX_LOOK_BACK, planner.now) - LATENESS;
-        Some(ListingRequest { range: FeedRange { since, backlog: None }, ..request })
+    /// Returns how many feeds each credential may read in this turn. A fraction of a request carries over to the next.
+    fn take_turn_budgets(&mut self, settings: &Settings) -> Vec<u128> {
+        let mut budgets = Vec::new();
+        for (reader, watch) in settings.watches.iter().enumerate() {
+            let remainder = self.budget_remainders.entry(reader).or_default();
+            let available = *remainder + watch.watch_budget as u128 * settings.watch_interval.as_millis();
+            budgets.push(available / MILLISECONDS_PER_MINUTE);
+            *remainder = available % MILLISECONDS_PER_MINUTE;
+        }
+        budgets
     }
 
-    /// From a full poll, whose other reads come after this one.
+    /// Plans a read of a scope's feed from shortly before its last read, whether that was a poll's or the fast lane's.
+    fn feed_request(&self, planner: &Planner, scope: &ScopeId) -> Option<ListingRequest> {
+        let request = planner.reread(scope, ListingKind::feed(scope == planner.org))?;
+        let read_by_poll = planner.listings.get(scope, request.kind)?.last_read;
+        let read_by_fast_lane = self.feeds.get(scope).and_then(|feed| feed.last_read);
+        let last_read = read_by_fast_lane.max(read_by_poll)?;
+
+        let since = last_read.clamp(planner.now - MAX_LOOK_BACK, planner.now) - MAX_FEED_DELAY;
+        Some(ListingRequest { range: FeedRange::starting_at(since), ..request })
+    }
+
+    /// Takes a full poll's memberships as the first to compare with, if there are none yet. That is safe because the
+    /// poll reads the projects afterwards.
     pub fn start_from(&mut self, memberships: Memberships) {
         self.memberships.entry(memberships.kind).or_insert(memberships);
     }
 
-    /// A project whose share of the organization's members differs has changed.
-    pub fn note_memberships(&mut self, new: Memberships, listings: &Listings, at: Tick) {
-        let (Some(kind), Some(old)) = (new.kind.assigns(), self.memberships.insert(new.kind, new.clone())) else {
-            return;
-        };
-        let (old, new) = (old.fingerprints, new.fingerprints);
-        let changed: BTreeSet<&[u8; 12]> =
-            old.keys().chain(new.keys()).filter(|id| old.get(*id) != new.get(*id)).collect();
-        for id in changed {
+    /// Marks a project's listing as outdated if the organization's listing shows other members for it than last time.
+    pub fn note_memberships(&mut self, current: Memberships, listings: &Listings, at: Tick) {
+        let Some(previous) = self.memberships.insert(current.kind, current.clone()) else { return };
+        let Some(project_listing) = current.kind.assigns() else { return };
+
+        let ids: BTreeSet<&[u8; 12]> = previous.fingerprints.keys().chain(current.fingerprints.keys()).collect();
+        for id in ids {
+            let before = previous.fingerprints.get(id);
+            let after = current.fingerprints.get(id);
+            if before == after {
+                continue;
+            }
+
             let project = ScopeId(hex::encode(id));
             let is_watched = listings.is_tracked(&project, ListingKind::Project);
-            self.wants_discovery |= if is_watched { !new.contains_key(id) } else { !old.contains_key(id) };
-            self.mark_outdated((project, kind), at);
+            let may_be_gone = is_watched && after.is_none();
+            let may_be_new = !is_watched && before.is_none();
+            if may_be_gone || may_be_new {
+                self.wants_discovery = true;
+            }
+            self.mark_outdated((project, project_listing), at);
         }
     }
 
+    /// Marks the listings that a feed's new entries are about as outdated.
     pub fn note_feed(&mut self, scope: &ScopeId, read: &Read, listings: &Listings, at: Tick) {
-        for entry in read.feed().into_iter().flat_map(|feed| &feed.entries) {
-            let last_read = listings.get(&entry.scope, entry.kind).and_then(|state| state.last_read);
-            let is_news = self.entries.insert(entry.id.clone(), entry.at).is_none()
-                && last_read.is_none_or(|read| read < entry.at + LATENESS);
-            if is_news && entry.kind == ListingKind::Project {
-                self.wants_discovery = true;
-            } else if is_news && entry.kind.assigns().is_none() {
-                self.mark_outdated((entry.scope.clone(), entry.kind), at);
+        if let Some(feed) = read.feed() {
+            for entry in &feed.entries {
+                self.note_entry(entry, listings, at);
             }
         }
+
         if read.failure().is_none() {
-            self.feeds.entry(scope.clone()).or_default().read = Some(read.span.began);
-            self.entries.retain(|_, at| read.span.began - *at < MAX_LOOK_BACK + LATENESS * 2);
+            let began = read.span.began;
+            self.feeds.entry(scope.clone()).or_default().last_read = Some(began);
+            // An entry can be forgotten once no read of the fast lane reaches back to it.
+            self.seen_entries.retain(|_, entry_time| began - *entry_time < MAX_LOOK_BACK + MAX_FEED_DELAY * 2);
         }
     }
 
-    /// A full poll's changes count too: if one was undone at once, no fingerprint would show it.
+    fn note_entry(&mut self, entry: &Activity, listings: &Listings, at: Tick) {
+        let was_seen = self.seen_entries.insert(entry.id.clone(), entry.at).is_some();
+        let last_read = listings.get(&entry.scope, entry.kind).and_then(|state| state.last_read);
+        let was_listing_read_since = last_read.is_some_and(|read| read >= entry.at + MAX_FEED_DELAY);
+        if was_seen || was_listing_read_since {
+            return;
+        }
+
+        // The listings of `membership_requests` need no mark, because every turn reads them.
+        if entry.kind == ListingKind::Project {
+            self.wants_discovery = true;
+        } else if entry.kind.assigns().is_none() {
+            self.mark_outdated((entry.scope.clone(), entry.kind), at);
+        }
+    }
+
+    /// A full poll calls this too, for each change that it finds: if the change were undone at once, the fingerprints
+    /// of the memberships would never differ.
     pub fn mark_outdated(&mut self, id: ListingId, at: Tick) {
         self.outdated.insert(id, at);
     }
 
-    /// For the outdated listings that this turn has not `asked` for since they were marked.
+    /// Plans reads of the outdated listings. `asked` records what this turn has requested, so that a listing is read
+    /// again only if it has been marked anew.
     pub fn requests(&mut self, planner: &Planner, asked: &mut BTreeMap<ListingId, Tick>) -> Vec<Request> {
-        self.outdated.retain(|(scope, kind), at| {
-            let state = planner.listings.get(scope, *kind).filter(|state| state.is_known() && !kind.is_feed());
-            state.is_some_and(|state| state.age.read < *at)
+        self.outdated.retain(|(scope, kind), marked_at| {
+            let Some(state) = planner.listings.get(scope, *kind) else { return false };
+            state.is_known() && !kind.is_feed() && state.age.read < *marked_at
         });
-        let due = self.outdated.iter().filter(|(id, at)| asked.insert((*id).clone(), **at) != Some(**at));
-        planner.rereads(due.map(|(id, _)| id), Occasion::Doubt)
+
+        let mut due = Vec::new();
+        for (id, &marked_at) in &self.outdated {
+            let last_asked_for = asked.insert(id.clone(), marked_at);
+            if last_asked_for != Some(marked_at) {
+                due.push(id);
+            }
+        }
+        planner.rereads(due, Occasion::Doubt)
     }
 
-    /// For the projects that have come, gone or been renamed. What the config has changed is the full poll's to tell.
+    /// Plans the work for the projects that have come, gone or been renamed. What the config has changed is left for
+    /// the full poll to report.
     pub fn project_requests(planner: &Planner, plan: &Plan) -> Vec<Request> {
+        let no_org_reads = BTreeMap::new();
         let mut requests = Vec::new();
         for target in &plan.projects {
-            let request = || planner.request(target, plan.span, &BTreeMap::new());
-            let is_renamed = planner.listings.is_tracked(&target.scope.id, ListingKind::Project)
-                && planner.listings.named(&target.scope.id) != target.scope;
-            match target.presence {
-                Presence::Gone => requests.push(request()),
-                Presence::Confirmed if target.created.is_some() => requests.push(request()),
-                Presence::Confirmed if is_renamed => {
-                    let Request { target, mut settled, .. } = request();
-                    settled.retain(|read| read.kind == ListingKind::Project);
-                    requests.push(Request { target, settled, listings: Vec::new() });
+            match target.status {
+                TargetStatus::Gone => requests.push(planner.request(target, plan.span, &no_org_reads)),
+                TargetStatus::Confirmed if target.created.is_some() => {
+                    requests.push(planner.request(target, plan.span, &no_org_reads));
                 }
-                _ => {}
+                TargetStatus::Confirmed if is_renamed(target, planner.listings) => {
+                    // Only the new name is recorded.
+                    let mut request = planner.request(target, plan.span, &no_org_reads);
+                    request.settled.retain(|read| read.kind == ListingKind::Project);
+                    request.listings.clear();
+                    requests.push(request);
+                }
+                TargetStatus::Confirmed
+                | TargetStatus::Assumed
+                | TargetStatus::Unreachable(_)
+                | TargetStatus::Deselected => {}
             }
         }
         requests
     }
+}
+
+fn is_fast_project(planner: &Planner, project: &Named) -> bool {
+    let names = planner.listings.names(&project.id);
+    planner.settings.watches.iter().any(|watch| watch.fast_projects.matches_any(project, names))
+}
+
+fn is_renamed(project: &Target, listings: &Listings) -> bool {
+    let id = &project.scope.id;
+    listings.is_tracked(id, ListingKind::Project) && listings.named(id) != project.scope
 }

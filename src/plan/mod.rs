@@ -1,12 +1,18 @@
-//! What to read, decided from the settings, what is known, and the time. Nothing here does I/O.
+//! Decides what to read, from the settings, the stored state and the time. Nothing here does I/O.
+//!
+//! A *reader* is a credential, given as its index in `Settings::watches`.
 
 mod access_lists;
 mod discovery;
 mod fast_lane;
+mod org_context;
+mod organizations;
+mod projects;
 mod requests;
 mod targets;
 #[cfg(test)]
 mod tests;
+mod unplaced;
 
 pub use discovery::{Discoveries, Discovery};
 pub use fast_lane::FastLanePlan;

@@ -1,31 +1,32 @@
-//! Which listings of a target are due, and which credential asks for them.
+//! Decides which listings of a target are due, and which credentials ask for them.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use chrono::TimeDelta;
 
 use super::access_lists::DueLists;
-use super::targets::{Presence, Target};
+use super::targets::{Target, TargetStatus};
 use crate::model::{
     Backlog, Cause, Coverage, FilterUse, ListingId, ListingKind, ListingState, Listings, PendingNotice, Read,
     ReadOutcome, ScopeId, Span, Time, access,
 };
 use crate::settings::{Purpose, Settings};
 
-const RETRY_GAPS_AFTER: TimeDelta = TimeDelta::hours(1);
+const GAP_RETRY_INTERVAL: TimeDelta = TimeDelta::hours(1);
 /// Feed entries can show up late, so each read starts this far before the last one.
-const OVERLAP: TimeDelta = TimeDelta::minutes(15);
+const FEED_OVERLAP: TimeDelta = TimeDelta::minutes(15);
 const MAX_LOOK_BACK: TimeDelta = TimeDelta::days(7);
-/// Requests a minute for a scarce listing: by the schedule, and with those that a change calls for.
-const SCARCE_IN_POLLS: usize = 2;
-const SCARCE_IN_ALL: usize = 4;
+/// A poll skips a listing that has a low rate limit once it has been requested this often within a minute.
+const MAX_POLL_REQUESTS_PER_MINUTE: usize = 2;
+/// The same limit for a reread, which a change calls for.
+const MAX_REQUESTS_PER_MINUTE: usize = 4;
 
 /// Why a listing is read.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Occasion {
     Routine,
-    /// Something says that it has changed, or a claim is about to rest on it. An empty reply is then read again, even
-    /// if the listing was empty before.
+    /// There is a sign that the listing has changed, or a claim is about to depend on it. An empty reply is then read
+    /// again, even if the listing was empty before.
     Doubt,
 }
 
@@ -34,28 +35,37 @@ pub enum Occasion {
 pub struct ListingRequest {
     pub kind: ListingKind,
     pub occasion: Occasion,
-    /// To be tried in turn, until one succeeds.
+    /// The credentials to try in turn, until one succeeds.
     pub readers: Vec<usize>,
     pub filter: FilterUse,
-    /// Also read it as an earlier version did, to see what that one could not.
+    /// Whether to also read the listing as an earlier version did, to find the entries that that version could not see.
     pub is_widening: bool,
+    /// Only a feed uses this.
     pub range: FeedRange,
+    /// Only a listing of credentials' access lists uses this.
     pub due_lists: DueLists,
 }
 
-/// What to read of a feed.
+/// The part of a feed to read.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct FeedRange {
     pub since: Time,
-    /// If set, first the entries from `since` up to it, and then those since its cursor.
+    /// If this is set, the entries from `since` up to the backlog's end are read first, and then those since its
+    /// cursor.
     pub backlog: Option<Backlog>,
 }
 
 impl FeedRange {
     pub fn from_cursor(cursor: Time, now: Time) -> Self {
-        // A cursor from the future was set by a wrong clock, and says nothing.
-        let (earliest, is_believable) = (now - MAX_LOOK_BACK, cursor < now + OVERLAP);
-        Self { since: if is_believable { cursor.clamp(earliest, now) } else { earliest } - OVERLAP, backlog: None }
+        let earliest = now - MAX_LOOK_BACK;
+        // A cursor from the future was set by a wrong clock, so it does not show what has been read.
+        let is_plausible = cursor < now + FEED_OVERLAP;
+        let start = if is_plausible { cursor.clamp(earliest, now) } else { earliest };
+        Self::starting_at(start - FEED_OVERLAP)
+    }
+
+    pub(super) fn starting_at(since: Time) -> Self {
+        Self { since, backlog: None }
     }
 }
 
@@ -63,105 +73,123 @@ impl FeedRange {
 #[derive(Clone, Debug, Default)]
 pub struct Request {
     pub target: Target,
-    /// What the discovery and the config have already settled.
+    /// The reads whose outcome follows from the discovery and the config, without asking Atlas.
     pub settled: Vec<Read>,
     pub listings: Vec<ListingRequest>,
 }
 
-/// Plans within one organization.
+/// Plans the requests within one organization.
 pub struct Planner<'a> {
     pub settings: &'a Settings,
     pub org: &'a ScopeId,
     pub listings: &'a Listings,
-    /// By Atlas's clock.
+    /// The time by Atlas's clock.
     pub now: Time,
-    /// Ask again for what was denied, without waiting for the usual hour.
+    /// Whether to ask again for what was denied, without waiting for `GAP_RETRY_INTERVAL`.
     pub retries_gaps: bool,
 }
 
 impl Planner<'_> {
-    /// Everything of a target but its feed, which is better read once the listings are recorded. `fresh` has the
-    /// organization's own reads, as far as they have come.
-    pub fn request(&self, target: &Target, discovery: Span, fresh: &BTreeMap<ListingKind, Read>) -> Request {
-        let settle = |kind, readers, outcome| Read::new(kind, readers, discovery, outcome);
-        let own = match &target.presence {
-            Presence::Confirmed => Some(ReadOutcome::listed(vec![access::scope_entry(&target.scope)])),
-            Presence::Assumed => None,
-            Presence::Doubtful(failure) => Some(ReadOutcome::Failed(failure.clone())),
-            Presence::Gone => Some(ReadOutcome::Ended(Coverage::Gone)),
-            Presence::Deselected => Some(ReadOutcome::Ended(Coverage::Unwatched)),
-        };
-        let settled =
-            Vec::from_iter(own.map(|own| settle(ListingKind::own(target.is_org), target.readers.clone(), own)));
-        let mut request = Request { target: target.clone(), settled, listings: Vec::new() };
+    /// Plans a poll of a target. Its feed is normally left to `feed_request`, because it is better read once the
+    /// listings are recorded. `org_reads` has those of the organization's own reads that have finished in this poll.
+    pub fn request(&self, target: &Target, discovery: Span, org_reads: &BTreeMap<ListingKind, Read>) -> Request {
+        let mut request = Request { target: target.clone(), settled: Vec::new(), listings: Vec::new() };
+        if let Some(outcome) = discovery_outcome(target) {
+            let kind = ListingKind::own(target.is_org);
+            request.settled.push(Read::new(kind, target.readers.clone(), discovery, outcome));
+        }
+        if !target.is_watched() {
+            return request;
+        }
 
-        for kind in ListingKind::at_level(target.is_org).into_iter().filter(|_| target.is_watched()) {
+        for kind in ListingKind::at_level(target.is_org) {
             let readers = self.readers(target, kind);
-            let is_needed = kind.fallback_for().is_none_or(|other| self.is_denied(other, kind, fresh));
-            if is_needed && !readers.is_empty() {
-                request.listings.extend(
-                    self.listing(target, kind).filter(|listing| !kind.is_feed() || self.is_urgent(target, listing)),
-                );
-            } else if self.listings.get(&target.scope.id, kind).is_some_and(|state| state.coverage.is_watched()) {
-                request.settled.push(settle(kind, readers, ReadOutcome::Ended(Coverage::Unwatched)));
+            if readers.is_empty() || !self.is_needed(kind, org_reads) {
+                let state = self.listings.get(&target.scope.id, kind);
+                if state.is_some_and(|state| state.coverage.is_watched()) {
+                    request.settled.push(Read::new(kind, readers, discovery, ReadOutcome::Ended(Coverage::Unwatched)));
+                }
+                continue;
+            }
+
+            let Some(listing) = self.due_listing(target, kind) else { continue };
+            if !kind.is_feed() || self.reads_feed_with_listings(target, &listing) {
+                request.listings.push(listing);
             }
         }
         request
     }
 
-    /// A target's feed, unless `request` already had it.
+    /// Plans the read of a target's feed, unless `request` has already included it.
     pub fn feed_request(&self, target: &Target) -> Option<Request> {
-        let listing = self
-            .listing(target, ListingKind::feed(target.is_org))
-            .filter(|listing| target.is_watched() && !self.is_urgent(target, listing))?;
-        Some(Request { target: target.clone(), settled: Vec::new(), listings: vec![listing] })
-    }
-
-    /// Whether the fate of a feed belongs in the same event as that of the target's listings.
-    fn is_urgent(&self, target: &Target, listing: &ListingRequest) -> bool {
-        let state = self.listings.get(&target.scope.id, listing.kind).filter(|state| state.coverage.is_tracked());
-        target.created.is_some()
-            || state.is_some_and(|state| self.settings.is_replaced(state.extra.reader, &listing.readers))
-    }
-
-    /// A scope's feed from a time on, without moving its cursor.
-    pub fn recent_entries(&self, scope: &ScopeId, since: Time) -> Option<ListingRequest> {
-        let request = self.reread(scope, ListingKind::feed(scope == self.org))?;
-        // Not just the later part of what is new, since entries that belong together have to be judged together.
-        let cursor = self.listings.get(scope, request.kind).and_then(|state| state.last_read);
-        let since = cursor.map_or(since, |cursor| since.min(cursor.max(self.now - MAX_LOOK_BACK)));
-        Some(ListingRequest { range: FeedRange { since, backlog: None }, ..request })
-    }
-
-    /// Reads these listings again, each by the credential that read it last.
-    pub fn rereads<'a>(&self, ids: impl IntoIterator<Item = &'a ListingId>, occasion: Occasion) -> Vec<Request> {
-        let mut wanted: BTreeMap<&ScopeId, BTreeSet<ListingKind>> = BTreeMap::new();
-        for (scope, kind) in ids {
-            wanted.entry(scope).or_default().insert(kind.overlaps_with().unwrap_or(*kind));
+        let feed = self.due_listing(target, ListingKind::feed(target.is_org))?;
+        if !target.is_watched() || self.reads_feed_with_listings(target, &feed) {
+            return None;
         }
-        let request = |(scope, kinds): (&ScopeId, BTreeSet<ListingKind>)| {
-            let is_org = scope == self.org;
-            let is_wanted =
-                |kind: &ListingKind| !kind.is_feed() && kinds.contains(&kind.overlaps_with().unwrap_or(*kind));
-            let listings =
-                ListingKind::at_level(is_org).into_iter().filter(is_wanted).filter_map(|kind| self.reread(scope, kind));
-            let listings = listings.map(|listing| ListingRequest { occasion, ..listing });
-            let target = Target { scope: self.listings.named(scope), is_org, ..Target::default() };
-            Some(Request { target, settled: Vec::new(), listings: listings.collect() })
-                .filter(|request| !request.listings.is_empty())
-        };
-        wanted.into_iter().filter_map(request).collect()
+        Some(Request { target: target.clone(), settled: Vec::new(), listings: vec![feed] })
     }
 
-    /// None for what only a full poll may ask: a first read, or one that failed for a reason that lasts.
+    /// For a new project or a replaced credential, one event reports what can be read. That includes the feed, so the
+    /// feed is then read together with the listings.
+    fn reads_feed_with_listings(&self, target: &Target, feed: &ListingRequest) -> bool {
+        if target.created.is_some() {
+            return true;
+        }
+        let Some(state) = self.listings.get(&target.scope.id, feed.kind) else { return false };
+        state.coverage.is_tracked() && self.settings.is_replaced(state.extra.reader, &feed.readers)
+    }
+
+    /// Plans a read of a scope's feed from `since` on, which does not move the feed's cursor.
+    pub fn recent_entries(&self, scope: &ScopeId, mut since: Time) -> Option<ListingRequest> {
+        let request = self.reread(scope, ListingKind::feed(scope == self.org))?;
+        // The read covers all that is new, because entries that belong together have to be judged together.
+        if let Some(cursor) = self.listings.get(scope, request.kind).and_then(|state| state.last_read) {
+            since = since.min(cursor.max(self.now - MAX_LOOK_BACK));
+        }
+        Some(ListingRequest { range: FeedRange::starting_at(since), ..request })
+    }
+
+    /// Plans new reads of these listings and of those that overlap with them, each by the credential that read it last.
+    /// Feeds are left out.
+    pub fn rereads<'a>(&self, ids: impl IntoIterator<Item = &'a ListingId>, occasion: Occasion) -> Vec<Request> {
+        let mut groups_by_scope: BTreeMap<&ScopeId, BTreeSet<ListingKind>> = BTreeMap::new();
+        for (scope, kind) in ids {
+            groups_by_scope.entry(scope).or_default().insert(overlap_group(*kind));
+        }
+
+        let mut requests = Vec::new();
+        for (scope, groups) in groups_by_scope {
+            let is_org = scope == self.org;
+            let mut listings = Vec::new();
+            for kind in ListingKind::at_level(is_org) {
+                let is_wanted = !kind.is_feed() && groups.contains(&overlap_group(kind));
+                if is_wanted && let Some(listing) = self.reread(scope, kind) {
+                    listings.push(ListingRequest { occasion, ..listing });
+                }
+            }
+            if !listings.is_empty() {
+                let target = Target { scope: self.listings.named(scope), is_org, ..Target::default() };
+                requests.push(Request { target, settled: Vec::new(), listings });
+            }
+        }
+        requests
+    }
+
+    /// Plans a new read of one listing. Returns None if its rate limit is used up, and for what only a full poll may
+    /// ask: a first read, a widened one, or one that failed for a reason that lasts.
     pub fn reread(&self, scope: &ScopeId, kind: ListingKind) -> Option<ListingRequest> {
-        let state = self
-            .listings
-            .get(scope, kind)
-            .filter(|state| state.is_known() && state.pending_notice() != Some(&PendingNotice::Widened))?;
-        let is_hopeless = matches!(state.coverage, Coverage::Failed { cause, .. } if cause != Cause::Unavailable);
-        let reader = self.settings.reader(&state.credential).filter(|it| self.reads(*it, kind))?;
-        let listing = ListingRequest {
+        let state = self.listings.get(scope, kind)?;
+        let has_lasting_failure =
+            matches!(state.coverage, Coverage::Failed { cause, .. } if cause != Cause::Unavailable);
+        if !state.is_known() || is_widening(state) || has_lasting_failure {
+            return None;
+        }
+
+        let reader = self.settings.reader(&state.credential)?;
+        if !self.is_configured_to_read(reader, kind) || self.requests_in_last_minute(state) >= MAX_REQUESTS_PER_MINUTE {
+            return None;
+        }
+        Some(ListingRequest {
             kind,
             occasion: Occasion::Routine,
             readers: vec![reader],
@@ -169,71 +197,120 @@ impl Planner<'_> {
             is_widening: false,
             range: FeedRange::default(),
             due_lists: DueLists::outdated(Some(state)),
-        };
-        Some(listing).filter(|_| !is_hopeless && self.asked_lately(state) < SCARCE_IN_ALL)
+        })
     }
 
-    fn listing(&self, target: &Target, kind: ListingKind) -> Option<ListingRequest> {
-        let (readers, state) = (self.readers(target, kind), self.listings.get(&target.scope.id, kind));
-        let cursor = state.and_then(|state| state.last_read).or(target.created).unwrap_or(self.now);
-        let backlog = state.and_then(|state| state.extra.backlog.as_deref().copied());
-        let range =
-            FeedRange { backlog, since: backlog.map_or(FeedRange::from_cursor(cursor, self.now).since, |it| it.since) };
-        let is_due = !readers.is_empty() && state.is_none_or(|state| self.is_due(state, kind, &readers));
-        is_due.then_some(ListingRequest {
+    /// Plans a poll's read of one listing. Returns None if no credential reads it, or if it is not due.
+    fn due_listing(&self, target: &Target, kind: ListingKind) -> Option<ListingRequest> {
+        let readers = self.readers(target, kind);
+        let state = self.listings.get(&target.scope.id, kind);
+        if readers.is_empty() || state.is_some_and(|state| !self.is_due(state, kind, &readers)) {
+            return None;
+        }
+        Some(ListingRequest {
             kind,
             occasion: Occasion::Routine,
             readers,
             filter: filter_use(state),
-            is_widening: state.and_then(ListingState::pending_notice) == Some(&PendingNotice::Widened),
-            range,
+            is_widening: state.is_some_and(is_widening),
+            range: self.feed_range(target, state),
             due_lists: DueLists::in_a_poll(state, self.settings.purpose, self.now),
         })
     }
 
+    fn feed_range(&self, target: &Target, state: Option<&ListingState>) -> FeedRange {
+        if let Some(&backlog) = state.and_then(|state| state.extra.backlog.as_deref()) {
+            return FeedRange { since: backlog.since, backlog: Some(backlog) };
+        }
+        let cursor = state.and_then(|state| state.last_read).or(target.created).unwrap_or(self.now);
+        FeedRange::from_cursor(cursor, self.now)
+    }
+
     fn is_due(&self, state: &ListingState, kind: ListingKind, readers: &[usize]) -> bool {
-        let is_settled_gap = matches!(state.coverage, Coverage::Gap { .. })
+        !self.is_gap_that_can_wait(state, kind, readers)
+            && self.requests_in_last_minute(state) < MAX_POLL_REQUESTS_PER_MINUTE
+    }
+
+    /// Whether an optional listing was recently denied to these same credentials, so that asking again is pointless.
+    fn is_gap_that_can_wait(&self, state: &ListingState, kind: ListingKind, readers: &[usize]) -> bool {
+        matches!(state.coverage, Coverage::Gap { .. })
             && !self.retries_gaps
-            && state.last_asked.is_some_and(|at| (self.now - at).abs() < RETRY_GAPS_AFTER)
+            && state.last_asked.is_some_and(|at| (self.now - at).abs() < GAP_RETRY_INTERVAL)
             && state.extra.reader == Some(self.settings.fingerprint(readers))
             && !self.settings.requires(readers, kind)
-            && !self.has_lost_an_organization_role();
-        !is_settled_gap && self.asked_lately(state) < SCARCE_IN_POLLS
+            && !self.has_lost_an_organization_role()
     }
 
-    /// A project that comes into sight meanwhile has gaps that end when the role is back.
+    /// A project that is first seen while such a role is missing has gaps that end as soon as the role is back.
     fn has_lost_an_organization_role(&self) -> bool {
-        self.listings
-            .of(self.org)
-            .any(|(_, state)| matches!(state.coverage, Coverage::Failed { cause: Cause::Denied, .. }))
+        let mut org_listings = self.listings.of(self.org);
+        org_listings.any(|(_, state)| matches!(state.coverage, Coverage::Failed { cause: Cause::Denied, .. }))
     }
 
-    fn asked_lately(&self, state: &ListingState) -> usize {
-        state.age.asked.iter().filter(|at| (self.now - **at).abs() < TimeDelta::minutes(1)).count()
+    /// Requests are counted only for listings that have a low rate limit, so this is zero for the others.
+    fn requests_in_last_minute(&self, state: &ListingState) -> usize {
+        state.age.asked.iter().filter(|&&at| (self.now - at).abs() < TimeDelta::minutes(1)).count()
     }
 
-    /// The one that read it last comes first.
+    /// Returns the credentials that may read a listing of a target. The one that read it last comes first.
     fn readers(&self, target: &Target, kind: ListingKind) -> Vec<usize> {
-        let last = self.listings.get(&target.scope.id, kind).and_then(|state| self.settings.reader(&state.credential));
-        let mut readers: Vec<usize> = target.readers.iter().copied().filter(|it| self.reads(*it, kind)).collect();
-        readers.sort_by_key(|reader| Some(*reader) != last);
+        let state = self.listings.get(&target.scope.id, kind);
+        let last_reader = state.and_then(|state| self.settings.reader(&state.credential));
+
+        let mut readers = target.readers.clone();
+        readers.retain(|&reader| self.is_configured_to_read(reader, kind));
+        readers.sort_by_key(|&reader| Some(reader) != last_reader);
         readers
     }
 
-    fn reads(&self, reader: usize, kind: ListingKind) -> bool {
-        let is_of_use = !kind.is_feed() || self.settings.purpose == Purpose::Watching;
-        is_of_use && kind.source().is_some_and(|source| self.settings.watches[reader].reads(source))
+    fn is_configured_to_read(&self, reader: usize, kind: ListingKind) -> bool {
+        // A scan reports no changes, so it has no use for a feed.
+        if kind.is_feed() && self.settings.purpose != Purpose::Watching {
+            return false;
+        }
+        kind.source().is_some_and(|source| self.settings.watches[reader].reads(source))
     }
 
-    /// Whether the organization's listing of a kind is out of reach, so that `stand_in` has to be read.
-    fn is_denied(&self, kind: ListingKind, stand_in: ListingKind, fresh: &BTreeMap<ListingKind, Read>) -> bool {
-        match (fresh.get(&kind).map(|it| &it.outcome), self.listings.get(self.org, kind).map(|it| &it.coverage)) {
-            (Some(ReadOutcome::Failed(failure)), _) if failure.is_forbidden() => true,
-            (Some(ReadOutcome::Listed { .. }), _) | (_, Some(Coverage::Read)) => false,
-            (_, Some(Coverage::Gap { .. })) => true,
-            _ => self.listings.all().any(|(_, kind, state)| kind == stand_in && state.coverage.is_tracked()),
+    /// A fallback listing is needed only while the organization's listing that it replaces is denied. Any other listing
+    /// is always needed.
+    fn is_needed(&self, kind: ListingKind, org_reads: &BTreeMap<ListingKind, Read>) -> bool {
+        let Some(replaced) = kind.fallback_for() else { return true };
+        let fresh_outcome = org_reads.get(&replaced).map(|read| &read.outcome);
+        if matches!(fresh_outcome, Some(ReadOutcome::Failed(failure)) if failure.is_forbidden()) {
+            return true;
         }
+
+        let coverage = self.listings.get(self.org, replaced).map(|state| &state.coverage);
+        if matches!(fresh_outcome, Some(ReadOutcome::Listed { .. })) || matches!(coverage, Some(Coverage::Read)) {
+            return false;
+        }
+        if matches!(coverage, Some(Coverage::Gap { .. })) {
+            return true;
+        }
+
+        // Nothing shows whether it is denied, so the fallback stays in use if any project already uses it.
+        self.listings.all().any(|(_, other_kind, state)| other_kind == kind && state.coverage.is_tracked())
     }
+}
+
+/// Returns what the discovery shows about the listing that records the scope itself, if it shows anything.
+fn discovery_outcome(target: &Target) -> Option<ReadOutcome> {
+    match &target.status {
+        TargetStatus::Confirmed => Some(ReadOutcome::listed(vec![access::scope_entry(&target.scope)])),
+        TargetStatus::Assumed => None,
+        TargetStatus::Unreachable(failure) => Some(ReadOutcome::Failed(failure.clone())),
+        TargetStatus::Gone => Some(ReadOutcome::Ended(Coverage::Gone)),
+        TargetStatus::Deselected => Some(ReadOutcome::Ended(Coverage::Unwatched)),
+    }
+}
+
+/// Listings that overlap are read together. This returns the same kind for all listings of such a group.
+fn overlap_group(kind: ListingKind) -> ListingKind {
+    kind.overlaps_with().unwrap_or(kind)
+}
+
+fn is_widening(state: &ListingState) -> bool {
+    state.pending_notice() == Some(&PendingNotice::Widened)
 }
 
 fn filter_use(state: Option<&ListingState>) -> FilterUse {
