@@ -1,6 +1,5 @@
 //! The activity feeds: which types they are asked for, and what an entry is about.
 
-use crate::model::{Activity, Actor, Effect, ListingKind, PrincipalKind, ScopeId, TeamId, Time};
 use std::collections::BTreeSet;
 use std::sync::LazyLock;
 
@@ -9,6 +8,7 @@ use strum::IntoEnumIterator;
 
 use super::wire::{self, MaybeTime, Page};
 use super::{Spec, security};
+use crate::model::{Activity, Actor, Effect, ListingKind, PrincipalKind, ScopeId, TeamId, Time};
 
 pub const IN_ORG: Spec =
     Spec { resource: "events", on_org_feed: &[security::ON_ORG_FEED, security::ON_EITHER_FEED], ..Spec::ORG };
@@ -19,27 +19,44 @@ pub const IN_PROJECT: Spec = Spec {
     ..Spec::PROJECT
 };
 
-/// Each type that a feed is asked for, with the listing that it is about.
-fn types(feed: ListingKind) -> impl Iterator<Item = (ListingKind, &'static str, Effect)> {
-    ListingKind::iter()
-        .flat_map(move |kind| super::types_on(kind, feed).map(move |(name, effect)| (kind, name, effect)))
+/// A type of entry that a feed is asked for.
+#[derive(Clone, Copy)]
+struct RequestedType {
+    /// Atlas's `eventTypeName`.
+    name: &'static str,
+    /// The listing that entries of this type are about.
+    listing: ListingKind,
+    effect: Effect,
+}
+
+/// A name occurs once for each listing that it can be about.
+fn requested_types(feed: ListingKind) -> impl Iterator<Item = RequestedType> {
+    ListingKind::iter().flat_map(move |listing| {
+        super::types_on(listing, feed).map(move |(name, effect)| RequestedType { name, listing, effect })
+    })
 }
 
 pub fn type_names(feed: ListingKind) -> BTreeSet<&'static str> {
-    types(feed).map(|(_, name, _)| name).collect()
+    requested_types(feed).map(|requested| requested.name).collect()
 }
 
-/// The query that asks a feed for those types only.
+/// Returns the query parameters that limit a feed to the requested types.
 pub fn filter(feed: ListingKind) -> &'static str {
-    static FILTERS: LazyLock<[String; 2]> = LazyLock::new(|| {
-        [false, true].map(|is_org| {
-            type_names(ListingKind::feed(is_org)).into_iter().flat_map(|name| ["eventType=", name, "&"]).collect()
-        })
-    });
-    &FILTERS[usize::from(feed.is_org_level())]
+    static ORG_FILTER: LazyLock<String> = LazyLock::new(|| build_filter(ListingKind::OrgActivity));
+    static PROJECT_FILTER: LazyLock<String> = LazyLock::new(|| build_filter(ListingKind::ProjectActivity));
+    if feed.is_org_level() { &ORG_FILTER } else { &PROJECT_FILTER }
 }
 
-/// Adds one page of a feed to `entries`, and gives the time of the page's oldest entry.
+fn build_filter(feed: ListingKind) -> String {
+    let mut filter = String::new();
+    for name in type_names(feed) {
+        filter.push_str(&format!("eventType={name}&"));
+    }
+    filter
+}
+
+/// Adds one page of a feed to `entries`, and also returns the time of the page's oldest row. Rows of types that were
+/// not requested are skipped.
 pub fn parse(
     body: &[u8],
     feed: ListingKind,
@@ -47,16 +64,17 @@ pub fn parse(
     entries: &mut Vec<Activity>,
 ) -> wire::Result<(Page, Option<Time>)> {
     let (rows, page) = wire::results::<FeedEntry>(body)?;
-    let ids = rows.iter().map(|row| wire::fingerprint(&row.id)).collect();
-    let oldest = rows.iter().filter_map(|row| row.created.0).min();
-    let is_asked_for = |row: &FeedEntry| types(feed).any(|(_, name, _)| Some(name) == row.event_type_name.as_deref());
-    if rows.iter().any(|row| (row.id.is_empty() || row.created.0.is_none()) && is_asked_for(row)) {
+    if rows.iter().any(|row| row.lacks_id_or_time() && row.matching_types(feed).next().is_some()) {
         return Err("an entry has no id or time".to_owned());
     }
-    entries.extend(rows.into_iter().filter_map(|row| row.activity(feed, scope)));
+
+    let ids = rows.iter().map(|row| wire::fingerprint(&row.id)).collect();
+    let oldest = rows.iter().filter_map(|row| row.created.0).min();
+    entries.extend(rows.into_iter().filter_map(|row| row.into_activity(feed, scope)));
     Ok((Page { ids, ..page }, oldest))
 }
 
+/// A row of `/events`.
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
 struct FeedEntry {
@@ -87,6 +105,7 @@ pub struct FeedType {
     pub event_type: String,
 }
 
+/// An application that acted on a user's behalf.
 #[derive(Deserialize)]
 struct Delegate {
     id: Option<String>,
@@ -94,42 +113,90 @@ struct Delegate {
 }
 
 impl FeedEntry {
-    fn activity(self, feed: ListingKind, scope: &ScopeId) -> Option<Activity> {
-        let project = self.group_id.as_deref().and_then(ScopeId::parse);
-        let project = project.or_else(|| (!feed.is_org_level()).then(|| scope.clone()));
-        // A type that exists at both levels is about the project if the entry names one.
-        let fitting = types(feed).filter(|(kind, name, _)| {
-            Some(*name) == self.event_type_name.as_deref() && (kind.is_org_level() || project.is_some())
-        });
-        let (kind, name, effect) = fitting.min_by_key(|(kind, ..)| kind.is_org_level())?;
-        let subject = match (kind.principal(), effect) {
-            (Some(PrincipalKind::User), _) => self.target_username,
-            (Some(PrincipalKind::ApiKey), _) => self.target_public_key,
-            (Some(PrincipalKind::ServiceAccount), _) => self.client_id,
-            (Some(PrincipalKind::DatabaseUser), _) => self.db_user_username,
-            (Some(PrincipalKind::Team), _) => self.team_id.clone(),
-            (None, Effect::Set(setting, _)) => Some(setting.to_owned()),
-            (None, _) if kind.is_feed() => {
-                self.target_public_key.or(self.client_id).or(self.alert_config_id).or(self.cluster_name)
-            }
-            (None, _) => None,
-        };
+    fn lacks_id_or_time(&self) -> bool {
+        self.id.is_empty() || self.created.0.is_none()
+    }
+
+    /// Returns the requested types that have this row's type name.
+    fn matching_types(&self, feed: ListingKind) -> impl Iterator<Item = RequestedType> {
+        let name = self.event_type_name.as_deref();
+        requested_types(feed).filter(move |requested| Some(requested.name) == name)
+    }
+
+    /// Returns None unless the row is complete and has a type that was requested.
+    fn into_activity(mut self, feed: ListingKind, feed_scope: &ScopeId) -> Option<Activity> {
+        if self.id.is_empty() {
+            return None;
+        }
         let at = self.created.0?;
-        let staff = (self.is_global_admin == Some(true)).then(|| "MongoDB staff".to_owned());
-        let delegate = self.delegate_principal.and_then(|application| application.name.or(application.id));
-        let actor = staff.or(self.username).or(self.public_key);
+
+        // A type that exists at both levels is about the project if the entry has one.
+        let project = self.project(feed, feed_scope);
+        let entry_type = self
+            .matching_types(feed)
+            .filter(|candidate| candidate.listing.is_org_level() || project.is_some())
+            .min_by_key(|candidate| candidate.listing.is_org_level())?;
+        let scope = match project {
+            Some(project) if !entry_type.listing.is_org_level() => project,
+            _ => feed_scope.clone(),
+        };
+
+        let subject = self.take_subject(entry_type);
+        let actor = self.take_actor(at);
         Some(Activity {
-            id: wire::present(Some(self.id))?,
-            feed: scope.clone(),
+            id: self.id,
+            feed: feed_scope.clone(),
             at,
-            name,
-            kind,
-            effect,
-            scope: project.filter(|_| !kind.is_org_level()).unwrap_or_else(|| scope.clone()),
+            name: entry_type.name,
+            kind: entry_type.listing,
+            effect: entry_type.effect,
+            scope,
             subject,
             team: self.team_id.map(TeamId::new),
             address: self.whitelist_entry,
-            actor: actor.map(|name| Actor { name, address: self.remote_address, at, description: None, delegate }),
+            actor,
         })
+    }
+
+    /// Returns the project that the row names, or else the project whose feed it is on.
+    fn project(&self, feed: ListingKind, feed_scope: &ScopeId) -> Option<ScopeId> {
+        if let Some(project) = self.group_id.as_deref().and_then(ScopeId::parse) {
+            return Some(project);
+        }
+        if feed.is_org_level() { None } else { Some(feed_scope.clone()) }
+    }
+
+    /// Takes the name or id of what the action was done to. Which field holds it depends on the type.
+    fn take_subject(&mut self, entry_type: RequestedType) -> Option<String> {
+        if let Some(principal) = entry_type.listing.principal() {
+            return match principal {
+                PrincipalKind::User => self.target_username.take(),
+                PrincipalKind::ApiKey => self.target_public_key.take(),
+                PrincipalKind::ServiceAccount => self.client_id.take(),
+                PrincipalKind::DatabaseUser => self.db_user_username.take(),
+                PrincipalKind::Team => self.team_id.clone(),
+            };
+        }
+        if let Effect::Set(setting, _) = entry_type.effect {
+            return Some(setting.to_owned());
+        }
+
+        // The types in `security` are about no listing but the feed itself. Their subject is in one of these fields.
+        if entry_type.listing.is_feed() {
+            let credential = self.target_public_key.take().or(self.client_id.take());
+            return credential.or(self.alert_config_id.take()).or(self.cluster_name.take());
+        }
+        None
+    }
+
+    /// Takes who did it, if the row says so.
+    fn take_actor(&mut self, at: Time) -> Option<Actor> {
+        let name = if self.is_global_admin == Some(true) {
+            "MongoDB staff".to_owned()
+        } else {
+            self.username.take().or(self.public_key.take())?
+        };
+        let delegate = self.delegate_principal.take().and_then(|application| application.name.or(application.id));
+        Some(Actor { name, address: self.remote_address.take(), at, description: None, delegate })
     }
 }

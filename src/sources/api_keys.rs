@@ -1,10 +1,10 @@
 //! API keys, in the organization and in each project. A key's name is its public key.
 
-use crate::model::{Detail, Effect, Entry, Listing, Role, ScopeId};
 use serde::Deserialize;
 
 use super::wire::{self, Assignment, Bounded, Row};
-use super::{Spec, Types};
+use super::{FeedTypes, Spec};
+use crate::model::{Detail, Effect, Entry, Listing, Role, ScopeId};
 
 pub const IN_ORG: Spec = Spec {
     resource: "apiKeys",
@@ -17,8 +17,8 @@ pub const IN_ORG: Spec = Spec {
     ..Spec::ORG
 };
 
-/// Atlas lists these for both feeds.
-const PROJECT_ROLE_TYPES: Types = &[
+/// Atlas lists these types for both the organization's feed and the project's.
+const PROJECT_ROLE_TYPES: FeedTypes = &[
     ("API_KEY_ADDED_TO_GROUP", Effect::Granted),
     ("API_KEY_ROLES_CHANGED", Effect::Changed),
     ("API_KEY_REMOVED_FROM_GROUP", Effect::Removed),
@@ -38,7 +38,7 @@ struct ApiKey {
     id: String,
     public_key: String,
     desc: Option<String>,
-    /// In every scope, wherever the key is listed.
+    /// The key's roles in every scope, whichever scope's listing this row is from.
     roles: Option<Bounded<KeyRole>>,
 }
 
@@ -53,15 +53,19 @@ struct KeyRole {
 impl Row for ApiKey {
     fn entry(self, scope: &ScopeId, listing: &mut Listing) -> Entry {
         let detail = Detail { description: wire::present(self.desc), ..Detail::default() };
-        let (mut entry, mut elsewhere) = (Entry::new(self.id, self.public_key).with(detail), Vec::new());
+        let mut entry = Entry::new(self.id, self.public_key).with(detail);
+
+        let mut in_other_projects = Vec::new();
         for KeyRole { group_id, org_id, role_name } in wire::items(self.roles) {
-            if group_id.as_ref().or(org_id.as_ref()) == Some(&scope.0) {
+            let role_scope = group_id.as_ref().or(org_id.as_ref());
+            if role_scope == Some(&scope.0) {
                 entry.roles.insert(Role::parse(&role_name));
-            } else if let Some(project) = group_id {
-                elsewhere.push(Assignment::new(&project, &[role_name]));
+            } else if let Some(project_id) = group_id {
+                in_other_projects.push(Assignment::new(&project_id, &[role_name]));
             }
         }
-        wire::assign(&entry, &elsewhere, listing);
+
+        wire::record_assignments(&entry, &in_other_projects, listing);
         entry
     }
 }

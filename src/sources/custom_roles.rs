@@ -1,11 +1,12 @@
-//! Custom database roles. An entry's roles are what it inherits, and its actions in the same form: `FIND@sales.orders`.
+//! Custom database roles. An entry's roles are the roles that it inherits, together with its actions, which are written
+//! like roles: `FIND@sales.orders`.
 
-use crate::model::role::DatabaseRole;
 use serde::Deserialize;
 
 use super::Spec;
 use super::wire::{self, Bounded, Row};
-use crate::model::{Effect, Entry, Listing, Roles, ScopeId};
+use crate::model::role::DatabaseRole;
+use crate::model::{Effect, Entry, Listing, Role, Roles, ScopeId};
 
 pub const SPEC: Spec = Spec {
     resource: "customDBRoles/roles",
@@ -49,11 +50,13 @@ impl Row for CustomRole {
     fn entry(self, _: &ScopeId, _: &mut Listing) -> Entry {
         let mut roles = Roles::new();
         for inherited in wire::items(self.inherited_roles) {
-            roles.insert(DatabaseRole::new(&inherited.role, inherited.db.as_deref(), None).into());
+            let role = DatabaseRole::new(&inherited.role, inherited.db.as_deref(), None);
+            roles.insert(Role::from(role));
         }
         for Action { action, resources } in wire::items(self.actions) {
             for resource in wire::items(resources) {
-                roles.insert(DatabaseRole::new(&action, resource.db.as_deref(), resource.collection.as_deref()).into());
+                let role = DatabaseRole::new(&action, resource.db.as_deref(), resource.collection.as_deref());
+                roles.insert(Role::from(role));
             }
         }
         Entry { roles, ..Entry::new(&self.role_name, &self.role_name) }

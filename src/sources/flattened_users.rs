@@ -1,5 +1,5 @@
 //! A project's users together with those who come in through a team or an organization role. Atlas does not say
-//! which is which, so this is only for a credential that may not read the organization's users.
+//! which is which, so this is read only with a credential that may not read the organization's users.
 
 use super::{Spec, project_users};
 

@@ -1,4 +1,5 @@
-//! Invitations made through the endpoint that Atlas retires in July 2027. No user list shows them until they are accepted.
+//! Invitations made through the endpoint that Atlas retires in July 2027. No user list shows them until they are
+//! accepted.
 
 use serde::Deserialize;
 
@@ -29,12 +30,15 @@ struct LegacyInvitation {
 
 impl Row for LegacyInvitation {
     fn entry(self, _: &ScopeId, _: &mut Listing) -> Entry {
-        let (created_at, expires_at) = (self.created_at.0, self.expires_at.0);
-        let invitation = Some(Invitation { created_at, expires_at, invited_by: self.inviter_username });
+        let invitation = Invitation {
+            created_at: self.created_at.0,
+            expires_at: self.expires_at.0,
+            invited_by: self.inviter_username,
+        };
         Entry {
             status: Status::Pending,
             roles: wire::items(self.roles),
-            invitation,
+            invitation: Some(invitation),
             ..Entry::new(self.id, self.username)
         }
     }

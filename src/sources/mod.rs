@@ -1,4 +1,4 @@
-//! Everything that is read from Atlas. A source is one file here, and one row of the table below.
+//! Everything that is read from Atlas. Each source is one file here, and has an arm in `spec` for each of its listings.
 
 pub mod activity;
 mod api_keys;
@@ -20,7 +20,7 @@ pub mod wire;
 
 use crate::model::{Effect, Entry, Listing, ListingKind, ScopeId};
 
-/// How a kind of listing is read.
+/// Returns how a kind of listing is read.
 pub fn spec(kind: ListingKind) -> &'static Spec {
     match kind {
         ListingKind::Organization => &scopes::ORGANIZATION,
@@ -50,40 +50,45 @@ pub fn spec(kind: ListingKind) -> &'static Spec {
     }
 }
 
-/// The types of entry about a kind of listing that one of the two feeds is asked for.
+/// Returns the types of entry about the listing `kind` that `feed` is asked for.
 pub fn types_on(kind: ListingKind, feed: ListingKind) -> impl Iterator<Item = (&'static str, Effect)> {
-    let lists = if feed.is_org_level() { spec(kind).on_org_feed } else { spec(kind).on_project_feed };
-    lists.iter().copied().flatten().copied()
+    let spec = spec(kind);
+    let lists = if feed.is_org_level() { spec.on_org_feed } else { spec.on_project_feed };
+    lists.iter().flat_map(|types| types.iter().copied())
 }
 
-/// Types of feed entry by Atlas's names, each with what it does.
-pub type Types = &'static [(&'static str, Effect)];
+/// Types of feed entry by Atlas's `eventTypeName`, each with its effect on the listing.
+pub type FeedTypes = &'static [(&'static str, Effect)];
 
 /// All that is particular to one kind of listing.
 pub struct Spec {
-    /// After `orgs/ID/` or `groups/ID/`.
+    /// The part of the path that follows `orgs/ID/` or `groups/ID/`.
     pub resource: &'static str,
-    /// Both are empty or end in `&`. The filter is left out where a deployment refuses it.
+    /// Query parameters that are always sent. The text is empty or ends in `&`.
     pub query: &'static str,
+    /// Query parameters that are left out where a deployment refuses them. The text is empty or ends in `&`.
     pub filter: &'static str,
     pub is_paged: bool,
-    /// Adds one reply to the listing.
+    /// Parses the body of one reply for a scope, and adds its entries to the listing.
     pub parse: fn(&[u8], &ScopeId, &mut Listing) -> wire::Result<wire::Page>,
+    /// The role that an error message recommends if the listing is denied.
     pub required_role: &'static str,
-    /// Its rate limit allows only a few requests a minute.
+    /// Whether Atlas allows only a few requests a minute for this listing.
     pub has_low_rate_limit: bool,
 
     /// Whether a type of feed entry that is about another listing calls for a new read of this one too.
     pub is_outdated_by: fn(&str) -> bool,
-    /// Turns an entry that an earlier version stored into this version's form, with the help of the one just read.
+    /// Converts an entry that an earlier version stored to this version's form, with the help of the entry just read.
     pub upgrade_entry: fn(&mut Entry, &Entry),
 
-    /// The types of feed entry that are about it, on each of the two feeds.
-    pub on_org_feed: &'static [Types],
-    pub on_project_feed: &'static [Types],
+    /// The types of entry on the organization's feed that are about this listing.
+    pub on_org_feed: &'static [FeedTypes],
+    /// The types of entry on a project's feed that are about this listing.
+    pub on_project_feed: &'static [FeedTypes],
 }
 
 impl Spec {
+    /// The defaults for a project's listing.
     const PROJECT: Self = Self {
         resource: "",
         query: "",
@@ -97,5 +102,7 @@ impl Spec {
         on_org_feed: &[],
         on_project_feed: &[],
     };
+
+    /// The defaults for an organization's listing.
     const ORG: Self = Self { required_role: "Organization Member", ..Self::PROJECT };
 }

@@ -7,6 +7,9 @@ use super::Spec;
 use super::wire::{self, MaybeTime, Row};
 use crate::model::{Detail, Effect, Entry, Listing, Network, ScopeId};
 
+/// The private and loopback ranges that are wide enough to be mistaken for open ones.
+const WIDE_PRIVATE_RANGES: [&str; 3] = ["10.0.0.0/8", "127.0.0.0/8", "fc00::/7"];
+
 pub const SPEC: Spec = Spec {
     resource: "accessList",
     parse: wire::page::<ListEntry>,
@@ -37,19 +40,28 @@ impl Row for ListEntry {
     }
 }
 
-/// Atlas gives a CIDR block, a single address or both.
+/// Returns the CIDR block of an entry, for which Atlas gives a block, a single address or both.
 pub fn block(cidr_block: Option<String>, address: Option<String>) -> Option<String> {
-    let single = |address: String| format!("{address}/{}", if address.contains(':') { 128 } else { 32 });
-    wire::present(cidr_block).or(wire::present(address).map(single))
+    if let Some(block) = wire::present(cidr_block) {
+        return Some(block);
+    }
+    let address = wire::present(address)?;
+    let prefix_length = if address.contains(':') { 128 } else { 32 };
+    Some(format!("{address}/{prefix_length}"))
 }
 
-/// Whether it is a public range of /8 or wider.
+/// Whether a CIDR block is a public range of /8 or wider.
 pub fn is_open(block: &str) -> bool {
     let Ok(range) = block.parse::<IpNet>() else { return false };
-    let private = ["10.0.0.0/8", "127.0.0.0/8", "fc00::/7"].into_iter().filter_map(|range| range.parse::<IpNet>().ok());
-    range.prefix_len() <= 8 && !private.into_iter().any(|private| private.contains(&range))
+    range.prefix_len() <= 8 && !is_in_wide_private_range(&range)
 }
 
+fn is_in_wide_private_range(range: &IpNet) -> bool {
+    WIDE_PRIVATE_RANGES.iter().any(|private| private.parse::<IpNet>().is_ok_and(|private| private.contains(range)))
+}
+
+/// Converts an entry of the listing to the form that events have.
 pub fn network(entry: &Entry) -> Network {
-    Network { entry: entry.name.clone(), comment: entry.detail().description.clone(), until: entry.detail().until }
+    let detail = entry.detail();
+    Network { entry: entry.name.clone(), comment: detail.description.clone(), until: detail.until }
 }

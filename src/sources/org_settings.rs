@@ -1,28 +1,36 @@
-//! An organization's settings, as one entry for each.
+//! An organization's settings, with one entry for each setting.
 
 use serde_json::{Map, Value};
 
 use super::Spec;
 use super::wire::{self, Page};
 use crate::model::Effect::Set;
-use crate::model::Severity::{Critical, Info, Warning};
 use crate::model::{Detail, Entry, Listing, ScopeId, Severity, Switch};
 
 pub const MFA: &str = "multiFactorAuthRequired";
 pub const API_LIST: &str = "apiAccessListRequired";
-const NO_STAFF: &str = "restrictEmployeeAccess";
+const RESTRICT_STAFF: &str = "restrictEmployeeAccess";
+
+/// The settings that protect the organization while they are on, each with the words that an alert uses for it.
 const PROTECTIONS: [(&str, &str); 3] = [
     (MFA, "Required multi-factor authentication"),
     (API_LIST, "The required IP access list for the API"),
-    (NO_STAFF, "The block on access by MongoDB's staff"),
+    (RESTRICT_STAFF, "The block on access by MongoDB's staff"),
 ];
+
 const SECURITY_CONTACT: &str = "securityContact";
 const OPERATIONS_CONTACT: &str = "operationsContact";
 const SECRET_VALIDITY: &str = "maxServiceAccountSecretValidityInHours";
-/// Atlas adds and drops other settings by itself, so for those only a new value is a change.
+
+/// The settings for which appearing or vanishing is a change. Atlas adds and drops the others by itself, so for those
+/// only a new value is a change.
 pub const MAY_BE_UNSET: [&str; 3] = [SECURITY_CONTACT, OPERATIONS_CONTACT, SECRET_VALIDITY];
-/// Earlier versions did not store it. So it has an entry even while it is unset, and gaining that entry is no change.
+
+/// Earlier versions did not store this setting, so its entry appearing must not be a change. It therefore has an entry
+/// even while it is unset, and setting it changes that entry's value.
 const SESSION_TIMEOUTS: &str = "customSessionTimeouts";
+
+const MAX_REPLY_BYTES: usize = 64 * 1024;
 
 pub const SPEC: Spec = Spec {
     resource: "settings",
@@ -34,8 +42,8 @@ pub const SPEC: Spec = Spec {
         ("ORG_TWO_FACTOR_AUTH_REQUIRED", Set(MFA, Switch::On)),
         ("ORG_PUBLIC_API_ACCESS_LIST_NOT_REQUIRED", Set(API_LIST, Switch::Off)),
         ("ORG_PUBLIC_API_ACCESS_LIST_REQUIRED", Set(API_LIST, Switch::On)),
-        ("ORG_EMPLOYEE_ACCESS_UNRESTRICTED", Set(NO_STAFF, Switch::Off)),
-        ("ORG_EMPLOYEE_ACCESS_RESTRICTED", Set(NO_STAFF, Switch::On)),
+        ("ORG_EMPLOYEE_ACCESS_UNRESTRICTED", Set(RESTRICT_STAFF, Switch::Off)),
+        ("ORG_EMPLOYEE_ACCESS_RESTRICTED", Set(RESTRICT_STAFF, Switch::On)),
         ("SECURITY_CONTACT_MODIFIED", Set(SECURITY_CONTACT, Switch::Other)),
         ("OPERATIONS_CONTACT_MODIFIED", Set(OPERATIONS_CONTACT, Switch::Other)),
         ("ORG_SERVICE_ACCOUNT_MAX_SECRET_VALIDITY_EDITED", Set(SECRET_VALIDITY, Switch::Other)),
@@ -45,7 +53,7 @@ pub const SPEC: Spec = Spec {
 };
 
 fn parse(body: &[u8], _: &ScopeId, listing: &mut Listing) -> wire::Result<Page> {
-    if body.len() > 64 << 10 {
+    if body.len() > MAX_REPLY_BYTES {
         return Err("it is too large for a list of settings".to_owned());
     }
     let mut settings: Map<String, Value> = wire::parse(body, b'{')?;
@@ -53,23 +61,29 @@ fn parse(body: &[u8], _: &ScopeId, listing: &mut Listing) -> wire::Result<Page> 
     if !PROTECTIONS.iter().any(|(name, _)| settings.contains_key(*name)) {
         return Err("it holds none of the settings".to_owned());
     }
+
     settings.retain(|name, value| !value.is_null() && name != "links");
     settings.entry(SESSION_TIMEOUTS).or_insert(Value::Null);
-    settings.values_mut().for_each(Value::sort_all_objects);
-    let detail = |value: &Value| Detail { value: Some(value.to_string()), ..Detail::default() };
-    listing.entries.extend(settings.iter().map(|(name, value)| Entry::new(name, name).with(detail(value))));
+    for (name, mut value) in settings {
+        // Values are compared as text, so the order of an object's keys must not matter.
+        value.sort_all_objects();
+        let detail = Detail { value: Some(value.to_string()), ..Detail::default() };
+        listing.entries.push(Entry::new(&name, &name).with(detail));
+    }
     Ok(Page::default())
 }
 
-/// What a setting is called in the console, if it is a protection.
+/// Returns the words for a setting, if it is one of the protections.
 pub fn protection(name: &str) -> Option<&'static str> {
-    PROTECTIONS.iter().find(|(known, _)| *known == name).map(|(_, words)| *words)
+    let (_, label) = PROTECTIONS.iter().find(|(protection, _)| *protection == name)?;
+    Some(label)
 }
 
+/// Returns the severity and the wording of a change to a setting.
 pub fn describe(name: &str, switch: Switch) -> (Severity, String) {
     match (protection(name), switch) {
-        (Some(words), Switch::On) => (Info, format!("{words} was switched on")),
-        (Some(words), Switch::Off) => (Critical, format!("{words} was switched off")),
-        _ => (Warning, format!("The setting {name} was changed")),
+        (Some(label), Switch::On) => (Severity::Info, format!("{label} was switched on")),
+        (Some(label), Switch::Off) => (Severity::Critical, format!("{label} was switched off")),
+        (Some(_), Switch::Other) | (None, _) => (Severity::Warning, format!("The setting {name} was changed")),
     }
 }

@@ -1,6 +1,6 @@
 //! An organization's users: their organization roles, their teams and their invitations.
 
-use serde::Deserialize;
+use serde::{Deserialize, Deserializer};
 
 use super::Spec;
 use super::project_users::{self, User};
@@ -24,21 +24,24 @@ pub const SPEC: Spec = Spec {
     ..Spec::ORG
 };
 
-#[derive(Deserialize)]
+/// The field `roles` of an organization's user, which also shows their direct roles in each project.
+#[derive(Default, Deserialize)]
 #[serde(rename_all = "camelCase")]
 struct OrgRoles {
     org_roles: Option<RoleNames>,
     group_role_assignments: Option<Bounded<Assignment>>,
 }
 
+/// An item of `groupRoleAssignments`, before it is reduced to an `Assignment`.
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct InProject {
+    group_id: Option<String>,
+    group_roles: Option<Bounded<String>>,
+}
+
 impl<'de> Deserialize<'de> for Assignment {
-    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        #[derive(Deserialize)]
-        #[serde(rename_all = "camelCase")]
-        struct InProject {
-            group_id: Option<String>,
-            group_roles: Option<Bounded<String>>,
-        }
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let InProject { group_id, group_roles } = InProject::deserialize(deserializer)?;
         Ok(Self::new(&group_id.unwrap_or_default(), &wire::items(group_roles)))
     }
@@ -46,10 +49,9 @@ impl<'de> Deserialize<'de> for Assignment {
 
 impl Row for User<OrgRoles> {
     fn entry(mut self, _: &ScopeId, listing: &mut Listing) -> Entry {
-        let (roles, assignments) =
-            self.roles.take().map(|r| (r.org_roles, r.group_role_assignments)).unwrap_or_default();
-        let entry = self.into_entry(wire::items(roles), listing);
-        wire::assign(&entry, &wire::items(assignments), listing);
+        let OrgRoles { org_roles, group_role_assignments } = self.roles.take().unwrap_or_default();
+        let entry = self.into_entry(wire::items(org_roles), listing);
+        wire::record_assignments(&entry, &wire::items(group_role_assignments), listing);
         entry
     }
 }

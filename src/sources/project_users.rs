@@ -8,7 +8,7 @@ use crate::model::{Effect, Entry, Invitation, Listing, Roles, ScopeId, Status};
 
 pub const SPEC: Spec = Spec {
     resource: "users",
-    // Without the last two, an expired or rejected invitation looks like a removal.
+    // Without the last two statuses, an expired or rejected invitation looks like a removal.
     filter: "orgMembershipStatuses=ACTIVE&orgMembershipStatuses=PENDING&\
              orgMembershipStatuses=INVITATION_EXPIRED&orgMembershipStatuses=INVITATION_REJECTED&",
     parse: wire::page::<User<RoleNames>>,
@@ -22,7 +22,7 @@ pub const SPEC: Spec = Spec {
     ..Spec::PROJECT
 };
 
-/// A user of a project, where `R` is a list of roles, or of an organization.
+/// A user of a project or an organization. `R` is the type of the field `roles`, whose shape differs between the two.
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct User<R> {
@@ -53,21 +53,32 @@ impl From<&str> for Status {
 }
 
 impl<R> User<R> {
+    /// Converts the user to an entry that has `roles`, and adds their last sign-in to `listing`.
     pub fn into_entry(self, roles: Roles, listing: &mut Listing) -> Entry {
+        if let Some(signed_in_at) = self.last_auth.0 {
+            listing.sign_ins.push((self.id.clone(), signed_in_at));
+        }
+
         let status = self.org_membership_status.unwrap_or_default().0;
-        listing.sign_ins.extend(self.last_auth.0.map(|at| (self.id.clone(), at)));
-        let invitation = status.is_invitation().then_some(Invitation {
-            created_at: self.invitation_created_at.0,
-            expires_at: self.invitation_expires_at.0,
-            invited_by: self.inviter_username,
-        });
-        Entry { status, roles, teams: wire::items(self.team_ids), invitation, ..Entry::new(self.id, self.username) }
+        let invitation = if status.is_invitation() {
+            Some(Invitation {
+                created_at: self.invitation_created_at.0,
+                expires_at: self.invitation_expires_at.0,
+                invited_by: self.inviter_username,
+            })
+        } else {
+            None
+        };
+        let teams = wire::items(self.team_ids);
+        Entry { status, roles, teams, invitation, ..Entry::new(self.id, self.username) }
     }
 }
 
 impl Row for User<RoleNames> {
     fn entry(mut self, _: &ScopeId, listing: &mut Listing) -> Entry {
+        // A user's teams are taken only from the organization's listing.
+        self.team_ids = None;
         let roles = wire::items(self.roles.take());
-        User { team_ids: None, ..self }.into_entry(roles, listing)
+        self.into_entry(roles, listing)
     }
 }

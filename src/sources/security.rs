@@ -1,26 +1,28 @@
-//! The feed entries that no listing shows, and that are told by themselves: whatever opens or widens a way to the
-//! console, the API or the data, or a way for data to leave. docs/feed.md says why each other type is left out.
+//! The types of feed entry whose effect no listing shows, so that each entry is reported by itself. They cover whatever
+//! opens or widens a way to the console, the API or the data, or a way for data to leave. docs/feed.md says why each
+//! other type is left out.
 
-use super::Types;
+use super::FeedTypes;
 use crate::model::{Effect, Severity, SeverityRule};
 
-const fn critical(words: &'static str) -> Effect {
-    Effect::Security(SeverityRule::Always(Severity::Critical), words)
+const fn critical(description: &'static str) -> Effect {
+    Effect::Security(SeverityRule::Always(Severity::Critical), description)
 }
 
-const fn warning(words: &'static str) -> Effect {
-    Effect::Security(SeverityRule::Always(Severity::Warning), words)
+const fn warning(description: &'static str) -> Effect {
+    Effect::Security(SeverityRule::Always(Severity::Warning), description)
 }
 
-const fn info(words: &'static str) -> Effect {
-    Effect::Security(SeverityRule::Always(Severity::Info), words)
+const fn info(description: &'static str) -> Effect {
+    Effect::Security(SeverityRule::Always(Severity::Info), description)
 }
 
-const fn by_address(words: &'static str) -> Effect {
-    Effect::Security(SeverityRule::ByAddress, words)
+/// The severity depends on whether the entry's address is an open range.
+const fn by_address(description: &'static str) -> Effect {
+    Effect::Security(SeverityRule::ByAddress, description)
 }
 
-pub const ON_EITHER_FEED: Types = &[
+pub const ON_EITHER_FEED: FeedTypes = &[
     ("API_KEY_ACCESS_LIST_ENTRY_ADDED", by_address("an API key may be used from another address")),
     ("SERVICE_ACCOUNT_ACCESS_LIST_ENTRY_ADDED", by_address("a service account may be used from another address")),
     // With its last entry gone, a credential works from anywhere.
@@ -41,7 +43,7 @@ pub const ON_EITHER_FEED: Types = &[
     ),
 ];
 
-pub const ON_ORG_FEED: Types = &[
+pub const ON_ORG_FEED: FeedTypes = &[
     // Federation. In spite of their names, the first three are not about the organization's settings.
     ("ORG_SETTINGS_CONFIGURED", warning("federation was set up, with the roles that everyone gets on signing in")),
     ("ORG_SETTINGS_UPDATED", warning("federation was changed, which can give roles to everyone who signs in")),
@@ -90,7 +92,7 @@ pub const ON_ORG_FEED: Types = &[
     ("SHADOW_CLUSTER_ORG_OPT_IN", warning("the organization opted in to shadow clusters, which replay its workload")),
 ];
 
-pub const ON_PROJECT_FEED: Types = &[
+pub const ON_PROJECT_FEED: FeedTypes = &[
     // MongoDB's staff.
     ("EMPLOYEE_ACCESS_GRANTED", critical("MongoDB staff were granted access to a cluster")),
     ("EMPLOYEE_ACCESS_REVOKED", info("the access of MongoDB staff to a cluster was revoked")),
@@ -181,7 +183,7 @@ pub const ON_PROJECT_FEED: Types = &[
     ("GCP_LOG_STREAMING_CONFIGURATION_UPDATED", warning("the export of logs to Google Cloud was changed")),
     ("OTEL_LOG_STREAMING_ENABLED", warning("logs are now exported over OpenTelemetry")),
     ("OTEL_LOG_STREAMING_CONFIGURATION_UPDATED", warning("the export of logs over OpenTelemetry was changed")),
-    // What would notice, or limit, the harm.
+    // Controls that detect or limit harm.
     ("AUDIT_LOG_CONFIGURATION_UPDATED", warning("database auditing was changed")),
     ("STREAMS_AUDIT_LOG_CONFIGURATION_UPDATED", warning("the auditing of stream processing was changed")),
     ("STREAM_TENANT_AUDIT_LOGS_DELETED", warning("audit logs of stream processing were deleted")),

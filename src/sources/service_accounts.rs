@@ -1,17 +1,19 @@
-//! Service accounts, with those that Atlas manages for AI agents. Of a secret, only its id and dates are read.
+//! Service accounts, including those that Atlas manages for AI agents. Only the id and dates of a secret are read.
 
 use serde::Deserialize;
 
 use super::wire::{self, Bounded, MaybeTime, RoleNames, Row};
-use super::{Spec, Types};
+use super::{FeedTypes, Spec};
 use crate::model::{AccountSecret, Detail, Effect, Entry, Listing, ScopeId};
 
-const WITH_MANAGED: &str = "includeSystemManaged=true&";
+const INCLUDE_MANAGED: &str = "includeSystemManaged=true&";
+const ORG_ROLE_PREFIX: &str = "ORG_";
+const PROJECT_ROLE_PREFIX: &str = "GROUP_";
 
 pub const IN_ORG: Spec = Spec {
     resource: "serviceAccounts",
-    filter: WITH_MANAGED,
-    parse: wire::page::<Account<true>>,
+    filter: INCLUDE_MANAGED,
+    parse: wire::page::<OrgAccount>,
     required_role: "Organization Read Only",
     on_org_feed: &[&[
         ("SERVICE_ACCOUNT_CREATED", Effect::Granted),
@@ -22,8 +24,8 @@ pub const IN_ORG: Spec = Spec {
     ..Spec::ORG
 };
 
-/// Atlas lists these for both feeds.
-const PROJECT_ROLE_TYPES: Types = &[
+/// Atlas lists these types for both the organization's feed and the project's.
+const PROJECT_ROLE_TYPES: FeedTypes = &[
     ("SERVICE_ACCOUNT_ADDED_TO_GROUP", Effect::Granted),
     ("SERVICE_ACCOUNT_ROLES_CHANGED", Effect::Changed),
     ("SERVICE_ACCOUNT_REMOVED_FROM_GROUP", Effect::Removed),
@@ -31,16 +33,36 @@ const PROJECT_ROLE_TYPES: Types = &[
 
 pub const IN_PROJECT: Spec = Spec {
     resource: "serviceAccounts",
-    filter: WITH_MANAGED,
-    parse: wire::page::<Account<false>>,
+    filter: INCLUDE_MANAGED,
+    parse: wire::page::<ProjectAccount>,
     on_org_feed: &[PROJECT_ROLE_TYPES],
     on_project_feed: &[PROJECT_ROLE_TYPES],
     ..Spec::PROJECT
 };
 
 #[derive(Deserialize)]
+#[serde(transparent)]
+struct OrgAccount(Account);
+
+impl Row for OrgAccount {
+    fn entry(self, _: &ScopeId, listing: &mut Listing) -> Entry {
+        self.0.into_entry(PROJECT_ROLE_PREFIX, listing)
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(transparent)]
+struct ProjectAccount(Account);
+
+impl Row for ProjectAccount {
+    fn entry(self, _: &ScopeId, listing: &mut Listing) -> Entry {
+        self.0.into_entry(ORG_ROLE_PREFIX, listing)
+    }
+}
+
+#[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
-struct Account<const IN_ORG: bool> {
+struct Account {
     client_id: String,
     name: Option<String>,
     roles: Option<RoleNames>,
@@ -56,20 +78,31 @@ struct Secret {
     last_used_at: MaybeTime,
 }
 
-impl<const IN_ORG: bool> Row for Account<IN_ORG> {
-    fn entry(self, _: &ScopeId, listing: &mut Listing) -> Entry {
+impl Account {
+    /// Roles that start with `ignored_role_prefix` are left out, because they belong to the listing at the other level.
+    fn into_entry(self, ignored_role_prefix: &str, listing: &mut Listing) -> Entry {
         let mut roles = wire::items(self.roles);
-        roles.retain(|role| !role.as_str().starts_with(if IN_ORG { "GROUP_" } else { "ORG_" }));
-        let keep = |Secret { id, created_at, expires_at, last_used_at }| {
-            let secret =
-                AccountSecret { id: id.unwrap_or_default(), created_at: created_at.0, expires_at: expires_at.0 };
-            let keys = [secret.key(&self.client_id), self.client_id.clone()];
-            listing.sign_ins.extend(keys.into_iter().filter_map(|key| Some((key, last_used_at.0?))));
-            secret
-        };
-        let mut secrets: Option<Vec<AccountSecret>> = self.secrets.map(|all| all.0.into_iter().map(keep).collect());
-        secrets.iter_mut().for_each(|secrets| secrets.sort_by(|a, b| a.id.cmp(&b.id)));
-        let entry = Entry::new(&self.client_id, wire::present(self.name).as_ref().unwrap_or(&self.client_id));
-        Entry { roles, ..entry }.with(Detail { secrets, ..Detail::default() })
+        roles.retain(|role| !role.as_str().starts_with(ignored_role_prefix));
+
+        let secrets = self.secrets.map(|secrets| convert_secrets(secrets.0, &self.client_id, listing));
+        let name = wire::present(self.name).unwrap_or_else(|| self.client_id.clone());
+        Entry { roles, ..Entry::new(self.client_id, name) }.with(Detail { secrets, ..Detail::default() })
     }
+}
+
+/// Returns an account's secrets, ordered by id. The last use of each is added to `listing`, both as a sign-in of the
+/// secret and as one of the account.
+fn convert_secrets(rows: Vec<Secret>, client_id: &str, listing: &mut Listing) -> Vec<AccountSecret> {
+    let mut secrets = Vec::with_capacity(rows.len());
+    for row in rows {
+        let id = row.id.unwrap_or_default();
+        let secret = AccountSecret { id, created_at: row.created_at.0, expires_at: row.expires_at.0 };
+        if let Some(used_at) = row.last_used_at.0 {
+            listing.sign_ins.push((secret.key(client_id), used_at));
+            listing.sign_ins.push((client_id.to_owned(), used_at));
+        }
+        secrets.push(secret);
+    }
+    secrets.sort_by(|left, right| left.id.cmp(&right.id));
+    secrets
 }

@@ -3,7 +3,7 @@
 use serde::Deserialize;
 
 use super::wire::{self, RoleNames, Row};
-use super::{Spec, Types};
+use super::{FeedTypes, Spec};
 use crate::model::{Effect, Entry, Listing, ScopeId};
 
 pub const IN_ORG: Spec = Spec {
@@ -17,8 +17,8 @@ pub const IN_ORG: Spec = Spec {
     ..Spec::ORG
 };
 
-/// Atlas lists these for both feeds.
-const PROJECT_ROLE_TYPES: Types = &[
+/// Atlas lists these types for both the organization's feed and the project's.
+const PROJECT_ROLE_TYPES: FeedTypes = &[
     ("TEAM_ADDED_TO_GROUP", Effect::Granted),
     ("TEAM_ROLES_MODIFIED", Effect::Changed),
     ("TEAM_REMOVED_FROM_GROUP", Effect::Removed),
@@ -32,6 +32,7 @@ pub const IN_PROJECT: Spec = Spec {
     ..Spec::PROJECT
 };
 
+/// A team as the organization lists it.
 #[derive(Deserialize)]
 struct Team {
     id: String,
@@ -40,10 +41,12 @@ struct Team {
 
 impl Row for Team {
     fn entry(self, _: &ScopeId, _: &mut Listing) -> Entry {
-        Entry::new(&self.id, wire::present(self.name).as_ref().unwrap_or(&self.id))
+        let name = wire::present(self.name).unwrap_or_else(|| self.id.clone());
+        Entry::new(self.id, name)
     }
 }
 
+/// A team as a project lists it. It has no name there, so the entry is named by its id.
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
 struct TeamRoles {

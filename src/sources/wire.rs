@@ -1,16 +1,23 @@
 //! What the sources share in reading Atlas's JSON. A field that no source names, such as a phone number, is never read.
 
-use crate::model::{Entry, Listing, Role, Roles, ScopeId, TeamId, Time, text};
 use std::collections::BTreeSet;
+use std::fmt;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::marker::PhantomData;
+use std::ops::Range;
 
+use chrono::DateTime;
+use hex::FromHex;
 use serde::de::{DeserializeOwned, Error, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 
-const MAX_ROWS_IN_A_REPLY: usize = 5000;
+use crate::model::{Entry, Listing, Role, Roles, ScopeId, TeamId, Time, text};
 
-/// The error ends the sentence "the reply is unreadable".
+const MAX_ARRAY_ITEMS: usize = 5000;
+/// The Unix times from 1970 to the end of the year 9998. A time outside them is treated as unreadable.
+const VALID_TIMESTAMPS: Range<i64> = 0..253_370_764_800;
+
+/// An error gives the reason that follows the words "the reply is unreadable".
 pub type Result<T> = std::result::Result<T, String>;
 
 /// What paging needs to know of a reply.
@@ -19,43 +26,54 @@ pub struct Page {
     /// A fingerprint of each row's id.
     pub ids: Vec<u64>,
     pub has_next: bool,
+    /// The number of rows on all pages together, if Atlas gives it.
     pub total: Option<f64>,
 }
 
+/// One row of a listing, as Atlas sends it.
 pub trait Row: DeserializeOwned {
-    /// The entry. What is kept beside it goes into `listing`.
+    /// Converts the row to an entry. Facts that are kept outside the entry, such as sign-ins, are added to `listing`.
     fn entry(self, scope: &ScopeId, listing: &mut Listing) -> Entry;
 }
 
-/// The rows of one page of a list.
+/// The object in which Atlas wraps one page of a list.
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase", bound = "T: DeserializeOwned")]
+struct Reply<T> {
+    results: Bounded<T>,
+    links: Option<Bounded<Link>>,
+    total_count: Option<f64>,
+}
+
+#[derive(Deserialize)]
+struct Link {
+    rel: Option<String>,
+}
+
+/// Parses one page of a list into its rows. The caller fills in `Page::ids`.
 pub fn results<T: DeserializeOwned>(body: &[u8]) -> Result<(Vec<T>, Page)> {
-    #[derive(Deserialize)]
-    #[serde(rename_all = "camelCase", bound = "T: DeserializeOwned")]
-    struct Reply<T> {
-        results: Bounded<T>,
-        links: Option<Bounded<Link>>,
-        total_count: Option<f64>,
-    }
-    #[derive(Deserialize)]
-    struct Link {
-        rel: Option<String>,
-    }
     let reply: Reply<T> = parse(body, b'{')?;
     let has_next = items(reply.links).iter().any(|link| link.rel.as_deref() == Some("next"));
-    Ok((reply.results.0, Page { ids: Vec::new(), has_next, total: reply.total_count }))
+    let page = Page { ids: Vec::new(), has_next, total: reply.total_count };
+    Ok((reply.results.0, page))
 }
 
+/// Parses one page of a list, and adds its entries to `listing`.
 pub fn page<T: Row>(body: &[u8], scope: &ScopeId, listing: &mut Listing) -> Result<Page> {
     let (rows, page) = results::<T>(body)?;
-    Ok(Page { ids: add(rows, scope, listing)?, ..page })
+    let ids = add_entries(rows, scope, listing)?;
+    Ok(Page { ids, ..page })
 }
 
-/// For an endpoint that answers with a bare array.
+/// Does the same as `page` for an endpoint that answers with a bare array.
 pub fn array<T: Row>(body: &[u8], scope: &ScopeId, listing: &mut Listing) -> Result<Page> {
-    Ok(Page { ids: add(parse::<Bounded<T>>(body, b'[')?.0, scope, listing)?, ..Page::default() })
+    let rows: Bounded<T> = parse(body, b'[')?;
+    let ids = add_entries(rows.0, scope, listing)?;
+    Ok(Page { ids, ..Page::default() })
 }
 
-fn add<T: Row>(rows: Vec<T>, scope: &ScopeId, listing: &mut Listing) -> Result<Vec<u64>> {
+/// Adds an entry for each row to `listing`, and returns the fingerprints of their ids.
+fn add_entries<T: Row>(rows: Vec<T>, scope: &ScopeId, listing: &mut Listing) -> Result<Vec<u64>> {
     let mut ids = Vec::with_capacity(rows.len());
     listing.entries.reserve_exact(rows.len());
     for row in rows {
@@ -69,21 +87,28 @@ fn add<T: Row>(rows: Vec<T>, scope: &ScopeId, listing: &mut Listing) -> Result<V
     Ok(ids)
 }
 
-/// `opening` is checked first because serde would also fill a struct from an array.
-pub fn parse<T: DeserializeOwned>(body: &[u8], opening: u8) -> Result<T> {
-    Err(match body.trim_ascii_start().first() {
-        None => "it is empty".to_owned(),
-        Some(b'<') => "it is HTML, not JSON".to_owned(),
-        Some(first) if *first != opening => "it is not the JSON that this endpoint gives".to_owned(),
-        Some(_) => match serde_json::from_slice(body) {
-            Ok(value) => return Ok(value),
-            Err(error) if error.is_eof() => "it is cut off".to_owned(),
-            Err(error) => text::clip(&text::one_line(&error.to_string()), 200),
-        },
-    })
+/// Parses a reply that must start with `opening_bracket`. The bracket is checked first, because serde would also fill a
+/// struct from an array.
+pub fn parse<T: DeserializeOwned>(body: &[u8], opening_bracket: u8) -> Result<T> {
+    let Some(&first_byte) = body.trim_ascii_start().first() else { return Err("it is empty".to_owned()) };
+    if first_byte == b'<' {
+        return Err("it is HTML, not JSON".to_owned());
+    }
+    if first_byte != opening_bracket {
+        return Err("it is not the JSON that this endpoint gives".to_owned());
+    }
+    serde_json::from_slice(body).map_err(describe_json_error)
 }
 
-/// An array that is refused while it is parsed, before millions of tiny items can fill the memory.
+fn describe_json_error(error: serde_json::Error) -> String {
+    if error.is_eof() {
+        return "it is cut off".to_owned();
+    }
+    text::clip(&text::one_line(&error.to_string()), 200)
+}
+
+/// An array of `T`, collected into `C`. Parsing fails beyond `MAX_ARRAY_ITEMS`, before millions of tiny items can fill
+/// the memory. The type is its own serde visitor.
 pub struct Bounded<T, C = Vec<T>>(pub C, PhantomData<T>);
 
 pub type RoleNames = Bounded<Role, Roles>;
@@ -98,24 +123,25 @@ impl<'de, T: Deserialize<'de>, C: Default + Extend<T>> Deserialize<'de> for Boun
 impl<'de, T: Deserialize<'de>, C: Extend<T>> Visitor<'de> for Bounded<T, C> {
     type Value = Self;
 
-    fn expecting(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
-        f.write_str("an array")
+    fn expecting(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        formatter.write_str("an array")
     }
 
     fn visit_seq<A: SeqAccess<'de>>(mut self, mut seq: A) -> std::result::Result<Self, A::Error> {
-        for _ in 0..=MAX_ROWS_IN_A_REPLY {
+        for _ in 0..=MAX_ARRAY_ITEMS {
             let Some(item) = seq.next_element()? else { return Ok(self) };
             self.0.extend([item]);
         }
-        Err(A::Error::custom(format!("an array has more than {MAX_ROWS_IN_A_REPLY} items")))
+        Err(A::Error::custom(format!("an array has more than {MAX_ARRAY_ITEMS} items")))
     }
 }
 
+/// Returns the items of an array. One that is absent or null has none.
 pub fn items<T, C: Default>(list: Option<Bounded<T, C>>) -> C {
     list.map(|list| list.0).unwrap_or_default()
 }
 
-/// A string that is converted while it is parsed, and so is never allocated.
+/// A string that is converted while it is parsed, and so is never allocated. The type is its own serde visitor.
 #[derive(Default)]
 pub struct Converted<T>(pub T);
 
@@ -128,8 +154,8 @@ impl<'de, T: Default + for<'a> From<&'a str>> Deserialize<'de> for Converted<T> 
 impl<T: for<'a> From<&'a str>> Visitor<'_> for Converted<T> {
     type Value = Self;
 
-    fn expecting(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
-        f.write_str("a string")
+    fn expecting(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        formatter.write_str("a string")
     }
 
     fn visit_str<E: Error>(self, text: &str) -> std::result::Result<Self, E> {
@@ -137,54 +163,64 @@ impl<T: for<'a> From<&'a str>> Visitor<'_> for Converted<T> {
     }
 }
 
-/// A time that Atlas may leave out, set to null or write in a way that we can't read.
+/// A time that Atlas may leave out, set to null or write in an unknown format. None of these fails the listing.
 #[derive(Clone, Copy, Default)]
 pub struct MaybeTime(pub Option<Time>);
 
 impl<'de> Deserialize<'de> for MaybeTime {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> std::result::Result<Self, D::Error> {
-        Ok(Option::<Converted<Self>>::deserialize(deserializer)?.unwrap_or_default().0)
+        let converted = Option::<Converted<Self>>::deserialize(deserializer)?;
+        Ok(converted.unwrap_or_default().0)
     }
 }
 
 impl From<&str> for MaybeTime {
     fn from(text: &str) -> Self {
-        let time = chrono::DateTime::parse_from_rfc3339(text).ok();
-        Self(time.map(|time| time.to_utc()).filter(|time| (0..253_370_764_800).contains(&time.timestamp())))
+        match DateTime::parse_from_rfc3339(text) {
+            Ok(time) if VALID_TIMESTAMPS.contains(&time.timestamp()) => Self(Some(time.to_utc())),
+            _ => Self(None),
+        }
     }
 }
 
+/// Treats an empty string as absent.
 pub fn present(text: Option<String>) -> Option<String> {
     text.filter(|text| !text.is_empty())
 }
 
-/// Quick, and good only within one process.
+/// Returns a fast hash. It can be compared only within one process, so it must not be stored.
 pub fn fingerprint(value: impl Hash) -> u64 {
     let mut hasher = DefaultHasher::new();
     value.hash(&mut hasher);
     hasher.finish()
 }
 
-/// A member's roles in one project. It is shrunk while it is parsed, since an organization can have 125,000.
+/// A member's roles in one project. It is reduced to a fixed size while it is parsed, because an organization can have
+/// 125,000 of these.
 pub struct Assignment {
+    /// The bytes of the project's id, or zeros if the id is not valid.
     project: [u8; 12],
+    /// The sum of the roles' fingerprints, which does not depend on their order.
     roles: u64,
 }
 
 impl Assignment {
-    pub fn new(project: &str, roles: &[String]) -> Self {
+    pub fn new(project_id: &str, roles: &[String]) -> Self {
+        let project = <[u8; 12]>::from_hex(project_id).unwrap_or_default();
         let roles = roles.iter().map(fingerprint).fold(0, u64::wrapping_add);
-        Self { project: hex::FromHex::from_hex(project).unwrap_or_default(), roles }
+        Self { project, roles }
     }
 }
 
-/// Notes in which projects a member of the organization is.
-pub fn assign(member: &Entry, assignments: &[Assignment], listing: &mut Listing) {
-    let who = fingerprint((&member.id, &member.name, &member.status, &member.invitation));
-    listing.projects.push((member.id.clone(), assignments.iter().map(|assignment| assignment.project).collect()));
+/// Records the projects that a member of the organization is in, and adds the member to each project's fingerprint.
+pub fn record_assignments(member: &Entry, assignments: &[Assignment], listing: &mut Listing) {
+    let projects = assignments.iter().map(|assignment| assignment.project).collect();
+    listing.projects.push((member.id.clone(), projects));
+
+    let member_fingerprint = fingerprint((&member.id, &member.name, &member.status, &member.invitation));
     for Assignment { project, roles } in assignments {
-        // A sum does not depend on the order in which Atlas lists them.
+        // A sum does not depend on the order in which Atlas lists the members.
         let sum = listing.assignments.entry(*project).or_default();
-        *sum = sum.wrapping_add(fingerprint((who, roles)));
+        *sum = sum.wrapping_add(fingerprint((member_fingerprint, roles)));
     }
 }
