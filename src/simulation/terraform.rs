@@ -233,8 +233,8 @@ impl Run {
         let mut declared = self.latest_declared().clone();
         change(&mut declared, change_seed);
 
-        // The manual states a limit: a false alarm is possible if a state dates from between a removal and a return, and
-        // the audit saw neither. A poll before the return keeps the history within that limit.
+        // The manual states a limit: a false alarm is possible if a state dates from between a removal and a return,
+        // and the audit saw neither. A poll before the return keeps the history within that limit.
         if self.restores_removed_access(&declared) {
             lock(&self.world).faults = Faults::default();
             auditor.poll(&Arc::default()).await.unwrap();
@@ -258,8 +258,8 @@ impl Run {
         }
     }
 
-    /// Exports what was declared `lag` ago. What an apply added may take up to `GRACE` to reach the state, but the state
-    /// never drops a resource before Atlas does.
+    /// Exports what was declared `lag` ago. What an apply added may take up to `GRACE` to reach the state, but the
+    /// state never drops a resource before Atlas does.
     fn export(&self, lag: TimeDelta) {
         let now = self.now();
         let (_, org) = self.declared.iter().rfind(|(since, _)| *since <= now - lag).unwrap_or(&self.declared[0]);

@@ -23,8 +23,8 @@ pub struct Snapshot {
 }
 
 impl Snapshot {
-    /// Matches the resources of every kind that the comparison needs, and notes in `comparison` which kinds are managed,
-    /// not managed or not read.
+    /// Matches the resources of every kind that the comparison needs, and notes in `comparison` which kinds are
+    /// managed, not managed or not read.
     fn match_scope<'a>(
         &'a self,
         scope: &'a ScopeSnapshot,

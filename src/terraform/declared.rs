@@ -13,8 +13,8 @@ pub enum Authority {
     /// The access is in a list inside a team or a project. Such a list may only mirror Atlas, so it is ignored where
     /// there are dedicated resources.
     Inline,
-    /// The access is allowed but not required, and its kind does not become managed. Invitations are declared like this,
-    /// because one leaves the state once it is accepted.
+    /// The access is allowed but not required, and its kind does not become managed. Invitations are declared like
+    /// this, because one leaves the state once it is accepted.
     AllowOnly,
 }
 

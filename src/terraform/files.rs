@@ -67,8 +67,8 @@ impl StateFiles {
     }
 }
 
-/// Reads states for a command: those at `paths`, where "-" is standard input, or the files of `[terraform]` if there are
-/// no paths. A command does not wait for newer states, so these count as complete at any time.
+/// Reads states for a command: those at `paths`, where "-" is standard input, or the files of `[terraform]` if there
+/// are no paths. A command does not wait for newer states, so these count as complete at any time.
 pub fn read_given(
     paths: &[PathBuf],
     settings: Option<&TerraformSettings>,

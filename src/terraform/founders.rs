@@ -2,7 +2,8 @@
 //! declares them.
 //!
 //! Atlas does not say who they were. They can only be undeclared owners who have been there from the first read, and
-//! whose organization role fits. Of several candidates, the earliest owner is taken, and then the one with the oldest id.
+//! whose organization role fits. Of several candidates, the earliest owner is taken, and then the one with the oldest
+//! id.
 
 use chrono::TimeDelta;
 

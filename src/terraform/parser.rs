@@ -43,7 +43,8 @@ pub struct Parser<'a> {
     declared: &'a mut Declared,
     pub top_level_keys: Vec<Key>,
     pub version: Option<u64>,
-    /// The message about a resource that stopped the parsing. It is kept apart from serde's error, which is never shown.
+    /// The message about a resource that stopped the parsing. It is kept apart from serde's error, which is never
+    /// shown.
     pub resource_error: Option<String>,
 }
 
