@@ -4,10 +4,11 @@ use std::collections::{BTreeSet, HashSet};
 
 use strum::IntoEnumIterator;
 
+use super::actual;
 use super::declared::Declared;
 use super::difference::DifferenceFinder;
+use super::founders;
 use super::matching::{self, MatchedResource};
-use super::{actual, founders};
 use crate::model::drift::{Comparison, ResourceKind};
 use crate::model::{Principal, ScopeId, ScopeSnapshot, Time};
 use crate::rules::{States, Surroundings};
