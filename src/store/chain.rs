@@ -1,25 +1,34 @@
-//! How history rows are hashed. Released databases depend on every byte of this, so it never changes.
+//! Defines the hash chain and the seals. Released databases depend on every byte that is hashed here, so the inputs and
+//! their order must never change.
 
 use sha2::{Digest, Sha256};
 
 pub type Hash = [u8; 32];
 
-/// The hash before the first commit, and the start of each commit's fold.
+/// Stands for the hash before the first commit. The hash over each commit's rows also starts from it.
 pub const ZERO: Hash = [0; 32];
 
-/// What a commit can do to the history, in the order in which it is folded.
+/// The poll columns of a commit in the order of the table: `poll_started_ms`, `poll_read`, `poll_failed` and
+/// `poll_fresh_ms`. They are all null unless the commit ends a full poll.
+pub type PollColumns = [Option<i64>; 4];
+
+/// What a commit did to a row of the history. The numbers are hashed, and a commit's rows are folded in this order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, strum::EnumIter)]
-pub enum Part {
+pub enum RowChange {
     EntryOpened = 1,
     EntryClosed = 2,
     CoverageOpened = 3,
     CoverageClosed = 4,
-    Event = 5,
+    EventAdded = 5,
 }
 
-pub fn row<'a>(part: Part, seq: i64, commit: i64, fields: impl IntoIterator<Item = &'a [u8]>) -> Hash {
-    let mut hasher =
-        Sha256::new().chain_update([part as u8]).chain_update(seq.to_be_bytes()).chain_update(commit.to_be_bytes());
+/// Hashes one change to the row `seq`. Each field is preceded by its length, so that bytes cannot be moved from one
+/// field to the next without changing the hash.
+pub fn row_hash<'a>(change: RowChange, seq: i64, commit_seq: i64, fields: impl IntoIterator<Item = &'a [u8]>) -> Hash {
+    let mut hasher = Sha256::new();
+    hasher.update([change as u8]);
+    hasher.update(seq.to_be_bytes());
+    hasher.update(commit_seq.to_be_bytes());
     for field in fields {
         hasher.update((field.len() as u64).to_be_bytes());
         hasher.update(field);
@@ -27,26 +36,38 @@ pub fn row<'a>(part: Part, seq: i64, commit: i64, fields: impl IntoIterator<Item
     hasher.finalize().into()
 }
 
-pub fn seal(row: &Hash) -> i64 {
-    row.first_chunk().map_or(0, |bytes| i64::from_be_bytes(*bytes))
+/// Returns the first eight bytes of a row's hash, which are stored in the row. The chain shows that a commit was
+/// altered, and the seal shows which of its rows.
+pub fn seal(row_hash: &Hash) -> i64 {
+    row_hash.first_chunk().map_or(0, |bytes| i64::from_be_bytes(*bytes))
 }
 
-/// Adds one row to a commit's rows. Within a part they go in sequence order.
-pub fn fold(rows: &Hash, row: &Hash) -> Hash {
-    Sha256::new().chain_update(rows).chain_update(row).finalize().into()
+/// Adds one row to the hash over a commit's rows. Rows must be added in the order of their `RowChange`, and then of
+/// their sequence numbers.
+pub fn fold_row(rows_hash: &Hash, row_hash: &Hash) -> Hash {
+    let mut hasher = Sha256::new();
+    hasher.update(rows_hash);
+    hasher.update(row_hash);
+    hasher.finalize().into()
 }
 
-pub fn commit(previous: &[u8], seq: i64, at_ms: i64, poll: [Option<i64>; 4], rows: &Hash) -> Hash {
-    let mut hasher =
-        Sha256::new().chain_update(previous).chain_update(seq.to_be_bytes()).chain_update(at_ms.to_be_bytes());
+/// Hashes a commit, which links it to the commit before it and to the rows that it added or closed.
+pub fn commit_hash(previous_hash: &[u8], seq: i64, at_ms: i64, poll: PollColumns, rows_hash: &Hash) -> Hash {
+    let mut hasher = Sha256::new();
+    hasher.update(previous_hash);
+    hasher.update(seq.to_be_bytes());
+    hasher.update(at_ms.to_be_bytes());
     for column in poll {
         hasher.update([u8::from(column.is_some())]);
         hasher.update(column.unwrap_or(0).to_be_bytes());
     }
-    hasher.chain_update(rows).finalize().into()
+    hasher.update(rows_hash);
+    hasher.finalize().into()
 }
 
-/// The seal on a row of working state. It shows a careless edit, and stops nobody who has read this.
-pub fn seal_of(fields: &[&str]) -> i64 {
-    seal(&row(Part::Event, 0, 0, fields.iter().map(|field| field.as_bytes())))
+/// Returns the seal of a row of working state, which is outside the chain. It reveals a careless edit. It uses no key,
+/// so anyone who has read this file can forge it.
+pub fn working_state_seal(fields: &[&str]) -> i64 {
+    let fields = fields.iter().map(|field| field.as_bytes());
+    seal(&row_hash(RowChange::EventAdded, 0, 0, fields))
 }

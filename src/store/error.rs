@@ -1,6 +1,19 @@
+//! The errors of the store. Each message says what the operator can do about it.
+
 use std::path::PathBuf;
 
-const RESTORE: &str = "It was left untouched. Restore a backup, or move it aside to start a new history";
+// These are SQLite's primary result codes, which are the low byte of its extended codes.
+const PRIMARY_CODE_MASK: u32 = 0xff;
+const SQLITE_BUSY: u32 = 5;
+const SQLITE_LOCKED: u32 = 6;
+const SQLITE_READONLY: u32 = 8;
+const SQLITE_IOERR: u32 = 10;
+const SQLITE_CORRUPT: u32 = 11;
+const SQLITE_FULL: u32 = 13;
+const SQLITE_CANTOPEN: u32 = 14;
+const SQLITE_NOTADB: u32 = 26;
+
+const RESTORE_ADVICE: &str = "It was left untouched. Restore a backup, or move it aside to start a new history";
 
 #[derive(Debug, thiserror::Error)]
 pub enum StoreError {
@@ -14,7 +27,7 @@ pub enum StoreError {
     Newer(PathBuf),
     #[error("{0} was deleted or replaced while it was in use. Restore a backup, or start again for a new history")]
     Lost(PathBuf),
-    #[error("the database is corrupt ({0}). {RESTORE}")]
+    #[error("the database is corrupt ({0}). {RESTORE_ADVICE}")]
     Corrupt(String),
     #[error("the database is locked by another program. Nothing was lost; close that program")]
     Locked,
@@ -30,13 +43,14 @@ pub enum StoreError {
 
 impl From<sqlx::Error> for StoreError {
     fn from(error: sqlx::Error) -> Self {
-        let Some(database) = error.as_database_error() else { return Self::Other(error.to_string()) };
-        let message = database.message().to_owned();
-        // SQLite's primary result codes.
-        match database.code().and_then(|code| code.parse::<u32>().ok()).map(|code| code & 0xff) {
-            Some(5 | 6) => Self::Locked,
-            Some(8 | 10 | 13 | 14) => Self::Disk(message),
-            Some(11 | 26) => Self::Corrupt(message),
+        let Some(sqlite_error) = error.as_database_error() else { return Self::Other(error.to_string()) };
+        let message = sqlite_error.message().to_owned();
+        let extended_code = sqlite_error.code().and_then(|code| code.parse::<u32>().ok());
+
+        match extended_code.map(|code| code & PRIMARY_CODE_MASK) {
+            Some(SQLITE_BUSY | SQLITE_LOCKED) => Self::Locked,
+            Some(SQLITE_READONLY | SQLITE_IOERR | SQLITE_FULL | SQLITE_CANTOPEN) => Self::Disk(message),
+            Some(SQLITE_CORRUPT | SQLITE_NOTADB) => Self::Corrupt(message),
             _ => Self::Other(message),
         }
     }

@@ -1,120 +1,94 @@
-//! Notes, sign-ins and conditions.
+//! Stores the small facts that are kept beside the history: notes, and each user's latest sign-in.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::HashMap;
 
 use futures_util::TryStreamExt;
 use sqlx::SqliteConnection;
 
-use super::{Conn, Result, chain, from_json, json, time};
-use crate::model::{Condition, NoteKey, Notes, Time};
+use super::{Conn, Result, chain, time_from_ms, to_json};
+use crate::model::{NoteKey, Notes, Time};
 
-pub(super) fn seal(key: &str, value: &str) -> i64 {
-    chain::seal_of(&["note", key, value])
+pub fn seal(key: &str, value: &str) -> i64 {
+    chain::working_state_seal(&["note", key, value])
 }
 
-pub(super) async fn save(db: &mut SqliteConnection, notes: &Notes, now: Time) -> Result<()> {
-    if !notes.is_empty() {
-        let row = |(key, value): (&NoteKey, &String)| {
-            let (text, until) = (key.to_string(), key.lifetime().map(|lifetime| (now + lifetime).timestamp_millis()));
-            (seal(&text, value), text, value.clone(), until)
-        };
-        let upsert = "INSERT OR REPLACE INTO notes (seal, key, value, until_ms)
-                      SELECT value ->> 0, value ->> 1, value ->> 2, value ->> 3 FROM json_each(?)";
-        sqlx::query(upsert).bind(json(&Vec::from_iter(notes.iter().map(row)))?).execute(db).await?;
+/// Inserts or replaces notes. A note whose key has a lifetime expires that long after `now`.
+pub async fn save(db: &mut SqliteConnection, notes: &Notes, now: Time) -> Result<()> {
+    if notes.is_empty() {
+        return Ok(());
     }
+
+    let mut rows = Vec::new();
+    for (key, value) in notes {
+        let stored_key = key.to_string();
+        let until_ms = key.lifetime().map(|lifetime| (now + lifetime).timestamp_millis());
+        rows.push((seal(&stored_key, value), stored_key, value, until_ms));
+    }
+
+    let upsert = sqlx::query(
+        "INSERT OR REPLACE INTO notes (seal, key, value, until_ms)
+         SELECT value ->> 0, value ->> 1, value ->> 2, value ->> 3 FROM json_each(?)",
+    );
+    upsert.bind(to_json(&rows)?).execute(db).await?;
     Ok(())
 }
 
-/// For notes from a format that had no seals.
-pub(super) async fn seal_all(db: &mut SqliteConnection) -> Result<()> {
-    let all: Vec<(String, String)> = sqlx::query_as("SELECT key, value FROM notes").fetch_all(&mut *db).await?;
-    let seals: Vec<(&String, i64)> = all.iter().map(|(key, value)| (key, seal(key, value))).collect();
-    let update =
-        "UPDATE notes SET seal = given.value ->> 1 FROM json_each(?) given WHERE notes.key = given.value ->> 0";
-    sqlx::query(update).bind(json(&seals)?).execute(db).await?;
-    Ok(())
-}
+/// Seals every note as it stands. This is for notes that were migrated from a format without seals.
+pub async fn seal_all(db: &mut SqliteConnection) -> Result<()> {
+    let notes: Vec<(String, String)> = sqlx::query_as("SELECT key, value FROM notes").fetch_all(&mut *db).await?;
+    let seals: Vec<(&String, i64)> = notes.iter().map(|(key, value)| (key, seal(key, value))).collect();
 
-/// The latest event of each condition whose key starts with ?1.
-macro_rules! latest_conditions {
-    () => {
-        "WITH latest AS MATERIALIZED (
-             SELECT max(seq) AS last, body ->> '$.data.condition' AS key FROM events
-             WHERE body ->> '$.data.condition' >= ?1 AND body ->> '$.data.condition' < ?1 || char(1114111) GROUP BY 2
-         ), conditions AS (
-             SELECT *, type IN ('policy.violated', 'audit.failing', 'webhook.failing') AS is_open FROM latest CROSS JOIN events ON seq = last
-         )"
-    };
+    let update = sqlx::query(
+        "UPDATE notes SET seal = given.value ->> 1
+         FROM json_each(?) given
+         WHERE notes.key = given.value ->> 0",
+    );
+    update.bind(to_json(&seals)?).execute(db).await?;
+    Ok(())
 }
 
 impl Conn {
-    /// Those of `keys` that are noted, with an unbroken seal.
+    /// Returns the notes that exist for `keys`. A note whose seal does not match is treated as missing.
     pub async fn notes(&mut self, keys: &[NoteKey]) -> Result<Notes> {
         if keys.is_empty() || !self.is_sealed() {
             return Ok(Notes::new());
         }
-        let by_text: HashMap<String, &NoteKey> = keys.iter().map(|key| (key.to_string(), key)).collect();
+
+        let keys_by_stored_key: HashMap<String, &NoteKey> = keys.iter().map(|key| (key.to_string(), key)).collect();
+        let stored_keys: Vec<&String> = keys_by_stored_key.keys().collect();
         let query = sqlx::query_as("SELECT key, value, seal FROM notes WHERE key IN (SELECT value FROM json_each(?))");
-        let rows: Vec<(String, String, i64)> =
-            query.bind(json(&Vec::from_iter(by_text.keys()))?).fetch_all(&mut *self.0).await?;
-        let sealed = rows.into_iter().filter(|(key, value, it)| *it == seal(key, value));
-        Ok(sealed.filter_map(|(key, value, _)| Some(((*by_text.get(&key)?).clone(), value))).collect())
+        let rows: Vec<(String, String, i64)> = query.bind(to_json(&stored_keys)?).fetch_all(&mut *self.db).await?;
+
+        let mut notes = Notes::new();
+        for (stored_key, value, stored_seal) in rows {
+            if stored_seal == seal(&stored_key, &value)
+                && let Some(&key) = keys_by_stored_key.get(&stored_key)
+            {
+                notes.insert(key.clone(), value);
+            }
+        }
+        Ok(notes)
     }
 
     pub async fn note(&mut self, key: NoteKey) -> Result<Option<String>> {
-        Ok(self.notes(&[key]).await?.into_values().next())
+        let notes = self.notes(&[key]).await?;
+        Ok(notes.into_values().next())
     }
 
-    /// Forgets the notes whose time is up, by Atlas's clock as well as by ours.
+    /// Deletes the notes that have expired both by our clock and by Atlas's, for which the latest read stands.
     pub(super) async fn prune_notes(&mut self, now: Time) -> Result<()> {
-        let delete = "DELETE FROM notes WHERE until_ms < min(?, (SELECT coalesce(max(read_ms), 0) FROM listings))";
-        sqlx::query(delete).bind(now.timestamp_millis()).execute(&mut *self.0).await?;
-        Ok(())
-    }
-
-    pub async fn sign_ins(&mut self) -> Result<HashMap<String, Time>> {
-        let rows = sqlx::query_as::<_, (String, i64)>("SELECT user_id, last_ms FROM sign_ins").fetch(&mut *self.0);
-        Ok(rows.map_ok(|(id, at)| (id, time(at))).try_collect().await?)
-    }
-
-    /// The conditions whose keys start with `prefix`, oldest first: the open ones, or all that there have been.
-    pub async fn conditions(&mut self, prefix: &str, with_ended: bool) -> Result<Vec<Condition>> {
-        let query = sqlx::query_as(concat!(
-            latest_conditions!(),
-            "SELECT body, (SELECT hash FROM commits WHERE seq = commit_seq), iif(is_open AND ?3, (
-                 SELECT json_group_array(DISTINCT webhook) FROM events start CROSS JOIN deliveries ON event_seq = start.seq
-                 WHERE start.body ->> '$.data.condition' = key AND start.seq > (
-                     SELECT coalesce(max(seq), 0) FROM events WHERE body ->> '$.data.condition' = key AND type <> conditions.type)
-             ), '[]') FROM conditions WHERE is_open OR ?2 ORDER BY seq"
-        ));
-        let query = query.bind(prefix).bind(with_ended).bind(self.is_sealed());
-        let rows: Vec<(String, Option<Vec<u8>>, String)> = query.fetch_all(&mut *self.0).await?;
-        let condition = |(body, hash, told): (String, Option<Vec<u8>>, String)| {
-            let event = crate::model::Event { chain_head: hash.map(hex::encode), ..from_json(&body)? };
-            Ok(Condition { event, told: from_json::<BTreeSet<String>>(&told)? })
-        };
-        rows.into_iter().map(condition).collect()
-    }
-
-    /// Every start and end, up to a time, of the conditions whose keys start with `prefix`, oldest first.
-    pub async fn condition_events(&mut self, prefix: &str, until: Option<Time>) -> Result<Vec<crate::model::Event>> {
-        let query = sqlx::query(
-            "SELECT body, hash FROM events e CROSS JOIN commits c ON c.seq = commit_seq
-             WHERE body ->> '$.data.condition' >= ?1 AND body ->> '$.data.condition' < ?1 || char(1114111) AND at_ms <= ?2
-             ORDER BY +e.seq",
+        let delete = sqlx::query(
+            "DELETE FROM notes
+             WHERE until_ms < min(?, (SELECT coalesce(max(read_ms), 0) FROM listings))",
         );
-        let query = query.bind(prefix).bind(until.map_or(i64::MAX, |at| at.timestamp_millis()));
-        query.fetch_all(&mut *self.0).await?.iter().map(super::events::event).collect()
+        delete.bind(now.timestamp_millis()).execute(&mut *self.db).await?;
+        Ok(())
     }
 
-    /// Forgets finished deliveries from before a time, but for those of open conditions, whose ends are owed to them.
-    pub(super) async fn prune(&mut self, before: Time) -> Result<()> {
-        let delete = sqlx::query(concat!(
-            latest_conditions!(),
-            "DELETE FROM deliveries WHERE state IN ('delivered', 'discarded') AND last_attempt_ms < ?2 AND event_seq NOT IN (
-                 SELECT start.seq FROM conditions CROSS JOIN events start ON start.body ->> '$.data.condition' = key WHERE is_open)"
-        ));
-        delete.bind("").bind(before.timestamp_millis()).execute(&mut *self.0).await?;
-        Ok(())
+    /// Returns the time of the latest sign-in for each user id.
+    pub async fn sign_ins(&mut self) -> Result<HashMap<String, Time>> {
+        let query = sqlx::query_as::<_, (String, i64)>("SELECT user_id, last_ms FROM sign_ins");
+        let sign_ins = query.fetch(&mut *self.db).map_ok(|(user_id, last_ms)| (user_id, time_from_ms(last_ms)));
+        Ok(sign_ins.try_collect().await?)
     }
 }

@@ -1,16 +1,21 @@
-//! The delivery queues. Nothing undelivered is ever deleted.
+//! Stores the delivery queues, one for each webhook. An undelivered alert is never deleted.
+//!
+//! Several queries say `state <> 'delivered'` beside a stricter term. That is the condition of the partial index
+//! `deliveries_undelivered`.
 
+use chrono::TimeDelta;
 use serde::Serialize;
-use sqlx::Row;
 use sqlx::sqlite::SqliteRow;
+use sqlx::{AssertSqlSafe, Row};
 
-use super::events::event;
-use super::{Commit, Conn, Result, Store, json, time};
-use crate::model::{Event, EventId, EventType, Time};
+use super::events::event_from_row;
+use super::{Commit, Conn, Result, Store, notes, optional_time, time_from_ms, to_json};
+use crate::model::{self, Event, EventId, EventType, NoteKey, Notes, Time};
 
-const KEEP_DELIVERED: chrono::TimeDelta = chrono::TimeDelta::days(30);
+/// How long the record of a finished delivery is kept.
+const DELIVERY_RETENTION: TimeDelta = TimeDelta::days(30);
 
-/// What does not wait for a digest.
+/// The SQL condition under which the event `e` does not wait for a digest.
 macro_rules! is_urgent {
     () => {
         "e.severity = 'critical'"
@@ -23,28 +28,57 @@ macro_rules! is_urgent {
 pub enum DeliveryState {
     Pending,
     Delivered,
+    /// The receiver refused the alert. It is kept, but not sent again until it is put back in the queue.
     SetAside,
+    /// The operator gave up on the alert.
     Discarded,
+}
+
+/// Says which pending alerts to take from a queue.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum QueueFilter {
+    All,
+    /// Only the alerts that do not wait for a digest.
+    Urgent,
 }
 
 /// An alert that waits in a queue.
 #[derive(Clone, Debug)]
-pub struct Queued {
+pub struct QueuedAlert {
+    /// The sequence number of the delivery, not of the event.
     pub seq: i64,
     pub event: Event,
     pub attempts: u32,
+    /// The number of attempts at which the receiver refused this alert itself.
     pub refusals: u32,
 }
 
-/// What came of sending.
-#[derive(Clone, Copy, Debug)]
-pub struct Attempt<'a> {
-    pub state: DeliveryState,
-    pub error: Option<&'a str>,
-    pub refused: bool,
+impl QueuedAlert {
+    fn from_row(row: &SqliteRow) -> Result<Self> {
+        Ok(Self {
+            event: event_from_row(row)?,
+            seq: row.try_get(2)?,
+            attempts: row.try_get(3)?,
+            refusals: row.try_get(4)?,
+        })
+    }
 }
 
-/// A row of `deliveries list`.
+/// What is stored about one attempt to deliver.
+#[derive(Clone, Copy, Debug)]
+pub struct AttemptRecord<'a> {
+    /// The state of the deliveries after the attempt.
+    pub state: DeliveryState,
+    pub error: Option<&'a str>,
+    /// Whether the receiver refused the alert itself.
+    pub is_refusal: bool,
+}
+
+impl AttemptRecord<'_> {
+    pub const DELIVERED: Self = Self { state: DeliveryState::Delivered, error: None, is_refusal: false };
+}
+
+/// A row of the output of `deliveries list`.
 #[derive(Debug, Serialize)]
 pub struct Delivery {
     pub id: i64,
@@ -60,187 +94,270 @@ pub struct Delivery {
     pub last_error: Option<String>,
 }
 
-/// What one webhook has not received.
+impl Delivery {
+    fn from_row(row: &SqliteRow) -> Result<Self> {
+        let event = event_from_row(row)?;
+        Ok(Self {
+            id: row.try_get(2)?,
+            webhook: row.try_get(3)?,
+            state: row.try_get::<&str, _>(4)?.parse()?,
+            kind: event.kind(),
+            event_id: event.id,
+            summary: event.summary,
+            queued_at: time_from_ms(row.try_get(5)?),
+            attempts: row.try_get(6)?,
+            last_attempt_at: optional_time(row, 7)?,
+            last_error: row.try_get(8)?,
+        })
+    }
+}
+
+/// A summary of what one webhook has not received.
 #[derive(Clone, Debug, Default)]
 pub struct Queue {
     pub webhook: String,
     pub pending: u32,
     pub set_aside: u32,
+    /// Since when the oldest pending alert has been due.
     pub oldest: Option<Time>,
     pub last_error: Option<String>,
-    /// When the next digest is due, and how many wait for it. They are not among the pending.
+    /// When the next digest is due, and how many alerts wait for it. Those are not counted in `pending`.
     pub digest: Option<(Time, u32)>,
 }
 
+impl Queue {
+    fn from_row(row: &SqliteRow) -> Result<Self> {
+        Ok(Self {
+            webhook: row.try_get(0)?,
+            pending: row.try_get(1)?,
+            set_aside: row.try_get(2)?,
+            oldest: optional_time(row, 3)?,
+            last_error: row.try_get(4)?,
+            digest: None,
+        })
+    }
+}
+
 impl Conn {
-    /// Takes what rightly waits for a digest out of a queue's figures. One that is overdue counts from when it was due.
-    pub async fn set_digest_apart(&mut self, queue: &mut Queue, due: impl Fn(Time) -> Time, now: Time) -> Result<()> {
+    /// Corrects the summary of a queue whose webhook has a digest. `digest_after` gives the time of the first digest
+    /// after an alert was queued.
+    ///
+    /// Alerts that wait for a future digest are not late, so they move from `pending` to `digest`. If their digest is
+    /// overdue they stay pending, and their age counts from when it was due.
+    pub async fn set_digest_apart(
+        &mut self,
+        queue: &mut Queue,
+        digest_after: impl Fn(Time) -> Time,
+        now: Time,
+    ) -> Result<()> {
         let query = sqlx::query_as(concat!(
-            "SELECT count(*) FILTER (WHERE NOT urgent), min(queued_ms) FILTER (WHERE NOT urgent), min(queued_ms) FILTER (WHERE urgent)
-             FROM (SELECT queued_ms, ", is_urgent!(), " AS urgent FROM deliveries d INDEXED BY deliveries_undelivered CROSS JOIN events e ON e.seq = d.event_seq
-                   WHERE d.webhook = ? AND d.state <> 'delivered' AND d.state = 'pending')"
+            "SELECT count(*) FILTER (WHERE NOT urgent),
+                    min(queued_ms) FILTER (WHERE NOT urgent),
+                    min(queued_ms) FILTER (WHERE urgent)
+             FROM (
+                 SELECT queued_ms, ",
+            is_urgent!(),
+            " AS urgent
+                 FROM deliveries d INDEXED BY deliveries_undelivered
+                 CROSS JOIN events e ON e.seq = d.event_seq
+                 WHERE d.webhook = ? AND d.state <> 'delivered' AND d.state = 'pending'
+             )"
         ));
-        let (count, waiting, urgent): (u32, Option<i64>, Option<i64>) =
-            query.bind(&queue.webhook).fetch_one(&mut *self.0).await?;
-        let due = waiting.map(time).map(due);
-        queue.digest = due.filter(|due| *due > now).map(|due| (due, count));
-        queue.pending = queue.pending.saturating_sub(queue.digest.map_or(0, |(_, count)| count));
-        queue.oldest = urgent.map(time).into_iter().chain(due.filter(|due| *due <= now)).min();
+        let (waiting_count, oldest_waiting_ms, oldest_urgent_ms): (u32, Option<i64>, Option<i64>) =
+            query.bind(&queue.webhook).fetch_one(&mut *self.db).await?;
+
+        queue.digest = None;
+        queue.oldest = oldest_urgent_ms.map(time_from_ms);
+        let Some(oldest_waiting_ms) = oldest_waiting_ms else { return Ok(()) };
+
+        let due_at = digest_after(time_from_ms(oldest_waiting_ms));
+        if due_at > now {
+            queue.digest = Some((due_at, waiting_count));
+            queue.pending = queue.pending.saturating_sub(waiting_count);
+        } else if queue.oldest.is_none_or(|oldest_urgent| due_at < oldest_urgent) {
+            queue.oldest = Some(due_at);
+        }
         Ok(())
     }
 
-    /// The front of a queue, or of its urgent part.
-    pub async fn queued(&mut self, webhook: &str, only_urgent: bool, limit: u32) -> Result<Vec<Queued>> {
+    /// Returns up to `limit` pending alerts from the front of a webhook's queue.
+    pub async fn queued_alerts(&mut self, webhook: &str, filter: QueueFilter, limit: u32) -> Result<Vec<QueuedAlert>> {
         let query = sqlx::query(concat!(
             "SELECT e.body, c.hash, d.seq, d.attempts, d.refusals
-             FROM deliveries d INDEXED BY deliveries_undelivered CROSS JOIN events e ON e.seq = d.event_seq CROSS JOIN commits c ON c.seq = e.commit_seq
-             WHERE d.webhook = ? AND d.state <> 'delivered' AND d.state = 'pending' AND (NOT ? OR ", is_urgent!(), ") ORDER BY d.event_seq LIMIT ?",
+             FROM deliveries d INDEXED BY deliveries_undelivered
+             CROSS JOIN events e ON e.seq = d.event_seq
+             CROSS JOIN commits c ON c.seq = e.commit_seq
+             WHERE d.webhook = ? AND d.state <> 'delivered' AND d.state = 'pending'
+               AND (NOT ? OR ",
+            is_urgent!(),
+            ")
+             ORDER BY d.event_seq LIMIT ?",
         ));
-        let queued = |row: &SqliteRow| {
-            Ok(Queued {
-                event: event(row)?,
-                seq: row.try_get(2)?,
-                attempts: row.try_get(3)?,
-                refusals: row.try_get(4)?,
-            })
-        };
-        query.bind(webhook).bind(only_urgent).bind(limit).fetch_all(&mut *self.0).await?.iter().map(queued).collect()
+        let only_urgent = filter == QueueFilter::Urgent;
+        let rows = query.bind(webhook).bind(only_urgent).bind(limit).fetch_all(&mut *self.db).await?;
+        rows.iter().map(QueuedAlert::from_row).collect()
     }
 
-    /// Every webhook that has something undelivered, whether or not it is still configured.
+    /// Summarizes the queue of every webhook that has something undelivered, whether or not it is still configured.
     pub async fn queues(&mut self) -> Result<Vec<Queue>> {
+        // The subquery takes the error of the webhook's most recently attempted delivery that is still undelivered.
         let query = sqlx::query(
-            "SELECT webhook, count(*) FILTER (WHERE state = 'pending'), count(*) FILTER (WHERE state = 'set_aside'), min(queued_ms) FILTER (WHERE state = 'pending'),
-                    (SELECT last_error FROM deliveries INDEXED BY deliveries_undelivered
-                     WHERE webhook = d.webhook AND state <> 'delivered' AND state <> 'discarded' ORDER BY last_attempt_ms DESC LIMIT 1)
-             FROM deliveries d INDEXED BY deliveries_undelivered WHERE state <> 'delivered' AND state <> 'discarded' GROUP BY webhook",
+            "SELECT webhook,
+                    count(*) FILTER (WHERE state = 'pending'),
+                    count(*) FILTER (WHERE state = 'set_aside'),
+                    min(queued_ms) FILTER (WHERE state = 'pending'),
+                    (
+                        SELECT last_error FROM deliveries INDEXED BY deliveries_undelivered
+                        WHERE webhook = d.webhook AND state <> 'delivered' AND state <> 'discarded'
+                        ORDER BY last_attempt_ms DESC LIMIT 1
+                    )
+             FROM deliveries d INDEXED BY deliveries_undelivered
+             WHERE state <> 'delivered' AND state <> 'discarded'
+             GROUP BY webhook",
         );
-        let queue = |row: &SqliteRow| {
-            let (pending, set_aside, oldest) =
-                (row.try_get(1)?, row.try_get(2)?, row.try_get::<Option<i64>, _>(3)?.map(time));
-            Ok(Queue {
-                webhook: row.try_get(0)?,
-                pending,
-                set_aside,
-                oldest,
-                last_error: row.try_get(4)?,
-                digest: None,
-            })
-        };
-        query.fetch_all(&mut *self.0).await?.iter().map(queue).collect()
+        let rows = query.fetch_all(&mut *self.db).await?;
+        rows.iter().map(Queue::from_row).collect()
     }
 
-    /// Up to `limit` deliveries beyond the one numbered `beyond`, going forward or back.
+    /// Returns a page of up to `limit` deliveries. It starts next to the delivery numbered `cursor`, which is left out,
+    /// and runs backward if `newest_first` is set.
     pub async fn deliveries(
         &mut self,
         webhook: Option<&str>,
-        undelivered: bool,
-        beyond: Option<i64>,
+        only_undelivered: bool,
+        cursor: Option<i64>,
         newest_first: bool,
         limit: u32,
     ) -> Result<Vec<Delivery>> {
-        let (comparison, order, start) = if newest_first { ("<", "DESC", i64::MAX) } else { (">", "", 0) };
-        let query = sqlx::query(sqlx::AssertSqlSafe(format!(
+        let comparison = if newest_first { "<" } else { ">" };
+        let order = if newest_first { "DESC" } else { "" };
+        let cursor = cursor.unwrap_or(if newest_first { i64::MAX } else { 0 });
+
+        // The empty blob stands in for the commit's hash, which `event_from_row` expects and a `Delivery` omits.
+        let query = sqlx::query(AssertSqlSafe(format!(
             "SELECT e.body, x'', d.seq, webhook, state, queued_ms, attempts, last_attempt_ms, last_error
-             FROM deliveries d CROSS JOIN events e ON e.seq = d.event_seq
-             WHERE (?1 IS NULL OR webhook = ?1) AND NOT (?2 AND state IN ('delivered', 'discarded')) AND d.seq {comparison} ?3 ORDER BY d.seq {order} LIMIT ?4"
+             FROM deliveries d
+             CROSS JOIN events e ON e.seq = d.event_seq
+             WHERE (?1 IS NULL OR webhook = ?1)
+               AND NOT (?2 AND state IN ('delivered', 'discarded'))
+               AND d.seq {comparison} ?3
+             ORDER BY d.seq {order} LIMIT ?4"
         )));
-        let delivery = |row: &SqliteRow| {
-            let event = event(row)?;
-            Ok(Delivery {
-                id: row.try_get(2)?,
-                webhook: row.try_get(3)?,
-                state: row.try_get::<&str, _>(4)?.parse()?,
-                kind: event.kind(),
-                event_id: event.id,
-                summary: event.summary,
-                queued_at: time(row.try_get(5)?),
-                attempts: row.try_get(6)?,
-                last_attempt_at: row.try_get::<Option<i64>, _>(7)?.map(time),
-                last_error: row.try_get(8)?,
-            })
-        };
-        let query = query.bind(webhook).bind(undelivered).bind(beyond.unwrap_or(start)).bind(limit);
-        query.fetch_all(&mut *self.0).await?.iter().map(delivery).collect()
+        let rows = query.bind(webhook).bind(only_undelivered).bind(cursor).bind(limit).fetch_all(&mut *self.db).await?;
+        rows.iter().map(Delivery::from_row).collect()
     }
 
-    /// If the start of a condition is sent again, so is its end, or the receiver would keep it open for ever.
-    async fn requeue_endings(&mut self, webhook: &str) -> Result<()> {
-        let update = "
-            WITH conditions AS MATERIALIZED (
-                SELECT d.seq, d.event_seq, d.state, e.body ->> '$.data.condition' AS key FROM deliveries d JOIN events e ON e.seq = d.event_seq
-                WHERE d.webhook = ? AND key IS NOT NULL)
-            UPDATE deliveries SET state = 'pending', refusals = 0 WHERE seq IN (
-                SELECT later.seq FROM conditions again JOIN conditions later USING (key)
-                WHERE again.state = 'pending' AND later.state = 'delivered' AND later.event_seq > again.event_seq)";
-        sqlx::query(update).bind(webhook).execute(&mut *self.0).await?;
+    /// Queues again the delivered events that follow a pending event of the same condition. If the start of a condition
+    /// were sent again without its end, the receiver would keep the condition open for ever.
+    async fn requeue_condition_ends(&mut self, webhook: &str) -> Result<()> {
+        let update = sqlx::query(
+            "WITH conditions AS MATERIALIZED (
+                 SELECT d.seq, d.event_seq, d.state, e.body ->> '$.data.condition' AS key
+                 FROM deliveries d
+                 JOIN events e ON e.seq = d.event_seq
+                 WHERE d.webhook = ? AND key IS NOT NULL
+             )
+             UPDATE deliveries SET state = 'pending', refusals = 0
+             WHERE seq IN (
+                 SELECT later.seq
+                 FROM conditions again
+                 JOIN conditions later USING (key)
+                 WHERE again.state = 'pending' AND later.state = 'delivered' AND later.event_seq > again.event_seq
+             )",
+        );
+        update.bind(webhook).execute(&mut *self.db).await?;
         Ok(())
     }
 }
 
 impl Commit {
-    pub async fn note_attempt(&mut self, deliveries: &[i64], attempt: Attempt<'_>) -> Result<()> {
+    /// Records an attempt on each of the deliveries. One that was discarded in the meantime stays discarded, unless the
+    /// attempt delivered it.
+    pub async fn record_attempt(&mut self, delivery_seqs: &[i64], attempt: AttemptRecord<'_>) -> Result<()> {
         let update = sqlx::query(
-            "UPDATE deliveries SET state = ?1, attempts = attempts + 1, refusals = refusals + ?2, last_attempt_ms = ?3, last_error = coalesce(?4, last_error)
-             WHERE seq IN (SELECT value FROM json_each(?5)) AND (state <> 'discarded' OR ?1 = 'delivered')",
+            "UPDATE deliveries
+             SET state = ?1,
+                 attempts = attempts + 1,
+                 refusals = refusals + ?2,
+                 last_attempt_ms = ?3,
+                 last_error = coalesce(?4, last_error)
+             WHERE seq IN (SELECT value FROM json_each(?5))
+               AND (state <> 'discarded' OR ?1 = 'delivered')",
         );
-        let update = update.bind(attempt.state.to_string()).bind(attempt.refused).bind(self.at.timestamp_millis());
-        update.bind(attempt.error).bind(json(deliveries)?).execute(&mut *self.conn.0).await?;
+        update
+            .bind(attempt.state.to_string())
+            .bind(attempt.is_refusal)
+            .bind(self.at.timestamp_millis())
+            .bind(attempt.error)
+            .bind(to_json(delivery_seqs)?)
+            .execute(&mut *self.conn.db)
+            .await?;
         Ok(())
     }
 
-    /// Returns how many were queued or set aside.
-    pub async fn discard(&mut self, webhook: &str, until: Time) -> Result<usize> {
+    /// Discards a webhook's pending and set-aside alerts whose events are from up to a time, and returns their number.
+    pub async fn discard_alerts(&mut self, webhook: &str, until: Time) -> Result<usize> {
         let update = sqlx::query(
-            "UPDATE deliveries SET state = 'discarded', last_attempt_ms = ? WHERE webhook = ? AND state <> 'delivered' AND state <> 'discarded'
-                 AND (SELECT at_ms FROM events e JOIN commits c ON c.seq = e.commit_seq WHERE e.seq = event_seq) <= ?",
+            "UPDATE deliveries SET state = 'discarded', last_attempt_ms = ?
+             WHERE webhook = ? AND state <> 'delivered' AND state <> 'discarded'
+               AND (SELECT at_ms FROM events e JOIN commits c ON c.seq = e.commit_seq WHERE e.seq = event_seq) <= ?",
         );
         let update = update.bind(self.at.timestamp_millis()).bind(webhook).bind(until.timestamp_millis());
-        Ok(update.execute(&mut *self.conn.0).await?.rows_affected() as usize)
+        let result = update.execute(&mut *self.conn.db).await?;
+        Ok(result.rows_affected() as usize)
     }
 }
 
 impl Store {
-    /// Puts what was set aside back in the queue, and says how many that was. With the fingerprint of the webhook's
-    /// `settings`, only if they are not what they last were.
-    pub async fn retry_set_aside(&self, webhook: &str, settings: Option<String>) -> Result<u64> {
-        let key = crate::model::NoteKey::Webhook(webhook.to_owned());
-        if settings.is_some() && self.read().await?.note(key.clone()).await? == settings {
-            return Ok(0);
+    /// Puts a webhook's set-aside alerts back in its queue, and returns their number.
+    ///
+    /// With a `fingerprint` of the webhook's settings, this happens only if it differs from the stored fingerprint,
+    /// which it then replaces.
+    pub async fn retry_set_aside(&self, webhook: &str, fingerprint: Option<String>) -> Result<u64> {
+        let mut new_notes = Notes::new();
+        if let Some(fingerprint) = fingerprint {
+            let key = NoteKey::Webhook(webhook.to_owned());
+            let stored_fingerprint = self.read().await?.note(key.clone()).await?;
+            if stored_fingerprint.as_ref() == Some(&fingerprint) {
+                return Ok(0);
+            }
+            new_notes.insert(key, fingerprint);
         }
-        let mut conn = self.write().await?;
-        super::notes::save(
-            &mut conn.0,
-            &settings.map(|settings| (key, settings)).into_iter().collect(),
-            crate::model::now(),
-        )
-        .await?;
+
+        let mut conn = self.begin_write().await?;
+        notes::save(&mut conn.db, &new_notes, model::now()).await?;
+
         let update = sqlx::query(
-            "UPDATE deliveries SET state = 'pending', refusals = 0 WHERE webhook = ? AND state = 'set_aside'",
+            "UPDATE deliveries SET state = 'pending', refusals = 0
+             WHERE webhook = ? AND state = 'set_aside'",
         );
-        let count = update.bind(webhook).execute(&mut *conn.0).await?.rows_affected();
+        let count = update.bind(webhook).execute(&mut *conn.db).await?.rows_affected();
         if count > 0 {
-            conn.requeue_endings(webhook).await?;
+            conn.requeue_condition_ends(webhook).await?;
         }
-        conn.commit().await.map(|()| count)
+
+        conn.commit().await?;
+        Ok(count)
     }
 
-    /// Queues events again, whether or not they were delivered.
-    pub async fn replay(&self, webhook: &str, events: &[i64], now: Time) -> Result<()> {
-        let mut conn = self.write().await?;
+    /// Queues events for a webhook, whether or not it has had them before. A pending delivery is left as it is.
+    pub async fn replay(&self, webhook: &str, event_seqs: &[i64], now: Time) -> Result<()> {
+        let mut conn = self.begin_write().await?;
         let upsert = sqlx::query(
-            "INSERT INTO deliveries (webhook, event_seq, queued_ms) SELECT ?, value, ? FROM json_each(?) WHERE true
-             ON CONFLICT DO UPDATE SET state = 'pending', refusals = 0, attempts = 0, queued_ms = excluded.queued_ms WHERE state <> 'pending'",
+            "INSERT INTO deliveries (webhook, event_seq, queued_ms)
+             SELECT ?, value, ? FROM json_each(?) WHERE true
+             ON CONFLICT DO UPDATE SET state = 'pending', refusals = 0, attempts = 0, queued_ms = excluded.queued_ms
+             WHERE state <> 'pending'",
         );
-        upsert.bind(webhook).bind(now.timestamp_millis()).bind(json(events)?).execute(&mut *conn.0).await?;
-        conn.requeue_endings(webhook).await?;
+        upsert.bind(webhook).bind(now.timestamp_millis()).bind(to_json(event_seqs)?).execute(&mut *conn.db).await?;
+        conn.requeue_condition_ends(webhook).await?;
         conn.commit().await
     }
 
-    /// Forgets the records of alerts that were delivered long ago, and old notes. The events themselves stay.
+    /// Deletes expired notes, and the records of deliveries that finished long ago. The events themselves stay.
     pub async fn prune(&self, now: Time) -> Result<()> {
-        let mut conn = self.write().await?;
-        conn.prune(now - KEEP_DELIVERED).await?;
+        let mut conn = self.begin_write().await?;
+        conn.prune_deliveries(now - DELIVERY_RETENTION).await?;
         conn.prune_notes(now).await?;
         conn.commit().await
     }
