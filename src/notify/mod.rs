@@ -1,8 +1,11 @@
-//! Takes alerts from the outbox to their webhooks: one worker and one queue for each.
+//! Delivers alerts from the outbox to their webhooks. Each webhook has its own queue and its own worker.
 
+mod chat;
+mod describe;
 mod format;
-mod gather;
+mod grouping;
 mod health;
+mod heartbeat;
 mod reply;
 mod retry;
 pub mod samples;
@@ -10,105 +13,101 @@ mod send;
 mod worker;
 
 use std::sync::Arc;
-use std::time::Duration;
 
-pub use format::body;
-pub use format::template::check as check_template;
-pub use health::discard;
-pub use send::Sender;
+use futures_util::future::join_all;
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
-use worker::Worker;
 
-use crate::config::{Endpoint, Secret};
-use crate::net;
+pub use self::format::body;
+pub use self::format::template::check as check_template;
+pub use self::health::discard;
+pub use self::heartbeat::heartbeat;
+pub use self::send::Sender;
+use self::worker::Worker;
+use crate::config::Endpoint;
 use crate::store::Store;
+
+/// A webhook's failure or recovery is itself an alert, which may be queued for workers that have already finished. So
+/// `deliver_once` may need a second round.
+const MAX_DELIVERY_ROUNDS: usize = 2;
 
 /// The workers of a running daemon.
 pub struct DeliveryWorkers {
-    workers: JoinSet<()>,
+    tasks: JoinSet<()>,
     stop: CancellationToken,
 }
 
 impl DeliveryWorkers {
-    /// Every queue is tried at once, whatever it was waiting for before.
-    pub fn start(store: &Store, endpoints: &[Endpoint], queued: &watch::Sender<()>) -> Self {
+    /// Starts a worker for each endpoint. Every queue is tried at once, even if an earlier worker had paused it. A
+    /// signal on `alerts_queued` wakes the idle workers.
+    pub fn start(store: &Store, endpoints: &[Endpoint], alerts_queued: &watch::Sender<()>) -> Self {
         let stop = CancellationToken::new();
-        let mut workers: JoinSet<()> = workers(store, endpoints, queued, &stop).map(Worker::run).collect();
-        let (store, endpoints, queued) = (store.clone(), endpoints.to_vec(), queued.clone());
-        workers.spawn(async move {
-            health::end_removed(&store, &endpoints).await;
-            queued.send_replace(());
+        let mut tasks = JoinSet::new();
+        for worker in create_workers(store, endpoints, alerts_queued, &stop) {
+            tasks.spawn(worker.run());
+        }
+
+        let store = store.clone();
+        let endpoints = endpoints.to_vec();
+        let alerts_queued = alerts_queued.clone();
+        tasks.spawn(async move {
+            health::end_failures_of_removed_webhooks(&store, &endpoints).await;
+            alerts_queued.send_replace(());
         });
-        Self { workers, stop }
+
+        Self { tasks, stop }
     }
 
-    /// Gives a request in flight a moment to finish, and records what was delivered.
+    /// Stops the workers. Each gives a request in flight a moment to finish, and records what it has delivered.
     pub async fn stop(&mut self) {
         self.stop.cancel();
-        while self.workers.join_next().await.is_some() {}
+        while self.tasks.join_next().await.is_some() {}
     }
 }
 
-fn workers(
+fn create_workers(
     store: &Store,
     endpoints: &[Endpoint],
-    queued: &watch::Sender<()>,
+    alerts_queued: &watch::Sender<()>,
     stop: &CancellationToken,
-) -> impl Iterator<Item = Worker> {
-    let all: Arc<[Endpoint]> = endpoints.into();
+) -> Vec<Worker> {
+    let all_endpoints: Arc<[Endpoint]> = endpoints.into();
     endpoints
         .iter()
-        .map(move |endpoint| Worker::new(store.clone(), endpoint, all.clone(), queued.clone(), stop.clone()))
+        .map(|endpoint| {
+            Worker::new(store.clone(), endpoint, all_endpoints.clone(), alerts_queued.clone(), stop.clone())
+        })
+        .collect()
 }
 
-/// Tries each queue until it is empty or its receiver fails. False if anything was not delivered.
+/// Works on each queue until it is empty or its receiver fails. Returns whether everything was delivered.
 pub async fn deliver_once(store: &Store, endpoints: &[Endpoint], stop: &CancellationToken) -> bool {
-    health::end_removed(store, endpoints).await;
-    let queued = watch::Sender::new(());
-    let mut news = queued.subscribe();
-    let mut first: Vec<_> = workers(store, endpoints, &queued, stop).collect();
-    let mut all_well = true;
-    // A failure or a recovery is itself an alert for the webhooks that had already finished.
-    for _ in 0..2 {
-        let results = futures_util::future::join_all(first.iter_mut().map(Worker::run_once)).await;
-        all_well &= results.iter().all(|delivered| *delivered);
-        first = first.into_iter().zip(results).filter_map(|(worker, delivered)| delivered.then_some(worker)).collect();
-        if !news.borrow_and_update().has_changed() {
+    health::end_failures_of_removed_webhooks(store, endpoints).await;
+
+    let alerts_queued = watch::Sender::new(());
+    let mut new_alerts = alerts_queued.subscribe();
+    let mut workers = create_workers(store, endpoints, &alerts_queued, stop);
+
+    for _ in 0..MAX_DELIVERY_ROUNDS {
+        let successes = join_all(workers.iter_mut().map(Worker::run_once)).await;
+
+        // A worker that failed is not run again.
+        let results = workers.into_iter().zip(successes);
+        workers = results.filter(|(_, succeeded)| *succeeded).map(|(worker, _)| worker).collect();
+
+        if !new_alerts.borrow_and_update().has_changed() {
             break;
         }
     }
-    all_well
+    workers.len() == endpoints.len()
 }
 
-/// Tells an outside monitor that a complete poll has happened.
-pub async fn heartbeat(url: &Secret) {
-    let call = async {
-        let url = url::Url::parse(url.expose()).map_err(|error| error.to_string())?;
-        let mut response = net::client(&url, Duration::from_secs(10), &Default::default())?
-            .get(url)
-            .send()
-            .await
-            .map_err(net::describe)?;
-        let reply = net::read_up_to(&mut response, 100).await.unwrap_or_default();
-        // Healthchecks answers 200 even when it ignores the call, and then says why.
-        let excuse =
-            ["not found", "rate limited"].into_iter().find(|why| reply.starts_with(format!("OK ({why}").as_bytes()));
-        match (response.status(), excuse) {
-            (status, Some(why)) => Err(format!("answered {status} ({why})")),
-            (status, None) if !status.is_success() => Err(format!("answered {status}")),
-            _ => Ok(()),
-        }
-    };
-    if let Err(problem) = call.await {
-        tracing::warn!("the heartbeat failed: {problem}. Check heartbeat_url");
-    }
-}
-
-/// A template that `check` would refuse does not stop the audit.
+/// Logs a warning for each template that the `check` command would refuse. A bad template does not stop the audit.
 pub fn warn_of_templates(endpoints: &[Endpoint]) {
-    for (name, problem) in endpoints.iter().filter_map(|it| Some((&it.name, check_template(it).err()?))) {
-        tracing::warn!("webhook {name}: {problem}");
+    for endpoint in endpoints {
+        if let Err(problem) = check_template(endpoint) {
+            tracing::warn!("webhook {}: {problem}", endpoint.name);
+        }
     }
 }

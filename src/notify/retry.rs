@@ -1,4 +1,4 @@
-//! What to do after a failed attempt.
+//! Decides what to do after a failed attempt to deliver.
 
 use std::time::Duration;
 
@@ -9,58 +9,96 @@ use crate::config::Format;
 
 const REFUSALS_BEFORE_SETTING_ASIDE: u32 = 3;
 const ATTEMPTS_BEFORE_ALARM: u32 = 5;
-const ATTEMPTS_BEFORE_SUSPICION: u32 = 10;
-const SHORT_THROTTLE: Duration = Duration::from_secs(10);
+const ATTEMPTS_BEFORE_SUSPECTING_ALERT: u32 = 10;
+
+const MAX_BACKOFF: Duration = Duration::from_secs(60);
+/// At one attempt a minute, this is an outage of about an hour.
+const ATTEMPTS_BEFORE_LONG_OUTAGE: u32 = 60;
+const MAX_BACKOFF_IN_LONG_OUTAGE: Duration = Duration::from_secs(300);
+
+const WAIT_AFTER_REFUSED_ALERT: Duration = Duration::from_secs(1);
+const MIN_PAUSE_AFTER_REFUSED_URL: Duration = Duration::from_secs(10);
+
+/// After a 429 with a wait of up to this long, the same message is repeated. A longer wait pauses the queue.
+const MAX_SHORT_THROTTLE: Duration = Duration::from_secs(10);
+/// A message that is throttled this many times without a pause pauses the queue, however short the waits are.
+const MAX_ATTEMPTS_WITHOUT_PAUSE: u32 = 4;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Next {
+pub enum RetryAction {
     /// Send the same message again after a short wait.
     Repeat(Duration),
-    /// Leave the queue alone for a while, then gather it afresh.
+    /// Leave the queue alone for a while, and then compose its messages anew.
     Pause(Duration),
+    /// Take the message's alerts out of the queue, so that later ones can be sent.
     SetAside,
 }
 
-/// The tries so far, the failed one included.
+/// Counts the attempts to deliver a message, including the one that has just failed.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Tries {
-    pub attempts: u32,
+pub struct AttemptCounts {
+    pub total: u32,
+    /// The attempts at which the receiver refused the alert itself.
     pub refusals: u32,
-    /// Without a pause in between.
-    pub in_a_row: u32,
+    /// The attempts since the queue was last paused.
+    pub since_pause: u32,
 }
 
-pub fn next(failure: &Failure, tries: Tries, format: Format) -> Next {
-    // 1 s, doubling up to a minute. After an hour of that, every five minutes, for as long as it takes.
-    let longest = if tries.attempts < 60 { 60 } else { 300 };
-    let backoff = Duration::from_secs(2_u64.saturating_pow(tries.attempts.saturating_sub(1)).min(longest));
-    match failure {
-        Failure::AlertRefused(_) if format == Format::Pagerduty || tries.refusals >= REFUSALS_BEFORE_SETTING_ASIDE => {
-            Next::SetAside
+impl AttemptCounts {
+    pub fn add_failure(&mut self, failure: &Failure) {
+        self.total = self.total.saturating_add(1);
+        self.since_pause += 1;
+        if failure.is_alert_refused() {
+            self.refusals += 1;
         }
-        Failure::AlertRefused(_) => Next::Repeat(Duration::from_secs(1)),
-        // Still tried now and then, since the fix may be made at the receiver.
-        Failure::UrlRefused(_) => Next::Pause(backoff.max(Duration::from_secs(10))),
+    }
+}
+
+pub fn next_action(failure: &Failure, counts: AttemptCounts, format: Format) -> RetryAction {
+    let backoff = backoff(counts.total);
+    match failure {
+        Failure::AlertRefused(_) => {
+            if format == Format::Pagerduty || counts.refusals >= REFUSALS_BEFORE_SETTING_ASIDE {
+                RetryAction::SetAside
+            } else {
+                RetryAction::Repeat(WAIT_AFTER_REFUSED_ALERT)
+            }
+        }
+        // The URL is still tried now and then, because the fix may be made at the receiver.
+        Failure::UrlRefused(_) => RetryAction::Pause(backoff.max(MIN_PAUSE_AFTER_REFUSED_URL)),
         Failure::Unavailable { status, retry_after, .. } => {
             let wait = retry_after.unwrap_or(backoff);
-            if *status == Some(StatusCode::TOO_MANY_REQUESTS) && wait <= SHORT_THROTTLE && tries.in_a_row < 4 {
-                Next::Repeat(wait)
+            let is_short_throttle = *status == Some(StatusCode::TOO_MANY_REQUESTS) && wait <= MAX_SHORT_THROTTLE;
+            if is_short_throttle && counts.since_pause < MAX_ATTEMPTS_WITHOUT_PAUSE {
+                RetryAction::Repeat(wait)
             } else {
-                Next::Pause(wait.max(backoff))
+                RetryAction::Pause(wait.max(backoff))
             }
         }
     }
 }
 
-/// Whether the other webhooks should hear of it.
-pub fn is_alarming(failure: &Failure, tries: Tries, next: Next) -> bool {
-    matches!(failure, Failure::UrlRefused(_)) || next == Next::SetAside || tries.attempts >= ATTEMPTS_BEFORE_ALARM
+/// Starts at one second and doubles up to a minute. After an hour of that it is five minutes, for as long as the outage
+/// lasts.
+fn backoff(attempts: u32) -> Duration {
+    let doubled = Duration::from_secs(2_u64.saturating_pow(attempts.saturating_sub(1)));
+    let limit = if attempts < ATTEMPTS_BEFORE_LONG_OUTAGE { MAX_BACKOFF } else { MAX_BACKOFF_IN_LONG_OUTAGE };
+    doubled.min(limit)
 }
 
-/// A lasting 500 may be a receiver that crashes on this one alert. Only trying the next one can tell.
-pub fn suspects_the_alert(failure: &Failure, tries: Tries) -> bool {
-    tries.attempts >= ATTEMPTS_BEFORE_SUSPICION
-        && matches!(failure, Failure::Unavailable { status: Some(StatusCode::INTERNAL_SERVER_ERROR), .. })
+/// Whether the failure is serious enough to be reported to the other webhooks.
+pub fn is_alarming(failure: &Failure, counts: AttemptCounts, action: RetryAction) -> bool {
+    matches!(failure, Failure::UrlRefused(_))
+        || action == RetryAction::SetAside
+        || counts.total >= ATTEMPTS_BEFORE_ALARM
+}
+
+/// Whether the alert itself may cause the failure. A lasting 500 can come from a receiver that crashes on this one
+/// alert, and only trying the next alert can show that.
+pub fn suspects_the_alert(failure: &Failure, counts: AttemptCounts) -> bool {
+    let is_internal_error =
+        matches!(failure, Failure::Unavailable { status: Some(StatusCode::INTERNAL_SERVER_ERROR), .. });
+    is_internal_error && counts.total >= ATTEMPTS_BEFORE_SUSPECTING_ALERT
 }
 
 #[cfg(test)]
@@ -69,9 +107,11 @@ mod tests {
 
     #[test]
     fn an_outage_of_days_is_never_given_up_on() {
-        let down = Failure::Unavailable { reason: String::new(), status: None, retry_after: None };
-        let wait = |attempts| next(&down, Tries { attempts, ..Tries::default() }, Format::Json);
-        let pauses = [1, 2, 60, 300, 300].map(|seconds| Next::Pause(Duration::from_secs(seconds)));
-        assert_eq!([wait(1), wait(2), wait(20), wait(5_000), wait(u32::MAX)], pauses);
+        let outage = Failure::Unavailable { reason: String::new(), status: None, retry_after: None };
+        for (attempts, pause_seconds) in [(1, 1), (2, 2), (20, 60), (5_000, 300), (u32::MAX, 300)] {
+            let counts = AttemptCounts { total: attempts, ..AttemptCounts::default() };
+            let action = next_action(&outage, counts, Format::Json);
+            assert_eq!(action, RetryAction::Pause(Duration::from_secs(pause_seconds)));
+        }
     }
 }

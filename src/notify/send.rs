@@ -1,129 +1,198 @@
-//! One POST to one receiver: signing, its rate limit, and what the reply means.
+//! Sends one POST to one receiver: waits for its rate limit, signs the request, and turns the reply into a result.
 
 use std::collections::VecDeque;
 use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use hmac::{Hmac, KeyInit, Mac};
-use reqwest::StatusCode;
 use reqwest::header::CONTENT_TYPE;
+use reqwest::{Client, RequestBuilder, Response, StatusCode};
 use sha2::Sha256;
 use tokio::time::{Instant, sleep_until, timeout};
 use url::Url;
 
 use super::format;
-use super::reply::{self, Meaning};
+use super::reply::{self, ReplyKind};
 use crate::config::{Endpoint, Secret};
 use crate::model::{self, EventId};
 use crate::net;
 
-const TIMEOUT: Duration = Duration::from_secs(20);
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(20);
+const REPLY_BODY_TIMEOUT: Duration = Duration::from_secs(1);
 const MAX_REPLY_BYTES: usize = 4096;
+/// A shorter piece of a URL or a header is not redacted by itself, since it is more likely a common word than a secret.
+const MIN_SECRET_PIECE_BYTES: usize = 8;
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum Failure {
-    /// Worth retrying for as long as it takes.
+    /// The problem may pass, so the request is retried for as long as it takes.
     #[error("{reason}")]
     Unavailable { reason: String, status: Option<StatusCode>, retry_after: Option<Duration> },
     /// No alert gets through until someone acts, so the queue waits.
     #[error("{0}. The URL is refused: correct it or its credentials and reload; its alerts are kept")]
     UrlRefused(String),
-    /// The receiver does not want this alert.
+    /// The receiver does not accept this alert.
     #[error("{0}")]
     AlertRefused(String),
 }
 
+impl Failure {
+    /// Returns the failure of a request that got no reply.
+    fn no_reply(reason: String) -> Self {
+        Self::Unavailable { reason, status: None, retry_after: None }
+    }
+
+    pub fn is_alert_refused(&self) -> bool {
+        matches!(self, Self::AlertRefused(_))
+    }
+}
+
+/// The HTTP client of an endpoint, and the URL to post to.
+#[derive(Clone)]
+struct Destination {
+    client: Client,
+    url: Url,
+}
+
 pub struct Sender {
     pub endpoint: Endpoint,
-    connection: Option<(reqwest::Client, Url)>,
-    /// When the latest requests ended, for the receiver's rate limit.
-    recent: VecDeque<Instant>,
+    /// This is created for the first request.
+    destination: Option<Destination>,
+    /// When the latest requests ended, oldest first. Only as many are kept as the rate limit counts.
+    recent_requests: VecDeque<Instant>,
 }
 
 impl Sender {
     pub fn new(endpoint: &Endpoint) -> Self {
-        Self { endpoint: endpoint.clone(), connection: None, recent: VecDeque::new() }
+        Self { endpoint: endpoint.clone(), destination: None, recent_requests: VecDeque::new() }
     }
 
     /// Waits until the receiver's rate limit allows another request.
-    pub async fn ready(&self) {
-        if let Some((most, period)) = format::rate_limit(self.endpoint.format)
-            && let Some(oldest) = self.recent.iter().nth_back(most - 1)
+    pub async fn wait_for_rate_limit(&self) {
+        if let Some(limit) = format::rate_limit(self.endpoint.format)
+            && let Some(oldest_counted) = self.recent_requests.iter().nth_back(limit.max_requests - 1)
         {
-            sleep_until(*oldest + period).await;
+            sleep_until(*oldest_counted + limit.period).await;
         }
     }
 
-    /// On success, the status and the start of the reply.
+    /// Posts `body` under the given id. On success, it returns a text with the status and the start of the reply.
     pub async fn send(&mut self, id: &EventId, body: String) -> Result<String, Failure> {
-        self.ready().await;
+        self.wait_for_rate_limit().await;
         let result = self.post(id, body).await;
-        if let Some((most, _)) = format::rate_limit(self.endpoint.format) {
-            self.recent.push_back(Instant::now());
-            self.recent.drain(..self.recent.len().saturating_sub(most));
+
+        if let Some(limit) = format::rate_limit(self.endpoint.format) {
+            self.recent_requests.push_back(Instant::now());
+            while self.recent_requests.len() > limit.max_requests {
+                self.recent_requests.pop_front();
+            }
         }
         result
     }
 
     async fn post(&mut self, id: &EventId, body: String) -> Result<String, Failure> {
-        let unavailable = |reason: String| Failure::Unavailable { reason, status: None, retry_after: None };
-        let (client, url) = match &self.connection {
-            Some(connection) => connection.clone(),
-            None => {
-                let mut url = Url::parse(self.endpoint.url.expose()).map_err(|error| unavailable(error.to_string()))?;
-                format::adjust_url(self.endpoint.format, &mut url);
-                self.connection
-                    .insert((net::client(&url, TIMEOUT, &self.endpoint.roots).map_err(unavailable)?, url))
-                    .clone()
-            }
-        };
+        let destination = self.destination().map_err(Failure::no_reply)?;
+        let request = self.build_request(&destination, id, body);
+        match request.send().await {
+            Ok(response) => self.interpret(response, &destination.url).await,
+            Err(error) => Err(Failure::no_reply(self.redact(&destination.url, &net::describe(error)))),
+        }
+    }
+
+    fn destination(&mut self) -> Result<Destination, String> {
+        if let Some(destination) = &self.destination {
+            return Ok(destination.clone());
+        }
+
+        let mut url = Url::parse(self.endpoint.url.expose()).map_err(|error| error.to_string())?;
+        format::adjust_url(self.endpoint.format, &mut url);
+        let client = net::client(&url, REQUEST_TIMEOUT, &self.endpoint.roots)?;
+
+        let destination = Destination { client, url };
+        self.destination = Some(destination.clone());
+        Ok(destination)
+    }
+
+    /// Builds a request with the Standard Webhooks headers. The endpoint's own headers come last, and so replace ours.
+    fn build_request(&self, destination: &Destination, id: &EventId, body: String) -> RequestBuilder {
         let timestamp = model::now().timestamp();
-        let mut request = client.post(url.clone()).header(CONTENT_TYPE, "application/json");
-        request = request.header("webhook-id", &id.0).header("webhook-timestamp", timestamp);
+        let mut request = destination
+            .client
+            .post(destination.url.clone())
+            .header(CONTENT_TYPE, "application/json")
+            .header("webhook-id", &id.0)
+            .header("webhook-timestamp", timestamp);
+
         let signatures: Vec<String> =
             self.endpoint.signing_keys().filter_map(|key| sign(&key, &id.0, timestamp, &body)).collect();
         if !signatures.is_empty() {
             request = request.header("webhook-signature", signatures.join(" "));
         }
-        let sent = request.headers(self.endpoint.headers.clone()).body(body).send().await;
-        let mut response = sent.map_err(|error| unavailable(self.redact(&url, &net::describe(error))))?;
 
-        // The status decides. A body that is slow or broken only loses the excerpt.
-        let reply = timeout(Duration::from_secs(1), net::read_up_to(&mut response, MAX_REPLY_BYTES)).await;
-        let mut reply = reply.ok().and_then(Result::ok).unwrap_or_default();
-        reply.truncate(MAX_REPLY_BYTES);
-        let (status, reply) = (response.status(), String::from_utf8_lossy(&reply));
-        let excerpt = if reply.trim().is_empty() { String::new() } else { format!(": {}", self.redact(&url, &reply)) };
-        let reason = format!("answered {status}{excerpt}");
-        match reply::meaning(self.endpoint.format, status.as_u16(), &reply) {
-            Meaning::Delivered => Ok(reason),
-            Meaning::UrlRefused => Err(Failure::UrlRefused(reason)),
-            Meaning::AlertRefused => Err(Failure::AlertRefused(reason)),
-            Meaning::Unavailable => {
-                let retry_after = net::retry_after(response.headers()).max(format::discord::retry_after(&reply));
-                Err(Failure::Unavailable { reason, status: Some(status), retry_after })
+        request.headers(self.endpoint.headers.clone()).body(body)
+    }
+
+    async fn interpret(&self, mut response: Response, url: &Url) -> Result<String, Failure> {
+        let status = response.status();
+        let body = read_start_of_body(&mut response).await;
+        let reason = if body.trim().is_empty() {
+            format!("answered {status}")
+        } else {
+            format!("answered {status}: {}", self.redact(url, &body))
+        };
+
+        match reply::classify(self.endpoint.format, status.as_u16(), &body) {
+            ReplyKind::Delivered => Ok(reason),
+            ReplyKind::UrlRefused => Err(Failure::UrlRefused(reason)),
+            ReplyKind::AlertRefused => Err(Failure::AlertRefused(reason)),
+            ReplyKind::Unavailable => {
+                let wait_in_header = net::retry_after(response.headers());
+                let wait_in_body = format::discord::retry_after(&body);
+                Err(Failure::Unavailable {
+                    reason,
+                    status: Some(status),
+                    retry_after: wait_in_header.max(wait_in_body),
+                })
             }
         }
     }
 
-    /// Error pages like to repeat the path that was asked for, and that is a secret.
+    /// Returns a short excerpt of `text` without the endpoint's secrets. Error pages often repeat the path that was
+    /// requested, and a webhook's path is a secret.
     fn redact(&self, url: &Url, text: &str) -> String {
-        let headers = || self.endpoint.headers.values().filter_map(|value| value.to_str().ok());
-        let decoded: Vec<String> = url.query_pairs().map(|(_, value)| value.into_owned()).collect();
-        let pieces = url.path().split('/').chain(url.query().unwrap_or_default().split(['&', '=']));
-        let pieces = pieces.chain(decoded.iter().map(String::as_str)).chain(headers().flat_map(str::split_whitespace));
-        let secrets = self.endpoint.routing_key.iter().chain(&self.endpoint.signing_secrets).map(Secret::expose);
-        let whole = [url.as_str(), url.path(), url.password().unwrap_or_default()];
-        net::quote(
-            text,
-            whole.into_iter().chain(headers()).chain(secrets).chain(pieces.filter(|piece| piece.len() >= 8)),
-        )
+        let header_values: Vec<&str> = self.endpoint.headers.values().filter_map(|value| value.to_str().ok()).collect();
+        let decoded_query_values: Vec<String> = url.query_pairs().map(|(_, value)| value.into_owned()).collect();
+
+        // Whole values come first, because they would no longer match once a piece of them had been replaced.
+        let mut secrets = vec![url.as_str(), url.path(), url.password().unwrap_or_default()];
+        secrets.extend(&header_values);
+        secrets.extend(self.endpoint.routing_key.as_ref().map(Secret::expose));
+        secrets.extend(self.endpoint.signing_secrets.iter().map(Secret::expose));
+
+        let mut pieces: Vec<&str> = url.path().split('/').collect();
+        pieces.extend(url.query().unwrap_or_default().split(['&', '=']));
+        pieces.extend(decoded_query_values.iter().map(String::as_str));
+        pieces.extend(header_values.iter().flat_map(|value| value.split_whitespace()));
+        secrets.extend(pieces.into_iter().filter(|piece| piece.len() >= MIN_SECRET_PIECE_BYTES));
+
+        net::quote(text, secrets)
     }
 }
 
-/// A Standard Webhooks signature.
+/// Reads the start of a reply's body. A body that is slow or broken counts as empty, so that the status alone decides.
+async fn read_start_of_body(response: &mut Response) -> String {
+    let Ok(Ok(mut bytes)) = timeout(REPLY_BODY_TIMEOUT, net::read_up_to(response, MAX_REPLY_BYTES)).await else {
+        return String::new();
+    };
+    bytes.truncate(MAX_REPLY_BYTES);
+    String::from_utf8_lossy(&bytes).into_owned()
+}
+
+/// Returns a signature as the Standard Webhooks specification defines it.
 fn sign(key: &[u8], id: &str, timestamp: i64, body: &str) -> Option<String> {
-    let mac = Hmac::<Sha256>::new_from_slice(key).ok()?.chain_update(format!("{id}.{timestamp}.")).chain_update(body);
+    let mut mac = Hmac::<Sha256>::new_from_slice(key).ok()?;
+    mac.update(format!("{id}.{timestamp}.").as_bytes());
+    mac.update(body.as_bytes());
     Some(format!("v1,{}", BASE64_STANDARD.encode(mac.finalize().into_bytes())))
 }
 

@@ -1,4 +1,4 @@
-//! The one retry loop, which every format shares.
+//! Works through the queue of one webhook. Every format shares this loop and its retries.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -7,276 +7,442 @@ use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 
+use super::chat::BatchKind;
 use super::format::{self, Message};
-use super::health;
-use super::retry::{self, Next, Tries};
+use super::health::{self, Health};
+use super::retry::{self, AttemptCounts, RetryAction};
 use super::send::{Failure, Sender};
 use crate::config::{Endpoint, Format};
-use crate::model;
+use crate::model::{self, Condition, Event};
 use crate::net;
-use crate::store::{Attempt, DeliveryState, Queue, Queued, Result, Store};
+use crate::store::{AttemptRecord, DeliveryState, Queue, QueueFilter, QueuedAlert, Result, Store};
 
-/// How soon a worker sees what another process queued with `deliveries retry`.
-const LOOK_AGAIN: Duration = Duration::from_secs(2);
-/// Successes are recorded together, since each commit waits for the disk. A crash sends at most these again.
-const RECORD_EVERY: Duration = Duration::from_millis(200);
-/// How often open conditions are sent to Alertmanager again.
-const RENEW_EVERY: Duration = Duration::from_secs(60);
-const GRACE_AT_STOP: Duration = Duration::from_secs(2);
+/// How often an idle worker reads its queue. It gets no signal when another process, such as `deliveries retry`, queues
+/// an alert.
+const POLL_INTERVAL: Duration = Duration::from_secs(2);
+/// Successes are recorded together at this interval, because each commit waits for the disk. After a crash, only the
+/// alerts that were not yet recorded are sent again.
+const RECORD_INTERVAL: Duration = Duration::from_millis(200);
+/// How often an idle worker does its maintenance, which includes sending open conditions to Alertmanager again.
+const MAINTENANCE_INTERVAL: Duration = Duration::from_secs(60);
+const MAX_CONDITIONS_PER_RENEWAL: usize = 200;
+/// How long a request in flight may still take once the worker has been asked to stop.
+const STOP_GRACE_PERIOD: Duration = Duration::from_secs(2);
 
-enum SendResult {
+/// How far the worker got with its queue, or with one batch of it.
+#[derive(Clone, Copy, PartialEq)]
+enum Progress {
+    /// Every alert that was due has been delivered or set aside.
+    Finished,
+    /// Alerts remain, and the queue must be left alone for this long.
+    Paused(Duration),
+}
+
+/// How the attempts to deliver one message ended.
+#[derive(Clone, Copy, PartialEq)]
+enum MessageOutcome {
+    /// The message was delivered or set aside.
     Done,
     Paused(Duration),
-    /// As `Paused`, and this one alert may be the cause.
+    /// The queue should pause, but this message itself may be what makes the receiver fail.
     Suspect(Duration),
+}
+
+/// What to do with a message if an attempt fails.
+#[derive(Clone, Copy)]
+enum OnFailure {
+    FollowRetryPolicy,
+    SetAside,
+}
+
+/// The alerts that were read from the queue together.
+struct Batch {
+    alerts: Vec<QueuedAlert>,
+    kind: BatchKind,
+}
+
+/// A failed attempt, and what is to be done about it.
+struct FailedAttempt {
+    failure: Failure,
+    counts: AttemptCounts,
+    action: RetryAction,
 }
 
 pub struct Worker {
     store: Store,
     sender: Sender,
-    all: Arc<[Endpoint]>,
-    queued: watch::Sender<()>,
+    /// Every configured webhook, since events about this one are routed to them.
+    all_endpoints: Arc<[Endpoint]>,
+    /// Wakes the idle workers when alerts have been queued.
+    alerts_queued: watch::Sender<()>,
     stop: CancellationToken,
-    /// Delivered and not yet recorded. Kept through a failing disk, which would otherwise resend them without end.
-    delivered: Vec<i64>,
-    last_logged: Option<String>,
-    /// Whether the last message that was dealt with was set aside.
-    refusing: bool,
-    set_aside: usize,
-    /// None until its settings have been held against the last ones.
-    next_chores: Option<Instant>,
+    /// The deliveries that succeeded and are not yet recorded. They are kept while the disk fails, because their alerts
+    /// would otherwise be sent again without end.
+    unrecorded_deliveries: Vec<i64>,
+    last_logged_problem: Option<String>,
+    /// Whether the last message that left the queue was set aside rather than delivered.
+    last_was_set_aside: bool,
+    has_set_any_aside: bool,
+    /// Whether the webhook's settings have been compared with the stored fingerprint.
+    has_checked_settings: bool,
+    /// This is `None` before the first maintenance.
+    next_maintenance: Option<Instant>,
 }
 
 impl Worker {
     pub fn new(
         store: Store,
         endpoint: &Endpoint,
-        all: Arc<[Endpoint]>,
-        queued: watch::Sender<()>,
+        all_endpoints: Arc<[Endpoint]>,
+        alerts_queued: watch::Sender<()>,
         stop: CancellationToken,
     ) -> Self {
         Self {
             store,
             sender: Sender::new(endpoint),
-            all,
-            queued,
+            all_endpoints,
+            alerts_queued,
             stop,
-            delivered: Vec::new(),
-            last_logged: None,
-            refusing: false,
-            set_aside: 0,
-            next_chores: None,
+            unrecorded_deliveries: Vec::new(),
+            last_logged_problem: None,
+            last_was_set_aside: false,
+            has_set_any_aside: false,
+            has_checked_settings: false,
+            next_maintenance: None,
         }
     }
 
+    fn endpoint(&self) -> &Endpoint {
+        &self.sender.endpoint
+    }
+
+    /// Delivers alerts until the worker is stopped.
     pub async fn run(mut self) {
-        let mut queued = self.queued.subscribe();
+        let mut new_alerts = self.alerts_queued.subscribe();
         while !self.stop.is_cancelled() {
-            let pause = self.drain_or_log().await;
+            let progress = self.drain_and_record().await;
+            let wait = match progress {
+                Progress::Finished => POLL_INTERVAL,
+                Progress::Paused(pause) => net::jitter(pause),
+            };
+
+            // New alerts wake an idle worker, but do not cut a pause short.
             tokio::select! {
                 () = self.stop.cancelled() => {}
-                () = sleep(pause.map_or(LOOK_AGAIN, net::jitter)) => {}
-                _ = queued.changed(), if pause.is_none() => {}
+                () = sleep(wait) => {}
+                _ = new_alerts.changed(), if progress == Progress::Finished => {}
             }
         }
     }
 
-    /// True if everything was delivered.
+    /// Works on the queue until it is empty or must pause. Returns whether everything was delivered.
     pub async fn run_once(&mut self) -> bool {
-        self.drain_or_log().await.is_none() && self.set_aside == 0
+        let progress = self.drain_and_record().await;
+        progress == Progress::Finished && !self.has_set_any_aside
     }
 
-    /// None once the queue is empty, or else how long to leave it.
-    async fn drain_or_log(&mut self) -> Option<Duration> {
-        let drained = self.drain().await;
-        match self.record_delivered().await.and(drained) {
-            Ok(pause) => pause,
-            Err(error) => {
-                self.log(&error.to_string());
-                Some(LOOK_AGAIN)
+    /// Drains the queue, and records the successes however that ended. A database error is logged and pauses the queue.
+    async fn drain_and_record(&mut self) -> Progress {
+        let drain_result = self.drain().await;
+        let record_result = self.record_successes().await;
+        match (record_result, drain_result) {
+            (Ok(()), Ok(progress)) => progress,
+            (Err(error), _) | (Ok(()), Err(error)) => {
+                self.log_problem(&error.to_string());
+                Progress::Paused(POLL_INTERVAL)
             }
         }
     }
 
-    /// What is due now, and whether it is a digest.
-    async fn due(&self) -> Result<(Vec<Queued>, bool)> {
-        let (Endpoint { name, digest, format, .. }, mut conn) = (&self.sender.endpoint, self.store.read().await?);
-        let queue = conn.queued(name, digest.is_some(), format::batch_size(*format)).await?;
-        let Some(digest) = digest.as_ref().filter(|_| queue.is_empty()) else { return Ok((queue, false)) };
-        let mut waiting = Queue { webhook: name.clone(), ..Queue::default() };
-        conn.set_digest_apart(&mut waiting, |queued| digest.due(queued), model::now()).await?;
-        Ok((
-            if waiting.oldest.is_some() { conn.queued(name, false, format::batch_size(*format)).await? } else { queue },
-            true,
-        ))
+    async fn drain(&mut self) -> Result<Progress> {
+        if !self.has_checked_settings {
+            // Changed settings may have fixed what made the receiver refuse the alerts that were set aside.
+            let endpoint = self.endpoint();
+            self.store.retry_set_aside(&endpoint.name, Some(endpoint.fingerprint())).await?;
+            self.has_checked_settings = true;
+        }
+
+        loop {
+            self.record_successes().await?;
+
+            // Waiting before the queue is read lets alerts that arrive in the meantime join the next message.
+            let was_stopped = self.stop.run_until_cancelled(self.sender.wait_for_rate_limit()).await.is_none();
+            if was_stopped {
+                return Ok(Progress::Paused(Duration::ZERO));
+            }
+
+            let Some(batch) = self.next_batch().await? else {
+                self.maintain().await?;
+                return Ok(Progress::Finished);
+            };
+            if let Progress::Paused(pause) = self.deliver_batch(&batch).await? {
+                return Ok(Progress::Paused(pause));
+            }
+        }
     }
 
-    /// With nothing due: keeps Alertmanager's conditions open, and ends a failure that has stopped coming back.
-    async fn chores(&mut self) -> Result<()> {
-        if self.next_chores.is_some_and(|at| Instant::now() < at) {
+    /// Reads the alerts that are due, if there are any. For a webhook with a digest these are the urgent alerts, or
+    /// else all the others once their digest is due.
+    async fn next_batch(&self) -> Result<Option<Batch>> {
+        let Endpoint { name, digest, format, .. } = self.endpoint();
+        let limit = format::batch_size(*format);
+        let mut conn = self.store.read().await?;
+
+        let filter = if digest.is_some() { QueueFilter::Urgent } else { QueueFilter::All };
+        let alerts = conn.queued_alerts(name, filter, limit).await?;
+        if !alerts.is_empty() {
+            return Ok(Some(Batch { alerts, kind: BatchKind::Immediate }));
+        }
+
+        let Some(digest) = digest else { return Ok(None) };
+        let mut queue = Queue { webhook: name.clone(), ..Queue::default() };
+        conn.set_digest_apart(&mut queue, |queued_at| digest.due(queued_at), model::now()).await?;
+        let is_anything_due = queue.oldest.is_some();
+        if !is_anything_due {
+            return Ok(None);
+        }
+
+        let alerts = conn.queued_alerts(name, QueueFilter::All, limit).await?;
+        if alerts.is_empty() {
+            return Ok(None);
+        }
+        Ok(Some(Batch { alerts, kind: BatchKind::Digest }))
+    }
+
+    async fn deliver_batch(&mut self, batch: &Batch) -> Result<Progress> {
+        let events: Vec<&Event> = batch.alerts.iter().map(|alert| &alert.event).collect();
+        let mut messages = format::compose(self.endpoint(), &events, model::now(), batch.kind).into_iter();
+
+        let mut last_recorded = Instant::now();
+        while let Some(message) = messages.next() {
+            match self.deliver_message(&message, batch, OnFailure::FollowRetryPolicy).await? {
+                MessageOutcome::Done => {}
+                MessageOutcome::Paused(pause) => return Ok(Progress::Paused(pause)),
+                MessageOutcome::Suspect(pause) => {
+                    // If the receiver accepts the next message, the fault is in this one. It then gets one last
+                    // attempt, so that it cannot block the queue.
+                    let Some(next_message) = messages.next() else { return Ok(Progress::Paused(pause)) };
+                    let outcome = self.deliver_message(&next_message, batch, OnFailure::FollowRetryPolicy).await?;
+                    let next_was_delivered = outcome == MessageOutcome::Done && !self.last_was_set_aside;
+                    if !next_was_delivered {
+                        return Ok(Progress::Paused(pause));
+                    }
+                    self.deliver_message(&message, batch, OnFailure::SetAside).await?;
+                }
+            }
+
+            if last_recorded.elapsed() > RECORD_INTERVAL {
+                self.record_successes().await?;
+                last_recorded = Instant::now();
+            }
+        }
+        Ok(Progress::Finished)
+    }
+
+    /// Sends a message until it is delivered or set aside, the queue must pause, or the worker is stopped.
+    async fn deliver_message(
+        &mut self,
+        message: &Message,
+        batch: &Batch,
+        on_failure: OnFailure,
+    ) -> Result<MessageOutcome> {
+        let alerts: Vec<&QueuedAlert> =
+            message.event_indexes.iter().filter_map(|index| batch.alerts.get(*index)).collect();
+        let Some(first_alert) = alerts.first() else { return Ok(MessageOutcome::Done) };
+        let mut counts = AttemptCounts {
+            total: alerts.iter().map(|alert| alert.attempts).max().unwrap_or(0),
+            refusals: first_alert.refusals,
+            since_pause: 0,
+        };
+
+        while !self.stop.is_cancelled() {
+            let Some(result) = self.send_once(message, &alerts).await else { break };
+            let Err(failure) = result else {
+                self.unrecorded_deliveries.extend(alerts.iter().map(|alert| alert.seq));
+                self.last_was_set_aside = false;
+                return Ok(MessageOutcome::Done);
+            };
+
+            counts.add_failure(&failure);
+            let action = match on_failure {
+                OnFailure::FollowRetryPolicy => retry::next_action(&failure, counts, self.endpoint().format),
+                OnFailure::SetAside => RetryAction::SetAside,
+            };
+            let attempt = FailedAttempt { failure, counts, action };
+            self.record_failure(&attempt, &alerts, batch).await?;
+
+            match action {
+                RetryAction::Repeat(wait) => self.wait_to_repeat(&attempt.failure, wait).await,
+                RetryAction::Pause(pause) if retry::suspects_the_alert(&attempt.failure, counts) => {
+                    return Ok(MessageOutcome::Suspect(pause));
+                }
+                RetryAction::Pause(pause) => return Ok(MessageOutcome::Paused(pause)),
+                RetryAction::SetAside => {
+                    self.last_was_set_aside = true;
+                    self.has_set_any_aside = true;
+                    return Ok(MessageOutcome::Done);
+                }
+            }
+        }
+        Ok(MessageOutcome::Paused(Duration::ZERO))
+    }
+
+    /// Makes one attempt to send a message, under the id of the first of its `alerts`, which must not be empty. Returns
+    /// `None` if the worker was stopped and the request did not end within the grace period.
+    async fn send_once(
+        &mut self,
+        message: &Message,
+        alerts: &[&QueuedAlert],
+    ) -> Option<std::result::Result<String, Failure>> {
+        let events: Vec<&Event> = alerts.iter().map(|alert| &alert.event).collect();
+        let body = match message.body(self.endpoint(), &events) {
+            Ok(body) => body,
+            Err(problem) => return Some(Err(Failure::AlertRefused(problem))),
+        };
+
+        let end_of_grace_period = async {
+            self.stop.cancelled().await;
+            sleep(STOP_GRACE_PERIOD).await;
+        };
+        tokio::select! {
+            result = self.sender.send(&events[0].id, body) => Some(result),
+            () = end_of_grace_period => None,
+        }
+    }
+
+    async fn wait_to_repeat(&self, failure: &Failure, wait: Duration) {
+        // A receiver that refuses everything would otherwise cost seconds for each alert.
+        if failure.is_alert_refused() && self.last_was_set_aside {
+            return;
+        }
+        self.stop.run_until_cancelled(sleep(net::jitter(wait))).await;
+    }
+
+    /// Does the periodic work for which no alert is due. It ends the webhook's own failure if that has stopped coming
+    /// back, and keeps conditions open in Alertmanager.
+    async fn maintain(&mut self) -> Result<()> {
+        if self.next_maintenance.is_some_and(|due| Instant::now() < due) {
             return Ok(());
         }
-        self.next_chores = Some(Instant::now() + RENEW_EVERY);
-        let (name, renews) = (self.sender.endpoint.name.clone(), self.sender.endpoint.format == Format::Alertmanager);
-        let own = health::condition(&name);
-        let open = self.store.read().await?.conditions(if renews { "" } else { &own }, false).await?;
-        if !self.refusing && open.iter().any(|condition| condition.key() == own && condition.flaps(model::now())) {
-            self.record(&[], Attempt { state: DeliveryState::Delivered, error: None, refused: false }, Some(None))
-                .await?;
+        self.next_maintenance = Some(Instant::now() + MAINTENANCE_INTERVAL);
+
+        // Alertmanager needs every open condition, and the other formats only the webhook's own.
+        let is_alertmanager = self.endpoint().format == Format::Alertmanager;
+        let own_key = health::condition_key(&self.endpoint().name);
+        let prefix = if is_alertmanager { "" } else { &own_key };
+        let include_ended = false;
+        let open_conditions = self.store.read().await?.conditions(prefix, include_ended).await?;
+
+        // A flapping failure outlasts the delivery that succeeded, and no further delivery may come to end it.
+        let is_flapping =
+            open_conditions.iter().any(|condition| condition.key() == own_key && condition.flaps(model::now()));
+        if is_flapping && !self.last_was_set_aside {
+            self.record_attempt(&[], AttemptRecord::DELIVERED, Some(Health::Working)).await?;
         }
-        let ours: Vec<_> = open.iter().filter(|it| renews && it.told.contains(&name)).map(|it| &it.event).collect();
-        for events in ours.chunks(200) {
-            let body = format::body(&self.sender.endpoint, events).unwrap_or_default();
-            if let Some(Err(failure)) = self.stop.run_until_cancelled(self.sender.send(&events[0].id, body)).await {
-                self.log(&format!("its open conditions could not be sent again: {failure}"));
+
+        if is_alertmanager {
+            self.renew_conditions(&open_conditions).await;
+        }
+        Ok(())
+    }
+
+    /// Sends again the open conditions whose start this webhook got. Alertmanager ends an alert that is not renewed.
+    async fn renew_conditions(&mut self, open_conditions: &[Condition]) {
+        let start_events: Vec<&Event> = open_conditions
+            .iter()
+            .filter(|condition| condition.told.contains(&self.endpoint().name))
+            .map(|condition| &condition.event)
+            .collect();
+
+        for events in start_events.chunks(MAX_CONDITIONS_PER_RENEWAL) {
+            let body = format::body(self.endpoint(), events).unwrap_or_default();
+            let result = self.stop.run_until_cancelled(self.sender.send(&events[0].id, body)).await;
+            if let Some(Err(failure)) = result {
+                self.log_problem(&format!("its open conditions could not be sent again: {failure}"));
                 break;
             }
         }
-        Ok(())
     }
 
-    async fn drain(&mut self) -> Result<Option<Duration>> {
-        if self.next_chores.is_none() {
-            let endpoint = &self.sender.endpoint;
-            self.store.retry_set_aside(&endpoint.name, Some(endpoint.fingerprint())).await?;
-            self.next_chores = Some(Instant::now());
-        }
-        loop {
-            self.record_delivered().await?;
-            // Waiting first lets what arrives in the meantime join this message.
-            if self.stop.run_until_cancelled(self.sender.ready()).await.is_none() {
-                return Ok(Some(Duration::ZERO));
-            }
-            let (queue, is_digest) = self.due().await?;
-            if queue.is_empty() {
-                return self.chores().await.map(|()| None);
-            }
-            let events: Vec<_> = queue.iter().map(|queued| &queued.event).collect();
-            let mut messages = format::compose(&self.sender.endpoint, &events, model::now(), is_digest).into_iter();
-            let mut recorded = Instant::now();
-            while let Some(message) = messages.next() {
-                match self.deliver(&message, &queue, false).await? {
-                    SendResult::Done => {}
-                    SendResult::Paused(pause) => return Ok(Some(pause)),
-                    SendResult::Suspect(pause) => {
-                        let Some(next) = messages.next() else { return Ok(Some(pause)) };
-                        if !matches!(self.deliver(&next, &queue, false).await?, SendResult::Done) || self.refusing {
-                            return Ok(Some(pause));
-                        }
-                        self.deliver(&message, &queue, true).await?;
-                    }
-                }
-                if recorded.elapsed() > RECORD_EVERY {
-                    self.record_delivered().await?;
-                    recorded = Instant::now();
-                }
-            }
-        }
-    }
+    /// Logs and stores a failed attempt to send `alerts`, and reports the webhook as failing if that is warranted.
+    async fn record_failure(&mut self, attempt: &FailedAttempt, alerts: &[&QueuedAlert], batch: &Batch) -> Result<()> {
+        let FailedAttempt { failure, counts, action } = attempt;
+        let is_set_aside = *action == RetryAction::SetAside;
 
-    /// With `last_chance`, any failure sets the message aside.
-    async fn deliver(&mut self, message: &Message, queue: &[Queued], last_chance: bool) -> Result<SendResult> {
-        let covered: Vec<&Queued> = message.covers.iter().filter_map(|index| queue.get(*index)).collect();
-        let (Some(first), seqs) = (covered.first(), covered.iter().map(|queued| queued.seq).collect::<Vec<_>>()) else {
-            return Ok(SendResult::Done);
+        let error = failure.to_string();
+        let problem = if is_set_aside {
+            format!("{error}. The alert is set aside; `atlas-audit deliveries retry` sends it again")
+        } else {
+            error.clone()
         };
-        let attempts = covered.iter().map(|queued| queued.attempts).max().unwrap_or(0);
-        let mut tries = Tries { attempts, refusals: first.refusals, in_a_row: 0 };
-        while !self.stop.is_cancelled() {
-            let sent = match message
-                .body(&self.sender.endpoint, &Vec::from_iter(covered.iter().map(|queued| &queued.event)))
-            {
-                Err(problem) => Err(Failure::AlertRefused(problem)),
-                Ok(body) => tokio::select! {
-                    sent = self.sender.send(&first.event.id, body) => sent,
-                    () = async { self.stop.cancelled().await; sleep(GRACE_AT_STOP).await } => break,
-                },
-            };
-            let Err(failure) = sent else {
-                self.delivered.extend(seqs);
-                self.refusing = false;
-                return Ok(SendResult::Done);
-            };
-            let refused = matches!(failure, Failure::AlertRefused(_));
-            tries = Tries {
-                attempts: tries.attempts.saturating_add(1),
-                refusals: tries.refusals + u32::from(refused),
-                in_a_row: tries.in_a_row + 1,
-            };
-            let next =
-                if last_chance { Next::SetAside } else { retry::next(&failure, tries, self.sender.endpoint.format) };
-            let (state, problem) = match next {
-                Next::SetAside => (
-                    DeliveryState::SetAside,
-                    format!("{failure}. The alert is set aside; `atlas-audit deliveries retry` sends it again"),
-                ),
-                _ => (DeliveryState::Pending, failure.to_string()),
-            };
-            // News about one webhook never makes another count as failing, so they can't keep each other talking.
-            let at_stake = if next == Next::SetAside { &covered[..] } else { &queue.iter().collect::<Vec<_>>() };
-            let alarming = retry::is_alarming(&failure, tries, next)
-                && at_stake.iter().any(|q| !q.event.kind().is_about_webhooks());
-            self.record_delivered().await?;
-            self.log(&problem);
-            self.record(
-                &seqs,
-                Attempt { state, error: Some(&failure.to_string()), refused },
-                alarming.then_some(Some(&problem)),
-            )
-            .await?;
-            match next {
-                // A receiver that refuses everything would otherwise cost seconds for each alert.
-                Next::Repeat(_) if refused && self.refusing => {}
-                Next::Repeat(wait) => drop(self.stop.run_until_cancelled(sleep(net::jitter(wait))).await),
-                Next::Pause(pause) if retry::suspects_the_alert(&failure, tries) => {
-                    return Ok(SendResult::Suspect(pause));
-                }
-                Next::Pause(pause) => return Ok(SendResult::Paused(pause)),
-                Next::SetAside => {
-                    (self.refusing, self.set_aside) = (true, self.set_aside + 1);
-                    return Ok(SendResult::Done);
-                }
-            }
-        }
-        Ok(SendResult::Paused(Duration::ZERO))
+
+        // An alert about one webhook never makes another count as failing, or two webhooks could raise alerts about
+        // each other without end. Setting aside affects only this message, while a wait holds up the whole batch.
+        let affects_audit_alerts = if is_set_aside {
+            alerts.iter().any(|alert| !is_about_webhooks(alert))
+        } else {
+            batch.alerts.iter().any(|alert| !is_about_webhooks(alert))
+        };
+        let is_failing = affects_audit_alerts && retry::is_alarming(failure, *counts, *action);
+        let health = if is_failing { Some(Health::Failing { problem: &problem }) } else { None };
+
+        // Earlier successes are recorded first, or they would later count as a recovery from this failure.
+        self.record_successes().await?;
+        self.log_problem(&problem);
+
+        let delivery_seqs: Vec<i64> = alerts.iter().map(|alert| alert.seq).collect();
+        let record = AttemptRecord {
+            state: if is_set_aside { DeliveryState::SetAside } else { DeliveryState::Pending },
+            error: Some(&error),
+            is_refusal: failure.is_alert_refused(),
+        };
+        self.record_attempt(&delivery_seqs, record, health).await
     }
 
-    async fn record_delivered(&mut self) -> Result<()> {
-        if !self.delivered.is_empty() {
-            self.record(
-                &self.delivered,
-                Attempt { state: DeliveryState::Delivered, error: None, refused: false },
-                Some(None),
-            )
-            .await?;
-            self.delivered.clear();
-            if self.last_logged.take().is_some() {
-                tracing::info!("webhook {} takes alerts again", self.sender.endpoint.name);
-            }
+    async fn record_successes(&mut self) -> Result<()> {
+        if self.unrecorded_deliveries.is_empty() {
+            return Ok(());
+        }
+        self.record_attempt(&self.unrecorded_deliveries, AttemptRecord::DELIVERED, Some(Health::Working)).await?;
+        self.unrecorded_deliveries.clear();
+
+        if self.last_logged_problem.take().is_some() {
+            tracing::info!("webhook {} takes alerts again", self.endpoint().name);
         }
         Ok(())
     }
 
-    /// `health` is what the attempt shows of the webhook, if anything: a problem, or that there is none.
-    async fn record(&self, deliveries: &[i64], attempt: Attempt<'_>, health: Option<Option<&str>>) -> Result<()> {
+    /// Commits an attempt, together with any event about the webhook that follows from it. `health` is `None` if the
+    /// attempt shows neither that the webhook works nor that it is failing.
+    async fn record_attempt(
+        &self,
+        delivery_seqs: &[i64],
+        record: AttemptRecord<'_>,
+        health: Option<Health<'_>>,
+    ) -> Result<()> {
         let mut commit = self.store.begin(model::now).await?;
-        commit.note_attempt(deliveries, attempt).await?;
-        let raised = match health {
-            Some(problem) => health::report(&mut commit, &self.sender.endpoint.name, problem, &self.all).await?,
+        commit.record_attempt(delivery_seqs, record).await?;
+        let has_raised_event = match health {
+            Some(health) => health::report(&mut commit, &self.endpoint().name, health, &self.all_endpoints).await?,
             None => false,
         };
         commit.finish(None).await?;
-        if raised {
-            self.queued.send_replace(());
+
+        if has_raised_event {
+            self.alerts_queued.send_replace(());
         }
         Ok(())
     }
 
     /// Logs a problem once, however often it repeats.
-    fn log(&mut self, problem: &str) {
-        if self.last_logged.as_deref() != Some(problem) {
-            tracing::warn!("cannot deliver to webhook {}: {problem}", self.sender.endpoint.name);
-            self.last_logged = Some(problem.to_owned());
+    fn log_problem(&mut self, problem: &str) {
+        if self.last_logged_problem.as_deref() != Some(problem) {
+            tracing::warn!("cannot deliver to webhook {}: {problem}", self.endpoint().name);
+            self.last_logged_problem = Some(problem.to_owned());
         }
     }
+}
+
+fn is_about_webhooks(alert: &QueuedAlert) -> bool {
+    alert.event.kind().is_about_webhooks()
 }

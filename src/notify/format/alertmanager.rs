@@ -1,62 +1,114 @@
-//! Prometheus Alertmanager's API v2. It passes labels and annotations on to chat services unescaped.
+//! Builds bodies for version 2 of Prometheus Alertmanager's API. Alertmanager passes labels and annotations on to chat
+//! services without escaping them, so their markup is neutralized here.
 
-use crate::model::{Event, Rule, Severity, Subject, Time};
 use std::collections::BTreeMap;
 
 use chrono::TimeDelta;
 use serde_json::{Value, json};
+use url::Url;
 
-use super::without_angles;
-use crate::notify::gather::sentence;
+use super::neutralize_markup;
+use crate::model::{Event, EventData, Role, Rule, Severity, Subject, Time};
+use crate::notify::describe::describe_event;
 
-/// Well past the group wait and interval, or the alert would end before anyone is told.
-const A_CHANGE_LASTS: TimeDelta = TimeDelta::hours(1);
-/// An end that is ahead of Alertmanager's clock is ignored, so it is dated back by more than clocks differ.
+/// How long the alert for a one-off change stays active. It must be well past Alertmanager's group wait and interval,
+/// or the alert would end before anyone is notified.
+const CHANGE_ALERT_DURATION: TimeDelta = TimeDelta::hours(1);
+/// Alertmanager ignores an end that is ahead of its own clock, so an end is dated back by more than clocks differ.
 const END_MARGIN: TimeDelta = TimeDelta::minutes(10);
 
-/// An open condition ends by itself after `lease`, unless it is sent again.
+/// Appends the path of the API if the URL is Alertmanager's own address, with or without a path prefix.
+pub fn adjust_url(url: &mut Url) {
+    let mut path = url.path().trim_end_matches('/').to_owned();
+    let leads_to_api = path.contains("/api/") || path.ends_with("/alerts");
+    if !leads_to_api {
+        path.push_str("/api/v2/alerts");
+    }
+    url.set_path(&path);
+}
+
+/// Builds one alert for each event. An open condition ends by itself after `lease`, unless it is sent again.
 pub fn body(events: &[&Event], now: Time, lease: TimeDelta) -> String {
-    Value::from_iter(events.iter().map(|event| alert(event, now, lease))).to_string()
+    let alerts: Vec<Value> = events.iter().map(|event| alert(event, now, lease)).collect();
+    Value::Array(alerts).to_string()
 }
 
 fn alert(event: &Event, now: Time, lease: TimeDelta) -> Value {
-    let data = &event.data;
-    // Labels are an alert's identity, so the end of a condition must repeat those of its start.
-    let (kind, severity, ends) = match (event.kind().closes(), data.condition()) {
-        (Some(start), _) => {
-            (start, if data.roles().is_some() { Severity::Critical } else { Severity::Warning }, now - END_MARGIN)
-        }
-        (None, Some(_)) => (event.kind(), event.severity, now + lease),
-        (None, None) => (event.kind(), event.severity, now + A_CHANGE_LASTS),
+    let ends_at = if event.kind().closes().is_some() {
+        now - END_MARGIN
+    } else if event.data.condition().is_some() {
+        now + lease
+    } else {
+        now + CHANGE_ALERT_DURATION
     };
-    // Version 0.1 opened these without a principal among the labels, and without `paths`.
-    let has_first_labels = data.as_violation().is_some_and(|violation| {
-        matches!(violation.rule, Rule::AllowedDomains | Rule::DormantAfter)
-            && matches!(violation.subject, Subject::Person { paths: None, .. })
-    });
-    let held = data.roles().map(|roles| if roles.after.is_empty() { roles.before } else { roles.after });
-    let roles = data.gained().or(held.as_ref()).filter(|roles| !roles.is_empty());
-    let labels = [
-        ("alertname", Some("AtlasAudit".to_owned())),
-        ("type", Some(kind.to_string())),
-        ("severity", Some(severity.to_string())),
-        ("organization", data.organization().map(|org| org.name.clone())),
-        ("project", data.project().map(|project| project.name.clone())),
-        ("principal", data.principal().filter(|_| !has_first_labels).map(|who| who.name.clone())),
-        ("roles", roles.map(|roles| Vec::from_iter(roles.iter().map(crate::model::Role::as_str)).join(","))),
-        ("condition", data.condition().map(str::to_owned)),
-        ("event_id", data.condition().is_none().then(|| event.id.0.clone())),
-    ];
-    let labels: BTreeMap<&str, String> =
-        labels.into_iter().filter_map(|(name, value)| Some((name, without_angles(&value?)))).collect();
+
     let mut alert = json!({
-        "labels": labels,
-        "annotations": {"summary": without_angles(&sentence(event)), "event_id": event.id},
-        "startsAt": event.timestamp.min(now).min(ends),
-        "endsAt": ends,
+        "labels": labels(event),
+        "annotations": {"summary": neutralize_markup(&describe_event(event)), "event_id": event.id},
+        "startsAt": event.timestamp.min(now).min(ends_at),
+        "endsAt": ends_at,
     });
     if let Some(link) = &event.link {
         alert["generatorURL"] = json!(link);
     }
     alert
+}
+
+/// Returns the labels, which are an alert's identity. The end of a condition must therefore repeat the labels of its
+/// start, including the start's type and severity.
+fn labels(event: &Event) -> BTreeMap<&'static str, String> {
+    let data = &event.data;
+    let (kind, severity) = match event.kind().closes() {
+        Some(start_kind) if data.roles().is_some() => (start_kind, Severity::Critical),
+        Some(start_kind) => (start_kind, Severity::Warning),
+        None => (event.kind(), event.severity),
+    };
+
+    let mut labels = BTreeMap::new();
+    labels.insert("alertname", "AtlasAudit".to_owned());
+    labels.insert("type", kind.to_string());
+    labels.insert("severity", severity.to_string());
+    if let Some(org) = data.organization() {
+        labels.insert("organization", org.name.clone());
+    }
+    if let Some(project) = data.project() {
+        labels.insert("project", project.name.clone());
+    }
+    if let Some(principal) = data.principal()
+        && !was_opened_without_principal_label(data)
+    {
+        labels.insert("principal", principal.name.clone());
+    }
+    if let Some(roles) = roles_label(data) {
+        labels.insert("roles", roles);
+    }
+    match data.condition() {
+        Some(condition) => labels.insert("condition", condition.to_owned()),
+        None => labels.insert("event_id", event.id.0.clone()),
+    };
+
+    for value in labels.values_mut() {
+        *value = neutralize_markup(value);
+    }
+    labels
+}
+
+/// Whether this is a violation that version 0.1 opened. That version gave these two rules no `principal` label, and its
+/// events are recognized by having no `paths`.
+fn was_opened_without_principal_label(data: &EventData) -> bool {
+    let Some(violation) = data.as_violation() else { return false };
+    matches!(violation.rule, Rule::AllowedDomains | Rule::DormantAfter)
+        && matches!(violation.subject, Subject::Person { paths: None, .. })
+}
+
+/// Lists the roles that were gained. For an event that has no gain, it lists the roles that are held after the change,
+/// or those from before it if none are left.
+fn roles_label(data: &EventData) -> Option<String> {
+    let held_roles = data.roles().map(|roles| if roles.after.is_empty() { roles.before } else { roles.after });
+    let roles = data.gained().or(held_roles.as_ref())?;
+    if roles.is_empty() {
+        return None;
+    }
+    let names: Vec<&str> = roles.iter().map(Role::as_str).collect();
+    Some(names.join(","))
 }

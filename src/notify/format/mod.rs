@@ -1,4 +1,5 @@
-//! Request bodies. `json` is the event itself, and every other format has a file.
+//! Builds request bodies, and knows the limits and URLs of each kind of receiver. The `json` format is the event
+//! itself, and every other format has a file here.
 
 mod alertmanager;
 pub mod discord;
@@ -12,118 +13,122 @@ mod tests;
 
 use std::time::Duration;
 
-use super::gather::{self, Note};
+use url::Url;
+
+use super::chat::{self, BatchKind, Renderer};
+use super::grouping;
 use crate::config::{Endpoint, Format, Secret};
 use crate::model::{self, Event, Time};
 
+const CHAT_BATCH_SIZE: u32 = 5000;
+const BATCH_SIZE: u32 = 500;
+const DOES_NOT_FIT: &str = "it does not fit";
+
 /// One request to make.
 pub struct Message {
-    /// The positions, in order, of the events that it delivers.
-    pub covers: Vec<usize>,
-    /// None for a format that sends each event by itself. That body is made at each attempt.
-    gathered: Option<String>,
+    /// The events of the batch that the request delivers, in the order in which `body` needs them.
+    pub event_indexes: Vec<usize>,
+    /// A chat message is rendered when it is composed. For the other formats this is `None`, and the body is built at
+    /// each attempt.
+    rendered_body: Option<String>,
 }
 
 impl Message {
-    /// `events` are those that it covers.
+    fn unrendered(event_indexes: Vec<usize>) -> Self {
+        Self { event_indexes, rendered_body: None }
+    }
+
+    /// Returns the request body. `events` must be those that `event_indexes` refers to.
     pub fn body(&self, endpoint: &Endpoint, events: &[&Event]) -> Result<String, String> {
-        self.gathered.clone().map_or_else(|| body(endpoint, events), Ok)
+        match &self.rendered_body {
+            Some(rendered_body) => Ok(rendered_body.clone()),
+            None => body(endpoint, events),
+        }
     }
 }
 
-type Dress = fn(&Note) -> Option<String>;
-
-fn chat(format: Format, starts_a_workflow: bool) -> Option<Dress> {
-    match format {
-        Format::Slack if starts_a_workflow => Some(slack::workflow),
-        Format::Slack => Some(slack::body),
-        Format::Teams => Some(teams::body),
-        Format::Discord => Some(discord::body),
-        Format::GoogleChat => Some(google_chat::body),
-        Format::Json | Format::Pagerduty | Format::Alertmanager | Format::Template => None,
-    }
+/// A receiver accepts at most `max_requests` in any `period`.
+pub struct RateLimit {
+    pub max_requests: usize,
+    pub period: Duration,
 }
 
-/// How much of a queue to take at once.
-pub fn batch_size(format: Format) -> u32 {
-    if format.is_chat() { 5000 } else { 500 }
-}
-
-/// At most this many requests in this long.
-pub fn rate_limit(format: Format) -> Option<(usize, Duration)> {
+pub fn rate_limit(format: Format) -> Option<RateLimit> {
     match format {
-        Format::Slack | Format::GoogleChat => Some((1, Duration::from_secs(1))),
-        Format::Discord => Some((1, Duration::from_millis(500))),
-        // Teams drops the 26th without saying so.
-        Format::Teams => Some((24, Duration::from_secs(300))),
-        Format::Pagerduty => Some((110, Duration::from_secs(60))),
+        Format::Slack | Format::GoogleChat => Some(RateLimit { max_requests: 1, period: Duration::from_secs(1) }),
+        Format::Discord => Some(RateLimit { max_requests: 1, period: Duration::from_millis(500) }),
+        // Teams silently drops the 26th request.
+        Format::Teams => Some(RateLimit { max_requests: 24, period: Duration::from_secs(300) }),
+        Format::Pagerduty => Some(RateLimit { max_requests: 110, period: Duration::from_secs(60) }),
         Format::Json | Format::Alertmanager | Format::Template => None,
     }
 }
 
-pub fn adjust_url(format: Format, url: &mut url::Url) {
-    let path = url.path().trim_end_matches('/').to_owned();
+/// Returns how many alerts to take from a queue at once.
+pub fn batch_size(format: Format) -> u32 {
+    if format.is_chat() { CHAT_BATCH_SIZE } else { BATCH_SIZE }
+}
+
+/// Turns the configured URL into the one to post to.
+pub fn adjust_url(format: Format, url: &mut Url) {
     match format {
-        Format::Discord => {
-            // Without a version, Discord takes a deprecated one.
-            url.set_path(&path.replacen("/api/webhooks/", "/api/v10/webhooks/", 1));
-            if !url.query_pairs().any(|(key, _)| key == "wait") {
-                // Otherwise Discord answers before it has saved the message.
-                url.query_pairs_mut().append_pair("wait", "true");
-            }
-        }
-        // Its own address, with or without a path prefix, leads to the API.
-        Format::Alertmanager if !path.contains("/api/") && !path.ends_with("/alerts") => {
-            url.set_path(&format!("{path}/api/v2/alerts"))
-        }
-        Format::Alertmanager => url.set_path(&path),
-        _ => {}
+        Format::Discord => discord::adjust_url(url),
+        Format::Alertmanager => alertmanager::adjust_url(url),
+        Format::Json | Format::Slack | Format::Teams | Format::GoogleChat | Format::Pagerduty | Format::Template => {}
     }
 }
 
-pub fn compose(endpoint: &Endpoint, events: &[&Event], now: Time, is_digest: bool) -> Vec<Message> {
-    let ungathered = |covers| Message { covers, gathered: None };
-    match chat(endpoint.format, endpoint.starts_a_workflow()) {
-        Some(dress) => gathered(dress, events, now, is_digest),
-        None if endpoint.format == Format::Pagerduty => {
-            gather::for_a_pager(events).into_iter().map(ungathered).collect()
+/// Divides a batch of events into the requests that deliver it.
+pub fn compose(endpoint: &Endpoint, events: &[&Event], now: Time, kind: BatchKind) -> Vec<Message> {
+    let render: Renderer = match endpoint.format {
+        Format::Slack if endpoint.starts_a_workflow() => slack::workflow_body,
+        Format::Slack => slack::body,
+        Format::Teams => teams::body,
+        Format::Discord => discord::body,
+        Format::GoogleChat => google_chat::body,
+        Format::Pagerduty => return grouping::for_pager(events).into_iter().map(Message::unrendered).collect(),
+        Format::Json | Format::Alertmanager | Format::Template => {
+            return (0..events.len()).map(|index| Message::unrendered(vec![index])).collect();
         }
-        None => (0..events.len()).map(|index| ungathered(vec![index])).collect(),
-    }
-}
+    };
 
-fn gathered(dress: Dress, events: &[&Event], now: Time, is_digest: bool) -> Vec<Message> {
-    gather::messages(events, now, is_digest, dress)
+    chat::render_messages(events, now, kind, render)
         .into_iter()
-        .map(|(body, covers)| Message { covers, gathered: Some(body) })
+        .map(|message| Message { event_indexes: message.event_indexes, rendered_body: Some(message.body) })
         .collect()
 }
 
-/// The body of one request. Only PagerDuty and Alertmanager take more than one event here.
+/// Builds the body of one request. Only PagerDuty and Alertmanager take more than one event here.
 pub fn body(endpoint: &Endpoint, events: &[&Event]) -> Result<String, String> {
-    let (now, unfit) = (model::now(), || "it does not fit".to_owned());
-    let event = events.first().ok_or_else(unfit)?;
+    let now = model::now();
+    let Some(first_event) = events.first() else { return Err(DOES_NOT_FIT.to_owned()) };
+
     match endpoint.format {
-        Format::Json => serde_json::to_string(event).map_err(|error| error.to_string()),
+        Format::Json => serde_json::to_string(first_event).map_err(|error| error.to_string()),
         Format::Pagerduty => {
-            pagerduty::body(events, endpoint.routing_key.as_ref().map_or("", Secret::expose)).ok_or_else(unfit)
+            let routing_key = endpoint.routing_key.as_ref().map_or("", Secret::expose);
+            pagerduty::body(events, routing_key).ok_or_else(|| DOES_NOT_FIT.to_owned())
         }
         Format::Alertmanager => Ok(alertmanager::body(events, now, endpoint.lease)),
-        Format::Template => template::body(endpoint.template.as_deref().unwrap_or_default(), event),
-        _ => compose(endpoint, events, now, false).pop().and_then(|message| message.gathered).ok_or_else(unfit),
+        Format::Template => template::body(endpoint.template.as_deref().unwrap_or_default(), first_event),
+        Format::Slack | Format::Teams | Format::Discord | Format::GoogleChat => {
+            let message = compose(endpoint, events, now, BatchKind::Immediate).pop();
+            message.and_then(|message| message.rendered_body).ok_or_else(|| DOES_NOT_FIT.to_owned())
+        }
     }
 }
 
-/// Breaks up what a chat service would turn into a mention or a link by itself, with a zero-width space.
-fn defuse(text: &str) -> String {
-    let mut safe = text.replace("://", ":\u{200b}//").replace("](", "]\u{200b}(").replace("www.", "www\u{200b}.");
-    for everyone in ["everyone", "here", "channel"] {
-        safe = safe.replace(&format!("@{everyone}"), &format!("@\u{200b}{everyone}"));
+/// Inserts a zero-width space into whatever a chat service would turn into a link or a mention by itself.
+fn break_links_and_mentions(text: &str) -> String {
+    let mut safe_text = text.replace("://", ":\u{200b}//").replace("](", "]\u{200b}(").replace("www.", "www\u{200b}.");
+    for audience in ["everyone", "here", "channel"] {
+        safe_text = safe_text.replace(&format!("@{audience}"), &format!("@\u{200b}{audience}"));
     }
-    safe
+    safe_text
 }
 
-/// For receivers in which `<…>` is markup that has no escape.
-fn without_angles(text: &str) -> String {
-    defuse(text).replace('<', "‹").replace('>', "›")
+/// Makes untrusted text safe for a receiver in which `<…>` is markup that cannot be escaped. It breaks links and
+/// mentions, and replaces angle brackets with similar characters.
+fn neutralize_markup(text: &str) -> String {
+    break_links_and_mentions(text).replace('<', "‹").replace('>', "›")
 }

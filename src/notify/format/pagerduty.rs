@@ -1,41 +1,82 @@
-//! PagerDuty Events API v2.
+//! Builds bodies for version 2 of PagerDuty's Events API.
 
-use serde_json::json;
+use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
 use crate::model::{Event, text};
-use crate::notify::gather::action_text;
+use crate::notify::describe::describe_group;
 
-const MAX_DETAIL_BYTES: usize = 400_000;
+const MAX_SUMMARY_BYTES: usize = 1024;
+const MAX_SOURCE_BYTES: usize = 255;
+const MAX_DETAILS_BYTES: usize = 400_000;
 
-/// One alert for the events of one action. They are from one commit, so a retry gathers the same ones.
-pub fn body(action: &[&Event], routing_key: &str) -> Option<String> {
-    let event = action.first()?;
-    // The same key for a retry, and for the start and the end of a condition. Hashed to stay within 255 characters.
-    // A page for many violations is not ended by the end of one.
-    let condition = event.data.condition().filter(|_| action.len() == 1);
-    let key = condition.map_or(event.id.0.clone(), |key| format!("atlas-audit-{}", hex::encode(Sha256::digest(key))));
-    if event.kind().closes().is_some() {
-        return Some(json!({"routing_key": routing_key, "event_action": "resolve", "dedup_key": key}).to_string());
+/// Builds one alert for a group of events, or returns `None` if the group is empty. The events of a group are from one
+/// commit, so a retry groups the same ones.
+pub fn body(group: &[&Event], routing_key: &str) -> Option<String> {
+    let first_event = group.first()?;
+    let dedup_key = dedup_key(first_event, group);
+    if first_event.kind().closes().is_some() {
+        let body = json!({"routing_key": routing_key, "event_action": "resolve", "dedup_key": dedup_key});
+        return Some(body.to_string());
     }
-    let project = event.data.project().filter(|_| action.len() == 1);
-    let source = project.or(event.data.organization()).map_or("atlas-audit", |scope| &scope.name);
-    let mut details = json!(event);
-    if action.len() > 1 {
-        details["gathered"] =
-            action.iter().map(|event| json!({"id": event.id, "project": event.data.project()})).collect();
-    }
-    let details =
-        Some(details).filter(|whole| whole.to_string().len() <= MAX_DETAIL_BYTES).unwrap_or(json!({"id": event.id}));
+
     let payload = json!({
-        "summary": text::clip(&action_text(action), 1024),
-        "source": text::clip(source, 255),
-        "severity": event.severity,
-        "timestamp": event.timestamp,
-        "class": event.kind(),
-        "custom_details": details,
+        "summary": text::clip(&describe_group(group), MAX_SUMMARY_BYTES),
+        "source": text::clip(source(first_event, group), MAX_SOURCE_BYTES),
+        "severity": first_event.severity,
+        "timestamp": first_event.timestamp,
+        "class": first_event.kind(),
+        "custom_details": custom_details(first_event, group),
     });
-    let links = Vec::from_iter(event.link.as_ref().map(|link| json!({"href": link, "text": "Open in Atlas"})));
-    let body = json!({"routing_key": routing_key, "event_action": "trigger", "dedup_key": key, "client": "atlas-audit", "links": links, "payload": payload});
+    let links = match &first_event.link {
+        Some(link) => json!([{"href": link, "text": "Open in Atlas"}]),
+        None => json!([]),
+    };
+    let body = json!({
+        "routing_key": routing_key,
+        "event_action": "trigger",
+        "dedup_key": dedup_key,
+        "client": "atlas-audit",
+        "links": links,
+        "payload": payload,
+    });
     Some(body.to_string())
+}
+
+/// Returns a key that is the same for a retry, and for the start and the end of a condition. The condition's key is
+/// hashed to stay within PagerDuty's 255 characters.
+///
+/// A page for many violations takes the id of its first event, so that the end of one violation does not resolve it.
+fn dedup_key(first_event: &Event, group: &[&Event]) -> String {
+    if group.len() == 1
+        && let Some(condition) = first_event.data.condition()
+    {
+        return format!("atlas-audit-{}", hex::encode(Sha256::digest(condition)));
+    }
+    first_event.id.0.clone()
+}
+
+/// Returns the name of a single event's project, or else the name of the organization.
+fn source<'a>(first_event: &'a Event, group: &[&Event]) -> &'a str {
+    if group.len() == 1
+        && let Some(project) = first_event.data.project()
+    {
+        return &project.name;
+    }
+    first_event.data.organization().map_or("atlas-audit", |org| &org.name)
+}
+
+/// Returns the first event in full, with the id and project of each event if there are several. If that is too large,
+/// it returns only the first event's id.
+fn custom_details(first_event: &Event, group: &[&Event]) -> Value {
+    let mut details = json!(first_event);
+    if group.len() > 1 {
+        details["gathered"] =
+            group.iter().map(|event| json!({"id": event.id, "project": event.data.project()})).collect();
+    }
+
+    if details.to_string().len() > MAX_DETAILS_BYTES {
+        return json!({"id": first_event.id});
+    }
+    details
 }

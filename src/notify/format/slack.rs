@@ -1,54 +1,84 @@
-//! Slack incoming webhooks. Outside text goes only into `plain_text`.
+//! Builds bodies for Slack's incoming webhooks and workflows. In blocks, untrusted text goes only into `plain_text`
+//! objects.
 
 use serde_json::{Value, json};
 
-use super::{defuse, without_angles};
-use crate::notify::gather::Note;
+use super::{break_links_and_mentions, neutralize_markup};
+use crate::notify::chat::ChatMessage;
 
-const MAX_SECTION: usize = 3000;
-/// A message of much over 10,000 characters is refused, whatever its blocks.
-const MAX_BYTES: usize = 10_000;
+const MAX_SECTION_BYTES: usize = 3000;
+const MAX_BLOCKS: usize = 50;
+/// Slack refuses a message of much over 10,000 characters, whatever its blocks are.
+const MAX_BODY_BYTES: usize = 10_000;
+const MAX_ENTITY_BYTES: usize = "&amp;".len();
 
-pub fn body(note: &Note) -> Option<String> {
-    let plain = |text: &str| json!({"type": "plain_text", "text": escape(text), "emoji": false});
-    let mut blocks = vec![json!({"type": "header", "text": plain(&note.title)})];
-    for line in note.lines {
-        blocks.push(json!({"type": "section", "text": plain(&format!("{}: {}", line.label(), line.text))}));
-        blocks.extend(line.link.as_ref().map(|link| {
-            let link = json!({"type": "mrkdwn", "verbatim": true, "text": format!("<{}|Open in Atlas>", escape(link))});
-            json!({"type": "context", "elements": [link]})
-        }));
+pub fn body(message: &ChatMessage) -> Option<String> {
+    let mut blocks = vec![json!({"type": "header", "text": plain_text(&message.title)})];
+    for line in message.lines {
+        blocks.push(section_block(&format!("{}: {}", line.label(), line.text)));
+        if let Some(link) = &line.link {
+            blocks.push(link_block(link));
+        }
     }
-    blocks.extend(note.footer.as_ref().map(|footer| json!({"type": "section", "text": plain(footer)})));
-    let (fits, preview) = (blocks.len() <= 50, escape(&defuse(&note.headline())));
-    let body =
-        json!({"text": preview, "mrkdwn": false, "unfurl_links": false, "blocks": Value::from(blocks)}).to_string();
-    Some(body).filter(|body| fits && body.len() <= MAX_BYTES)
+    if let Some(footer) = &message.footer {
+        blocks.push(section_block(footer));
+    }
+    if blocks.len() > MAX_BLOCKS {
+        return None;
+    }
+
+    let preview = escape(&break_links_and_mentions(&message.headline()));
+    serialize_if_it_fits(&json!({"text": preview, "mrkdwn": false, "unfurl_links": false, "blocks": blocks}))
 }
 
-/// A workflow takes flat variables, and no blocks.
-pub fn workflow(note: &Note) -> Option<String> {
-    let first = note.lines.first()?;
-    let lines = note
-        .lines
-        .iter()
-        .map(|line| format!("{}: {}", line.label(), without_angles(&line.text)))
-        .chain(note.footer.clone());
-    let (text, link) = (lines.collect::<Vec<_>>().join("\n"), first.link.as_deref().unwrap_or_default());
-    let body = json!({"text": text, "title": note.title, "severity": first.severity, "link": link}).to_string();
-    Some(body).filter(|body| body.len() <= MAX_BYTES)
+/// Builds the body for a workflow, which takes flat variables and no blocks.
+pub fn workflow_body(message: &ChatMessage) -> Option<String> {
+    let first_line = message.lines.first()?;
+    let mut lines: Vec<String> =
+        message.lines.iter().map(|line| format!("{}: {}", line.label(), neutralize_markup(&line.text))).collect();
+    if let Some(footer) = &message.footer {
+        lines.push(footer.clone());
+    }
+
+    serialize_if_it_fits(&json!({
+        "text": lines.join("\n"),
+        "title": message.title,
+        "severity": first_line.severity,
+        "link": first_line.link.as_deref().unwrap_or_default(),
+    }))
 }
 
-/// Stops before the limit rather than inside an entity.
+fn serialize_if_it_fits(body: &Value) -> Option<String> {
+    let body = body.to_string();
+    if body.len() <= MAX_BODY_BYTES { Some(body) } else { None }
+}
+
+fn plain_text(text: &str) -> Value {
+    json!({"type": "plain_text", "text": escape(text), "emoji": false})
+}
+
+fn section_block(text: &str) -> Value {
+    json!({"type": "section", "text": plain_text(text)})
+}
+
+fn link_block(url: &str) -> Value {
+    let link = json!({"type": "mrkdwn", "verbatim": true, "text": format!("<{}|Open in Atlas>", escape(url))});
+    json!({"type": "context", "elements": [link]})
+}
+
+/// Escapes Slack's control characters, and cuts the text to the limit of a section. It stops while the longest entity
+/// still fits, so that the cut is never inside an entity.
 fn escape(text: &str) -> String {
     let mut escaped = String::new();
-    for c in text.chars() {
-        match c {
-            _ if escaped.len() + "&amp;".len() > MAX_SECTION => break,
+    for character in text.chars() {
+        if escaped.len() + MAX_ENTITY_BYTES > MAX_SECTION_BYTES {
+            break;
+        }
+        match character {
             '&' => escaped.push_str("&amp;"),
             '<' => escaped.push_str("&lt;"),
             '>' => escaped.push_str("&gt;"),
-            _ => escaped.push(c),
+            _ => escaped.push(character),
         }
     }
     escaped

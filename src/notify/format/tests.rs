@@ -1,6 +1,9 @@
+//! Tests that every format stays within its receiver's limits, and never lets a name from Atlas act as markup.
+
+use chrono::TimeDelta;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use super::*;
 use crate::model::{
@@ -10,7 +13,7 @@ use crate::model::{
 
 const LINK: &str = "https://cloud.mongodb.com/v2/5f0c#/access";
 
-fn event(person: &str, project: &str, severity: Severity) -> Event {
+fn member_added(person: &str, project: &str, severity: Severity) -> Event {
     let change = AccessChange {
         transition: Transition::Added { gain: None },
         location: location(project),
@@ -22,18 +25,32 @@ fn event(person: &str, project: &str, severity: Severity) -> Event {
         is_indirect: false,
     };
     let summary = format!("{person} was added to {project}");
-    Event {
-        link: Some(LINK.into()),
-        ..Event::new(EventData::Access(Box::new(change)), severity, &summary, model::now())
-    }
+    let mut event = Event::new(EventData::Access(Box::new(change)), severity, &summary, model::now());
+    event.link = Some(LINK.into());
+    event
+}
+
+/// Returns a violation that has `name` in its summary, its condition, its project and its principal.
+fn violation_with_name(name: &str) -> Event {
+    let subject = Subject::person(Principal::new(PrincipalKind::User, "1", name));
+    let violation = Violation { rule: Rule::Roster, condition: name.to_owned(), location: location(name), subject };
+
+    let mut event = member_added("ada@example.com", name, Severity::Critical);
+    event.data = EventData::PolicyViolated(Box::new(violation));
+    event
 }
 
 fn location(project: &str) -> Location {
     Location::in_project(&Named::default(), &Named { id: ScopeId::default(), name: project.into() })
 }
 
+fn address(person_number: i32) -> String {
+    format!("p{person_number}@example.com")
+}
+
+/// Generates names from markup and awkward characters. One piece in four is repeated until it is very long.
 fn hostile_name() -> impl Strategy<Value = String> {
-    let pieces = [
+    let fragment = prop::sample::select(vec![
         "<!channel>",
         "<users/all>",
         "@everyone",
@@ -46,64 +63,79 @@ fn hostile_name() -> impl Strategy<Value = String> {
         "\u{1}",
         "🙂",
         "é",
-    ];
-    let piece = (prop::sample::select(pieces.to_vec()), prop::sample::select(vec![1, 1, 1, 700]));
-    prop::collection::vec(piece.prop_map(|(piece, times)| piece.repeat(times)), 1..4).prop_map(|pieces| pieces.concat())
+    ]);
+    let repetitions = prop::sample::select(vec![1, 1, 1, 700]);
+    let piece = (fragment, repetitions).prop_map(|(fragment, repetitions)| fragment.repeat(repetitions));
+    prop::collection::vec(piece, 1..4).prop_map(|pieces| pieces.concat())
 }
 
 fn hostile_events() -> impl Strategy<Value = Vec<Event>> {
     let severity = prop::sample::select(vec![Severity::Info, Severity::Warning, Severity::Critical]);
-    prop::collection::vec(
-        (0..80, hostile_name(), severity).prop_map(|(n, name, s)| event(&format!("p{n}@example.com"), &name, s)),
-        1..90,
-    )
+    let event = (0..80, hostile_name(), severity)
+        .prop_map(|(person_number, project, severity)| member_added(&address(person_number), &project, severity));
+    prop::collection::vec(event, 1..90)
 }
 
-/// The parsed bodies, having checked that they are few and deliver every event exactly once.
-fn bodies(format: Format, events: &[Event]) -> Vec<Value> {
-    let messages = gathered(chat(format, false).unwrap(), &events.iter().collect::<Vec<_>>(), model::now(), false);
-    let mut covered: Vec<usize> = messages.iter().flat_map(|message| message.covers.clone()).collect();
-    covered.sort_unstable();
-    assert_eq!(covered, Vec::from_iter(0..events.len()));
+/// Returns the parsed bodies for a batch, after checking that they are few and deliver every event exactly once.
+fn chat_bodies(render: Renderer, events: &[Event]) -> Vec<Value> {
+    let batch: Vec<&Event> = events.iter().collect();
+    let messages = chat::render_messages(&batch, model::now(), BatchKind::Immediate, render);
+
+    let mut delivered: Vec<usize> = messages.iter().flat_map(|message| message.event_indexes.clone()).collect();
+    delivered.sort_unstable();
+    assert_eq!(delivered, Vec::from_iter(0..events.len()));
     assert!(messages.len() <= 5);
-    messages.iter().map(|message| serde_json::from_str(message.gathered.as_ref().unwrap()).unwrap()).collect()
+
+    messages.iter().map(|message| serde_json::from_str(&message.body).unwrap()).collect()
 }
 
-fn assert_inert(text: &str) {
-    for live in ["<!channel>", "<users/all>", "@everyone", "](https://example", "https://example"] {
-        assert!(!text.contains(live), "{live} in {text}");
+fn assert_no_active_markup(text: &str) {
+    for markup in ["<!channel>", "<users/all>", "@everyone", "](https://example", "https://example"] {
+        assert!(!text.contains(markup), "{markup} in {text}");
     }
 }
 
-fn length(value: &Value) -> usize {
+fn utf16_length(value: &Value) -> usize {
     value.as_str().unwrap().encode_utf16().count()
 }
 
+fn proptest_config() -> ProptestConfig {
+    ProptestConfig { cases: 16, rng_seed: RngSeed::Fixed(4), failure_persistence: None, ..ProptestConfig::default() }
+}
+
 proptest! {
-    #![proptest_config(ProptestConfig { cases: 16, rng_seed: RngSeed::Fixed(4), failure_persistence: None, ..ProptestConfig::default() })]
+    #![proptest_config(proptest_config())]
 
     #[test]
     fn slack_stays_text_and_within_limits(events in hostile_events()) {
-        for body in bodies(Format::Slack, &events) {
-            assert_inert(body["text"].as_str().unwrap());
+        for body in chat_bodies(slack::body, &events) {
+            assert_no_active_markup(body["text"].as_str().unwrap());
+            assert!(body.to_string().len() <= 10_000);
+
             let blocks = body["blocks"].as_array().unwrap();
-            assert!(body.to_string().len() <= 10_000 && blocks.len() <= 50 && length(&blocks[0]["text"]["text"]) <= 150);
-            for block in blocks.iter().filter(|block| block["type"] == "section") {
-                assert_eq!(block["text"]["type"], "plain_text");
-                assert!(length(&block["text"]["text"]) <= 3000 && !block["text"]["text"].as_str().unwrap().contains(['<', '>']));
+            assert!(blocks.len() <= 50);
+            assert!(utf16_length(&blocks[0]["text"]["text"]) <= 150);
+
+            for section in blocks.iter().filter(|block| block["type"] == "section") {
+                let text_object = &section["text"];
+                assert_eq!(text_object["type"], "plain_text");
+                assert!(utf16_length(&text_object["text"]) <= 3000);
+                assert!(!text_object["text"].as_str().unwrap().contains(['<', '>']));
             }
         }
     }
 
     #[test]
     fn teams_stays_text_and_within_limits(events in hostile_events()) {
-        for body in bodies(Format::Teams, &events) {
+        for body in chat_bodies(teams::body, &events) {
             assert!(body.to_string().len() < 20_000);
-            assert_eq!(body["attachments"][0].get("contentUrl"), Some(&serde_json::Value::Null));
-            for element in body["attachments"][0]["content"]["body"].as_array().unwrap() {
+
+            let attachment = &body["attachments"][0];
+            assert_eq!(attachment.get("contentUrl"), Some(&Value::Null));
+            for element in attachment["content"]["body"].as_array().unwrap() {
                 match element["inlines"].as_array() {
                     Some(runs) => assert!(runs.iter().all(|run| run["type"] == "TextRun")),
-                    None => assert_inert(element["text"].as_str().unwrap()),
+                    None => assert_no_active_markup(element["text"].as_str().unwrap()),
                 }
             }
         }
@@ -111,51 +143,68 @@ proptest! {
 
     #[test]
     fn discord_stays_text_and_within_limits(events in hostile_events()) {
-        for body in bodies(Format::Discord, &events) {
+        for body in chat_bodies(discord::body, &events) {
+            assert_no_active_markup(body["content"].as_str().unwrap_or_default());
+            assert_eq!(body["allowed_mentions"]["parse"], json!([]));
+
             let embed = &body["embeds"][0];
-            assert_inert(body["content"].as_str().unwrap_or_default());
-            assert_eq!(body["allowed_mentions"]["parse"], serde_json::json!([]));
-            assert!(length(&embed["title"]) <= 256 && length(&embed["description"]) <= 4096);
-            assert_inert(embed["description"].as_str().unwrap());
+            assert!(utf16_length(&embed["title"]) <= 256);
+            assert!(utf16_length(&embed["description"]) <= 4096);
+            assert_no_active_markup(embed["description"].as_str().unwrap());
         }
     }
 
     #[test]
     fn google_chat_stays_text_and_within_limits(events in hostile_events()) {
-        for body in bodies(Format::GoogleChat, &events) {
+        for body in chat_bodies(google_chat::body, &events) {
             assert!(body.to_string().len() <= 32_000);
-            assert_inert(body["text"].as_str().unwrap());
+            assert_no_active_markup(body["text"].as_str().unwrap());
         }
     }
 
     #[test]
     fn single_event_formats_stay_text_and_within_limits(name in hostile_name()) {
-        let mut event = event("ada@example.com", &name, Severity::Critical);
-        let subject = Subject::person(Principal::new(PrincipalKind::User, "1", &name));
-        let violation = Violation { rule: Rule::Roster, condition: name.clone(), location: location(&name), subject };
-        event.data = EventData::PolicyViolated(Box::new(violation));
-        let page: Value = serde_json::from_str(&pagerduty::body(&[&event], "key").unwrap()).unwrap();
-        assert!(length(&page["payload"]["summary"]) <= 1024 && length(&page["dedup_key"]) <= 255);
-        assert_inert(&alertmanager::body(&[&event], model::now(), chrono::TimeDelta::zero()));
+        let event = violation_with_name(&name);
 
-        let own = r#"{"a": {{ data.project.name }}, "b": "\"<{{ data.project.name }}>{{ data.actor.name }}", "c": {{ data.actor }}}"#;
-        let own: Value = serde_json::from_str(&template::body(own, &event).unwrap()).unwrap();
-        assert_eq!(own, serde_json::json!({"a": name, "b": format!("\"<{name}>"), "c": null}));
+        let page: Value = serde_json::from_str(&pagerduty::body(&[&event], "key").unwrap()).unwrap();
+        assert!(utf16_length(&page["payload"]["summary"]) <= 1024);
+        assert!(utf16_length(&page["dedup_key"]) <= 255);
+
+        assert_no_active_markup(&alertmanager::body(&[&event], model::now(), TimeDelta::zero()));
+
+        let user_template = concat!(
+            r#"{"a": {{ data.project.name }}, "#,
+            r#""b": "\"<{{ data.project.name }}>{{ data.actor.name }}", "#,
+            r#""c": {{ data.actor }}}"#,
+        );
+        let rendered: Value = serde_json::from_str(&template::body(user_template, &event).unwrap()).unwrap();
+        assert_eq!(rendered, json!({"a": name, "b": format!("\"<{name}>"), "c": null}));
     }
 }
 
 #[test]
 fn a_thousand_changes_name_the_critical_ones_and_count_the_rest() {
-    let severity = |n| if n >= 975 { Severity::Critical } else { Severity::Info };
-    let events: Vec<_> = (0..1000).map(|n| event(&format!("p{n}@example.com"), "prod", severity(n))).collect();
-    for format in [Format::Slack, Format::Teams, Format::Discord, Format::GoogleChat] {
-        let text = Value::from(bodies(format, &events)).to_string();
-        assert!((975..1000).all(|n| text.contains(&format!("p{n}@example.com"))), "{format}");
+    let critical_numbers = 975..1000;
+    let mut events = Vec::new();
+    for number in 0..1000 {
+        let severity = if critical_numbers.contains(&number) { Severity::Critical } else { Severity::Info };
+        events.push(member_added(&address(number), "prod", severity));
+    }
+
+    let renderers: [(Format, Renderer); 4] = [
+        (Format::Slack, slack::body),
+        (Format::Teams, teams::body),
+        (Format::Discord, discord::body),
+        (Format::GoogleChat, google_chat::body),
+    ];
+    for (format, render) in renderers {
+        let text = Value::from(chat_bodies(render, &events)).to_string();
+        assert!(critical_numbers.clone().all(|number| text.contains(&address(number))), "{format}");
         assert!(text.find("p999@") < text.find("p0@"), "{format}");
-        let named = (0..1000).filter(|n| text.contains(&format!("p{n}@example.com"))).count();
-        assert!(
-            text.contains(&format!("and {} more ({0} info). List them with: atlas-audit events --since", 1000 - named)),
-            "{format}"
-        );
+
+        let named_count = (0..1000).filter(|number| text.contains(&address(*number))).count();
+        let rest = 1000 - named_count;
+        let footer = format!("and {rest} more ({rest} info). List them with: atlas-audit events --since");
+        assert!(text.contains(&footer), "{format}");
     }
 }
