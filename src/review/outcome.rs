@@ -1,44 +1,43 @@
-//! What became of each reviewed assignment.
+//! Finds what became of each reviewed assignment, and which assignments are new since the report.
 
 use std::collections::{BTreeMap, HashMap};
 
 use serde::Serialize;
 
+use super::ending;
 use super::returned::{Answer, Decision};
-use crate::model::{Actor, Event, EventType, PrincipalKind, Roles, Time, role, text};
+use crate::model::{Actor, Event, PrincipalKind, Roles, Time, role, text};
 use crate::query::assignments::{Assignment, AssignmentId, Novelty, Reach, Sort};
 use crate::query::view::View;
 
-/// The events that can tell of an assignment's end.
-pub const ENDINGS: [EventType; 8] = [
-    EventType::MemberRemoved,
-    EventType::RolesChanged,
-    EventType::TeamMemberRemoved,
-    EventType::InvitationRevoked,
-    EventType::InvitationRejected,
-    EventType::InvitationExpired,
-    EventType::InvitationAccepted,
-    EventType::ProjectRemoved,
-];
-
+/// What became of an assignment. Rows are sorted in the order of the variants.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, strum::Display, strum::EnumIter, Serialize)]
 #[strum(serialize_all = "snake_case")]
 #[serde(rename_all = "snake_case")]
 pub enum State {
+    /// It was to be revoked, and the access is not known to be gone.
     Outstanding,
+    /// The returned sheet has the row, but no decision in it.
     Undecided,
     /// The report had the row, and the returned sheet does not.
     Missing,
+    /// It is new since the report, or has more roles than it had there.
     Gained,
+    /// It was to be revoked, and is gone.
     Done,
 }
 
 impl State {
+    /// Whether a review can be signed with a row in this state.
     pub fn is_settled(self) -> bool {
-        matches!(self, Self::Gained | Self::Done)
+        match self {
+            Self::Gained | Self::Done => true,
+            Self::Outstanding | Self::Undecided | Self::Missing => false,
+        }
     }
 }
 
+/// A row of `review`: an assignment, the reviewer's answer if there is one, and what became of it.
 #[derive(Debug, Serialize)]
 pub struct Followup {
     pub state: State,
@@ -55,160 +54,217 @@ pub struct Followup {
     pub detail: String,
 }
 
-pub struct Evidence<'a> {
-    pub reviewed: &'a [Assignment],
-    pub held: &'a [Assignment],
-    pub today: &'a View,
-    /// Since the report.
-    pub endings: &'a [Event],
-    pub novelty: &'a Novelty,
+impl Followup {
+    fn new(state: State, assignment: &Assignment, answer: Option<&Answer>, detail: &str) -> Self {
+        Self {
+            state,
+            assignment: assignment.clone(),
+            file: answer.map(|answer| answer.file.to_string()),
+            row: answer.map(|answer| answer.row),
+            decision: answer.and_then(|answer| answer.decision),
+            reviewer: answer.and_then(|answer| answer.reviewer.clone()),
+            at: None,
+            actor: None,
+            detail: detail.to_owned(),
+        }
+    }
 }
 
-type Holders<'a> = HashMap<(PrincipalKind, String), Vec<&'a Assignment>>;
+/// Compares the assignments that a report listed with the current ones.
+pub struct ReviewComparison<'a> {
+    reviewed: &'a [Assignment],
+    current: &'a [Assignment],
+    current_view: &'a View,
+    /// The events since the report that can report the end of an assignment.
+    endings: &'a [Event],
+    reviewed_by_id: HashMap<&'a AssignmentId, &'a Assignment>,
+    current_by_id: HashMap<&'a AssignmentId, &'a Assignment>,
+    /// The key is `Principal::identity`.
+    current_by_holder: HashMap<(PrincipalKind, String), Vec<&'a Assignment>>,
+}
 
-impl Evidence<'_> {
-    pub fn judge(&self, answers: &BTreeMap<AssignmentId, Answer>) -> Vec<Followup> {
-        let by_id = |all| <[Assignment]>::iter(all).map(|it| (&it.id, it)).collect::<HashMap<_, _>>();
-        let (then, now, mut holders) = (by_id(self.reviewed), by_id(self.held), Holders::new());
-        self.held.iter().for_each(|it| holders.entry(it.principal.identity()).or_default().push(it));
-
-        let mut found = Vec::new();
-        let mut add = |state, assignment: &Assignment, at, actor, detail: String| {
-            let answer = answers.get(&assignment.id);
-            found.push(Followup {
-                state,
-                assignment: assignment.clone(),
-                file: answer.map(|it| it.file.to_string()),
-                row: answer.map(|it| it.row),
-                decision: answer.and_then(|it| it.decision),
-                reviewer: answer.and_then(|it| it.reviewer.clone()),
-                at,
-                actor,
-                detail,
-            });
-        };
-        for old in self.reviewed {
-            let is_held = now.contains_key(&old.id);
-            let (state, detail) = match answers.get(&old.id).map(|answer| answer.decision) {
-                Some(Some(Decision::Keep)) => continue,
-                None if !is_held => continue,
-                None => (State::Missing, "the report had this row, and the file does not".to_owned()),
-                Some(None) => (
-                    State::Undecided,
-                    if is_held { "no decision" } else { "no decision; it has ended since" }.to_owned(),
-                ),
-                Some(Some(Decision::Revoke)) if is_held => (State::Outstanding, "it is still held".to_owned()),
-                Some(Some(Decision::Revoke)) => match self.obstacle(old, &holders, &then) {
-                    Some(obstacle) => (State::Outstanding, obstacle),
-                    None => {
-                        let ending = self.ending(old);
-                        let actor = ending.and_then(|event| event.actor.clone());
-                        let at = actor.as_ref().map(|actor| actor.at).or(ending.map(|event| event.timestamp));
-                        let detail = ending.map_or("it is no longer held".to_owned(), |event| event.summary.clone());
-                        add(State::Done, old, at, actor, detail);
-                        continue;
-                    }
-                },
-            };
-            add(state, old, None, None, detail);
+impl<'a> ReviewComparison<'a> {
+    pub fn new(
+        reviewed: &'a [Assignment],
+        current: &'a [Assignment],
+        current_view: &'a View,
+        endings: &'a [Event],
+    ) -> Self {
+        let mut current_by_holder: HashMap<_, Vec<&Assignment>> = HashMap::new();
+        for assignment in current {
+            current_by_holder.entry(assignment.principal.identity()).or_default().push(assignment);
         }
-        for new in self.held {
-            let (at, detail) = match then.get(&new.id) {
-                Some(old) if has_widened(old, new) => (None, format!("when reviewed it was {}", old.phrase())),
-                Some(_) => continue,
-                None if self.novelty.was_seen_to_begin(new) => (Some(new.since), "given after the report".to_owned()),
-                None => (Some(new.since), "first read after the report, and may be older".to_owned()),
-            };
-            add(State::Gained, new, at, None, detail);
+        Self {
+            reviewed,
+            current,
+            current_view,
+            endings,
+            reviewed_by_id: index_by_id(reviewed),
+            current_by_id: index_by_id(current),
+            current_by_holder,
         }
-        found.sort_by_key(|it| it.state);
-        found
     }
 
-    /// Why an assignment that is no longer listed does not count as revoked.
-    fn obstacle(
-        &self,
-        old: &Assignment,
-        holders: &Holders,
-        then: &HashMap<&AssignmentId, &Assignment>,
-    ) -> Option<String> {
-        let mut scopes = self.today.worlds.iter().flat_map(|world| world.scopes());
-        let is_watched = scopes.any(|it| it.scope.id == old.listing.scope && it.is_tracked(old.listing.kind));
-        if !is_watched && self.ending(old).is_none() {
-            return Some(format!("the audit no longer reads {} there, so it cannot tell", old.listing.kind.label()));
+    /// Returns the rows, sorted by state.
+    pub fn rows(&self, answers: &BTreeMap<AssignmentId, Answer>, novelty: &Novelty) -> Vec<Followup> {
+        let mut rows = Vec::new();
+        for assignment in self.reviewed {
+            rows.extend(self.check_reviewed(assignment, answers.get(&assignment.id)));
         }
-        // What a team's members had anyway was decided in rows of its own. What they got since takes the team's place.
-        let is_team = old.sort == Sort::TeamRole;
-        let members =
-            self.reviewed.iter().filter(|it| is_team && it.sort == Sort::TeamMembership && it.team == old.team);
-        let of = |who: &Assignment| holders.get(&who.principal.identity()).into_iter().flatten();
-        let others = of(old).chain(members.flat_map(of).filter(|it| !then.contains_key(&it.id)));
-        let same = others.filter(|it| it.organization.id == old.organization.id).filter(|it| match old.sort {
-            // Their names are their own only within a project.
-            Sort::DatabaseUser => false,
-            _ => {
-                old.reaches.iter().any(|reach| gives(it, reach))
-                    || it.project.is_none() && old.project.is_none() && includes(it, old)
+        for assignment in self.current {
+            rows.extend(self.check_gained(assignment, answers.get(&assignment.id), novelty));
+        }
+        rows.sort_by_key(|row| row.state);
+        rows
+    }
+
+    /// Returns None for an assignment that is kept, or that the files lack and that has ended anyway.
+    fn check_reviewed(&self, assignment: &Assignment, answer: Option<&Answer>) -> Option<Followup> {
+        let is_still_held = self.current_by_id.contains_key(&assignment.id);
+        let row = |state, detail| Some(Followup::new(state, assignment, answer, detail));
+
+        let Some(answer) = answer else {
+            if !is_still_held {
+                return None;
             }
-        });
-        let ways: Vec<String> = same.map(|it| format!("{} is {}", it.principal.label(), it.phrase())).collect();
-        (!ways.is_empty()).then(|| format!("another path gives the same access: {}", text::list(ways, 3)))
-    }
-
-    /// The latest event that tells of its end.
-    fn ending(&self, old: &Assignment) -> Option<&Event> {
-        let project = old.project.as_ref().map(|project| &project.id);
-        let tells = |event: &&Event| {
-            let data = &event.data;
-            let is_there = data.project().map(|it| &it.id) == project;
-            let Some(who) = data.principal() else { return event.kind() == EventType::ProjectRemoved && is_there };
-            let is_theirs = who.id == old.principal.id || who.identity() == old.principal.identity();
-            let is_gone = |role: &crate::model::Role| {
-                data.roles().is_some_and(|change| role::has(&change.removed, role.as_str()))
-            };
-            is_theirs
-                && data.organization().is_some_and(|org| org.id == old.organization.id)
-                && match event.kind() {
-                    EventType::RolesChanged => {
-                        is_there && !old.sort.is_revoked_whole() && old.roles.iter().any(is_gone)
-                    }
-                    EventType::TeamMemberRemoved => {
-                        old.sort == Sort::TeamMembership
-                            && data.as_access_change().and_then(|change| change.transition.team()).map(|it| &it.id)
-                                == old.team.as_ref().map(|it| &it.id)
-                    }
-                    EventType::MemberRemoved => {
-                        is_there || data.project().is_none() || old.sort.is_revoked_whole() && project.is_none()
-                    }
-                    _ => old.sort == Sort::Invitation && (is_there || data.project().is_none()),
-                }
+            return row(State::Missing, "the report had this row, and the file does not");
         };
-        // Leaving the organization ends everything, so it speaks only for what has no event of its own.
-        self.endings.iter().filter(tells).max_by_key(|event| event.data.project().map(|it| &it.id) == project)
+        match answer.decision {
+            Some(Decision::Keep) => None,
+            Some(Decision::Revoke) if is_still_held => row(State::Outstanding, "it is still held"),
+            Some(Decision::Revoke) => Some(self.check_revoked(assignment, answer)),
+            None if is_still_held => row(State::Undecided, "no decision"),
+            None => row(State::Undecided, "no decision; it has ended since"),
+        }
+    }
+
+    /// Checks an assignment that was to be revoked and is no longer listed. It counts as done unless the audit has
+    /// merely stopped reading its listing, or another assignment gives the same access.
+    fn check_revoked(&self, assignment: &Assignment, answer: &Answer) -> Followup {
+        let ending = ending::find(self.endings, assignment);
+        if ending.is_none() && !self.is_still_watched(assignment) {
+            let listing = assignment.listing.kind.label();
+            let detail = format!("the audit no longer reads {listing} there, so it cannot tell");
+            return Followup::new(State::Outstanding, assignment, Some(answer), &detail);
+        }
+
+        let replacements = self.replacements(assignment);
+        if !replacements.is_empty() {
+            let paths = replacements.iter().map(|other| format!("{} is {}", other.principal.label(), other.phrase()));
+            let detail = format!("another path gives the same access: {}", text::list(paths, 3));
+            return Followup::new(State::Outstanding, assignment, Some(answer), &detail);
+        }
+
+        let Some(ending) = ending else {
+            return Followup::new(State::Done, assignment, Some(answer), "it is no longer held");
+        };
+        // The activity feed has the time of the change itself, while the event has the time at which it was noticed.
+        let at = ending.actor.as_ref().map_or(ending.timestamp, |actor| actor.at);
+        let row = Followup::new(State::Done, assignment, Some(answer), &ending.summary);
+        Followup { at: Some(at), actor: ending.actor.clone(), ..row }
+    }
+
+    /// Whether the audit still reads the listing that showed the assignment.
+    fn is_still_watched(&self, assignment: &Assignment) -> bool {
+        let listing = &assignment.listing;
+        self.current_view
+            .scopes()
+            .any(|snapshot| snapshot.scope.id == listing.scope && snapshot.is_tracked(listing.kind))
+    }
+
+    /// Returns the current assignments that give some of the access which `revoked` gave.
+    fn replacements(&self, revoked: &Assignment) -> Vec<&'a Assignment> {
+        // A database user's name is unique only within its project, so one of the same name elsewhere is unrelated.
+        if revoked.sort == Sort::DatabaseUser {
+            return Vec::new();
+        }
+
+        let mut candidates = self.current_of_same_holder(revoked).to_vec();
+        if revoked.sort == Sort::TeamRole {
+            // What a team's members already had was decided in rows of its own. Only what they have gained since the
+            // report can take the place of the team's role.
+            let memberships =
+                self.reviewed.iter().filter(|other| other.sort == Sort::TeamMembership && other.team == revoked.team);
+            for membership in memberships {
+                let held = self.current_of_same_holder(membership).iter().copied();
+                candidates.extend(held.filter(|other| !self.reviewed_by_id.contains_key(&other.id)));
+            }
+        }
+        candidates.retain(|candidate| gives_same_access(candidate, revoked));
+        candidates
+    }
+
+    fn current_of_same_holder(&self, assignment: &Assignment) -> &[&'a Assignment] {
+        self.current_by_holder.get(&assignment.principal.identity()).map_or(&[], Vec::as_slice)
+    }
+
+    /// Returns a row for a current assignment that the report did not have, or had with fewer roles.
+    fn check_gained(&self, assignment: &Assignment, answer: Option<&Answer>, novelty: &Novelty) -> Option<Followup> {
+        if let Some(reviewed) = self.reviewed_by_id.get(&assignment.id) {
+            if !has_gained_roles(reviewed, assignment) {
+                return None;
+            }
+            let detail = format!("when reviewed it was {}", reviewed.phrase());
+            return Some(Followup::new(State::Gained, assignment, answer, &detail));
+        }
+
+        let detail = if novelty.was_seen_to_begin(assignment) {
+            "given after the report"
+        } else {
+            "first read after the report, and may be older"
+        };
+        Some(Followup { at: Some(assignment.since), ..Followup::new(State::Gained, assignment, answer, detail) })
     }
 }
 
-fn roles_in(assignment: &Assignment, like: &Reach, is_counted: impl Fn(&Reach) -> bool) -> Roles {
-    let there = assignment.reaches.iter().filter(|it| it.project.id == like.project.id && is_counted(it));
-    there.filter_map(|it| it.role.clone()).collect()
+fn index_by_id(assignments: &[Assignment]) -> HashMap<&AssignmentId, &Assignment> {
+    assignments.iter().map(|assignment| (&assignment.id, assignment)).collect()
 }
 
-/// Whether an assignment gives that role in that project, or a stronger one.
-fn gives(assignment: &Assignment, reach: &Reach) -> bool {
-    let held = roles_in(assignment, reach, |_| true);
-    !held.is_empty() && role::gained(&held, &reach.role.iter().cloned().collect()).is_empty()
+/// Whether `candidate` gives one of the project roles that `revoked` gave, or all of its organization roles.
+fn gives_same_access(candidate: &Assignment, revoked: &Assignment) -> bool {
+    if candidate.organization.id != revoked.organization.id {
+        return false;
+    }
+    revoked.reaches.iter().any(|reach| gives_project_role(candidate, reach)) || gives_org_roles(candidate, revoked)
 }
 
-/// The same for roles in the organization.
-fn includes(assignment: &Assignment, other: &Assignment) -> bool {
-    !other.roles.is_empty() && role::gained(&assignment.roles, &other.roles).is_empty()
+/// Whether an assignment gives the role of `reach` in its project, or a stronger one.
+fn gives_project_role(assignment: &Assignment, reach: &Reach) -> bool {
+    let in_project = assignment.reaches.iter().filter(|other| other.project.id == reach.project.id);
+    let held: Roles = in_project.filter_map(|other| other.role.clone()).collect();
+    !held.is_empty() && includes_role(&held, reach)
 }
 
-/// Whether a key, account, database user or invitation has more roles than were reviewed.
-fn has_widened(old: &Assignment, new: &Assignment) -> bool {
-    let is_new = |reach: &Reach| {
-        !role::gained(&roles_in(old, reach, |it| it.is_own), &reach.role.iter().cloned().collect()).is_empty()
-    };
-    new.sort.is_revoked_whole()
-        && (!role::gained(&old.roles, &new.roles).is_empty() || new.reaches.iter().filter(|it| it.is_own).any(is_new))
+/// Whether both assignments are in the organization, and `assignment` has the roles of `other` or stronger ones.
+fn gives_org_roles(assignment: &Assignment, other: &Assignment) -> bool {
+    let are_in_org = assignment.project.is_none() && other.project.is_none();
+    are_in_org && !other.roles.is_empty() && role::gained(&assignment.roles, &other.roles).is_empty()
+}
+
+/// Whether `held` has the role of `reach` or a stronger one. An unknown role counts as included.
+fn includes_role(held: &Roles, reach: &Reach) -> bool {
+    let wanted: Roles = reach.role.iter().cloned().collect();
+    role::gained(held, &wanted).is_empty()
+}
+
+/// Whether a key, account, database user or invitation has more roles than were reviewed. For the other kinds, a new
+/// role is a new assignment.
+fn has_gained_roles(reviewed: &Assignment, current: &Assignment) -> bool {
+    if !current.sort.is_revoked_whole() {
+        return false;
+    }
+    if !role::gained(&reviewed.roles, &current.roles).is_empty() {
+        return true;
+    }
+
+    let mut own_reaches = current.reaches.iter().filter(|reach| reach.is_own);
+    own_reaches.any(|reach| !had_own_role(reviewed, reach))
+}
+
+/// Whether the assignment's own roles in the project of `reach` included its role.
+fn had_own_role(assignment: &Assignment, reach: &Reach) -> bool {
+    let in_project = assignment.reaches.iter().filter(|other| other.is_own && other.project.id == reach.project.id);
+    let held: Roles = in_project.filter_map(|other| other.role.clone()).collect();
+    includes_role(&held, reach)
 }

@@ -1,9 +1,10 @@
-//! The sheet `assignments`, as reviewers send it back.
+//! Reads the sheet `assignments` of a report, as reviewers send it back with their decisions.
 
 use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
 
+use chrono::SecondsFormat;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
@@ -11,6 +12,14 @@ use crate::model::{CommitSeq, Time, text};
 use crate::query::assignments::AssignmentId;
 use crate::sheet::{self, Row, heading};
 
+/// A longer cell is not taken for a heading.
+const MAX_HEADING_BYTES: usize = 19;
+/// The length to which a reviewer's name, date and note are clipped.
+const MAX_CELL_LENGTH: usize = 1000;
+/// The length to which a cell is clipped when an error quotes it.
+const MAX_QUOTE_LENGTH: usize = 40;
+
+/// The order of the variants matters: where reviewers disagree, the later variant counts.
 #[derive(
     Clone,
     Copy,
@@ -32,13 +41,14 @@ pub enum Decision {
     Revoke,
 }
 
+/// What a reviewer wrote in the row of one assignment.
 #[derive(Clone)]
 pub struct Answer {
     pub file: Arc<str>,
     pub row: u64,
     pub decision: Option<Decision>,
     pub reviewer: Option<String>,
-    /// As it was written.
+    /// The review date, as it was written.
     pub date: Option<String>,
     pub note: Option<String>,
 }
@@ -49,14 +59,15 @@ impl Answer {
     }
 }
 
-/// The state that a sheet was written from.
+/// The commit and the time of the view from which a sheet was written.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct AsOf(pub CommitSeq, pub Time);
 
 impl AsOf {
-    /// The words keep a spreadsheet from rewriting the time.
+    /// Formats the cell. The word "commit" keeps a spreadsheet from taking it for a time and rewriting it.
     pub fn show(self) -> String {
-        format!("{} commit {}", self.1.to_rfc3339_opts(chrono::SecondsFormat::Millis, true), self.0.0)
+        let Self(commit, at) = self;
+        format!("{} commit {}", at.to_rfc3339_opts(SecondsFormat::Millis, true), commit.0)
     }
 
     fn parse(text: &str) -> Option<Self> {
@@ -65,20 +76,26 @@ impl AsOf {
     }
 }
 
+/// One file that a reviewer sent back.
 #[derive(Default)]
-pub struct Returned {
-    /// As it was given.
-    pub file: Arc<str>,
+pub struct ReturnedFile {
+    /// The path, as the user gave it.
+    pub path: Arc<str>,
     pub sha256: String,
     pub answers: BTreeMap<AssignmentId, Answer>,
     /// None if the column was deleted.
     pub as_of: Option<AsOf>,
-    /// Each with its row.
-    pub problems: Vec<(u64, String)>,
-    columns: Option<Columns>,
+    pub problems: Vec<RowProblem>,
 }
 
-#[derive(Clone)]
+/// Why a row cannot be used.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub struct RowProblem {
+    pub row: u64,
+    pub message: String,
+}
+
+/// The positions of the columns under one row of headings.
 struct Columns {
     sheet: String,
     id: usize,
@@ -89,58 +106,107 @@ struct Columns {
     as_of: Option<usize>,
 }
 
-impl Returned {
+impl Columns {
+    /// Returns None unless the row has the headings Id and Decision.
+    fn from_headings(row: &Row) -> Option<Self> {
+        let find =
+            |name: &str| row.cells.iter().position(|cell| cell.len() <= MAX_HEADING_BYTES && heading(cell) == name);
+        Some(Self {
+            id: find("id")?,
+            decision: find("decision")?,
+            reviewer: find("reviewer"),
+            date: find("reviewdate"),
+            note: find("note"),
+            as_of: find("asof"),
+            sheet: row.sheet.to_owned(),
+        })
+    }
+}
+
+impl ReturnedFile {
     pub fn read(path: &Path) -> Result<Self, String> {
         let bytes = sheet::load(path)?;
-        let (file, sha256) = (path.display().to_string().into(), hex::encode(Sha256::digest(&bytes)));
-        let mut returned = Self { file, sha256, ..Self::default() };
+        let mut file = Self {
+            path: path.display().to_string().into(),
+            sha256: hex::encode(Sha256::digest(&bytes)),
+            ..Self::default()
+        };
+
+        // A sheet that was split among reviewers comes back in several tabs, or with one part below the other. So any
+        // row can hold headings, which apply to the rest of its tab or until the next ones.
+        let mut current_columns = None;
         sheet::parse(&bytes, &mut |row| {
-            returned.take(row);
+            if let Some(columns) = Columns::from_headings(row) {
+                current_columns = Some(columns);
+            } else if let Some(columns) = &current_columns
+                && columns.sheet == row.sheet
+                && let Err(message) = file.add_row(row, columns)
+            {
+                file.problems.push(RowProblem { row: row.number, message });
+            }
             Ok(())
         })?;
-        match returned.columns {
-            None => Err("no row has the headings Id and Decision. Give the sheet `assignments` of a report".to_owned()),
-            Some(_) => Ok(returned),
+
+        if current_columns.is_none() {
+            return Err("no row has the headings Id and Decision. Give the sheet `assignments` of a report".to_owned());
         }
+        Ok(file)
     }
 
-    fn take(&mut self, row: &Row) {
-        let find = |name: &str| row.cells.iter().position(|cell| cell.len() < 20 && heading(cell) == name);
-        // Sheets that were split among reviewers come back in several tabs, or one below the other.
-        if let Some((id, decision)) = find("id").and_then(|id| Some((id, find("decision")?))) {
-            let [reviewer, date, note, as_of] = ["reviewer", "reviewdate", "note", "asof"].map(find);
-            self.columns = Some(Columns { sheet: row.sheet.to_owned(), id, decision, reviewer, date, note, as_of });
-        } else if let Some(columns) = self.columns.clone().filter(|columns| columns.sheet == row.sheet)
-            && let Err(problem) = self.answer(row, &columns)
-        {
-            self.problems.push((row.number, problem));
-        }
-    }
-
-    fn answer(&mut self, row: &Row, columns: &Columns) -> Result<(), String> {
-        let (id, word) = (row.cell(columns.id), row.cell(columns.decision));
-        let id = match AssignmentId::parse(id) {
-            Some(id) => id,
-            // A note or a total.
-            None if word.parse::<Decision>().is_err() => return Ok(()),
-            None => return Err(format!("the id \"{}\" is unknown", text::clip(id, 40))),
+    fn add_row(&mut self, row: &Row, columns: &Columns) -> Result<(), String> {
+        let id_cell = row.cell(columns.id);
+        let decision_cell = row.cell(columns.decision);
+        let Some(id) = AssignmentId::parse(id_cell) else {
+            // A row with neither an id nor a decision is a note or a total.
+            let has_decision = decision_cell.parse::<Decision>().is_ok();
+            return if has_decision { Err(unknown_id_message(id_cell)) } else { Ok(()) };
         };
-        let unknown = |_| format!("the decision \"{}\" is neither keep nor revoke", text::clip(word, 40));
-        let decision = (!word.is_empty()).then(|| word.parse()).transpose().map_err(unknown)?;
-        self.as_of = self.as_of.max(columns.as_of.and_then(|column| AsOf::parse(row.cell(column))));
-        match self.answers.get(&id).and_then(|first| Some((first.row, first.decision?))) {
-            Some((other, first)) if decision.is_some_and(|second| second != first) => {
-                Err(format!("{} is decided the other way in row {other}", id.0))
-            }
-            Some(_) => Ok(()),
-            None => {
-                let cell =
-                    |column: Option<usize>| column.map(|it| text::clip(row.cell(it), 1000)).filter(|it| !it.is_empty());
-                let [reviewer, date, note] = [columns.reviewer, columns.date, columns.note].map(cell);
-                self.answers
-                    .insert(id, Answer { file: self.file.clone(), row: row.number, decision, reviewer, date, note });
-                Ok(())
-            }
+        let decision = parse_decision(decision_cell)?;
+
+        if let Some(column) = columns.as_of {
+            self.as_of = self.as_of.max(AsOf::parse(row.cell(column)));
         }
+
+        // Of several rows for one assignment, the first with a decision counts.
+        if let Some(earlier) = self.answers.get(&id)
+            && earlier.decision.is_some()
+        {
+            if decision.is_some() && decision != earlier.decision {
+                return Err(format!("{} is decided the other way in row {}", id.0, earlier.row));
+            }
+            return Ok(());
+        }
+
+        let answer = Answer {
+            file: self.path.clone(),
+            row: row.number,
+            decision,
+            reviewer: optional_cell(row, columns.reviewer),
+            date: optional_cell(row, columns.date),
+            note: optional_cell(row, columns.note),
+        };
+        self.answers.insert(id, answer);
+        Ok(())
     }
+}
+
+/// An empty cell is no decision.
+fn parse_decision(cell: &str) -> Result<Option<Decision>, String> {
+    if cell.is_empty() {
+        return Ok(None);
+    }
+    match cell.parse() {
+        Ok(decision) => Ok(Some(decision)),
+        Err(_) => Err(format!("the decision \"{}\" is neither keep nor revoke", text::clip(cell, MAX_QUOTE_LENGTH))),
+    }
+}
+
+/// Returns None if the column is missing or the cell is empty.
+fn optional_cell(row: &Row, column: Option<usize>) -> Option<String> {
+    let content = text::clip(row.cell(column?), MAX_CELL_LENGTH);
+    if content.is_empty() { None } else { Some(content) }
+}
+
+pub(super) fn unknown_id_message(id: &str) -> String {
+    format!("the id \"{}\" is unknown", text::clip(id, MAX_QUOTE_LENGTH))
 }

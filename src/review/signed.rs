@@ -1,4 +1,5 @@
-//! Signed reviews. Each is one commit: the event `review.signed`, and a listing with an entry for each decision.
+//! Stores and reads signed reviews. Each is one commit, which holds the event `review.signed` and a listing with an
+//! entry for each decision.
 
 use std::borrow::Cow;
 use std::collections::{BTreeSet, HashMap};
@@ -8,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
 use super::CheckedReview;
-use super::returned::Decision;
+use super::returned::{Answer, Decision};
 use crate::model::{
     self, Alert, Detail, Entry, Event, EventData, EventType, ListingId, ListingKind, Listings, NoteKey, ReviewId,
     Severity, SignedReview, Time, Transaction, Unplaced, text,
@@ -28,19 +29,26 @@ pub struct Signed {
 }
 
 impl Signed {
+    /// Lists the name and the hash of each reviewed file.
     pub fn files(&self) -> String {
-        Vec::from_iter(self.review.files.iter().map(|file| format!("{} {}", file.name, file.sha256))).join("; ")
+        let files: Vec<String> =
+            self.review.files.iter().map(|file| format!("{} {}", file.name, file.sha256)).collect();
+        files.join("; ")
     }
 }
 
+/// One decision of a signed review. It is stored as JSON, so its fields must keep their names and their order.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Decided {
+    /// The id of the assignment.
     pub id: String,
+    /// The holder of the assignment.
     pub who: String,
+    /// What was held, and where.
     pub what: String,
     pub decision: Decision,
     pub reviewer: String,
-    /// As it was written.
+    /// The review date, as it was written.
     pub date: String,
     pub note: Option<String>,
 }
@@ -51,84 +59,106 @@ impl Decided {
     }
 }
 
-fn listing(review: &str) -> ListingId {
-    Unplaced::Review(ReviewId(review.to_owned())).listing()
+/// Returns the listing that holds a review's decisions.
+fn listing_of(review_id: &str) -> ListingId {
+    Unplaced::Review(ReviewId(review_id.to_owned())).listing()
 }
 
-/// The latest first.
+/// Returns every signed review, the latest first.
 pub async fn all(store: &Store) -> Result<Vec<Signed>> {
-    let events =
-        log::events(store, EventFilter { types: Some(vec![EventType::ReviewSigned]), ..EventFilter::default() });
-    let row = |event: Event| {
-        let EventData::ReviewSigned(review) = event.data else { return None };
-        Some(Signed { signed_at: event.timestamp, review, chain_head: event.chain_head })
-    };
-    Ok(events.try_concat().await?.into_iter().rev().filter_map(row).collect())
-}
+    let filter = EventFilter { types: Some(vec![EventType::ReviewSigned]), ..EventFilter::default() };
+    let events = log::events(store, filter).try_concat().await?;
 
-pub async fn decisions(store: &Store, review: &str) -> Result<Vec<Decided>> {
-    let stored = store.read().await?.entries(&Unplaced::ORG, &[listing(review)], None).await?;
-    let decided = stored.into_values().flatten().map(|it| serde_json::from_value(it.entry.value()));
-    Ok(decided.collect::<std::result::Result<_, _>>().map_err(StoreError::from)?)
-}
-
-/// By the latest review that had the assignment.
-pub async fn last_decisions(store: &Store) -> Result<HashMap<AssignmentId, Decided>> {
-    let mut last = HashMap::new();
-    for Signed { review, .. } in all(store).await? {
-        for decided in decisions(store, &review.id).await? {
-            last.entry(AssignmentId(decided.id.clone())).or_insert(decided);
+    let mut reviews = Vec::new();
+    for event in events.into_iter().rev() {
+        if let EventData::ReviewSigned(review) = event.data {
+            reviews.push(Signed { signed_at: event.timestamp, review, chain_head: event.chain_head });
         }
     }
-    Ok(last)
+    Ok(reviews)
 }
 
-/// The same for the same files, under whatever names and in whatever order.
-pub fn id_of(outcome: &CheckedReview) -> String {
-    let hashes: BTreeSet<&str> = outcome.files.iter().map(|file| file.sha256.as_str()).collect();
-    format!("rev_{}", hex::encode(&Sha256::digest(Vec::from_iter(hashes).concat())[..12]))
-}
+pub async fn decisions(store: &Store, review_id: &str) -> Result<Vec<Decided>> {
+    let listings = store.read().await?.entries(&Unplaced::ORG, &[listing_of(review_id)], None).await?;
 
-/// For a review with no obstacles. Gives the event's summary.
-pub async fn sign(store: &Store, outcome: &CheckedReview, signer: &str, routes: &[Route]) -> Result<String> {
-    let (mut entries, mut revoked) = (Vec::new(), 0);
-    for (assignment, answer) in
-        outcome.reviewed.iter().filter_map(|it| Some((it, outcome.merged.answers.get(&it.id)?.clone())))
-    {
-        let (Some(decision), Some(reviewer), Some(date)) = (answer.decision, answer.reviewer, answer.date) else {
-            continue;
-        };
-        let (id, who) = (assignment.id.0.clone(), assignment.principal.label());
-        let decided = Decided { id, who, what: assignment.phrase(), decision, reviewer, date, note: answer.note };
-        let value = Some(serde_json::to_string(&decided).map_err(StoreError::from)?);
-        entries.push(Cow::Owned(Entry::new(&decided.id, &decided.id).with(Detail { value, ..Detail::default() })));
-        revoked += usize::from(decision == Decision::Revoke);
+    let mut decisions = Vec::new();
+    for stored in listings.into_values().flatten() {
+        decisions.push(serde_json::from_value(stored.entry.value()).map_err(StoreError::from)?);
     }
+    Ok(decisions)
+}
 
-    let (id, kept, now) = (id_of(outcome), entries.len() - revoked, model::now());
-    let summary = format!(
-        "{signer} signed the review of access as of {}: {kept} kept, {revoked} revoked",
-        text::time(outcome.as_of)
-    );
+/// Returns for each assignment the decision of the latest review that included it.
+pub async fn last_decisions(store: &Store) -> Result<HashMap<AssignmentId, Decided>> {
+    let mut latest = HashMap::new();
+    for Signed { review, .. } in all(store).await? {
+        for decided in decisions(store, &review.id).await? {
+            latest.entry(AssignmentId(decided.id.clone())).or_insert(decided);
+        }
+    }
+    Ok(latest)
+}
+
+/// Returns a review's id, which depends on the contents of its files and not on their names or their order.
+pub fn id_of(review: &CheckedReview) -> String {
+    let sorted_hashes: BTreeSet<&str> = review.files.iter().map(|file| file.sha256.as_str()).collect();
+    let concatenated: String = sorted_hashes.into_iter().collect();
+    let digest = Sha256::digest(concatenated);
+    format!("rev_{}", hex::encode(&digest[..12]))
+}
+
+/// Records a review as signed, queues the event for the webhooks that want it, and returns the event's summary. The
+/// caller must have checked that the review has no obstacles.
+pub async fn sign(store: &Store, review: &CheckedReview, signer: &str, routes: &[Route]) -> Result<String> {
+    let decisions = complete_decisions(review);
+    let entries = decisions.iter().map(to_entry).collect::<Result<Vec<Entry>>>()?;
+    let revoked = decisions.iter().filter(|decided| decided.decision == Decision::Revoke).count();
+    let kept = decisions.len() - revoked;
+
+    let id = id_of(review);
+    let now = model::now();
+    let listing = listing_of(&id);
     let mut transaction = Transaction::default();
-    transaction.edit(&listing(&id).0, ListingKind::Review);
-    transaction.updates.entry(listing(&id)).or_default().opened = entries;
+    transaction.edit(&listing.0, ListingKind::Review);
+    transaction.updates.entry(listing).or_default().opened = entries.into_iter().map(Cow::Owned).collect();
     transaction.notes.insert(NoteKey::LastReview, now.to_rfc3339());
-    let review = SignedReview {
-        id,
-        signer: signer.to_owned(),
-        as_of: outcome.as_of,
-        kept,
-        revoked,
-        files: outcome.files.clone(),
-    };
-    let event = Event::new(EventData::ReviewSigned(review), Severity::Info, &summary, now);
-    let webhooks = routes
-        .iter()
-        .filter(|route| route.wants(&event, &Listings::default()))
-        .map(|route| route.webhook.clone())
-        .collect();
+
+    let as_of = review.as_of;
+    let summary =
+        format!("{signer} signed the review of access as of {}: {kept} kept, {revoked} revoked", text::time(as_of));
+    let signed = SignedReview { id, signer: signer.to_owned(), as_of, kept, revoked, files: review.files.clone() };
+    let event = Event::new(EventData::ReviewSigned(signed), Severity::Info, &summary, now);
+    let matching_routes = routes.iter().filter(|route| route.wants(&event, &Listings::default()));
+    let webhooks = matching_routes.map(|route| route.webhook.clone()).collect();
     transaction.alerts.push(Alert { event, webhooks });
+
     store.commit(&mut transaction, model::now).await?;
     Ok(summary)
+}
+
+/// Returns the answers that have a decision, a reviewer and a date.
+fn complete_decisions(review: &CheckedReview) -> Vec<Decided> {
+    let mut decisions = Vec::new();
+    for assignment in &review.reviewed {
+        let Some(answer) = review.merged.answers.get(&assignment.id) else { continue };
+        let Answer { decision: Some(decision), reviewer: Some(reviewer), date: Some(date), note, .. } = answer.clone()
+        else {
+            continue;
+        };
+        decisions.push(Decided {
+            id: assignment.id.0.clone(),
+            who: assignment.principal.label(),
+            what: assignment.phrase(),
+            decision,
+            reviewer,
+            date,
+            note,
+        });
+    }
+    decisions
+}
+
+fn to_entry(decided: &Decided) -> Result<Entry> {
+    let json = serde_json::to_string(decided).map_err(StoreError::from)?;
+    Ok(Entry::new(&decided.id, &decided.id).with(Detail { value: Some(json), ..Detail::default() }))
 }
