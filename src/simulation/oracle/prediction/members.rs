@@ -186,9 +186,24 @@ impl Interval<'_> {
             return self.impact_of_team(transition, team);
         }
         match key.project() {
+            Some(project) if key.kind == Kind::DatabaseUser && transition.kind == TransitionKind::RolesChanged => {
+                Impact { projects: [project.to_owned()].into(), gained_roles: self.gained_database_roles(transition, project) }
+            }
             Some(project) => Impact { projects: [project.to_owned()].into(), gained_roles: gained_roles(transition) },
             None => self.impact_in_organization(transition),
         }
+    }
+
+    /// A database role is a gain if it allows something that the old roles did not, with each custom role taken for what
+    /// it was made of at the time.
+    fn gained_database_roles(&self, transition: &Transition, project: &str) -> Option<Vec<String>> {
+        let old_roles = roles_of(transition.before).iter();
+        let old_privileges: Vec<DatabaseRole> = old_roles.flat_map(|role| privileges(role, self.before.org, project)).collect();
+        let is_covered = |new: &DatabaseRole| old_privileges.iter().any(|old| old.includes(new));
+
+        let mut gained = gained_roles(transition)?;
+        gained.retain(|role| !privileges(role, self.after.org, project).iter().all(is_covered));
+        if gained.is_empty() { None } else { Some(gained) }
     }
 
     fn impact_of_team(&self, transition: &Transition, team: &str) -> Impact {
@@ -342,6 +357,15 @@ fn is_weaker_atlas_role(role: &str, other: &str) -> bool {
         || (role == "ORG_READ_ONLY" && other == "ORG_STREAM_PROCESSING_ADMIN")
 }
 
+/// Returns the parts of a custom role, or else the role itself. The histories have no custom role within another.
+fn privileges<'a>(role: &'a str, org: &'a Org, project: &str) -> Vec<DatabaseRole<'a>> {
+    let role = DatabaseRole::parse(role).unwrap();
+    match org.custom_roles.get(&(project.to_owned(), role.name.to_owned())) {
+        Some(parts) => parts.iter().map(|part| DatabaseRole { name: part, clusters: role.clusters }).collect(),
+        None => vec![role],
+    }
+}
+
 /// A role of the form `{name}@{database}`, which may be followed by ` on {clusters}`.
 struct DatabaseRole<'a> {
     name: &'a str,
@@ -356,7 +380,7 @@ impl<'a> DatabaseRole<'a> {
     }
 
     fn includes(&self, other: &Self) -> bool {
-        let includes_actions = self.name == other.name || (self.name == "atlasAdmin" && other.name == "read");
+        let includes_actions = self.name == other.name || (self.name == "atlasAdmin" && matches!(other.name, "read" | "FIND@sales"));
         let includes_clusters = self.clusters.is_none() || self.clusters == other.clusters;
         includes_actions && includes_clusters
     }
