@@ -1,126 +1,237 @@
-//! The sheets about the period's end.
+//! The sheets of who had access, or an invitation, at the period's end.
 
-use super::{Sheet, Subject};
-use crate::model::{EventType, Invitation, Principal, PrincipalKind, access, role};
+use std::collections::HashMap;
+
+use futures_util::TryStreamExt;
+
+use super::{Inputs, Sheet, TimeFormat};
+use crate::model::{EventType, Grant, Invitation, Principal, PrincipalKind, Time, access, role};
 use crate::query::assignments::{self, Assignment};
-use crate::query::{Result, invitations, log};
+use crate::query::invitations::{self, Open};
+use crate::query::{Result, log};
 use crate::store::EventFilter;
 
-macro_rules! columns {
-    ($($last:literal),*) => {
-        &["Organization", "Project", "Who", "Kind", "Role", "Path", "Status", "Since", "Invited by", "Last sign-in", $($last),*]
+/// The columns of a sheet with one row for each role, followed by any further ones.
+macro_rules! role_columns {
+    ($($further:literal),*) => {
+        &[
+            "Organization",
+            "Project",
+            "Who",
+            "Kind",
+            "Role",
+            "Path",
+            "Status",
+            "Since",
+            "Invited by",
+            "Last sign-in",
+            $($further),*
+        ]
     };
 }
 
-/// Access, privileged access, organization roles and open invitations, and the assignments from the same read.
-pub async fn sheets(subject: &Subject<'_>) -> Result<([Sheet; 4], Vec<Assignment>)> {
-    let (Subject { store, view, clock, .. }, policy) = (*subject, &subject.config.policy);
-    let sign_ins = store.read().await?.sign_ins().await?;
-    let last_sign_in = |who: &Principal| match sign_ins.get(&who.id) {
-        None if who.kind == PrincipalKind::User => "unknown".to_owned(),
-        at => clock.show(at.copied()),
-    };
-    // Atlas forgets the inviter once an invitation is accepted. The log does not.
+const PROJECT_ROLE_COLUMNS: &[&str] = role_columns!("Reviewer", "Decision", "Review date");
+const PRIVILEGED_ROLE_COLUMNS: &[&str] = role_columns!();
+
+/// Everything that is derived from the projects' entries. It is made in one pass, so that each project is read once.
+pub struct Access {
+    pub project_roles: Sheet,
+    pub privileged_roles: Sheet,
+    pub organization_roles: Sheet,
+    pub invitations: Sheet,
+    pub assignments: Vec<Assignment>,
+}
+
+pub async fn read(inputs: &Inputs<'_>) -> Result<Access> {
+    let view = inputs.view;
+    let policy = &inputs.config.policy;
+    let builder = RowBuilder::read(inputs).await?;
+
+    let mut project_rows = Vec::new();
+    let mut privileged_rows = builder.privileged_organization_rows();
+    let mut invitations = invitations::Collector::default();
+    let mut assignments = assignments::Collector::new(view, policy);
+    for (org, project) in view.projects() {
+        let project = view.filled(org, project).await?;
+        invitations.add(org, Some(&project), view.at);
+        assignments.add(org, &project);
+
+        for grant in access::grants(org, &project, view.at) {
+            let mut row = builder.grant_row(&grant);
+            if policy.is_privileged_grant(&grant) {
+                privileged_rows.push(row.clone());
+            }
+            // The remaining columns are left empty for the reviewer.
+            row.resize(PROJECT_ROLE_COLUMNS.len(), String::new());
+            project_rows.push(row);
+        }
+    }
+
+    Ok(Access {
+        project_roles: project_roles_sheet(project_rows),
+        privileged_roles: privileged_roles_sheet(privileged_rows),
+        organization_roles: organization_roles_sheet(builder.organization_member_rows()),
+        invitations: invitations_sheet(invitations.finish(view), inputs.times),
+        assignments: assignments.finish(),
+    })
+}
+
+fn project_roles_sheet(rows: Vec<Vec<String>>) -> Sheet {
+    Sheet {
+        file_stem: "access",
+        title: "Access review",
+        description: "Every role in a project at the period's end, once for each path. \"Since\" is when the audit \
+                      first saw it. \"Last sign-in\" is the latest known when the report was written.",
+        columns: PROJECT_ROLE_COLUMNS,
+        rows,
+    }
+}
+
+fn privileged_roles_sheet(rows: Vec<Vec<String>>) -> Sheet {
+    Sheet {
+        file_stem: "privileged",
+        title: "Privileged access",
+        description: "The privileged roles at the period's end: those in the organization, then those in each project.",
+        columns: PRIVILEGED_ROLE_COLUMNS,
+        rows,
+    }
+}
+
+fn organization_roles_sheet(rows: Vec<Vec<String>>) -> Sheet {
+    Sheet {
+        file_stem: "organization-roles",
+        title: "Organization roles",
+        description: "Everyone in the organization at the period's end, with or without access to a project.",
+        columns: &["Organization", "Who", "Kind", "Roles", "Status", "Invited by", "Last sign-in"],
+        rows,
+    }
+}
+
+fn invitations_sheet(invitations: Vec<Open>, times: TimeFormat) -> Sheet {
+    Sheet {
+        file_stem: "invitations",
+        title: "Open invitations",
+        description: "Invitations that could still be accepted at the period's end.",
+        columns: &["Organization", "Project", "Who", "Roles", "Invited by", "Invited", "Expires"],
+        rows: invitations.into_iter().map(|open| invitation_row(open, times)).collect(),
+    }
+}
+
+fn invitation_row(open: Open, times: TimeFormat) -> Vec<String> {
+    vec![
+        open.organization.name,
+        open.project.map(|project| project.name).unwrap_or_default(),
+        open.principal.name,
+        role::console_names(&open.roles),
+        open.invitation.invited_by.unwrap_or_default(),
+        times.format_optional(open.invitation.created_at),
+        times.format_optional(open.invitation.expires_at),
+    ]
+}
+
+/// Holds what the rows say about a principal beyond its roles. Both maps are keyed by the principal's id.
+struct RowBuilder<'a> {
+    inputs: &'a Inputs<'a>,
+    sign_ins: HashMap<String, Time>,
+    past_inviters: HashMap<String, String>,
+}
+
+impl<'a> RowBuilder<'a> {
+    async fn read(inputs: &'a Inputs<'a>) -> Result<Self> {
+        let sign_ins = inputs.store.read().await?.sign_ins().await?;
+        let past_inviters = read_past_inviters(inputs).await?;
+        Ok(Self { inputs, sign_ins, past_inviters })
+    }
+
+    fn grant_row(&self, grant: &Grant) -> Vec<String> {
+        vec![
+            grant.organization.name.clone(),
+            grant.project.name.clone(),
+            grant.principal.title(),
+            kind_label(&grant.principal),
+            grant.role_name(),
+            grant.via.label(),
+            grant.status.to_string(),
+            self.inputs.times.format(grant.since),
+            self.inviter(&grant.principal, grant.invitation.as_ref()),
+            self.last_sign_in(&grant.principal),
+        ]
+    }
+
+    /// Returns a row for each privileged role in an organization itself, with the same columns as a grant's row.
+    fn privileged_organization_rows(&self) -> Vec<Vec<String>> {
+        let Inputs { view, config, times, .. } = *self.inputs;
+        let mut rows = Vec::new();
+        for (org, principal, stored) in view.org_members() {
+            for role in stored.entry.roles.iter().filter(|role| config.policy.is_privileged(role)) {
+                rows.push(vec![
+                    org.name.clone(),
+                    String::new(), // Project
+                    principal.title(),
+                    kind_label(&principal),
+                    role.console_name(),
+                    "organization".to_owned(),
+                    stored.entry.status.to_string(),
+                    times.format(stored.role_since(role)),
+                    self.inviter(&principal, stored.entry.invitation.as_ref()),
+                    self.last_sign_in(&principal),
+                ]);
+            }
+        }
+        rows
+    }
+
+    fn organization_member_rows(&self) -> Vec<Vec<String>> {
+        let mut rows = Vec::new();
+        for (org, principal, stored) in self.inputs.view.org_members() {
+            rows.push(vec![
+                org.name.clone(),
+                principal.title(),
+                kind_label(&principal),
+                role::console_names(&stored.entry.roles),
+                stored.entry.status.to_string(),
+                self.inviter(&principal, stored.entry.invitation.as_ref()),
+                self.last_sign_in(&principal),
+            ]);
+        }
+        rows
+    }
+
+    fn inviter(&self, principal: &Principal, open_invitation: Option<&Invitation>) -> String {
+        let current_inviter = open_invitation.and_then(|invitation| invitation.invited_by.as_ref());
+        current_inviter.or(self.past_inviters.get(&principal.id)).cloned().unwrap_or_default()
+    }
+
+    fn last_sign_in(&self, principal: &Principal) -> String {
+        match self.sign_ins.get(&principal.id) {
+            Some(time) => self.inputs.times.format(*time),
+            None if principal.kind == PrincipalKind::User => "unknown".to_owned(),
+            None => String::new(),
+        }
+    }
+}
+
+/// Returns who sent the invitation that each person last accepted. Atlas stops naming the inviter once an invitation
+/// is accepted, so this reads the event log.
+async fn read_past_inviters(inputs: &Inputs<'_>) -> Result<HashMap<String, String>> {
     let filter = EventFilter {
-        until: Some(view.at),
+        until: Some(inputs.view.at),
         types: Some(vec![EventType::InvitationAccepted]),
         ..EventFilter::default()
     };
-    let accepted = futures_util::TryStreamExt::try_concat(log::events(store, filter)).await?;
-    let inviters: std::collections::HashMap<String, String> = accepted
-        .into_iter()
-        .filter_map(|event| {
-            let change = event.data.as_access_change()?;
-            Some((change.principal.id.clone(), change.invitation.clone()?.invited_by?))
-        })
-        .collect();
-    let inviter = |who: &Principal, open: Option<&Invitation>| {
-        open.and_then(|invitation| invitation.invited_by.as_ref())
-            .or(inviters.get(&who.id))
-            .cloned()
-            .unwrap_or_default()
-    };
-    let who = |who: &Principal| [who.title(), who.kind.to_string().replace('_', " ")];
 
-    let (mut all, mut privileged) = (Vec::new(), Vec::new());
-    for (org, principal, held) in view.org_members() {
-        for name in held.entry.roles.iter().filter(|name| policy.is_privileged(name)) {
-            let mut row = vec![org.name.clone(), String::new()];
-            row.extend(who(&principal));
-            row.extend([
-                name.console_name(),
-                "organization".to_owned(),
-                held.entry.status.to_string(),
-                clock.show(held.role_since(name)),
-            ]);
-            row.extend([inviter(&principal, held.entry.invitation.as_ref()), last_sign_in(&principal)]);
-            privileged.push(row);
+    let mut inviters = HashMap::new();
+    for event in log::events(inputs.store, filter).try_concat().await? {
+        if let Some(change) = event.data.as_access_change()
+            && let Some(invitation) = &change.invitation
+            && let Some(inviter) = &invitation.invited_by
+        {
+            inviters.insert(change.principal.id.clone(), inviter.clone());
         }
     }
-    let (mut collector, mut held) = (invitations::Collector::default(), assignments::Collector::new(view, policy));
-    for (org, project) in view.projects() {
-        let project = view.filled(org, project).await?;
-        collector.add(org, Some(&project), view.at);
-        held.add(org, &project);
-        for grant in access::grants(org, &project, view.at) {
-            let mut row = vec![grant.organization.name.clone(), grant.project.name.clone()];
-            row.extend(who(&grant.principal));
-            row.extend([grant.role_name(), grant.via.label(), grant.status.to_string(), clock.show(grant.since)]);
-            row.extend([inviter(&grant.principal, grant.invitation.as_ref()), last_sign_in(&grant.principal)]);
-            privileged.extend(policy.is_privileged_grant(&grant).then(|| row.clone()));
-            row.resize(row.len() + 3, String::new());
-            all.push(row);
-        }
-    }
-    let members = view.org_members().into_iter().map(|(org, principal, held)| {
-        let held_as = [role::console_names(&held.entry.roles), held.entry.status.to_string()];
-        let history = [inviter(&principal, held.entry.invitation.as_ref()), last_sign_in(&principal)];
-        [org.name.clone()].into_iter().chain(who(&principal)).chain(held_as).chain(history).collect()
-    });
-    let invitations = collector.finish(view).into_iter().map(|open| {
-        let project = open.project.map(|project| project.name).unwrap_or_default();
-        let (created, expires) = (clock.show(open.invitation.created_at), clock.show(open.invitation.expires_at));
-        let inviter = open.invitation.invited_by.unwrap_or_default();
-        vec![
-            open.organization.name,
-            project,
-            open.principal.name,
-            role::console_names(&open.roles),
-            inviter,
-            created,
-            expires,
-        ]
-    });
-    let sheets = [
-        Sheet {
-            file: "access",
-            title: "Access review",
-            about: "Every role in a project at the period's end, once for each path. \"Since\" is when the audit first saw it. \
-                    \"Last sign-in\" is the latest known when the report was written.",
-            columns: columns!("Reviewer", "Decision", "Review date"),
-            rows: all,
-        },
-        Sheet {
-            file: "privileged",
-            title: "Privileged access",
-            about: "The privileged roles at the period's end: those in the organization, then those in each project.",
-            columns: columns!(),
-            rows: privileged,
-        },
-        Sheet {
-            file: "organization-roles",
-            title: "Organization roles",
-            about: "Everyone in the organization at the period's end, with or without access to a project.",
-            columns: &["Organization", "Who", "Kind", "Roles", "Status", "Invited by", "Last sign-in"],
-            rows: members.collect(),
-        },
-        Sheet {
-            file: "invitations",
-            title: "Open invitations",
-            about: "Invitations that could still be accepted at the period's end.",
-            columns: &["Organization", "Project", "Who", "Roles", "Invited by", "Invited", "Expires"],
-            rows: invitations.collect(),
-        },
-    ];
-    Ok((sheets, held.finish()))
+    Ok(inviters)
+}
+
+fn kind_label(principal: &Principal) -> String {
+    principal.kind.to_string().replace('_', " ")
 }

@@ -1,107 +1,193 @@
-//! The sheet that reviewers fill in.
+//! The sheet that reviewers fill in, with one row for each assignment that can be revoked.
 
 use std::collections::HashMap;
 
 use chrono::TimeDelta;
 
-use super::{Sheet, Subject};
-use crate::model::{Employment, PrincipalKind, Time};
+use super::{Inputs, Sheet};
+use crate::model::{Employment, PrincipalKind, ScopeId, Time};
 use crate::query::Result;
-use crate::query::assignments::{Assignment, Novelty, Sort};
+use crate::query::assignments::{Assignment, AssignmentId, Novelty, Sort};
 use crate::review::returned::AsOf;
-use crate::review::signed;
+use crate::review::signed::{self, Decided};
+use crate::store::Store;
 
-pub const DECISION: &str = "Decision";
-pub const LINK: &str = "Revoke at";
-/// Where `dormant_after`, or `unused_key_after` for a key, is not set.
-const DORMANT_AFTER: TimeDelta = TimeDelta::days(90);
+pub const DECISION_COLUMN: &str = "Decision";
+pub const LINK_COLUMN: &str = "Revoke at";
 
-pub async fn sheet(subject: &Subject<'_>, all: &[Assignment]) -> Result<Sheet> {
-    let Subject { store, config, view, clock, from, roster } = subject;
-    let (novelty, credentials) = (Novelty::read(store).await?, store.read().await?.credentials().await?);
-    // A service account's secrets are kept under its id, each with its own last use.
-    let mut last_use: HashMap<String, Time> = HashMap::new();
-    for (key, at) in store.read().await?.sign_ins().await? {
-        let latest = last_use.entry(key.split('/').next().unwrap_or(&key).to_owned()).or_insert(at);
-        *latest = at.max(*latest);
-    }
-    let last_decisions = signed::last_decisions(store).await?;
-    let as_of = AsOf(view.moment.seq, view.at).show();
+const COLUMNS: &[&str] = &[
+    "Id",
+    "Who",
+    "Type",
+    "Organization",
+    "Project",
+    "What",
+    "Reaches",
+    "Privileged",
+    "Last use",
+    "Hints",
+    LINK_COLUMN,
+    "Reviewer",
+    DECISION_COLUMN,
+    "Review date",
+    "As of",
+    "Note",
+    "Owner",
+    "Last decision",
+];
 
-    let row = |it: &Assignment| {
-        let (who, is_person) = (&it.principal, it.is_held_by_a_person());
-        let used = last_use.get(&who.id).copied().filter(|_| it.sort != Sort::Invitation);
-        let employment = roster.zip(it.person()).map(|(roster, address)| roster.look_up(&address).0);
-        let limit = match who.kind {
-            PrincipalKind::ApiKey => config.policy.rules.unused_key_after.as_ref().map(|limit| limit.0),
-            _ => config.policy.rules.dormant_after.as_ref().map(|limit| limit.0),
-        };
-        let hints = [
-            ("dormant", used.is_some_and(|at| view.at - at > limit.unwrap_or(DORMANT_AFTER))),
-            (
-                "outsider",
-                is_person && config.policy.rules.allowed_domains.as_ref().is_some_and(|it| it.is_outsider(&who.name)),
-            ),
-            ("not in the roster", employment == Some(Employment::Absent)),
-            ("disabled in the roster", employment == Some(Employment::Disabled)),
-            ("unknown in the roster", employment == Some(Employment::Unknown)),
-            (
-                "privileged without an owner",
-                it.privileged && it.owner.is_none() && !matches!(who.kind, PrincipalKind::User | PrincipalKind::Team),
-            ),
-            ("new in this period", it.since >= *from && novelty.was_seen_to_begin(it)),
-        ];
-        let mut watches = config.organizations.iter().map(|org| &org.watch);
-        let watch =
-            watches.clone().find(|watch| credentials.get(&it.organization.id) == Some(&watch.name)).or(watches.next());
-        let has_no_use = who.kind == PrincipalKind::Team || it.sort == Sort::Invitation;
-        vec![
-            it.id.0.clone(),
-            who.title(),
-            it.sort.label(),
-            it.organization.name.clone(),
-            it.project.as_ref().map(|project| project.name.clone()).unwrap_or_default(),
-            it.what(),
-            it.reach(8),
-            if it.privileged { "yes" } else { "no" }.to_owned(),
-            if used.is_some() || has_no_use { clock.show(used) } else { "unknown".to_owned() },
-            hints.iter().filter(|(_, applies)| *applies).map(|(hint, _)| *hint).collect::<Vec<_>>().join("; "),
-            watch.map(|watch| format!("{}{}", watch.console, it.page())).unwrap_or_default(),
-            String::new(),
-            String::new(),
-            String::new(),
-            as_of.clone(),
-            String::new(),
-            it.owner.clone().unwrap_or_default(),
-            last_decisions.get(&it.id).map(signed::Decided::in_words).unwrap_or_default(),
-        ]
-    };
+/// The hint "dormant" uses this limit if the policy does not set `dormant_after`, or `unused_key_after` for a key.
+const DEFAULT_DORMANT_AFTER: TimeDelta = TimeDelta::days(90);
+/// The column "Reaches" names this many projects for each role, and counts the rest.
+const MAX_NAMED_PROJECTS: usize = 8;
+
+pub async fn sheet(inputs: &Inputs<'_>, assignments: &[Assignment]) -> Result<Sheet> {
+    let builder = RowBuilder::read(inputs).await?;
     Ok(Sheet {
-        file: "assignments",
+        file_stem: "assignments",
         title: "Assignments",
-        about: "One row for each thing that can be taken away in Atlas, the privileged first. Write keep or revoke under \
-                \"Decision\" in report.xlsx or assignments.csv, with your address and the date. To keep your own access, say why \
-                under \"Note\". The command \"atlas-audit review FILE\" then shows what has been revoked.",
-        columns: &[
-            "Id",
-            "Who",
-            "Type",
-            "Organization",
-            "Project",
-            "What",
-            "Reaches",
-            "Privileged",
-            "Last use",
-            "Hints",
-            LINK,
-            "Reviewer",
-            DECISION,
-            "Review date",
-            "As of",
-            "Note",
-            "Owner",
-            "Last decision",
-        ],
-        rows: all.iter().map(row).collect(),
+        description: "One row for each thing that can be taken away in Atlas, the privileged first. Write keep or \
+                      revoke under \"Decision\" in report.xlsx or assignments.csv, with your address and the date. To \
+                      keep your own access, say why under \"Note\". The command \"atlas-audit review FILE\" then \
+                      shows what has been revoked.",
+        columns: COLUMNS,
+        rows: assignments.iter().map(|assignment| builder.row(assignment)).collect(),
     })
+}
+
+/// Holds what the rows need from the store, besides the assignments themselves.
+struct RowBuilder<'a> {
+    inputs: &'a Inputs<'a>,
+    novelty: Novelty,
+    /// The name of the `[organizations.NAME]` table that last read each organization.
+    watch_names: HashMap<ScopeId, String>,
+    /// When each principal was last used, by its id.
+    last_uses: HashMap<String, Time>,
+    last_decisions: HashMap<AssignmentId, Decided>,
+    /// The commit and time that the sheet shows. `review` reads them back from the filled-in sheet.
+    as_of: String,
+}
+
+impl<'a> RowBuilder<'a> {
+    async fn read(inputs: &'a Inputs<'a>) -> Result<Self> {
+        let Inputs { store, view, .. } = *inputs;
+        let novelty = Novelty::read(store).await?;
+        let watch_names = store.read().await?.credentials().await?;
+        let last_uses = read_last_uses(store).await?;
+        let last_decisions = signed::last_decisions(store).await?;
+        let as_of = AsOf(view.moment.seq, view.at).show();
+        Ok(Self { inputs, novelty, watch_names, last_uses, last_decisions, as_of })
+    }
+
+    fn row(&self, assignment: &Assignment) -> Vec<String> {
+        let last_use = self.last_use(assignment);
+        vec![
+            assignment.id.0.clone(),
+            assignment.principal.title(),
+            assignment.sort.label(),
+            assignment.organization.name.clone(),
+            assignment.project.as_ref().map(|project| project.name.clone()).unwrap_or_default(),
+            assignment.what(),
+            assignment.reach(MAX_NAMED_PROJECTS),
+            if assignment.privileged { "yes" } else { "no" }.to_owned(),
+            self.last_use_cell(assignment, last_use),
+            self.hints(assignment, last_use).join("; "),
+            self.console_link(assignment).unwrap_or_default(),
+            String::new(), // Reviewer
+            String::new(), // Decision
+            String::new(), // Review date
+            self.as_of.clone(),
+            String::new(), // Note
+            assignment.owner.clone().unwrap_or_default(),
+            self.last_decisions.get(&assignment.id).map(Decided::in_words).unwrap_or_default(),
+        ]
+    }
+
+    fn last_use(&self, assignment: &Assignment) -> Option<Time> {
+        if assignment.sort == Sort::Invitation {
+            return None;
+        }
+        self.last_uses.get(&assignment.principal.id).copied()
+    }
+
+    fn last_use_cell(&self, assignment: &Assignment, last_use: Option<Time>) -> String {
+        let can_be_used = assignment.principal.kind != PrincipalKind::Team && assignment.sort != Sort::Invitation;
+        match last_use {
+            Some(time) => self.inputs.times.format(time),
+            None if can_be_used => "unknown".to_owned(),
+            None => String::new(),
+        }
+    }
+
+    /// Returns the reasons for which a reviewer should look at an assignment more closely.
+    fn hints(&self, assignment: &Assignment, last_use: Option<Time>) -> Vec<&'static str> {
+        let mut hints = Vec::new();
+        if last_use.is_some_and(|time| self.inputs.view.at - time > self.dormant_after(assignment.principal.kind)) {
+            hints.push("dormant");
+        }
+        if self.is_outsider(assignment) {
+            hints.push("outsider");
+        }
+        if let Some(hint) = self.roster_hint(assignment) {
+            hints.push(hint);
+        }
+
+        let needs_owner = !matches!(assignment.principal.kind, PrincipalKind::User | PrincipalKind::Team);
+        if assignment.privileged && needs_owner && assignment.owner.is_none() {
+            hints.push("privileged without an owner");
+        }
+        if assignment.since >= self.inputs.from && self.novelty.was_seen_to_begin(assignment) {
+            hints.push("new in this period");
+        }
+        hints
+    }
+
+    fn dormant_after(&self, kind: PrincipalKind) -> TimeDelta {
+        let rules = &self.inputs.config.policy.rules;
+        let limit = if kind == PrincipalKind::ApiKey {
+            rules.unused_key_after.as_ref().map(|rule| rule.0)
+        } else {
+            rules.dormant_after.as_ref().map(|rule| rule.0)
+        };
+        limit.unwrap_or(DEFAULT_DORMANT_AFTER)
+    }
+
+    fn is_outsider(&self, assignment: &Assignment) -> bool {
+        let Some(allowed_domains) = &self.inputs.config.policy.rules.allowed_domains else { return false };
+        assignment.is_held_by_a_person() && allowed_domains.is_outsider(&assignment.principal.name)
+    }
+
+    fn roster_hint(&self, assignment: &Assignment) -> Option<&'static str> {
+        let (employment, _left_at) = self.inputs.roster?.look_up(&assignment.person()?);
+        match employment {
+            Employment::Absent => Some("not in the roster"),
+            Employment::Disabled => Some("disabled in the roster"),
+            Employment::Unknown => Some("unknown in the roster"),
+            Employment::Active => None,
+        }
+    }
+
+    /// Returns the URL of the console page on which the assignment is revoked. The console's address comes from the
+    /// `[organizations.NAME]` table that last read the organization, or from the first table if that one is gone.
+    fn console_link(&self, assignment: &Assignment) -> Option<String> {
+        let organizations = &self.inputs.config.organizations;
+        let watch_name = self.watch_names.get(&assignment.organization.id);
+        let last_reader = organizations.iter().find(|organization| Some(&organization.watch.name) == watch_name);
+        let organization = last_reader.or(organizations.first())?;
+        Some(format!("{}{}", organization.watch.console, assignment.page()))
+    }
+}
+
+/// Returns when each principal was last used. The store records a service account's use for each of its secrets,
+/// under `<account id>/<secret>`, so the latest of those counts.
+async fn read_last_uses(store: &Store) -> Result<HashMap<String, Time>> {
+    let sign_ins = store.read().await?.sign_ins().await?;
+
+    let mut last_uses = HashMap::new();
+    for (key, time) in sign_ins {
+        let principal_id = key.split('/').next().unwrap_or(&key);
+        let latest = last_uses.entry(principal_id.to_owned()).or_insert(time);
+        *latest = time.max(*latest);
+    }
+    Ok(last_uses)
 }

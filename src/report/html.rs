@@ -1,96 +1,260 @@
-//! The sheets as one page that needs nothing else and prints well.
+//! Renders the sheets as one self-contained HTML page that prints well.
 
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 
-use super::assignments::LINK;
+use super::assignments::LINK_COLUMN;
+use super::summary::{NOTE_LABEL, WARNING_LABEL};
 use super::{Review, Sheet};
 use crate::model::text;
+use crate::query::caveats::Caveat;
 
-/// How many bytes of rows the page shows of the sheet to be filled in, and of each other one. It stays under 3 MB.
-const ROOM: [usize; 2] = [1_400_000, 150_000];
+/// The page shows this many bytes of rows from the sheet that reviewers fill in, and from each other sheet. The limits
+/// keep the whole page under 3 MB.
+const MAX_ASSIGNMENTS_BYTES: usize = 1_400_000;
+const MAX_SHEET_BYTES: usize = 150_000;
+
+/// A column's width is estimated from this many rows.
+const SAMPLED_ROWS: usize = 500;
+/// A longer word does not widen its column further, and is broken instead.
+const MAX_WORD_CHARS: usize = 24;
+/// A column is made wide enough to show up to `MAX_CELL_CHARS` of a cell on `LINES_PER_CELL` lines.
+const MAX_CELL_CHARS: usize = 120;
+const LINES_PER_CELL: usize = 3;
+const PADDING_CHARS: usize = 3;
 
 pub fn render(review: &Review) -> String {
     let (summary, sheets) = review.sheets.split_at(1);
-    let facts = summary.iter().flat_map(|sheet| &sheet.rows).filter_map(|row| row.first().zip(row.get(1)));
-    html! {
+    let page = html! {
         (DOCTYPE)
         html lang="en" {
-            head {
-                meta charset="utf-8";
-                meta name="viewport" content="width=device-width, initial-scale=1";
-                meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'";
-                title { "MongoDB Atlas access review, " (review.period) }
-                style { (PreEscaped(include_str!("report.css"))) }
-            }
+            (head(&review.period))
             body {
                 h1 { "MongoDB Atlas access review" }
                 @for caveat in &review.caveats {
-                    @if caveat.is_doubt { p.warning { strong { "Warning: " } (caveat.text) } } @else { p.note { (caveat.text) } }
+                    (caveat_paragraph(caveat))
                 }
-                dl { @for (name, value) in facts.filter(|(name, _)| !["Warning", "Note"].contains(&name.as_str())) { dt { (name) } dd { (value) } } }
-                nav { @for sheet in sheets { a href={ "#" (sheet.file) } { b { (sheet.rows.len()) } (sheet.title) } } }
-                @for (index, sheet) in sheets.iter().enumerate() { (section(sheet, ROOM[index.min(1)])) }
-                footer {
-                    "To check the files, run " code { "sha256sum -c SHA256SUMS" } " in their folder. To check that the history is the one \
-                    that this report was written from, run " code { "atlas-audit verify --head " (review.head) } "."
+                (summary_list(&summary[0]))
+                (navigation(sheets))
+                @for (index, sheet) in sheets.iter().enumerate() {
+                    @let max_bytes = if index == 0 { MAX_ASSIGNMENTS_BYTES } else { MAX_SHEET_BYTES };
+                    (section(sheet, max_bytes))
+                }
+                (footer(&review.head))
+            }
+        }
+    };
+    page.into_string()
+}
+
+fn head(period: &str) -> Markup {
+    html! {
+        head {
+            meta charset="utf-8";
+            meta name="viewport" content="width=device-width, initial-scale=1";
+            meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'";
+            title { "MongoDB Atlas access review, " (period) }
+            style { (PreEscaped(include_str!("report.css"))) }
+        }
+    }
+}
+
+fn caveat_paragraph(caveat: &Caveat) -> Markup {
+    html! {
+        @if caveat.is_doubt {
+            p.warning {
+                strong { "Warning: " }
+                (caveat.text)
+            }
+        } @else {
+            p.note { (caveat.text) }
+        }
+    }
+}
+
+/// Lists the summary's rows, except for the caveats, which the page shows above it.
+fn summary_list(summary: &Sheet) -> Markup {
+    let facts = summary.rows.iter().filter_map(|row| row.first().zip(row.get(1)));
+    html! {
+        dl {
+            @for (label, value) in facts {
+                @if label != WARNING_LABEL && label != NOTE_LABEL {
+                    dt { (label) }
+                    dd { (value) }
                 }
             }
         }
     }
-    .into_string()
 }
 
-fn section(sheet: &Sheet, mut room: usize) -> Markup {
-    // To leave room for the decisions, it leaves out what only `review` reads and what another column says too.
-    let is_constant = |column: usize| sheet.rows.iter().all(|row| row.get(column) == sheet.rows[0].get(column));
-    let is_shown = |(index, title): &(usize, &str)| match *title {
-        "As of" => false,
-        "Organization" => !is_constant(*index),
-        "Note" | "Owner" | "Last decision" => {
-            sheet.rows.iter().any(|row| row.get(*index).is_some_and(|it| !it.is_empty()))
+fn navigation(sheets: &[Sheet]) -> Markup {
+    html! {
+        nav {
+            @for sheet in sheets {
+                a href={ "#" (sheet.file_stem) } {
+                    b { (sheet.rows.len()) }
+                    (sheet.title)
+                }
+            }
         }
+    }
+}
+
+fn footer(chain_head: &str) -> Markup {
+    html! {
+        footer {
+            "To check the files, run "
+            code { "sha256sum -c SHA256SUMS" }
+            " in their folder. To check that the history is the one that this report was written from, run "
+            code { "atlas-audit verify --head " (chain_head) }
+            "."
+        }
+    }
+}
+
+/// Shows a sheet, with as many of its rows as fit in `max_bytes`.
+fn section(sheet: &Sheet, max_bytes: usize) -> Markup {
+    let columns = shown_columns(sheet);
+    let rows = rows_that_fit(sheet, &columns, max_bytes);
+    html! {
+        section id=(sheet.file_stem) {
+            h2 { (sheet.title) }
+            p.about { (sheet.description) }
+            @if rows.len() < sheet.rows.len() {
+                (truncation_note(sheet, rows.len()))
+            }
+            @if sheet.rows.is_empty() {
+                p { "None." }
+            } @else {
+                (table(&columns, &rows))
+            }
+        }
+    }
+}
+
+fn truncation_note(sheet: &Sheet, shown_count: usize) -> Markup {
+    let csv_name = format!("{}.csv", sheet.file_stem);
+    html! {
+        p.note {
+            "These are the first " (shown_count) " of " (sheet.rows.len()) " rows. All are in "
+            a href=(csv_name) { (csv_name) }
+            " and "
+            a href="report.xlsx" { "report.xlsx" }
+            "."
+        }
+    }
+}
+
+/// Gives each column a fixed percentage of the width, so that no text can push a column off the page.
+fn table(columns: &[Column], rows: &[Markup]) -> Markup {
+    let total_width: usize = columns.iter().map(|column| column.width).sum();
+    html! {
+        table {
+            thead {
+                tr {
+                    @for column in columns {
+                        @let percent = 100.0 * column.width as f64 / total_width as f64;
+                        th scope="col" style=(format!("width: {percent:.1}%")) { (column.title) }
+                    }
+                }
+            }
+            tbody {
+                @for row in rows {
+                    (row)
+                }
+            }
+        }
+    }
+}
+
+/// A column that the page shows.
+struct Column {
+    /// The column's position in the sheet.
+    index: usize,
+    title: &'static str,
+    /// The width that the column needs, roughly in characters.
+    width: usize,
+}
+
+fn shown_columns(sheet: &Sheet) -> Vec<Column> {
+    let mut columns = Vec::new();
+    for (index, title) in sheet.columns.iter().enumerate() {
+        if is_shown(sheet, index, title) {
+            columns.push(Column { index, title, width: column_width(sheet, index, title) });
+        }
+    }
+    columns
+}
+
+/// To leave room for the decisions, the page omits the columns that tell a reader nothing.
+fn is_shown(sheet: &Sheet, index: usize, title: &str) -> bool {
+    match title {
+        // Only the command `review` reads this column.
+        "As of" => false,
+        // The summary names the organization if there is only one.
+        "Organization" => sheet.rows.iter().any(|row| row.get(index) != sheet.rows[0].get(index)),
+        "Note" | "Owner" | "Last decision" => column_cells(&sheet.rows, index).any(|cell| !cell.is_empty()),
+        // The column "Reaches" names the project too.
         "Project" => !sheet.columns.contains(&"Reaches"),
         _ => true,
-    };
-    let columns: Vec<(usize, &str)> = sheet.columns.iter().copied().enumerate().filter(is_shown).collect();
-    let shares: Vec<usize> = columns.iter().map(|(index, title)| share(sheet, *index, title)).collect();
-    let whole = shares.iter().sum::<usize>() as f64;
-    let row = |cells: &Vec<String>| html! { tr { @for (index, title) in &columns { (cell(title, cells.get(*index).map_or("", String::as_str))) } } };
-    let fits = |row: &Markup| room.checked_sub(row.0.len()).map(|left| room = left).is_some();
-    let rows: Vec<Markup> = sheet.rows.iter().map(row).take_while(fits).collect();
+    }
+}
+
+fn column_width(sheet: &Sheet, index: usize, title: &str) -> usize {
+    let mut width = max_word_length(title) + 1;
+    // The page does not show a link's URL, so the heading alone decides that column's width.
+    if title != LINK_COLUMN {
+        for cell in column_cells(&sheet.rows, index).take(SAMPLED_ROWS) {
+            let word_width = max_word_length(cell).min(MAX_WORD_CHARS);
+            let wrapped_width = cell.len().min(MAX_CELL_CHARS) / LINES_PER_CELL;
+            width = width.max(word_width).max(wrapped_width);
+        }
+    }
+    width + PADDING_CHARS
+}
+
+fn column_cells(rows: &[Vec<String>], index: usize) -> impl Iterator<Item = &String> {
+    rows.iter().filter_map(move |row| row.get(index))
+}
+
+fn max_word_length(text: &str) -> usize {
+    text.split(' ').map(str::len).max().unwrap_or(0)
+}
+
+/// Renders the sheet's rows from the first, and stops before the one that would exceed `max_bytes` in total.
+fn rows_that_fit(sheet: &Sheet, columns: &[Column], max_bytes: usize) -> Vec<Markup> {
+    let mut rows = Vec::new();
+    let mut total_bytes = 0;
+    for cells in &sheet.rows {
+        let row = table_row(columns, cells);
+        total_bytes += row.0.len();
+        if total_bytes > max_bytes {
+            break;
+        }
+        rows.push(row);
+    }
+    rows
+}
+
+fn table_row(columns: &[Column], cells: &[String]) -> Markup {
     html! {
-        section id=(sheet.file) {
-            h2 { (sheet.title) }
-            p.about { (sheet.about) }
-            @if rows.len() < sheet.rows.len() {
-                p.note {
-                    "These are the first " (rows.len()) " of " (sheet.rows.len()) " rows. All are in "
-                    a href={ (sheet.file) ".csv" } { (sheet.file) ".csv" } " and " a href="report.xlsx" { "report.xlsx" } "."
-                }
-            }
-            @if sheet.rows.is_empty() { p { "None." } } @else {
-                table {
-                    thead { tr { @for ((_, title), share) in columns.iter().zip(&shares) {
-                        th scope="col" style=(format!("width: {:.1}%", 100.0 * *share as f64 / whole)) { (title) }
-                    } } }
-                    tbody { @for row in rows { (row) } }
-                }
+        tr {
+            @for column in columns {
+                @let text = cells.get(column.index).map_or("", String::as_str);
+                (table_cell(column, text))
             }
         }
     }
 }
 
-/// A column's part of the page's width, roughly in letters. With fixed parts, no text can push a column off the page.
-fn share(sheet: &Sheet, column: usize, title: &str) -> usize {
-    let longest_word = |text: &str| text.split(' ').map(str::len).max().unwrap_or(0);
-    let cells = sheet.rows.iter().take(500).filter_map(|row| row.get(column)).filter(|_| title != LINK);
-    let need = cells.map(|cell| longest_word(cell).min(24).max(cell.len().min(120) / 3)).max().unwrap_or(0);
-    need.max(longest_word(title) + 1) + 3
-}
-
-fn cell(title: &str, text: &str) -> Markup {
+fn table_cell(column: &Column, text: &str) -> Markup {
+    let class = if matches!(column.title, "Id" | "Event") { Some("id") } else { None };
     html! {
-        @if title == LINK && !text.is_empty() { td { a href=(text) { "Atlas" } } }
-        @else { td class=[["Id", "Event"].contains(&title).then_some("id")] { (text::one_line(text)) } }
+        @if column.title == LINK_COLUMN && !text.is_empty() {
+            td {
+                a href=(text) { "Atlas" }
+            }
+        } @else {
+            td class=[class] { (text::one_line(text)) }
+        }
     }
 }
