@@ -1,4 +1,5 @@
-//! What every request passes through: who may ask, and how much.
+//! The middleware that every request passes through. It authenticates the client, limits the work that requests can
+//! cause, and adds security headers.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,105 +13,133 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 use tokio::sync::{Semaphore, watch};
+use url::Url;
 
-use super::Site;
+use super::{Site, error};
 use crate::config::Secret;
+use crate::net;
 
-const PAGES_AT_ONCE: usize = 2;
-const MAX_REQUEST: Duration = Duration::from_secs(20);
-const MAX_URL: usize = 4096;
-const POLICY: &str =
+const MAX_CONCURRENT_PAGES: usize = 2;
+/// The time-out includes the time that a request waits for a permit.
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(20);
+const MAX_QUERY_BYTES: usize = 4096;
+const CONTENT_SECURITY_POLICY: &str =
     "default-src 'none'; style-src 'self'; img-src 'self'; form-action 'self'; base-uri 'none'; frame-ancestors 'none'";
 
 pub struct Guard {
     site: watch::Receiver<Arc<Site>>,
-    pages: Semaphore,
+    page_permits: Semaphore,
 }
 
 impl Guard {
     pub fn new(site: watch::Receiver<Arc<Site>>) -> Self {
-        Self { site, pages: Semaphore::new(PAGES_AT_ONCE) }
+        Self { site, page_permits: Semaphore::new(MAX_CONCURRENT_PAGES) }
+    }
+
+    /// Runs the request's handler. Cheap requests need no permit, so that they never wait behind slow pages.
+    async fn run_handler(&self, request: Request, next: Next) -> Response {
+        if is_cheap(request.uri().path()) {
+            return next.run(request).await;
+        }
+        let _permit = self.page_permits.acquire().await;
+        next.run(request).await
     }
 }
 
-pub async fn guard(State(guard): State<Arc<Guard>>, mut request: Request, next: Next) -> Response {
+pub async fn handle(State(guard): State<Arc<Guard>>, mut request: Request, next: Next) -> Response {
     let site = guard.site.borrow().clone();
-    let mut response = match refusal(&site, &request) {
-        Some(refusal) => refusal,
+    let mut response = match rejection(&site, &request) {
+        Some(rejection) => rejection,
         None => {
-            let is_light =
-                matches!(request.uri().path(), "/healthz" | "/readyz" | "/metrics" | "/style.css" | "/icon.svg");
             request.extensions_mut().insert(site);
-            let answer = async {
-                let _turn = if is_light { None } else { guard.pages.acquire().await.ok() };
-                next.run(request).await
-            };
-            tokio::time::timeout(MAX_REQUEST, answer).await.unwrap_or_else(|_| busy())
+            let handled = tokio::time::timeout(REQUEST_TIMEOUT, guard.run_handler(request, next)).await;
+            handled.unwrap_or_else(|_| error::busy())
         }
     };
-    for (name, value) in [
-        (header::CONTENT_SECURITY_POLICY, POLICY),
-        (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
-        (header::REFERRER_POLICY, "no-referrer"),
-        (header::CACHE_CONTROL, "no-store"),
-    ] {
-        response.headers_mut().insert(name, HeaderValue::from_static(value));
-    }
+    add_security_headers(response.headers_mut());
     response
 }
 
-pub fn busy() -> Response {
-    (StatusCode::SERVICE_UNAVAILABLE, [(header::RETRY_AFTER, "5")], "The site is busy. Try again in a moment.\n")
-        .into_response()
+fn is_health_check(path: &str) -> bool {
+    matches!(path, "/healthz" | "/readyz")
 }
 
-fn refusal(site: &Site, request: &Request) -> Option<Response> {
+fn is_cheap(path: &str) -> bool {
+    is_health_check(path) || matches!(path, "/metrics" | "/style.css" | "/icon.svg")
+}
+
+fn add_security_headers(headers: &mut HeaderMap) {
+    headers.insert(header::CONTENT_SECURITY_POLICY, HeaderValue::from_static(CONTENT_SECURITY_POLICY));
+    headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+    headers.insert(header::REFERRER_POLICY, HeaderValue::from_static("no-referrer"));
+    headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
+}
+
+/// Returns the response to a request that must not reach a handler, or None if the request may go on.
+fn rejection(site: &Site, request: &Request) -> Option<Response> {
     let headers = request.headers();
-    let is_probe = matches!(request.uri().path(), "/healthz" | "/readyz");
-    let has_body = headers.contains_key(header::TRANSFER_ENCODING)
-        || headers.get(header::CONTENT_LENGTH).is_some_and(|length| length != "0");
-    Some(match &site.token {
-        Some(token) if !is_probe && !presents(headers, token) => {
-            let challenge = [(header::WWW_AUTHENTICATE, "Basic realm=\"atlas-audit\", charset=\"UTF-8\"")];
-            (
-                StatusCode::UNAUTHORIZED,
-                challenge,
-                "Send the token as a Bearer token, or as the password with any user name.\n",
-            )
-                .into_response()
+    if let Some(token) = &site.token {
+        if !is_health_check(request.uri().path()) && !has_token(headers, token) {
+            return Some(unauthorized());
         }
-        // Otherwise any web page could read this one, by pointing a name of its own at 127.0.0.1.
-        None if !is_local(headers) => {
-            (StatusCode::FORBIDDEN, "Without http.token_file, the site answers only to localhost.\n").into_response()
-        }
-        _ if request.uri().query().is_some_and(|query| query.len() > MAX_URL) => {
-            StatusCode::URI_TOO_LONG.into_response()
-        }
-        _ if has_body && request.method().is_safe() => StatusCode::PAYLOAD_TOO_LARGE.into_response(),
-        _ => return None,
-    })
+    } else if !has_loopback_host(headers) {
+        // This prevents DNS rebinding: any web page could read the site by pointing a name of its own at 127.0.0.1.
+        let message = "Without http.token_file, the site answers only to localhost.\n";
+        return Some((StatusCode::FORBIDDEN, message).into_response());
+    }
+
+    if request.uri().query().is_some_and(|query| query.len() > MAX_QUERY_BYTES) {
+        return Some(StatusCode::URI_TOO_LONG.into_response());
+    }
+    // The router rejects methods such as POST by itself, with a more fitting status.
+    if request.method().is_safe() && has_body(headers) {
+        return Some(StatusCode::PAYLOAD_TOO_LARGE.into_response());
+    }
+    None
 }
 
-fn presents(headers: &HeaderMap, token: &Secret) -> bool {
-    let offered = || {
-        let (scheme, value) = headers.get(header::AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
-        match scheme.to_ascii_lowercase().as_str() {
-            "bearer" => Some(value.trim().to_owned()),
-            "basic" => {
-                Some(String::from_utf8(BASE64_STANDARD.decode(value.trim()).ok()?).ok()?.split_once(':')?.1.to_owned())
-            }
-            _ => None,
-        }
-    };
-    // Hashed first, so that the time taken does not give away the length either.
-    offered().is_some_and(|offered| Sha256::digest(offered)[..].ct_eq(&Sha256::digest(token.expose())[..]).into())
+fn unauthorized() -> Response {
+    let challenge = [(header::WWW_AUTHENTICATE, "Basic realm=\"atlas-audit\", charset=\"UTF-8\"")];
+    let message = "Send the token as a Bearer token, or as the password with any user name.\n";
+    (StatusCode::UNAUTHORIZED, challenge, message).into_response()
 }
 
-fn is_local(headers: &HeaderMap) -> bool {
-    let host = headers
-        .get(header::HOST)
-        .and_then(|host| host.to_str().ok())
-        .filter(|host| !host.contains(['@', '/', '\\', '#', '?']));
-    host.and_then(|host| url::Url::parse(&format!("http://{host}")).ok())
-        .is_some_and(|url| crate::net::is_loopback(&url))
+fn has_body(headers: &HeaderMap) -> bool {
+    headers.contains_key(header::TRANSFER_ENCODING)
+        || headers.get(header::CONTENT_LENGTH).is_some_and(|length| length != "0")
+}
+
+fn has_token(headers: &HeaderMap, token: &Secret) -> bool {
+    let Some(offered_token) = offered_token(headers) else { return false };
+    // Comparing hashes in constant time reveals neither the token's content nor its length.
+    let offered_hash = Sha256::digest(offered_token);
+    let expected_hash = Sha256::digest(token.expose());
+    offered_hash[..].ct_eq(&expected_hash[..]).into()
+}
+
+/// Returns the Bearer token of the `Authorization` header, or its Basic password.
+fn offered_token(headers: &HeaderMap) -> Option<String> {
+    let authorization = headers.get(header::AUTHORIZATION)?.to_str().ok()?;
+    let (scheme, credentials) = authorization.split_once(' ')?;
+    match scheme.to_ascii_lowercase().as_str() {
+        "bearer" => Some(credentials.trim().to_owned()),
+        "basic" => basic_password(credentials.trim()),
+        _ => None,
+    }
+}
+
+fn basic_password(encoded: &str) -> Option<String> {
+    let bytes = BASE64_STANDARD.decode(encoded).ok()?;
+    let credentials = String::from_utf8(bytes).ok()?;
+    let (_user, password) = credentials.split_once(':')?;
+    Some(password.to_owned())
+}
+
+fn has_loopback_host(headers: &HeaderMap) -> bool {
+    let Some(host) = headers.get(header::HOST).and_then(|host| host.to_str().ok()) else { return false };
+    // With any of these characters, the URL parser would take only a part of the header for the host.
+    if host.contains(['@', '/', '\\', '#', '?']) {
+        return false;
+    }
+    Url::parse(&format!("http://{host}")).is_ok_and(|url| net::is_loopback(&url))
 }

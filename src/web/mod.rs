@@ -1,25 +1,30 @@
-//! The read-only site, its JSON, metrics and health checks.
+//! The read-only site, with its JSON API, CSV downloads, metrics and health checks.
 
-mod data;
+mod api;
+mod components;
+mod downloads;
+mod error;
+mod forms;
 mod guard;
 mod layout;
 mod metrics;
 mod pages;
+mod paging;
 mod params;
 mod server;
 
 use std::sync::Arc;
 
-use axum::Router;
 use axum::http::StatusCode;
 use axum::http::header::CONTENT_TYPE;
-use axum::response::{IntoResponse, Response};
+use axum::response::IntoResponse;
 use axum::routing::get;
-pub use server::Server;
+use axum::{Extension, Router, middleware};
 use tokio::sync::watch;
 
+use self::guard::Guard;
+pub use self::server::Server;
 use crate::config::{Config, Secret};
-use crate::model::text;
 use crate::query::QueryError;
 use crate::query::caveats::Caveat;
 use crate::query::leavers::{self, Leaver};
@@ -29,7 +34,7 @@ use crate::roster::RosterFile;
 use crate::store::Store;
 use crate::vitals::Vitals;
 
-/// What a request is answered from. A reload replaces it.
+/// Everything that a request is answered from. Reloading the configuration replaces it.
 pub struct Site {
     pub store: Store,
     pub config: Config,
@@ -48,22 +53,31 @@ impl Site {
         Health::read(&self.store, &self.config).await
     }
 
+    /// Finds the leavers who still have access. It fails with a usage error if no roster is configured.
     async fn leavers(&self) -> Result<(Vec<Leaver>, Vec<Caveat>), QueryError> {
-        let none = || {
-            QueryError::Usage("no roster is set. Add a [roster] table to the config to have leavers found.".to_owned())
+        let Some(roster_file) = self.roster.clone() else {
+            let hint = "no roster is set. Add a [roster] table to the config to have leavers found.";
+            return Err(QueryError::Usage(hint.to_owned()));
         };
-        let roster = leavers::roster(self.roster.clone().ok_or_else(none)?, Some(&self.store)).await;
+        let roster = leavers::roster(roster_file, Some(&self.store)).await;
+        // If both fail, the error about the history is reported rather than the one about the roster.
         let view = View::open(&self.store, Question::default()).await?;
-        let (leavers, remarks) =
-            leavers::find(&self.store, &view, &self.config, &*roster.map_err(QueryError::Roster)?).await?;
-        Ok((leavers, [view.caveats, remarks].concat()))
+        let roster = roster.map_err(QueryError::Roster)?;
+
+        let (leavers, roster_caveats) = leavers::find(&self.store, &view, &self.config, &roster).await?;
+        let mut caveats = view.caveats;
+        caveats.extend(roster_caveats);
+        Ok((leavers, caveats))
     }
 }
 
-type Current = axum::Extension<Arc<Site>>;
+/// Extracts the [`Site`] that was current when the request arrived. The guard attaches it to each request.
+type CurrentSite = Extension<Arc<Site>>;
 
 fn router(site: watch::Receiver<Arc<Site>>) -> Router {
+    let guard = Arc::new(Guard::new(site));
     Router::new()
+        // Pages
         .route("/", get(pages::overview))
         .route("/access", get(pages::matrix))
         .route("/person", get(pages::person))
@@ -75,55 +89,41 @@ fn router(site: watch::Receiver<Arc<Site>>) -> Router {
         .route("/leavers", get(pages::leavers))
         .route("/reviews", get(pages::reviews))
         .route("/deliveries", get(pages::deliveries))
-        .route("/access.csv", get(data::access_csv))
-        .route("/inventory.csv", get(data::inventory_csv))
-        .route("/events.csv", get(data::events_csv))
-        .route("/invitations.csv", get(data::invitations_csv))
-        .route("/violations.csv", get(data::violations_csv))
-        .route("/leavers.csv", get(data::leavers_csv))
-        .route("/reviews.csv", get(data::reviews_csv))
-        .route("/deliveries.csv", get(data::deliveries_csv))
-        .route("/api/v1/access", get(data::access))
-        .route("/api/v1/inventory", get(data::inventory))
-        .route("/api/v1/events", get(data::events))
-        .route("/api/v1/violations", get(data::violations))
-        .route("/api/v1/leavers", get(data::leavers))
-        .route("/api/v1/reviews", get(data::reviews))
+        // CSV downloads
+        .route("/access.csv", get(downloads::access))
+        .route("/inventory.csv", get(downloads::inventory))
+        .route("/events.csv", get(downloads::events))
+        .route("/invitations.csv", get(downloads::invitations))
+        .route("/violations.csv", get(downloads::violations))
+        .route("/leavers.csv", get(downloads::leavers))
+        .route("/reviews.csv", get(downloads::reviews))
+        .route("/deliveries.csv", get(downloads::deliveries))
+        // JSON API
+        .route("/api/v1/access", get(api::access))
+        .route("/api/v1/inventory", get(api::inventory))
+        .route("/api/v1/events", get(api::events))
+        .route("/api/v1/violations", get(api::violations))
+        .route("/api/v1/leavers", get(api::leavers))
+        .route("/api/v1/reviews", get(api::reviews))
+        // Monitoring
         .route("/metrics", get(metrics::metrics))
-        .route("/readyz", get(metrics::ready))
+        .route("/readyz", get(metrics::readiness))
         .route("/healthz", get(async || "ok\n"))
-        .route("/style.css", get(async || ([(CONTENT_TYPE, "text/css; charset=utf-8")], include_str!("style.css"))))
-        .route("/icon.svg", get(async || ([(CONTENT_TYPE, "image/svg+xml")], include_str!("icon.svg"))))
-        .fallback(async || (StatusCode::NOT_FOUND, layout::problem("No such page", "Pick one from the bar above.")))
-        .layer(axum::middleware::from_fn_with_state(Arc::new(guard::Guard::new(site)), guard::guard))
+        // Static files
+        .route("/style.css", get(stylesheet))
+        .route("/icon.svg", get(icon))
+        .fallback(not_found)
+        .layer(middleware::from_fn_with_state(guard, guard::handle))
 }
 
-/// A question that could not be answered.
-struct Refusal(QueryError);
-
-impl<E: Into<QueryError>> From<E> for Refusal {
-    fn from(error: E) -> Self {
-        Self(error.into())
-    }
+async fn stylesheet() -> impl IntoResponse {
+    ([(CONTENT_TYPE, "text/css; charset=utf-8")], include_str!("style.css"))
 }
 
-impl Refusal {
-    fn status(&self) -> (StatusCode, &'static str) {
-        match self.0 {
-            QueryError::Usage(_) => (StatusCode::BAD_REQUEST, "Check the filters"),
-            QueryError::BeforeHistory { .. } => (StatusCode::NOT_FOUND, "Before the history starts"),
-            QueryError::Empty => (StatusCode::SERVICE_UNAVAILABLE, "Waiting for the first poll"),
-            QueryError::Roster(_) => (StatusCode::SERVICE_UNAVAILABLE, "The roster cannot be used"),
-            QueryError::Store(_) | QueryError::Write(..) => {
-                (StatusCode::INTERNAL_SERVER_ERROR, "The history cannot be read")
-            }
-        }
-    }
+async fn icon() -> impl IntoResponse {
+    ([(CONTENT_TYPE, "image/svg+xml")], include_str!("icon.svg"))
 }
 
-impl IntoResponse for Refusal {
-    fn into_response(self) -> Response {
-        let (status, title) = self.status();
-        (status, layout::problem(title, &text::one_line(&self.0.to_string()))).into_response()
-    }
+async fn not_found() -> impl IntoResponse {
+    (StatusCode::NOT_FOUND, layout::message_page("No such page", "Pick one from the bar above."))
 }

@@ -1,77 +1,195 @@
-//! `/person` and `/project`: access with its paths, and a timeline.
+//! `/person` and `/project`: the access of one principal or to one project, and its timeline.
 
+use chrono_tz::Tz;
 use futures_util::TryStreamExt;
-use maud::html;
+use maud::{Markup, html};
 
-use super::Answer;
-use super::lists::newest_events;
-use crate::model::{Severity, Status, text};
-use crate::query::QueryError;
-use crate::web::layout::{self, PAGE_ROWS, Window, badge, name, person_link, project_link};
+use super::events::EventPage;
+use super::inventory::PROJECT_SECTIONS;
+use super::{PageResult, describe_time};
+use crate::model::{Grant, Status, text};
+use crate::query::view::View;
+use crate::query::{QueryError, Result};
+use crate::web::components::{
+    BadgeStyle, badge, empty_state, local_time, notices, principal_link, project_link, table, timeline, untrusted,
+};
+use crate::web::paging::{Pagination, cursor_pager};
 use crate::web::params::Params;
-use crate::web::{Current, Site};
+use crate::web::{CurrentSite, Site, forms, layout};
 
-pub async fn person(site: Current, params: Params) -> Answer {
-    detail(&site, &params, "user", "/person").await
+/// What a page is about.
+#[derive(Clone, Copy, PartialEq)]
+enum Subject {
+    Person,
+    Project,
 }
 
-pub async fn project(site: Current, params: Params) -> Answer {
-    detail(&site, &params, "project", "/project").await
+impl Subject {
+    fn path(self) -> &'static str {
+        match self {
+            Self::Person => "/person",
+            Self::Project => "/project",
+        }
+    }
+
+    /// Returns the query parameter that names the person or project.
+    fn key(self) -> &'static str {
+        match self {
+            Self::Person => "user",
+            Self::Project => "project",
+        }
+    }
+
+    /// Returns the heading of the access table's first column.
+    fn first_heading(self) -> &'static str {
+        match self {
+            Self::Person => "Project",
+            Self::Project => "Who",
+        }
+    }
 }
 
-async fn detail(site: &Site, params: &Params, key: &str, path: &str) -> Answer {
-    let asked = params
-        .get(key)
-        .ok_or_else(|| QueryError::Usage(format!("name the {key}, or follow a link from the access matrix")))?;
-    let (subject, is_person, zone) = (params.only(&[key, "at"]), key == "user", site.config.timezone);
-    let view = subject.view(site).await?;
-    let names = site.store.read().await?.scope_names(None).await?;
-    let last_name = names.iter().rev().find(|(_, scope)| scope.id.0 == asked).map(|(_, scope)| scope);
-    let project = view.projects().next().map(|(_, project)| &project.scope).or(last_name);
-    let title = project.filter(|_| !is_person).map_or(asked, |project| &project.name);
+pub async fn person(site: CurrentSite, params: Params) -> PageResult {
+    detail_page(Subject::Person, &site, &params).await
+}
+
+pub async fn project(site: CurrentSite, params: Params) -> PageResult {
+    detail_page(Subject::Project, &site, &params).await
+}
+
+async fn detail_page(subject: Subject, site: &Site, params: &Params) -> PageResult {
+    let key = subject.key();
+    let Some(name_or_id) = params.get(key) else {
+        return Err(QueryError::Usage(format!("name the {key}, or follow a link from the access matrix")).into());
+    };
+    let filters = params.only(&[key, "at"]);
+    let view = filters.view(site).await?;
+    let title = match subject {
+        Subject::Person => name_or_id.to_owned(),
+        Subject::Project => project_name(site, &view, name_or_id).await?,
+    };
     let grants = view.clone().into_grants().try_concat().await?;
-    let history = params.only(&[key, "before"]).with("until", params.get("at").unwrap_or_default());
-    let (events, before) = newest_events(site, &history).await?;
-    let window = Window::new(params, "page", PAGE_ROWS)?;
-    let when = if params.get("at").is_some() { format!("as of {}", text::time(view.at)) } else { "now".to_owned() };
-    let inventory = if is_person { None } else { Some(subject.inventory(site).await?) };
 
+    // The timeline ends at the time that the page shows.
+    let event_filters = params.only(&[key, "before"]).with("until", params.get("at").unwrap_or_default());
+    let event_page = EventPage::read(site, &event_filters).await?;
+
+    let access = access_section(subject, site, &view, &grants, params)?;
+    let inventory = match subject {
+        Subject::Person => html! {},
+        Subject::Project => inventory_sections(site, &view, &filters, params).await?,
+    };
+
+    let subtitle = format!("{} {}", text::count(grants.len(), "project role"), describe_time(&view, params));
     let content = html! {
-        (layout::heading(title, &format!("{} {when}", text::count(grants.len(), "project role")), Some(subject.url("/access.csv"))))
-        form.filters action=(path) {
-            input type="hidden" name=(key) value=(asked);
-            (layout::field("As of", "at", "date", None, params))
+        (layout::heading(&title, &subtitle, Some(&filters.url("/access.csv"))))
+        form.filters action=(subject.path()) {
+            input type="hidden" name=(key) value=(name_or_id);
+            (forms::date_field("As of", "at", params))
             button { "Show" }
         }
-        (layout::caveats(&view.caveats))
+        (notices(&view.caveats))
+        (access)
+        (inventory)
+        (timeline_section(&event_page, site.config.timezone, subject.path(), params))
+    };
+    Ok(layout::page("/access", &title, content))
+}
+
+/// Returns the project's name at the view's time. If it was not watched then, this returns the last name that it had.
+async fn project_name(site: &Site, view: &View, name_or_id: &str) -> Result<String> {
+    if let Some((_org, project)) = view.projects().next() {
+        return Ok(project.scope.name.clone());
+    }
+
+    let past_names = site.store.read().await?.scope_names(None).await?;
+    for (_kind, scope) in past_names.into_iter().rev() {
+        if scope.id.0 == name_or_id {
+            return Ok(scope.name);
+        }
+    }
+    Ok(name_or_id.to_owned())
+}
+
+fn access_section(subject: Subject, site: &Site, view: &View, grants: &[Grant], params: &Params) -> Result<Markup> {
+    let pagination = Pagination::of_rows(params)?;
+    let headings = [subject.first_heading(), "Role", "Path", "Status", "Since"];
+    let rows = pagination.visible(grants).map(|grant| grant_row(subject, site, grant, params));
+    Ok(html! {
         section.card {
             h2 { "Access" }
-            @if is_person { @for membership in view.memberships() { p { (name(&membership)) "." } } }
-            @if grants.is_empty() {
-                (layout::empty(if view.is_in_doubt() { "No access is known, but see the note above." } else { "No access to any watched project." }))
+            @if subject == Subject::Person {
+                @for membership in view.memberships() {
+                    p { (untrusted(&membership)) "." }
+                }
+            }
+            @if !grants.is_empty() {
+                (table("Access", &headings, rows))
+                (pagination.pager("Roles", grants.len(), subject.path(), params))
+            } @else if view.is_in_doubt() {
+                (empty_state("No access is known, but see the note above."))
             } @else {
-                (layout::table("Access", &[if is_person { "Project" } else { "Who" }, "Role", "Path", "Status", "Since"], html! {
-                    @for grant in window.of(&grants) { tr {
-                        th scope="row" { @if is_person { (project_link(&grant.project, params)) } @else { (person_link(&grant.principal, params)) } }
-                        td { (name(&grant.role_name())) @if site.config.policy.is_privileged_grant(grant) { " " span.cell.privileged { "★ privileged" } } }
-                        td { (name(&grant.via.label())) @if grant.owner.is_some() { div.meta { (name(&grant.holder())) } } }
-                        td { @if grant.status == Status::Pending { (badge(Some(Severity::Warning), "invited")) } @else { "active" } }
-                        td { (layout::time(grant.since, zone)) }
-                    } }
-                }))
-                (window.pager("Roles", grants.len(), path, params))
+                (empty_state("No access to any watched project."))
             }
         }
-        @if let Some((items, caveats)) = inventory {
-            (layout::caveats(&Vec::from_iter(caveats.into_iter().filter(|it| !view.caveats.contains(it)))))
-            (super::inventory::sections(site, &items, path, params)?)
+    })
+}
+
+fn grant_row(subject: Subject, site: &Site, grant: &Grant, params: &Params) -> Markup {
+    let link = match subject {
+        Subject::Person => project_link(&grant.project, params),
+        Subject::Project => principal_link(&grant.principal, params),
+    };
+    html! {
+        tr {
+            th scope="row" { (link) }
+            td {
+                (untrusted(&grant.role_name()))
+                @if site.config.policy.is_privileged_grant(grant) {
+                    " "
+                    span.cell.privileged { "★ privileged" }
+                }
+            }
+            td {
+                (untrusted(&grant.via.label()))
+                @if grant.owner.is_some() {
+                    div.meta { (untrusted(&grant.holder())) }
+                }
+            }
+            td {
+                @if grant.status == Status::Pending {
+                    (badge(BadgeStyle::Warning, "invited"))
+                } @else {
+                    "active"
+                }
+            }
+            td { (local_time(grant.since, site.config.timezone)) }
         }
+    }
+}
+
+/// Shows the credentials, networks and custom roles of the project that `filters` selects.
+async fn inventory_sections(site: &Site, view: &View, filters: &Params, params: &Params) -> Result<Markup> {
+    let (items, mut caveats) = filters.inventory(site).await?;
+    // The view's caveats are already shown at the top of the page.
+    caveats.retain(|caveat| !view.caveats.contains(caveat));
+    Ok(html! {
+        (notices(&caveats))
+        @for section in PROJECT_SECTIONS {
+            (section.render(&items, site.config.timezone, Subject::Project.path(), params)?)
+        }
+    })
+}
+
+fn timeline_section(page: &EventPage, zone: Tz, path: &str, params: &Params) -> Markup {
+    html! {
         section.card {
             h2 { "Timeline" }
-            @if events.is_empty() { (layout::empty("Nothing has changed since the audit began.")) }
-            (layout::timeline(events.iter(), zone))
-            (layout::older(before, path, params))
+            @if page.events.is_empty() {
+                (empty_state("Nothing has changed since the audit began."))
+            }
+            (timeline(&page.events, zone))
+            (cursor_pager(page.next_cursor, path, params))
         }
-    };
-    Ok(layout::frame("/access", title, content))
+    }
 }
