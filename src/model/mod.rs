@@ -6,7 +6,6 @@ mod condition;
 pub mod drift;
 mod entry;
 mod event;
-mod holdings;
 mod id;
 mod keys;
 mod known;
@@ -17,6 +16,7 @@ mod read;
 pub mod role;
 mod roster;
 mod rule;
+mod snapshot;
 pub mod text;
 mod time;
 mod transaction;
@@ -31,7 +31,6 @@ pub use event::{
     ReviewedFile, RoleChange, Setting, Severity, SignedReview, StatusChange, Subject, Transient, Transition,
     Unreadable, Violation,
 };
-pub use holdings::{Grant, OrgSnapshot, ScopeSnapshot, Via, ViaKind};
 pub use id::{CommitSeq, EventId, Named, ScopeId, Team, TeamId};
 pub use keys::{ConditionKey, NoteKey, Notes};
 pub use known::{
@@ -45,6 +44,7 @@ pub use read::{AccessList, Feed, FilterUse, Listing, Memberships, Project, Read,
 pub use role::{Role, Roles};
 pub use roster::{Employment, Roster, Standing};
 pub use rule::Rule;
+pub use snapshot::{Grant, OrgSnapshot, ScopeSnapshot, Via, ViaKind};
 pub use time::{Time, now, parse_day, parse_span, start_of_day};
 pub use transaction::{Alert, PollRecord, Transaction};
 pub use unplaced::{CredentialName, EmailAddress, InputFile, ReviewId, Unplaced, UnplacedResult, UnplacedResults};

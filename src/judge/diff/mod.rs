@@ -2,8 +2,8 @@
 
 mod access_lists;
 pub mod entries;
+mod fallback;
 mod legacy;
-mod stand_in;
 mod state;
 mod treatment;
 
@@ -77,7 +77,7 @@ pub fn needs(batch: &Batch, Context { listings, org, .. }: Context) -> Needs {
                 .extend([(scope.clone(), ListingKind::ProjectUsers), (scope.clone(), ListingKind::LegacyInvitations)]);
         }
         if takes_over(listings, org, scope, read.kind) {
-            needs.whole.extend(stand_in::basis(org, scope));
+            needs.whole.extend(fallback::basis(org, scope));
         }
     }
     let lists = batch.reads().filter(|(_, read)| matches!(read.outcome, ReadOutcome::AccessLists { .. }));
@@ -225,7 +225,7 @@ impl<'a> Diff<'a> {
                     delta.differences.extract_if(.., |it| !is_newly_visible(it)).collect()
                 }
                 Treatment::NewProject | Treatment::LateInNewProject => compare(kind, &[], &entries).differences,
-                Treatment::TakesOver => stand_in::differences(&entries, context.org, scope, stored, context.now)?,
+                Treatment::TakesOver => fallback::differences(&entries, context.org, scope, stored, context.now)?,
             };
             self.transaction.edit(scope, kind).digest = digest_now;
             self.store(&id, delta, read.seen);
