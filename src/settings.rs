@@ -1,16 +1,19 @@
 //! The part of the configuration that decisions depend on. It holds no secret.
 
+use std::time::Duration;
+
 use chrono::TimeDelta;
 
 use crate::model::{ListingKind, Listings, Watch, digest};
 use crate::routing::{Expected, Route, Router};
 use crate::rules::Policy;
 
+/// Why Atlas is being read.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub enum Purpose {
     #[default]
     Watching,
-    /// One look at how things stand: it has no use for the feeds, and no later poll to leave anything to.
+    /// A single look at the current state. It does not read the feeds, and cannot defer anything to a later poll.
     Scan,
 }
 
@@ -19,14 +22,16 @@ pub struct Settings {
     pub purpose: Purpose,
     pub watches: Vec<Watch>,
     pub policy: Policy,
-    /// Between two turns of the fast lane.
-    pub watch_interval: std::time::Duration,
+    /// The time between two runs of the fast lane.
+    pub watch_interval: Duration,
+    /// How long before an invitation expires each warning is due.
     pub warn_before: Vec<TimeDelta>,
     pub routes: Vec<Route>,
     pub expected: Vec<Expected>,
 }
 
 impl Settings {
+    /// The fingerprint of the exceptions and the `[[expected]]` rules. See the function `muting`.
     pub fn muting(&self) -> Option<i64> {
         muting(&self.policy, &self.expected)
     }
@@ -42,24 +47,27 @@ impl Settings {
         }
     }
 
-    /// A credential's place in the config.
+    /// The index in `watches` of the credential with this name.
     pub fn reader(&self, name: &str) -> Option<usize> {
         self.watches.iter().position(|watch| watch.name == name)
     }
 
     /// Whether being denied a listing is a failure for any of these credentials, as opposed to a stated gap.
     pub fn requires(&self, readers: &[usize], kind: ListingKind) -> bool {
-        kind.source().is_none_or(|source| readers.iter().any(|reader| self.watches[*reader].requires(source)))
+        let Some(source) = kind.source() else { return true };
+        readers.iter().any(|reader| self.watches[*reader].requires(source))
     }
 
-    /// Stands for a set of credentials.
+    /// A fingerprint of a set of credentials, which does not depend on their order.
     pub fn fingerprint(&self, readers: &[usize]) -> i64 {
         readers.iter().map(|reader| self.watches[*reader].fingerprint()).sum()
     }
 
-    /// Whether the credential that read something is none of `readers`. One that was not recorded is taken to be.
+    /// Whether the credential with this fingerprint is no longer among `readers`. If no fingerprint was recorded, the
+    /// credential is assumed to be the same.
     pub fn is_replaced(&self, fingerprint: Option<i64>, readers: &[usize]) -> bool {
-        fingerprint.is_some_and(|old| readers.iter().all(|reader| self.watches[*reader].fingerprint() != old))
+        let Some(fingerprint) = fingerprint else { return false };
+        readers.iter().all(|reader| self.watches[*reader].fingerprint() != fingerprint)
     }
 }
 

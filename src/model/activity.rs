@@ -1,3 +1,5 @@
+//! The entries of Atlas's activity feeds.
+
 use super::{Actor, ListingKind, ScopeId, Severity, TeamId, Time};
 
 /// What a feed entry did to its subject.
@@ -5,17 +7,17 @@ use super::{Actor, ListingKind, ScopeId, Severity, TeamId, Time};
 pub enum Effect {
     Invited,
     Granted,
-    /// Its roles, or something else that a listing shows.
+    /// The subject's roles changed, or something else that a listing shows.
     Changed,
     Removed,
     JoinedTeam,
     LeftTeam,
     SecretAdded,
-    /// An update that is taken for a new password if the listing shows no other difference.
+    /// The subject was updated. This is taken for a new password if the listing shows no other difference.
     Updated,
-    /// Of one of the organization's settings.
+    /// The organization's setting of this name was changed.
     Set(&'static str, Switch),
-    /// Something that no listing shows, in plain words.
+    /// Something happened that no listing shows. The text describes it for the event's summary.
     Security(SeverityRule, &'static str),
 }
 
@@ -26,18 +28,20 @@ impl Effect {
     }
 }
 
+/// What a feed entry says about the new value of a setting.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Switch {
     On,
     Off,
-    /// The setting is no flag.
+    /// The setting's value is not a boolean.
     Other,
 }
 
+/// How the severity of an `Effect::Security` entry is determined.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum SeverityRule {
     Always(Severity),
-    /// Critical if the entry's address is a public range of /8 or wider, and otherwise a warning.
+    /// The entry is critical if its address is a public range of /8 or wider, and a warning otherwise.
     ByAddress,
 }
 
@@ -45,21 +49,22 @@ pub enum SeverityRule {
 #[derive(Clone, Debug)]
 pub struct Activity {
     pub id: String,
-    /// The project or organization on whose feed it came.
+    /// The project or organization whose feed has the entry.
     pub feed: ScopeId,
-    /// In whole seconds.
+    /// When it happened. Atlas gives this in whole seconds.
     pub at: Time,
-    /// Atlas's name for its type.
+    /// Atlas's name for the entry's type, from `eventTypeName`.
     pub name: &'static str,
     /// The listing in which the change shows, or the feed itself if none does.
     pub kind: ListingKind,
     pub effect: Effect,
-    /// The project, or the organization for a change at that level.
+    /// Where it happened: in a project, or in the organization itself.
     pub scope: ScopeId,
-    /// An address, public key, client id, team id, database user, setting, alert id or cluster.
+    /// What the entry is about: an email address, public key, client id, team id, database user, setting, alert id or
+    /// cluster.
     pub subject: Option<String>,
     pub team: Option<TeamId>,
-    /// The address that was put on an access list, or taken off.
+    /// The IP address or range that was added to an access list, or removed from it.
     pub address: Option<String>,
     pub actor: Option<Actor>,
 }

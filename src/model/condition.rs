@@ -6,14 +6,15 @@ use chrono::TimeDelta;
 
 use super::{Event, NoteKey, Notes, Time};
 
-/// A condition that comes back within this time stays open until it has been well for as long.
-const CALM: TimeDelta = TimeDelta::hours(1);
+/// A condition that returns within this time of its end is flapping. It then stays open until it has not held for this
+/// long.
+const FLAPPING_WINDOW: TimeDelta = TimeDelta::hours(1);
 
 /// The latest event of a condition.
 #[derive(Clone, Debug)]
 pub struct Condition {
     pub event: Event,
-    /// The webhooks that got its start, while it is open.
+    /// The webhooks that were sent the start event. This is filled in only while the condition is open.
     pub told: BTreeSet<String>,
 }
 
@@ -26,18 +27,23 @@ impl Condition {
         self.event.kind().closes().is_none()
     }
 
+    /// The key of the note that records when this condition last held.
     pub fn trouble_key(&self) -> NoteKey {
         NoteKey::LastTrouble(self.key().to_owned())
     }
 
-    /// Whether holding now makes it a condition that comes and goes.
+    /// Whether the condition counts as flapping if it holds at `now`.
     pub fn flaps(&self, now: Time) -> bool {
-        if self.is_open() { self.event.data.is_flapping() } else { now - self.event.timestamp < CALM }
+        if self.is_open() { self.event.data.is_flapping() } else { now - self.event.timestamp < FLAPPING_WINDOW }
     }
 
-    /// Whether it has been well for long enough to be ended.
+    /// Whether a condition that no longer holds may be ended. One that is flapping has to stay away for a while first.
     pub fn has_calmed(&self, notes: &Notes, now: Time) -> bool {
-        let last_trouble = notes.get(&self.trouble_key()).and_then(|at| at.parse::<Time>().ok());
-        !self.flaps(now) || (now - last_trouble.unwrap_or(self.event.timestamp)).abs() >= CALM
+        if !self.flaps(now) {
+            return true;
+        }
+        let noted = notes.get(&self.trouble_key()).and_then(|text| text.parse::<Time>().ok());
+        let last_held = noted.unwrap_or(self.event.timestamp);
+        (now - last_held).abs() >= FLAPPING_WINDOW
     }
 }

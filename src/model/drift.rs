@@ -1,23 +1,25 @@
 //! Differences between Atlas and Terraform's states. The module `terraform` finds them.
 
 use serde::{Deserialize, Serialize};
+use strum::IntoEnumIterator;
 
 use super::{Entry, ListingKind, Principal, PrincipalKind, Role, Roles, Team, Time, role, text};
 
+/// The result of comparing one project or organization with the states.
 #[derive(Default)]
 pub struct Comparison {
     pub differences: Vec<Difference>,
-    /// The kinds that a state manages here, and that the audit reads.
+    /// The kinds that a state manages in this scope, and that the audit reads.
     pub managed: Vec<ResourceKind>,
-    /// Those of which Atlas has some here and no state any.
+    /// The kinds that exist in this scope in Atlas, and of which no state declares any.
     pub not_managed: Vec<ResourceKind>,
-    /// Those that a state manages here, and that the audit does not read.
+    /// The kinds that a state manages in this scope, and that the audit does not read.
     pub not_read: Vec<ResourceKind>,
-    /// The owners who are taken to have come with a project that Terraform made.
+    /// The owners whom Atlas is assumed to have added when Terraform created the project.
     pub founders: Vec<Principal>,
 }
 
-/// A kind of thing that Terraform can manage in a project or an organization.
+/// A kind of resource that Terraform can manage in a project or an organization.
 #[derive(
     Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, strum::Display, strum::EnumIter, Serialize, Deserialize,
 )]
@@ -35,7 +37,7 @@ pub enum ResourceKind {
 }
 
 impl ResourceKind {
-    /// Where Atlas lists them, the main listing first. None if a scope at that level has no such things.
+    /// The listings that show resources of this kind, the main one first. Empty if a scope at that level has none.
     pub fn listings(self, is_org_level: bool) -> &'static [ListingKind] {
         match (self, is_org_level) {
             (Self::User | Self::TeamMember, true) => &[ListingKind::OrgUsers],
@@ -54,12 +56,15 @@ impl ResourceKind {
         }
     }
 
-    pub fn is_listed_in(kind: ListingKind) -> bool {
-        <Self as strum::IntoEnumIterator>::iter().any(|thing| thing.listings(kind.is_org_level()).contains(&kind))
+    /// Whether a listing shows any kind of resource that Terraform can manage.
+    pub fn is_listed_in(listing: ListingKind) -> bool {
+        Self::iter().any(|resource| resource.listings(listing.is_org_level()).contains(&listing))
     }
 
     pub fn principal(self) -> Option<PrincipalKind> {
-        self.listings(self == Self::TeamMember).first()?.principal()
+        // Team members are listed only by the organization. Every other kind has a listing in a project.
+        let is_org_level = self == Self::TeamMember;
+        self.listings(is_org_level).first()?.principal()
     }
 
     pub fn plural(self) -> &'static str {
@@ -80,30 +85,31 @@ impl ResourceKind {
 #[strum(serialize_all = "snake_case")]
 #[serde(rename_all = "snake_case")]
 pub enum DriftState {
-    /// In Atlas, and in no state.
+    /// The resource exists in Atlas, and no state declares it.
     Unmanaged,
-    /// Declared, and Atlas gives more.
+    /// A state declares the resource, and Atlas grants more than is declared.
     Wider,
-    /// Declared, and gone or narrower.
+    /// A state declares the resource, and Atlas lacks it or grants less than is declared.
     Missing,
 }
 
-/// What an event says of a difference.
+/// The part of a difference that goes into an event.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Drift {
     pub state: DriftState,
     pub kind: ResourceKind,
     pub name: String,
-    /// Of the resource that declares it.
+    /// The Terraform address of the resource that declares it.
     pub address: Option<String>,
 }
 
+/// One resource on which Atlas and the states disagree.
 #[derive(Clone, Debug)]
 pub struct Difference {
     pub drift: Drift,
-    /// Tells it from the others of its kind in its scope.
+    /// Identifies the resource among those of its kind in its scope.
     pub id: String,
-    /// As Atlas has it, and where. None if it is gone.
+    /// The listing that shows the resource, and its entry there. None if Atlas does not have it.
     pub found: Option<(ListingKind, Entry)>,
     pub team: Option<Team>,
     pub declared: Roles,
@@ -115,7 +121,7 @@ pub struct Difference {
 /// Something that Atlas gives and no state declares.
 #[derive(Clone, Debug)]
 pub struct Excess {
-    /// None for a thing that has no roles.
+    /// None for a resource that has no roles.
     pub role: Option<Role>,
     /// When the audit first saw it.
     pub since: Time,
@@ -124,9 +130,11 @@ pub struct Excess {
 }
 
 impl Difference {
+    /// The principal as Atlas has it. None if Atlas lacks the resource, or if the resource is not a principal.
     pub fn principal(&self) -> Option<Principal> {
-        let principal = self.found.as_ref()?.1.principal(self.drift.kind.principal()?);
-        Some(Principal { name: self.drift.name.clone(), ..principal })
+        let (_, entry) = self.found.as_ref()?;
+        let kind = self.drift.kind.principal()?;
+        Some(Principal { name: self.drift.name.clone(), ..entry.principal(kind) })
     }
 
     pub fn is_privileged(&self) -> bool {
@@ -137,37 +145,44 @@ impl Difference {
         self.excess.iter().filter_map(|excess| excess.role.clone()).collect()
     }
 
-    /// Such as "Database user app".
+    /// Names the resource for the start of a sentence, such as "Database user app".
     pub fn label(&self) -> String {
         let Drift { kind, name, .. } = &self.drift;
-        match (kind.principal(), &self.team) {
-            (_, Some(team)) => format!("{name}'s place in team {}", team.name),
-            (Some(kind), None) => self.principal().unwrap_or_else(|| Principal::new(kind, name, name)).label(),
-            (None, None) if *kind == ResourceKind::CustomRole => format!("Custom role {name}"),
-            (None, None) => {
-                text::described(name, self.found.as_ref().and_then(|(_, it)| it.detail().description.as_deref()))
-            }
+        if let Some(team) = &self.team {
+            return format!("{name}'s place in team {}", team.name);
         }
+        if let Some(principal_kind) = kind.principal() {
+            let principal = self.principal().unwrap_or_else(|| Principal::new(principal_kind, name, name));
+            return principal.label();
+        }
+        if *kind == ResourceKind::CustomRole {
+            return format!("Custom role {name}");
+        }
+        let description = self.found.as_ref().and_then(|(_, entry)| entry.detail().description.as_deref());
+        text::described(name, description)
     }
 
-    /// `place` is its project or organization.
+    /// Describes the difference in one sentence. `place` names its project or organization.
     pub fn summary(&self, place: &str) -> String {
-        let (what, roles) = (self.label(), role::describe(&self.excess_roles()));
+        let resource = self.label();
+        let excess_roles = self.excess_roles();
+        let excess = role::describe(&excess_roles);
         let address = self.drift.address.as_deref().unwrap_or("Terraform");
         match self.drift.state {
             DriftState::Unmanaged if self.drift.kind == ResourceKind::Network => {
-                format!("{what} is on the IP access list of {place}, and in no Terraform state")
+                format!("{resource} is on the IP access list of {place}, and in no Terraform state")
             }
-            DriftState::Unmanaged if self.excess_roles().is_empty() => {
-                format!("{what} in {place} is in no Terraform state")
+            DriftState::Unmanaged if excess_roles.is_empty() => {
+                format!("{resource} in {place} is in no Terraform state")
             }
-            DriftState::Unmanaged => format!("{what} has {roles} in {place}, and is in no Terraform state"),
-            DriftState::Wider => format!("{what} has {roles} in {place}, which {address} does not declare"),
+            DriftState::Unmanaged => format!("{resource} has {excess} in {place}, and is in no Terraform state"),
+            DriftState::Wider => format!("{resource} has {excess} in {place}, which {address} does not declare"),
             DriftState::Missing if self.found.is_none() => {
-                format!("{what} is declared by {address}, and is not in {place}")
+                format!("{resource} is declared by {address}, and is not in {place}")
             }
             DriftState::Missing => {
-                format!("{what} lacks {} in {place}, which {address} declares", role::describe(&self.lacking))
+                let lacking = role::describe(&self.lacking);
+                format!("{resource} lacks {lacking} in {place}, which {address} declares")
             }
         }
     }

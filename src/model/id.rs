@@ -1,3 +1,5 @@
+//! The ids of projects, organizations, teams, events and commits.
+
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
@@ -9,7 +11,8 @@ pub struct ScopeId(pub String);
 impl ScopeId {
     /// Accepts only Atlas's 24 hex digits, so the result is safe in a URL path.
     pub fn parse(text: &str) -> Option<Self> {
-        (text.len() == 24 && text.bytes().all(|b| b.is_ascii_hexdigit())).then(|| Self(text.to_ascii_lowercase()))
+        let is_valid = text.len() == 24 && text.bytes().all(|byte| byte.is_ascii_hexdigit());
+        if is_valid { Some(Self(text.to_ascii_lowercase())) } else { None }
     }
 }
 
@@ -27,7 +30,7 @@ pub struct Named {
 }
 
 impl Named {
-    /// For a scope whose name could not be read.
+    /// Uses the id as the name, for a scope whose name could not be read.
     pub fn unnamed(id: &ScopeId) -> Self {
         Self { id: id.clone(), name: id.0.clone() }
     }
@@ -50,7 +53,7 @@ impl TeamId {
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Team {
     pub id: TeamId,
-    /// The id, if the name could not be read.
+    /// The team's name, or its id if the name could not be read.
     pub name: String,
 }
 
@@ -59,10 +62,14 @@ pub struct EventId(pub String);
 
 impl EventId {
     pub fn random() -> Self {
-        // A repeated id would make a receiver drop an alert, so it does not hang on a seed from the clock.
-        let half = || getrandom::u64().unwrap_or_else(|_| fastrand::u64(..));
-        Self(format!("evt_{:016x}{:016x}", half(), half()))
+        Self(format!("evt_{:016x}{:016x}", random_u64(), random_u64()))
     }
+}
+
+/// A repeated event id would make a receiver drop an alert. The operating system's generator is therefore preferred to
+/// one that is seeded from the clock.
+fn random_u64() -> u64 {
+    getrandom::u64().unwrap_or_else(|_| fastrand::u64(..))
 }
 
 /// A position in the history. Order comes from this number and never from a clock.

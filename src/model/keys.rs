@@ -1,4 +1,4 @@
-//! The keys of notes and conditions. What they print is stored, so it never changes.
+//! The keys of notes and conditions. Their `Display` form is stored, so it must never change.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -7,46 +7,31 @@ use chrono::TimeDelta;
 
 use super::{Cause, ListingId, Rule, ScopeId};
 
-/// Small facts beside the history. Some have no value, and only say that something has been done.
+/// Small facts that are stored beside the history. Some have an empty value, and only record that something was done.
 pub type Notes = BTreeMap<NoteKey, String>;
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum NoteKey {
-    /// A feed entry has explained a change, or has been told. It can do neither again.
+    /// The feed entry with this id has explained a change, or has been reported. It can do neither again.
     EntryUsed(String),
-    /// The changes to a listing whose feed entries have not shown yet.
+    /// The changes to a listing whose feed entries have not appeared yet.
     AwaitedEntries(ListingId),
-    /// When someone was lately let into the organization's projects.
-    ProjectArrivals {
-        org: ScopeId,
-        name: String,
-    },
-    /// These three have been told. An invitation goes by its expiry, so that a renewed one starts afresh.
-    InvitationExpired {
-        scope: ScopeId,
-        address: String,
-        expiry: i64,
-    },
-    InvitationExpiring {
-        window_seconds: i64,
-        scope: ScopeId,
-        address: String,
-        expiry: i64,
-    },
-    SecretExpiring {
-        account: String,
-        expiry: i64,
-        days: i64,
-    },
-    /// When a condition that comes and goes last held.
+    /// The latest times at which a principal was added or invited to any of the organization's projects.
+    ProjectArrivals { org: ScopeId, name: String },
+    /// The expiry of an invitation has been reported. The key includes the expiry time, so that a renewed invitation
+    /// is reported again.
+    InvitationExpired { scope: ScopeId, address: String, expiry: i64 },
+    /// An invitation has been reported as expiring within this `warn_before` window.
+    InvitationExpiring { window_seconds: i64, scope: ScopeId, address: String, expiry: i64 },
+    /// The secret of the audit's own service account has been reported as expiring within this many days.
+    SecretExpiring { account: String, expiry: i64, days: i64 },
+    /// When the flapping condition with this key last held.
     LastTrouble(String),
+    /// When the organization's projects were last searched for, with which selection, and what was seen.
     LastDiscovery(ScopeId),
     /// The last known value, as JSON, of a setting that Atlas has left out of its reply.
-    LastSetting {
-        org: ScopeId,
-        name: String,
-    },
-    /// The last that was believed.
+    LastSetting { org: ScopeId, name: String },
+    /// The headcount of the last roster that was accepted.
     RosterHeadcount,
     /// The files of `[terraform]` that were last read, as a JSON array.
     StateFiles,
@@ -61,10 +46,10 @@ pub enum NoteKey {
 }
 
 impl NoteKey {
-    /// How long it is kept after it was last written. None for the few that do not pile up.
+    /// How long the note is kept after it was last written. None for the kinds that do not accumulate.
     pub fn lifetime(&self) -> Option<TimeDelta> {
         match self {
-            // Twice as long as a feed is ever read back.
+            // This is twice as far as a feed is ever read back.
             Self::EntryUsed(_) | Self::AwaitedEntries(_) | Self::ProjectArrivals { .. } => Some(TimeDelta::days(14)),
             Self::InvitationExpired { .. }
             | Self::InvitationExpiring { .. }
@@ -114,16 +99,19 @@ pub enum ConditionKey {
 }
 
 impl ConditionKey {
+    /// The prefix that the keys of all failing audits share.
     pub const ALL_AUDIT_FAILURES: &str = "audit:";
 
-    /// What the keys of an organization's violations start with.
+    /// The prefix that the keys of an organization's violations share.
     pub fn violations_of(org: &ScopeId) -> String {
         format!("policy:{org}:")
     }
 
-    /// The credential in the stored key of a failing audit.
+    /// Extracts the credential's name from the stored key of a failing audit.
     pub fn credential_in(key: &str) -> Option<&str> {
-        Some(key.strip_prefix(Self::ALL_AUDIT_FAILURES)?.rsplit_once(':')?.0)
+        let rest = key.strip_prefix(Self::ALL_AUDIT_FAILURES)?;
+        let (credential, _cause) = rest.rsplit_once(':')?;
+        Some(credential)
     }
 }
 

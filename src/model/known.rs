@@ -7,7 +7,9 @@ use serde::{Deserialize, Serialize};
 
 use super::{Cause, Coverage, Entry, ListingKind, Member, Named, ScopeId, ScopeSnapshot, Time, digest};
 
-/// A step in the order of one process's reads. Whatever an earlier process read is at zero.
+const FAILED_POLLS_BEFORE_ALARM: u32 = 3;
+
+/// A value of the counter that orders the reads of one process. Whatever an earlier process read is at tick zero.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Tick(pub u64);
 
@@ -21,25 +23,28 @@ pub struct Age {
     pub read: Tick,
     /// The end of the read that last found a difference.
     pub changed: Tick,
-    /// The latest requests, for a listing with a small rate limit.
+    /// The times of the latest requests. They are recorded only for a listing with a low rate limit.
     pub asked: Vec<Time>,
 }
 
-/// What still has to be said about a listing. It is stored, so that a crash cannot lose it.
+/// What still has to be reported about a listing. It is stored, so that a crash cannot lose it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum PendingNotice {
-    /// `audit.baseline`, with the privileged holders that the first read found.
+    /// `audit.baseline` is due. `members` are the privileged holders that the first read found, and `was_blind` says
+    /// whether earlier attempts to read the listing failed.
     Baseline { was_blind: bool, members: Vec<Member> },
-    /// It belongs to a new project and could not be read then, so whatever it holds is a gain.
+    /// The listing could not be read when its project was new, so every entry of its first read is a gain.
     Gains,
-    /// An earlier version asked for less. What only the wider question shows is a baseline, not a change.
+    /// An earlier version read the listing with a narrower query. Entries that only the wider query returns belong in
+    /// a baseline, and are not changes.
     Widened,
-    /// `audit.narrowed`.
+    /// `audit.narrowed` is due.
     Narrowed,
 }
 
-/// The part of a feed that a failed read left, since it goes from the newest entry back.
+/// The part of a feed that is still unread after a failure. A read starts at the newest entry, so this is the older
+/// part.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Backlog {
     pub since: Time,
@@ -48,20 +53,21 @@ pub struct Backlog {
     pub resume: Time,
 }
 
-/// A project's name when it was first read under some exceptions and `[[expected]]` rules.
+/// The name that a project had when it was first read under a given set of exceptions and `[[expected]]` rules.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct NameWhenMuted {
-    /// `Settings::muting`.
+    /// The fingerprint of that set, from `Settings::muting`.
     pub rules: i64,
     pub name: String,
 }
 
+/// What the last read of a credential's access list showed.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum ListShown {
     Empty,
     Addresses,
-    /// A feed entry has named the credential since.
+    /// A feed entry has named the credential since the read, so the list may have changed.
     Outdated,
 }
 
@@ -71,24 +77,24 @@ pub struct AccessListRead {
     pub at: Time,
     pub last_used: Option<Time>,
     pub shown: ListShown,
-    /// For an outdated list, when the feed said so.
+    /// The start of the read or, for an outdated list, the tick at which the feed entry was seen.
     #[serde(skip)]
     pub began: Tick,
 }
 
-/// The parts of the working state that few listings have.
+/// The parts of the working state that few listings have. They are stored together as JSON.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct ExtraState {
-    /// The fingerprint of the credential that last read it. For a gap, of all that were denied.
+    /// The fingerprint of the credential that last read the listing. For a gap, it covers all that were denied.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub reader: Option<i64>,
-    /// Atlas has accepted the source's filter, so a 400 is no sign that it does not know it.
+    /// Atlas has accepted the source's filter before, so a later 400 does not mean that the filter is unsupported.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub accepts_filter: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub name_when_muted: Option<Box<NameWhenMuted>>,
-    /// By credential.
+    /// The last read of each credential's access list, by the credential's name.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub access_lists: BTreeMap<String, AccessListRead>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -98,32 +104,33 @@ pub struct ExtraState {
     pub pending_notice: Option<Box<PendingNotice>>,
 }
 
+/// Everything that the audit knows about one listing, apart from its entries.
 #[derive(Clone, Debug, Default)]
 pub struct ListingState {
-    /// These four are derived from the history.
+    /// This field and the next three are derived from the history.
     pub coverage: Coverage,
     pub coverage_since: Time,
     pub was_read: bool,
-    /// For a scope's own listing: every name that it has had, the current one last.
+    /// Every name that the scope has had, with the current one last. Only a scope's own listing has them.
     pub names: Vec<String>,
 
-    /// The `[organizations.NAME]` table that last asked for it.
+    /// The name of the `[organizations.NAME]` table whose credential last requested the listing.
     pub credential: String,
-    /// Of the stored entries, so that an unchanged read loads nothing. Without it they are compared in full.
+    /// The digest of the stored entries, so that an unchanged read loads nothing. Without it they are compared in full.
     pub digest: Option<i64>,
-    /// Since when it has been watched without a break.
+    /// Since when the listing has been watched without a break.
     pub first_read: Option<Time>,
-    /// The start of the latest complete read. For a feed, its cursor.
+    /// The start of the latest complete read. For a feed, this is its cursor.
     pub last_read: Option<Time>,
     /// When a gap was last tried.
     pub last_asked: Option<Time>,
-    /// Full polls in a row that failed to read it.
+    /// The number of consecutive full polls that failed to read the listing.
     pub failures: u32,
-    /// The cause under which `audit.failing` reports it.
+    /// The cause under which `audit.failing` reports the listing.
     pub alarm: Option<Cause>,
     pub extra: ExtraState,
 
-    /// Kept in memory only.
+    /// This is kept in memory only.
     pub age: Age,
 }
 
@@ -132,16 +139,18 @@ impl ListingState {
         self.extra.pending_notice.as_deref()
     }
 
-    pub fn set_pending_notice(&mut self, debt: Option<PendingNotice>) {
-        self.extra.pending_notice = debt.map(Box::new);
+    pub fn set_pending_notice(&mut self, notice: Option<PendingNotice>) {
+        self.extra.pending_notice = notice.map(Box::new);
     }
 
-    /// A listing keeps its first alarm until it is read again, so that a change of symptom is not told as a recovery.
+    /// Counts a failed poll, and sets the alarm once it is due. A listing keeps its first alarm until it is read again,
+    /// so that a change of symptom is not reported as a recovery.
     pub fn count_failure(&mut self, cause: Cause) {
-        const FAILED_POLLS_BEFORE_ALARM: u32 = 3;
         self.failures = self.failures.saturating_add(1);
         let is_due = cause.needs_operator() || self.failures >= FAILED_POLLS_BEFORE_ALARM;
-        self.alarm = self.alarm.or(is_due.then_some(cause));
+        if is_due && self.alarm.is_none() {
+            self.alarm = Some(cause);
+        }
     }
 
     /// Whether the last read showed no entries.
@@ -149,40 +158,47 @@ impl ListingState {
         self.digest == Some(digest(&Vec::<Entry>::new()))
     }
 
-    /// Whether its stored entries stand for the state of Atlas, as of its last read.
+    /// Whether the stored entries represent the state of Atlas, as of the last read.
     pub fn is_known(&self) -> bool {
         self.was_read && self.coverage.is_tracked()
     }
 }
 
-/// The listings of one organization. A copy shares each scope until it changes.
+/// The listings of one organization. Cloning is cheap, because a clone shares each scope until it is edited.
 #[derive(Clone, Debug, Default)]
-pub struct Listings(Arc<BTreeMap<ScopeId, Arc<States>>>);
+pub struct Listings(Arc<BTreeMap<ScopeId, Arc<ScopeListings>>>);
 
-type States = Vec<(ListingKind, ListingState)>;
+/// The listings of one scope, sorted by kind.
+type ScopeListings = Vec<(ListingKind, ListingState)>;
 
 impl Listings {
     pub fn get(&self, scope: &ScopeId, kind: ListingKind) -> Option<&ListingState> {
-        self.of(scope).find(|(own, _)| *own == kind).map(|(_, state)| state)
+        self.of(scope).find(|(other, _)| *other == kind).map(|(_, state)| state)
     }
 
     pub fn is_tracked(&self, scope: &ScopeId, kind: ListingKind) -> bool {
         self.get(scope, kind).is_some_and(|state| state.coverage.is_tracked())
     }
 
-    /// Adds the listing, as unwatched, if it is new.
+    /// Returns a listing's state for editing. A listing that has no state yet is added as unwatched.
     pub fn edit(&mut self, scope: &ScopeId, kind: ListingKind) -> &mut ListingState {
-        let states = Arc::make_mut(Arc::make_mut(&mut self.0).entry(scope.clone()).or_default());
-        let index = states.binary_search_by_key(&kind, |(own, _)| *own).unwrap_or_else(|index| {
-            states.reserve_exact(1);
-            states.insert(index, (kind, ListingState::default()));
-            index
-        });
+        let scopes = Arc::make_mut(&mut self.0);
+        let states = Arc::make_mut(scopes.entry(scope.clone()).or_default());
+        let index = match states.binary_search_by_key(&kind, |(other, _)| *other) {
+            Ok(index) => index,
+            Err(index) => {
+                states.reserve_exact(1);
+                states.insert(index, (kind, ListingState::default()));
+                index
+            }
+        };
         &mut states[index].1
     }
 
+    /// The listings of one scope. Its own listing, which holds its name, comes first.
     pub fn of(&self, scope: &ScopeId) -> impl Iterator<Item = (ListingKind, &ListingState)> + use<'_> {
-        self.0.get(scope).into_iter().flat_map(|states| states.iter()).map(|(kind, state)| (*kind, state))
+        let states = self.0.get(scope).map(|states| states.as_slice()).unwrap_or_default();
+        states.iter().map(|(kind, state)| (*kind, state))
     }
 
     pub fn all(&self) -> impl Iterator<Item = (&ScopeId, ListingKind, &ListingState)> {
@@ -191,30 +207,31 @@ impl Listings {
 
     /// Every name that a project or the organization has had.
     pub fn names(&self, scope: &ScopeId) -> &[String] {
-        self.of(scope).next().map_or(&[], |(_, own)| &own.names)
+        self.of(scope).next().map_or(&[], |(_, own_listing)| &own_listing.names)
     }
 
+    /// A scope with its current name, or with its id in place of a name that was never read.
     pub fn named(&self, scope: &ScopeId) -> Named {
-        Named { id: scope.clone(), name: self.names(scope).last().unwrap_or(&scope.0).clone() }
+        let name = self.names(scope).last().unwrap_or(&scope.0);
+        Named { id: scope.clone(), name: name.clone() }
     }
 
-    /// A project under the name that it has, and under the one that it had when the operator last edited the exceptions
-    /// or `[[expected]]` rules. Those must fit both, so that a rename in Atlas mutes nothing.
+    /// Returns a project under its current name, and under the name that it had when the operator last edited the
+    /// exceptions or `[[expected]]` rules. A rule must match both, so that a rename in Atlas mutes nothing.
     pub fn now_and_when_muted(&self, project: &Named, muting: Option<i64>) -> [Named; 2] {
-        let then = self.get(&project.id, ListingKind::Project).and_then(|state| state.extra.name_when_muted.as_deref());
-        let name = then.filter(|then| Some(then.rules) == muting).map_or(&project.name, |then| &then.name);
-        [project.clone(), Named { id: project.id.clone(), name: name.clone() }]
+        let state = self.get(&project.id, ListingKind::Project);
+        let name_when_muted = match state.and_then(|state| state.extra.name_when_muted.as_deref()) {
+            Some(recorded) if Some(recorded.rules) == muting => &recorded.name,
+            Some(_) | None => &project.name,
+        };
+        [project.clone(), Named { id: project.id.clone(), name: name_when_muted.clone() }]
     }
 
     /// Drops the projects that were gone before a tick. Their history stays in the database.
     pub fn forget_gone(&mut self, before: Tick) {
-        let is_long_gone = |states: &States| {
-            states.iter().any(|(kind, it)| {
-                *kind == ListingKind::Project && it.coverage == Coverage::Gone && it.age.changed < before
-            })
-        };
-        if self.0.values().any(|states| is_long_gone(states)) {
-            Arc::make_mut(&mut self.0).retain(|_, states| !is_long_gone(states));
+        // Checking first avoids copying a shared map when there is nothing to drop.
+        if self.0.values().any(|states| was_gone_before(states, before)) {
+            Arc::make_mut(&mut self.0).retain(|_, states| !was_gone_before(states, before));
         }
     }
 
@@ -222,7 +239,7 @@ impl Listings {
         self.get(scope, kind).is_some_and(ListingState::is_known)
     }
 
-    /// The watched projects, in name order.
+    /// The watched projects, sorted by name.
     pub fn projects(&self) -> Vec<Named> {
         let watched = self.0.keys().filter(|scope| self.is_tracked(scope, ListingKind::Project));
         let mut projects: Vec<Named> = watched.map(|scope| self.named(scope)).collect();
@@ -230,12 +247,18 @@ impl Listings {
         projects
     }
 
-    /// A scope with its coverage and no entries.
+    /// A snapshot of a scope that has its coverage and no entries yet.
     pub fn holdings(&self, scope: &ScopeId) -> ScopeSnapshot {
         let coverage = self.of(scope).map(|(kind, state)| (kind, state.coverage.clone())).collect();
         ScopeSnapshot { scope: self.named(scope), coverage, entries: BTreeMap::new() }
     }
 }
 
-/// By organization. What belongs to none is under the empty id.
+fn was_gone_before(states: &ScopeListings, tick: Tick) -> bool {
+    states.iter().any(|(kind, state)| {
+        *kind == ListingKind::Project && state.coverage == Coverage::Gone && state.age.changed < tick
+    })
+}
+
+/// The listings of each organization. Those that belong to no organization are under the empty id.
 pub type KnownOrgs = BTreeMap<ScopeId, Listings>;

@@ -1,3 +1,5 @@
+//! What identifies a listing, whether it could be read, and why not.
+
 use serde::{Deserialize, Serialize};
 use strum::{Display, EnumString};
 
@@ -6,7 +8,7 @@ use super::{ListingKind, ScopeId};
 /// One source read for one scope: the unit that succeeds or fails.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ListingKey {
-    /// Empty for the roster, for a credential's discovery, and for a project id that never resolved.
+    /// This is empty for the roster, for a credential's discovery, and for a project id that never resolved.
     pub org: ScopeId,
     pub scope: ScopeId,
     pub kind: ListingKind,
@@ -25,7 +27,7 @@ pub enum Cause {
     Denied,
     /// The project or endpoint does not exist.
     Missing,
-    /// Network trouble, throttling, server errors and unreadable replies.
+    /// The network failed, the request was throttled, the server had an error or its reply was unreadable.
     Unavailable,
     /// The roster's file cannot be used.
     Roster,
@@ -41,7 +43,7 @@ pub struct Failure {
     pub reason: String,
     /// The HTTP status, if the answer was Atlas's own and not a proxy's.
     pub status: Option<u16>,
-    /// Whether the credential's other requests would meet the same.
+    /// Whether the credential's other requests would fail in the same way.
     pub is_general: bool,
 }
 
@@ -50,13 +52,14 @@ impl Failure {
         Self { cause, reason, status: None, is_general: false }
     }
 
+    /// Whether the credential works, and the listing is out of its reach.
     pub fn is_forbidden(&self) -> bool {
         matches!(self.cause, Cause::Denied | Cause::Missing)
     }
 }
 
 impl Cause {
-    /// Whether it lasts until a person acts, so that waiting for more failures would tell nothing.
+    /// Whether the failure lasts until a person acts, so that there is no point in waiting for it to repeat.
     pub fn needs_operator(self) -> bool {
         matches!(self, Self::Refused | Self::AccessList | Self::Roster | Self::Terraform)
     }
@@ -67,19 +70,19 @@ impl Cause {
 #[serde(tag = "state", rename_all = "snake_case")]
 pub enum Coverage {
     Read,
-    /// A blind spot. The entries from the last good read still stand.
+    /// The listing is a blind spot. The entries from the last successful read still count.
     Failed {
         cause: Cause,
         reason: String,
     },
-    /// The credential is not allowed to read it, and never was.
+    /// The credential is not allowed to read the listing, and never was.
     Gap {
         reason: String,
     },
-    /// Not in the config. Format 1 also wrote it for a project that was gone.
+    /// The config does not ask for the listing. Database format 1 also used this for a project that was gone.
     #[default]
     Unwatched,
-    /// Its project was deleted, or moved to another organization.
+    /// The listing's project was deleted, or moved to another organization.
     Gone,
 }
 
@@ -89,6 +92,7 @@ impl Coverage {
         matches!(self, Self::Read | Self::Failed { .. })
     }
 
+    /// Whether the audit tries to read the listing. Unlike `is_tracked`, this includes a gap.
     pub fn is_watched(&self) -> bool {
         !matches!(self, Self::Unwatched | Self::Gone)
     }
@@ -97,10 +101,10 @@ impl Coverage {
         matches!(self, Self::Failed { .. })
     }
 
-    /// Equal but for the wording of the reason, which would otherwise open a new interval at every poll.
+    /// Compares without the reason, whose varying text would otherwise open a new interval at every poll.
     pub fn same_state(&self, other: &Self) -> bool {
         match (self, other) {
-            (Self::Failed { cause: a, .. }, Self::Failed { cause: b, .. }) => a == b,
+            (Self::Failed { cause, .. }, Self::Failed { cause: other_cause, .. }) => cause == other_cause,
             _ => std::mem::discriminant(self) == std::mem::discriminant(other),
         }
     }

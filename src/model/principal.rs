@@ -2,6 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::text;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, strum::Display, Serialize, Deserialize)]
 #[strum(serialize_all = "snake_case")]
 #[serde(rename_all = "snake_case")]
@@ -29,15 +31,17 @@ impl Principal {
 
     /// The name, with the description beside it.
     pub fn title(&self) -> String {
-        super::text::described(&self.name, self.description.as_deref())
+        text::described(&self.name, self.description.as_deref())
     }
 
-    /// What makes two mentions the same principal. A person's id may change on acceptance; the address does not.
+    /// A key that is equal for two mentions of the same principal. A person is identified by email address, because
+    /// their id may change when they accept an invitation.
     pub fn identity(&self) -> (PrincipalKind, String) {
-        (self.kind, if self.kind == PrincipalKind::User { self.name.to_lowercase() } else { self.id.clone() })
+        let key = if self.kind == PrincipalKind::User { self.name.to_lowercase() } else { self.id.clone() };
+        (self.kind, key)
     }
 
-    /// The name for a sentence: an address alone, anything else with its kind.
+    /// Names the principal in a sentence: a person by email address alone, and any other with its kind.
     pub fn label(&self) -> String {
         let kind = match self.kind {
             PrincipalKind::User => return self.name.clone(),

@@ -1,8 +1,8 @@
-//! What comes back from Atlas.
+//! The results of reading from Atlas.
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::{Activity, Backlog, Coverage, Entry, Failure, ListingKind, Named, ScopeId, Tick, Time};
+use super::{Activity, Backlog, Coverage, Entry, Failure, ListingKind, Named, ScopeId, Tick, Time, digest};
 
 #[derive(Clone, Debug, Hash)]
 pub struct Project {
@@ -15,29 +15,30 @@ pub struct Project {
 #[derive(Debug, Default)]
 pub struct Listing {
     pub entries: Vec<Entry>,
-    /// Of the entries, once they are settled.
+    /// The digest of the entries. It is set when they are put into their canonical form.
     pub digest: i64,
     /// The last use of each user, account and secret. Keeping it in the entries would make every sign-in a change.
     pub sign_ins: Vec<(String, Time)>,
-    /// From an organization's members: a fingerprint of each project's share of them.
+    /// For each project id, a fingerprint of its members and their roles. Only a listing of an organization's members
+    /// has this.
     pub assignments: BTreeMap<[u8; 12], u64>,
-    /// From an organization's members: each one's id and projects.
+    /// Each member's id, with the ids of their projects. Only a listing of an organization's members has this.
     pub projects: Vec<(String, Vec<[u8; 12]>)>,
     pub pages: usize,
-    /// It came in several pages or fell short of Atlas's count, so a row may have slipped through.
+    /// The reply had several pages or fewer rows than Atlas counted, so a row may have been missed.
     pub may_lack_rows: bool,
     /// Whether Atlas accepted the source's filter.
     pub is_filtered: bool,
 }
 
-/// Whether to ask with a source's filter.
+/// Whether a request includes the source's filter.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub enum FilterUse {
     #[default]
     IfAccepted,
-    /// It has been accepted before, and a read without it would lose entries.
+    /// Atlas has accepted the filter before, and a read without it would lose entries.
     Always,
-    /// As an earlier version asked.
+    /// The request is the one that an earlier version made.
     Never,
 }
 
@@ -45,11 +46,11 @@ pub enum FilterUse {
 #[derive(Clone, Debug)]
 pub struct Memberships {
     pub kind: ListingKind,
-    /// `Listing::assignments`.
+    /// These are taken from `Listing::assignments`.
     pub fingerprints: BTreeMap<[u8; 12], u64>,
 }
 
-/// One credential's.
+/// The IP access list of one API key or service account.
 #[derive(Clone, Debug)]
 pub struct AccessList {
     pub entry: Entry,
@@ -58,7 +59,8 @@ pub struct AccessList {
     pub began: Tick,
 }
 
-/// When a read began and ended: in the order of reads, and by Atlas's clock.
+/// When a read began and ended. `from` and `to` order it among other reads, and `began` and `ended` are by Atlas's
+/// clock.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Span {
     pub from: Tick,
@@ -67,15 +69,15 @@ pub struct Span {
     pub ended: Time,
 }
 
-/// Entries of a feed, newest first.
+/// One read of an activity feed. The entries are sorted newest first.
 #[derive(Clone, Debug, Default)]
 pub struct Feed {
     pub entries: Vec<Activity>,
-    /// How far back the read was to go.
+    /// How far back the read was meant to go.
     pub since: Time,
-    /// Why it stopped short.
+    /// Why the read stopped before it reached `since`.
     pub failure: Option<Failure>,
-    /// What is left to read after that.
+    /// What is still unread after that failure.
     pub backlog: Option<Backlog>,
 }
 
@@ -83,31 +85,33 @@ pub struct Feed {
 pub enum ReadOutcome {
     Listed {
         digest: i64,
-        /// All of them if `is_whole`. Otherwise they are the stored ones, and only those that can expire are kept.
+        /// All entries if `is_whole`. Otherwise the listing is unchanged, and only the entries that can expire are
+        /// kept.
         entries: Vec<Entry>,
         is_whole: bool,
         is_filtered: bool,
         /// The ids of an organization's members who have a role in a watched project.
         assigned: BTreeSet<String>,
-        /// The ids that the question of an earlier version would not have shown.
+        /// The ids of the entries that the narrower query of an earlier version would not have returned.
         newly_visible: BTreeSet<String>,
     },
-    /// The access lists that were due, and the names of all credentials that there are.
+    /// `lists` has the access lists that were due to be read, and `all` the names of all existing credentials.
     AccessLists {
         lists: BTreeMap<String, AccessList>,
         all: BTreeSet<String>,
     },
     Feed(Feed),
     Failed(Failure),
-    /// It is no longer watched, or is gone.
+    /// The listing is no longer watched, or its project is gone.
     Ended(Coverage),
 }
 
-/// What became of one listing.
+/// One attempt to read a listing.
 #[derive(Clone, Debug)]
 pub struct Read {
     pub kind: ListingKind,
-    /// The credentials that could ask, by their place in the config. The one that the outcome is from comes first.
+    /// The credentials that may read the listing, as indexes into `Settings::watches`. The one that produced the
+    /// outcome comes first.
     pub readers: Vec<usize>,
     pub span: Span,
     /// The end of the first read that gave this outcome.
@@ -124,7 +128,7 @@ impl Read {
         if let ReadOutcome::Listed { digest, .. } = self.outcome { Some(digest) } else { None }
     }
 
-    /// The entries, if they differ from the stored ones.
+    /// All entries of the listing. None if the read was reduced because they equal the stored ones.
     pub fn whole(&self) -> Option<&[Entry]> {
         if let ReadOutcome::Listed { entries, is_whole: true, .. } = &self.outcome { Some(entries) } else { None }
     }
@@ -143,16 +147,15 @@ impl Read {
 }
 
 impl ReadOutcome {
-    /// A read of all entries, which are in their canonical form.
+    /// The outcome of a complete read. `entries` must be in their canonical form.
     pub fn listed(entries: Vec<Entry>) -> Self {
-        let (assigned, newly_visible) = Default::default();
         Self::Listed {
-            digest: super::digest(&entries),
+            digest: digest(&entries),
             entries,
             is_whole: true,
             is_filtered: false,
-            assigned,
-            newly_visible,
+            assigned: BTreeSet::new(),
+            newly_visible: BTreeSet::new(),
         }
     }
 }

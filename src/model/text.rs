@@ -1,81 +1,99 @@
-//! Small helpers for sentences.
+//! Helpers for writing sentences.
 
 use chrono::{SecondsFormat, TimeDelta};
 
 use super::Time;
 
-/// Replaces what could break a line, drive a terminal or reverse the reading order.
+/// A known name is suggested only if its Jaro-Winkler similarity to the given one is above this.
+const MIN_SIMILARITY: f64 = 0.8;
+
+/// Replaces with a space each character that could break a line, control a terminal or reverse the reading order.
 pub fn one_line(text: &str) -> String {
-    // Plain text is nearly all there is, and a large report has much of it.
+    // Nearly all text is printable ASCII, and a large report has much of it.
     if text.bytes().all(|byte| matches!(byte, b' '..=b'~')) {
         return text.to_owned();
     }
-    let unsafe_char = |c: char| c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
-    text.replace(unsafe_char, " ")
+    text.replace(is_unsafe_in_a_line, " ")
 }
 
-/// At most `bytes` bytes, ending in an ellipsis when cut.
-pub fn clip(text: &str, bytes: usize) -> String {
-    if text.len() <= bytes {
+/// The two ranges hold Unicode's line and paragraph separators, and its controls for bidirectional text.
+fn is_unsafe_in_a_line(character: char) -> bool {
+    character.is_control() || matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
+/// Shortens a text to at most `max_bytes`. A text that was cut ends in an ellipsis.
+pub fn clip(text: &str, max_bytes: usize) -> String {
+    if text.len() <= max_bytes {
         return text.to_owned();
     }
-    format!("{}…", &text[..text.floor_char_boundary(bytes.saturating_sub('…'.len_utf8()))])
+    let end = text.floor_char_boundary(max_bytes.saturating_sub('…'.len_utf8()));
+    format!("{}…", &text[..end])
 }
 
-/// "1 project", "2 projects".
-pub fn count(n: usize, noun: &str) -> String {
-    match (n, noun) {
+/// Writes a number with its noun, as in "1 project" or "2 projects".
+pub fn count(number: usize, noun: &str) -> String {
+    match (number, noun) {
         (1, _) => format!("1 {noun}"),
-        (_, "person") => format!("{n} people"),
-        _ => format!("{n} {noun}s"),
+        (_, "person") => format!("{number} people"),
+        _ => format!("{number} {noun}s"),
     }
 }
 
-/// "a, b and c", or "a, b and 7 more" beyond `most` items.
-pub fn list(items: impl IntoIterator<Item = impl Into<String>>, most: usize) -> String {
+/// Joins items as "a, b and c", or as "a, b and 7 more" if there are more than `max_items`.
+pub fn list(items: impl IntoIterator<Item = impl Into<String>>, max_items: usize) -> String {
     let mut items: Vec<String> = items.into_iter().map(Into::into).collect();
-    if items.len() > most {
-        let rest = items.split_off(most);
-        items.push(format!("{} more", rest.len()));
+    if items.len() > max_items {
+        let omitted = items.split_off(max_items);
+        items.push(format!("{} more", omitted.len()));
     }
     match items.split_last() {
-        Some((last, head)) if !head.is_empty() => format!("{} and {last}", head.join(", ")),
+        Some((last, others)) if !others.is_empty() => format!("{} and {last}", others.join(", ")),
         _ => items.concat(),
     }
 }
 
-/// A length of time, rounded to one unit.
+/// Writes a length of time, rounded to a whole number of days, hours, minutes or seconds.
 pub fn span(delta: TimeDelta) -> String {
     let seconds = usize::try_from(delta.num_seconds()).unwrap_or(0);
-    let (size, unit) = match seconds {
+    let (unit_seconds, unit) = match seconds {
         172_000.. => (86_400, "day"),
         5_400.. => (3_600, "hour"),
         90.. => (60, "minute"),
         _ => (1, "second"),
     };
-    count((seconds + size / 2) / size, unit)
+    let rounded = (seconds + unit_seconds / 2) / unit_seconds;
+    count(rounded, unit)
 }
 
-/// The end of an error message, if one of `known` is close to what was given.
+/// Returns a suggestion to append to an error message. It is empty unless one of `known` is close to `given`.
 pub fn did_you_mean<'a>(given: &str, known: impl IntoIterator<Item = &'a str>) -> String {
     let given = clip(&given.to_lowercase(), 100);
-    let scored = known.into_iter().map(|name| (strsim::jaro_winkler(&given, &name.to_lowercase()), name));
-    let best = scored.filter(|(score, _)| *score > 0.8).max_by(|a, b| a.0.total_cmp(&b.0));
-    best.map(|(_, name)| format!("; did you mean {name}?")).unwrap_or_default()
+    let closest = known
+        .into_iter()
+        .map(|name| (strsim::jaro_winkler(&given, &name.to_lowercase()), name))
+        .filter(|(similarity, _)| *similarity > MIN_SIMILARITY)
+        .max_by(|(left, _), (right, _)| left.total_cmp(right));
+    match closest {
+        Some((_, name)) => format!("; did you mean {name}?"),
+        None => String::new(),
+    }
 }
 
-/// RFC 3339 in UTC, to the second.
+/// Writes a time as RFC 3339 in UTC, to the second.
 pub fn time(at: Time) -> String {
     at.to_rfc3339_opts(SecondsFormat::Secs, true)
 }
 
-/// "name (description)".
+/// Writes "name (description)", or only the name if there is no description.
 pub fn described(name: &str, description: Option<&str>) -> String {
-    description.map_or_else(|| name.to_owned(), |description| format!("{name} ({})", clip(description, 80)))
+    match description {
+        Some(description) => format!("{name} ({})", clip(description, 80)),
+        None => name.to_owned(),
+    }
 }
 
-pub fn eq_ignore_case(a: &str, b: &str) -> bool {
-    a.chars().flat_map(char::to_lowercase).eq(b.chars().flat_map(char::to_lowercase))
+pub fn eq_ignore_case(left: &str, right: &str) -> bool {
+    left.chars().flat_map(char::to_lowercase).eq(right.chars().flat_map(char::to_lowercase))
 }
 
 #[cfg(test)]

@@ -1,4 +1,4 @@
-//! What the judge hands back to be committed.
+//! What the judge returns to be committed.
 
 use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet};
@@ -9,9 +9,11 @@ use super::{Coverage, Entry, Event, ListingId, ListingKind, ListingState, Listin
 #[derive(Clone, Copy, Debug)]
 pub struct PollRecord {
     pub started: Time,
+    /// The number of listings that were read.
     pub read: i64,
+    /// The number of listings that could not be read.
     pub failed: i64,
-    /// With no poll by then, the audit is stale.
+    /// The audit counts as stale if there has been no further poll by this time.
     pub fresh_until: Time,
 }
 
@@ -19,7 +21,9 @@ pub struct PollRecord {
 #[derive(Debug, Default)]
 pub struct Update<'a> {
     pub has_new_coverage: bool,
+    /// The rows of the stored entries that end.
     pub closed: Vec<i64>,
+    /// The entries, or new versions of entries, that begin.
     pub opened: Vec<Cow<'a, Entry>>,
 }
 
@@ -40,11 +44,11 @@ pub struct Alert {
     pub webhooks: BTreeSet<String>,
 }
 
-/// One transaction.
+/// Everything that is committed together for one organization.
 #[derive(Debug, Default)]
 pub struct Transaction<'a> {
     pub org: ScopeId,
-    /// The organization's listings afterwards.
+    /// The organization's listings as they are after the commit.
     pub listings: Listings,
     pub updates: BTreeMap<ListingId, Update<'a>>,
     pub alerts: Vec<Alert>,
@@ -54,31 +58,34 @@ pub struct Transaction<'a> {
 }
 
 impl Transaction<'_> {
-    /// One that changes nothing yet.
+    /// Starts a transaction that changes nothing yet.
     pub fn new(org: &ScopeId, listings: &Listings) -> Self {
         Self { org: org.clone(), listings: listings.clone(), ..Self::default() }
     }
 
-    /// A listing's working state, which will be saved.
+    /// Returns a listing's working state for editing, and marks it to be saved.
     pub fn edit(&mut self, scope: &ScopeId, kind: ListingKind) -> &mut ListingState {
         self.updates.entry((scope.clone(), kind)).or_default();
         self.listings.edit(scope, kind)
     }
 
-    /// Sets a listing's coverage. Anything but a failure ends its run of failures.
+    /// Sets a listing's coverage. Anything but a failure resets its count of failures and its alarm.
     pub fn cover(&mut self, scope: &ScopeId, kind: ListingKind, coverage: Coverage, at: Time) {
         let state = self.listings.edit(scope, kind);
-        let is_news = !state.coverage.same_state(&coverage);
         if !coverage.is_blind() {
-            (state.failures, state.alarm) = (0, None);
+            state.failures = 0;
+            state.alarm = None;
         }
-        if is_news {
-            (state.coverage, state.coverage_since) = (coverage, at);
+
+        let update = self.updates.entry((scope.clone(), kind)).or_default();
+        if !state.coverage.same_state(&coverage) {
+            state.coverage = coverage;
+            state.coverage_since = at;
+            update.has_new_coverage = true;
         }
-        self.updates.entry((scope.clone(), kind)).or_default().has_new_coverage |= is_news;
     }
 
-    /// Whether it holds more than the news that nothing has changed.
+    /// Whether the transaction does more than update the working state of listings.
     pub fn has_changes(&self) -> bool {
         !self.alerts.is_empty() || !self.notes.is_empty() || self.updates.values().any(Update::adds_history)
     }

@@ -1,10 +1,13 @@
 //! Which projects and sources one credential watches.
 
+use sha2::{Digest, Sha256};
 use wildmatch::WildMatch;
 
 use super::{Named, ScopeId, Source};
 
-/// Projects by id or by name glob, in lower case.
+/// Selects projects by patterns, each of which is an id or a glob over names, in lower case.
+///
+/// The `Debug` form is hashed and stored (see `settings::muting`), so the type's name and shape must not change.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Selector(pub Vec<String>);
 
@@ -13,7 +16,7 @@ impl Selector {
         self.0.iter().any(|pattern| Self::fits(pattern, project))
     }
 
-    /// Also by any of the project's former names.
+    /// Whether a project matches under its current name or any of its former names.
     pub fn matches_any(&self, project: &Named, former: &[String]) -> bool {
         self.matches(project)
             || former.iter().any(|name| self.matches(&Named { name: name.clone(), ..project.clone() }))
@@ -23,6 +26,7 @@ impl Selector {
         self.0.iter().any(|pattern| pattern == "*")
     }
 
+    /// Whether a single pattern matches a project.
     pub fn fits(pattern: &str, project: &Named) -> bool {
         pattern == project.id.0 || WildMatch::new(pattern).matches(&project.name.to_lowercase())
     }
@@ -39,20 +43,20 @@ pub struct Watch {
     pub projects: Option<Selector>,
     pub exclude: Selector,
     pub fast_projects: Selector,
-    /// Requests a minute for reading the other projects' feeds in turn.
+    /// How many requests a minute may be spent on reading, in turn, the feeds of projects outside `fast_projects`.
     pub watch_budget: usize,
     pub sources: Option<Vec<Source>>,
 }
 
 impl Watch {
-    /// Changes when the credential is replaced, and not when its secret is rotated.
+    /// A number that changes when the credential is replaced, and not when its secret is rotated.
     pub fn fingerprint(&self) -> i64 {
         Self::fingerprint_of(&self.user)
     }
 
-    /// Of a client id or a public key.
+    /// The fingerprint of a client id or a public key.
     pub fn fingerprint_of(user: &str) -> i64 {
-        let hash = <sha2::Sha256 as sha2::Digest>::digest(user);
+        let hash = Sha256::digest(user);
         hash.first_chunk().map_or(0, |bytes| i32::from_be_bytes(*bytes).into())
     }
 
@@ -61,24 +65,27 @@ impl Watch {
         self.projects.iter().flat_map(|selector| &selector.0).filter_map(|pattern| ScopeId::parse(pattern))
     }
 
-    /// Whether the credential's projects have to be listed, which a credential for one project need not be able to do.
+    /// Whether Atlas has to be asked for the list of projects. It need not be if all are given by id, which matters
+    /// because a credential for a single project may not be allowed to list them.
     pub fn needs_list(&self) -> bool {
         self.projects.as_ref().is_none_or(|selector| selector.0.len() > self.project_ids().count())
     }
 
     pub fn selects(&self, project: &Named) -> bool {
-        self.projects.as_ref().is_none_or(|selector| selector.matches(project)) && !self.exclude.matches(project)
+        let is_included = self.projects.as_ref().is_none_or(|selector| selector.matches(project));
+        is_included && !self.exclude.matches(project)
     }
 
-    /// Changes whenever `projects` or `exclude_projects` does.
+    /// A text that changes whenever `projects` or `exclude_projects` does. It is stored with the last discovery.
     pub fn selection(&self) -> String {
         let projects = self.projects.as_ref().map_or("*".to_owned(), |selector| selector.0.join("|"));
         format!("{projects} except {}", self.exclude.0.join("|"))
     }
 
-    /// The patterns of `exclude_projects` in a `selection`.
+    /// Extracts the patterns of `exclude_projects` from a text that `selection` returned.
     pub fn excluded_in(selection: &str) -> impl Iterator<Item = &str> {
-        selection.split_once(" except ").into_iter().flat_map(|(_, excluded)| excluded.split('|'))
+        let excluded = selection.split_once(" except ").map(|(_, excluded)| excluded);
+        excluded.into_iter().flat_map(|patterns| patterns.split('|'))
     }
 
     pub fn reads(&self, source: Source) -> bool {
@@ -87,6 +94,9 @@ impl Watch {
 
     /// Whether being denied this source is a failure, as opposed to a stated gap.
     pub fn requires(&self, source: Source) -> bool {
-        self.sources.as_ref().map_or(source == Source::ProjectUsers, |sources| sources.contains(&source))
+        match &self.sources {
+            Some(sources) => sources.contains(&source),
+            None => source == Source::ProjectUsers,
+        }
     }
 }

@@ -6,7 +6,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Principal, PrincipalKind, Role, Roles, TeamId, Time};
+use super::{Principal, PrincipalKind, Role, Roles, TeamId, Time, text};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, strum::Display, Serialize, Deserialize)]
 #[strum(serialize_all = "snake_case")]
@@ -23,7 +23,7 @@ pub enum Status {
 }
 
 impl Status {
-    /// Has access, or gets it by accepting.
+    /// Whether the principal has access, or can get it by accepting an invitation.
     pub fn is_live(&self) -> bool {
         !matches!(self, Self::Expired | Self::Rejected)
     }
@@ -48,13 +48,13 @@ pub struct AccountSecret {
 }
 
 impl AccountSecret {
-    /// What its last use is kept under.
+    /// The key under which the secret's last use is stored.
     pub fn key(&self, account: &str) -> String {
         format!("{account}/{}", self.id)
     }
 }
 
-/// What only some entries have.
+/// The fields that only some entries have.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Detail {
@@ -66,13 +66,13 @@ pub struct Detail {
     /// When Atlas deletes a temporary entry.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub until: Option<Time>,
-    /// None where they were not recorded.
+    /// A service account's secrets. None if they were not recorded.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub secrets: Option<Vec<AccountSecret>>,
     /// A setting's value as JSON, or a digest of the fields that are compared and not kept.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub value: Option<String>,
-    /// For a database user. None if an earlier version stored it.
+    /// Whether a database user signs in with a password. None if an earlier version stored the entry.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub has_password: Option<bool>,
     /// For a database user, whether it is restricted to some clusters. It is recorded only where the text of the
@@ -82,7 +82,7 @@ pub struct Detail {
 }
 
 impl Detail {
-    /// Whether this is temporary, and `other` lasts longer or for good.
+    /// Whether this entry is temporary, and `other` lasts longer or is permanent.
     pub fn ends_before(&self, other: &Self) -> bool {
         self.until.is_some_and(|end| other.until.is_none_or(|later| later > end))
     }
@@ -121,15 +121,17 @@ impl Entry {
         Self { id: id.into(), name: name.into(), ..Self::default() }
     }
 
+    /// Sets the entry's detail. An empty one is kept as None, so that it takes no memory and has only one form.
     pub fn with(self, detail: Detail) -> Self {
-        Self { detail: (detail != Detail::default()).then(|| Box::new(detail)), ..self }
+        let detail = if detail == Detail::default() { None } else { Some(Box::new(detail)) };
+        Self { detail, ..self }
     }
 
     pub fn with_content(self, content: Content) -> Self {
         Self { content: Some(Box::new(content)), ..self }
     }
 
-    /// The CIDR blocks of a credential's access list. Empty for any other entry.
+    /// The CIDR blocks of a credential's access list. The set is empty for any other entry.
     pub fn networks(&self) -> &BTreeSet<String> {
         static NONE: BTreeSet<String> = BTreeSet::new();
         match self.content.as_deref() {
@@ -165,7 +167,8 @@ impl Entry {
 
     /// A setting's value.
     pub fn value(&self) -> serde_json::Value {
-        self.detail().value.as_deref().and_then(|json| serde_json::from_str(json).ok()).unwrap_or_default()
+        let json = self.detail().value.as_deref();
+        json.and_then(|json| serde_json::from_str(json).ok()).unwrap_or_default()
     }
 
     /// False only for a database user that is known to sign in with a certificate or an outside identity.
@@ -177,16 +180,16 @@ impl Entry {
         self.detail().secrets.as_deref().unwrap_or_default()
     }
 
-    /// Whether an id or a name, in any letter case, is this entry's.
+    /// Whether a text is this entry's id, or its name in any letter case.
     pub fn has_id_or_name(&self, id_or_name: &str) -> bool {
-        self.id == id_or_name || super::text::eq_ignore_case(&self.name, id_or_name)
+        self.id == id_or_name || text::eq_ignore_case(&self.name, id_or_name)
     }
 
     pub fn expires_at(&self) -> Option<Time> {
         self.invitation.as_ref()?.expires_at
     }
 
-    /// Pending by its status and past its expiry by the clock.
+    /// Whether Atlas still lists the invitation as pending although its expiry time has passed.
     pub fn has_lapsed(&self, now: Time) -> bool {
         self.status == Status::Pending && self.expires_at().is_some_and(|at| at <= now)
     }
@@ -195,7 +198,7 @@ impl Entry {
         Principal { description: self.detail().description.clone(), ..Principal::new(kind, &self.id, &self.name) }
     }
 
-    /// Whether Atlas said the same in both.
+    /// Compares what Atlas returned for two entries, which is everything but `earlier`.
     pub fn has_same_content(&self, other: &Self) -> bool {
         self.id == other.id
             && self.name == other.name
