@@ -1,10 +1,10 @@
-//! Reads on their way to the judge.
+//! Collects the reads that are judged together.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use crate::model::{
-    Entry, Failure, Feed, Listing, ListingKind, Listings, Memberships, PrincipalKind, Read, ReadOutcome, ScopeId, Span,
-    Status,
+    AccessList, Entry, Failure, Feed, Listing, ListingKind, Listings, Memberships, PrincipalKind, Read, ReadOutcome,
+    ScopeId, Span, Status,
 };
 use crate::plan::{ListingRequest, Target};
 
@@ -13,7 +13,7 @@ use crate::plan::{ListingRequest, Target};
 pub struct ScopeResult {
     pub target: Target,
     pub reads: BTreeMap<ListingKind, Read>,
-    /// For the fast lane: what an organization's listings show of its projects.
+    /// What an organization's listings show of its projects' members. Only the fast lane uses this.
     pub memberships: Vec<Memberships>,
 }
 
@@ -22,26 +22,29 @@ impl ScopeResult {
         Self { target, ..Self::default() }
     }
 
-    /// A second read replaces the first, unless it failed.
+    /// Adds a read. It replaces an existing read of the same listing, unless it failed or began earlier.
     pub fn add(&mut self, mut read: Read) {
-        match self.reads.get(&read.kind) {
-            Some(earlier) if read.failure().is_some() || earlier.span.from > read.span.from => return,
-            Some(earlier) if earlier.digest().is_some() && earlier.digest() == read.digest() => {
-                read = Read { span: read.span, ..earlier.clone() };
+        if let Some(existing) = self.reads.get_mut(&read.kind) {
+            if read.failure().is_some() || existing.span.from > read.span.from {
+                return;
             }
-            Some(Read { outcome: ReadOutcome::AccessLists { lists: earlier, .. }, .. }) => {
-                if let ReadOutcome::AccessLists { lists, all } = &mut read.outcome {
-                    let kept = earlier.iter().filter(|(name, _)| all.contains(*name) && !lists.contains_key(*name));
-                    lists.extend(Vec::from_iter(kept.map(|(name, list)| (name.clone(), list.clone()))));
-                }
+            if existing.digest().is_some() && existing.digest() == read.digest() {
+                // The existing read keeps its `seen`, because it was the first to show these entries.
+                existing.span = read.span;
+                return;
             }
-            _ => {}
+            if let ReadOutcome::AccessLists { lists: earlier_lists, .. } = &existing.outcome
+                && let ReadOutcome::AccessLists { lists, all } = &mut read.outcome
+            {
+                carry_over_access_lists(earlier_lists, lists, all);
+            }
         }
         self.reads.insert(read.kind, read);
     }
 
-    /// Keeps of a listing only what the judge needs, which for an unchanged one is next to nothing. `unfiltered` is
-    /// the same listing as an earlier version would have read it.
+    /// Adds a successful read, and keeps only what the judge needs. For an unchanged listing that is next to nothing.
+    ///
+    /// `unfiltered` is the same listing as an earlier version would have read it.
     pub fn add_listing(
         &mut self,
         request: ListingRequest,
@@ -51,23 +54,30 @@ impl ScopeResult {
         listings: &Listings,
     ) {
         let Listing { mut entries, digest, assignments, projects, is_filtered, .. } = listing;
-        let ids = |entries: &[Entry]| BTreeSet::from_iter(entries.iter().map(|entry| entry.id.clone()));
-        let newly_visible = unfiltered.map(|it| &ids(&entries) - &ids(&it.entries)).unwrap_or_default();
+        let newly_visible = match unfiltered {
+            Some(unfiltered) => &ids_of(&entries) - &ids_of(&unfiltered.entries),
+            None => BTreeSet::new(),
+        };
 
         let state = listings.get(&self.target.scope.id, request.kind);
-        let is_unchanged =
-            state.is_some_and(|it| it.is_known() && it.digest == Some(digest) && it.pending_notice().is_none());
+        let is_unchanged = state
+            .is_some_and(|state| state.is_known() && state.digest == Some(digest) && state.pending_notice().is_none());
         if is_unchanged {
-            entries.retain(|entry| entry.status == Status::Pending || !entry.secrets().is_empty());
+            entries.retain(can_expire);
             entries.shrink_to_fit();
         }
 
         let mut assigned = BTreeSet::new();
-        if let Some(in_projects) = request.kind.assigns() {
-            let is_watched = |id: &&[u8; 12]| listings.is_tracked(&ScopeId(hex::encode(id)), in_projects);
-            let watched: BTreeSet<&[u8; 12]> = assignments.keys().filter(is_watched).collect();
-            let in_a_watched_one = projects.into_iter().filter(|(_, own)| own.iter().any(|id| watched.contains(id)));
-            assigned.extend(in_a_watched_one.map(|(id, _)| id));
+        if let Some(project_listing) = request.kind.assigns() {
+            let watched_projects: BTreeSet<&[u8; 12]> = assignments
+                .keys()
+                .filter(|project| listings.is_tracked(&ScopeId(hex::encode(project)), project_listing))
+                .collect();
+            for (member, member_projects) in projects {
+                if member_projects.iter().any(|project| watched_projects.contains(project)) {
+                    assigned.insert(member);
+                }
+            }
             self.memberships.push(Memberships { kind: request.kind, fingerprints: assignments });
         }
 
@@ -76,33 +86,61 @@ impl ScopeResult {
         self.add(Read::new(request.kind, request.readers, span, outcome));
     }
 
-    /// The listings that lean on a failed one fail with it: alone, they would mistake a direct member for a change.
+    /// Adds a failed read. The listings that overlap with the failed one fail with it, because without it they would
+    /// mistake a direct member of the project for a change.
     pub fn add_failure(&mut self, request: ListingRequest, span: Span, failure: Failure) {
-        let leans_on_it = |read: &&mut Read| read.kind.overlaps_with() == Some(request.kind) && read.digest().is_some();
-        self.reads
-            .values_mut()
-            .filter(leans_on_it)
-            .for_each(|read| read.outcome = ReadOutcome::Failed(failure.clone()));
+        for read in self.reads.values_mut() {
+            if read.kind.overlaps_with() == Some(request.kind) && read.digest().is_some() {
+                read.outcome = ReadOutcome::Failed(failure.clone());
+            }
+        }
         self.add(Read::new(request.kind, request.readers, span, ReadOutcome::Failed(failure)));
     }
 
-    /// Whether it may raise an event other than a baseline.
+    /// Whether these reads may raise an event other than a baseline.
     pub fn has_changes(&self, listings: &Listings) -> bool {
-        let is_news = |read: &Read| {
-            let known = listings.get(&self.target.scope.id, read.kind).filter(|state| state.is_known());
-            known.is_some_and(|state| match &read.outcome {
-                ReadOutcome::Listed { digest, .. } => state.digest != Some(*digest),
-                ReadOutcome::Feed(feed) => !feed.entries.is_empty(),
-                ReadOutcome::Ended(_) => true,
-                ReadOutcome::AccessLists { .. } | ReadOutcome::Failed(_) => false,
-            })
-        };
-        self.target.created.is_some() || self.reads.values().any(is_news)
+        let is_new_project = self.target.created.is_some();
+        is_new_project || self.reads.values().any(|read| self.shows_a_change(read, listings))
     }
 
-    pub fn rows(&self) -> usize {
-        self.reads.values().filter_map(Read::whole).map(<[_]>::len).sum()
+    fn shows_a_change(&self, read: &Read, listings: &Listings) -> bool {
+        let Some(state) = listings.get(&self.target.scope.id, read.kind).filter(|state| state.is_known()) else {
+            return false;
+        };
+        match &read.outcome {
+            ReadOutcome::Listed { digest, .. } => state.digest != Some(*digest),
+            ReadOutcome::Feed(feed) => !feed.entries.is_empty(),
+            ReadOutcome::Ended(_) => true,
+            ReadOutcome::AccessLists { .. } | ReadOutcome::Failed(_) => false,
+        }
     }
+
+    /// The number of entries in the reads that were kept whole.
+    pub fn rows(&self) -> usize {
+        self.reads.values().filter_map(Read::whole).map(|entries| entries.len()).sum()
+    }
+}
+
+/// A read covers only the access lists that were due. This adds those of an earlier read whose credentials still exist.
+fn carry_over_access_lists(
+    earlier_lists: &BTreeMap<String, AccessList>,
+    lists: &mut BTreeMap<String, AccessList>,
+    credentials: &BTreeSet<String>,
+) {
+    for (name, list) in earlier_lists {
+        if credentials.contains(name) && !lists.contains_key(name) {
+            lists.insert(name.clone(), list.clone());
+        }
+    }
+}
+
+fn ids_of(entries: &[Entry]) -> BTreeSet<String> {
+    entries.iter().map(|entry| entry.id.clone()).collect()
+}
+
+/// Invitations and secrets expire, so an entry that has one can raise a warning without having changed.
+fn can_expire(entry: &Entry) -> bool {
+    entry.status == Status::Pending || !entry.secrets().is_empty()
 }
 
 /// The reads that are judged and committed together.
@@ -114,50 +152,58 @@ pub struct Batch {
 }
 
 impl Batch {
+    /// Merges the reads of a scope into those that the batch already has of it.
     pub fn add(&mut self, result: ScopeResult) {
-        let own = self.results.entry(result.target.scope.id.clone());
-        let own = own.or_insert_with(|| ScopeResult::new(result.target.clone()));
-        own.target.created = own.target.created.or(result.target.created);
-        result.reads.into_values().for_each(|read| own.add(read));
+        let scope = result.target.scope.id.clone();
+        let merged = self.results.entry(scope).or_insert_with(|| ScopeResult::new(result.target.clone()));
+        merged.target.created = merged.target.created.or(result.target.created);
+        for read in result.reads.into_values() {
+            merged.add(read);
+        }
     }
 
     pub fn reads(&self) -> impl Iterator<Item = (&ScopeId, &Read)> {
         self.results.iter().flat_map(|(scope, result)| result.reads.values().map(move |read| (scope, read)))
     }
 
+    /// Every read of a feed, including those in `recent_entries`.
     pub fn feeds(&self) -> impl Iterator<Item = (&ScopeId, Span, &Feed)> {
-        let reads = self.reads().chain(self.recent_entries.iter().map(|(scope, read)| (scope, read)));
-        reads.filter_map(|(scope, read)| Some((scope, read.span, read.feed()?)))
+        let recent = self.recent_entries.iter().map(|(scope, read)| (scope, read));
+        self.reads().chain(recent).filter_map(|(scope, read)| Some((scope, read.span, read.feed()?)))
     }
 }
 
-/// What a baseline counts: the people in the listings that a poll reads for the first time, over all its batches.
+/// The numbers in the summary of `audit.baseline`. They cover the listings that a poll reads for the first time, over
+/// all its batches.
 #[derive(Default)]
 pub struct BaselineCount {
-    /// By address.
+    /// The key is the email address in lower case.
     people: HashMap<String, Entry>,
-    /// How many `scan` would show, where that is to be said.
+    /// How many findings `scan` would show. It stays zero if the summary is not to mention them.
     pub findings: usize,
 }
 
 impl BaselineCount {
     pub fn add(&mut self, result: &ScopeResult, listings: &Listings) {
-        let is_first_of_people = |read: &&Read| {
-            read.kind.principal() == Some(PrincipalKind::User) && !listings.is_known(&result.target.scope.id, read.kind)
-        };
-        let entries = result.reads.values().filter(is_first_of_people).filter_map(Read::whole).flatten();
-        for entry in entries.filter(|entry| entry.status.is_live()) {
-            if !self.people.contains_key(&entry.name) {
-                self.people.insert(entry.name.to_lowercase(), entry.clone());
+        for read in result.reads.values() {
+            let lists_people = read.kind.principal() == Some(PrincipalKind::User);
+            if !lists_people || listings.is_known(&result.target.scope.id, read.kind) {
+                continue;
+            }
+            for entry in read.whole().unwrap_or_default() {
+                if entry.status.is_live() && !self.people.contains_key(&entry.name) {
+                    self.people.insert(entry.name.to_lowercase(), entry.clone());
+                }
             }
         }
     }
 
-    /// Each once, however many projects they are in.
+    /// Returns each person once, however many projects they are in.
     pub fn people(&self) -> impl Iterator<Item = &Entry> {
         self.people.values()
     }
 
+    /// Returns the number of members, and the number of people with an open invitation.
     pub fn members_and_invited(&self) -> (usize, usize) {
         let invited = self.people().filter(|person| person.status == Status::Pending).count();
         (self.people.len() - invited, invited)
@@ -169,8 +215,8 @@ mod tests {
     use super::*;
     use crate::model::{AccessList, Cause, Tick};
 
-    /// The outcome that is left of two, each with the tick at which its read began.
-    fn added(reads: [(u64, ReadOutcome); 2]) -> Read {
+    /// Adds two reads of one listing, and returns the read that is kept. Each is given with the tick at which it began.
+    fn merge(reads: [(u64, ReadOutcome); 2]) -> Read {
         let mut result = ScopeResult::default();
         for (from, outcome) in reads {
             let span = Span { from: Tick(from), to: Tick(from + 1), ..Span::default() };
@@ -188,20 +234,29 @@ mod tests {
             ((3, listed("new")), "old", 5, 6),
             ((7, ReadOutcome::Failed(Failure::new(Cause::Unavailable, String::new()))), "old", 5, 6),
         ] {
-            let read = added([(5, listed("old")), second]);
-            assert_eq!((&*read.whole().unwrap()[0].name, read.span.from, read.seen), (name, Tick(from), Tick(seen)));
+            let read = merge([(5, listed("old")), second]);
+            assert_eq!(read.whole().unwrap()[0].name, name);
+            assert_eq!(read.span.from, Tick(from));
+            assert_eq!(read.seen, Tick(seen));
         }
     }
 
     #[test]
     fn two_reads_of_access_lists_add_up_for_the_credentials_that_are_left() {
-        let read = |tick, names: &[&str], all: &[&str]| {
-            let list = AccessList { entry: Entry::default(), last_used: None, began: Tick(tick) };
-            let lists = names.iter().map(|name| ((*name).to_owned(), list.clone())).collect();
-            (tick, ReadOutcome::AccessLists { lists, all: all.iter().map(|name| (*name).to_owned()).collect() })
-        };
-        let both = added([read(1, &["a", "b", "gone"], &["a", "b", "gone"]), read(2, &["b"], &["a", "b"])]);
-        let ReadOutcome::AccessLists { lists, .. } = both.outcome else { panic!() };
-        assert_eq!(Vec::from_iter(lists.iter().map(|(name, list)| (&**name, list.began.0))), [("a", 1), ("b", 2)]);
+        let first = access_lists(1, &["a", "b", "gone"], &["a", "b", "gone"]);
+        let second = access_lists(2, &["b"], &["a", "b"]);
+
+        let merged = merge([(1, first), (2, second)]);
+        let ReadOutcome::AccessLists { lists, .. } = merged.outcome else { panic!("not a read of access lists") };
+        let ticks: Vec<(&str, u64)> = lists.iter().map(|(name, list)| (name.as_str(), list.began.0)).collect();
+        assert_eq!(ticks, [("a", 1), ("b", 2)]);
+    }
+
+    fn access_lists(tick: u64, read: &[&str], existing: &[&str]) -> ReadOutcome {
+        let list = AccessList { entry: Entry::default(), last_used: None, began: Tick(tick) };
+        ReadOutcome::AccessLists {
+            lists: read.iter().map(|name| ((*name).to_owned(), list.clone())).collect(),
+            all: existing.iter().map(|name| (*name).to_owned()).collect(),
+        }
     }
 }

@@ -11,38 +11,41 @@ use crate::settings::Settings;
 /// How far the poll, or the fast lane, has come.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Stage {
-    /// It neither calls a listing blind nor reads one for the first time, unless the project is new.
+    /// The batch is from the fast lane, which neither records a blind spot nor makes the first read of a listing,
+    /// unless the project is new.
     FastLane,
     PollUnderWay,
-    /// The poll has all listings, so one event can say what it has begun and ceased to watch.
+    /// The poll has read all listings, so a single event can report what it has started or stopped watching.
     ListingsRead,
-    /// It has every feed too, so it shows which entries of the organization's feed no project accounts for.
+    /// The poll has also read every feed, so it is known which entries of the organization's feed no project explains.
     FeedsRead,
 }
 
+/// What every step of the judge is given beside the batch.
 #[derive(Clone, Copy)]
 pub struct Context<'a> {
     pub settings: &'a Settings,
     pub org: &'a ScopeId,
-    /// As they are stored.
+    /// The organization's listings as they are stored, before the batch.
     pub listings: &'a Listings,
     pub census: &'a BaselineCount,
-    /// By the id of a user, an account or a secret.
+    /// When each user, service account and secret was last used, by its id.
     pub last_used: &'a HashMap<String, Time>,
     pub stage: Stage,
-    /// When the poll, or the turn of the fast lane, began.
+    /// When the poll, or the run of the fast lane, began.
     pub began: Tick,
-    /// By Atlas's clock.
+    /// The current time by Atlas's clock.
     pub now: Time,
-    /// By our own, which dates the history.
+    /// The current time by the local clock, which dates the history.
     pub our_time: Time,
 }
 
 impl Context<'_> {
-    /// How far our idea of Atlas's time may be off. Where the clocks differ, it comes from a header with whole seconds.
+    /// How far `now` may be off. If the two clocks differ, `now` is derived from the `Date` header, which has only
+    /// whole seconds.
     pub fn clock_error(&self) -> TimeDelta {
-        let do_clocks_agree = (self.now - self.our_time).abs() <= TimeDelta::seconds(1);
-        TimeDelta::seconds(if do_clocks_agree { 0 } else { 2 })
+        let offset = (self.now - self.our_time).abs();
+        if offset <= TimeDelta::seconds(1) { TimeDelta::zero() } else { TimeDelta::seconds(2) }
     }
 }
 
@@ -62,11 +65,18 @@ mod tests {
 
     #[test]
     fn atlass_time_is_in_doubt_by_two_seconds_unless_our_clock_agrees() {
-        let (settings, org, listings, census, last_used, began, now) = &Default::default();
         for (milliseconds, seconds) in [(0, 0), (-1000, 0), (1001, 2), (-60_000, 2)] {
-            let (stage, our_time) = (Stage::FastLane, Time::default() + TimeDelta::milliseconds(milliseconds));
-            let context =
-                Context { settings, org, listings, census, last_used, stage, began: *began, now: *now, our_time };
+            let context = Context {
+                settings: &Settings::default(),
+                org: &ScopeId::default(),
+                listings: &Listings::default(),
+                census: &BaselineCount::default(),
+                last_used: &HashMap::new(),
+                stage: Stage::FastLane,
+                began: Tick::default(),
+                now: Time::default(),
+                our_time: Time::default() + TimeDelta::milliseconds(milliseconds),
+            };
             assert_eq!(context.clock_error(), TimeDelta::seconds(seconds), "{milliseconds}");
         }
     }

@@ -1,11 +1,12 @@
-//! What changed, what it means and who must hear of it, decided from values alone. Nothing here does I/O.
+//! Decides what changed, what it means and who must hear of it. Nothing here does I/O.
 //!
-//! A `Batch` of reads goes through two steps, and before each the driver loads what that step's `needs` names:
+//! A `Batch` of reads goes through two steps. Before each, the caller loads what that step's `needs` names:
 //!
-//! 1. `diff` holds the reads against the stored listings.
-//! 2. `events` makes changes of the differences, has `feed` match them with feed entries, and raises the events.
+//! 1. `diff` compares the reads with the stored listings.
+//! 2. `events` has `change` turn the differences into changes, has `feed` match those with feed entries, and raises
+//!    the events.
 //!
-//! `conditions` then says what starts and ends: violations, and failures of the audit itself.
+//! `conditions` then decides which violations, and which failures of the audit itself, start and end.
 
 mod batch;
 mod change;

@@ -17,14 +17,16 @@ pub struct NotLoaded(pub String);
 /// What to load for one step.
 #[derive(Default)]
 pub struct Needs {
+    /// The listings of which all entries are needed.
     pub whole: BTreeSet<ListingId>,
-    /// Of these, only the entries that go by one of `names`.
+    /// The listings of which only the entries with an id or a name in `names` are needed.
     pub in_part: BTreeSet<ListingId>,
-    /// Ids, and names in lower case.
+    /// The ids, and the names in lower case, that select the entries of `in_part`.
     pub names: BTreeSet<String>,
     pub notes: BTreeSet<NoteKey>,
 }
 
+/// The entries and notes that were loaded for one step.
 pub struct Stored {
     needs: Needs,
     entries: Entries,
@@ -32,12 +34,14 @@ pub struct Stored {
 }
 
 impl Stored {
-    /// `entries` and `notes` are what the database had of `needs`.
+    /// `entries` and `notes` are what the database returned for `needs`.
     pub fn new(needs: Needs, entries: Entries, notes: Notes) -> Self {
         Self { needs, entries, notes }
     }
 
-    pub fn entries(&self, id @ (scope, kind): &ListingId) -> Result<&[StoredEntry], NotLoaded> {
+    /// A listing's entries before the transaction.
+    pub fn entries(&self, id: &ListingId) -> Result<&[StoredEntry], NotLoaded> {
+        let (scope, kind) = id;
         self.entries.get(id).map(Vec::as_slice).ok_or_else(|| NotLoaded(format!("{kind} of {scope}")))
     }
 
@@ -50,49 +54,63 @@ impl Stored {
     }
 
     pub fn note(&self, key: &NoteKey) -> Result<Option<&str>, NotLoaded> {
-        match self.needs.notes.contains(key) {
-            true => Ok(self.notes.get(key).map(String::as_str)),
-            false => Err(NotLoaded(format!("the note {key}"))),
+        if !self.needs.notes.contains(key) {
+            return Err(NotLoaded(format!("the note {key}")));
         }
+        Ok(self.notes.get(key).map(String::as_str))
     }
 
-    /// A listing's entries once a transaction is committed.
+    /// A listing's entries as they will be after a transaction. The new ones have no row and no start time yet.
     pub fn entries_after(&self, id: &ListingId, transaction: &Transaction) -> Result<Vec<StoredEntry>, NotLoaded> {
         let mut entries = self.entries(id)?.to_vec();
-        if let Some(update) = transaction.updates.get(id) {
-            let closed: BTreeSet<&i64> = update.closed.iter().collect();
-            entries.retain(|stored| !closed.contains(&stored.row));
-            let (is_whole, names) = (self.needs.whole.contains(id), &self.needs.names);
-            let is_needed = |it: &&Entry| is_whole || names.contains(&it.id) || names.contains(&it.name.to_lowercase());
-            let opened = update.opened.iter().map(AsRef::as_ref).filter(is_needed);
-            entries.extend(opened.map(|entry| StoredEntry { row: 0, from: Time::default(), entry: entry.clone() }));
+        let Some(update) = transaction.updates.get(id) else { return Ok(entries) };
+
+        let closed_rows: BTreeSet<i64> = update.closed.iter().copied().collect();
+        entries.retain(|stored| !closed_rows.contains(&stored.row));
+
+        let is_needed_whole = self.needs.whole.contains(id);
+        for entry in &update.opened {
+            if is_needed_whole || self.is_needed_by_name(entry) {
+                entries.push(StoredEntry { row: 0, from: Time::default(), entry: Entry::clone(entry) });
+            }
         }
         Ok(entries)
     }
 
-    /// A scope once a transaction is committed, with all that was loaded. What it leaves unchanged is not copied.
-    pub fn into_holdings_after(self, scope: &ScopeId, transaction: &Transaction) -> Result<ScopeSnapshot, NotLoaded> {
-        let mut holdings = transaction.listings.holdings(scope);
-        for id in transaction.updates.keys().filter(|id| self.entries.contains_key(*id)) {
-            holdings.entries.insert(id.1, self.entries_after(id, transaction)?);
-        }
-        for ((_, kind), entries) in self.entries {
-            holdings.entries.entry(kind).or_insert(entries);
-        }
-        Ok(holdings)
+    fn is_needed_by_name(&self, entry: &Entry) -> bool {
+        self.needs.names.contains(&entry.id) || self.needs.names.contains(&entry.name.to_lowercase())
     }
 
-    /// A scope once a transaction is committed, with each of its known listings that `is_needed`.
-    pub fn holdings_after(
+    /// A scope as it will be after a transaction, with every listing that was loaded. All of those must belong to that
+    /// scope. The listings that the transaction does not touch are moved rather than copied.
+    pub fn into_holdings_after(self, scope: &ScopeId, transaction: &Transaction) -> Result<ScopeSnapshot, NotLoaded> {
+        let mut snapshot = transaction.listings.holdings(scope);
+        for id in transaction.updates.keys() {
+            if self.entries.contains_key(id) {
+                let (_, kind) = id;
+                snapshot.entries.insert(*kind, self.entries_after(id, transaction)?);
+            }
+        }
+        for ((_, kind), entries) in self.entries {
+            snapshot.entries.entry(kind).or_insert(entries);
+        }
+        Ok(snapshot)
+    }
+
+    /// A scope as it will be after a transaction, with those of its known listings that `is_needed` selects.
+    pub fn snapshot_after(
         &self,
         scope: &ScopeId,
         transaction: &Transaction,
         is_needed: impl Fn(ListingKind) -> bool,
     ) -> Result<ScopeSnapshot, NotLoaded> {
-        let mut holdings = transaction.listings.holdings(scope);
-        for (kind, _) in transaction.listings.of(scope).filter(|(kind, state)| state.is_known() && is_needed(*kind)) {
-            holdings.entries.insert(kind, self.entries_after(&(scope.clone(), kind), transaction)?);
+        let mut snapshot = transaction.listings.holdings(scope);
+        for (kind, state) in transaction.listings.of(scope) {
+            if state.is_known() && is_needed(kind) {
+                let entries = self.entries_after(&(scope.clone(), kind), transaction)?;
+                snapshot.entries.insert(kind, entries);
+            }
         }
-        Ok(holdings)
+        Ok(snapshot)
     }
 }

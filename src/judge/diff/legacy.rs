@@ -1,27 +1,43 @@
-//! Legacy invitations and a project's users are two listings of the same people.
+//! Reconciles a project's legacy invitations with its users, which are two listings of the same people.
 
 use super::entries::{Difference, same_address};
 use crate::model::Entry;
 
-/// Whether a project's user list already speaks for a legacy invitation. Atlas may list one invitation in both
-/// places, and an acceptance may fall between our two reads.
+/// Whether a project's users already account for a legacy invitation, which is then ignored.
+///
+/// Atlas may list one invitation in both places, and it may be accepted or revoked between the two reads.
 pub fn is_covered(invitation: &Entry, users: &[&Entry], user_differences: &[Difference]) -> bool {
-    let covers =
-        |user: &Entry| same_address(user, invitation) && (user.status.is_live() || !invitation.status.is_live());
-    let has_just_ended = |old: &Entry| same_address(old, invitation) && old.expires_at() == invitation.expires_at();
-    users.iter().copied().any(covers)
-        || user_differences.iter().filter_map(|change| change.before.as_ref()).any(has_just_ended)
+    // An ended invitation among the users does not cover an open legacy invitation to the same address.
+    let is_among_users = users
+        .iter()
+        .any(|user| same_address(user, invitation) && (user.status.is_live() || !invitation.status.is_live()));
+    if is_among_users {
+        return true;
+    }
+
+    // The same invitation was among the users until this batch, so its end is reported from there.
+    user_differences
+        .iter()
+        .filter_map(|difference| difference.before.as_ref())
+        .any(|old| same_address(old, invitation) && old.expires_at() == invitation.expires_at())
 }
 
-/// Turns "a legacy invitation vanished" and "a user appeared" into one change of that user.
+/// Turns "a legacy invitation vanished" and "a user appeared" into one difference, which goes from that invitation to
+/// that user. A vanished invitation stays a difference of its own only if no user has its address.
 pub fn join(invitation_differences: &mut Vec<Difference>, users: &[&Entry], user_differences: &mut [Difference]) {
-    invitation_differences.retain(|change| {
-        let (Some(invitation), None) = (&change.before, &change.after) else { return true };
-        let arrived =
-            |c: &&mut Difference| c.before.is_none() && c.after.as_ref().is_some_and(|u| same_address(u, invitation));
-        if let Some(arrival) = user_differences.iter_mut().find(arrived) {
-            arrival.before = Some(invitation.clone());
+    for difference in std::mem::take(invitation_differences) {
+        if let (Some(invitation), None) = (&difference.before, &difference.after) {
+            if let Some(arrival) = user_differences.iter_mut().find(|candidate| is_arrival_of(invitation, candidate)) {
+                arrival.before = Some(invitation.clone());
+            }
+            if users.iter().any(|user| same_address(user, invitation)) {
+                continue;
+            }
         }
-        !users.iter().any(|user| same_address(user, invitation))
-    });
+        invitation_differences.push(difference);
+    }
+}
+
+fn is_arrival_of(invitee: &Entry, difference: &Difference) -> bool {
+    difference.before.is_none() && difference.after.as_ref().is_some_and(|user| same_address(user, invitee))
 }

@@ -4,7 +4,7 @@ use super::principals::PrincipalEvents;
 use super::summary;
 use crate::judge::change::Change;
 use crate::judge::context::{Context, locate};
-use crate::judge::feed::{Leftover, Meaning, name_in_feed, subject_of};
+use crate::judge::feed::{Interpretation, UnmatchedEntries, name_in_feed, subject_of};
 use crate::model::{
     Activity, Effect, Event, EventData, EventType, Extent, Listings, Location, OrgSnapshot, Principal, PrincipalKind,
     Severity, SeverityRule, Team, TeamId, Transient, role, text,
@@ -20,14 +20,16 @@ pub struct FeedEvents<'a> {
 
 impl FeedEvents<'_> {
     /// The event for feed entries that explain no change. The caller adds its actor.
-    pub fn event(&self, leftover: &Leftover) -> Option<Event> {
-        let entry = *leftover.entries.first()?;
-        match leftover.meaning {
-            Meaning::Nothing | Meaning::Undecided => None,
-            Meaning::NewCredential | Meaning::MadeAgain => self.new_credential(leftover.meaning, entry),
-            Meaning::Transient(what) => self.transient(what, entry, leftover),
-            Meaning::Invitation => self.invitation(entry),
-            Meaning::Security | Meaning::NotUnderstood => Some(self.security(entry)),
+    pub fn event(&self, unmatched: &UnmatchedEntries) -> Option<Event> {
+        let entry = *unmatched.entries.first()?;
+        match unmatched.interpretation {
+            Interpretation::Nothing | Interpretation::Undecided => None,
+            Interpretation::NewCredential | Interpretation::Recreated => {
+                self.new_credential(unmatched.interpretation, entry)
+            }
+            Interpretation::Transient(what) => self.transient(what, entry, unmatched),
+            Interpretation::Invitation => self.invitation(entry),
+            Interpretation::Security | Interpretation::NotUnderstood => Some(self.security(entry)),
         }
     }
 
@@ -55,15 +57,15 @@ impl FeedEvents<'_> {
         location
     }
 
-    fn transient(&self, what: Transient, entry: &Activity, leftover: &Leftover) -> Option<Event> {
-        let start = leftover.causes.first()?;
+    fn transient(&self, what: Transient, entry: &Activity, unmatched: &UnmatchedEntries) -> Option<Event> {
+        let start = unmatched.causes.first()?;
         let location = self.location_without_roles(entry);
         let principal = self.principal_in(entry);
         let team = self.team_in(entry);
 
         let who = principal.as_ref().map(Principal::label).unwrap_or_default();
         let place = location.describe();
-        let ending = |verb: &str| match leftover.until.map(|until| until - start.at) {
+        let ending = |verb: &str| match unmatched.until.map(|until| until - start.at) {
             Some(duration) if duration.is_zero() => format!("{verb} moments later, between two polls"),
             Some(duration) => format!("{verb} {} later, between two polls", text::span(duration)),
             None => "was gone again by the next poll".to_owned(),
@@ -82,14 +84,14 @@ impl FeedEvents<'_> {
                 format!("A custom database role in {place} was changed, and {}", ending("changed back"))
             }
             Transient::Network => {
-                let address = if leftover.causes.len() == 1 { start.address.as_deref() } else { None };
+                let address = if unmatched.causes.len() == 1 { start.address.as_deref() } else { None };
                 let address = address.unwrap_or("An entry");
                 format!("{address} was put on the IP access list of {place} and {}", ending("taken off"))
             }
         };
 
         let mut period = format!("from {}", text::time(start.at));
-        if let Some(until) = leftover.until {
+        if let Some(until) = unmatched.until {
             period += &format!(" to {}", text::time(until));
         }
         let data = EventData::Transient { location, what: Some(what), principal, team, period };
@@ -139,7 +141,7 @@ impl FeedEvents<'_> {
     }
 
     /// A new password or secret is as severe as gaining everything that it opens.
-    fn new_credential(&self, meaning: Meaning, entry: &Activity) -> Option<Event> {
+    fn new_credential(&self, interpretation: Interpretation, entry: &Activity) -> Option<Event> {
         let scope = self.snapshot.scopes().find(|scope| scope.scope.id == entry.scope)?;
         let name = subject_of(entry);
         // The feed names a database user without its authentication database. Of two with one name, only one has a password.
@@ -149,7 +151,7 @@ impl FeedEvents<'_> {
         let change = Change::new_credential((entry.scope.clone(), entry.kind), holder);
         let change = self.principals.access_change(EventType::CredentialChanged, &change, |_, _, _| None)?;
         let who = self.principals.label(&change);
-        let summary = if meaning == Meaning::MadeAgain {
+        let summary = if interpretation == Interpretation::Recreated {
             let place = change.location.describe();
             let roles = role::describe(&holder.roles);
             format!("{who} in {place} was deleted and made again, so whoever made it can sign in. It has {roles}")

@@ -10,7 +10,7 @@ pub fn request(changes: &[Change], snapshot: &OrgSnapshot, listings: &Listings, 
         if names_an_unknown_team(change, snapshot) {
             outdated.push((&snapshot.org.scope.id, ListingKind::OrgTeams));
         }
-        wanted.are_newer(listings, outdated, change.period.seen);
+        wanted.require_read_after(listings, outdated, change.period.seen);
     }
 }
 

@@ -52,7 +52,7 @@ impl<'a> Draft<'a> {
     }
 
     fn is_baseline_due(&self) -> bool {
-        self.context.stage == Stage::ListingsRead && watching::has_a_baseline(&self.diff.transaction.listings)
+        self.context.stage == Stage::ListingsRead && watching::is_baseline_due(&self.diff.transaction.listings)
     }
 
     /// False for the usual batch in which nothing has happened, which then loads next to nothing.
@@ -63,7 +63,7 @@ impl<'a> Draft<'a> {
     /// What `judge` reads from the database.
     pub fn needs(&self) -> Needs {
         let mut needs = Needs::default();
-        needs.notes.extend(self.changes.iter().filter_map(|change| change.once.clone()));
+        needs.notes.extend(self.changes.iter().filter_map(|change| change.once_key.clone()));
         needs.notes.extend(self.changes.iter().filter_map(settings::last_value_key));
         needs.notes.extend(own_secret::warnings(&self.diff, self.context).into_iter().map(|(key, _)| key));
         needs.notes.extend(feed::note_keys(&self.changes, &self.diff, self.context.org));
@@ -110,7 +110,7 @@ impl<'a> Draft<'a> {
     /// The organization after the batch, as far as `needs` covers it.
     fn snapshot(&self, stored: &Stored) -> Result<OrgSnapshot, NotLoaded> {
         let transaction = &self.diff.transaction;
-        let load = |id: &ScopeId| stored.holdings_after(id, transaction, is_needed_for_events);
+        let load = |id: &ScopeId| stored.snapshot_after(id, transaction, is_needed_for_events);
         let projects =
             transaction.listings.projects().iter().map(|project| load(&project.id)).collect::<Result<_, _>>()?;
         Ok(OrgSnapshot { org: load(self.context.org)?, projects })
@@ -124,11 +124,11 @@ impl<'a> Draft<'a> {
         let mut events = Vec::new();
         let mut notes = Notes::new();
 
-        watching::note_holders(&mut self.diff, self.batch, stored, context)?;
+        watching::record_privileged_holders(&mut self.diff, self.batch, stored, context)?;
         if context.stage == Stage::ListingsRead {
-            events.extend(watching::narrowed(&mut self.diff.transaction, context));
+            events.extend(watching::narrowed_event(&mut self.diff.transaction, context));
             if let Some(snapshot) = &snapshot {
-                events.extend(watching::baseline(&mut self.diff.transaction, snapshot, context));
+                events.extend(watching::baseline_event(&mut self.diff.transaction, snapshot, context));
             }
         }
         if let Some(snapshot) = &snapshot {
@@ -154,7 +154,7 @@ impl<'a> Draft<'a> {
     /// Some changes, such as an invitation that is about to expire, come up at every read and are reported once.
     fn drop_reported_changes(&mut self, stored: &Stored, notes: &mut Notes) -> Result<(), NotLoaded> {
         for change in std::mem::take(&mut self.changes) {
-            let is_new = match &change.once {
+            let is_new = match &change.once_key {
                 Some(key) => note_first_time(key, stored, notes)?,
                 None => true,
             };
@@ -184,12 +184,12 @@ impl<'a> Draft<'a> {
             batch: self.batch,
             diff: &self.diff,
             changes: &self.changes,
-            told: &reported,
-            world: snapshot,
+            reported: &reported,
+            snapshot,
             stored,
             context,
         };
-        let mut matches = matcher.account(wanted)?;
+        let mut matches = matcher.run(wanted)?;
         notes.append(&mut matches.notes);
 
         let router = context.settings.router(listings);
@@ -201,12 +201,12 @@ impl<'a> Draft<'a> {
             }
         }
         let feed_events = FeedEvents { principals: &principals, snapshot, listings, context };
-        for leftover in &matches.leftovers {
-            for entry in &leftover.entries {
+        for unmatched in &matches.unmatched {
+            for entry in &unmatched.entries {
                 settings::note_feed_entry(entry, notes);
             }
-            if let Some(event) = feed_events.event(leftover) {
-                events.push(with_actor(event, feed::sole_actor(&leftover.causes), snapshot));
+            if let Some(event) = feed_events.event(unmatched) {
+                events.push(with_actor(event, feed::sole_actor(&unmatched.causes), snapshot));
             }
         }
 
@@ -227,9 +227,9 @@ impl<'a> Draft<'a> {
         let mut remaining = RemainingPaths::new(snapshot, &self.diff.transaction.listings, now);
         let mut events = BTreeMap::new();
         for (index, change) in self.changes.iter().enumerate() {
-            let event = match change.telling {
-                Reporting::Not => None,
-                Reporting::BySource => self.resource_event(change, snapshot),
+            let event = match change.reporting {
+                Reporting::Silent => None,
+                Reporting::AsResourceEvent => self.resource_event(change, snapshot),
                 Reporting::As(_) if change.listing.1 == ListingKind::Project => {
                     projects::event(change, &self.diff, snapshot, self.context)
                 }

@@ -217,7 +217,7 @@ impl<'a> PrincipalEvents<'a> {
 
     /// Joining or leaving a team gives or takes all of the team's roles.
     fn impact_of_team(&self, change: &Change, principal: Principal, team: &TeamId) -> Option<Impact> {
-        let teams = if change.takes_away() { &self.former_teams } else { &self.teams };
+        let teams = if change.removes_access() { &self.former_teams } else { &self.teams };
         let reach = teams.get(team.as_str()).cloned().unwrap_or_default();
         // With the source `teams` off, nothing is known about a team, so joining one means nothing.
         if !self.snapshot.org.is_tracked(ListingKind::OrgTeams) && reach.projects.is_empty() {
@@ -225,7 +225,7 @@ impl<'a> PrincipalEvents<'a> {
         }
 
         let location = self.location_of(&reach);
-        if change.takes_away() {
+        if change.removes_access() {
             return Some(Impact { location, principal, roles: RoleChange::new(reach.roles, Roles::new()), gain: None });
         }
         let roles = RoleChange::new(Roles::new(), reach.roles.clone());

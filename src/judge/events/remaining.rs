@@ -52,7 +52,7 @@ impl<'a> RemainingPaths<'a> {
         let changed_listing = (&change.listing.0, change.listing.1);
         let mut is_confirmed = |basis: Basis| {
             let others = basis.into_iter().filter(|listing| *listing != changed_listing);
-            wanted.are_newer(listings, others, change.period.seen)
+            wanted.require_read_after(listings, others, change.period.seen)
         };
         if let Some(confirmed) = self.confirmed_paths(principal, &projects, &mut is_confirmed) {
             return (!confirmed.is_empty()).then_some(confirmed);

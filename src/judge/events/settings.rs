@@ -38,7 +38,7 @@ pub fn bridge_gap(change: &mut Change, stored: &Stored, notes: &mut Notes) -> Re
         notes.insert(key, before.value().to_string());
     }
     // No change is known, so any feed entry about the setting must be left to be reported by itself.
-    change.telling = Reporting::Not;
+    change.reporting = Reporting::Silent;
     change.action = None;
     Ok(())
 }

@@ -1,222 +1,325 @@
-//! Every first read is told, and so is every end of the watching. Each listing keeps a pending notice until the poll
-//! has read them all, and one event tells all of a kind.
+//! The events `audit.baseline` and `audit.narrowed`, which report that the audit has started or stopped watching.
+//!
+//! Each listing keeps a pending notice until the poll has read all listings. One event then covers all notices of a
+//! kind.
 
-use crate::model::{
-    Coverage, Entry, Event, EventData, ListingId, ListingKind, ListingState, Listings, Location, Member, Named,
-    OrgSnapshot, PendingNotice, PrincipalKind, ReadOutcome, Roles, ScopeId, Severity, Source, TeamId, Transaction,
-    access, text,
-};
 use std::collections::{BTreeMap, BTreeSet};
 
-use crate::judge::batch::Batch;
+use crate::judge::batch::{BaselineCount, Batch};
 use crate::judge::context::Context;
-use crate::judge::diff::{Diff, Treatment};
+use crate::judge::diff::{Diff, DiffMode, ListingDiff};
 use crate::judge::stored::{NotLoaded, Stored};
+use crate::model::{
+    Coverage, Entry, Event, EventData, ListingId, ListingKind, ListingState, Listings, Location, Member, Named,
+    OrgSnapshot, PendingNotice, PrincipalKind, ReadOutcome, Roles, ScopeId, ScopeSnapshot, Severity, Source, TeamId,
+    Transaction, access, text,
+};
+use crate::rules::Policy;
 
-fn first_reads<'a>(diff: &'a Diff) -> impl Iterator<Item = &'a ListingId> {
-    let first = diff.listings.iter().filter(|(_, listing)| listing.treatment.needs_a_baseline()).map(|(id, _)| id);
-    first.filter(|(_, kind)| kind.principal().is_some() || kind.holder_listing().is_some())
+/// The listings of a batch that need a baseline and can give someone privileges.
+fn first_reads<'a, 'b>(diff: &'a Diff<'b>) -> impl Iterator<Item = (&'a ListingId, &'a ListingDiff<'b>)> {
+    diff.listings.iter().filter(|((_, kind), listing)| {
+        listing.mode.needs_baseline() && (kind.principal().is_some() || kind.holder_listing().is_some())
+    })
 }
 
-/// The listings that say whether the entries of a listing are privileged, and what they are called.
-fn bears_on(first_read: ListingKind, other: ListingKind) -> bool {
-    let is_about_databases = |kind: ListingKind| [ListingKind::CustomRoles, ListingKind::DatabaseUsers].contains(&kind);
-    is_about_databases(first_read) && is_about_databases(other)
-        || (first_read, other) == (ListingKind::ProjectTeams, ListingKind::OrgTeams)
+/// Whether `other` is needed to decide which entries of `first_read` are privileged, or to name them.
+fn depends_on(first_read: ListingKind, other: ListingKind) -> bool {
+    const DATABASE_LISTINGS: [ListingKind; 2] = [ListingKind::CustomRoles, ListingKind::DatabaseUsers];
+    if DATABASE_LISTINGS.contains(&first_read) {
+        return DATABASE_LISTINGS.contains(&other);
+    }
+    first_read == ListingKind::ProjectTeams && other == ListingKind::OrgTeams
 }
 
-/// What `note_holders` reads.
+/// The listings that `record_privileged_holders` reads.
 pub fn needs(diff: &Diff, org: &ScopeId) -> Vec<ListingId> {
     let mut needs = Vec::new();
-    for (scope, kind) in first_reads(diff) {
+    for ((scope, kind), _) in first_reads(diff) {
         for scope in [scope, org] {
-            let others = diff.transaction.listings.of(scope).filter(|(other, _)| bears_on(*kind, *other));
-            needs.extend(others.map(|(other, _)| (scope.clone(), other)));
+            for (other, _) in diff.transaction.listings.of(scope) {
+                if depends_on(*kind, other) {
+                    needs.push((scope.clone(), other));
+                }
+            }
         }
     }
     needs
 }
 
-/// Keeps the privileged holders that each first read found, until the baseline is told.
-pub fn note_holders(diff: &mut Diff, batch: &Batch, stored: &Stored, context: Context) -> Result<(), NotLoaded> {
-    let (policy, mut found) = (&context.settings.policy, Vec::new());
-    for id @ (scope, kind) in first_reads(diff) {
-        let holdings = |scope| stored.holdings_after(scope, &diff.transaction, |other| bears_on(*kind, other));
-        let (own, org, listing) = (holdings(scope)?, holdings(context.org)?, &diff.listings[id]);
-        let inherits_privilege = |entry: &Entry| policy.any_privileged(&access::inherited(&own, &entry.roles));
-        let outcome = batch.results.get(scope).and_then(|result| result.reads.get(kind)).map(|read| &read.outcome);
-
-        let holders: Vec<&Entry> = match (kind.holder_listing(), outcome) {
-            (Some(other), _) => {
-                own.of(other).iter().map(|stored| &stored.entry).filter(|it| inherits_privilege(it)).collect()
-            }
-            (_, Some(ReadOutcome::Listed { newly_visible, .. })) if listing.treatment == Treatment::Widened => {
-                listing.entries.iter().copied().filter(|entry| newly_visible.contains(&entry.id)).collect()
-            }
-            _ => {
-                // Thousands of entries share a few sets of roles.
-                let mut verdicts: BTreeMap<&Roles, bool> = BTreeMap::new();
-                let judge = |entry: &Entry| policy.any_privileged(&entry.roles) || inherits_privilege(entry);
-                listing
-                    .entries
-                    .iter()
-                    .copied()
-                    .filter(|it| *verdicts.entry(&it.roles).or_insert_with(|| judge(it)))
-                    .collect()
-            }
-        };
-        let listed_in = kind.holder_listing().unwrap_or(*kind);
-        found.push((
-            id.clone(),
-            holders.into_iter().filter_map(|entry| access::member(listed_in, entry, &own, &org)).collect(),
-        ));
+/// Saves the privileged holders that each first read found in its pending notice, until the baseline is reported.
+pub fn record_privileged_holders(
+    diff: &mut Diff,
+    batch: &Batch,
+    stored: &Stored,
+    context: Context,
+) -> Result<(), NotLoaded> {
+    let mut holders_by_listing = Vec::new();
+    for (id, listing) in first_reads(diff) {
+        let holders = privileged_holders(id, listing, &diff.transaction, batch, stored, context)?;
+        holders_by_listing.push((id.clone(), holders));
     }
-    for ((scope, kind), holders) in found {
-        if let Some(PendingNotice::Baseline { members, .. }) =
-            diff.transaction.edit(&scope, kind).extra.pending_notice.as_deref_mut()
-        {
+
+    for ((scope, kind), holders) in holders_by_listing {
+        let state = diff.transaction.edit(&scope, kind);
+        if let Some(PendingNotice::Baseline { members, .. }) = state.extra.pending_notice.as_deref_mut() {
             *members = holders;
         }
     }
     Ok(())
 }
 
-fn is_baseline_due(state: &ListingState) -> bool {
+/// The principals that the baseline names for one first read.
+fn privileged_holders(
+    id: &ListingId,
+    listing: &ListingDiff,
+    transaction: &Transaction,
+    batch: &Batch,
+    stored: &Stored,
+    context: Context,
+) -> Result<Vec<Member>, NotLoaded> {
+    let (scope_id, kind) = id;
+    let policy = &context.settings.policy;
+    let scope = stored.snapshot_after(scope_id, transaction, |other| depends_on(*kind, other))?;
+    let org = stored.snapshot_after(context.org, transaction, |other| depends_on(*kind, other))?;
+
+    let holders: Vec<&Entry> = if let Some(holder_listing) = kind.holder_listing() {
+        // The first read of the custom roles shows which database users are privileged through one of them.
+        scope.entries_of(holder_listing).filter(|user| inherits_privilege(user, &scope, policy)).collect()
+    } else if listing.mode == DiffMode::Widened
+        && let Some(newly_visible) = newly_visible_ids(batch, id)
+    {
+        // Everyone whom an earlier version could not see is named, whatever their roles.
+        listing.entries.iter().copied().filter(|entry| newly_visible.contains(&entry.id)).collect()
+    } else {
+        privileged_entries(&listing.entries, &scope, policy)
+    };
+
+    let listed_in = kind.holder_listing().unwrap_or(*kind);
+    Ok(holders.into_iter().filter_map(|entry| access::member(listed_in, entry, &scope, &org)).collect())
+}
+
+fn newly_visible_ids<'a>(batch: &'a Batch, (scope, kind): &ListingId) -> Option<&'a BTreeSet<String>> {
+    let read = batch.results.get(scope)?.reads.get(kind)?;
+    let ReadOutcome::Listed { newly_visible, .. } = &read.outcome else { return None };
+    Some(newly_visible)
+}
+
+fn privileged_entries<'a>(entries: &[&'a Entry], scope: &ScopeSnapshot, policy: &Policy) -> Vec<&'a Entry> {
+    // Thousands of entries share a few sets of roles, so each set is evaluated only once.
+    let mut cache: BTreeMap<&Roles, bool> = BTreeMap::new();
+    let mut privileged = Vec::new();
+    for &entry in entries {
+        let is_privileged = *cache
+            .entry(&entry.roles)
+            .or_insert_with(|| policy.any_privileged(&entry.roles) || inherits_privilege(entry, scope, policy));
+        if is_privileged {
+            privileged.push(entry);
+        }
+    }
+    privileged
+}
+
+fn inherits_privilege(entry: &Entry, scope: &ScopeSnapshot, policy: &Policy) -> bool {
+    policy.any_privileged(&access::inherited(scope, &entry.roles))
+}
+
+pub fn is_baseline_due(listings: &Listings) -> bool {
+    listings.all().any(|(_, _, state)| is_ready_for_baseline(state))
+}
+
+fn is_ready_for_baseline(state: &ListingState) -> bool {
     matches!(state.pending_notice(), Some(PendingNotice::Baseline { .. })) && state.coverage == Coverage::Read
 }
 
-pub fn has_a_baseline(listings: &Listings) -> bool {
-    listings.all().any(|(.., state)| is_baseline_due(state))
-}
-
+/// Removes and returns the pending notices of the listings that `is_due` selects.
 fn take_notices(
     transaction: &mut Transaction,
     is_due: fn(&ListingState) -> bool,
 ) -> BTreeMap<ListingId, PendingNotice> {
-    let (listings, mut notices) = (transaction.listings.clone(), BTreeMap::new());
-    for (scope, kind, _) in listings.all().filter(|(.., state)| is_due(state)) {
-        let notice = transaction.edit(scope, kind).extra.pending_notice.take();
-        notices.extend(notice.map(|notice| ((scope.clone(), kind), *notice)));
+    let listings = transaction.listings.clone();
+    let mut notices = BTreeMap::new();
+    for (scope, kind, state) in listings.all() {
+        if is_due(state)
+            && let Some(notice) = transaction.edit(scope, kind).extra.pending_notice.take()
+        {
+            notices.insert((scope.clone(), kind), *notice);
+        }
     }
     notices
 }
 
-/// Names the projects and sources of some listings. An organization's own listing concerns every project.
-fn about(listings: &Listings, org: &ScopeId, ids: &[ListingId]) -> (Location, Vec<Source>) {
+/// The location of an event about some listings. A listing of the organization affects every project.
+fn location_of(ids: &[ListingId], listings: &Listings, org: &ScopeId) -> Location {
     let mut scopes: BTreeSet<ScopeId> = ids.iter().map(|(scope, _)| scope.clone()).collect();
     if scopes.remove(org) {
         scopes.extend(listings.projects().into_iter().map(|project| project.id));
     }
     let mut projects: Vec<Named> = scopes.iter().map(|id| listings.named(id)).collect();
     projects.sort_by_cached_key(|project| project.name.to_lowercase());
+    Location::in_organization(&listings.named(org), projects)
+}
+
+fn sources_of(ids: &[ListingId]) -> Vec<Source> {
     let sources: BTreeSet<Source> = ids.iter().filter_map(|(_, kind)| kind.source()).collect();
-    (Location::in_organization(&listings.named(org), projects), Vec::from_iter(sources))
+    sources.into_iter().collect()
 }
 
-pub fn narrowed(transaction: &mut Transaction, context: Context) -> Option<Event> {
+/// Returns `audit.narrowed` if any listing is waiting for it, and clears those notices.
+pub fn narrowed_event(transaction: &mut Transaction, context: Context) -> Option<Event> {
     let notices = take_notices(transaction, |state| state.pending_notice() == Some(&PendingNotice::Narrowed));
-    let ids = Some(Vec::from_iter(notices.into_keys())).filter(|ids| !ids.is_empty())?;
-    let listings = &transaction.listings;
-    let (location, dropped_sources) = about(listings, context.org, &ids);
-
-    let whole: BTreeSet<&ScopeId> =
-        ids.iter().filter(|(_, kind)| kind.source().is_none()).map(|(scope, _)| scope).collect();
-    let parts = ids.iter().filter(|(scope, _)| !whole.contains(scope));
-    let (sources, scopes): (BTreeSet<String>, BTreeSet<String>) =
-        parts.map(|(scope, kind)| (kind.label(), listings.named(scope).name)).unzip();
-    let projects = (!whole.is_empty()).then(|| text::list(whole.iter().map(|id| listings.named(id).name), 5));
-    let sources =
-        (!sources.is_empty()).then(|| format!("{} of {}", text::list(sources, usize::MAX), text::list(scopes, 3)));
-    let what = if whole.contains(context.org) {
-        location.describe()
-    } else {
-        Vec::from_iter(projects.into_iter().chain(sources)).join(", nor ")
-    };
-
-    let is_denied =
-        ids.iter().any(|(scope, kind)| listings.get(scope, *kind).is_some_and(|it| it.coverage.is_watched()));
-    let why = if is_denied { "the credential may not read it" } else { "the configuration or the credential changed" };
-    let summary = format!("No longer auditing {what}: {why}");
-    Some(Event::new(EventData::Narrowed { location, sources: dropped_sources }, Severity::Info, &summary, context.now))
-}
-
-pub fn baseline(transaction: &mut Transaction, world: &OrgSnapshot, context: Context) -> Option<Event> {
-    let (mut ids, mut members, mut was_blind) = (Vec::new(), Vec::new(), false);
-    for (id, notice) in take_notices(transaction, is_baseline_due) {
-        if let PendingNotice::Baseline { was_blind: blind, members: found } = notice {
-            ids.push(id);
-            members.extend(found);
-            was_blind |= blind;
-        }
-    }
-    if ids.is_empty() {
+    if notices.is_empty() {
         return None;
     }
-    members.extend(through_teams(&ids, world, context));
-    members.extend(through_the_organization(&ids, world, context));
-    let mut named = BTreeSet::new();
-    members.retain(|it| {
-        named.insert((it.principal.identity(), it.project.clone().map(|it| it.id), it.via.clone(), it.roles.clone()))
-    });
+    let dropped: Vec<ListingId> = notices.into_keys().collect();
+    let listings = &transaction.listings;
+    let location = location_of(&dropped, listings, context.org);
 
-    let (location, new_sources) = about(&transaction.listings, context.org, &ids);
-    let projects = location.projects();
-    let census = match context.census.members_and_invited() {
-        (0, 0) => String::new(),
-        (people, invited) => {
-            format!(": {}, {}", text::count(people, "person"), text::count(invited, "open invitation"))
+    // A listing that the config still asks for was dropped because it became a gap.
+    let is_denied =
+        dropped.iter().any(|(scope, kind)| listings.get(scope, *kind).is_some_and(|state| state.coverage.is_watched()));
+    let reason =
+        if is_denied { "the credential may not read it" } else { "the configuration or the credential changed" };
+    let description = describe_dropped(&dropped, &location, listings, context.org);
+    let summary = format!("No longer auditing {description}: {reason}");
+
+    let data = EventData::Narrowed { location, sources: sources_of(&dropped) };
+    Some(Event::new(data, Severity::Info, &summary, context.now))
+}
+
+/// Names the scopes that were dropped as a whole, and then the sources that were dropped in other scopes.
+fn describe_dropped(dropped: &[ListingId], location: &Location, listings: &Listings, org: &ScopeId) -> String {
+    let whole_scopes: BTreeSet<&ScopeId> =
+        dropped.iter().filter(|(_, kind)| kind.source().is_none()).map(|(scope, _)| scope).collect();
+    if whole_scopes.contains(org) {
+        return location.describe();
+    }
+
+    let mut sources = BTreeSet::new();
+    let mut scope_names = BTreeSet::new();
+    for (scope, kind) in dropped {
+        if !whole_scopes.contains(scope) {
+            sources.insert(kind.label());
+            scope_names.insert(listings.named(scope).name);
         }
-    };
-    let sources = text::list(new_sources.iter().map(Source::to_string), usize::MAX);
-    let (count, org) = (text::count(projects.len(), "project"), &world.org.scope.name);
-    let mut summary = format!("Now auditing {count} in {org}{census} (sources: {sources})");
-    if context.census.findings > 0 {
-        summary += &format!(". `atlas-audit scan` would show {}", text::count(context.census.findings, "finding"));
     }
-    if was_blind {
-        let holders: BTreeSet<String> = members.iter().map(|member| member.principal.label()).collect();
-        let holders = if holders.is_empty() { "nobody".to_owned() } else { text::list(holders, 5) };
-        let places = text::list(projects.iter().map(|project| &project.name), 3);
-        summary += &format!(". It could not read {places} until now. Privileged there: {holders}");
+
+    let mut phrases = Vec::new();
+    if !whole_scopes.is_empty() {
+        phrases.push(text::list(whole_scopes.iter().map(|id| listings.named(id).name), 5));
     }
-    let severity = if was_blind { Severity::Warning } else { Severity::Info };
-    let data = EventData::Baseline { location, sources: new_sources, members: Some(members) };
+    if !sources.is_empty() {
+        phrases.push(format!("{} of {}", text::list(sources, usize::MAX), text::list(scope_names, 3)));
+    }
+    phrases.join(", nor ")
+}
+
+/// Returns `audit.baseline` if any listing is ready for it, and clears those notices.
+pub fn baseline_event(transaction: &mut Transaction, snapshot: &OrgSnapshot, context: Context) -> Option<Event> {
+    let mut started = Vec::new();
+    let mut members = Vec::new();
+    let mut was_any_blind = false;
+    for (id, notice) in take_notices(transaction, is_ready_for_baseline) {
+        if let PendingNotice::Baseline { was_blind, members: holders } = notice {
+            started.push(id);
+            members.extend(holders);
+            was_any_blind |= was_blind;
+        }
+    }
+    if started.is_empty() {
+        return None;
+    }
+    members.extend(privileged_through_teams(&started, snapshot, context));
+    members.extend(privileged_through_organization(&started, snapshot, context));
+    remove_duplicates(&mut members);
+
+    let location = location_of(&started, &transaction.listings, context.org);
+    let sources = sources_of(&started);
+    let mut summary = baseline_summary(&location, &sources, &snapshot.org.scope, context.census);
+    if was_any_blind {
+        summary += &blind_spot_sentences(&location, &members);
+    }
+
+    let severity = if was_any_blind { Severity::Warning } else { Severity::Info };
+    let data = EventData::Baseline { location, sources, members: Some(members) };
     Some(Event::new(data, severity, &summary, context.now))
 }
 
-/// The people in a privileged team, once each, however many projects it is in.
-fn through_teams(begun: &[ListingId], world: &OrgSnapshot, context: Context) -> Vec<Member> {
-    let has_new_people = begun.contains(&(context.org.clone(), ListingKind::OrgUsers));
-    let mut teams: BTreeMap<TeamId, Roles> = BTreeMap::new();
-    for project in world
-        .projects
-        .iter()
-        .filter(|it| has_new_people || begun.contains(&(it.scope.id.clone(), ListingKind::ProjectTeams)))
-    {
-        let all = project.of(ListingKind::ProjectTeams).iter().map(|stored| &stored.entry);
-        for team in all.filter(|team| context.settings.policy.any_privileged(&team.roles)) {
-            teams.entry(TeamId::new(&team.id)).or_default().extend(team.roles.iter().cloned());
+fn remove_duplicates(members: &mut Vec<Member>) {
+    let mut seen = BTreeSet::new();
+    members.retain(|member| {
+        let project = member.project.as_ref().map(|project| project.id.clone());
+        seen.insert((member.principal.identity(), project, member.via.clone(), member.roles.clone()))
+    });
+}
+
+fn baseline_summary(location: &Location, sources: &[Source], org: &Named, count: &BaselineCount) -> String {
+    let projects = text::count(location.projects().len(), "project");
+    let mut summary = format!("Now auditing {projects} in {}", org.name);
+
+    let (people, invited) = count.members_and_invited();
+    if people > 0 || invited > 0 {
+        summary += &format!(": {}, {}", text::count(people, "person"), text::count(invited, "open invitation"));
+    }
+
+    let sources = text::list(sources.iter().map(Source::to_string), usize::MAX);
+    summary += &format!(" (sources: {sources})");
+    if count.findings > 0 {
+        summary += &format!(". `atlas-audit scan` would show {}", text::count(count.findings, "finding"));
+    }
+    summary
+}
+
+/// Anyone may have been given access while the listings could not be read, so the summary names the privileged holders.
+fn blind_spot_sentences(location: &Location, members: &[Member]) -> String {
+    let labels: BTreeSet<String> = members.iter().map(|member| member.principal.label()).collect();
+    let holders = if labels.is_empty() { "nobody".to_owned() } else { text::list(labels, 5) };
+    let projects = text::list(location.projects().iter().map(|project| &project.name), 3);
+    format!(". It could not read {projects} until now. Privileged there: {holders}")
+}
+
+/// The people in teams that have a privileged role. Each is named once for a team, however many projects it is in.
+fn privileged_through_teams(started: &[ListingId], snapshot: &OrgSnapshot, context: Context) -> Vec<Member> {
+    let are_org_users_new = started.contains(&(context.org.clone(), ListingKind::OrgUsers));
+    let mut roles_by_team: BTreeMap<TeamId, Roles> = BTreeMap::new();
+    for project in &snapshot.projects {
+        if !are_org_users_new && !started.contains(&(project.scope.id.clone(), ListingKind::ProjectTeams)) {
+            continue;
+        }
+        for team in project.entries_of(ListingKind::ProjectTeams) {
+            if context.settings.policy.any_privileged(&team.roles) {
+                roles_by_team.entry(TeamId::new(&team.id)).or_default().extend(team.roles.iter().cloned());
+            }
         }
     }
+
     let mut members = Vec::new();
-    for person in access::live(&world.org, ListingKind::OrgUsers, context.now).map(|stored| &stored.entry) {
-        for (id, roles) in person.teams.iter().filter_map(|id| teams.get_key_value(id)) {
-            let via = Some(access::via_team(&world.org, id));
+    for stored in access::live(&snapshot.org, ListingKind::OrgUsers, context.now) {
+        let person = &stored.entry;
+        for team in &person.teams {
+            let Some(roles) = roles_by_team.get(team) else { continue };
+            let via = Some(access::via_team(&snapshot.org, team));
             members.push(Member { roles: roles.clone(), via, ..Member::new(PrincipalKind::User, person, None) });
         }
     }
     members
 }
 
-/// Whoever reaches every project is in a newly watched one too.
-fn through_the_organization(begun: &[ListingId], world: &OrgSnapshot, context: Context) -> Vec<Member> {
-    let is_begun =
-        |kind: &ListingKind| begun.iter().any(|(_, own)| !own.is_org_level() && own.principal() == kind.principal());
+/// The organization's privileged members. They reach every project, so they are named when a project is first read.
+fn privileged_through_organization(started: &[ListingId], snapshot: &OrgSnapshot, context: Context) -> Vec<Member> {
+    let org = &snapshot.org;
     let mut members = Vec::new();
-    for kind in access::ORG_MEMBERS.into_iter().filter(is_begun) {
-        let holders = access::live(&world.org, kind, context.now).map(|stored| &stored.entry);
-        let privileged = holders.filter(|entry| context.settings.policy.any_privileged(&entry.roles));
-        members.extend(privileged.filter_map(|entry| access::member(kind, entry, &world.org, &world.org)));
+    for org_listing in access::ORG_MEMBERS {
+        let has_started_in_a_project =
+            started.iter().any(|(_, kind)| !kind.is_org_level() && kind.principal() == org_listing.principal());
+        if !has_started_in_a_project {
+            continue;
+        }
+        for stored in access::live(org, org_listing, context.now) {
+            if context.settings.policy.any_privileged(&stored.entry.roles) {
+                members.extend(access::member(org_listing, &stored.entry, org, org));
+            }
+        }
     }
     members
 }
