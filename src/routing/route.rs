@@ -1,6 +1,6 @@
 //! Which events a webhook wants.
 
-use crate::model::{Event, EventType, Listings, Named, PrincipalKind, Selector, Severity, Time};
+use crate::model::{Event, EventType, Listings, Selector, Severity};
 
 /// A webhook's filters. Its fingerprint hashes the `Debug` form of this type, so its name and fields must not change.
 #[derive(Clone, Debug, Default, PartialEq)]

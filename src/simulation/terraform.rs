@@ -358,6 +358,8 @@ impl Run {
 /// Runs one history, and returns how many starts and ends of violations were reported.
 fn run_history(seed: u64) -> usize {
     super::transcript::start(&format!("terraform-{seed}"));
+    // The jitter of retries draws from the global generator, which must be seeded for a history to be replayed.
+    fastrand::seed(seed);
     let editors = if seed % 2 == 1 { Editors::TerraformAndConsole } else { Editors::TerraformOnly };
 
     let runtime = tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build().unwrap();

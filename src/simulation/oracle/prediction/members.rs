@@ -187,7 +187,10 @@ impl Interval<'_> {
         }
         match key.project() {
             Some(project) if key.kind == Kind::DatabaseUser && transition.kind == TransitionKind::RolesChanged => {
-                Impact { projects: [project.to_owned()].into(), gained_roles: self.gained_database_roles(transition, project) }
+                Impact {
+                    projects: [project.to_owned()].into(),
+                    gained_roles: self.gained_database_roles(transition, project),
+                }
             }
             Some(project) => Impact { projects: [project.to_owned()].into(), gained_roles: gained_roles(transition) },
             None => self.impact_in_organization(transition),
@@ -198,7 +201,8 @@ impl Interval<'_> {
     /// it was made of at the time.
     fn gained_database_roles(&self, transition: &Transition, project: &str) -> Option<Vec<String>> {
         let old_roles = roles_of(transition.before).iter();
-        let old_privileges: Vec<DatabaseRole> = old_roles.flat_map(|role| privileges(role, self.before.org, project)).collect();
+        let old_privileges: Vec<DatabaseRole> =
+            old_roles.flat_map(|role| privileges(role, self.before.org, project)).collect();
         let is_covered = |new: &DatabaseRole| old_privileges.iter().any(|old| old.includes(new));
 
         let mut gained = gained_roles(transition)?;
@@ -380,7 +384,8 @@ impl<'a> DatabaseRole<'a> {
     }
 
     fn includes(&self, other: &Self) -> bool {
-        let includes_actions = self.name == other.name || (self.name == "atlasAdmin" && matches!(other.name, "read" | "FIND@sales"));
+        let includes_actions =
+            self.name == other.name || (self.name == "atlasAdmin" && matches!(other.name, "read" | "FIND@sales"));
         let includes_clusters = self.clusters.is_none() || self.clusters == other.clusters;
         includes_actions && includes_clusters
     }
