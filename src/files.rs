@@ -11,7 +11,7 @@ use tokio::sync::{Semaphore, oneshot};
 use crate::model::{Time, text};
 
 /// How long a read from the disk may take.
-pub const MAX_READ: Duration = Duration::from_secs(10);
+pub const READ_TIMEOUT: Duration = Duration::from_secs(10);
 /// A modification time may be this far in the future, because a file server's clock may be ahead or set to local time.
 const MAX_CLOCK_LEAD: TimeDelta = TimeDelta::days(1);
 

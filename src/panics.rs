@@ -11,7 +11,7 @@ thread_local! {
 
 /// Installs the panic hook. It passes one line with the location to `log`, and aborts. The panic's own message is left
 /// out, because it may quote a secret.
-pub fn end_the_process(log: fn(&str)) {
+pub fn install_hook(log: fn(&str)) {
     panic::set_hook(Box::new(move |panic| {
         if IS_CONTAINED.get() {
             return;
@@ -42,7 +42,7 @@ mod tests {
     const SIGABRT: i32 = 6;
 
     fn panic_in_child_process() {
-        super::end_the_process(|line| println!("{line}"));
+        super::install_hook(|line| println!("{line}"));
         println!("{:?}", super::contain(|| -> u8 { panic!("contained") }));
         let _ = std::thread::spawn(|| panic!("a secret")).join();
     }

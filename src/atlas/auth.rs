@@ -8,7 +8,7 @@ use url::Url;
 
 use super::api_key::ApiKey;
 use super::error::{ApiError, AtlasError, Result};
-use super::link::Link;
+use super::link::AtlasConnection;
 use super::success_record::SuccessRecord;
 use super::token::{ServiceAccount, Token};
 use super::transport::{Reply, Transport};
@@ -161,7 +161,7 @@ impl Authenticator {
     }
 }
 
-impl Link for Authenticator {
+impl AtlasConnection for Authenticator {
     fn get<'a>(&'a self, path: &'a str, query: &'a str, max_bytes: usize) -> BoxFuture<'a, Result<Reply>> {
         Box::pin(async move {
             let mut url = self.transport.url(&format!("api/atlas/v2/{path}"))?;

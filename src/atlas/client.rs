@@ -12,7 +12,7 @@ use tokio::time::Instant;
 use super::auth::Authenticator;
 use super::clock::{AtlasClock, DateVerdict, LocalTime};
 use super::error::{AtlasError, Result};
-use super::link::Link;
+use super::link::AtlasConnection;
 use super::slots::Slot;
 use super::transport::Transport;
 use crate::config::Login;
@@ -47,7 +47,7 @@ impl Session {
 }
 
 pub struct Client {
-    link: Arc<dyn Link>,
+    link: Arc<dyn AtlasConnection>,
     /// A client in the simulation has no session.
     session: Option<Session>,
     clock: Mutex<AtlasClock>,
@@ -78,7 +78,7 @@ impl Client {
     }
 
     /// Makes a client that sends its requests through `link`.
-    pub fn over(link: Arc<dyn Link>) -> Self {
+    pub fn over(link: Arc<dyn AtlasConnection>) -> Self {
         Self {
             link,
             session: None,

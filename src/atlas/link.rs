@@ -7,7 +7,7 @@ use super::transport::Reply;
 use crate::model::Time;
 
 /// Sends authenticated requests to Atlas. The deterministic simulation implements it without a network.
-pub trait Link: Send + Sync {
+pub trait AtlasConnection: Send + Sync {
     /// Requests `path`, which is relative to the API's root. A reply that is unsuccessful or longer than `max_bytes`
     /// is returned as an error.
     fn get<'a>(&'a self, path: &'a str, query: &'a str, max_bytes: usize) -> BoxFuture<'a, Result<Reply>>;

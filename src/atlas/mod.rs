@@ -19,7 +19,7 @@ mod transport;
 pub use client::Client;
 pub use error::AtlasError;
 #[cfg(test)]
-pub use link::Link;
+pub use link::AtlasConnection;
 pub use slots::{Slot, Slots};
 #[cfg(test)]
 pub use transport::Reply;

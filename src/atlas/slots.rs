@@ -40,18 +40,18 @@ impl Slots {
     }
 
     /// Returns a separate pool of the original size with its own deadline. It shares the request permits.
-    pub fn renewed(&self, time_limit: Duration) -> Self {
-        Self { deadline: Instant::now() + time_limit, ..self.overtaking(self.concurrency) }
+    pub fn with_new_deadline(&self, time_limit: Duration) -> Self {
+        Self { deadline: Instant::now() + time_limit, ..self.separate_pool(self.concurrency) }
     }
 
     /// Returns a separate pool, whose tasks need not queue for this pool's slots. It shares the deadline and the
     /// request permits.
-    pub fn overtaking(&self, concurrency: usize) -> Self {
+    pub fn separate_pool(&self, concurrency: usize) -> Self {
         Self { free_slots: Arc::new(Semaphore::new(concurrency)), ..self.clone() }
     }
 
     /// Makes each request add one to `counter` when it ends, whether or not it succeeded.
-    pub fn counting(self, counter: Arc<AtomicU64>) -> Self {
+    pub fn with_request_counter(self, counter: Arc<AtomicU64>) -> Self {
         Self { finished_requests: counter, ..self }
     }
 
@@ -66,8 +66,8 @@ impl Slots {
 impl Slot {
     /// Returns a pool with which the holder of this slot can make several requests at once. It shares the request
     /// permits.
-    pub fn several(&self, concurrency: usize) -> Slots {
-        self.pool.overtaking(concurrency)
+    pub fn sub_pool(&self, concurrency: usize) -> Slots {
+        self.pool.separate_pool(concurrency)
     }
 
     pub(super) async fn request_permit(&self) -> Option<SemaphorePermit<'_>> {

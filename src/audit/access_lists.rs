@@ -7,7 +7,7 @@ use futures_util::future::try_join_all;
 use crate::atlas::{Client, Slot, Slots};
 use crate::judge::diff::entries;
 use crate::model::{Entry, Failure, FilterUse, Listing, ListingKind, ReadOutcome, ScopeId, Tick, Time};
-use crate::plan::{ListingRequest, Occasion};
+use crate::plan::{ListingRequest, ReadReason};
 use crate::sources::credential_access_lists;
 
 const MAX_CONCURRENT_READS: usize = 8;
@@ -33,7 +33,7 @@ pub async fn read(
     let all_names = named.iter().map(|(name, _)| (*name).to_owned()).collect();
     let due = request.due_lists.choose(named);
 
-    let slots = slot.several(MAX_CONCURRENT_READS);
+    let slots = slot.sub_pool(MAX_CONCURRENT_READS);
     let reads = due.iter().map(|(name, credential)| read_addresses(client, &slots, org, request, name, &credential.id));
     let replies = try_join_all(reads).await?;
 
@@ -82,7 +82,8 @@ async fn read_addresses(
     let mut slot = slots.enter().await;
     let mut reply = client.access_list(&mut slot, request.kind, org, credential_id).await;
 
-    let doubts_empty_reply = request.occasion == Occasion::Doubt || request.due_lists.is_empty_news(credential_name);
+    let doubts_empty_reply =
+        request.occasion == ReadReason::Doubt || request.due_lists.would_empty_be_a_change(credential_name);
     if let Ok(listing) = &reply
         && (listing.may_lack_rows || (doubts_empty_reply && listing.entries.is_empty()))
     {

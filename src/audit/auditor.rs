@@ -116,7 +116,7 @@ impl<S: Storage> Auditor<S> {
     pub async fn poll(&self, stats: &Arc<Stats>) -> Result<()> {
         let first_tick = self.ticker.tick();
         let started = self.database.local_time();
-        let slots = self.poll_slots.renewed(MAX_POLL_DURATION).counting(stats.steps.clone());
+        let slots = self.poll_slots.with_new_deadline(MAX_POLL_DURATION).with_request_counter(stats.steps.clone());
         join_all(self.clients.iter().map(|client| client.begin_poll())).await;
 
         let (discovered, input_report) = tokio::join!(self.discoverer.discover_all(&slots), self.inputs.read_all());
@@ -173,7 +173,7 @@ impl<S: Storage> Auditor<S> {
 
         let known = self.database.known_orgs().await?;
         let conditions = self.database.audit_failures().await?;
-        let note_keys: Vec<NoteKey> = conditions.iter().map(Condition::trouble_key).collect();
+        let note_keys: Vec<NoteKey> = conditions.iter().map(Condition::last_failure_key).collect();
         let condition_notes = self.database.notes(&note_keys).await?;
         let now = self.database.local_time();
         let health_check = HealthCheck {
@@ -195,7 +195,7 @@ impl<S: Storage> Auditor<S> {
         let slots = Slots::new(self.fast_lane_concurrency.max(1), fast_lane::REQUEST_WINDOW);
         // The feeds that are read in rotation share the full poll's requests, so that they cannot delay those that are
         // read in every run.
-        let rotation_slots = self.poll_slots.renewed(fast_lane::REQUEST_WINDOW);
+        let rotation_slots = self.poll_slots.with_new_deadline(fast_lane::REQUEST_WINDOW);
 
         let orgs: Vec<ScopeId> = lock(&self.fast_lane_plans).keys().cloned().collect();
         let runs = orgs.iter().map(|org| self.run_fast_lane(org, &slots, &rotation_slots, stats));
@@ -253,7 +253,7 @@ impl<S: Storage> Auditor<S> {
     }
 
     /// Applies `policy` to each organization that has been read.
-    pub async fn verdicts(&self, policy: &Policy) -> Result<Vec<PolicyReport>> {
+    pub async fn policy_reports(&self, policy: &Policy) -> Result<Vec<PolicyReport>> {
         let assessor = self.assessor();
         let mut reports = Vec::new();
         for (org, listings) in self.database.known_orgs().await? {

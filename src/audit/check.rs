@@ -28,7 +28,7 @@ pub enum CheckResult {
 
 /// One row in the output of `check`.
 #[derive(Clone, Debug, serde::Serialize)]
-pub struct Checked {
+pub struct CheckRow {
     pub result: CheckResult,
     /// What was checked, such as a credential or a list of projects.
     pub subject: String,
@@ -37,7 +37,7 @@ pub struct Checked {
     pub detail: String,
 }
 
-impl Checked {
+impl CheckRow {
     pub fn new(
         result: CheckResult,
         subject: impl Into<String>,
@@ -49,7 +49,7 @@ impl Checked {
 }
 
 /// Checks one credential, with at most `concurrency` requests in flight.
-pub async fn check(client: &Client, watch: &Watch, concurrency: usize) -> Vec<Checked> {
+pub async fn check(client: &Client, watch: &Watch, concurrency: usize) -> Vec<CheckRow> {
     let checker = Checker { client, watch, slots: Slots::new(concurrency, MAX_POLL_DURATION) };
     checker.run().await
 }
@@ -61,17 +61,17 @@ struct Checker<'a> {
 }
 
 impl Checker<'_> {
-    async fn run(&self) -> Vec<Checked> {
+    async fn run(&self) -> Vec<CheckRow> {
         let discovery = discovery::discover(self.client, self.watch, &self.slots).await;
-        if let Some(failure) = discovery.dead_end() {
-            return vec![Checked::new(CheckResult::Failed, &self.watch.name, "credential", &failure.reason)];
+        if let Some(failure) = discovery.general_failure() {
+            return vec![CheckRow::new(CheckResult::Failed, &self.watch.name, "credential", &failure.reason)];
         }
 
         let selected: Vec<&Project> =
             discovery.found.values().filter(|project| self.watch.selects(&project.named)).collect();
         let mut rows = vec![self.check_credential(&discovery, selected.len())];
-        for (id, failure) in &discovery.unfound {
-            rows.push(Checked::new(CheckResult::Failed, &id.0, "project", &failure.reason));
+        for (id, failure) in &discovery.lookup_failures {
+            rows.push(CheckRow::new(CheckResult::Failed, &id.0, "project", &failure.reason));
         }
 
         if let Some(selector) = &self.watch.projects {
@@ -92,7 +92,7 @@ impl Checker<'_> {
         rows
     }
 
-    fn check_credential(&self, discovery: &Discovery, selected_projects: usize) -> Checked {
+    fn check_credential(&self, discovery: &Discovery, selected_projects: usize) -> CheckRow {
         let (result, detail) = if let Some(failure) = &discovery.list_failure {
             (CheckResult::Failed, failure.reason.clone())
         } else if selected_projects == 0 {
@@ -100,11 +100,11 @@ impl Checker<'_> {
         } else {
             (CheckResult::Ok, format!("signs in, and watches {}", text::count(selected_projects, "project")))
         };
-        Checked::new(result, &self.watch.name, "credential", detail)
+        CheckRow::new(result, &self.watch.name, "credential", detail)
     }
 
     /// Compares the event types that we ask the activity feeds for with those that Atlas knows.
-    async fn check_feed_types(&self) -> Checked {
+    async fn check_feed_types(&self) -> CheckRow {
         let mut slot = self.slots.enter().await;
         let known = self.client.feed_types(&mut slot).await.unwrap_or_default();
 
@@ -121,10 +121,10 @@ impl Checker<'_> {
             let names = text::list(unknown, 20);
             (CheckResult::Warning, format!("Atlas does not list {names}; look for a newer atlas-audit"))
         };
-        Checked::new(result, &self.watch.name, "feed types", detail)
+        CheckRow::new(result, &self.watch.name, "feed types", detail)
     }
 
-    async fn check_organization(&self, org: &Named, projects: &[&Project]) -> Vec<Checked> {
+    async fn check_organization(&self, org: &Named, projects: &[&Project]) -> Vec<CheckRow> {
         let (org_snapshot, org_rows) = self.read_scope(org, None).await;
         let project_checks = projects.iter().map(|project| self.check_project(&project.named, &org_snapshot));
         let project_rows = join_all(project_checks).await.concat();
@@ -134,7 +134,7 @@ impl Checker<'_> {
         rows
     }
 
-    async fn check_project(&self, project: &Named, org: &ScopeSnapshot) -> Vec<Checked> {
+    async fn check_project(&self, project: &Named, org: &ScopeSnapshot) -> Vec<CheckRow> {
         let (snapshot, mut rows) = self.read_scope(project, Some(org)).await;
 
         let needed = [ListingKind::IndirectUsers, ListingKind::ProjectUsers, ListingKind::ProjectTeams];
@@ -147,7 +147,7 @@ impl Checker<'_> {
     /// Reads each configured listing of a scope. Returns what was read, and a row for each listing.
     ///
     /// `parent` is the organization of a project, and `None` if the scope is itself an organization.
-    async fn read_scope(&self, scope: &Named, parent: Option<&ScopeSnapshot>) -> (ScopeSnapshot, Vec<Checked>) {
+    async fn read_scope(&self, scope: &Named, parent: Option<&ScopeSnapshot>) -> (ScopeSnapshot, Vec<CheckRow>) {
         let mut slot = self.slots.enter().await;
         let mut snapshot = ScopeSnapshot { scope: scope.clone(), ..ScopeSnapshot::default() };
         let mut rows = Vec::new();
@@ -178,7 +178,7 @@ impl Checker<'_> {
                 None => true,
             };
             if is_needed {
-                rows.push(Checked::new(result, &scope.name, kind.label(), detail));
+                rows.push(CheckRow::new(result, &scope.name, kind.label(), detail));
             }
         }
         (snapshot, rows)
@@ -208,7 +208,7 @@ impl Checker<'_> {
     }
 
     /// Compares the people who can reach a project by our calculation with Atlas's own flattened list of them.
-    fn check_effective_access(&self, org: &ScopeSnapshot, mut project: ScopeSnapshot) -> Checked {
+    fn check_effective_access(&self, org: &ScopeSnapshot, mut project: ScopeSnapshot) -> CheckRow {
         let now = self.client.now();
         let listed: BTreeSet<String> = access::live(&project, ListingKind::IndirectUsers, now)
             .map(|stored| stored.entry.name.to_lowercase())
@@ -237,19 +237,19 @@ impl Checker<'_> {
         } else {
             (CheckResult::Warning, format!("differs: {}", differences.join("; ")))
         };
-        Checked::new(result, project.scope.name, "effective access", detail)
+        CheckRow::new(result, project.scope.name, "effective access", detail)
     }
 }
 
 /// Warns of each name pattern under a config key that matches no project. Project ids are left out.
-fn check_patterns(config_key: &str, selector: &Selector, discovery: &Discovery) -> Vec<Checked> {
+fn check_patterns(config_key: &str, selector: &Selector, discovery: &Discovery) -> Vec<CheckRow> {
     let mut rows = Vec::new();
     for pattern in &selector.0 {
         let is_id = ScopeId::parse(pattern).is_some();
         let has_match = discovery.found.values().any(|project| Selector::fits(pattern, &project.named));
         if !is_id && !has_match {
             let detail = "matches no project that the credential sees";
-            rows.push(Checked::new(CheckResult::Warning, pattern, config_key, detail));
+            rows.push(CheckRow::new(CheckResult::Warning, pattern, config_key, detail));
         }
     }
     rows
@@ -257,13 +257,13 @@ fn check_patterns(config_key: &str, selector: &Selector, discovery: &Discovery) 
 
 /// Merges the rows that differ only in their subject, and then neighbouring rows that differ only in their check.
 /// All the projects that could read the same sources thus share one row.
-fn merge(rows: Vec<Checked>) -> Vec<Checked> {
+fn merge(rows: Vec<CheckRow>) -> Vec<CheckRow> {
     let mut groups: BTreeMap<(CheckResult, String, String), BTreeSet<String>> = BTreeMap::new();
     for row in rows {
         groups.entry((row.result, row.detail, row.check)).or_default().insert(row.subject);
     }
 
-    let mut merged: Vec<Checked> = Vec::new();
+    let mut merged: Vec<CheckRow> = Vec::new();
     for ((result, detail, check), subjects) in groups {
         let max_named = if result == CheckResult::Failed { 20 } else { 5 };
         let subject = text::list(subjects, max_named);
@@ -271,7 +271,7 @@ fn merge(rows: Vec<Checked>) -> Vec<Checked> {
             Some(last) if last.result == result && last.subject == subject && last.detail == detail => {
                 last.check += &format!(", {check}");
             }
-            _ => merged.push(Checked { result, subject, check, detail }),
+            _ => merged.push(CheckRow { result, subject, check, detail }),
         }
     }
     merged

@@ -90,7 +90,7 @@ impl<S: Storage> Database<S> {
             }
         }
         let stored = self.load(&transaction.org, needs).await?;
-        Ok(stored.into_holdings_after(scope, transaction)?)
+        Ok(stored.into_snapshot_after(scope, transaction)?)
     }
 
     /// Returns those of the projects that were deleted or moved away.

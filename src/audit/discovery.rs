@@ -78,7 +78,7 @@ impl<S: Storage> Discoverer<S> {
         let no_projects = BTreeSet::new();
         let base = Discoveries { settings, known, notes, gone: &no_projects, all: &[], span };
 
-        let unknown_projects = Discoveries { all: &discoveries, ..base }.strangers();
+        let unknown_projects = Discoveries { all: &discoveries, ..base }.unknown_projects();
         let gone = self.database.gone_projects(&unknown_projects).await?;
         let base = Discoveries { gone: &gone, ..base };
 
@@ -97,7 +97,7 @@ impl<S: Storage> Discoverer<S> {
         Ok(Discovered {
             outcomes: combined.outcomes(&plans),
             plans,
-            credential_failures: discoveries.iter().map(|discovery| discovery.dead_end().cloned()).collect(),
+            credential_failures: discoveries.iter().map(|discovery| discovery.general_failure().cloned()).collect(),
             is_complete: !discoveries.iter().any(Discovery::is_incomplete),
         })
     }
@@ -213,7 +213,7 @@ async fn look_up_projects(client: &Client, slots: &Slots, ids: Vec<ScopeId>, dis
                 discovery.works = true;
             }
             Err(failure) => {
-                discovery.unfound.insert(id, failure);
+                discovery.lookup_failures.insert(id, failure);
             }
         }
     }

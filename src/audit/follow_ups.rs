@@ -12,7 +12,7 @@ use super::storage::Storage;
 use crate::atlas::Slots;
 use crate::judge::{Batch, WantedReads};
 use crate::model::{ListingId, ListingKind, ScopeId};
-use crate::plan::{ListingRequest, Occasion, Planner, Request};
+use crate::plan::{ListingRequest, Planner, ReadReason, Request};
 use crate::store::Result;
 
 /// The longest that an alert waits for its actor, and for the other reads that its claims depend on.
@@ -44,7 +44,7 @@ impl FollowUpBudget {
             return Vec::new();
         }
 
-        let rereads = planner.rereads(wanted.listings.difference(&self.failed), Occasion::Doubt);
+        let rereads = planner.rereads(wanted.listings.difference(&self.failed), ReadReason::Doubt);
         let mut follow_ups: Vec<FollowUp> = rereads.into_iter().map(FollowUp::Listings).collect();
 
         for (scope, since) in &wanted.feeds {
@@ -73,7 +73,7 @@ impl<S: Storage> FollowUpReader<S> {
     /// Makes one round of reads concurrently, and adds to `batch` those that end before the budget's deadline.
     pub async fn read(&self, follow_ups: Vec<FollowUp>, batch: &mut Batch, budget: &mut FollowUpBudget) -> Result<()> {
         // An alert is waiting for these reads, so they do not queue behind the ordinary ones.
-        let slots = self.slots.overtaking(follow_ups.len().min(MAX_CONCURRENT_READS));
+        let slots = self.slots.separate_pool(follow_ups.len().min(MAX_CONCURRENT_READS));
         let mut tasks = JoinSet::new();
         for follow_up in follow_ups {
             tasks.spawn(Box::pin(read_one(self.reader.clone(), slots.clone(), follow_up)));

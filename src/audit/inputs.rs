@@ -71,7 +71,7 @@ pub fn roster(config: &Config) -> Option<InputFiles<Roster>> {
     Some(InputFiles::new(Box::new(move |note| {
         let file = file.clone();
         let last_headcount = note.and_then(|note| note.parse().ok());
-        Box::pin(async move { file.believed(last_headcount).await })
+        Box::pin(async move { file.read_trusted(last_headcount).await })
     })))
 }
 

@@ -14,7 +14,7 @@ use crate::vitals::lock;
 
 /// Clones share the same tables.
 #[derive(Clone, Default)]
-pub struct Memory(Arc<Mutex<Tables>>);
+pub struct MemoryStorage(Arc<Mutex<Tables>>);
 
 #[derive(Default)]
 struct Tables {
@@ -39,7 +39,7 @@ impl Tables {
     }
 }
 
-impl Storage for Memory {
+impl Storage for MemoryStorage {
     async fn known(&self) -> Result<KnownOrgs> {
         let mut known = lock(&self.0).known.clone();
         for listings in known.values_mut() {
@@ -89,9 +89,9 @@ impl Storage for Memory {
             // The webhooks add up for as long as the condition stays open.
             let mut notified = webhooks.clone();
             if let Some(earlier) = latest.remove(key).filter(Condition::is_open) {
-                notified.extend(earlier.told);
+                notified.extend(earlier.notified_webhooks);
             }
-            latest.insert(key.to_owned(), Condition { event: event.clone(), told: notified });
+            latest.insert(key.to_owned(), Condition { event: event.clone(), notified_webhooks: notified });
         }
         Ok(latest.into_values().filter(|condition| with_ended || condition.is_open()).collect())
     }

@@ -31,9 +31,9 @@ mod storage;
 mod ticker;
 
 pub use auditor::Auditor;
-pub use check::{CheckResult, Checked, check};
+pub use check::{CheckResult, CheckRow, check};
 pub use inputs::InputFiles;
-pub use memory::Memory;
+pub use memory::MemoryStorage;
 pub use setup::{Services, Setup};
 pub use stats::Stats;
 #[cfg(test)]

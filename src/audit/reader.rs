@@ -18,7 +18,7 @@ use crate::judge::diff::entries;
 use crate::model::{
     Backlog, Cause, Failure, Feed, FilterUse, Listing, Listings, Read, ReadOutcome, ScopeId, Span, Tick, Time,
 };
-use crate::plan::{FeedRange, ListingRequest, Occasion, Request, Target};
+use crate::plan::{FeedRange, ListingRequest, ReadReason, Request, Target};
 use crate::store::{self, StoreError};
 
 /// A read has stalled if Atlas was unavailable and it took longer than this to fail.
@@ -177,7 +177,7 @@ impl<S: Storage> Reader<S> {
             unfiltered = Some(client.listing(slot, request.kind, &result.target.scope.id, FilterUse::Never).await?);
         }
 
-        self.last_uses.add(&self.org, std::mem::take(&mut listing.sign_ins));
+        self.last_uses.add(&self.org, std::mem::take(&mut listing.last_uses));
         let span = self.span_since(start, &request);
         result.add_listing(request, span, listing, unfiltered, listings);
         Ok(())
@@ -331,7 +331,7 @@ impl<S: Storage> Reader<S> {
 /// Whether a reply should be read again, whatever is stored.
 fn looks_incomplete(listing: &Listing, target: &Target, request: &ListingRequest) -> bool {
     // The poll and the fast lane can both be reading a new project, each unaware of what the other has found.
-    let doubts_empty_reply = target.created.is_some() || request.occasion == Occasion::Doubt;
+    let doubts_empty_reply = target.created.is_some() || request.occasion == ReadReason::Doubt;
     entries::is_short(request.kind, listing) || (doubts_empty_reply && listing.entries.is_empty())
 }
 

@@ -117,7 +117,7 @@ impl<'a, S: Storage> Recorder<'a, S> {
             }
             transaction.notes.extend(notes);
             if stage == Stage::ListingsRead {
-                transaction.sign_ins = last_used.iter().map(|(id, at)| (id.clone(), *at)).collect();
+                transaction.last_uses = last_used.iter().map(|(id, at)| (id.clone(), *at)).collect();
             }
 
             let changed = changed_listings(&transaction, &listings);
@@ -205,12 +205,12 @@ impl<'a, S: Storage> Recorder<'a, S> {
             settings: self.org.settings(),
             org: self.org.id(),
             listings,
-            census: &self.baseline_count,
+            baseline_count: &self.baseline_count,
             last_used,
             stage,
             began: self.began,
             now: self.org.atlas_time(),
-            our_time: self.database.local_time(),
+            local_time: self.database.local_time(),
         }
     }
 }

@@ -9,7 +9,7 @@ use futures_util::future::join_all;
 use super::print::Output;
 use super::{CommandResult, ExitStatus};
 use crate::atlas::Client;
-use crate::audit::{self, CheckResult, Checked};
+use crate::audit::{self, CheckResult, CheckRow};
 use crate::config::{Config, ConfigError, Endpoint, Format, Login, Organization, RosterSettings, TerraformSettings};
 use crate::model::{self, Event, Time, text};
 use crate::notify;
@@ -32,7 +32,7 @@ pub struct Args {
     output: Output,
 }
 
-impl Row for Checked {
+impl Row for CheckRow {
     const COLUMNS: &[&str] = &["result", "subject", "check", "detail"];
     const SHOWN: &[(&str, &str)] = &[("result", "RESULT"), ("check", "CHECK"), ("subject", "OF"), ("detail", "DETAIL")];
 
@@ -42,7 +42,7 @@ impl Row for Checked {
 }
 
 pub async fn run(args: Args, config: &Config) -> CommandResult {
-    let secrets = config.unlock()?;
+    let secrets = config.read_secrets()?;
 
     let mut rows = vec![describe_config(config), describe_schedule(config)];
     rows.extend(config.organizations.iter().map(describe_address));
@@ -60,7 +60,7 @@ pub async fn run(args: Args, config: &Config) -> CommandResult {
     }
     if secrets.endpoints.is_empty() {
         let detail = "nobody will be told of changes; add a [webhooks.NAME] table";
-        rows.push(Checked::new(CheckResult::Warning, "none", "webhook", detail));
+        rows.push(CheckRow::new(CheckResult::Warning, "none", "webhook", detail));
     }
     if !args.offline {
         rows.extend(check_credentials(config, &secrets.logins).await);
@@ -76,34 +76,34 @@ async fn open_history(config: &Config) -> Option<Store> {
     Store::open(&config.database).await.ok()
 }
 
-fn describe_config(config: &Config) -> Checked {
+fn describe_config(config: &Config) -> CheckRow {
     let source = match &config.file {
         Some(file) => file.display().to_string(),
         None => "environment".to_owned(),
     };
     let detail = format!("valid; the database is {}", config.database.display());
-    Checked::new(CheckResult::Ok, source, "config", detail)
+    CheckRow::new(CheckResult::Ok, source, "config", detail)
 }
 
-fn describe_schedule(config: &Config) -> Checked {
+fn describe_schedule(config: &Config) -> CheckRow {
     let runs = config.schedule.upcoming(model::now(), config.timezone).take(RUNS_SHOWN);
     let local_times = runs.map(|run| run.with_timezone(&config.timezone).to_rfc3339_opts(SecondsFormat::Secs, true));
     let detail = format!("next runs: {}", text::list(local_times, RUNS_SHOWN));
-    Checked::new(CheckResult::Ok, config.timezone.name(), "schedule", detail)
+    CheckRow::new(CheckResult::Ok, config.timezone.name(), "schedule", detail)
 }
 
-fn describe_address(organization: &Organization) -> Checked {
-    Checked::new(CheckResult::Ok, &organization.watch.name, "address", organization.watch.console.clone())
+fn describe_address(organization: &Organization) -> CheckRow {
+    CheckRow::new(CheckResult::Ok, &organization.watch.name, "address", organization.watch.console.clone())
 }
 
-fn check_webhook(endpoint: &Endpoint) -> Checked {
+fn check_webhook(endpoint: &Endpoint) -> CheckRow {
     let Endpoint { name, format, .. } = endpoint;
-    let row = |result, detail: &str| Checked::new(result, name, "webhook", detail);
+    let row = |result, detail: &str| CheckRow::new(result, name, "webhook", detail);
 
     if let Some(doubt) = endpoint.doubt {
         return row(CheckResult::Warning, &format!("format {format} is a guess: {doubt}. Set `format` to settle it"));
     }
-    if endpoint.starts_a_workflow() {
+    if endpoint.is_slack_workflow() {
         let detail = "format slack, for a workflow: give it the variables text, title, severity and link";
         return row(CheckResult::Ok, detail);
     }
@@ -114,7 +114,7 @@ fn check_webhook(endpoint: &Endpoint) -> Checked {
 }
 
 /// Tries all credentials against Atlas at the same time.
-async fn check_credentials(config: &Config, logins: &[Login]) -> Vec<Checked> {
+async fn check_credentials(config: &Config, logins: &[Login]) -> Vec<CheckRow> {
     let mut checks = Vec::new();
     for (organization, login) in config.organizations.iter().zip(logins) {
         checks.push(check_credential(organization, login, config));
@@ -122,11 +122,11 @@ async fn check_credentials(config: &Config, logins: &[Login]) -> Vec<Checked> {
     join_all(checks).await.concat()
 }
 
-async fn check_credential(organization: &Organization, login: &Login, config: &Config) -> Vec<Checked> {
+async fn check_credential(organization: &Organization, login: &Login, config: &Config) -> Vec<CheckRow> {
     let watch = &organization.watch;
     let client = match Client::new(login, Arc::default(), []) {
         Ok(client) => client,
-        Err(error) => return vec![Checked::new(CheckResult::Failed, &watch.name, "credential", error.to_string())],
+        Err(error) => return vec![CheckRow::new(CheckResult::Failed, &watch.name, "credential", error.to_string())],
     };
     let rows = audit::check(&client, watch, config.concurrency).await;
     client.sign_out().await;
@@ -169,7 +169,7 @@ fn rule_matches(rule: &Expected, event: &Event) -> bool {
 }
 
 /// Compares each `[[expected]]` rule with the changes of the last week.
-async fn check_expected_rules(config: &Config) -> anyhow::Result<Vec<Checked>> {
+async fn check_expected_rules(config: &Config) -> anyhow::Result<Vec<CheckRow>> {
     if config.expected.is_empty() {
         return Ok(Vec::new());
     }
@@ -189,7 +189,7 @@ async fn check_expected_rules(config: &Config) -> anyhow::Result<Vec<Checked>> {
             Some(warning) => (CheckResult::Warning, format!("{warning}. It {match_summary}")),
             None => (CheckResult::Ok, match_summary),
         };
-        rows.push(Checked::new(result, &rule.reason, "expected", detail));
+        rows.push(CheckRow::new(result, &rule.reason, "expected", detail));
     }
     Ok(rows)
 }
@@ -206,21 +206,21 @@ fn expected_rule_warning(rule: &Expected, now: Time) -> Option<String> {
     None
 }
 
-async fn check_roster(settings: &RosterSettings, config: &Config) -> Checked {
+async fn check_roster(settings: &RosterSettings, config: &Config) -> CheckRow {
     let store = open_history(config).await;
     let file = Arc::new(RosterFile::new(settings.clone()));
     let (result, detail) = match leavers::roster(file, store.as_ref()).await {
         Ok(roster) => {
             let result = if roster.has_unknowns() { CheckResult::Warning } else { CheckResult::Ok };
             let headcount = text::count(roster.headcount, "person");
-            (result, format!("{headcount} active; {}", roster.reading.join("; ")))
+            (result, format!("{headcount} active; {}", roster.parse_summary.join("; ")))
         }
         Err(problem) => (CheckResult::Failed, problem),
     };
-    Checked::new(result, settings.file.display().to_string(), "roster", detail)
+    CheckRow::new(result, settings.file.display().to_string(), "roster", detail)
 }
 
-async fn check_terraform(settings: &TerraformSettings, config: &Config) -> Checked {
+async fn check_terraform(settings: &TerraformSettings, config: &Config) -> CheckRow {
     let expected_files = match open_history(config).await {
         Some(store) => drift::expected_files(&store).await.unwrap_or_default(),
         None => Vec::new(),
@@ -237,5 +237,5 @@ async fn check_terraform(settings: &TerraformSettings, config: &Config) -> Check
         Err(problem) => (CheckResult::Failed, problem),
     };
     let patterns = text::list(settings.state.iter().map(|pattern| pattern.as_str()), 3);
-    Checked::new(result, patterns, "terraform", detail)
+    CheckRow::new(result, patterns, "terraform", detail)
 }

@@ -76,7 +76,7 @@ fn configured_spelling(config: &Config, name: String) -> String {
 
 async fn retry(config: &Config, webhook_name: Option<&str>, range: &Filters) -> CommandResult {
     let chosen = webhook_name.map(|name| find_webhook(config, name)).transpose()?;
-    let endpoints: Vec<Endpoint> = config.webhooks.iter().map(Webhook::unlock).collect::<Result<_, _>>()?;
+    let endpoints: Vec<Endpoint> = config.webhooks.iter().map(Webhook::read_secrets).collect::<Result<_, _>>()?;
 
     let targets: Vec<&Endpoint> =
         endpoints.iter().filter(|endpoint| chosen.is_none_or(|webhook| webhook.name == endpoint.name)).collect();
@@ -147,7 +147,7 @@ async fn discard(config: &Config, name: &str, until: Option<&str>) -> CommandRes
     let name = if has_queue { name } else { &find_webhook(config, name)?.name };
 
     // The other webhooks are notified of the discard, except those whose secrets this user cannot read.
-    let endpoints: Vec<Endpoint> = config.webhooks.iter().filter_map(|webhook| webhook.unlock().ok()).collect();
+    let endpoints: Vec<Endpoint> = config.webhooks.iter().filter_map(|webhook| webhook.read_secrets().ok()).collect();
     let count = notify::discard(&store, name, until, &endpoints).await?;
     store.close().await;
 

@@ -131,7 +131,7 @@ impl ExitStatus {
 type CommandResult = anyhow::Result<ExitStatus>;
 
 pub fn main() -> ExitCode {
-    crate::panics::end_the_process(logging::fatal);
+    crate::panics::install_hook(logging::fatal);
     match run(Cli::parse()) {
         Ok(ExitStatus::Success) => ExitCode::SUCCESS,
         Ok(ExitStatus::Failure) => ExitCode::FAILURE,

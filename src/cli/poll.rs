@@ -21,9 +21,9 @@ const LEASE_RUNS: usize = 3;
 const REDRAW_INTERVAL: Duration = Duration::from_millis(80);
 
 pub async fn run(config: &Config) -> CommandResult {
-    let mut secrets = config.unlock()?;
+    let mut secrets = config.read_secrets()?;
     extend_leases(&mut secrets.endpoints, config);
-    notify::warn_of_templates(&secrets.endpoints);
+    notify::warn_about_templates(&secrets.endpoints);
 
     let stop = Signals::listen()?.stop;
     let store = Store::open_to_audit(&config.database, Check::IfQuick).await?;

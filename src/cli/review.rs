@@ -107,7 +107,7 @@ async fn sign(
 fn readable_routes(config: &Config) -> Vec<Route> {
     let mut routes = Vec::new();
     for webhook in &config.webhooks {
-        match webhook.unlock() {
+        match webhook.read_secrets() {
             Ok(endpoint) => routes.push(endpoint.route),
             Err(error) => print::warning(format!("webhook {} will not hear of it: {error}", webhook.name)),
         }

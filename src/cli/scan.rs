@@ -10,7 +10,7 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 use super::poll::show_progress;
 use super::print::{self, Output};
 use super::{CommandResult, ExitStatus};
-use crate::audit::{Auditor, InputFiles, Memory, Services, Setup, Stats};
+use crate::audit::{Auditor, InputFiles, MemoryStorage, Services, Setup, Stats};
 use crate::config::{Config, ConfigError};
 use crate::daemon::Signals;
 use crate::model::{self, Severity};
@@ -120,7 +120,7 @@ pub async fn scan_atlas(
     policy.rules.terraform = if states.is_some() { Some(Terraform) } else { None };
 
     // The auditor signs out even after a failed poll, so that error is returned only afterwards.
-    let (verdicts, ()) = tokio::join!(auditor.verdicts(&policy), auditor.sign_out(None));
+    let (verdicts, ()) = tokio::join!(auditor.policy_reports(&policy), auditor.sign_out(None));
     let verdicts = verdicts?;
     polled?;
 
@@ -139,10 +139,10 @@ pub async fn scan_atlas(
 }
 
 /// Builds an auditor that keeps what it reads in memory and has no webhooks.
-fn build_auditor(config: &Config, states: Option<Arc<dyn States>>) -> anyhow::Result<Arc<Auditor<Memory>>> {
+fn build_auditor(config: &Config, states: Option<Arc<dyn States>>) -> anyhow::Result<Arc<Auditor<MemoryStorage>>> {
     let config = config.without_outputs();
-    let secrets = config.unlock()?;
-    let services = Services::new(Memory::default());
+    let secrets = config.read_secrets()?;
+    let services = Services::new(MemoryStorage::default());
 
     let mut setup = Setup::new(&config, &secrets, &services.vitals, None, false)?;
     setup.settings.purpose = Purpose::Scan;

@@ -21,7 +21,7 @@ pub enum Command {
 
 pub async fn run(command: Command, config: &Config) -> CommandResult {
     let Command::Test { name, dry_run } = command;
-    let endpoint = find_webhook(config, &name)?.unlock()?;
+    let endpoint = find_webhook(config, &name)?.read_secrets()?;
     let sample = notify::samples::test(&endpoint.name);
     if dry_run {
         print_body(endpoint, &sample)?;

@@ -1,7 +1,7 @@
 //! Finds, reads and validates the configuration.
 //!
 //! Loading has two steps. `Config::load` reads no secret, so the commands that only read the database work for
-//! someone who may not see them. `Config::unlock` then reads the secrets, and can be repeated to notice a rotation.
+//! someone who may not see them. `Config::read_secrets` then reads the secrets, and can be repeated to notice a rotation.
 
 pub mod encoding;
 mod environment;
@@ -201,13 +201,13 @@ impl Config {
     }
 
     /// Reads every secret, and refuses a config that watches nothing.
-    pub fn unlock(&self) -> Result<Secrets> {
+    pub fn read_secrets(&self) -> Result<Secrets> {
         if self.organizations.is_empty() {
             return Err(self.nothing_to_watch_error());
         }
         Ok(Secrets {
-            logins: self.organizations.iter().map(Organization::unlock).collect::<Result<_>>()?,
-            endpoints: self.webhooks.iter().map(Webhook::unlock).collect::<Result<_>>()?,
+            logins: self.organizations.iter().map(Organization::read_secrets).collect::<Result<_>>()?,
+            endpoints: self.webhooks.iter().map(Webhook::read_secrets).collect::<Result<_>>()?,
             http_token: self.http_token.as_ref().map(http::read_token).transpose()?,
             heartbeat_url: self.heartbeat_url.as_ref().map(SecretRef::read_url).transpose()?,
         })

@@ -124,7 +124,7 @@ impl Organization {
     }
 
     /// Reads the credential and the extra root certificates.
-    pub(super) fn unlock(&self) -> Result<Login> {
+    pub(super) fn read_secrets(&self) -> Result<Login> {
         let user = self.user.read_line()?.expose().to_owned();
         let secret = self.secret.read_line()?;
         let credential = match self.credential_kind {

@@ -182,7 +182,7 @@ impl Webhook {
     }
 
     /// Reads the secrets, decides the format, and checks that the other keys suit that format.
-    pub fn unlock(&self) -> Result<Endpoint> {
+    pub fn read_secrets(&self) -> Result<Endpoint> {
         let url = self.url.read_url()?;
         let parsed_url = parse_url(url.expose()).map_err(|problem| self.url.error(problem))?;
 
@@ -370,7 +370,7 @@ impl Endpoint {
     }
 
     /// Whether the URL triggers a Slack workflow, which takes flat variables instead of blocks.
-    pub fn starts_a_workflow(&self) -> bool {
+    pub fn is_slack_workflow(&self) -> bool {
         if self.format != Format::Slack {
             return false;
         }

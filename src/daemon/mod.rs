@@ -49,7 +49,7 @@ pub struct Daemon {
 
 impl Daemon {
     pub async fn start(config: Config, environment: Environment) -> anyhow::Result<Self> {
-        let secrets = config.unlock()?;
+        let secrets = config.read_secrets()?;
         let store = Store::open_to_audit(&config.database, Check::Always).await?;
         let services = Services::new(store);
         let site_store = services.store.with_own_readers(SITE_CONNECTIONS);
@@ -158,7 +158,7 @@ impl Daemon {
             info!("serving the site, metrics and health checks on http://{address}");
         }
 
-        notify::warn_of_templates(&self.secrets.endpoints);
+        notify::warn_about_templates(&self.secrets.endpoints);
         if self.secrets.endpoints.is_empty() {
             warn!("no webhook is set, so changes are recorded and nobody is told");
         }
@@ -228,7 +228,7 @@ impl Daemon {
         if config.database != self.config.database {
             return Err(ConfigError("`database` cannot change while running; restart instead".to_owned()).into());
         }
-        let secrets = config.unlock()?;
+        let secrets = config.read_secrets()?;
         self.switch_to(config, secrets).await
     }
 
@@ -254,7 +254,7 @@ impl Daemon {
     }
 
     async fn try_refresh_secrets(&mut self) -> anyhow::Result<bool> {
-        let secrets = self.config.unlock()?;
+        let secrets = self.config.read_secrets()?;
         if secrets == self.secrets {
             return Ok(false);
         }

@@ -68,7 +68,7 @@ impl ScopeResult {
         }
 
         let mut assigned = BTreeSet::new();
-        if let Some(project_listing) = request.kind.assigns() {
+        if let Some(project_listing) = request.kind.project_listing() {
             let watched_projects: BTreeSet<&[u8; 12]> = assignments
                 .keys()
                 .filter(|project| listings.is_tracked(&ScopeId(hex::encode(project)), project_listing))

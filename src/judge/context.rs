@@ -28,7 +28,7 @@ pub struct Context<'a> {
     pub org: &'a ScopeId,
     /// The organization's listings as they are stored, before the batch.
     pub listings: &'a Listings,
-    pub census: &'a BaselineCount,
+    pub baseline_count: &'a BaselineCount,
     /// When each user, service account and secret was last used, by its id.
     pub last_used: &'a HashMap<String, Time>,
     pub stage: Stage,
@@ -37,14 +37,14 @@ pub struct Context<'a> {
     /// The current time by Atlas's clock.
     pub now: Time,
     /// The current time by the local clock, which dates the history.
-    pub our_time: Time,
+    pub local_time: Time,
 }
 
 impl Context<'_> {
     /// How far `now` may be off. If the two clocks differ, `now` is derived from the `Date` header, which has only
     /// whole seconds.
     pub fn clock_error(&self) -> TimeDelta {
-        let offset = (self.now - self.our_time).abs();
+        let offset = (self.now - self.local_time).abs();
         if offset <= TimeDelta::seconds(1) { TimeDelta::zero() } else { TimeDelta::seconds(2) }
     }
 }
@@ -70,12 +70,12 @@ mod tests {
                 settings: &Settings::default(),
                 org: &ScopeId::default(),
                 listings: &Listings::default(),
-                census: &BaselineCount::default(),
+                baseline_count: &BaselineCount::default(),
                 last_used: &HashMap::new(),
                 stage: Stage::FastLane,
                 began: Tick::default(),
                 now: Time::default(),
-                our_time: Time::default() + TimeDelta::milliseconds(milliseconds),
+                local_time: Time::default() + TimeDelta::milliseconds(milliseconds),
             };
             assert_eq!(context.clock_error(), TimeDelta::seconds(seconds), "{milliseconds}");
         }

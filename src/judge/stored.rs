@@ -83,8 +83,8 @@ impl Stored {
 
     /// A scope as it will be after a transaction, with every listing that was loaded. All of those must belong to that
     /// scope. The listings that the transaction does not touch are moved rather than copied.
-    pub fn into_holdings_after(self, scope: &ScopeId, transaction: &Transaction) -> Result<ScopeSnapshot, NotLoaded> {
-        let mut snapshot = transaction.listings.holdings(scope);
+    pub fn into_snapshot_after(self, scope: &ScopeId, transaction: &Transaction) -> Result<ScopeSnapshot, NotLoaded> {
+        let mut snapshot = transaction.listings.empty_snapshot(scope);
         for id in transaction.updates.keys() {
             if self.entries.contains_key(id) {
                 let (_, kind) = id;
@@ -104,7 +104,7 @@ impl Stored {
         transaction: &Transaction,
         is_needed: impl Fn(ListingKind) -> bool,
     ) -> Result<ScopeSnapshot, NotLoaded> {
-        let mut snapshot = transaction.listings.holdings(scope);
+        let mut snapshot = transaction.listings.empty_snapshot(scope);
         for (kind, state) in transaction.listings.of(scope) {
             if state.is_known() && is_needed(kind) {
                 let entries = self.entries_after(&(scope.clone(), kind), transaction)?;

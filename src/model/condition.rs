@@ -15,7 +15,7 @@ const FLAPPING_WINDOW: TimeDelta = TimeDelta::hours(1);
 pub struct Condition {
     pub event: Event,
     /// The webhooks that were sent the start event. This is filled in only while the condition is open.
-    pub told: BTreeSet<String>,
+    pub notified_webhooks: BTreeSet<String>,
 }
 
 impl Condition {
@@ -28,7 +28,7 @@ impl Condition {
     }
 
     /// The key of the note that records when this condition last held.
-    pub fn trouble_key(&self) -> NoteKey {
+    pub fn last_failure_key(&self) -> NoteKey {
         NoteKey::LastTrouble(self.key().to_owned())
     }
 
@@ -38,11 +38,11 @@ impl Condition {
     }
 
     /// Whether a condition that no longer holds may be ended. One that is flapping has to stay away for a while first.
-    pub fn has_calmed(&self, notes: &Notes, now: Time) -> bool {
+    pub fn has_stopped_flapping(&self, notes: &Notes, now: Time) -> bool {
         if !self.flaps(now) {
             return true;
         }
-        let noted = notes.get(&self.trouble_key()).and_then(|text| text.parse::<Time>().ok());
+        let noted = notes.get(&self.last_failure_key()).and_then(|text| text.parse::<Time>().ok());
         let last_held = noted.unwrap_or(self.event.timestamp);
         (now - last_held).abs() >= FLAPPING_WINDOW
     }

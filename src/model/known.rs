@@ -218,7 +218,7 @@ impl Listings {
 
     /// Returns a project under its current name, and under the name that it had when the operator last edited the
     /// exceptions or `[[expected]]` rules. A rule must match both, so that a rename in Atlas mutes nothing.
-    pub fn now_and_when_muted(&self, project: &Named, muting: Option<i64>) -> [Named; 2] {
+    pub fn names_for_muting(&self, project: &Named, muting: Option<i64>) -> [Named; 2] {
         let state = self.get(&project.id, ListingKind::Project);
         let name_when_muted = match state.and_then(|state| state.extra.name_when_muted.as_deref()) {
             Some(recorded) if Some(recorded.rules) == muting => &recorded.name,
@@ -248,7 +248,7 @@ impl Listings {
     }
 
     /// A snapshot of a scope that has its coverage and no entries yet.
-    pub fn holdings(&self, scope: &ScopeId) -> ScopeSnapshot {
+    pub fn empty_snapshot(&self, scope: &ScopeId) -> ScopeSnapshot {
         let coverage = self.of(scope).map(|(kind, state)| (kind, state.coverage.clone())).collect();
         ScopeSnapshot { scope: self.named(scope), coverage, entries: BTreeMap::new() }
     }

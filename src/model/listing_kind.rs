@@ -186,7 +186,7 @@ impl ListingKind {
 
     /// The projects' listing whose members this listing of the organization shows too. The fast lane can then watch
     /// every project with one request.
-    pub fn assigns(self) -> Option<Self> {
+    pub fn project_listing(self) -> Option<Self> {
         match self {
             Self::OrgUsers => Some(Self::ProjectUsers),
             Self::OrgApiKeys => Some(Self::ProjectApiKeys),

@@ -46,7 +46,7 @@ pub use listing_kind::{ListingKind, Source};
 pub use principal::{Principal, PrincipalKind};
 pub use read::{AccessList, Feed, FilterUse, Listing, Memberships, Project, Read, ReadOutcome, Span};
 pub use role::{Role, Roles};
-pub use roster::{Employment, Roster, Standing};
+pub use roster::{Employment, EmploymentStatus, Roster};
 pub use rule::Rule;
 pub use snapshot::{OrgSnapshot, ScopeSnapshot};
 pub use time::{Time, now, parse_day, parse_span, start_of_day};

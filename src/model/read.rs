@@ -18,7 +18,7 @@ pub struct Listing {
     /// The digest of the entries. It is set when they are put into their canonical form.
     pub digest: i64,
     /// The last use of each user, account and secret. Keeping it in the entries would make every sign-in a change.
-    pub sign_ins: Vec<(String, Time)>,
+    pub last_uses: Vec<(String, Time)>,
     /// For each project id, a fingerprint of its members and their roles. Only a listing of an organization's members
     /// has this.
     pub assignments: BTreeMap<[u8; 12], u64>,

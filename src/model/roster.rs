@@ -22,7 +22,7 @@ pub enum Employment {
 
 /// What one row of the file says about a person.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Standing {
+pub enum EmploymentStatus {
     /// The person has left. The time is the end of their employment, if the file gives one.
     Left(Option<Time>),
     /// The text says what was not understood, and how to resolve it.
@@ -30,7 +30,7 @@ pub enum Standing {
     Active,
 }
 
-impl Standing {
+impl EmploymentStatus {
     /// Returns the employment and its end. Of two rows with the same address, the one with the greater pair wins.
     fn employment_and_end(&self) -> (Employment, Option<Time>) {
         match self {
@@ -45,7 +45,7 @@ impl Standing {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Roster {
     /// The key is the `address_digest`.
-    people: HashMap<i64, Standing>,
+    people: HashMap<i64, EmploymentStatus>,
     /// The `name_digest` of each address in a row of someone who has left.
     leaver_names: HashSet<i64>,
     /// The `name_digest` of each address in any other row.
@@ -53,7 +53,7 @@ pub struct Roster {
     /// The number of people who are known to be active.
     pub headcount: usize,
     /// A few sentences that describe how the file was read.
-    pub reading: Vec<String>,
+    pub parse_summary: Vec<String>,
 }
 
 fn address_digest(address: &str) -> i64 {
@@ -68,14 +68,14 @@ fn name_digest(address_or_name: &str) -> i64 {
 
 impl Roster {
     /// Adds one person, with all of their addresses.
-    pub fn add(&mut self, addresses: &[String], standing: &Standing) {
+    pub fn add(&mut self, addresses: &[String], standing: &EmploymentStatus) {
         // A row whose addresses are all active already is a duplicate, and must not raise the headcount.
         let mut is_duplicate = true;
 
         for address in addresses {
             // A new address starts with the lowest standing, which any other replaces.
-            let recorded = self.people.entry(address_digest(address)).or_insert(Standing::Left(None));
-            if *recorded != Standing::Active {
+            let recorded = self.people.entry(address_digest(address)).or_insert(EmploymentStatus::Left(None));
+            if *recorded != EmploymentStatus::Active {
                 is_duplicate = false;
             }
             if standing.employment_and_end() > recorded.employment_and_end() {
@@ -83,13 +83,13 @@ impl Roster {
             }
 
             let names = match standing {
-                Standing::Left(_) => &mut self.leaver_names,
-                Standing::Unknown(_) | Standing::Active => &mut self.other_names,
+                EmploymentStatus::Left(_) => &mut self.leaver_names,
+                EmploymentStatus::Unknown(_) | EmploymentStatus::Active => &mut self.other_names,
             };
             names.insert(name_digest(address));
         }
 
-        if *standing == Standing::Active && !is_duplicate {
+        if *standing == EmploymentStatus::Active && !is_duplicate {
             self.headcount += 1;
         }
     }
@@ -97,9 +97,9 @@ impl Roster {
     /// Records that another part of the file contradicts the row of someone who was read as active.
     pub fn mark_unknown_if_active(&mut self, address: &str, reason: Arc<str>) {
         if let Some(standing) = self.people.get_mut(&address_digest(address))
-            && *standing == Standing::Active
+            && *standing == EmploymentStatus::Active
         {
-            *standing = Standing::Unknown(reason);
+            *standing = EmploymentStatus::Unknown(reason);
         }
     }
 
@@ -112,13 +112,13 @@ impl Roster {
     }
 
     pub fn has_unknowns(&self) -> bool {
-        self.people.values().any(|standing| matches!(standing, Standing::Unknown(_)))
+        self.people.values().any(|standing| matches!(standing, EmploymentStatus::Unknown(_)))
     }
 
     pub fn why_unknown(&self, address: &str) -> Option<&str> {
         match self.people.get(&address_digest(address))? {
-            Standing::Unknown(reason) => Some(reason),
-            Standing::Left(_) | Standing::Active => None,
+            EmploymentStatus::Unknown(reason) => Some(reason),
+            EmploymentStatus::Left(_) | EmploymentStatus::Active => None,
         }
     }
 

@@ -53,7 +53,7 @@ pub struct Transaction<'a> {
     pub updates: BTreeMap<ListingId, Update<'a>>,
     pub alerts: Vec<Alert>,
     pub notes: Notes,
-    pub sign_ins: Vec<(String, Time)>,
+    pub last_uses: Vec<(String, Time)>,
     pub poll: Option<PollRecord>,
 }
 
@@ -70,7 +70,7 @@ impl Transaction<'_> {
     }
 
     /// Sets a listing's coverage. Anything but a failure resets its count of failures and its alarm.
-    pub fn cover(&mut self, scope: &ScopeId, kind: ListingKind, coverage: Coverage, at: Time) {
+    pub fn set_coverage(&mut self, scope: &ScopeId, kind: ListingKind, coverage: Coverage, at: Time) {
         let state = self.listings.edit(scope, kind);
         if !coverage.is_blind() {
             state.failures = 0;

@@ -38,7 +38,7 @@ pub async fn report(commit: &mut Commit, webhook: &str, health: Health<'_>, endp
     let mut webhooks = subscribers(&event, endpoints);
     if let Some(failure) = open_failure {
         let configured_names = endpoints.iter().map(|endpoint| &endpoint.name);
-        webhooks.extend(configured_names.filter(|name| failure.told.contains(*name)).cloned());
+        webhooks.extend(configured_names.filter(|name| failure.notified_webhooks.contains(*name)).cloned());
     }
 
     commit.save_alerts(&mut [Alert { event, webhooks }]).await?;
@@ -57,7 +57,7 @@ async fn record_failure(
     if let Some(failure) = last_failure {
         is_flapping = failure.flaps(commit.at);
         if is_flapping {
-            commit.save_notes(&Notes::from([(failure.trouble_key(), commit.at.to_rfc3339())])).await?;
+            commit.save_notes(&Notes::from([(failure.last_failure_key(), commit.at.to_rfc3339())])).await?;
         }
         if failure.is_open() {
             return Ok(None);
@@ -83,8 +83,8 @@ async fn recovery_event(
     endpoints: &[Endpoint],
 ) -> Result<Option<Event>> {
     let (resolution, summary) = if is_configured(webhook, endpoints) {
-        let notes = commit.conn.notes(&[failure.trouble_key()]).await?;
-        if !failure.has_calmed(&notes, commit.at) {
+        let notes = commit.conn.notes(&[failure.last_failure_key()]).await?;
+        if !failure.has_stopped_flapping(&notes, commit.at) {
             return Ok(None);
         }
         (Resolution::Fixed, format!("Webhook {webhook} takes alerts again"))

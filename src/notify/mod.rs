@@ -104,7 +104,7 @@ pub async fn deliver_once(store: &Store, endpoints: &[Endpoint], stop: &Cancella
 }
 
 /// Logs a warning for each template that the `check` command would refuse. A bad template does not stop the audit.
-pub fn warn_of_templates(endpoints: &[Endpoint]) {
+pub fn warn_about_templates(endpoints: &[Endpoint]) {
     for endpoint in endpoints {
         if let Err(problem) = check_template(endpoint) {
             tracing::warn!("webhook {}: {problem}", endpoint.name);

@@ -196,7 +196,7 @@ impl Worker {
 
         let Some(digest) = digest else { return Ok(None) };
         let mut queue = Queue { webhook: name.clone(), ..Queue::default() };
-        conn.set_digest_apart(&mut queue, |queued_at| digest.due(queued_at), model::now()).await?;
+        conn.account_for_digest(&mut queue, |queued_at| digest.due(queued_at), model::now()).await?;
         let is_anything_due = queue.oldest.is_some();
         if !is_anything_due {
             return Ok(None);
@@ -350,7 +350,7 @@ impl Worker {
     async fn renew_conditions(&mut self, open_conditions: &[Condition]) {
         let start_events: Vec<&Event> = open_conditions
             .iter()
-            .filter(|condition| condition.told.contains(&self.endpoint().name))
+            .filter(|condition| condition.notified_webhooks.contains(&self.endpoint().name))
             .map(|condition| &condition.event)
             .collect();
 

@@ -56,7 +56,7 @@ impl DueLists {
 
     /// Whether an empty list could be a change for this credential. Atlas may give an empty reply by mistake, so such a
     /// list is read twice.
-    pub fn is_empty_news(&self, credential: &str) -> bool {
+    pub fn would_empty_be_a_change(&self, credential: &str) -> bool {
         self.last_reads.get(credential).is_some_and(|read| read.shown != ListShown::Empty)
     }
 

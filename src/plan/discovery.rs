@@ -16,7 +16,7 @@ pub struct Discovery {
     pub orgs: Vec<Named>,
     pub found: BTreeMap<ScopeId, Project>,
     /// The projects for which a request by id failed.
-    pub unfound: BTreeMap<ScopeId, Failure>,
+    pub lookup_failures: BTreeMap<ScopeId, Failure>,
     /// The projects that the organization's feed shows to have been deleted or moved away.
     pub departed: BTreeSet<ScopeId>,
     /// Why the list of projects could not be read.
@@ -29,20 +29,20 @@ pub struct Discovery {
 
 impl Discovery {
     /// Returns the failure that every other request of this credential would meet too, if there is one.
-    pub fn dead_end(&self) -> Option<&Failure> {
+    pub fn general_failure(&self) -> Option<&Failure> {
         if self.works {
             return None;
         }
-        self.list_failure.iter().chain(self.unfound.values()).find(|failure| failure.is_general)
+        self.list_failure.iter().chain(self.lookup_failures.values()).find(|failure| failure.is_general)
     }
 
     pub fn is_incomplete(&self) -> bool {
-        self.list_failure.is_some() || self.dead_end().is_some()
+        self.list_failure.is_some() || self.general_failure().is_some()
     }
 
     /// Whether Atlas itself says that a project is gone: in the feed, or by a 404 to a credential that otherwise works.
     pub fn shows_gone(&self, project: &ScopeId) -> bool {
-        let is_not_found = self.unfound.get(project).is_some_and(|failure| failure.status == Some(404));
+        let is_not_found = self.lookup_failures.get(project).is_some_and(|failure| failure.status == Some(404));
         self.departed.contains(project) || (self.works && is_not_found)
     }
 
@@ -86,7 +86,7 @@ pub struct Discoveries<'a> {
     pub settings: &'a Settings,
     pub known: &'a KnownOrgs,
     pub notes: &'a Notes,
-    /// The projects among `strangers` that were watched until they were deleted or moved away.
+    /// The projects among `unknown_projects` that were watched until they were deleted or moved away.
     pub gone: &'a BTreeSet<ScopeId>,
     /// One discovery for each credential, in the order of the config.
     pub all: &'a [Discovery],
@@ -147,7 +147,7 @@ impl Discoveries<'_> {
     }
 
     /// Returns the selected projects of which nothing is known.
-    pub fn strangers(&self) -> Vec<ScopeId> {
+    pub fn unknown_projects(&self) -> Vec<ScopeId> {
         let mut ids: BTreeSet<ScopeId> =
             self.selected_projects().into_iter().map(|project| project.named.id.clone()).collect();
         ids.extend(self.settings.watches.iter().flat_map(Watch::project_ids));
@@ -170,7 +170,7 @@ impl Discoveries<'_> {
 
                 for reader in watchers {
                     let discovery = &self.all[reader];
-                    if !discovery.is_incomplete() && !discovery.unfound.contains_key(&project.id) {
+                    if !discovery.is_incomplete() && !discovery.lookup_failures.contains_key(&project.id) {
                         lookups.push((reader, project.id.clone()));
                     }
                 }
@@ -188,7 +188,7 @@ impl Discoveries<'_> {
             if !self.settings.watches[reader].reads(Source::Activity) {
                 continue;
             }
-            for (project, failure) in &discovery.unfound {
+            for (project, failure) in &discovery.lookup_failures {
                 if failure.cause != Cause::Denied {
                     continue;
                 }

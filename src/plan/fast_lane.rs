@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use chrono::TimeDelta;
 
-use super::requests::{FeedRange, ListingRequest, Occasion, Planner, Request};
+use super::requests::{FeedRange, ListingRequest, Planner, ReadReason, Request};
 use super::targets::{Plan, Target, TargetStatus};
 use crate::model::{Activity, ListingId, ListingKind, Listings, Memberships, Named, Read, ScopeId, Tick, Time};
 use crate::settings::Settings;
@@ -55,9 +55,9 @@ impl FastLanePlan {
     pub fn membership_requests(planner: &Planner) -> Vec<Request> {
         let mut requests = Vec::new();
         for kind in ListingKind::at_level(true) {
-            if kind.assigns().is_some() {
+            if kind.project_listing().is_some() {
                 let id = (planner.org.clone(), kind);
-                requests.extend(planner.rereads([&id], Occasion::Routine));
+                requests.extend(planner.rereads([&id], ReadReason::Routine));
             }
         }
         requests
@@ -124,7 +124,7 @@ impl FastLanePlan {
     /// Marks a project's listing as outdated if the organization's listing shows other members for it than last time.
     pub fn note_memberships(&mut self, current: Memberships, listings: &Listings, at: Tick) {
         let Some(previous) = self.memberships.insert(current.kind, current.clone()) else { return };
-        let Some(project_listing) = current.kind.assigns() else { return };
+        let Some(project_listing) = current.kind.project_listing() else { return };
 
         let ids: BTreeSet<&[u8; 12]> = previous.fingerprints.keys().chain(current.fingerprints.keys()).collect();
         for id in ids {
@@ -172,7 +172,7 @@ impl FastLanePlan {
         // The listings of `membership_requests` need no mark, because every turn reads them.
         if entry.kind == ListingKind::Project {
             self.wants_discovery = true;
-        } else if entry.kind.assigns().is_none() {
+        } else if entry.kind.project_listing().is_none() {
             self.mark_outdated((entry.scope.clone(), entry.kind), at);
         }
     }
@@ -198,7 +198,7 @@ impl FastLanePlan {
                 due.push(id);
             }
         }
-        planner.rereads(due, Occasion::Doubt)
+        planner.rereads(due, ReadReason::Doubt)
     }
 
     /// Plans the work for the projects that have come, gone or been renamed. What the config has changed is left for

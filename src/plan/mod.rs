@@ -16,5 +16,5 @@ mod unplaced;
 
 pub use discovery::{Discoveries, Discovery};
 pub use fast_lane::FastLanePlan;
-pub use requests::{FeedRange, ListingRequest, Occasion, Planner, Request};
+pub use requests::{FeedRange, ListingRequest, Planner, ReadReason, Request};
 pub use targets::{Plan, Target};

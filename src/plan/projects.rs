@@ -60,7 +60,7 @@ fn watched_status(org: &OrgContext, id: &ScopeId, watchers: &[usize]) -> TargetS
     if is_dropped_by_new_credentials(org, id, watchers) {
         return TargetStatus::Deselected;
     }
-    match discoveries.iter().find_map(|discovery| discovery.unfound.get(id)) {
+    match discoveries.iter().find_map(|discovery| discovery.lookup_failures.get(id)) {
         Some(failure) => TargetStatus::Unreachable(failure.clone()),
         None => TargetStatus::Assumed,
     }
@@ -70,9 +70,9 @@ fn watched_status(org: &OrgContext, id: &ScopeId, watchers: &[usize]) -> TargetS
 /// watching, unless the config names the project by its id.
 fn is_dropped_by_new_credentials(org: &OrgContext, id: &ScopeId, watchers: &[usize]) -> bool {
     let is_named_by_id = watchers.iter().any(|&reader| org.watch(reader).project_ids().any(|named| named == *id));
-    let is_denied_to_all = watchers
-        .iter()
-        .all(|&reader| org.discovery(reader).unfound.get(id).is_some_and(|failure| failure.cause == Cause::Denied));
+    let is_denied_to_all = watchers.iter().all(|&reader| {
+        org.discovery(reader).lookup_failures.get(id).is_some_and(|failure| failure.cause == Cause::Denied)
+    });
     let last_reader = org.listings.get(id, ListingKind::Project).and_then(|state| state.extra.reader);
     !is_named_by_id && is_denied_to_all && org.settings().is_replaced(last_reader, watchers)
 }

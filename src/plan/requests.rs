@@ -23,7 +23,7 @@ const MAX_REQUESTS_PER_MINUTE: usize = 4;
 
 /// Why a listing is read.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Occasion {
+pub enum ReadReason {
     Routine,
     /// There is a sign that the listing has changed, or a claim is about to depend on it. An empty reply is then read
     /// again, even if the listing was empty before.
@@ -34,7 +34,7 @@ pub enum Occasion {
 #[derive(Clone, Debug)]
 pub struct ListingRequest {
     pub kind: ListingKind,
-    pub occasion: Occasion,
+    pub occasion: ReadReason,
     /// The credentials to try in turn, until one succeeds.
     pub readers: Vec<usize>,
     pub filter: FilterUse,
@@ -151,7 +151,7 @@ impl Planner<'_> {
 
     /// Plans new reads of these listings and of those that overlap with them, each by the credential that read it last.
     /// Feeds are left out.
-    pub fn rereads<'a>(&self, ids: impl IntoIterator<Item = &'a ListingId>, occasion: Occasion) -> Vec<Request> {
+    pub fn rereads<'a>(&self, ids: impl IntoIterator<Item = &'a ListingId>, occasion: ReadReason) -> Vec<Request> {
         let mut groups_by_scope: BTreeMap<&ScopeId, BTreeSet<ListingKind>> = BTreeMap::new();
         for (scope, kind) in ids {
             groups_by_scope.entry(scope).or_default().insert(overlap_group(*kind));
@@ -191,7 +191,7 @@ impl Planner<'_> {
         }
         Some(ListingRequest {
             kind,
-            occasion: Occasion::Routine,
+            occasion: ReadReason::Routine,
             readers: vec![reader],
             filter: filter_use(Some(state)),
             is_widening: false,
@@ -209,7 +209,7 @@ impl Planner<'_> {
         }
         Some(ListingRequest {
             kind,
-            occasion: Occasion::Routine,
+            occasion: ReadReason::Routine,
             readers,
             filter: filter_use(state),
             is_widening: state.is_some_and(is_widening),

@@ -189,9 +189,9 @@ fn access_lists_are_read_oldest_first_at_eight_a_minute_and_outdated_ones_at_onc
 #[test]
 fn an_empty_access_list_is_a_change_only_if_the_last_read_was_not_empty() {
     let due = DueLists::outdated(Some(&hundred_access_lists()));
-    assert!(due.is_empty_news("07"));
-    assert!(!due.is_empty_news("08"));
-    assert!(!due.is_empty_news("new"));
+    assert!(due.would_empty_be_a_change("07"));
+    assert!(!due.would_empty_be_a_change("08"));
+    assert!(!due.would_empty_be_a_change("new"));
     assert!(due.has_been_read());
     assert!(!DueLists::outdated(None).has_been_read());
 }
@@ -205,7 +205,7 @@ fn a_waiting_request_learns_of_newer_reads_and_keeps_its_outdated_access_lists()
     }
 
     due.catch_up(Some(&state));
-    assert!(due.is_empty_news("08"));
+    assert!(due.would_empty_be_a_change("08"));
     assert_eq!(chosen(&due), ["07"]);
 }
 

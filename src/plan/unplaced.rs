@@ -12,7 +12,7 @@ impl Discoveries<'_> {
         let mut results = UnplacedResults::new();
         for (reader, (watch, discovery)) in self.settings.watches.iter().zip(self.all).enumerate() {
             let mut has_unresolved_ids = false;
-            for (id, failure) in &discovery.unfound {
+            for (id, failure) in &discovery.lookup_failures {
                 if !self.is_accounted_for(id, discovery, &targets) {
                     has_unresolved_ids = true;
                     let result = UnplacedResult { reader: watch.name.clone(), failure: Some(failure.clone()) };

@@ -76,7 +76,7 @@ pub async fn unwatched(
 ) -> Result<Option<Caveat>> {
     let mut project_ids = Vec::new();
     for period in conn.unwatched(Some(ListingKind::Project)).await? {
-        if period.is_natural || !period.holds_at(commit) {
+        if period.project_did_not_exist || !period.holds_at(commit) {
             continue;
         }
         if let Some((first_unwatched, _)) = period.from

@@ -108,7 +108,7 @@ pub struct UnwatchedPeriod {
     pub from: Option<Time>,
     pub until: Option<Time>,
     /// Whether the projects did not exist, as opposed to being left out by the config.
-    pub is_natural: bool,
+    pub project_did_not_exist: bool,
 }
 
 /// Returns the unwatched periods that touch the commits after `after` and up to `to`, in the order of their starts.
@@ -131,8 +131,9 @@ pub async fn unwatched(conn: &mut Conn, after: CommitSeq, to: CommitSeq) -> Resu
 
         let from = span.from.map(|(_, at)| at);
         let until = span.until.map(|(_, at)| at);
-        let key = (from.map(minute), until.map(minute), span.is_natural);
-        let period = UnwatchedPeriod { what: String::new(), from, until, is_natural: span.is_natural };
+        let key = (from.map(minute), until.map(minute), span.project_did_not_exist);
+        let period =
+            UnwatchedPeriod { what: String::new(), from, until, project_did_not_exist: span.project_did_not_exist };
         let (_, labels) = groups.entry(key).or_insert((period, BTreeSet::new()));
         labels.insert(unwatched_label(&span.key, &names));
     }
@@ -167,7 +168,7 @@ fn are_adjacent(first: Option<(CommitSeq, Time)>, second: Option<(CommitSeq, Tim
 /// Whether the period starts or ends within the range, or the config had already dropped the listing at its start.
 fn touches_range(span: &Unwatched, after: CommitSeq, to: CommitSeq) -> bool {
     let is_in_range = |(commit, _): (CommitSeq, Time)| after < commit && commit <= to;
-    let was_already_dropped = span.from.is_some() && !span.is_natural && span.holds_at(after);
+    let was_already_dropped = span.from.is_some() && !span.project_did_not_exist && span.holds_at(after);
     span.from.is_some_and(is_in_range) || span.until.is_some_and(is_in_range) || was_already_dropped
 }
 

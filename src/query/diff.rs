@@ -109,8 +109,8 @@ struct Comparison {
 
 impl Comparison {
     async fn compare_project(&mut self, old: ProjectInView<'_>, new: ProjectInView<'_>) -> Result<()> {
-        let mut old_project = old.view.filled(old.org, old.project).await?;
-        let mut new_project = new.view.filled(new.org, new.project).await?;
+        let mut old_project = old.view.with_entries(old.org, old.project).await?;
+        let mut new_project = new.view.with_entries(new.org, new.project).await?;
         let mut old_org = old.org.clone();
         let mut new_org = new.org.clone();
 

@@ -13,7 +13,7 @@ use crate::model::drift::{Comparison, Difference, Drift, DriftState, ResourceKin
 use crate::model::{
     Actor, Event, EventData, ListingKey, ListingKind, Named, NoteKey, Principal, Roles, ScopeId, Team, Time, text,
 };
-use crate::rules::{self, Policy, States, Surroundings};
+use crate::rules::{self, OrgContext, Policy, States};
 use crate::store::{EventFilter, Store};
 
 /// One difference between Terraform's states and Atlas.
@@ -63,18 +63,17 @@ pub async fn find(store: &Store, states: &dyn States, policy: &Policy) -> Result
 
     let mut report = DriftReport::default();
     let mut omissions = Omissions { unwatched: states.scopes(), ..Omissions::default() };
-    for snapshot in &view.worlds {
+    for snapshot in &view.org_snapshots {
         let org = &snapshot.org;
         let Some(listings) = known_orgs.get(&org.scope.id) else { continue };
 
         // The organization comes last, because only its projects show which teams are privileged.
         let mut privileged_teams = BTreeSet::new();
         for scope in snapshot.projects.iter().chain([org]) {
-            let scope = view.filled(org, scope).await?;
+            let scope = view.with_entries(org, scope).await?;
             privileged_teams.extend(rules::privileged_teams(&scope, policy));
-            let surroundings =
-                Surroundings { org, listings, policy, privileged_teams: &privileged_teams, now: view.at };
-            let comparison = states.compare(&scope, &surroundings);
+            let org_context = OrgContext { org, listings, policy, privileged_teams: &privileged_teams, now: view.at };
+            let comparison = states.compare(&scope, &org_context);
 
             report.manages_something |= !comparison.managed.is_empty();
             omissions.record(&comparison, &scope.scope);

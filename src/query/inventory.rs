@@ -163,7 +163,7 @@ impl Selection {
 
 /// Returns the selected items, sorted by kind, place and name.
 pub async fn items(store: &Store, view: &View, selection: Selection) -> Result<(Vec<Item>, Vec<Caveat>)> {
-    let mut last_used = store.read().await?.sign_ins().await?;
+    let mut last_used = store.read().await?.last_uses().await?;
     if !view.is_of_now {
         // Only the latest use is stored. If that came after the view's time, the last use before it is unknown.
         last_used.retain(|_, at| *at <= view.at);
@@ -171,7 +171,7 @@ pub async fn items(store: &Store, view: &View, selection: Selection) -> Result<(
 
     let mut items = Vec::new();
     let mut is_any_source_watched = false;
-    for snapshot in &view.worlds {
+    for snapshot in &view.org_snapshots {
         let scopes = read_scopes(view, snapshot, selection).await?;
         let mut coverages = scopes.iter().flat_map(|scope| &scope.coverage);
         is_any_source_watched |= coverages.any(|(kind, coverage)| selection.needs(*kind) && coverage.is_watched());
@@ -200,7 +200,7 @@ async fn read_scopes(view: &View, snapshot: &OrgSnapshot, selection: Selection) 
         scopes.push(snapshot.org.clone());
     }
     for project in &snapshot.projects {
-        scopes.push(view.filled_with(&snapshot.org, project, |kind| selection.needs(kind)).await?);
+        scopes.push(view.with_entries_of_kinds(&snapshot.org, project, |kind| selection.needs(kind)).await?);
     }
     Ok(scopes)
 }

@@ -42,7 +42,7 @@ pub struct Collector {
 impl Collector {
     /// Reads a project, collects its invitations and returns its grants.
     pub async fn read(&mut self, view: &View, org: &ScopeSnapshot, project: &ScopeSnapshot) -> Result<Vec<Grant>> {
-        let project = view.filled(org, project).await?;
+        let project = view.with_entries(org, project).await?;
         self.add(org, Some(&project), view.at);
         Ok(access::grants(org, &project, view.at))
     }
@@ -77,7 +77,7 @@ impl Collector {
     /// Adds the invitations to the organizations, and returns all of them with the soonest to expire first.
     pub fn finish(mut self, view: &View) -> Vec<Open> {
         let project_invitees: HashSet<_> = self.invitations.iter().map(Open::invitee_key).collect();
-        for snapshot in &view.worlds {
+        for snapshot in &view.org_snapshots {
             self.add(&snapshot.org, None, view.at);
         }
 
@@ -95,7 +95,7 @@ impl Collector {
 pub async fn open(view: &View) -> Result<Vec<Open>> {
     let mut collector = Collector::default();
     for (org, project) in view.projects() {
-        let project = view.filled(org, project).await?;
+        let project = view.with_entries(org, project).await?;
         collector.add(org, Some(&project), view.at);
     }
     Ok(collector.finish(view))

@@ -46,7 +46,7 @@ pub async fn roster(file: Arc<RosterFile>, store: Option<&Store>) -> std::result
         Some(store) => last_headcount(store).await,
         None => None,
     };
-    file.believed(last_headcount).await
+    file.read_trusted(last_headcount).await
 }
 
 /// Returns None if no headcount is stored, or if it cannot be read.
@@ -63,7 +63,7 @@ pub async fn find(store: &Store, view: &View, config: &Config, roster: &Roster) 
     let mut leavers = among(store, &assignments, config, roster, view.at).await?;
     add_created_credentials(store, view, &mut leavers).await?;
 
-    let mut caveats = vec![Caveat::note(&format!("how the roster was read: {}", roster.reading.join("; ")))];
+    let mut caveats = vec![Caveat::note(&format!("how the roster was read: {}", roster.parse_summary.join("; ")))];
     caveats.extend(leavers.iter().filter_map(unknown_employment_caveat).take(MAX_REMARKS));
 
     let lookalikes = assignments.iter().filter(|assignment| is_named_like_a_leaver(assignment, roster, &leavers));
@@ -84,7 +84,7 @@ async fn add_created_credentials(store: &Store, view: &View, leavers: &mut [Leav
 
     let creations = store.read().await?.creations().await?;
     for leaver in leavers {
-        for snapshot in &view.worlds {
+        for snapshot in &view.org_snapshots {
             if snapshot.org.scope.id == leaver.organization.id {
                 leaver.created.extend(access::created_by(&leaver.principal.name, &creations, &snapshot.org));
             }
@@ -208,7 +208,7 @@ impl Exceptions<'_> {
         };
 
         // The exception must also match the name that the project had when it was written, so a rename mutes nothing.
-        let names = self.listings.now_and_when_muted(project, self.muting);
+        let names = self.listings.names_for_muting(project, self.muting);
         names.iter().all(|project| self.policy.excuses(Rule::Roster, Some(&holder), None, Some(project), self.at))
     }
 }

@@ -9,7 +9,7 @@ use strum::IntoEnumIterator;
 use super::when::{self, Edge};
 use super::{Batches, QueryError, Result, find_projects};
 use crate::model::{Event, EventType, Severity};
-use crate::store::{Delivery, EventFilter, Logged, Store};
+use crate::store::{Delivery, EventFilter, LoggedEvent, Store};
 
 const BATCH_SIZE: u32 = 500;
 /// How long a stream that follows the log waits before it looks for new events.
@@ -96,13 +96,13 @@ pub fn events(store: &Store, filter: EventFilter) -> Batches<Event> {
 }
 
 /// Streams the matching events with their sequence numbers, oldest first.
-pub fn logged(store: &Store, filter: EventFilter) -> Batches<Logged> {
+pub fn logged(store: &Store, filter: EventFilter) -> Batches<LoggedEvent> {
     logged_after(store, filter, 0, false)
 }
 
 /// Streams the matching events whose sequence number is above `after`. With `follows`, the stream waits for more at
 /// the end of the log instead of ending.
-pub fn logged_after(store: &Store, filter: EventFilter, after: i64, follows: bool) -> Batches<Logged> {
+pub fn logged_after(store: &Store, filter: EventFilter, after: i64, follows: bool) -> Batches<LoggedEvent> {
     let cursor = EventCursor { store: store.clone(), filter, after, follows, is_at_end: false };
     stream::try_unfold(cursor, EventCursor::advance).boxed()
 }
@@ -119,7 +119,7 @@ struct EventCursor {
 
 impl EventCursor {
     /// Returns the next batch and the cursor behind it, or None when the stream ends.
-    async fn advance(mut self) -> Result<Option<(Vec<Logged>, Self)>> {
+    async fn advance(mut self) -> Result<Option<(Vec<LoggedEvent>, Self)>> {
         if self.is_at_end {
             if !self.follows {
                 return Ok(None);

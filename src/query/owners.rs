@@ -55,7 +55,7 @@ impl Owners {
         let mut credentials: HashMap<String, Credential> = HashMap::new();
         for snapshot in snapshots {
             for scope in snapshot.scopes() {
-                let filled = conn.filled_with(&snapshot.org.scope.id, scope, at, &listings).await?;
+                let filled = conn.with_entries_of_kinds(&snapshot.org.scope.id, scope, at, &listings).await?;
                 for (listing, entries) in filled.entries {
                     let Some(kind) = listing.principal() else { continue };
                     for stored in &entries {

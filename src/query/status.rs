@@ -168,7 +168,7 @@ async fn read_queues(conn: &mut Conn, config: &Config, now: Time) -> Result<Vec<
             None => Queue { webhook: webhook.name.clone(), ..Queue::default() },
         };
         if let Some(digest) = &webhook.digest {
-            conn.set_digest_apart(&mut queue, |queued| digest.due(queued), now).await?;
+            conn.account_for_digest(&mut queue, |queued| digest.due(queued), now).await?;
         }
         let state = configured_queue_state(&queue);
         queues.push((queue, state));

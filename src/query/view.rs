@@ -35,8 +35,8 @@ pub struct View {
     pub at: Time,
     /// Whether the question gave no time.
     pub is_of_now: bool,
-    /// Each organization with its own entries, and its selected projects without theirs. `filled` reads those.
-    pub worlds: Vec<OrgSnapshot>,
+    /// Each organization with its own entries, and its selected projects without theirs. `with_entries` reads those.
+    pub org_snapshots: Vec<OrgSnapshot>,
     pub caveats: Vec<Caveat>,
     pub owners: Arc<Owners>,
     /// The names and ids of the user in the question. The first is the name as it was typed.
@@ -63,7 +63,7 @@ impl View {
         let commit = moment.seq;
         let mut view = Self {
             store: store.clone(),
-            worlds: conn.worlds(commit, None).await?,
+            org_snapshots: conn.org_snapshots(commit, None).await?,
             moment,
             at,
             is_of_now: question.at.is_none(),
@@ -76,7 +76,7 @@ impl View {
         // Owners are read before projects are selected, because a credential's owner can depend on all its projects.
         let user = question.user.map(str::trim);
         if let Some(policy) = question.policy {
-            view.owners = Arc::new(Owners::read(&mut conn, &view.worlds, commit, policy, user).await?);
+            view.owners = Arc::new(Owners::read(&mut conn, &view.org_snapshots, commit, policy, user).await?);
         }
         let selected_projects = match question.project {
             Some(wanted) => Some(view.select_projects(&mut conn, wanted).await?),
@@ -86,9 +86,9 @@ impl View {
             view.select_user(&mut conn, user).await?;
         }
 
-        for snapshot in &mut view.worlds {
+        for snapshot in &mut view.org_snapshots {
             let org = &snapshot.org;
-            snapshot.org = conn.filled(&org.scope.id, org, commit, view.entry_filter.as_deref()).await?;
+            snapshot.org = conn.with_entries(&org.scope.id, org, commit, view.entry_filter.as_deref()).await?;
         }
         view.add_caveats(&mut conn, selected_projects.as_deref()).await?;
         Ok(view)
@@ -99,11 +99,11 @@ impl View {
         let current: Vec<&Named> = self.projects().map(|(_, project)| &project.scope).collect();
         let ids = find_projects(conn, wanted, &current).await?;
 
-        for snapshot in &mut self.worlds {
+        for snapshot in &mut self.org_snapshots {
             snapshot.projects.retain(|project| ids.contains(&project.scope.id));
         }
-        self.worlds.retain(|snapshot| !snapshot.projects.is_empty());
-        if self.worlds.is_empty() {
+        self.org_snapshots.retain(|snapshot| !snapshot.projects.is_empty());
+        if self.org_snapshots.is_empty() {
             let at = text::time(self.at);
             let doubt = format!("{wanted} did not exist or was not watched at {at}; ask for another moment");
             self.caveats.push(Caveat::doubt(&doubt));
@@ -166,12 +166,12 @@ impl View {
     }
 
     fn orgs(&self) -> impl Iterator<Item = &ScopeSnapshot> {
-        self.worlds.iter().map(|snapshot| &snapshot.org)
+        self.org_snapshots.iter().map(|snapshot| &snapshot.org)
     }
 
     /// Returns every organization and every selected project.
     pub fn scopes(&self) -> impl Iterator<Item = &ScopeSnapshot> {
-        self.worlds.iter().flat_map(OrgSnapshot::scopes)
+        self.org_snapshots.iter().flat_map(OrgSnapshot::scopes)
     }
 
     pub(super) fn has_scope(&self, id: &ScopeId) -> bool {
@@ -180,17 +180,17 @@ impl View {
 
     /// Returns each selected project as a pair of its organization and itself.
     pub fn projects(&self) -> impl Iterator<Item = (&ScopeSnapshot, &ScopeSnapshot)> {
-        self.worlds.iter().flat_map(|snapshot| snapshot.projects.iter().map(|project| (&snapshot.org, project)))
+        self.org_snapshots.iter().flat_map(|snapshot| snapshot.projects.iter().map(|project| (&snapshot.org, project)))
     }
 
     /// Returns a copy of `project` with its entries. If the question names a user, only theirs are read.
-    pub async fn filled(&self, org: &ScopeSnapshot, project: &ScopeSnapshot) -> Result<ScopeSnapshot> {
+    pub async fn with_entries(&self, org: &ScopeSnapshot, project: &ScopeSnapshot) -> Result<ScopeSnapshot> {
         let mut conn = self.store.read().await?;
-        Ok(conn.filled(&org.scope.id, project, self.moment.seq, self.entry_filter.as_deref()).await?)
+        Ok(conn.with_entries(&org.scope.id, project, self.moment.seq, self.entry_filter.as_deref()).await?)
     }
 
     /// Returns a copy of `project` with all entries of the listings that are needed.
-    pub async fn filled_with(
+    pub async fn with_entries_of_kinds(
         &self,
         org: &ScopeSnapshot,
         project: &ScopeSnapshot,
@@ -198,12 +198,12 @@ impl View {
     ) -> Result<ScopeSnapshot> {
         let kinds: Vec<ListingKind> = project.coverage.keys().copied().filter(|kind| is_needed(*kind)).collect();
         let mut conn = self.store.read().await?;
-        Ok(conn.filled_with(&org.scope.id, project, self.moment.seq, &kinds).await?)
+        Ok(conn.with_entries_of_kinds(&org.scope.id, project, self.moment.seq, &kinds).await?)
     }
 
     /// Reads a project, and returns the grants in it that the question asks for.
     pub async fn grants(&self, org: &ScopeSnapshot, project: &ScopeSnapshot) -> Result<Vec<Grant>> {
-        let project = self.filled(org, project).await?;
+        let project = self.with_entries(org, project).await?;
         let mut grants = access::grants(org, &project, self.at);
         for grant in &mut grants {
             grant.owner = self.owners.of(&grant.principal, Some(&grant.project));

@@ -112,12 +112,12 @@ pub async fn open(store: &Store) -> Result<(Vec<Violation>, Vec<Caveat>)> {
 pub async fn count_findings(store: &Store, view: &View, config: &Config, open: &[Event]) -> Result<usize> {
     let policy = config.policy.with_preset();
     let known_orgs = store.read().await?.known().await?;
-    let last_used = store.read().await?.sign_ins().await?;
+    let last_used = store.read().await?.last_uses().await?;
 
     let open_violations = open.iter().filter_map(|event| event.data.as_violation());
     let mut count =
         open_violations.filter(|violation| matches!(violation.rule, Rule::Roster | Rule::Terraform)).count();
-    for snapshot in &view.worlds {
+    for snapshot in &view.org_snapshots {
         let org = &snapshot.org;
         let Some(listings) = known_orgs.get(&org.scope.id) else { continue };
         let context = RuleContext {
@@ -135,7 +135,7 @@ pub async fn count_findings(store: &Store, view: &View, config: &Config, open: &
 
         let mut assessment = Assessment::new(context);
         for project in &snapshot.projects {
-            let project = view.filled_with(org, project, |kind| Depth::Count.needs(kind, &context)).await?;
+            let project = view.with_entries_of_kinds(org, project, |kind| Depth::Count.needs(kind, &context)).await?;
             assessment.add_project(&project);
         }
         count += assessment.finish().broken.len();

@@ -52,7 +52,7 @@ pub async fn read(inputs: &Inputs<'_>) -> Result<Access> {
     let mut invitations = invitations::Collector::default();
     let mut assignments = assignments::Collector::new(view, policy);
     for (org, project) in view.projects() {
-        let project = view.filled(org, project).await?;
+        let project = view.with_entries(org, project).await?;
         invitations.add(org, Some(&project), view.at);
         assignments.add(org, &project);
 
@@ -132,15 +132,15 @@ fn invitation_row(open: Open, times: TimeFormat) -> Vec<String> {
 /// Holds what the rows say about a principal beyond its roles. Both maps are keyed by the principal's id.
 struct RowBuilder<'a> {
     inputs: &'a Inputs<'a>,
-    sign_ins: HashMap<String, Time>,
+    last_uses: HashMap<String, Time>,
     past_inviters: HashMap<String, String>,
 }
 
 impl<'a> RowBuilder<'a> {
     async fn read(inputs: &'a Inputs<'a>) -> Result<Self> {
-        let sign_ins = inputs.store.read().await?.sign_ins().await?;
+        let last_uses = inputs.store.read().await?.last_uses().await?;
         let past_inviters = read_past_inviters(inputs).await?;
-        Ok(Self { inputs, sign_ins, past_inviters })
+        Ok(Self { inputs, last_uses, past_inviters })
     }
 
     fn grant_row(&self, grant: &Grant) -> Vec<String> {
@@ -203,7 +203,7 @@ impl<'a> RowBuilder<'a> {
     }
 
     fn last_sign_in(&self, principal: &Principal) -> String {
-        match self.sign_ins.get(&principal.id) {
+        match self.last_uses.get(&principal.id) {
             Some(time) => self.inputs.times.format(*time),
             None if principal.kind == PrincipalKind::User => "unknown".to_owned(),
             None => String::new(),

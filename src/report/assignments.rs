@@ -181,10 +181,10 @@ impl<'a> RowBuilder<'a> {
 /// Returns when each principal was last used. The store records a service account's use for each of its secrets,
 /// under `<account id>/<secret>`, so the latest of those counts.
 async fn read_last_uses(store: &Store) -> Result<HashMap<String, Time>> {
-    let sign_ins = store.read().await?.sign_ins().await?;
+    let uses = store.read().await?.last_uses().await?;
 
     let mut last_uses = HashMap::new();
-    for (key, time) in sign_ins {
+    for (key, time) in uses {
         let principal_id = key.split('/').next().unwrap_or(&key);
         let latest = last_uses.entry(principal_id.to_owned()).or_insert(time);
         *latest = time.max(*latest);

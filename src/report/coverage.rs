@@ -103,7 +103,7 @@ impl SheetBuilder {
     fn add_unwatched(&mut self, unwatched: &UnwatchedPeriod) {
         let was_watched_before = unwatched.from.is_some();
         let is_watched_again = unwatched.until.is_some_and(|until| until <= self.to);
-        let did_not_exist = unwatched.is_natural;
+        let did_not_exist = unwatched.project_did_not_exist;
 
         let (kind, reason) = if !was_watched_before {
             let reason = if did_not_exist { "It did not exist yet" } else { "It was not in the configuration" };

@@ -22,7 +22,7 @@ pub struct Summary<'a> {
 impl Summary<'_> {
     pub fn sheet(&self, inputs: &Inputs) -> Sheet {
         let Inputs { config, view, times, .. } = *inputs;
-        let organizations = view.worlds.iter().map(|snapshot| &snapshot.org.scope.name);
+        let organizations = view.org_snapshots.iter().map(|snapshot| &snapshot.org.scope.name);
         let sources = text::list(view.sources().iter().map(ToString::to_string), usize::MAX);
         let revoke_within = config.roster.as_ref().and_then(|settings| settings.revoke_within);
         let written = format!("{} by atlas-audit {}", times.format(model::now()), env!("CARGO_PKG_VERSION"));

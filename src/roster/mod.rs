@@ -58,7 +58,7 @@ impl RosterFile {
 
     /// Returns the roster if it can be trusted. The error says why not, and what to do. `last_headcount` is that of
     /// the last roster that was trusted.
-    pub async fn believed(&self, last_headcount: Option<usize>) -> Result<Arc<Roster>, String> {
+    pub async fn read_trusted(&self, last_headcount: Option<usize>) -> Result<Arc<Roster>, String> {
         let roster = self.read().await.map_err(|problem| self.unusable_error(&problem))?;
         if let Some(problem) = roster.headcount_problem(last_headcount, self.settings.accept_headcount) {
             return Err(self.unusable_error(&problem));
@@ -79,7 +79,7 @@ impl RosterFile {
         }
 
         let path = self.settings.file.clone();
-        let load_timeout = if self.may_be_a_pipe { PIPE_TIMEOUT } else { files::MAX_READ };
+        let load_timeout = if self.may_be_a_pipe { PIPE_TIMEOUT } else { files::READ_TIMEOUT };
         let bytes = self.worker.run(load_timeout, move || sheet::load(&path)).await?;
 
         let settings = self.settings.clone();
@@ -94,7 +94,7 @@ impl RosterFile {
     async fn check_metadata(&self) -> Result<CacheKey, String> {
         let now = model::now();
         let path = self.settings.file.clone();
-        let metadata = self.worker.run(files::MAX_READ, move || path.metadata().map_err(files::unreadable)).await?;
+        let metadata = self.worker.run(files::READ_TIMEOUT, move || path.metadata().map_err(files::unreadable)).await?;
         if !metadata.is_file() && !self.may_be_a_pipe {
             return Err("it is not a regular file. Export the directory to one".to_owned());
         }

@@ -12,7 +12,7 @@ use super::summary::Summary;
 use super::verdict::{self, CellVerdict, MAX_QUOTE_LENGTH};
 use super::words::{self, StatusWord};
 use crate::config::RosterSettings;
-use crate::model::{Roster, Standing, Time, start_of_day, text};
+use crate::model::{EmploymentStatus, Roster, Time, start_of_day, text};
 use crate::sheet::values::parse_bool;
 use crate::sheet::{self, Row};
 
@@ -133,11 +133,11 @@ impl<'a> Reader<'a> {
         }
 
         let standing = match remark {
-            Some(remark) => Standing::Unknown(self.unknown_reasons.intern(format!(
+            Some(remark) => EmploymentStatus::Unknown(self.unknown_reasons.intern(format!(
                 "\"{}\" stands beside them in a list without headings. Add headings, or set presence_only in [roster]",
                 text::clip(remark, MAX_QUOTE_LENGTH)
             ))),
-            None => Standing::Active,
+            None => EmploymentStatus::Active,
         };
         for address in addresses {
             self.add_person(&[address], &standing);
@@ -176,11 +176,11 @@ impl<'a> Reader<'a> {
         }
 
         let standing = match verdicts.into_iter().max() {
-            Some(CellVerdict::Left(last_day)) => Standing::Left(last_day.and_then(|day| self.end_of_day(day))),
+            Some(CellVerdict::Left(last_day)) => EmploymentStatus::Left(last_day.and_then(|day| self.end_of_day(day))),
             Some(CellVerdict::Unknown(problem)) => {
-                Standing::Unknown(self.unknown_reasons.intern(problem.explain(layout, row)))
+                EmploymentStatus::Unknown(self.unknown_reasons.intern(problem.explain(layout, row)))
             }
-            Some(CellVerdict::Active | CellVerdict::NoEvidence) | None => Standing::Active,
+            Some(CellVerdict::Active | CellVerdict::NoEvidence) | None => EmploymentStatus::Active,
         };
         self.add_person(&addresses, &standing);
         Ok(())
@@ -198,7 +198,7 @@ impl<'a> Reader<'a> {
         start_of_day(day.succ_opt()?, self.settings.timezone)
     }
 
-    fn add_person(&mut self, addresses: &[String], standing: &Standing) {
+    fn add_person(&mut self, addresses: &[String], standing: &EmploymentStatus) {
         self.roster.add(addresses, standing);
         self.summary.count_person(standing);
     }
@@ -216,7 +216,7 @@ impl<'a> Reader<'a> {
             });
         }
 
-        self.roster.reading = self.summary.describe(layout);
+        self.roster.parse_summary = self.summary.describe(layout);
         Ok(self.roster)
     }
 

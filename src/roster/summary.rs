@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::layout::{ColumnKind, Layout};
 use super::verdict::CellVerdict;
-use crate::model::{Standing, text};
+use crate::model::{EmploymentStatus, text};
 
 /// A status column's further values are counted together.
 const MAX_DISTINCT_VALUES: usize = 12;
@@ -25,11 +25,11 @@ pub struct Summary {
 }
 
 impl Summary {
-    pub fn count_person(&mut self, standing: &Standing) {
+    pub fn count_person(&mut self, standing: &EmploymentStatus) {
         match standing {
-            Standing::Active => self.active += 1,
-            Standing::Left(_) => self.left += 1,
-            Standing::Unknown(_) => self.unknown += 1,
+            EmploymentStatus::Active => self.active += 1,
+            EmploymentStatus::Left(_) => self.left += 1,
+            EmploymentStatus::Unknown(_) => self.unknown += 1,
         }
     }
 

@@ -29,7 +29,7 @@ impl Router<'_> {
     pub fn expected_by(&self, event: &Event) -> Option<&Expected> {
         self.expected
             .iter()
-            .find(|rule| rule.fits(event, |project| self.listings.now_and_when_muted(project, self.muting)))
+            .find(|rule| rule.fits(event, |project| self.listings.names_for_muting(project, self.muting)))
     }
 
     /// Gives an event its link, and its reason if it was expected, and addresses it.

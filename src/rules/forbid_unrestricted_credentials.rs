@@ -4,7 +4,7 @@ use super::credentials::{self, Credential, CredentialRule, Judgement, NOT_READ_Y
 use super::{Advice, Check, Definition, Inspection, Key, RuleContext};
 use crate::model::{ListingKind, ScopeSnapshot, Subject};
 use crate::sources::network_access;
-use crate::sources::org_settings::API_LIST;
+use crate::sources::org_settings::API_ACCESS_LIST_REQUIRED;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct ForbidUnrestrictedCredentials;
@@ -41,7 +41,11 @@ impl CredentialRule for ForbidUnrestrictedCredentials {
         let why = if let Some(block) = list.networks().iter().find(|block| network_access::is_open(block)) {
             format!("{block} is on its access list")
         } else if list.networks().is_empty() {
-            match context.org.entries_of(ListingKind::OrgSettings).find(|setting| setting.name == API_LIST) {
+            match context
+                .org
+                .entries_of(ListingKind::OrgSettings)
+                .find(|setting| setting.name == API_ACCESS_LIST_REQUIRED)
+            {
                 None => return Judgement::Unknown("it is not known whether the organization requires an access list"),
                 // A credential with an empty list then works from nowhere.
                 Some(is_required) if is_required.value() == true => return Judgement::Passed,

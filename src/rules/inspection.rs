@@ -59,7 +59,7 @@ impl Inspection<'_> {
         let RuleContext { policy, listings, muting, now, .. } = self.context;
         let excuses = |project: Option<&Named>| policy.excuses(self.rule, case.holder, case.item, project, now);
         match case.project {
-            Some(project) => listings.now_and_when_muted(project, muting).iter().all(|name| excuses(Some(name))),
+            Some(project) => listings.names_for_muting(project, muting).iter().all(|name| excuses(Some(name))),
             None => excuses(None),
         }
     }

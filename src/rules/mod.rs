@@ -36,7 +36,7 @@ use inspection::{Case, Inspection, Place};
 pub use owner::Owner;
 pub use policy::{Exception, Policy};
 pub use report::PolicyReport;
-pub use states::{States, Surroundings, privileged_teams};
+pub use states::{OrgContext, States, privileged_teams};
 
 use crate::model::{Rule, Subject};
 

@@ -6,7 +6,7 @@ use serde_json::Value;
 
 use super::{Advice, Case, Check, Definition, Description, Inspection, Key};
 use crate::model::{ListingKind, Subject, text};
-use crate::sources::org_settings::{API_LIST, MFA};
+use crate::sources::org_settings::{API_ACCESS_LIST_REQUIRED, MFA};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct RequiredSettings(pub BTreeMap<String, Value>);
@@ -17,7 +17,7 @@ impl Definition for RequiredSettings {
     }
 
     fn recommended() -> Option<Self> {
-        Some(Self([MFA, API_LIST].map(|name| (name.to_owned(), Value::Bool(true))).into()))
+        Some(Self([MFA, API_ACCESS_LIST_REQUIRED].map(|name| (name.to_owned(), Value::Bool(true))).into()))
     }
 
     fn advice(subject: &Subject) -> Advice {
@@ -31,7 +31,7 @@ impl Definition for RequiredSettings {
                   rule = 'required_settings', setting = 'multiFactorAuthRequired' and a reason.",
                 controls: [&["CC6.1"], &["A.8.5"], &["8.4.2"]],
             },
-            Some(API_LIST) => Advice {
+            Some(API_ACCESS_LIST_REQUIRED) => Advice {
                 title: "The API does not require an access list",
                 why: "A key or service account without a list works from anywhere, so a leaked one can be used at \
                   once.",

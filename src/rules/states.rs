@@ -9,7 +9,7 @@ use crate::model::{ListingKind, Listings, ScopeId, ScopeSnapshot, Time};
 /// Terraform's states, as they were last read.
 pub trait States: Send + Sync {
     /// For a project, or for the organization itself.
-    fn compare(&self, scope: &ScopeSnapshot, surroundings: &Surroundings) -> Comparison;
+    fn compare(&self, scope: &ScopeSnapshot, org_context: &OrgContext) -> Comparison;
 
     /// Whatever Terraform had done by this time is in every state.
     fn complete_until(&self) -> Time;
@@ -20,7 +20,7 @@ pub trait States: Send + Sync {
     fn files(&self) -> &[String];
 }
 
-pub struct Surroundings<'a> {
+pub struct OrgContext<'a> {
     pub org: &'a ScopeSnapshot,
     pub listings: &'a Listings,
     pub policy: &'a Policy,

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 
 use super::{Advice, Case, Check, Definition, Description, Inspection, Key, Place, RuleContext};
 use crate::model::drift::{Difference, DriftState, ResourceKind};
-use crate::rules::Surroundings;
+use crate::rules::OrgContext;
 use crate::sources::network_access;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -60,7 +60,7 @@ impl Check for Terraform {
 
 fn inspect(inspection: &mut Inspection, scope: &ScopeSnapshot, privileged_teams: &BTreeSet<String>) {
     let RuleContext { states: Some(states), org, listings, policy, now, .. } = inspection.context else { return };
-    let comparison = states.compare(scope, &Surroundings { org, listings, policy, privileged_teams, now });
+    let comparison = states.compare(scope, &OrgContext { org, listings, policy, privileged_teams, now });
     let Named { id, name } = &scope.scope;
     for kind in comparison.not_managed {
         let why = format!("no state manages {} there", kind.plural());

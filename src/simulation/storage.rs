@@ -8,7 +8,7 @@ use std::time::Duration;
 use tempfile::TempDir;
 use tokio::runtime::Runtime;
 
-use crate::audit::{Clock, Memory, Storage};
+use crate::audit::{Clock, MemoryStorage, Storage};
 use crate::judge::Entries;
 use crate::model::{
     Alert, Condition, KnownOrgs, ListingId, Listings, NoteKey, Notes, Principal, ScopeId, ScopeSnapshot, Time,
@@ -21,7 +21,7 @@ use crate::vitals::lock;
 const COMMIT_DURATION: Duration = Duration::from_millis(5);
 
 enum Backend {
-    Memory(Memory),
+    MemoryStorage(MemoryStorage),
     Sqlite(Sqlite),
 }
 
@@ -68,7 +68,7 @@ fn on_another_thread<T: Send>(work: impl FnOnce() -> T + Send) -> T {
 macro_rules! call {
     ($recorder:expr, $method:ident($($argument:expr),*)) => {
         match &*$recorder.backend {
-            Backend::Memory(memory) => memory.$method($($argument),*).await,
+            Backend::MemoryStorage(memory) => memory.$method($($argument),*).await,
             Backend::Sqlite(sqlite) => sqlite.block_on(Storage::$method(&sqlite.store, $($argument),*)),
         }
     };
@@ -84,7 +84,7 @@ pub struct Recorder {
 
 impl Recorder {
     pub fn in_memory() -> Self {
-        Self::new(Backend::Memory(Memory::default()))
+        Self::new(Backend::MemoryStorage(MemoryStorage::default()))
     }
 
     pub fn in_sqlite() -> Self {
@@ -126,7 +126,7 @@ impl Recorder {
         let ids: Vec<ListingId> = tracked.map(|(kind, _)| (scope.clone(), kind)).collect();
         let stored = self.entries(org, &ids, None).await.unwrap();
         let entries = stored.into_iter().map(|((_, kind), entries)| (kind, entries)).collect();
-        ScopeSnapshot { entries, ..listings.holdings(scope) }
+        ScopeSnapshot { entries, ..listings.empty_snapshot(scope) }
     }
 }
 

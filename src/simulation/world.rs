@@ -11,7 +11,7 @@ use futures_util::future::BoxFuture;
 use serde_json::{Value, json};
 use tokio::time::{Instant, sleep};
 
-use crate::atlas::{AtlasError, Link, Reply};
+use crate::atlas::{AtlasConnection, AtlasError, Reply};
 use crate::fake_atlas::{self, Answer, Org, Permit, Request};
 use crate::model::Time;
 use crate::vitals::lock;
@@ -298,7 +298,7 @@ pub struct Wire {
     pub permit: Permit,
 }
 
-impl Link for Wire {
+impl AtlasConnection for Wire {
     fn get<'a>(&'a self, path: &'a str, query: &'a str, _: usize) -> BoxFuture<'a, Result<Reply, AtlasError>> {
         Box::pin(async move {
             let request_latency = lock(&self.world).random_latency();

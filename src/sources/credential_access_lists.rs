@@ -38,7 +38,7 @@ impl Row for Address {
     fn entry(self, _: &ScopeId, listing: &mut Listing) -> Entry {
         let block = network_access::block(self.cidr_block, self.ip_address).unwrap_or_default();
         if let Some(used_at) = self.last_used.0 {
-            listing.sign_ins.push((block.clone(), used_at));
+            listing.last_uses.push((block.clone(), used_at));
         }
         Entry::new(&block, &block).with(Detail { created: self.created.0, ..Detail::default() })
     }
@@ -54,7 +54,7 @@ pub fn name(credential_listing: ListingKind, credential: &Entry) -> &str {
 /// Combines the rows of one credential's access list into one entry. `began` is when their read began.
 pub fn gather(name: &str, addresses: Listing, began: Tick) -> AccessList {
     let created = addresses.entries.iter().filter_map(|address| address.detail().created).min();
-    let last_used = addresses.sign_ins.into_iter().map(|(_, used_at)| used_at).max();
+    let last_used = addresses.last_uses.into_iter().map(|(_, used_at)| used_at).max();
     let blocks = addresses.entries.into_iter().map(|address| address.name).collect();
 
     let detail = Detail { created, ..Detail::default() };

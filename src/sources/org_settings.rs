@@ -8,13 +8,13 @@ use crate::model::Effect::Set;
 use crate::model::{Detail, Entry, Listing, ScopeId, Severity, Switch};
 
 pub const MFA: &str = "multiFactorAuthRequired";
-pub const API_LIST: &str = "apiAccessListRequired";
+pub const API_ACCESS_LIST_REQUIRED: &str = "apiAccessListRequired";
 const RESTRICT_STAFF: &str = "restrictEmployeeAccess";
 
 /// The settings that protect the organization while they are on, each with the words that an alert uses for it.
 const PROTECTIONS: [(&str, &str); 3] = [
     (MFA, "Required multi-factor authentication"),
-    (API_LIST, "The required IP access list for the API"),
+    (API_ACCESS_LIST_REQUIRED, "The required IP access list for the API"),
     (RESTRICT_STAFF, "The block on access by MongoDB's staff"),
 ];
 
@@ -40,8 +40,8 @@ pub const SPEC: Spec = Spec {
     on_org_feed: &[&[
         ("ORG_TWO_FACTOR_AUTH_OPTIONAL", Set(MFA, Switch::Off)),
         ("ORG_TWO_FACTOR_AUTH_REQUIRED", Set(MFA, Switch::On)),
-        ("ORG_PUBLIC_API_ACCESS_LIST_NOT_REQUIRED", Set(API_LIST, Switch::Off)),
-        ("ORG_PUBLIC_API_ACCESS_LIST_REQUIRED", Set(API_LIST, Switch::On)),
+        ("ORG_PUBLIC_API_ACCESS_LIST_NOT_REQUIRED", Set(API_ACCESS_LIST_REQUIRED, Switch::Off)),
+        ("ORG_PUBLIC_API_ACCESS_LIST_REQUIRED", Set(API_ACCESS_LIST_REQUIRED, Switch::On)),
         ("ORG_EMPLOYEE_ACCESS_UNRESTRICTED", Set(RESTRICT_STAFF, Switch::Off)),
         ("ORG_EMPLOYEE_ACCESS_RESTRICTED", Set(RESTRICT_STAFF, Switch::On)),
         ("SECURITY_CONTACT_MODIFIED", Set(SECURITY_CONTACT, Switch::Other)),

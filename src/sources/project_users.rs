@@ -56,7 +56,7 @@ impl<R> User<R> {
     /// Converts the user to an entry that has `roles`, and adds their last sign-in to `listing`.
     pub fn into_entry(self, roles: Roles, listing: &mut Listing) -> Entry {
         if let Some(signed_in_at) = self.last_auth.0 {
-            listing.sign_ins.push((self.id.clone(), signed_in_at));
+            listing.last_uses.push((self.id.clone(), signed_in_at));
         }
 
         let status = self.org_membership_status.unwrap_or_default().0;

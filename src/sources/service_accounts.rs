@@ -98,8 +98,8 @@ fn convert_secrets(rows: Vec<Secret>, client_id: &str, listing: &mut Listing) ->
         let id = row.id.unwrap_or_default();
         let secret = AccountSecret { id, created_at: row.created_at.0, expires_at: row.expires_at.0 };
         if let Some(used_at) = row.last_used_at.0 {
-            listing.sign_ins.push((secret.key(client_id), used_at));
-            listing.sign_ins.push((client_id.to_owned(), used_at));
+            listing.last_uses.push((secret.key(client_id), used_at));
+            listing.last_uses.push((client_id.to_owned(), used_at));
         }
         secrets.push(secret);
     }

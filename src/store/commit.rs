@@ -148,7 +148,7 @@ impl Store {
         commit.save_listing_history(transaction).await?;
         commit.save_alerts(&mut transaction.alerts).await?;
         commit.save_notes(&transaction.notes).await?;
-        commit.save_sign_ins(&transaction.sign_ins).await?;
+        commit.save_last_uses(&transaction.last_uses).await?;
         commit.finish(transaction.poll).await
     }
 }
@@ -285,11 +285,11 @@ impl Commit {
     }
 
     /// Saves the latest sign-in of each user id. A row whose time is unchanged is not written again.
-    async fn save_sign_ins(&mut self, sign_ins: &[(String, Time)]) -> Result<()> {
-        if sign_ins.is_empty() {
+    async fn save_last_uses(&mut self, last_uses: &[(String, Time)]) -> Result<()> {
+        if last_uses.is_empty() {
             return Ok(());
         }
-        let rows: Vec<_> = sign_ins.iter().map(|(user_id, at)| (user_id, at.timestamp_millis())).collect();
+        let rows: Vec<_> = last_uses.iter().map(|(user_id, at)| (user_id, at.timestamp_millis())).collect();
         let upsert = sqlx::query(
             "INSERT INTO sign_ins
              SELECT value ->> 0, value ->> 1 FROM json_each(?) WHERE true

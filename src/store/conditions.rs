@@ -57,7 +57,7 @@ impl Conn {
         for (body, commit_hash, webhooks) in rows {
             let mut event: Event = from_json(&body)?;
             event.chain_head = commit_hash.map(hex::encode);
-            conditions.push(Condition { event, told: from_json(&webhooks)? });
+            conditions.push(Condition { event, notified_webhooks: from_json(&webhooks)? });
         }
         Ok(conditions)
     }

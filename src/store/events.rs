@@ -65,7 +65,7 @@ fn push_is_one_of(query: &mut QueryBuilder<Sqlite>, column: &'static str, json_a
 
 /// An event with its sequence number in the log.
 #[derive(Clone, Debug)]
-pub struct Logged {
+pub struct LoggedEvent {
     pub seq: i64,
     pub event: Event,
 }
@@ -87,7 +87,7 @@ impl Conn {
         cursor: Option<i64>,
         newest_first: bool,
         limit: u32,
-    ) -> Result<Vec<Logged>> {
+    ) -> Result<Vec<LoggedEvent>> {
         let Some(seq_range) = self.event_seqs_in_period(filter).await? else { return Ok(Vec::new()) };
         let (mut first_seq, mut last_seq) = seq_range.into_inner();
         match cursor {
@@ -109,7 +109,7 @@ impl Conn {
         query.push(" LIMIT ").push_bind(limit);
 
         let rows = query.build().fetch_all(&mut *self.db).await?;
-        rows.iter().map(|row| Ok(Logged { seq: row.try_get(2)?, event: event_from_row(row)? })).collect()
+        rows.iter().map(|row| Ok(LoggedEvent { seq: row.try_get(2)?, event: event_from_row(row)? })).collect()
     }
 
     /// Returns a range of sequence numbers that holds every event of the filter's period, or `None` if there can be no

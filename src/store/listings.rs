@@ -165,7 +165,7 @@ impl Conn {
 
     /// Counts the distinct people in the current listings of one organization, or of all. Returns the number of
     /// members, and the number of people with an open invitation.
-    pub async fn census(&mut self, org: Option<&ScopeId>) -> Result<(usize, usize)> {
+    pub async fn count_people(&mut self, org: Option<&ScopeId>) -> Result<(usize, usize)> {
         // `l` holds the watched listings of people, including those that failed and keep their last state. `names`
         // comes from the index alone, so that `people` has to read only one entry's body for each person.
         let query = sqlx::query_as(

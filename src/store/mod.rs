@@ -40,7 +40,7 @@ use sqlx::{Row, Sqlite, SqlitePool};
 
 pub use self::commit::Commit;
 pub use self::error::StoreError;
-pub use self::events::{EventFilter, Logged};
+pub use self::events::{EventFilter, LoggedEvent};
 use self::file::FileIdentity;
 use self::migrations::FIRST_SEALED_FORMAT;
 pub use self::moments::Moment;

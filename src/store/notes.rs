@@ -86,9 +86,9 @@ impl Conn {
     }
 
     /// Returns the time of the latest sign-in for each user id.
-    pub async fn sign_ins(&mut self) -> Result<HashMap<String, Time>> {
+    pub async fn last_uses(&mut self) -> Result<HashMap<String, Time>> {
         let query = sqlx::query_as::<_, (String, i64)>("SELECT user_id, last_ms FROM sign_ins");
-        let sign_ins = query.fetch(&mut *self.db).map_ok(|(user_id, last_ms)| (user_id, time_from_ms(last_ms)));
-        Ok(sign_ins.try_collect().await?)
+        let last_uses = query.fetch(&mut *self.db).map_ok(|(user_id, last_ms)| (user_id, time_from_ms(last_ms)));
+        Ok(last_uses.try_collect().await?)
     }
 }

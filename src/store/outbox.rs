@@ -144,7 +144,7 @@ impl Conn {
     ///
     /// Alerts that wait for a future digest are not late, so they move from `pending` to `digest`. If their digest is
     /// overdue they stay pending, and their age counts from when it was due.
-    pub async fn set_digest_apart(
+    pub async fn account_for_digest(
         &mut self,
         queue: &mut Queue,
         digest_after: impl Fn(Time) -> Time,

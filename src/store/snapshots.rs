@@ -78,7 +78,7 @@ type ScopesById = BTreeMap<ScopeId, ScopeSnapshot>;
 impl Conn {
     /// Returns the organizations and projects that were watched at a commit, sorted by name. Each has its name and its
     /// coverage, and no entry but its own. With `org`, only that organization is returned.
-    pub async fn worlds(&mut self, at: CommitSeq, org: Option<&ScopeId>) -> Result<Vec<OrgSnapshot>> {
+    pub async fn org_snapshots(&mut self, at: CommitSeq, org: Option<&ScopeId>) -> Result<Vec<OrgSnapshot>> {
         let mut snapshots = Vec::new();
         for (org_id, scopes) in self.coverage_by_org(at, org).await? {
             let mut scopes: Vec<ScopeSnapshot> = scopes.into_values().filter(is_watched).collect();
@@ -118,9 +118,9 @@ impl Conn {
         Ok(orgs)
     }
 
-    /// Returns a copy of a scope from `worlds` with all its entries. With `principals`, which are lower-case names or
+    /// Returns a copy of a scope from `org_snapshots` with all its entries. With `principals`, which are lower-case names or
     /// ids, it has only the entries that are needed to explain their access.
-    pub async fn filled(
+    pub async fn with_entries(
         &mut self,
         org: &ScopeId,
         scope: &ScopeSnapshot,
@@ -133,8 +133,8 @@ impl Conn {
         Ok(scope)
     }
 
-    /// Returns a copy of a scope from `worlds` with all its entries of the given kinds.
-    pub async fn filled_with(
+    /// Returns a copy of a scope from `org_snapshots` with all its entries of the given kinds.
+    pub async fn with_entries_of_kinds(
         &mut self,
         org: &ScopeId,
         scope: &ScopeSnapshot,

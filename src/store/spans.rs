@@ -40,7 +40,7 @@ pub struct Unwatched {
     /// This is `None` if the period has not ended.
     pub until: Option<(CommitSeq, Time)>,
     /// Whether the reason is that the listing's project did not exist, so that there was nothing to miss.
-    pub is_natural: bool,
+    pub project_did_not_exist: bool,
 }
 
 impl Unwatched {
@@ -104,17 +104,17 @@ impl Conn {
             let key = listing_key_from_row(&row)?;
             let becomes_watched: bool = row.try_get(3)?;
             let commit = (CommitSeq(row.try_get(4)?), time_from_ms(row.try_get(5)?));
-            let is_natural = row.try_get(6)?;
+            let project_did_not_exist = row.try_get(6)?;
 
             if !becomes_watched {
-                periods.push(Unwatched { key, from: Some(commit), until: None, is_natural });
+                periods.push(Unwatched { key, from: Some(commit), until: None, project_did_not_exist });
             } else if let Some(last_period) = periods.last_mut()
                 && last_period.key == key
                 && last_period.until.is_none()
             {
                 last_period.until = Some(commit);
             } else {
-                periods.push(Unwatched { key, from: None, until: Some(commit), is_natural });
+                periods.push(Unwatched { key, from: None, until: Some(commit), project_did_not_exist });
             }
         }
         Ok(periods)
@@ -148,18 +148,19 @@ impl Conn {
     /// Returns the projects that did not exist before they were first watched.
     async fn projects_added_during_audit(&mut self) -> Result<Vec<ScopeId>> {
         let periods = self.unwatched(Some(ListingKind::Project)).await?;
-        let periods_before_creation = periods.into_iter().filter(|period| period.is_natural && period.from.is_none());
+        let periods_before_creation =
+            periods.into_iter().filter(|period| period.project_did_not_exist && period.from.is_none());
         Ok(periods_before_creation.map(|period| period.key.scope).collect())
     }
 
     /// Whether any of `principals`, which are lower-case names or ids, had access to a project at a commit.
     pub async fn reached(&mut self, project: &ListingKey, at: CommitSeq, principals: &[String]) -> Result<bool> {
-        let Some(snapshot) = self.worlds(at, Some(&project.org)).await?.pop() else { return Ok(false) };
+        let Some(snapshot) = self.org_snapshots(at, Some(&project.org)).await?.pop() else { return Ok(false) };
         let Some(moment) = self.moment_of(at).await? else { return Ok(false) };
         let Some(project_snapshot) = snapshot.project(&project.scope) else { return Ok(false) };
 
-        let filled_org = self.filled(&project.org, &snapshot.org, at, Some(principals)).await?;
-        let filled_project = self.filled(&project.org, project_snapshot, at, Some(principals)).await?;
+        let filled_org = self.with_entries(&project.org, &snapshot.org, at, Some(principals)).await?;
+        let filled_project = self.with_entries(&project.org, project_snapshot, at, Some(principals)).await?;
         Ok(!access::paths(&filled_org, &filled_project, moment.at).is_empty())
     }
 

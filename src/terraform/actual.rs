@@ -4,7 +4,7 @@ use ipnet::IpNet;
 
 use crate::model::drift::ResourceKind;
 use crate::model::{Entry, ListingKind, PrincipalKind, ScopeSnapshot, StoredEntry, TeamId, Watch, access};
-use crate::rules::Surroundings;
+use crate::rules::OrgContext;
 
 /// One resource as Atlas has it.
 pub struct ActualResource<'a> {
@@ -25,24 +25,21 @@ impl<'a> ActualResource<'a> {
     }
 
     /// Whether it needs no declaration, because it is one of Atlas's system users or a credential of the audit itself.
-    pub fn is_exempt(&self, surroundings: &Surroundings) -> bool {
+    pub fn is_exempt(&self, org_context: &OrgContext) -> bool {
         let entry = &self.stored.entry;
         match self.listing.principal() {
             Some(PrincipalKind::User) => access::is_system_user(&entry.name),
-            Some(PrincipalKind::ApiKey) => is_used_by_audit(&entry.name, surroundings),
-            Some(PrincipalKind::ServiceAccount) => is_used_by_audit(&entry.id, surroundings),
+            Some(PrincipalKind::ApiKey) => is_used_by_audit(&entry.name, org_context),
+            Some(PrincipalKind::ServiceAccount) => is_used_by_audit(&entry.id, org_context),
             Some(PrincipalKind::Team | PrincipalKind::DatabaseUser) | None => false,
         }
     }
 }
 
 /// Whether the audit reads any listing with the credential that has this public key or client id.
-fn is_used_by_audit(login: &str, surroundings: &Surroundings) -> bool {
+fn is_used_by_audit(login: &str, org_context: &OrgContext) -> bool {
     let fingerprint = Watch::fingerprint_of(login);
-    surroundings
-        .listings
-        .all()
-        .any(|(.., state)| state.extra.reader == Some(fingerprint) && state.coverage.is_tracked())
+    org_context.listings.all().any(|(.., state)| state.extra.reader == Some(fingerprint) && state.coverage.is_tracked())
 }
 
 fn id_and_alias(kind: ResourceKind, entry: &Entry) -> (String, Option<&str>) {
@@ -60,12 +57,12 @@ fn id_and_alias(kind: ResourceKind, entry: &Entry) -> (String, Option<&str>) {
 pub fn resources<'a>(
     kind: ResourceKind,
     scope: &'a ScopeSnapshot,
-    surroundings: &Surroundings,
+    org_context: &OrgContext,
 ) -> Vec<ActualResource<'a>> {
-    let is_org = scope.scope.id == surroundings.org.scope.id;
+    let is_org = scope.scope.id == org_context.org.scope.id;
     let mut resources = Vec::new();
     for &listing in kind.listings(is_org) {
-        for stored in access::live(scope, listing, surroundings.now) {
+        for stored in access::live(scope, listing, org_context.now) {
             if kind == ResourceKind::TeamMember {
                 for team in &stored.entry.teams {
                     resources.push(ActualResource { team: Some(team), ..ActualResource::new(kind, listing, stored) });

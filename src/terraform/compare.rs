@@ -11,7 +11,7 @@ use super::founders;
 use super::matching::{self, MatchedResource};
 use crate::model::drift::{Comparison, ResourceKind};
 use crate::model::{Principal, ScopeId, ScopeSnapshot, Time};
-use crate::rules::{States, Surroundings};
+use crate::rules::{OrgContext, States};
 
 /// The states, as they were at one reading.
 pub struct Snapshot {
@@ -29,28 +29,28 @@ impl Snapshot {
     fn match_scope<'a>(
         &'a self,
         scope: &'a ScopeSnapshot,
-        surroundings: &Surroundings,
+        org_context: &OrgContext,
         comparison: &mut Comparison,
     ) -> Vec<MatchedResource<'a>> {
         let scope_id = &scope.scope.id;
-        let is_org = *scope_id == surroundings.org.scope.id;
+        let is_org = *scope_id == org_context.org.scope.id;
 
         let mut resources = Vec::new();
         for kind in ResourceKind::iter() {
             let Some(&main_listing) = kind.listings(is_org).first() else { continue };
             let declarations = self.declared.effective(scope_id, kind);
             let is_managed = declarations.iter().any(|declaration| declaration.is_required());
-            if !surroundings.listings.is_known(scope_id, main_listing) {
+            if !org_context.listings.is_known(scope_id, main_listing) {
                 if is_managed {
                     comparison.not_read.push(kind);
                 }
                 continue;
             }
 
-            let in_atlas = actual::resources(kind, scope, surroundings);
+            let in_atlas = actual::resources(kind, scope, org_context);
             if is_managed {
                 comparison.managed.push(kind);
-            } else if !self.checks_all_kinds && in_atlas.iter().any(|resource| !resource.is_exempt(surroundings)) {
+            } else if !self.checks_all_kinds && in_atlas.iter().any(|resource| !resource.is_exempt(org_context)) {
                 comparison.not_managed.push(kind);
             }
 
@@ -69,17 +69,17 @@ impl Snapshot {
 }
 
 impl States for Snapshot {
-    fn compare(&self, scope: &ScopeSnapshot, surroundings: &Surroundings) -> Comparison {
+    fn compare(&self, scope: &ScopeSnapshot, org_context: &OrgContext) -> Comparison {
         let mut comparison = Comparison::default();
-        let mut resources = self.match_scope(scope, surroundings, &mut comparison);
+        let mut resources = self.match_scope(scope, org_context, &mut comparison);
         if let Some(&project) = self.declared.projects.get(&scope.scope.id) {
-            founders::mark(&mut resources, project, scope, surroundings);
+            founders::mark(&mut resources, project, scope, org_context);
         }
         resources.retain(|resource| self.is_checked(resource.kind, &comparison));
 
-        let is_org = scope.scope.id == surroundings.org.scope.id;
+        let is_org = scope.scope.id == org_context.org.scope.id;
         let declared_members = if is_org { self.declared.org_members() } else { HashSet::new() };
-        let finder = DifferenceFinder { scope, surroundings, declared_members };
+        let finder = DifferenceFinder { scope, org_context, declared_members };
         comparison.differences = resources.iter().filter_map(|resource| finder.difference(resource)).collect();
         comparison.founders = resources.iter().filter(|resource| resource.is_founder).filter_map(principal).collect();
         comparison

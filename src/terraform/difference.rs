@@ -7,13 +7,13 @@ use super::declared::Declaration;
 use super::matching::MatchedResource;
 use crate::model::drift::{Difference, Drift, DriftState, Excess, ResourceKind};
 use crate::model::{ListingKind, Role, Roles, ScopeSnapshot, TeamId, access, role};
-use crate::rules::Surroundings;
+use crate::rules::OrgContext;
 use crate::sources::network_access;
 
 /// Finds the differences in one project or organization.
 pub struct DifferenceFinder<'a> {
     pub scope: &'a ScopeSnapshot,
-    pub surroundings: &'a Surroundings<'a>,
+    pub org_context: &'a OrgContext<'a>,
     /// `Declared::org_members` if the scope is the organization, and otherwise empty.
     pub declared_members: HashSet<&'a str>,
 }
@@ -49,7 +49,7 @@ impl DifferenceFinder<'_> {
             drift: Drift { state, kind: resource.kind, name, address },
             id,
             found: actual.map(|actual| (actual.listing, actual.stored.entry.clone())),
-            team: resource.team.map(|team| access::team(self.surroundings.org, team)),
+            team: resource.team.map(|team| access::team(self.org_context.org, team)),
             declared,
             excess,
             lacking,
@@ -60,7 +60,7 @@ impl DifferenceFinder<'_> {
     fn display_name(&self, resource: &MatchedResource, declaration: Option<&Declaration>) -> Option<String> {
         // A project lists its teams by id only.
         if resource.kind == ResourceKind::Team {
-            return Some(access::team(self.surroundings.org, &TeamId::new(&resource.id)).name);
+            return Some(access::team(self.org_context.org, &TeamId::new(&resource.id)).name);
         }
         if let Some(actual) = resource.actual.first() {
             return Some(actual.stored.entry.name.clone());
@@ -86,7 +86,7 @@ impl DifferenceFinder<'_> {
     fn excess(&self, resource: &MatchedResource, actual: &ActualResource, declared: &Roles) -> Vec<Excess> {
         let actual_roles = resource.actual_roles();
         if actual_roles.is_empty() {
-            if !resource.declarations.is_empty() || actual.is_exempt(self.surroundings) {
+            if !resource.declarations.is_empty() || actual.is_exempt(self.org_context) {
                 return Vec::new();
             }
             return vec![self.excess_without_role(actual)];
@@ -94,7 +94,7 @@ impl DifferenceFinder<'_> {
 
         let mut excess = Vec::new();
         for role in role::gained(declared, &actual_roles) {
-            if !self.is_implicit(&role, resource, actual) && !actual.is_exempt(self.surroundings) {
+            if !self.is_implicit(&role, resource, actual) && !actual.is_exempt(self.org_context) {
                 excess.push(self.excess_role(role, resource, actual));
             }
         }
@@ -116,7 +116,7 @@ impl DifferenceFinder<'_> {
     /// Describes an undeclared resource that has no roles, such as a team membership or an IP access list entry.
     fn excess_without_role(&self, actual: &ActualResource) -> Excess {
         if let Some(team) = actual.team {
-            let is_privileged = self.surroundings.privileged_teams.contains(team.as_str());
+            let is_privileged = self.org_context.privileged_teams.contains(team.as_str());
             return Excess { role: None, since: actual.stored.since(team.as_str()), is_privileged };
         }
         let is_open_network = actual.listing == ListingKind::NetworkAccess && network_access::is_open(&actual.id);
@@ -127,7 +127,7 @@ impl DifferenceFinder<'_> {
         let holders = resource.actual.iter().filter(|holder| holder.stored.entry.roles.contains(&role));
         let since = holders.map(|holder| holder.stored.role_since(&role)).min().unwrap_or(actual.stored.from);
 
-        let policy = self.surroundings.policy;
+        let policy = self.org_context.policy;
         let is_privileged =
             policy.is_privileged(&role) || policy.any_privileged(&access::inherited(self.scope, [&role]));
         Excess { role: Some(role), since, is_privileged }

@@ -52,7 +52,7 @@ impl StateFiles {
     /// Returns all the states, or why one of them cannot be used. `expected` names the files of the previous read.
     pub async fn read(&self, expected: Vec<String>) -> Result<Arc<dyn States>, String> {
         let settings = self.settings.clone();
-        let versions = self.worker.run(files::MAX_READ, move || find_files(&settings, &expected)).await?;
+        let versions = self.worker.run(files::READ_TIMEOUT, move || find_files(&settings, &expected)).await?;
         if let Some(cached) = lock(&self.cache).as_ref()
             && cached.versions == versions
         {

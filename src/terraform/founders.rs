@@ -12,7 +12,7 @@ use super::declared::DeclaredProject;
 use super::matching::MatchedResource;
 use crate::model::drift::ResourceKind;
 use crate::model::{ScopeSnapshot, Time, access, role};
-use crate::rules::Surroundings;
+use crate::rules::OrgContext;
 
 /// The longest time from the start of a read to its commit.
 const MAX_READ_DURATION: TimeDelta = TimeDelta::minutes(1);
@@ -26,23 +26,23 @@ pub fn mark(
     resources: &mut [MatchedResource],
     declared: DeclaredProject,
     project: &ScopeSnapshot,
-    surroundings: &Surroundings,
+    org_context: &OrgContext,
 ) {
     if !declared.names_owner {
-        mark_most_senior(resources, &[ResourceKind::User], project, surroundings);
+        mark_most_senior(resources, &[ResourceKind::User], project, org_context);
     }
-    mark_most_senior(resources, &CREDENTIAL_KINDS, project, surroundings);
+    mark_most_senior(resources, &CREDENTIAL_KINDS, project, org_context);
 }
 
 fn mark_most_senior(
     resources: &mut [MatchedResource],
     kinds: &[ResourceKind],
     project: &ScopeSnapshot,
-    surroundings: &Surroundings,
+    org_context: &OrgContext,
 ) {
     let founder = resources
         .iter_mut()
-        .filter(|resource| kinds.contains(&resource.kind) && may_be_founder(resource, project, surroundings))
+        .filter(|resource| kinds.contains(&resource.kind) && may_be_founder(resource, project, org_context))
         .min_by_key(|resource| resource.actual.first().map(seniority));
     if let Some(founder) = founder {
         founder.is_founder = true;
@@ -54,19 +54,19 @@ fn seniority<'a>(owner: &ActualResource<'a>) -> (Time, &'a str) {
     (owner.stored.since(role::PROJECT_OWNER), &owner.stored.entry.id)
 }
 
-fn may_be_founder(resource: &MatchedResource, project: &ScopeSnapshot, surroundings: &Surroundings) -> bool {
+fn may_be_founder(resource: &MatchedResource, project: &ScopeSnapshot, org_context: &OrgContext) -> bool {
     let Some(actual) = resource.actual.first() else { return false };
     let entry = &actual.stored.entry;
 
     role::has(&entry.roles, role::PROJECT_OWNER)
         && !role::has(&resource.declared_roles(), role::PROJECT_OWNER)
-        && was_owner_at_first_read(actual, project, surroundings)
-        && has_fitting_org_role(resource.kind, &entry.id, surroundings)
-        && !actual.is_exempt(surroundings)
+        && was_owner_at_first_read(actual, project, org_context)
+        && has_fitting_org_role(resource.kind, &entry.id, org_context)
+        && !actual.is_exempt(org_context)
 }
 
-fn was_owner_at_first_read(owner: &ActualResource, project: &ScopeSnapshot, surroundings: &Surroundings) -> bool {
-    let state = surroundings.listings.get(&project.scope.id, owner.listing);
+fn was_owner_at_first_read(owner: &ActualResource, project: &ScopeSnapshot, org_context: &OrgContext) -> bool {
+    let state = org_context.listings.get(&project.scope.id, owner.listing);
     let Some(first_read) = state.and_then(|state| state.first_read) else { return false };
 
     let project_since = access::exists_since(project);
@@ -76,10 +76,10 @@ fn was_owner_at_first_read(owner: &ActualResource, project: &ScopeSnapshot, surr
 
 /// Whether a principal has an organization role that a founder of its kind needs. It is assumed to have one if the
 /// organization's listing is not known.
-fn has_fitting_org_role(kind: ResourceKind, id: &str, surroundings: &Surroundings) -> bool {
-    let org = surroundings.org;
+fn has_fitting_org_role(kind: ResourceKind, id: &str, org_context: &OrgContext) -> bool {
+    let org = org_context.org;
     let Some(&org_listing) = kind.listings(true).first() else { return false };
-    if !surroundings.listings.is_known(&org.scope.id, org_listing) {
+    if !org_context.listings.is_known(&org.scope.id, org_listing) {
         return true;
     }
 

@@ -29,7 +29,7 @@ async fn has_fresh_poll(store: &Store) -> Result<bool, StoreError> {
 
 pub async fn metrics(site: CurrentSite) -> Result<impl IntoResponse, PageError> {
     let health = site.health().await?;
-    let (member_count, invited_count) = site.store.read().await?.census(None).await?;
+    let (member_count, invited_count) = site.store.read().await?.count_people(None).await?;
 
     let mut metrics = Metrics::default();
     add_poll_metrics(&mut metrics, &health);

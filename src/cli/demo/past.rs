@@ -139,7 +139,7 @@ pub async fn record_history(atlas: &Atlas, config: &Config) -> anyhow::Result<()
     let mut config = config.clone();
     config.webhooks.clear();
     config.schedule = Schedule::Every(Duration::from_secs(24 * 3600));
-    let secrets = config.unlock()?;
+    let secrets = config.read_secrets()?;
     let store = Store::open_to_audit(&config.database, Check::IfQuick).await?;
 
     // Each day needs an auditor with a different clock. It takes over the access token of the one before it.

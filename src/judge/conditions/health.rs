@@ -78,7 +78,7 @@ impl HealthCheck<'_> {
                 && latest.flaps(self.now)
             {
                 outage.is_flapping = true;
-                transaction.notes.insert(latest.trouble_key(), self.now.to_rfc3339());
+                transaction.notes.insert(latest.last_failure_key(), self.now.to_rfc3339());
             }
             if latest.and_then(open_outage).is_none_or(|reported| has_spread(reported, &outage)) {
                 let router = self.settings.router(listings_of(&outage));
@@ -92,10 +92,10 @@ impl HealthCheck<'_> {
             let listings = listings_of(outage);
             let (resolution, summary) =
                 self.recovery(outage, condition.event.timestamp, listings, &transaction.listings);
-            if resolution == Resolution::Unwatched || condition.has_calmed(self.notes, self.now) {
+            if resolution == Resolution::Unwatched || condition.has_stopped_flapping(self.notes, self.now) {
                 let data = EventData::AuditRecovered { outage: outage.clone(), resolution: Some(resolution) };
                 let event = Event::new(data, Severity::Info, &summary, self.now);
-                transaction.alerts.push(self.settings.router(listings).ending(event, &condition.told));
+                transaction.alerts.push(self.settings.router(listings).ending(event, &condition.notified_webhooks));
             }
         }
         transaction
@@ -108,7 +108,7 @@ impl HealthCheck<'_> {
         let attempted: BTreeSet<ListingId> = results.keys().map(Unplaced::listing).collect();
         for (key, kind, state) in listings.all() {
             if state.coverage.is_watched() && !attempted.contains(&(key.clone(), kind)) {
-                transaction.cover(key, kind, Coverage::Unwatched, self.now);
+                transaction.set_coverage(key, kind, Coverage::Unwatched, self.now);
             }
         }
 
@@ -118,7 +118,7 @@ impl HealthCheck<'_> {
                 Some(failure) => Coverage::Failed { cause: failure.cause, reason: failure.reason.clone() },
                 None => Coverage::Read,
             };
-            transaction.cover(&key, kind, coverage, self.now);
+            transaction.set_coverage(&key, kind, coverage, self.now);
             let state = transaction.edit(&key, kind);
             state.credential.clone_from(&result.reader);
             if let Some(failure) = &result.failure {

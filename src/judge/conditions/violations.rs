@@ -64,7 +64,7 @@ impl<'a> Evaluation<'a> {
             if let Some(resolution) = self.resolution(&condition.event, &mut wanted)
                 && let Some(event) = resolved(&condition.event, resolution, self.context.now)
             {
-                alerts.push(router.ending(event, &condition.told));
+                alerts.push(router.ending(event, &condition.notified_webhooks));
             }
         }
         (alerts, wanted)

@@ -46,7 +46,7 @@ pub fn record_success(transaction: &mut Transaction, target: &Target, read: &Rea
     state.was_read = true;
     state.last_read = Some(read.span.began);
     state.age.read = state.age.read.max(read.span.from);
-    transaction.cover(&target.scope.id, read.kind, Coverage::Read, context.our_time);
+    transaction.set_coverage(&target.scope.id, read.kind, Coverage::Read, context.local_time);
 }
 
 /// The notice that a successful read leaves pending. Its members are filled in when the events are raised.
@@ -94,7 +94,7 @@ pub fn record_failure(
         FailureImpact::Gap => Coverage::Gap { reason: failure.reason.clone() },
         FailureImpact::BlindSpot => Coverage::Failed { cause: failure.cause, reason: failure.reason.clone() },
     };
-    transaction.cover(scope, read.kind, coverage, context.our_time);
+    transaction.set_coverage(scope, read.kind, coverage, context.local_time);
 
     let state = transaction.edit(scope, read.kind);
     state.credential = watch_of(read, context).map(|watch| watch.name.clone()).unwrap_or_default();
@@ -130,7 +130,7 @@ pub fn record_end(transaction: &mut Transaction, scope: &ScopeId, read: &Read, c
         if !is_affected || !before.coverage.is_watched() {
             continue;
         }
-        transaction.cover(scope, kind, coverage.clone(), context.our_time);
+        transaction.set_coverage(scope, kind, coverage.clone(), context.local_time);
 
         let notice = if is_given_up && before.coverage.is_tracked() { Some(PendingNotice::Narrowed) } else { None };
         let state = transaction.edit(scope, kind);

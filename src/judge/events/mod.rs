@@ -134,12 +134,12 @@ impl<'a> Draft<'a> {
         if let Some(snapshot) = &snapshot {
             self.drop_reported_changes(stored, &mut notes)?;
             for change in &mut self.changes {
-                settings::bridge_gap(change, stored, &mut notes)?;
+                settings::restore_last_value(change, stored, &mut notes)?;
             }
             events.extend(self.events(snapshot, stored, &mut notes, &mut wanted)?);
         }
         for (key, warning) in own_secret::warnings(&self.diff, context) {
-            if note_first_time(&key, stored, &mut notes)? {
+            if mark_if_new(&key, stored, &mut notes)? {
                 events.push(warning);
             }
         }
@@ -155,7 +155,7 @@ impl<'a> Draft<'a> {
     fn drop_reported_changes(&mut self, stored: &Stored, notes: &mut Notes) -> Result<(), NotLoaded> {
         for change in std::mem::take(&mut self.changes) {
             let is_new = match &change.once_key {
-                Some(key) => note_first_time(key, stored, notes)?,
+                Some(key) => mark_if_new(key, stored, notes)?,
                 None => true,
             };
             if is_new {
@@ -266,7 +266,7 @@ impl<'a> Draft<'a> {
 }
 
 /// Records that something is being reported. Returns false if it has been reported before.
-fn note_first_time(key: &NoteKey, stored: &Stored, notes: &mut Notes) -> Result<bool, NotLoaded> {
+fn mark_if_new(key: &NoteKey, stored: &Stored, notes: &mut Notes) -> Result<bool, NotLoaded> {
     if stored.note(key)?.is_some() {
         return Ok(false);
     }

@@ -23,7 +23,7 @@ pub fn last_value_key(change: &Change) -> Option<NoteKey> {
 }
 
 /// Notes the value of a setting that was left out, and compares one that came back with its noted value.
-pub fn bridge_gap(change: &mut Change, stored: &Stored, notes: &mut Notes) -> Result<(), NotLoaded> {
+pub fn restore_last_value(change: &mut Change, stored: &Stored, notes: &mut Notes) -> Result<(), NotLoaded> {
     let Some(key) = last_value_key(change) else { return Ok(()) };
     if let Some(after) = &change.after
         && let Some(last_value) = stored.note(&key)?

@@ -235,7 +235,7 @@ pub fn baseline_event(transaction: &mut Transaction, snapshot: &OrgSnapshot, con
 
     let location = location_of(&started, &transaction.listings, context.org);
     let sources = sources_of(&started);
-    let mut summary = baseline_summary(&location, &sources, &snapshot.org.scope, context.census);
+    let mut summary = baseline_summary(&location, &sources, &snapshot.org.scope, context.baseline_count);
     if was_any_blind {
         summary += &blind_spot_sentences(&location, &members);
     }

@@ -81,7 +81,7 @@ pub fn adjust_url(format: Format, url: &mut Url) {
 /// Divides a batch of events into the requests that deliver it.
 pub fn compose(endpoint: &Endpoint, events: &[&Event], now: Time, kind: BatchKind) -> Vec<Message> {
     let render: Renderer = match endpoint.format {
-        Format::Slack if endpoint.starts_a_workflow() => slack::workflow_body,
+        Format::Slack if endpoint.is_slack_workflow() => slack::workflow_body,
         Format::Slack => slack::body,
         Format::Teams => teams::body,
         Format::Discord => discord::body,

@@ -134,7 +134,7 @@ impl<'a> Collector<'a> {
     /// Adds what is held in the organizations, and returns all assignments with the privileged first, then by holder.
     pub fn finish(mut self) -> Vec<Assignment> {
         let view = self.view;
-        for snapshot in &view.worlds {
+        for snapshot in &view.org_snapshots {
             self.add_org_members(&snapshot.org);
         }
 

@@ -128,7 +128,7 @@ impl Assignment {
 pub async fn all(view: &View, policy: &Policy) -> Result<Vec<Assignment>> {
     let mut collector = Collector::new(view, policy);
     for (org, project) in view.projects() {
-        let project = view.filled(org, project).await?;
+        let project = view.with_entries(org, project).await?;
         collector.add(org, &project);
     }
     Ok(collector.finish())

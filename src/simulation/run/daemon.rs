@@ -9,7 +9,7 @@ use tokio::time::sleep;
 use super::Run;
 use crate::atlas::Client;
 use crate::audit::{Auditor, InputFiles, Services, Setup};
-use crate::model::{Roster, Standing};
+use crate::model::{EmploymentStatus, Roster};
 use crate::simulation::config;
 use crate::simulation::world::Wire;
 use crate::vitals::lock;
@@ -65,7 +65,7 @@ impl Run {
         InputFiles::new(Box::new(move |_| {
             let mut roster = Roster::default();
             for name in &lock(&world).staff {
-                roster.add(std::slice::from_ref(name), &Standing::Active);
+                roster.add(std::slice::from_ref(name), &EmploymentStatus::Active);
             }
             let result = if is_broken.load(Relaxed) { Err("it is broken".to_owned()) } else { Ok(Arc::new(roster)) };
             Box::pin(std::future::ready(result))

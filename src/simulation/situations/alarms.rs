@@ -1,7 +1,7 @@
 //! Tests what `audit.failing` names, and how that alarm ends.
 
 use super::prelude::*;
-use crate::model::{Roster, Standing};
+use crate::model::{EmploymentStatus, Roster};
 
 /// Some paths that fail, and what the alarm must say about them.
 struct Outage {
@@ -117,9 +117,9 @@ async fn an_alarm_for_a_configured_id_uses_the_stored_name_and_ends_when_the_id_
     assert_eq!(types_and_severities(&rig.poll().await), ["audit.recovered info"]);
 }
 
-fn roster_with_bob(standing: Standing) -> Roster {
+fn roster_with_bob(standing: EmploymentStatus) -> Roster {
     let mut roster = Roster::default();
-    roster.add(&[ADA.to_owned()], &Standing::Active);
+    roster.add(&[ADA.to_owned()], &EmploymentStatus::Active);
     roster.add(&[BOB.to_owned()], &standing);
     roster
 }
@@ -127,12 +127,16 @@ fn roster_with_bob(standing: Standing) -> Roster {
 #[tokio::test(start_paused = true)]
 async fn a_roster_row_that_is_not_understood_is_a_blind_spot() {
     let endings = [
-        (Some(roster_with_bob(Standing::Active)), "fixed", "The audit can use the roster again, after 61 seconds"),
+        (
+            Some(roster_with_bob(EmploymentStatus::Active)),
+            "fixed",
+            "The audit can use the roster again, after 61 seconds",
+        ),
         (None, "unwatched", "The audit no longer watches what it could not read in Atlas"),
     ];
     for (later_roster, resolution, summary) in endings {
         let mut rig = Rig::watching(|_| {}).await;
-        rig.set_roster(Some(roster_with_bob(Standing::Unknown("a sabbatical".into()))));
+        rig.set_roster(Some(roster_with_bob(EmploymentStatus::Unknown("a sabbatical".into()))));
         let events = rig.poll().await;
         let start = format!("The audit cannot read the roster: it does not say whether {BOB} has left");
         assert!(summaries(&events)[0].starts_with(&start), "{:?}", summaries(&events));

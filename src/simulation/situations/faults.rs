@@ -12,7 +12,7 @@ use serde_json::{Value, json};
 use tokio::time::sleep;
 use wildmatch::WildMatch;
 
-use crate::atlas::{AtlasError, Link, Reply};
+use crate::atlas::{AtlasConnection, AtlasError, Reply};
 use crate::fake_atlas::Answer;
 use crate::model::Time;
 use crate::simulation::world::Wire;
@@ -128,7 +128,7 @@ impl FaultyWire {
     }
 }
 
-impl Link for FaultyWire {
+impl AtlasConnection for FaultyWire {
     fn get<'a>(&'a self, path: &'a str, query: &'a str, limit: usize) -> BoxFuture<'a, Result<Reply, AtlasError>> {
         Box::pin(async move {
             let named_path = self.replace_ids_with_names(path);

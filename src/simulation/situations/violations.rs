@@ -1,7 +1,7 @@
 //! Tests what the start and the end of a violation say, and which listings the end waits for.
 
 use super::prelude::*;
-use crate::model::{Roster, Standing};
+use crate::model::{EmploymentStatus, Roster};
 use crate::rules::allowed_domains::AllowedDomains;
 use crate::rules::forbid_open_network::ForbidOpenNetwork;
 use crate::rules::required_settings::RequiredSettings;
@@ -87,7 +87,7 @@ async fn events_when_bob_leaves(creator: &str) -> Vec<Value> {
     .await;
 
     let mut roster = Roster::default();
-    roster.add(&[ADA.to_owned()], &Standing::Active);
+    roster.add(&[ADA.to_owned()], &EmploymentStatus::Active);
     rig.set_roster(Some(roster));
     rig.poll().await
 }

@@ -155,7 +155,7 @@ async fn count_scan_findings(site: &Site, view: &View, health: &Health) -> Resul
 }
 
 fn subtitle(view: &View) -> String {
-    let organizations = text::list(view.worlds.iter().map(|snapshot| &snapshot.org.scope.name), MAX_NAMES);
+    let organizations = text::list(view.org_snapshots.iter().map(|snapshot| &snapshot.org.scope.name), MAX_NAMES);
     let place = if organizations.is_empty() { "Atlas" } else { &organizations };
     format!("Who can get into {place}")
 }
