@@ -1,4 +1,4 @@
-//! The JSON API under `/api/v1`. Each response is an array, and a `AtlasConnection` header names the next page if there is one.
+//! The JSON API under `/api/v1`. Each response is an array, and a `Link` header names the next page, if any.
 
 use axum::http::header::{CONTENT_TYPE, LINK};
 use axum::response::{AppendHeaders, IntoResponse, Response};
