@@ -4,13 +4,14 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use chrono::TimeDelta;
 
+use super::feed_reads;
 use super::listing_facts::{self, MAX_CLOCK_SKEW};
 use super::matching::match_entries;
 use super::names::{listing_of_change, listing_of_entry, name_in_feed, subject_of};
+use super::notes;
 use super::subject::{
     Explanation, Interpretation, ObservedChange, SubjectFacts, SubjectMatches, UnmatchedEntries, sole_actor,
 };
-use super::{feed_reads, notes};
 use crate::judge::batch::Batch;
 use crate::judge::change::{Action, Change};
 use crate::judge::context::{Context, Stage};
