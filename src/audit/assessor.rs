@@ -8,7 +8,7 @@ use super::inputs::{Inputs, Version};
 use super::last_uses::LastUses;
 use super::storage::Storage;
 use crate::atlas::Client;
-use crate::judge::conditions::violations::{self, Evaluation};
+use crate::judge::conditions::violations::{self, Decision, Evaluation, OpenViolations};
 use crate::judge::{Context, WantedReads};
 use crate::model::{
     Alert, Condition, ListingKind, Listings, NoteKey, Roster, ScopeId, ScopeSnapshot, StoredEntry, Tick, Time,
@@ -151,10 +151,10 @@ impl<'a, S: Storage> Assessor<'a, S> {
     /// that start or end, and the reads that are needed to decide on the others.
     pub async fn compare_with_open(
         &self,
-        open: &[Condition],
+        open: &OpenViolations,
         facts: &OrgFacts,
         context: Context<'_>,
-    ) -> Result<(Vec<Alert>, WantedReads)> {
+    ) -> Result<Decision> {
         // What has just left the roster or the states may just have been removed from Atlas too, so only reads that
         // came after that change count.
         let context = Context { began: context.began.max(facts.last_input_change()), ..context };
@@ -173,9 +173,9 @@ impl<'a, S: Storage> Assessor<'a, S> {
 
         let evaluation = Evaluation::new(context, assessment);
         self.inputs.set_unknown_people(context.org, evaluation.unknown_people());
-        let (mut alerts, wanted) = evaluation.judge(open);
-        self.complete_leavers(&mut alerts, &facts.snapshot).await?;
-        Ok((alerts, wanted))
+        let mut decision = evaluation.judge(open);
+        self.complete_leavers(&mut decision.alerts, &facts.snapshot).await?;
+        Ok(decision)
     }
 
     /// Adds to each new violation about someone who has left the keys and service accounts that they created.

@@ -1,5 +1,6 @@
 //! The audit's access to its storage. It caches the state of the listings, and wakes the webhooks after a commit.
 
+use crate::judge::conditions::violations::OpenViolations;
 use std::collections::BTreeSet;
 use std::sync::Mutex;
 
@@ -107,9 +108,13 @@ impl<S: Storage> Database<S> {
         Ok(notes.into_values().next())
     }
 
-    pub async fn open_violations(&self, org: &ScopeId) -> Result<Vec<Condition>> {
+    pub async fn open_violations(&self, org: &ScopeId) -> Result<OpenViolations> {
         let with_ended = false;
-        self.storage.conditions(&ConditionKey::violations_of(org), with_ended).await
+        let conditions = self.storage.conditions(&ConditionKey::violations_of(org), with_ended).await?;
+        let keys: Vec<NoteKey> =
+            conditions.iter().map(|condition| NoteKey::RuleSettings(condition.key().to_owned())).collect();
+        let notes = if keys.is_empty() { Notes::new() } else { self.notes(&keys).await? };
+        Ok(OpenViolations { conditions, notes })
     }
 
     /// Loads the conditions about the audit's own health, including those that have ended.

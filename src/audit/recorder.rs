@@ -1,5 +1,6 @@
 //! Has a batch of reads judged, makes the follow-up reads that the judge asks for, and commits the result.
 
+use crate::judge::conditions::violations::Decision;
 use std::collections::{BTreeSet, HashMap};
 
 use super::assessor::Assessor;
@@ -173,18 +174,18 @@ impl<'a, S: Storage> Recorder<'a, S> {
             self.is_policy_due = false;
 
             let open = self.database.open_violations(org).await?;
-            if open.is_empty() && !self.org.policy().has_rules() {
+            if open.conditions.is_empty() && !self.org.policy().has_rules() {
                 return Ok(());
             }
 
             let facts = self.assessor.load_facts(org, &listings).await?;
             let context = self.context(&listings, facts.last_used(), self.interim_stage);
-            let (alerts, wanted) = self.assessor.compare_with_open(&open, &facts, context).await?;
+            let Decision { alerts, notes, wanted } = self.assessor.compare_with_open(&open, &facts, context).await?;
             drop(facts);
 
             let follow_ups = budget.plan(&wanted, &self.org.planner(&listings));
             if follow_ups.is_empty() {
-                let transaction = Transaction { alerts, ..Transaction::new(org, &listings) };
+                let transaction = Transaction { alerts, notes, ..Transaction::new(org, &listings) };
                 return self.database.commit_if_changed(transaction, self.stats).await;
             }
 

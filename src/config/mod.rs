@@ -152,6 +152,13 @@ impl Config {
         let concurrency = root.number("concurrency", 1..=256)?.unwrap_or(DEFAULT_CONCURRENCY);
         let log_format = root.parsed("log_format", |text| one_of(text, ["text", "json"]))?;
 
+        let webhooks = webhook::read(&root, timezone)?;
+        let mut policy = policy::read(&root, timezone)?;
+        let expected = expected::read(&root, timezone)?;
+        let terraform = terraform::read(&root)?;
+        policy.roster_settings = roster.as_ref().map(RosterSettings::rule_settings).unwrap_or_default();
+        policy.terraform_settings = terraform.as_ref().map(TerraformSettings::rule_settings).unwrap_or_default();
+
         Ok(Self {
             file: file.map(Path::to_owned),
             database: database_folder.join(database),
@@ -162,11 +169,11 @@ impl Config {
             json_logs: log_format == Some("json"),
             organizations: organization::read(&root)?,
             warn_before,
-            webhooks: webhook::read(&root, timezone)?,
-            policy: policy::read(&root, timezone)?,
-            expected: expected::read(&root, timezone)?,
+            webhooks,
+            policy,
+            expected,
             roster,
-            terraform: terraform::read(&root)?,
+            terraform,
             listen: http.listen,
             http_token: http.token,
             heartbeat_url: root.secret("heartbeat_url")?,

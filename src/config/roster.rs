@@ -41,6 +41,13 @@ pub struct RosterSettings {
     pub timezone: Tz,
 }
 
+impl RosterSettings {
+    /// The keys that decide how the file is understood. Naming another file counts as correcting the roster.
+    pub fn rule_settings(&self) -> String {
+        format!("{:?}", (&self.email_column, &self.status_column, &self.active_values, self.presence_only))
+    }
+}
+
 pub fn read(root: &Table, timezone: Tz) -> Result<Option<RosterSettings>> {
     let Some(table) = root.table("roster", KEYS)? else {
         return Ok(None);

@@ -29,6 +29,14 @@ pub struct TerraformSettings {
     pub all: bool,
 }
 
+impl TerraformSettings {
+    /// The keys that decide which resources are judged. Naming another state counts as correcting the states.
+    pub fn rule_settings(&self) -> String {
+        let retired: Vec<&str> = self.retired.iter().map(Pattern::as_str).collect();
+        format!("{:?}", (retired, self.all))
+    }
+}
+
 pub fn read(root: &Table) -> Result<Option<TerraformSettings>> {
     let Some(table) = root.table("terraform", KEYS)? else {
         return Ok(None);

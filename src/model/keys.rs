@@ -27,6 +27,8 @@ pub enum NoteKey {
     SecretExpiring { account: String, expiry: i64, days: i64 },
     /// When the flapping condition with this key last held.
     LastTrouble(String),
+    /// The settings of its rule under which a violation was last found, by the key of its condition.
+    RuleSettings(String),
     /// When the organization's projects were last searched for, with which selection, and what was seen.
     LastDiscovery(ScopeId),
     /// The last known value, as JSON, of a setting that Atlas has left out of its reply.
@@ -54,7 +56,8 @@ impl NoteKey {
             Self::InvitationExpired { .. }
             | Self::InvitationExpiring { .. }
             | Self::SecretExpiring { .. }
-            | Self::LastTrouble(_) => Some(TimeDelta::days(90)),
+            | Self::LastTrouble(_)
+            | Self::RuleSettings(_) => Some(TimeDelta::days(90)),
             Self::LastDiscovery(_)
             | Self::LastSetting { .. }
             | Self::RosterHeadcount
@@ -81,6 +84,7 @@ impl fmt::Display for NoteKey {
             Self::LastTrouble(condition) => write!(f, "trouble:{condition}"),
             Self::LastDiscovery(org) => write!(f, "discovery:{org}"),
             Self::LastSetting { org, name } => write!(f, "setting:{org}:{name}"),
+            Self::RuleSettings(condition) => write!(f, "rule:{condition}"),
             Self::RosterHeadcount => f.write_str("roster"),
             Self::StateFiles => f.write_str("terraform"),
             Self::LastReview => f.write_str("review"),

@@ -1,5 +1,6 @@
 //! What every rule provides: how it is configured, how it checks, and what to tell people about a violation.
 
+use super::Policy;
 use std::collections::BTreeMap;
 
 use chrono::TimeDelta;
@@ -38,6 +39,12 @@ pub trait Check {
     /// What the rule is set to, in words. It is empty for a rule that is only on or off.
     fn limit(&self) -> String {
         String::new()
+    }
+
+    /// Everything in the config that decides whether this subject breaks the rule, apart from exceptions. If it differs
+    /// when a violation ends, the end is put down to the edit. It is stored, so its form should stay the same.
+    fn settings(&self, _policy: &Policy, _subject: &Subject) -> String {
+        self.limit()
     }
 
     /// Whether a violation can show in a listing of this kind.

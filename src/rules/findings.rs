@@ -13,6 +13,9 @@ pub struct Findings {
     /// The subjects that an exception covers somewhere. One that also breaks the rule elsewhere is in `broken` too.
     pub excused: BTreeSet<ConditionKey>,
     pub unjudged: BTreeMap<ConditionKey, Unjudged>,
+    /// The owner of each credential that exists, by the condition under which it would break the rule `roster`. It is
+    /// filled only if there are `[[owners]]` tables, since without them a credential cannot change hands.
+    pub owners: BTreeMap<String, Option<String>>,
     /// For each rule that is on, why it could not be judged at all.
     pub obstacles: BTreeMap<Rule, Option<&'static str>>,
     /// For each rule, the listings that it depends on and that were not read, each with the reason.

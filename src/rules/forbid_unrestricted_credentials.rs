@@ -1,5 +1,6 @@
 //! No privileged key or service account works from anywhere.
 
+use super::Policy;
 use super::credentials::{self, Credential, CredentialRule, Judgement, NOT_READ_YET};
 use super::{Advice, Check, Definition, Inspection, Key, RuleContext};
 use crate::model::{ListingKind, ScopeSnapshot, Subject};
@@ -65,6 +66,10 @@ impl CredentialRule for ForbidUnrestrictedCredentials {
 }
 
 impl Check for ForbidUnrestrictedCredentials {
+    fn settings(&self, policy: &Policy, _: &Subject) -> String {
+        format!("{:?}", policy.privileged_roles)
+    }
+
     fn depends_on(&self, kind: ListingKind) -> bool {
         credentials::depends_on(kind) || kind == ListingKind::OrgSettings
     }

@@ -1,8 +1,8 @@
 //! Who answers for a key, a service account or a database user.
 
+use crate::model::{Listings, Named, Principal, PrincipalKind, Selector};
 use wildmatch::WildMatch;
 
-use crate::model::{Named, Principal, PrincipalKind, Selector};
 use crate::rules::Policy;
 
 /// An `[[owners]]` table. Its globs are in lower case.
@@ -15,22 +15,24 @@ pub struct Owner {
 }
 
 impl Owner {
-    fn matches(&self, credential: &Principal, projects: &[&Named]) -> bool {
+    fn matches(&self, credential: &Principal, projects: &[&Named], listings: &Listings) -> bool {
         let names = [credential.name.to_lowercase(), credential.id.to_lowercase()];
         let matches_name =
             self.principal.iter().any(|glob| names.iter().any(|name| WildMatch::new(glob).matches(name)));
         let matches_kind = self.kind.is_none_or(|kind| kind == credential.kind);
-        let matches_projects = self
-            .projects
-            .as_ref()
-            .is_none_or(|selector| !projects.is_empty() && projects.iter().all(|project| selector.matches(project)));
+        // One project is enough, under any name that it has had, so that nothing done in Atlas frees a credential from
+        // its owner.
+        let matches_projects = self.projects.as_ref().is_none_or(|selector| {
+            projects.iter().any(|project| selector.matches_any(project, listings.names(&project.id)))
+        });
         matches_name && matches_kind && matches_projects
     }
 }
 
 impl Policy {
-    /// The lower-case address of whoever answers for a credential. `projects` are all in which it has a role.
-    pub fn owner_of(&self, credential: &Principal, projects: &[&Named]) -> Option<String> {
+    /// The lower-case address of whoever answers for a credential. `projects` are all in which it has a role, and
+    /// `listings` has their former names.
+    pub fn owner_of(&self, credential: &Principal, projects: &[&Named], listings: &Listings) -> Option<String> {
         match credential.kind {
             PrincipalKind::User | PrincipalKind::Team => return None,
             // A database user with a description stands for a whole directory group, and not for one person.
@@ -41,7 +43,7 @@ impl Policy {
             }
             PrincipalKind::DatabaseUser | PrincipalKind::ApiKey | PrincipalKind::ServiceAccount => {}
         }
-        let owner = self.owners.iter().find(|owner| owner.matches(credential, projects))?;
+        let owner = self.owners.iter().find(|owner| owner.matches(credential, projects, listings))?;
         Some(owner.address.clone())
     }
 }

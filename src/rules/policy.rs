@@ -29,6 +29,10 @@ pub struct Policy {
     pub privileged_roles: BTreeSet<String>,
     pub exceptions: Vec<Exception>,
     pub owners: Vec<Owner>,
+    /// The keys of `[roster]` that decide who counts as having left, for `Check::settings`.
+    pub roster_settings: String,
+    /// The keys of `[terraform]` that decide what counts as declared, for `Check::settings`.
+    pub terraform_settings: String,
 }
 
 impl Default for Policy {
@@ -50,6 +54,8 @@ impl Default for Policy {
             privileged_roles: privileged.map(String::from).into(),
             exceptions: Vec::new(),
             owners: Vec::new(),
+            roster_settings: String::new(),
+            terraform_settings: String::new(),
         }
     }
 }

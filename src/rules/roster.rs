@@ -1,6 +1,7 @@
 //! Nobody who has left, or whom the directory does not know, has access or an invitation, or answers for a
 //! key, a service account or a database user.
 
+use super::Policy;
 use super::credentials;
 use super::people::{self, PersonRule, WayIn};
 use super::{Advice, Case, Check, Definition, Description, Finding, Inspection, Key, Place, RuleContext};
@@ -59,6 +60,13 @@ impl PersonRule for Roster {
 }
 
 impl Check for Roster {
+    fn settings(&self, policy: &Policy, subject: &Subject) -> String {
+        match subject.owner() {
+            Some(_) => format!("{} {:?}", policy.roster_settings, policy.owners),
+            None => policy.roster_settings.clone(),
+        }
+    }
+
     fn obstacle(&self, context: &RuleContext) -> Option<&'static str> {
         context.roster.is_none().then_some("the roster cannot be used")
     }
@@ -73,13 +81,14 @@ impl Check for Roster {
         let context = inspection.context;
         for user in project.entries_of(ListingKind::DatabaseUsers) {
             let principal = user.principal(PrincipalKind::DatabaseUser);
-            let Some(owner) = context.policy.owner_of(&principal, &[&project.scope]) else { continue };
+            let subject = format!("{}:{}", project.scope.id, user.id);
+            let Some(owner) = find_owner(inspection, &subject, &principal, &[&project.scope]) else { continue };
             let place = Place {
                 project: Some(project.scope.clone()),
                 listing: context.listing(ListingKind::DatabaseUsers, project),
                 entry: Entry { roles: &user.roles | &access::inherited(project, &user.roles), ..user.clone() },
             };
-            check_owner(inspection, &format!("{}:{}", project.scope.id, user.id), &owner, &principal, &place);
+            check_owner(inspection, &subject, &owner, &principal, &place);
         }
 
         // The owner of a key or an account can depend on all its projects, so it is judged with the organization.
@@ -100,7 +109,7 @@ impl Check for Roster {
         for (id, places) in std::mem::take(inspection.places) {
             let Some(principal) = places.first().and_then(principal_at) else { continue };
             let projects: Vec<&Named> = places.iter().filter_map(|place| place.project.as_ref()).collect();
-            let Some(owner) = context.policy.owner_of(&principal, &projects) else { continue };
+            let Some(owner) = find_owner(inspection, &id, &principal, &projects) else { continue };
             for place in &places {
                 check_owner(inspection, &id, &owner, &principal, place);
             }
@@ -119,6 +128,21 @@ fn departure(context: &RuleContext, address: &str) -> Option<&'static str> {
 
 fn principal_at(place: &Place) -> Option<Principal> {
     Some(place.entry.principal(place.listing.1.principal()?))
+}
+
+/// Returns whoever answers for a credential, and records that the credential exists under that owner.
+fn find_owner(
+    inspection: &mut Inspection,
+    subject: &str,
+    credential: &Principal,
+    projects: &[&Named],
+) -> Option<String> {
+    let RuleContext { policy, listings, .. } = inspection.context;
+    let owner = policy.owner_of(credential, projects, listings);
+    if !policy.owners.is_empty() {
+        inspection.findings.owners.insert(inspection.key(subject).to_string(), owner.clone());
+    }
+    owner
 }
 
 /// Checks a credential in one place against the roster's word on its owner.

@@ -1,5 +1,6 @@
 //! Atlas gives nothing beyond what Terraform's states declare, as far as they manage that kind of thing there.
 
+use super::Policy;
 use crate::model::{Entry, ListingKind, Location, Named, RoleChange, ScopeSnapshot, Severity, Subject, access};
 use std::collections::BTreeSet;
 
@@ -33,6 +34,10 @@ impl Definition for Terraform {
 }
 
 impl Check for Terraform {
+    fn settings(&self, policy: &Policy, _: &Subject) -> String {
+        policy.terraform_settings.clone()
+    }
+
     fn obstacle(&self, context: &RuleContext) -> Option<&'static str> {
         context.states.is_none().then_some("the states cannot be used")
     }

@@ -1,15 +1,32 @@
 //! Compares an organization's current findings with the violations that were already reported.
 
+use crate::model::{
+    Alert, Condition, Event, EventData, ListingId, ListingKind, NoteKey, Notes, PendingNotice, Principal,
+    PrincipalKind, Resolution, Rule, ScopeId, ScopeSnapshot, Severity, Subject, Time, Violation, access, digest, text,
+};
 use crate::rules::{Assessment, Check, Finding, Findings, Occurrence, RuleContext};
 use std::collections::BTreeMap;
 
 use super::narrowing::has_narrowed;
 use crate::judge::context::Context;
 use crate::judge::freshness::WantedReads;
-use crate::model::{
-    Alert, Condition, Event, EventData, ListingId, ListingKind, PendingNotice, Principal, PrincipalKind, Resolution,
-    Rule, ScopeId, ScopeSnapshot, Severity, Subject, Time, Violation, access, text,
-};
+
+/// The violations of an organization that have been reported and have not ended.
+pub struct OpenViolations {
+    pub conditions: Vec<Condition>,
+    /// Their `NoteKey::RuleSettings`. One that an earlier version reported has none.
+    pub notes: Notes,
+}
+
+/// What an evaluation leads to.
+#[derive(Default)]
+pub struct Decision {
+    /// The starts and ends that fresh reads confirm.
+    pub alerts: Vec<Alert>,
+    pub notes: Notes,
+    /// The reads that the other starts and ends wait for.
+    pub wanted: WantedReads,
+}
 
 pub struct Evaluation<'a> {
     context: Context<'a>,
@@ -45,29 +62,41 @@ impl<'a> Evaluation<'a> {
         people.map(|unjudged| (unjudged.name.clone(), unjudged.why.clone())).collect()
     }
 
-    /// Returns the starts and ends that fresh reads confirm, and the reads that the others wait for.
-    pub fn judge(self, open: &[Condition]) -> (Vec<Alert>, WantedReads) {
+    pub fn judge(self, open: &OpenViolations) -> Decision {
         let router = self.context.settings.router(self.context.listings);
-        let mut wanted = WantedReads::default();
-        let mut alerts = Vec::new();
+        let mut decision = Decision::default();
 
         let mut not_found_again: BTreeMap<&str, &Condition> =
-            open.iter().map(|condition| (condition.key(), condition)).collect();
+            open.conditions.iter().map(|condition| (condition.key(), condition)).collect();
         for finding in self.findings.broken.values() {
             let reported = not_found_again.remove(finding.condition.as_str()).map(|condition| &condition.event);
-            if let Some(event) = self.start(finding, reported, &mut wanted) {
-                alerts.push(router.alert(event));
+            let start = self.start(finding, reported, &mut decision.wanted);
+
+            let key = NoteKey::RuleSettings(finding.condition.clone());
+            let settings = self.rule_settings(finding.rule, &finding.description.subject);
+            if (start.is_some() || reported.is_some()) && open.notes.get(&key) != Some(&settings) {
+                decision.notes.insert(key, settings);
+            }
+            if let Some(event) = start {
+                decision.alerts.push(router.alert(event));
             }
         }
 
-        for condition in open.iter().filter(|condition| not_found_again.contains_key(condition.key())) {
-            if let Some(resolution) = self.resolution(&condition.event, &mut wanted)
+        for condition in open.conditions.iter().filter(|condition| not_found_again.contains_key(condition.key())) {
+            if let Some(resolution) = self.resolution(&condition.event, &open.notes, &mut decision.wanted)
                 && let Some(event) = resolved(&condition.event, resolution, self.context.now)
             {
-                alerts.push(router.ending(event, &condition.notified_webhooks));
+                decision.alerts.push(router.ending(event, &condition.notified_webhooks));
             }
         }
-        (alerts, wanted)
+        decision
+    }
+
+    /// A digest of the settings under which a rule now judges a subject.
+    fn rule_settings(&self, rule: Rule, subject: &Subject) -> String {
+        let policy = self.rule_context.policy;
+        let settings = policy.rules.get(rule).map(|check| check.settings(policy, subject));
+        digest(&settings.unwrap_or_default()).to_string()
     }
 
     /// The event for a violation that is new, has become worse, or has spread to another project.
@@ -108,7 +137,7 @@ impl<'a> Evaluation<'a> {
     }
 
     /// Why a reported violation is no longer found. None if an old or failed read may be hiding it.
-    fn resolution(&self, reported: &Event, wanted: &mut WantedReads) -> Option<Resolution> {
+    fn resolution(&self, reported: &Event, notes: &Notes, wanted: &mut WantedReads) -> Option<Resolution> {
         let Context { listings, org, began, .. } = self.context;
         let violation = reported.data.as_violation()?;
         let Some(check) = self.rule_context.policy.rules.get(violation.rule) else {
@@ -126,9 +155,20 @@ impl<'a> Evaluation<'a> {
 
         let scopes = violation.location.projects().iter().map(|project| &project.id).chain([org]);
         let could_show_it = |kind: ListingKind| could_show(kind, violation, check);
+        let earlier_settings = notes.get(&NoteKey::RuleSettings(violation.condition.clone()));
+        let was_edited =
+            earlier_settings.is_some_and(|earlier| *earlier != self.rule_settings(violation.rule, &violation.subject));
+        // A leaver's key that moves out of their projects is no longer found, but is no less theirs for that.
+        let present_owner = self.findings.owners.get(&violation.condition);
+        let has_lost_its_owner = present_owner.is_some_and(|owner| owner.as_deref() != violation.subject.owner());
+
         if self.findings.excused.iter().any(|key| key.to_string() == violation.condition) {
             Some(Resolution::Excepted)
         } else if unjudged.is_some() || has_narrowed(listings, scopes, could_show_it, reported.timestamp) {
+            Some(Resolution::Unwatched)
+        } else if was_edited {
+            Some(Resolution::RuleChanged)
+        } else if has_lost_its_owner {
             Some(Resolution::Unwatched)
         } else {
             Some(Resolution::Fixed)
@@ -195,6 +235,9 @@ fn resolved(violated: &Event, resolution: Resolution, now: Time) -> Option<Event
             format!("{subject} may still break the rule {rule}, but the audit no longer watches where they did")
         }
         Resolution::Excepted => format!("{subject} now has an exception to the rule {rule}"),
+        Resolution::RuleChanged => {
+            format!("The settings of the rule {rule} were changed, and {subject} no longer falls under it")
+        }
         Resolution::RuleRemoved => format!("The rule {rule}, which {subject} broke, was taken out of the policy"),
     };
     let violation = Box::new(Violation { subject: violation.subject.clone().without_details(), ..violation.clone() });

@@ -55,6 +55,8 @@ pub enum Resolution {
     Unwatched,
     Excepted,
     RuleRemoved,
+    /// The settings of the rule were edited, so its no longer being broken shows nothing about Atlas.
+    RuleChanged,
 }
 
 /// An entry of an IP access list.
