@@ -65,7 +65,7 @@ impl<'a, S: Storage> Assessor<'a, S> {
         let org_snapshot = self.database.snapshot_after(&unchanged, org, |_| true).await?;
         let findings = self.findings(&unchanged, &org_snapshot, policy, Depth::Full).await?;
 
-        let mut report = PolicyReport::new(findings, org, listings, self.database.local_time());
+        let mut report = PolicyReport::new(findings, policy, org, listings, self.database.local_time());
         let router = self.settings.router(listings);
         for event in &mut report.violations {
             event.link = router.link(event);
@@ -173,6 +173,7 @@ impl<'a, S: Storage> Assessor<'a, S> {
 
         let evaluation = Evaluation::new(context, assessment);
         self.inputs.set_unknown_people(context.org, evaluation.unknown_people());
+        self.inputs.set_lasting_limits(context.org, evaluation.lasting_limits());
         let mut decision = evaluation.judge(open);
         self.complete_leavers(&mut decision.alerts, &facts.snapshot).await?;
         Ok(decision)

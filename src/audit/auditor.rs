@@ -1,5 +1,6 @@
 //! The entry point of the audit. It owns the state that polls and the fast lane share, and builds their stages.
 
+use crate::model::{Cause, Condition, Failure, ListingKind, NoteKey, Notes, ScopeId, Time, UnplacedResults};
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
@@ -27,7 +28,6 @@ use crate::atlas::{AtlasError, Client, Slots};
 use crate::config::{Config, Secrets};
 use crate::judge::Stage;
 use crate::judge::conditions::health::HealthCheck;
-use crate::model::{Condition, Failure, ListingKind, NoteKey, Notes, ScopeId, Time, UnplacedResults};
 use crate::plan::{FastLanePlan, Plan};
 use crate::rules::{Policy, PolicyReport};
 use crate::settings::Settings;
@@ -129,6 +129,7 @@ impl<S: Storage> Auditor<S> {
 
         let _judging = self.database.lock_for_judging().await;
         outcomes.extend(self.inputs.take_unknown_people());
+        outcomes.extend(self.inputs.unjudged_rules());
         self.commit_poll(started, &outcomes, input_report.notes, stats).await?;
 
         // What no longer exists in Atlas is dropped from memory. Only a complete poll shows that a use is obsolete.
@@ -165,7 +166,10 @@ impl<S: Storage> Auditor<S> {
     /// Makes the last commit of a full poll, which has the poll's record and the events about the audit's own health.
     async fn commit_poll(&self, started: Time, outcomes: &UnplacedResults, notes: Notes, stats: &Stats) -> Result<()> {
         for (subject, result) in outcomes {
-            if let Some(failure) = &result.failure {
+            // A rule that cannot be judged is no failed read, so the poll still counts as complete.
+            if let Some(failure) = &result.failure
+                && failure.cause != Cause::Policy
+            {
                 let (_, kind) = subject.listing();
                 stats.count_failure(&subject.to_string(), kind, &failure.reason);
             }

@@ -1,5 +1,6 @@
 //! Reads the files that rules need beside Atlas: the roster and the Terraform states.
 
+use crate::rules::{Limit, States};
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 
@@ -10,9 +11,8 @@ use super::storage::Storage;
 use super::ticker::Ticker;
 use crate::config::Config;
 use crate::judge::conditions::health;
-use crate::model::{InputFile, NoteKey, Notes, Roster, ScopeId, Tick, Unplaced, UnplacedResults};
+use crate::model::{NoteKey, Notes, Roster, RuleInput, ScopeId, Tick, Unplaced, UnplacedResults};
 use crate::roster::RosterFile;
-use crate::rules::States;
 use crate::store;
 use crate::terraform::StateFiles;
 use crate::vitals::lock;
@@ -102,6 +102,8 @@ pub struct Inputs<S> {
     ticker: Ticker,
     /// The latest `Evaluation::unknown_people` of each organization.
     unknown_people: Mutex<BTreeMap<ScopeId, BTreeMap<String, String>>>,
+    /// The latest `Evaluation::lasting_limits` of each organization. They outlast a poll that cannot reach it.
+    lasting_limits: Mutex<BTreeMap<ScopeId, Vec<Limit>>>,
 }
 
 impl<S: Storage> Inputs<S> {
@@ -111,7 +113,7 @@ impl<S: Storage> Inputs<S> {
         database: Arc<Database<S>>,
         ticker: Ticker,
     ) -> Self {
-        Self { roster, states, database, ticker, unknown_people: Mutex::default() }
+        Self { roster, states, database, ticker, unknown_people: Mutex::default(), lasting_limits: Mutex::default() }
     }
 
     /// Reads every input, including those that could not be used last time. A poll does this at its start.
@@ -125,7 +127,7 @@ impl<S: Storage> Inputs<S> {
                 report.notes.insert(NoteKey::RosterHeadcount, roster.headcount.to_string());
             }
             file.update(result.clone().ok(), self.ticker.tick(), Arc::eq);
-            report.outcomes.insert(Unplaced::Input(InputFile::Roster), InputFile::Roster.result(result.err()));
+            report.outcomes.insert(Unplaced::Input(RuleInput::Roster), RuleInput::Roster.result(result.err()));
         }
 
         if let Some(files) = &self.states {
@@ -135,7 +137,7 @@ impl<S: Storage> Inputs<S> {
                 report.notes.insert(NoteKey::StateFiles, serde_json::json!(states.files()).to_string());
             }
             files.update(result.clone().ok(), self.ticker.tick(), Arc::ptr_eq);
-            report.outcomes.insert(Unplaced::Input(InputFile::Terraform), InputFile::Terraform.result(result.err()));
+            report.outcomes.insert(Unplaced::Input(RuleInput::Terraform), RuleInput::Terraform.result(result.err()));
         }
 
         Ok(report)
@@ -167,6 +169,15 @@ impl<S: Storage> Inputs<S> {
     /// Remembers the people in an organization of whom the roster does not say whether they have left.
     pub fn set_unknown_people(&self, org: &ScopeId, reasons_by_address: BTreeMap<String, String>) {
         lock(&self.unknown_people).insert(org.clone(), reasons_by_address);
+    }
+
+    pub fn set_lasting_limits(&self, org: &ScopeId, limits: Vec<Limit>) {
+        lock(&self.lasting_limits).insert(org.clone(), limits);
+    }
+
+    /// Returns a failed outcome for each rule that has a lasting limit in some organization.
+    pub fn unjudged_rules(&self) -> UnplacedResults {
+        health::about_unjudged_rules(lock(&self.lasting_limits).values().flatten())
     }
 
     /// Returns a failed outcome for each person given to `set_unknown_people`, and forgets them.

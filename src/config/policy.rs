@@ -26,7 +26,8 @@ pub fn read(root: &Table, timezone: Tz) -> Result<Policy> {
     // The rules are read even without `[policy]`, because some are switched on by a table of their own.
     let [rules, recommended] = Rules::read(|name| RuleKey { root, policy: table.as_ref(), name })?;
     let owners = owners::read(root)?;
-    let mut policy = Policy { rules, recommended, owners, ..Policy::default() };
+    let named_rules = rules.iter().map(|(rule, _)| rule).collect();
+    let mut policy = Policy { rules, named_rules, recommended, owners, ..Policy::default() };
     let Some(table) = table else {
         return Ok(policy);
     };

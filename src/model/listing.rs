@@ -33,6 +33,8 @@ pub enum Cause {
     Roster,
     /// One of Terraform's states cannot be used.
     Terraform,
+    /// A rule that is switched on cannot be judged.
+    Policy,
 }
 
 /// A read that failed.

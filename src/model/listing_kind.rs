@@ -39,6 +39,8 @@ pub enum ListingKind {
     Roster,
     /// The files of `[terraform]`. It has coverage and no entries.
     Terraform,
+    /// A rule that cannot be judged. It has coverage and no entries.
+    Policy,
     /// The decisions of a signed review. It has entries and no coverage.
     Review,
     ProjectUsers,
@@ -84,9 +86,13 @@ impl ListingKind {
     /// The source that switches this listing on. None for those that are not optional.
     pub fn source(self) -> Option<Source> {
         match self {
-            Self::Organization | Self::Project | Self::Discovery | Self::Roster | Self::Terraform | Self::Review => {
-                None
-            }
+            Self::Organization
+            | Self::Project
+            | Self::Discovery
+            | Self::Roster
+            | Self::Terraform
+            | Self::Policy
+            | Self::Review => None,
             Self::ProjectUsers => Some(Source::ProjectUsers),
             Self::OrgUsers | Self::IndirectUsers => Some(Source::OrgUsers),
             Self::OrgTeams | Self::ProjectTeams => Some(Source::Teams),
@@ -118,6 +124,7 @@ impl ListingKind {
             | Self::Discovery
             | Self::Roster
             | Self::Terraform
+            | Self::Policy
             | Self::Review
             | Self::OrgTeams
             | Self::CustomRoles

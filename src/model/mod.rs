@@ -51,5 +51,5 @@ pub use rule::Rule;
 pub use snapshot::{OrgSnapshot, ScopeSnapshot};
 pub use time::{Time, now, parse_day, parse_span, start_of_day};
 pub use transaction::{Alert, PollRecord, Transaction};
-pub use unplaced::{CredentialName, EmailAddress, InputFile, ReviewId, Unplaced, UnplacedResult, UnplacedResults};
+pub use unplaced::{CredentialName, EmailAddress, ReviewId, RuleInput, Unplaced, UnplacedResult, UnplacedResults};
 pub use watch::{Selector, Watch};

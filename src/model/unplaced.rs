@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 use std::fmt;
 
-use super::{Cause, Failure, ListingId, ListingKind, ScopeId};
+use super::{Cause, Failure, ListingId, ListingKind, Rule, ScopeId};
 
 /// The NAME of an `[organizations.NAME]` table.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -18,36 +18,41 @@ pub struct EmailAddress(pub String);
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct ReviewId(pub String);
 
-/// Files that a rule needs in addition to Atlas. In an alarm, their table's name takes the place of a credential's.
+/// A table of the config that rules need in addition to Atlas. In an alarm, its name takes the place of a credential's.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, strum::Display, strum::EnumString)]
-pub enum InputFile {
+pub enum RuleInput {
     #[strum(serialize = "[roster]")]
     Roster,
     #[strum(serialize = "[terraform]")]
     Terraform,
+    #[strum(serialize = "[policy]")]
+    Policy,
 }
 
-impl InputFile {
+impl RuleInput {
     pub fn listing_kind(self) -> ListingKind {
         match self {
             Self::Roster => ListingKind::Roster,
             Self::Terraform => ListingKind::Terraform,
+            Self::Policy => ListingKind::Policy,
         }
     }
 
-    /// The files as part of a sentence.
+    /// The input as part of a sentence.
     pub fn describe(self) -> &'static str {
         match self {
             Self::Roster => "the roster",
             Self::Terraform => "Terraform's states",
+            Self::Policy => "what its rules need",
         }
     }
 
-    /// The result of reading them. `problem` says why they cannot be used.
+    /// The result of reading it. `problem` says why it cannot be used.
     pub fn result(self, problem: Option<String>) -> UnplacedResult {
         let cause = match self {
             Self::Roster => Cause::Roster,
             Self::Terraform => Cause::Terraform,
+            Self::Policy => Cause::Policy,
         };
         UnplacedResult { reader: self.to_string(), failure: problem.map(|reason| Failure::new(cause, reason)) }
     }
@@ -59,9 +64,11 @@ pub enum Unplaced {
     Discovery(CredentialName),
     /// A project id in the config that Atlas has never resolved, so its organization is unknown.
     Project(ScopeId),
-    Input(InputFile),
+    Input(RuleInput),
     /// A person with access whose row in the roster was not understood.
     RosterRow(EmailAddress),
+    /// A rule that is switched on and cannot be judged.
+    Rule(Rule),
     /// The decisions of a signed review.
     Review(ReviewId),
 }
@@ -77,6 +84,7 @@ impl Unplaced {
             Self::Project(id) => (id.0.clone(), ListingKind::Project),
             Self::Input(input) => (input.to_string(), input.listing_kind()),
             Self::RosterRow(address) => (address.0.clone(), ListingKind::Roster),
+            Self::Rule(rule) => (rule.to_string(), ListingKind::Policy),
             Self::Review(id) => (id.0.clone(), ListingKind::Review),
         };
         (ScopeId(key), kind)
@@ -85,8 +93,9 @@ impl Unplaced {
     /// The reverse of `listing`, for a listing of `Unplaced::ORG`.
     pub fn from_listing(key: &ScopeId, kind: ListingKind) -> Self {
         let text = key.0.clone();
-        match (kind, text.parse::<InputFile>()) {
+        match (kind, text.parse::<RuleInput>()) {
             (ListingKind::Discovery, _) => Self::Discovery(CredentialName(text)),
+            (ListingKind::Policy, _) => text.parse().map_or(Self::Input(RuleInput::Policy), Self::Rule),
             (ListingKind::Review, _) => Self::Review(ReviewId(text)),
             (ListingKind::Roster | ListingKind::Terraform, Ok(input)) => Self::Input(input),
             (ListingKind::Roster, Err(_)) => Self::RosterRow(EmailAddress(text)),
@@ -102,6 +111,7 @@ impl fmt::Display for Unplaced {
             Self::Discovery(CredentialName(name)) => write!(f, "credential {name}"),
             Self::Project(id) => id.fmt(f),
             Self::Input(input) => input.fmt(f),
+            Self::Rule(rule) => write!(f, "the rule {rule}"),
             Self::RosterRow(EmailAddress(text)) | Self::Review(ReviewId(text)) => f.write_str(text),
         }
     }

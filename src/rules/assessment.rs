@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::context::RuleContext;
 use super::definition::Check;
-use super::findings::Findings;
+use super::findings::{Findings, NotRead};
 use super::inspection::{Inspection, Places};
 use crate::model::{Coverage, ListingKind, Rule, ScopeSnapshot};
 
@@ -50,15 +50,14 @@ impl<'a> Assessment<'a> {
     }
 }
 
-/// The end of a sentence about a listing that was not read.
-fn why_unread(scope: &ScopeSnapshot, kind: ListingKind) -> Option<&'static str> {
+fn why_unread(scope: &ScopeSnapshot, kind: ListingKind) -> Option<NotRead> {
     match scope.coverage.get(&kind) {
         Some(Coverage::Read) => None,
-        Some(Coverage::Failed { .. }) => Some("could not be read"),
+        Some(Coverage::Failed { .. }) => Some(NotRead::Failed),
         // Few credentials read the listings that only add to a project's users, so those count only once they are read.
         _ if kind.overlaps_with().is_some() => None,
-        Some(Coverage::Gap { .. }) => Some("may not be read by this credential"),
-        Some(Coverage::Unwatched | Coverage::Gone) | None => Some("is not among `sources`"),
+        Some(Coverage::Gap { .. }) => Some(NotRead::Denied),
+        Some(Coverage::Unwatched | Coverage::Gone) | None => Some(NotRead::SwitchedOff),
     }
 }
 

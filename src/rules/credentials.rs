@@ -1,6 +1,7 @@
 //! What the rules about access lists share: they look at every place in which an API key or a service account has
 //! roles, and raise one violation for each credential.
 
+use super::Obstruction;
 use super::{Case, Description, Inspection, RuleContext};
 use crate::model::{
     AccessListRead, Entry, ListShown, ListingId, ListingKind, Named, PrincipalKind, ScopeSnapshot, Subject, access,
@@ -101,8 +102,8 @@ fn check(
     let principal = entry.principal(credential.kind);
     match rule.judge(&context, &credential) {
         Judgement::Passed => {}
-        Judgement::Unknown(why) => inspection.cannot_judge(&entry.id, principal.label(), why),
-        Judgement::UnknownYet(why) => inspection.cannot_judge_yet(&entry.id, principal.label(), why),
+        Judgement::Unknown(why) => inspection.cannot_judge(&entry.id, principal.label(), why, Obstruction::NoData),
+        Judgement::UnknownYet(why) => inspection.cannot_judge(&entry.id, principal.label(), why, Obstruction::NotYet),
         Judgement::Broken { why, also_depends_on } => {
             let mut basis = vec![listing];
             basis.extend(also_depends_on.map(|kind| context.org_listing(kind)));

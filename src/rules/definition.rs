@@ -1,13 +1,13 @@
 //! What every rule provides: how it is configured, how it checks, and what to tell people about a violation.
 
 use super::Policy;
+use crate::model::{ListingKind, ScopeSnapshot, Source, Subject};
 use std::collections::BTreeMap;
 
 use chrono::TimeDelta;
 
 use super::context::RuleContext;
 use super::inspection::Inspection;
-use crate::model::{ListingKind, ScopeSnapshot, Subject};
 
 /// A rule's key in the config. Each method that parses it returns None if the key is not set, or is `false`.
 pub trait Key {
@@ -49,6 +49,11 @@ pub trait Check {
 
     /// Whether a violation can show in a listing of this kind.
     fn depends_on(&self, kind: ListingKind) -> bool;
+
+    /// The source without which the rule finds nothing at all. None for a rule that several sources each contribute to.
+    fn main_source(&self) -> Option<Source> {
+        None
+    }
 
     /// Why the rule cannot be judged at all, if something other than a listing is missing. None of its violations
     /// then starts or ends.

@@ -1,5 +1,6 @@
 //! Everyone has signed in lately. Someone for whom Atlas gives no last sign-in is not judged.
 
+use super::Obstruction;
 use chrono::TimeDelta;
 
 use super::people::{self, PersonRule};
@@ -61,6 +62,7 @@ impl Check for DormantAfter {
                     &person.name.to_lowercase(),
                     person.name.clone(),
                     "Atlas gives no last sign-in",
+                    Obstruction::NoData,
                 );
             }
         }

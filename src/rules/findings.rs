@@ -19,7 +19,7 @@ pub struct Findings {
     /// For each rule that is on, why it could not be judged at all.
     pub obstacles: BTreeMap<Rule, Option<&'static str>>,
     /// For each rule, the listings that it depends on and that were not read, each with the reason.
-    pub unread: BTreeMap<Rule, Vec<(ListingId, &'static str)>>,
+    pub unread: BTreeMap<Rule, Vec<(ListingId, NotRead)>>,
 }
 
 impl Findings {
@@ -39,8 +39,37 @@ pub struct Unjudged {
     pub name: String,
     /// In a message, this follows the names of all such subjects and a colon.
     pub why: String,
-    /// Whether a later read will settle it. An open violation then stays open.
-    pub is_temporary: bool,
+    pub obstruction: Obstruction,
+}
+
+/// What keeps a subject from being judged.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Obstruction {
+    /// Atlas or the states do not have what the rule needs for this subject, which is normal.
+    NoData,
+    /// A later read will settle it, so an open violation stays open.
+    NotYet,
+    /// The config asks for something that is not there.
+    Config,
+}
+
+/// Why a listing that a rule depends on was not read.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum NotRead {
+    Failed,
+    SwitchedOff,
+    Denied,
+}
+
+impl NotRead {
+    /// The end of a sentence about the listing.
+    pub fn describe(self) -> &'static str {
+        match self {
+            Self::Failed => "could not be read",
+            Self::SwitchedOff => "is not among `sources`",
+            Self::Denied => "may not be read by this credential",
+        }
+    }
 }
 
 /// One place in which a subject breaks a rule.

@@ -1,7 +1,7 @@
 //! No project's IP access list has a public range of /8 or wider.
 
 use super::{Advice, Case, Check, Definition, Description, Inspection, Key, RuleContext};
-use crate::model::{Coverage, ListingKind, Named, ScopeSnapshot, Subject, access, role, text};
+use crate::model::{Coverage, ListingKind, Named, ScopeSnapshot, Source, Subject, access, role, text};
 use crate::sources::network_access;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -27,6 +27,10 @@ impl Definition for ForbidOpenNetwork {
 }
 
 impl Check for ForbidOpenNetwork {
+    fn main_source(&self) -> Option<Source> {
+        Some(Source::NetworkAccess)
+    }
+
     fn depends_on(&self, kind: ListingKind) -> bool {
         kind == ListingKind::NetworkAccess
     }

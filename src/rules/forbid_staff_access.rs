@@ -1,7 +1,7 @@
 //! MongoDB's staff have no standing grant to any cluster.
 
 use super::{Advice, Case, Check, Definition, Description, Inspection, Key};
-use crate::model::{ListingKind, ScopeSnapshot, Subject, text};
+use crate::model::{ListingKind, ScopeSnapshot, Source, Subject, text};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct ForbidStaffAccess;
@@ -27,6 +27,10 @@ impl Definition for ForbidStaffAccess {
 }
 
 impl Check for ForbidStaffAccess {
+    fn main_source(&self) -> Option<Source> {
+        Some(Source::Clusters)
+    }
+
     fn depends_on(&self, kind: ListingKind) -> bool {
         kind == ListingKind::Clusters
     }

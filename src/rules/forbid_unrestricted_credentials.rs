@@ -3,7 +3,7 @@
 use super::Policy;
 use super::credentials::{self, Credential, CredentialRule, Judgement, NOT_READ_YET};
 use super::{Advice, Check, Definition, Inspection, Key, RuleContext};
-use crate::model::{ListingKind, ScopeSnapshot, Subject};
+use crate::model::{ListingKind, ScopeSnapshot, Source, Subject};
 use crate::sources::network_access;
 use crate::sources::org_settings::API_ACCESS_LIST_REQUIRED;
 
@@ -68,6 +68,10 @@ impl CredentialRule for ForbidUnrestrictedCredentials {
 impl Check for ForbidUnrestrictedCredentials {
     fn settings(&self, policy: &Policy, _: &Subject) -> String {
         format!("{:?}", policy.privileged_roles)
+    }
+
+    fn main_source(&self) -> Option<Source> {
+        Some(Source::CredentialAccessLists)
     }
 
     fn depends_on(&self, kind: ListingKind) -> bool {

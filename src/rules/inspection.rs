@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::context::RuleContext;
-use super::findings::{Description, Finding, Findings, Occurrence, Unjudged};
+use super::findings::{Description, Finding, Findings, Obstruction, Occurrence, Unjudged};
 use crate::model::{ConditionKey, Entry, ListingId, Named, Rule, Severity};
 
 /// What an exception is compared with.
@@ -69,14 +69,8 @@ impl Inspection<'_> {
     }
 
     /// Records that `subject` cannot be judged. This also covers subjects nested under it, such as `subject:cluster`.
-    pub fn cannot_judge(&mut self, subject: &str, name: String, why: &str) {
-        let unjudged = Unjudged { rule: self.rule, name, why: why.to_owned(), is_temporary: false };
-        self.findings.unjudged.insert(self.key(subject), unjudged);
-    }
-
-    /// Like `cannot_judge`, for a subject that a later read will settle.
-    pub fn cannot_judge_yet(&mut self, subject: &str, name: String, why: &str) {
-        let unjudged = Unjudged { rule: self.rule, name, why: why.to_owned(), is_temporary: true };
+    pub fn cannot_judge(&mut self, subject: &str, name: String, why: &str, obstruction: Obstruction) {
+        let unjudged = Unjudged { rule: self.rule, name, why: why.to_owned(), obstruction };
         self.findings.unjudged.insert(self.key(subject), unjudged);
     }
 

@@ -1,7 +1,7 @@
 //! At most so many people own the organization. Invitations, keys and service accounts do not count.
 
 use super::{Advice, Case, Check, Definition, Description, Inspection, Key};
-use crate::model::{Entry, ListingKind, Subject, role, text};
+use crate::model::{Entry, ListingKind, Source, Subject, role, text};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct MaxOrgOwners(pub usize);
@@ -29,6 +29,10 @@ impl Definition for MaxOrgOwners {
 impl Check for MaxOrgOwners {
     fn limit(&self) -> String {
         self.0.to_string()
+    }
+
+    fn main_source(&self) -> Option<Source> {
+        Some(Source::OrgUsers)
     }
 
     fn depends_on(&self, kind: ListingKind) -> bool {

@@ -1,6 +1,7 @@
 //! What the rules about people share: they look at every way by which someone gets in, and raise one violation for
 //! each person.
 
+use super::Obstruction;
 use super::{Case, Description, Finding, Inspection, RuleContext};
 use crate::model::access::{self, Path};
 use crate::model::{
@@ -87,7 +88,7 @@ fn note_doubt(rule: &impl PersonRule, inspection: &mut Inspection, person: &Entr
         && !inspection.is_excused(Case::of(person, project))
     {
         let address = person.name.to_lowercase();
-        inspection.cannot_judge_yet(&address, address.clone(), doubt);
+        inspection.cannot_judge(&address, address.clone(), doubt, Obstruction::NotYet);
     }
 }
 

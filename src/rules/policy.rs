@@ -24,6 +24,8 @@ pub struct Policy {
     pub rules: Rules,
     /// Whether `preset` is set. A violation that bears on privileged access is then critical.
     pub has_preset: bool,
+    /// The rules that the config names itself, as opposed to those that only the preset switches on.
+    pub named_rules: BTreeSet<Rule>,
     /// What `rules` are with the preset.
     pub recommended: Rules,
     pub privileged_roles: BTreeSet<String>,
@@ -50,6 +52,7 @@ impl Default for Policy {
         Self {
             rules: Rules::default(),
             has_preset: false,
+            named_rules: BTreeSet::new(),
             recommended: Rules::default(),
             privileged_roles: privileged.map(String::from).into(),
             exceptions: Vec::new(),

@@ -1,11 +1,12 @@
 //! The organization's settings have certain values. A setting that Atlas does not report is not judged.
 
+use super::Obstruction;
+use crate::model::{ListingKind, Source, Subject, text};
 use std::collections::BTreeMap;
 
 use serde_json::Value;
 
 use super::{Advice, Case, Check, Definition, Description, Inspection, Key};
-use crate::model::{ListingKind, Subject, text};
 use crate::sources::org_settings::{API_ACCESS_LIST_REQUIRED, MFA};
 
 #[derive(Clone, Debug, PartialEq)]
@@ -54,6 +55,10 @@ impl Check for RequiredSettings {
         text::list(self.0.iter().map(|(name, value)| format!("{name} = {value}")), usize::MAX)
     }
 
+    fn main_source(&self) -> Option<Source> {
+        Some(Source::OrgSettings)
+    }
+
     fn depends_on(&self, kind: ListingKind) -> bool {
         kind == ListingKind::OrgSettings
     }
@@ -64,7 +69,9 @@ impl Check for RequiredSettings {
             let mut settings = context.org.entries_of(ListingKind::OrgSettings);
             let Some(setting) = settings.find(|setting| setting.has_id_or_name(name)) else {
                 if context.org.is_tracked(ListingKind::OrgSettings) {
-                    inspection.cannot_judge(name, name.clone(), "Atlas reports no such setting");
+                    let names = context.org.entries_of(ListingKind::OrgSettings).map(|setting| setting.name.as_str());
+                    let why = format!("Atlas reports no such setting{}", text::did_you_mean(name, names));
+                    inspection.cannot_judge(name, name.clone(), &why, Obstruction::Config);
                 }
                 continue;
             };

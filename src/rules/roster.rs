@@ -1,6 +1,7 @@
 //! Nobody who has left, or whom the directory does not know, has access or an invitation, or answers for a
 //! key, a service account or a database user.
 
+use super::Obstruction;
 use super::Policy;
 use super::credentials;
 use super::people::{self, PersonRule, WayIn};
@@ -156,7 +157,7 @@ fn check_owner(inspection: &mut Inspection, subject: &str, owner: &str, credenti
         return;
     }
     if let Some(doubt) = context.roster.and_then(|roster| roster.why_unknown(owner)) {
-        inspection.cannot_judge_yet(subject, owner.to_owned(), doubt);
+        inspection.cannot_judge(subject, owner.to_owned(), doubt, Obstruction::NotYet);
         return;
     }
     let Some(departure) = departure(&context, owner) else { return };

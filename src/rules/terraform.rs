@@ -1,5 +1,6 @@
 //! Atlas gives nothing beyond what Terraform's states declare, as far as they manage that kind of thing there.
 
+use super::Obstruction;
 use super::Policy;
 use crate::model::{Entry, ListingKind, Location, Named, RoleChange, ScopeSnapshot, Severity, Subject, access};
 use std::collections::BTreeSet;
@@ -60,6 +61,11 @@ impl Check for Terraform {
         let teams = inspection.places.values().flatten().map(|place| &place.entry);
         let privileged = teams.filter(|team| policy.any_privileged(&team.roles)).map(|team| team.id.clone()).collect();
         inspect(inspection, org, &privileged);
+
+        if inspection.context.states.is_some_and(|states| states.scopes().is_empty()) {
+            let why = "the states manage no access at all. Check that they are the right ones, and export them again";
+            inspection.cannot_judge("states", org.scope.name.clone(), why, Obstruction::Config);
+        }
     }
 }
 
@@ -69,7 +75,7 @@ fn inspect(inspection: &mut Inspection, scope: &ScopeSnapshot, privileged_teams:
     let Named { id, name } = &scope.scope;
     for kind in comparison.not_managed {
         let why = format!("no state manages {} there", kind.plural());
-        inspection.cannot_judge(&format!("{id}:{kind}"), name.clone(), &why);
+        inspection.cannot_judge(&format!("{id}:{kind}"), name.clone(), &why, Obstruction::NoData);
     }
 
     for mut difference in comparison.differences {
@@ -81,10 +87,11 @@ fn inspect(inspection: &mut Inspection, scope: &ScopeSnapshot, privileged_teams:
         // Anything newer may come from an apply that the states do not show yet.
         difference.excess.retain(|excess| excess.since <= states.complete_until());
         if difference.excess.is_empty() {
-            inspection.cannot_judge_yet(
+            inspection.cannot_judge(
                 &subject,
                 difference.label(),
                 "the states are not yet newer than it by `grace`",
+                Obstruction::NotYet,
             );
         } else {
             report(inspection, &subject, &difference, scope);

@@ -1,10 +1,10 @@
 //! Every API key was used lately. Only its access list shows that, so a key without one is not judged.
 
+use crate::model::{ListingKind, PrincipalKind, ScopeSnapshot, Source, Subject, text};
 use chrono::TimeDelta;
 
 use super::credentials::{self, Credential, CredentialRule, Judgement, NOT_READ_YET};
 use super::{Advice, Check, Definition, Inspection, Key, RuleContext};
-use crate::model::{ListingKind, PrincipalKind, ScopeSnapshot, Subject, text};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct UnusedKeyAfter(pub TimeDelta);
@@ -51,6 +51,10 @@ impl CredentialRule for UnusedKeyAfter {
 impl Check for UnusedKeyAfter {
     fn limit(&self) -> String {
         text::span(self.0)
+    }
+
+    fn main_source(&self) -> Option<Source> {
+        Some(Source::CredentialAccessLists)
     }
 
     fn depends_on(&self, kind: ListingKind) -> bool {

@@ -1,6 +1,6 @@
 //! Every secret of a service account has been used lately, or is new.
 
-use crate::model::{Entry, ListingId, ListingKind, Named, PrincipalKind, Roles, ScopeSnapshot, Subject, text};
+use crate::model::{Entry, ListingId, ListingKind, Named, PrincipalKind, Roles, ScopeSnapshot, Source, Subject, text};
 use chrono::TimeDelta;
 
 use super::{Advice, Case, Check, Definition, Description, Inspection, Key};
@@ -30,6 +30,10 @@ impl Definition for UnusedSecretAfter {
 impl Check for UnusedSecretAfter {
     fn limit(&self) -> String {
         text::span(self.0)
+    }
+
+    fn main_source(&self) -> Option<Source> {
+        Some(Source::ServiceAccounts)
     }
 
     fn depends_on(&self, kind: ListingKind) -> bool {

@@ -25,9 +25,11 @@ pub fn spec(kind: ListingKind) -> &'static Spec {
     match kind {
         ListingKind::Organization => &scopes::ORGANIZATION,
         ListingKind::Project => &scopes::PROJECT,
-        ListingKind::Discovery | ListingKind::Roster | ListingKind::Terraform | ListingKind::Review => {
-            &scopes::DISCOVERY
-        }
+        ListingKind::Discovery
+        | ListingKind::Roster
+        | ListingKind::Terraform
+        | ListingKind::Policy
+        | ListingKind::Review => &scopes::DISCOVERY,
         ListingKind::ProjectUsers => &project_users::SPEC,
         ListingKind::OrgUsers => &org_users::SPEC,
         ListingKind::IndirectUsers => &flattened_users::SPEC,

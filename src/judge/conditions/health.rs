@@ -1,11 +1,12 @@
 //! The end of a full poll: whatever cannot be read must be named by an open `audit.failing`.
 
+use crate::rules::Limit;
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::narrowing::has_narrowed;
 use crate::model::{
-    Cause, Condition, ConditionKey, Coverage, EmailAddress, Event, EventData, InputFile, KnownOrgs, ListingId,
-    ListingKind, Listings, Named, Notes, Outage, Resolution, ScopeId, Severity, Source, Time, Transaction, Unplaced,
+    Cause, Condition, ConditionKey, Coverage, EmailAddress, Event, EventData, KnownOrgs, ListingId, ListingKind,
+    Listings, Named, Notes, Outage, Resolution, RuleInput, ScopeId, Severity, Source, Time, Transaction, Unplaced,
     UnplacedResults, Unreadable, text,
 };
 use crate::settings::Settings;
@@ -17,7 +18,17 @@ pub fn about_unknown_people(people: impl Iterator<Item = (String, String)>) -> U
     let mut results = UnplacedResults::new();
     for (address, reason) in people.take(MAX_NAMED) {
         let problem = format!("it does not say whether {address} has left: {reason}");
-        results.insert(Unplaced::RosterRow(EmailAddress(address)), InputFile::Roster.result(Some(problem)));
+        results.insert(Unplaced::RosterRow(EmailAddress(address)), RuleInput::Roster.result(Some(problem)));
+    }
+    results
+}
+
+/// A failure for each rule that has a lasting limit.
+pub fn about_unjudged_rules<'a>(limits: impl Iterator<Item = &'a Limit>) -> UnplacedResults {
+    let mut results = UnplacedResults::new();
+    for Limit { rule, text, .. } in limits {
+        let problem = format!("the rule {rule} is switched on and is not judged: {text}");
+        results.entry(Unplaced::Rule(*rule)).or_insert(RuleInput::Policy.result(Some(problem)));
     }
     results
 }
@@ -39,7 +50,10 @@ impl BlindSpot<'_> {
 
     fn is_in_a_project(&self) -> bool {
         !self.is_in_the_organization()
-            && !matches!(self.kind, ListingKind::Discovery | ListingKind::Roster | ListingKind::Terraform)
+            && !matches!(
+                self.kind,
+                ListingKind::Discovery | ListingKind::Roster | ListingKind::Terraform | ListingKind::Policy
+            )
     }
 }
 
@@ -135,7 +149,7 @@ impl HealthCheck<'_> {
             for (scope, kind, state) in listings.all() {
                 let Coverage::Failed { cause, reason } = &state.coverage else { continue };
                 let is_configured =
-                    state.credential.parse::<InputFile>().is_ok() || self.settings.reader(&state.credential).is_some();
+                    state.credential.parse::<RuleInput>().is_ok() || self.settings.reader(&state.credential).is_some();
                 if !is_configured {
                     continue;
                 }
@@ -160,8 +174,9 @@ impl HealthCheck<'_> {
     /// Why an outage that was reported at `since` has ended, and the summary that says so.
     fn recovery(&self, outage: &Outage, since: Time, listings: &Listings, unplaced: &Listings) -> (Resolution, String) {
         let credential = ConditionKey::credential_in(&outage.condition).unwrap_or_default();
-        let input = credential.parse::<InputFile>().ok();
+        let input = credential.parse::<RuleInput>().ok();
         let is_configured = match input {
+            Some(RuleInput::Policy) => self.settings.policy.has_rules(),
             Some(input) => {
                 unplaced.all().any(|(_, kind, state)| kind == input.listing_kind() && state.coverage.is_tracked())
             }
@@ -231,7 +246,7 @@ fn sorted(mut projects: Vec<Named>) -> Vec<Named> {
 
 /// The end of the sentence "The audit cannot read …".
 fn describe(spots: &[BlindSpot], projects: &[Named], credential: &str) -> String {
-    if let Ok(input) = credential.parse::<InputFile>() {
+    if let Ok(input) = credential.parse::<RuleInput>() {
         return input.describe().to_owned();
     }
 

@@ -4,7 +4,7 @@ use crate::model::{
     Alert, Condition, Event, EventData, ListingId, ListingKind, NoteKey, Notes, PendingNotice, Principal,
     PrincipalKind, Resolution, Rule, ScopeId, ScopeSnapshot, Severity, Subject, Time, Violation, access, digest, text,
 };
-use crate::rules::{Assessment, Check, Finding, Findings, Occurrence, RuleContext};
+use crate::rules::{Assessment, Check, Finding, Findings, Limit, LimitEffect, Obstruction, Occurrence, RuleContext};
 use std::collections::BTreeMap;
 
 use super::narrowing::has_narrowed;
@@ -60,6 +60,15 @@ impl<'a> Evaluation<'a> {
     pub fn unknown_people(&self) -> BTreeMap<String, String> {
         let people = self.findings.unjudged.values().filter(|unjudged| unjudged.rule == Rule::Roster);
         people.map(|unjudged| (unjudged.name.clone(), unjudged.why.clone())).collect()
+    }
+
+    /// What the operator must be told, because it keeps a rule from being judged for good. The preset switches on rules
+    /// whatever the sources and the credential are, so an alarm is raised only for a rule that the config names.
+    pub fn lasting_limits(&self) -> Vec<Limit> {
+        let policy = self.rule_context.policy;
+        let mut limits = self.findings.limits(policy, self.context.listings);
+        limits.retain(|limit| limit.effect == LimitEffect::Lasting && policy.named_rules.contains(&limit.rule));
+        limits
     }
 
     pub fn judge(self, open: &OpenViolations) -> Decision {
@@ -147,8 +156,8 @@ impl<'a> Evaluation<'a> {
         // If the watching has ended, `audit.narrowed` goes out first.
         let is_narrowing = listings.all().any(|(.., state)| state.pending_notice() == Some(&PendingNotice::Narrowed));
         let unjudged = self.findings.unjudged_covering(&violation.condition);
-        let must_wait =
-            unjudged.is_some_and(|unjudged| unjudged.is_temporary) || check.obstacle(&self.rule_context).is_some();
+        let must_wait = unjudged.is_some_and(|unjudged| unjudged.obstruction == Obstruction::NotYet)
+            || check.obstacle(&self.rule_context).is_some();
         if is_narrowing || must_wait || !wanted.agree(listings, &self.basis_of_end(violation, check), began) {
             return None;
         }
