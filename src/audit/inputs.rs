@@ -132,8 +132,15 @@ impl<S: Storage> Inputs<S> {
 
         if let Some(files) = &self.states {
             let note = self.database.note(NoteKey::StateFiles).await?;
-            let result = files.read(note).await;
+            let declaring_note = self.database.note(NoteKey::DeclaringStateFiles).await?;
+            let result = files.read(note).await.and_then(|states| {
+                states.check_not_emptied(declaring_note.as_deref())?;
+                Ok(states)
+            });
             if let Ok(states) = &result {
+                report
+                    .notes
+                    .insert(NoteKey::DeclaringStateFiles, serde_json::json!(states.declaring_files()).to_string());
                 report.notes.insert(NoteKey::StateFiles, serde_json::json!(states.files()).to_string());
             }
             files.update(result.clone().ok(), self.ticker.tick(), Arc::ptr_eq);

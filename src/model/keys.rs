@@ -37,6 +37,8 @@ pub enum NoteKey {
     RosterHeadcount,
     /// The files of `[terraform]` that were last read, as a JSON array.
     StateFiles,
+    /// Those of them that declared some access, as a JSON array.
+    DeclaringStateFiles,
     /// When a review was last signed.
     LastReview,
     /// Why the fast lane keeps failing.
@@ -62,6 +64,7 @@ impl NoteKey {
             | Self::LastSetting { .. }
             | Self::RosterHeadcount
             | Self::StateFiles
+            | Self::DeclaringStateFiles
             | Self::LastReview
             | Self::FastLane
             | Self::Webhook(_)
@@ -87,6 +90,7 @@ impl fmt::Display for NoteKey {
             Self::RuleSettings(condition) => write!(f, "rule:{condition}"),
             Self::RosterHeadcount => f.write_str("roster"),
             Self::StateFiles => f.write_str("terraform"),
+            Self::DeclaringStateFiles => f.write_str("terraform:declaring"),
             Self::LastReview => f.write_str("review"),
             Self::FastLane => f.write_str("fast_lane"),
             Self::Webhook(name) => write!(f, "webhook:{name}"),

@@ -18,6 +18,22 @@ pub trait States: Send + Sync {
     fn scopes(&self) -> BTreeSet<ScopeId>;
 
     fn files(&self) -> &[String];
+
+    /// Those of `files` that declare some access.
+    fn declaring_files(&self) -> &[String];
+
+    /// Fails if a file declares nothing now, although it did when `note` was written from `declaring_files`. That is
+    /// far more often a failed export than a destroyed workspace, and nothing that it managed would be judged any more.
+    fn check_not_emptied(&self, note: Option<&str>) -> Result<(), String> {
+        let declared_before: Vec<String> = note.and_then(|note| serde_json::from_str(note).ok()).unwrap_or_default();
+        let is_emptied = |file: &&String| self.files().contains(file) && !self.declaring_files().contains(file);
+        match declared_before.iter().find(is_emptied) {
+            Some(file) => Err(format!(
+                "{file} cannot be used: it used to declare access, and now declares none. Export it again, or list it under `retired` in [terraform]"
+            )),
+            None => Ok(()),
+        }
+    }
 }
 
 pub struct OrgContext<'a> {

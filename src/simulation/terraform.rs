@@ -266,7 +266,13 @@ impl Run {
 
         let mut declared = Declared::default();
         terraform::read(state(&org.terraform_resources()).as_bytes(), &mut declared).unwrap();
-        let snapshot = Snapshot { declared, files: Vec::new(), complete_until: now - GRACE, checks_all_kinds: true };
+        let snapshot = Snapshot {
+            declared,
+            files: Vec::new(),
+            declaring_files: Vec::new(),
+            complete_until: now - GRACE,
+            checks_all_kinds: true,
+        };
         *lock(&self.exported) = Ok(Arc::new(snapshot));
     }
 

@@ -17,6 +17,8 @@ use crate::rules::{OrgContext, States};
 pub struct Snapshot {
     pub declared: Declared,
     pub files: Vec<String>,
+    /// Those of `files` that declare some access.
+    pub declaring_files: Vec<String>,
     /// Whatever Terraform had done by this time is in every state.
     pub complete_until: Time,
     /// Whether to check even the kinds of resource that no state manages in a scope.
@@ -91,6 +93,10 @@ impl States for Snapshot {
 
     fn scopes(&self) -> BTreeSet<ScopeId> {
         self.declared.managed_scopes()
+    }
+
+    fn declaring_files(&self) -> &[String] {
+        &self.declaring_files
     }
 
     fn files(&self) -> &[String] {

@@ -71,6 +71,10 @@ impl Declared {
         self.declarations.entry((scope, kind)).or_default().push(declaration);
     }
 
+    pub fn count(&self) -> usize {
+        self.declarations.values().map(Vec::len).sum()
+    }
+
     /// Returns the declarations of one kind in a scope, without the inline ones that dedicated resources override. Team
     /// members are overridden team by team, and other kinds for the whole scope.
     pub fn effective(&self, scope: &ScopeId, kind: ResourceKind) -> Vec<&Declaration> {

@@ -96,7 +96,7 @@ pub fn read_given(
         }
         files.push(name);
     }
-    Ok(Snapshot { declared, files, complete_until: Time::MAX_UTC, checks_all_kinds })
+    Ok(Snapshot { declared, declaring_files: files.clone(), files, complete_until: Time::MAX_UTC, checks_all_kinds })
 }
 
 fn unusable(file: &str, reason: impl Display) -> String {
@@ -172,12 +172,23 @@ fn file_version(path: &Path, max_age: Option<TimeDelta>, now: Time) -> Result<Fi
 fn read_files(settings: &TerraformSettings, versions: FileVersions) -> Result<Snapshot, String> {
     let mut declared = Declared::default();
     let mut complete_until = Time::MAX_UTC;
+    let mut declaring_files = Vec::new();
     for (name, version) in &versions {
         let written = files::written_at(version.modified, model::now()).map_err(|reason| unusable(name, reason))?;
         complete_until = complete_until.min(written - settings.grace);
+        let count_before = declared.count();
         read_file(&settings.folder.join(name), &mut declared).map_err(|reason| unusable(name, reason))?;
+        if declared.count() > count_before {
+            declaring_files.push(name.clone());
+        }
     }
-    Ok(Snapshot { declared, files: versions.into_keys().collect(), complete_until, checks_all_kinds: settings.all })
+    Ok(Snapshot {
+        declared,
+        files: versions.into_keys().collect(),
+        declaring_files,
+        complete_until,
+        checks_all_kinds: settings.all,
+    })
 }
 
 fn read_file(path: &Path, declared: &mut Declared) -> Result<(), String> {
