@@ -1,5 +1,6 @@
 //! Applies a policy to an organization: it loads what the rules need, and runs them one project at a time.
 
+use crate::rules::{Assessment, Depth, Findings, Policy, PolicyReport, Reviews, RuleContext, States, roster};
 use std::collections::HashMap;
 use std::sync::Arc;
 
@@ -8,13 +9,11 @@ use super::inputs::{Inputs, Version};
 use super::last_uses::LastUses;
 use super::storage::Storage;
 use crate::atlas::Client;
+use crate::judge::Context;
 use crate::judge::conditions::violations::{self, Decision, Evaluation, OpenViolations};
-use crate::judge::{Context, WantedReads};
 use crate::model::{
-    Alert, Condition, ListingKind, Listings, NoteKey, Roster, ScopeId, ScopeSnapshot, StoredEntry, Tick, Time,
-    Transaction,
+    Alert, ListingKind, Listings, NoteKey, Roster, ScopeId, ScopeSnapshot, StoredEntry, Tick, Time, Transaction,
 };
-use crate::rules::{Assessment, Depth, Findings, Policy, PolicyReport, Reviews, RuleContext, States};
 use crate::settings::Settings;
 use crate::store::Result;
 
@@ -181,14 +180,14 @@ impl<'a, S: Storage> Assessor<'a, S> {
 
     /// Adds to each new violation about someone who has left the keys and service accounts that they created.
     async fn complete_leavers(&self, alerts: &mut [Alert], org_snapshot: &ScopeSnapshot) -> Result<()> {
-        if !alerts.iter().any(|alert| violations::is_a_new_leaver(&alert.event)) {
+        if !alerts.iter().any(|alert| roster::is_about_a_leaver(&alert.event)) {
             return Ok(());
         }
 
         let creations = self.database.creations().await?;
         for alert in alerts {
-            if violations::is_a_new_leaver(&alert.event) {
-                violations::complete_leaver(&mut alert.event, &creations, org_snapshot);
+            if roster::is_about_a_leaver(&alert.event) {
+                roster::complete_leaver(&mut alert.event, &creations, org_snapshot);
             }
         }
         Ok(())

@@ -20,12 +20,9 @@ pub async fn run(args: Args, config: &Config) -> CommandResult {
     let question = Question { project: args.project.as_deref(), ..Question::default() };
     let view = View::open(&store, question).await?;
 
-    let mut open_invitations = invitations::open(&view).await?;
-    if args.project.is_some() {
-        // The view of a project includes its organization, whose own invitations were not asked for.
-        open_invitations.retain(|invitation| invitation.project.is_some());
-    }
+    let open_invitations = invitations::open(&view).await?;
+    let caveats = invitations::caveats(&view).await?;
 
     let count = args.output.rows(open_invitations).await?;
-    Ok(args.output.conclude(count, &view.caveats, "No invitation is open."))
+    Ok(args.output.conclude(count, &caveats, "No invitation is open."))
 }

@@ -1,12 +1,12 @@
 //! `leavers`: lists the people who have access or an invitation, but are not active in the roster.
 
+use crate::query::{caveats, leavers};
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::print::{self, Output};
 use super::{CommandResult, ExitStatus, open_store};
 use crate::config::{Config, ConfigError, RosterSettings};
-use crate::query::leavers;
 use crate::query::view::{Question, View};
 use crate::roster::RosterFile;
 
@@ -27,12 +27,21 @@ pub async fn run(args: Args, config: &Config) -> CommandResult {
     let file = Arc::new(RosterFile::new(roster_settings(args.roster, config)?));
     let roster = leavers::roster(file, history).await.map_err(ConfigError)?;
 
-    let view = View::open(&store, Question::default()).await?;
+    let view = View::open(&store, Question { policy: Some(&config.policy), ..Question::default() }).await?;
     let (rows, roster_caveats) = leavers::find(&store, &view, config, &roster).await?;
 
     let count = args.output.rows(rows).await?;
     let empty_message = "Everyone with access or an invitation is active in the roster.";
-    let status = args.output.conclude(count, &view.caveats, empty_message);
+    let status = if caveats::is_narrower(&view.caveats) {
+        args.output.explain_if_empty(
+            count,
+            "Each person that could be seen is active in the roster, but not all access could be seen.",
+        );
+        print::caveats(&view.caveats);
+        ExitStatus::Success
+    } else {
+        args.output.conclude(count, &view.caveats, empty_message)
+    };
     print::caveats(&roster_caveats);
     Ok(if count == 0 { status } else { ExitStatus::Failure })
 }

@@ -1,5 +1,6 @@
 //! Prints results to stdout and remarks to stderr. Unlike `println!`, nothing here panics if the pipe is closed.
 
+use crate::query;
 use std::env;
 use std::fmt::Display;
 use std::io::{self, BufWriter, IsTerminal, Write};
@@ -71,11 +72,7 @@ impl Output {
     /// An answer that is empty and in doubt is a failure, because "nobody" would then be a guess.
     pub fn conclude(self, row_count: usize, answer_caveats: &[Caveat], empty_message: &str) -> ExitStatus {
         let is_unknown = row_count == 0 && is_in_doubt(answer_caveats);
-        if is_unknown {
-            self.explain_if_empty(row_count, "Nothing is known, which is not the same as nothing being there.");
-        } else {
-            self.explain_if_empty(row_count, empty_message);
-        }
+        self.explain_if_empty(row_count, query::caveats::empty_message(answer_caveats, empty_message));
         caveats(answer_caveats);
         ExitStatus::success_if(!is_unknown)
     }
@@ -115,7 +112,7 @@ pub fn warning(message: impl Display) {
 
 pub fn caveats(caveats: &[Caveat]) {
     for caveat in caveats {
-        if caveat.is_doubt {
+        if caveat.is_doubt() {
             warning(&caveat.text);
         } else {
             note(&caveat.text);

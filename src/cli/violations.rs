@@ -4,11 +4,13 @@ use super::print::Output;
 use super::{CommandResult, ExitStatus, open_store};
 use crate::config::Config;
 use crate::query::caveats::is_in_doubt;
+use crate::query::rule_files::RuleFiles;
 use crate::query::violations;
 
 pub async fn run(output: Output, config: &Config) -> CommandResult {
     let store = open_store(config).await?;
-    let (open_violations, caveats) = violations::open(&store).await?;
+    let files = RuleFiles::new(config).read(&store).await?;
+    let (open_violations, caveats) = violations::open(&store, &config.query_settings(), &files).await?;
 
     let empty_message = if config.policy.has_rules() {
         "No rule is broken."

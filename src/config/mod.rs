@@ -197,6 +197,16 @@ impl Config {
         }
     }
 
+    /// Returns the settings that a question needs. It sends nothing and signs in nowhere, so no secret is read.
+    pub fn query_settings(&self) -> Settings {
+        Settings {
+            watches: self.organizations.iter().map(|organization| organization.watch.clone()).collect(),
+            policy: self.policy.clone(),
+            expected: self.expected.clone(),
+            ..Settings::default()
+        }
+    }
+
     /// Returns a copy without webhooks, heartbeat and web server. A command that sends and serves nothing uses it, so
     /// that it does not need their secrets.
     pub fn without_outputs(&self) -> Self {

@@ -1,41 +1,99 @@
-//! The caveats that come with a query's answer: what the audit could not see, and how old its data is.
+//! Works out what limits an answer: what the audit could not see or judge, and how old its data is.
+//!
+//! Every command, page, download and sheet gets its caveats from `of`, by saying what its question depends on.
+
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::Result;
 use super::coverage::{self, UnreadGroup};
-use crate::model::{CommitSeq, ListingKey, ListingKind, Time, text};
+use crate::model::{CommitSeq, Coverage, ListingKey, ListingKind, OrgSnapshot, Source, Time, text};
+use crate::rules::{Limit, LimitEffect};
 use crate::store::Conn;
 
 /// Something that the reader must know to trust an answer.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Caveat {
-    /// Whether the answer may be wrong, as opposed to merely incomplete.
-    pub is_doubt: bool,
+    pub weight: Weight,
     pub text: String,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Weight {
+    /// It helps to read the answer.
+    Remark,
+    /// The answer is right about what the audit reads, but that is not all that the question covers.
+    Narrower,
+    /// The answer may be wrong.
+    Doubt,
+}
+
 impl Caveat {
+    fn new(weight: Weight, text: &str) -> Self {
+        Self { weight, text: text::one_line(text) }
+    }
+
     pub fn doubt(text: &str) -> Self {
-        Self { is_doubt: true, text: text::one_line(text) }
+        Self::new(Weight::Doubt, text)
+    }
+
+    pub fn narrower(text: &str) -> Self {
+        Self::new(Weight::Narrower, text)
     }
 
     pub fn note(text: &str) -> Self {
-        Self { is_doubt: false, text: text::one_line(text) }
+        Self::new(Weight::Remark, text)
+    }
+
+    pub fn is_doubt(&self) -> bool {
+        self.weight == Weight::Doubt
     }
 }
 
 pub fn is_in_doubt(caveats: &[Caveat]) -> bool {
-    caveats.iter().any(|caveat| caveat.is_doubt)
+    caveats.iter().any(Caveat::is_doubt)
 }
 
-/// Returns a caveat for each blind spot and gap that the relevant listings had at `commit`, and another if the last
-/// poll was stale at the time `at`.
-pub async fn at(
-    conn: &mut Conn,
-    commit: CommitSeq,
-    at: Time,
-    is_relevant: impl Fn(&ListingKey) -> bool,
-) -> Result<Vec<Caveat>> {
-    let unread = coverage::unread(conn, commit, commit, false, is_relevant).await?;
+/// Whether the answer is right, but about less than the question covers.
+pub fn is_narrower(caveats: &[Caveat]) -> bool {
+    caveats.iter().map(|caveat| caveat.weight).max() == Some(Weight::Narrower)
+}
+
+/// What to say about an answer without rows. `all_clear` is said only if nothing limits the answer.
+pub fn empty_message<'a>(caveats: &[Caveat], all_clear: &'a str) -> &'a str {
+    match caveats.iter().map(|caveat| caveat.weight).max() {
+        None | Some(Weight::Remark) => all_clear,
+        Some(Weight::Narrower) => "Nothing was found in what could be checked, which is not everything.",
+        Some(Weight::Doubt) => "Nothing is known, which is not the same as nothing being there.",
+    }
+}
+
+/// What the answer to a question depends on.
+pub struct Dependencies<'a> {
+    pub commit: CommitSeq,
+    /// The time that the question is about.
+    pub at: Time,
+    /// The organizations in question, each with its projects in question.
+    pub scopes: &'a [OrgSnapshot],
+    /// Whether the question is about those projects alone, so that one which is missing from the audit cannot matter.
+    pub is_of_selected_projects: bool,
+    pub listings: &'a (dyn Fn(ListingKind) -> bool + Sync),
+    /// What the rules in question could not judge.
+    pub rule_limits: &'a [Limit],
+}
+
+impl Dependencies<'_> {
+    fn includes(&self, key: &ListingKey) -> bool {
+        let names_a_scope =
+            matches!(key.kind, ListingKind::Discovery | ListingKind::Organization | ListingKind::Project);
+        let is_in_question = !self.is_of_selected_projects
+            || self.scopes.iter().flat_map(OrgSnapshot::scopes).any(|scope| scope.scope.id == key.scope);
+        is_in_question && (names_a_scope || (self.listings)(key.kind))
+    }
+}
+
+pub async fn of(conn: &mut Conn, dependencies: &Dependencies<'_>) -> Result<Vec<Caveat>> {
+    let Dependencies { commit, at, .. } = *dependencies;
+    let unread = coverage::unread(conn, commit, commit, false, |key| dependencies.includes(key)).await?;
     let mut caveats: Vec<Caveat> = unread.iter().map(unread_caveat).collect();
 
     match conn.last_poll(commit).await? {
@@ -47,13 +105,72 @@ pub async fn at(
         ))),
         None => caveats.push(Caveat::doubt("the first poll had not finished, so projects may be missing")),
     }
+
+    // A rule's limits already name the sources that it lacks.
+    if dependencies.rule_limits.is_empty() {
+        caveats.extend(switched_off(dependencies));
+    }
+    caveats.extend(unjudged(dependencies.rule_limits));
     Ok(caveats)
+}
+
+/// Names the sources that the question depends on, and that the audit was not reading.
+fn switched_off(dependencies: &Dependencies) -> Vec<Caveat> {
+    let mut sources = BTreeSet::new();
+    for organization in dependencies.scopes {
+        for scope in organization.scopes() {
+            for kind in ListingKind::at_level(scope.scope.id == organization.org.scope.id) {
+                let is_watched = scope.coverage.get(&kind).is_some_and(Coverage::is_watched);
+                if !is_watched && !kind.is_fallback() && (dependencies.listings)(kind) {
+                    sources.extend(kind.source());
+                }
+            }
+        }
+    }
+
+    let mut caveats = Vec::new();
+    if sources.contains(&Source::OrgUsers) && sources.remove(&Source::Teams) {
+        sources.remove(&Source::OrgUsers);
+        caveats.push(Caveat::narrower(
+            "org_users or teams is not among `sources`, so access through teams and organization roles is unknown",
+        ));
+    }
+    if !sources.is_empty() {
+        let labels: BTreeSet<String> = sources.iter().map(Source::to_string).collect();
+        let text = format!("not among `sources`, or not read yet, and so unknown: {}", text::list(&labels, usize::MAX));
+        caveats.push(Caveat::new(weight_of_missing(&labels), &text));
+    }
+    caveats
+}
+
+/// Only owners may read legacy invitations, and Atlas is retiring them, so nearly every audit goes without them. That
+/// is said, but does not keep an empty answer from being an all-clear.
+fn weight_of_missing(sources: &BTreeSet<String>) -> Weight {
+    let legacy_invitations = Source::LegacyInvitations.to_string();
+    if sources.iter().all(|source| *source == legacy_invitations) { Weight::Remark } else { Weight::Narrower }
+}
+
+/// One caveat for each limit, which names all the rules that it applies to.
+fn unjudged(limits: &[Limit]) -> Vec<Caveat> {
+    let mut rules_by_limit: BTreeMap<(bool, &str), Vec<String>> = BTreeMap::new();
+    for limit in limits {
+        let is_narrower = limit.effect == LimitEffect::Narrower;
+        rules_by_limit.entry((is_narrower, &limit.text)).or_default().push(limit.rule.to_string());
+    }
+
+    let mut caveats = Vec::new();
+    for ((is_narrower, limit), rules) in rules_by_limit {
+        let weight = if is_narrower { Weight::Narrower } else { Weight::Doubt };
+        caveats.push(Caveat::new(weight, &format!("not judged by {}: {limit}", text::list(rules, usize::MAX))));
+    }
+    caveats
 }
 
 fn unread_caveat(unread: &UnreadGroup) -> Caveat {
     let what = unread.what(3);
     if !unread.is_blind {
-        return Caveat::note(&format!("gap: the credential may not read {what}, so access of that kind is unknown"));
+        let text = format!("gap: the credential may not read {what}, so access of that kind is unknown");
+        return Caveat::new(weight_of_missing(&unread.sources), &text);
     }
 
     let since = text::time(unread.from);

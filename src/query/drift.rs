@@ -1,18 +1,19 @@
 //! Compares what Terraform's states declare with the latest recorded state of Atlas.
 
+use crate::model::{
+    Actor, Coverage, Event, EventData, ListingKey, ListingKind, Named, NoteKey, Principal, Roles, ScopeId, Team, Time,
+    text,
+};
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use chrono::TimeDelta;
 use futures_util::TryStreamExt;
 use serde::Serialize;
 
-use super::caveats::{self, Caveat};
+use super::caveats::Caveat;
 use super::view::{Question, View};
 use super::{Result, log};
 use crate::model::drift::{Comparison, Difference, Drift, DriftState, ResourceKind};
-use crate::model::{
-    Actor, Event, EventData, ListingKey, ListingKind, Named, NoteKey, Principal, Roles, ScopeId, Team, Time, text,
-};
 use crate::rules::{self, OrgContext, Policy, States};
 use crate::store::{EventFilter, Store};
 
@@ -86,8 +87,10 @@ pub async fn find(store: &Store, states: &dyn States, policy: &Policy) -> Result
     add_history(store, &mut report.rows).await?;
     report.rows.sort_by_key(|row| (!row.privileged, row.drift.state));
 
-    let is_relevant = |key: &ListingKey| key.kind == ListingKind::Discovery || ResourceKind::is_listed_in(key.kind);
-    report.caveats = caveats::at(&mut store.read().await?, view.moment.seq, view.at, is_relevant).await?;
+    // A source that is off matters only where a state manages what it lists, and the omissions name those.
+    let is_read =
+        |kind: ListingKind| view.scopes().any(|scope| scope.coverage.get(&kind).is_some_and(Coverage::is_watched));
+    report.caveats = view.caveats_about(|kind| ResourceKind::is_listed_in(kind) && is_read(kind), &[]).await?;
     report.caveats.extend(omissions.into_caveats());
     Ok(report)
 }

@@ -6,11 +6,11 @@ use serde::Serialize;
 use serde_json::Value;
 
 use super::Result;
-use super::caveats::{self, Caveat};
+use super::caveats::Caveat;
 use super::view::View;
 use crate::model::{
-    AccountSecret, Entry, ListingKey, ListingKind, Named, OrgSnapshot, Principal, Roles, ScopeSnapshot, StoredEntry,
-    Time, role, text,
+    AccountSecret, Entry, ListingKind, Named, OrgSnapshot, Principal, Roles, ScopeSnapshot, StoredEntry, Time, role,
+    text,
 };
 use crate::sources::{credential_access_lists, network_access};
 use crate::store::Store;
@@ -184,7 +184,12 @@ pub async fn items(store: &Store, view: &View, selection: Selection) -> Result<(
         (item.kind, item.organization.name.clone(), project, item.name.to_lowercase())
     });
 
-    let mut caveats = coverage_caveats(store, view, selection).await?;
+    let mut caveats = view
+        .caveats_about(
+            |kind| selection.needs(kind) && !(selection.is_of_a_project && kind == ListingKind::OrgSettings),
+            &[],
+        )
+        .await?;
     let asks_for_project_settings = selection.is_of_a_project && selection.kind == Some(ItemKind::Setting);
     // Only organizations have settings, so no source is missing if a project has none.
     if !is_any_source_watched && !asks_for_project_settings {
@@ -203,13 +208,6 @@ async fn read_scopes(view: &View, snapshot: &OrgSnapshot, selection: Selection) 
         scopes.push(view.with_entries_of_kinds(&snapshot.org, project, |kind| selection.needs(kind)).await?);
     }
     Ok(scopes)
-}
-
-async fn coverage_caveats(store: &Store, view: &View, selection: Selection) -> Result<Vec<Caveat>> {
-    let is_relevant = |key: &ListingKey| {
-        key.kind == ListingKind::Discovery || (selection.needs(key.kind) && view.has_scope(&key.scope))
-    };
-    caveats::at(&mut store.read().await?, view.moment.seq, view.at, is_relevant).await
 }
 
 /// Turns the stored entries of one organization into items.

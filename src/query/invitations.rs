@@ -1,15 +1,16 @@
 //! Lists the invitations that are still open.
 
+use super::caveats::Caveat;
+use crate::model::{
+    Grant, Invitation, ListingKind, Named, Principal, PrincipalKind, Roles, ScopeId, ScopeSnapshot, Status, TeamId,
+    Time, access, role,
+};
 use std::collections::HashSet;
 
 use serde::Serialize;
 
 use super::Result;
 use super::view::View;
-use crate::model::{
-    Grant, Invitation, ListingKind, Named, Principal, PrincipalKind, Roles, ScopeId, ScopeSnapshot, Status, Time,
-    access, role,
-};
 
 /// An invitation that has not been answered, and has not expired.
 #[derive(Clone, Debug, Serialize)]
@@ -26,9 +27,12 @@ pub struct Open {
     pub as_of: Time,
 }
 
+/// An organization, and the identity of someone who is invited to it.
+type InviteeKey = (ScopeId, (PrincipalKind, String));
+
 impl Open {
     /// Identifies the invited person within the organization.
-    fn invitee_key(&self) -> (ScopeId, (PrincipalKind, String)) {
+    fn invitee_key(&self) -> InviteeKey {
         (self.organization.id.clone(), self.principal.identity())
     }
 }
@@ -37,6 +41,8 @@ impl Open {
 #[derive(Default)]
 pub struct Collector {
     invitations: Vec<Open>,
+    /// Those who are invited to an organization with a team or a role that leads into one of the projects read.
+    indirect_invitees: HashSet<InviteeKey>,
 }
 
 impl Collector {
@@ -49,6 +55,9 @@ impl Collector {
 
     /// Collects the invitations to `project`, or those to the organization itself if it is None.
     pub fn add(&mut self, org: &ScopeSnapshot, project: Option<&ScopeSnapshot>, at: Time) {
+        if let Some(project) = project {
+            self.note_indirect_invitees(org, project);
+        }
         let scope = project.unwrap_or(org);
         let listings: &[ListingKind] = if project.is_some() {
             &[ListingKind::ProjectUsers, ListingKind::LegacyInvitations, ListingKind::IndirectUsers]
@@ -74,6 +83,17 @@ impl Collector {
         }
     }
 
+    fn note_indirect_invitees(&mut self, org: &ScopeSnapshot, project: &ScopeSnapshot) {
+        let is_in_project =
+            |id: &TeamId| project.entries_of(ListingKind::ProjectTeams).any(|team| team.id == id.as_str());
+        for invitee in org.entries_of(ListingKind::OrgUsers).filter(|user| user.status == Status::Pending) {
+            if access::reaches_every_project(invitee) || invitee.teams.iter().any(is_in_project) {
+                self.indirect_invitees
+                    .insert((org.scope.id.clone(), invitee.principal(PrincipalKind::User).identity()));
+            }
+        }
+    }
+
     /// Adds the invitations to the organizations, and returns all of them with the soonest to expire first.
     pub fn finish(mut self, view: &View) -> Vec<Open> {
         let project_invitees: HashSet<_> = self.invitations.iter().map(Open::invitee_key).collect();
@@ -81,10 +101,14 @@ impl Collector {
             self.add(&snapshot.org, None, view.at);
         }
 
-        // An invitation to a project comes with one to plain membership of the organization, which adds nothing.
         self.invitations.retain(|open| {
-            let is_plain_membership = open.project.is_none() && role::is_plain_membership(&open.roles);
-            !(is_plain_membership && project_invitees.contains(&open.invitee_key()))
+            if open.project.is_some() {
+                return true;
+            }
+            // An invitation to a project comes with one to plain membership of the organization, which adds nothing.
+            let is_implied = role::is_plain_membership(&open.roles) && project_invitees.contains(&open.invitee_key());
+            let is_in_question = !view.is_of_selected_projects || self.indirect_invitees.contains(&open.invitee_key());
+            is_in_question && !is_implied
         });
         self.invitations.sort_by_key(|open| (open.invitation.expires_at.is_none(), open.invitation.expires_at));
         self.invitations
@@ -99,4 +123,13 @@ pub async fn open(view: &View) -> Result<Vec<Open>> {
         collector.add(org, Some(&project), view.at);
     }
     Ok(collector.finish(view))
+}
+
+/// What limits the answer of `open`. Only people are invited, and teams decide which projects they will reach.
+pub async fn caveats(view: &View) -> Result<Vec<Caveat>> {
+    let is_needed = |kind: ListingKind| {
+        kind.principal() == Some(PrincipalKind::User)
+            || view.is_of_selected_projects && kind == ListingKind::ProjectTeams
+    };
+    view.caveats_about(is_needed, &[]).await
 }

@@ -10,6 +10,7 @@ pub mod invitations;
 pub mod leavers;
 pub mod log;
 mod owners;
+pub mod rule_files;
 pub mod status;
 pub mod view;
 pub mod violations;

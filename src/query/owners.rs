@@ -1,9 +1,10 @@
 //! Finds the owner of each key, service account and database user in a view.
 
+use crate::model::{CommitSeq, KnownOrgs, ListingKind, Listings, Named, OrgSnapshot, Principal, PrincipalKind, access};
 use std::collections::HashMap;
+use std::sync::Arc;
 
 use super::Result;
-use crate::model::{CommitSeq, ListingKind, Named, OrgSnapshot, Principal, PrincipalKind, access};
 use crate::rules::Policy;
 use crate::store::Conn;
 
@@ -17,6 +18,7 @@ const CREDENTIALS: [ListingKind; 4] = [
 #[derive(Clone, Default)]
 pub struct Owners {
     policy: Policy,
+    known: Arc<KnownOrgs>,
     /// The owners of keys and accounts, by id. They are found in advance, since they can depend on all projects.
     of_credentials: HashMap<String, String>,
     /// The ids of the credentials that the queried person owns.
@@ -36,9 +38,11 @@ impl Owners {
         snapshots: &[OrgSnapshot],
         at: CommitSeq,
         policy: &Policy,
+        known: Arc<KnownOrgs>,
         person: Option<&str>,
     ) -> Result<Self> {
-        let mut owners = Self { policy: policy.clone(), ..Self::default() };
+        let mut owners = Self { policy: policy.clone(), known, ..Self::default() };
+
         let person = person.filter(|name| name.contains('@')).map(str::to_lowercase);
 
         let mut listings = Vec::new();
@@ -82,7 +86,9 @@ impl Owners {
         }
 
         for (id, credential) in credentials {
-            let Some(owner) = policy.owner_of(&credential.principal, &credential.projects) else { continue };
+            let Some(owner) = owner_of(policy, &owners.known, &credential.principal, &credential.projects) else {
+                continue;
+            };
             if person.as_ref() == Some(&owner) {
                 owners.owned.push(id.clone());
             }
@@ -94,10 +100,20 @@ impl Owners {
     /// Returns the owner's address. `project` matters only for a database user.
     pub fn of(&self, principal: &Principal, project: Option<&Named>) -> Option<String> {
         match principal.kind {
-            PrincipalKind::DatabaseUser => self.policy.owner_of(principal, project.as_slice()),
+            PrincipalKind::DatabaseUser => owner_of(&self.policy, &self.known, principal, project.as_slice()),
             PrincipalKind::User | PrincipalKind::Team | PrincipalKind::ApiKey | PrincipalKind::ServiceAccount => {
                 self.of_credentials.get(&principal.id).cloned()
             }
         }
+    }
+}
+
+/// `Policy::owner_of`, with the listings of whichever organization has these projects.
+pub fn owner_of(policy: &Policy, known: &KnownOrgs, credential: &Principal, projects: &[&Named]) -> Option<String> {
+    let has_the_projects =
+        |listings: &&Listings| projects.iter().any(|project| !listings.names(&project.id).is_empty());
+    match known.values().find(has_the_projects) {
+        Some(listings) => policy.owner_of(credential, projects, listings),
+        None => policy.owner_of(credential, projects, &Listings::default()),
     }
 }

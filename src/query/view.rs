@@ -1,19 +1,19 @@
 //! A view of who could reach what at one moment. Projects are read one at a time, so that they need not all fit in
 //! memory.
 
+use crate::model::{
+    self, CommitSeq, Grant, KnownOrgs, ListingKey, ListingKind, Named, OrgSnapshot, Principal, Role, ScopeId,
+    ScopeSnapshot, Source, Status, StoredEntry, Time, access, role, text,
+};
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use futures_util::{StreamExt, stream};
 
-use super::caveats::{self, Caveat};
+use super::caveats::{self, Caveat, Dependencies};
 use super::owners::Owners;
 use super::{Batches, QueryError, Result, find_projects};
-use crate::model::{
-    self, CommitSeq, Grant, ListingKey, ListingKind, Named, OrgSnapshot, Principal, Role, ScopeId, ScopeSnapshot,
-    Source, Status, StoredEntry, Time, access, role, text,
-};
-use crate::rules::Policy;
+use crate::rules::{Limit, Policy};
 use crate::store::{Conn, Moment, Store};
 
 /// Selects what a view shows. The default is everything, as it is now.
@@ -37,8 +37,16 @@ pub struct View {
     pub is_of_now: bool,
     /// Each organization with its own entries, and its selected projects without theirs. `with_entries` reads those.
     pub org_snapshots: Vec<OrgSnapshot>,
+    /// Whether the question named a project.
+    pub is_of_selected_projects: bool,
+    /// What limits an answer about who has access. `caveats_about` is for other questions.
     pub caveats: Vec<Caveat>,
+    /// The caveats that come from the project or the user in the question, whatever else it asks.
+    selection_caveats: Vec<Caveat>,
     pub owners: Arc<Owners>,
+    /// The present state of the listings, which has every name that a project has had. It is read only for a policy
+    /// that has `[[owners]]`.
+    pub known: Arc<KnownOrgs>,
     /// The names and ids of the user in the question. The first is the name as it was typed.
     user_names: Vec<String>,
     /// The names and ids of the entries to read: `user_names`, and the ids of what that user owns. None reads all.
@@ -67,8 +75,11 @@ impl View {
             moment,
             at,
             is_of_now: question.at.is_none(),
+            is_of_selected_projects: question.project.is_some(),
             caveats: Vec::new(),
+            selection_caveats: Vec::new(),
             owners: Arc::default(),
+            known: Arc::default(),
             user_names: Vec::new(),
             entry_filter: None,
         };
@@ -76,12 +87,15 @@ impl View {
         // Owners are read before projects are selected, because a credential's owner can depend on all its projects.
         let user = question.user.map(str::trim);
         if let Some(policy) = question.policy {
-            view.owners = Arc::new(Owners::read(&mut conn, &view.org_snapshots, commit, policy, user).await?);
+            if !policy.owners.is_empty() {
+                view.known = Arc::new(conn.known().await?);
+            }
+            view.owners =
+                Arc::new(Owners::read(&mut conn, &view.org_snapshots, commit, policy, view.known.clone(), user).await?);
         }
-        let selected_projects = match question.project {
-            Some(wanted) => Some(view.select_projects(&mut conn, wanted).await?),
-            None => None,
-        };
+        if let Some(wanted) = question.project {
+            view.select_projects(&mut conn, wanted).await?;
+        }
         if let Some(user) = user {
             view.select_user(&mut conn, user).await?;
         }
@@ -90,12 +104,14 @@ impl View {
             let org = &snapshot.org;
             snapshot.org = conn.with_entries(&org.scope.id, org, commit, view.entry_filter.as_deref()).await?;
         }
-        view.add_caveats(&mut conn, selected_projects.as_deref()).await?;
+        view.note_unwatched_projects(&mut conn).await?;
+        drop(conn);
+        view.caveats = view.caveats_about(ListingKind::affects_access, &[]).await?;
         Ok(view)
     }
 
-    /// Narrows the view to the projects whose name or id is `wanted`, and returns their ids.
-    async fn select_projects(&mut self, conn: &mut Conn, wanted: &str) -> Result<Vec<ScopeId>> {
+    /// Narrows the view to the projects whose name or id is `wanted`.
+    async fn select_projects(&mut self, conn: &mut Conn, wanted: &str) -> Result<()> {
         let current: Vec<&Named> = self.projects().map(|(_, project)| &project.scope).collect();
         let ids = find_projects(conn, wanted, &current).await?;
 
@@ -106,9 +122,9 @@ impl View {
         if self.org_snapshots.is_empty() {
             let at = text::time(self.at);
             let doubt = format!("{wanted} did not exist or was not watched at {at}; ask for another moment");
-            self.caveats.push(Caveat::doubt(&doubt));
+            self.selection_caveats.push(Caveat::doubt(&doubt));
         }
-        Ok(ids)
+        Ok(())
     }
 
     /// Narrows the view to one principal and the credentials that they own.
@@ -122,34 +138,35 @@ impl View {
         Ok(())
     }
 
-    async fn add_caveats(&mut self, conn: &mut Conn, selected_projects: Option<&[ScopeId]>) -> Result<()> {
-        let is_relevant =
-            |key: &ListingKey| key.kind.affects_access() && self.is_selected(&key.scope, selected_projects);
-        let coverage_caveats = caveats::at(conn, self.moment.seq, self.at, is_relevant).await?;
-        self.caveats.extend(coverage_caveats);
-
-        // The other caveats apply only to a question about one principal.
-        let Some(names) = &self.entry_filter else { return Ok(()) };
-        if selected_projects.is_none() {
+    /// A question about one principal must not pass over a project that the config leaves out.
+    async fn note_unwatched_projects(&mut self, conn: &mut Conn) -> Result<()> {
+        if let Some(names) = &self.entry_filter
+            && !self.is_of_selected_projects
+        {
             // Whoever is not in the organization is in none of its projects.
             let has_left = |project: &ListingKey| self.is_user_absent_from(&project.org);
             let unwatched = caveats::unwatched(conn, self.moment.seq, names, has_left).await?;
-            self.caveats.extend(unwatched);
-        }
-
-        let sees_inherited_access = |org| watches(org, Source::OrgUsers) && watches(org, Source::Teams);
-        if !self.orgs().all(sees_inherited_access) {
-            self.caveats.push(Caveat::note(
-                "org_users or teams is not among `sources`, so access through teams and organization roles is unknown",
-            ));
+            self.selection_caveats.extend(unwatched);
         }
         Ok(())
     }
 
-    /// Whether a scope is a selected project or an organization in the view. Without a selection, every scope counts.
-    fn is_selected(&self, scope: &ScopeId, selected_projects: Option<&[ScopeId]>) -> bool {
-        let Some(project_ids) = selected_projects else { return true };
-        project_ids.contains(scope) || self.orgs().any(|org| org.scope.id == *scope)
+    /// What limits an answer that depends on these kinds of listing in the view's scopes, and on rules with these limits.
+    pub async fn caveats_about(
+        &self,
+        listings: impl Fn(ListingKind) -> bool + Sync,
+        rule_limits: &[Limit],
+    ) -> Result<Vec<Caveat>> {
+        let dependencies = Dependencies {
+            commit: self.moment.seq,
+            at: self.at,
+            scopes: &self.org_snapshots,
+            is_of_selected_projects: self.is_of_selected_projects,
+            listings: &listings,
+            rule_limits,
+        };
+        let coverage_caveats = caveats::of(&mut self.store.read().await?, &dependencies).await?;
+        Ok([self.selection_caveats.clone(), coverage_caveats].concat())
     }
 
     /// Whether the question is about a person whom the organization's list of users is known to lack.
@@ -172,10 +189,6 @@ impl View {
     /// Returns every organization and every selected project.
     pub fn scopes(&self) -> impl Iterator<Item = &ScopeSnapshot> {
         self.org_snapshots.iter().flat_map(OrgSnapshot::scopes)
-    }
-
-    pub(super) fn has_scope(&self, id: &ScopeId) -> bool {
-        self.scopes().any(|snapshot| snapshot.scope.id == *id)
     }
 
     /// Returns each selected project as a pair of its organization and itself.
@@ -280,8 +293,4 @@ impl View {
         }
         sources
     }
-}
-
-fn watches(scope: &ScopeSnapshot, source: Source) -> bool {
-    scope.coverage.iter().any(|(kind, coverage)| kind.source() == Some(source) && coverage.is_watched())
 }

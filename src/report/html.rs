@@ -60,7 +60,7 @@ fn head(period: &str) -> Markup {
 
 fn caveat_paragraph(caveat: &Caveat) -> Markup {
     html! {
-        @if caveat.is_doubt {
+        @if caveat.is_doubt() {
             p.warning {
                 strong { "Warning: " }
                 (caveat.text)

@@ -25,7 +25,7 @@ use crate::config::Config;
 use crate::model::{Roster, Time, text};
 use crate::query::caveats::Caveat;
 use crate::query::view::{Question, View};
-use crate::query::{self, QueryError, Result, violations};
+use crate::query::{self, QueryError, Result};
 use crate::roster::RosterFile;
 use crate::store::Store;
 
@@ -111,7 +111,7 @@ impl Review {
 
         caveats.extend(history_caveats(&coverage, &verification.problems, times));
         // Warnings come before notes.
-        caveats.sort_by_key(|caveat| !caveat.is_doubt);
+        caveats.sort_by_key(|caveat| !caveat.is_doubt());
 
         let period = format!("{} to {} ({})", times.format(from), times.format(to), times.zone);
         let is_verified = verification.problems.is_empty();

@@ -41,7 +41,7 @@ impl Summary<'_> {
             row("Written", written),
         ];
         for caveat in self.caveats {
-            let label = if caveat.is_doubt { WARNING_LABEL } else { NOTE_LABEL };
+            let label = if caveat.is_doubt() { WARNING_LABEL } else { NOTE_LABEL };
             rows.push(row(label, &caveat.text));
         }
 

@@ -49,7 +49,7 @@ impl CheckedReview {
     /// Returns a sentence for each thing that keeps the review from being signed.
     pub fn obstacles(&self) -> Vec<String> {
         let mut obstacles = Vec::new();
-        for caveat in self.caveats.iter().filter(|caveat| caveat.is_doubt) {
+        for caveat in self.caveats.iter().filter(|caveat| caveat.is_doubt()) {
             obstacles.push(caveat.text.clone());
         }
         for row in self.rows.iter().filter(|row| !row.state.is_settled()) {

@@ -23,6 +23,19 @@ pub struct Findings {
 }
 
 impl Findings {
+    /// A `policy.violated` for each finding, with all its occurrences.
+    pub fn events(&self, now: Time) -> Vec<Event> {
+        let event = |finding: &Finding| finding.event(finding.violation(&Vec::from_iter(&finding.occurrences)), now);
+        self.broken.values().map(event).collect()
+    }
+
+    /// Whether it is too early to say that a condition of this rule no longer holds.
+    pub fn is_undecided(&self, rule: Rule, condition: &str) -> bool {
+        let has_obstacle = self.obstacles.get(&rule).is_some_and(Option::is_some);
+        has_obstacle
+            || self.unjudged_covering(condition).is_some_and(|unjudged| unjudged.obstruction == Obstruction::NotYet)
+    }
+
     /// Why the subject of a condition, or one that it is nested under, could not be judged.
     pub fn unjudged_covering(&self, condition: &str) -> Option<&Unjudged> {
         let covers = |key: &ConditionKey| {

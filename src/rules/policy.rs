@@ -1,7 +1,7 @@
 //! `[policy]`: which rules are on, their exceptions, and which roles are privileged.
 
 use super::Rules;
-use crate::model::{Entry, Grant, Named, Role, Roles, Rule, Time, ViaKind, text};
+use crate::model::{Entry, Grant, ListingKind, Named, Role, Roles, Rule, Time, ViaKind, text};
 use crate::rules::Owner;
 use std::collections::BTreeSet;
 
@@ -67,6 +67,15 @@ impl Policy {
     /// The same policy with the preset switched on, which is what `scan` uses.
     pub fn with_preset(&self) -> Self {
         Self { rules: self.recommended.clone(), has_preset: true, ..self.clone() }
+    }
+
+    /// Whether any rule that is on needs a listing of this kind.
+    pub fn depends_on(&self, kind: ListingKind) -> bool {
+        match kind {
+            ListingKind::Roster => self.rules.roster.is_some(),
+            ListingKind::Terraform => self.rules.terraform.is_some(),
+            _ => self.rules.iter().any(|(_, check)| check.depends_on(kind)),
+        }
     }
 
     pub fn has_rules(&self) -> bool {

@@ -4,7 +4,7 @@ use super::Policy;
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::findings::Findings;
-use crate::model::{Coverage, Event, ListingId, Listings, Named, Rule, ScopeId, Time, text};
+use crate::model::{Coverage, Event, Listings, Named, Rule, ScopeId, Time};
 
 pub struct PolicyReport {
     pub organization: Named,
@@ -21,11 +21,6 @@ pub struct PolicyReport {
 
 impl PolicyReport {
     pub fn new(findings: Findings, policy: &Policy, org: &ScopeId, listings: &Listings, now: Time) -> Self {
-        let mut violations = Vec::new();
-        for finding in findings.broken.values() {
-            let violation = finding.violation(&Vec::from_iter(&finding.occurrences));
-            violations.push(finding.event(violation, now));
-        }
         let mut limits: BTreeMap<Rule, Vec<String>> =
             findings.obstacles.keys().map(|rule| (*rule, Vec::new())).collect();
         for limit in findings.limits(policy, listings) {
@@ -35,7 +30,7 @@ impl PolicyReport {
         Self {
             organization: listings.named(org),
             projects: listings.projects().len(),
-            violations,
+            violations: findings.events(now),
             limits,
             excepted: findings.excused.iter().filter(|key| !findings.broken.contains_key(*key)).count(),
             gaps: gaps.map(|(_, kind, _)| kind.label()).collect(),

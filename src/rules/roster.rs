@@ -7,8 +7,8 @@ use super::credentials;
 use super::people::{self, PersonRule, WayIn};
 use super::{Advice, Case, Check, Definition, Description, Finding, Inspection, Key, Place, RuleContext};
 use crate::model::{
-    Employment, Entry, ListingKind, Named, Principal, PrincipalKind, Role, ScopeSnapshot, Severity, Subject, access,
-    role,
+    Employment, Entry, Event, EventData, ListingKind, Named, Principal, PrincipalKind, Role, Rule, ScopeSnapshot,
+    Severity, Subject, access, role, text,
 };
 
 #[derive(Clone, Debug, PartialEq)]
@@ -187,4 +187,22 @@ fn add_privileged_roles<'a>(context: &RuleContext, roles: impl IntoIterator<Item
         finding.severity = Severity::Critical;
         finding.description.subject.add_privileged_roles(privileged);
     }
+}
+
+pub fn is_about_a_leaver(event: &Event) -> bool {
+    let EventData::PolicyViolated(violation) = &event.data else { return false };
+    violation.rule == Rule::Roster && matches!(violation.subject, Subject::Person { .. })
+}
+
+/// Adds to a leaver's violation their ways in, and the keys and accounts that they created and that may still exist.
+pub fn complete_leaver(event: &mut Event, creations: &[(String, Principal)], org: &ScopeSnapshot) {
+    let EventData::PolicyViolated(violation) = &mut event.data else { return };
+    let Subject::Person { person, ways_in, created, .. } = &mut violation.subject else { return };
+    let credentials = access::created_by(&person.name, creations, org);
+    let mut summary = format!("{}. Ways in: {}", event.summary, text::list(ways_in.iter(), 4));
+    if !credentials.is_empty() {
+        summary += &format!(". They created {}", text::list(credentials.iter().map(Principal::label), 3));
+    }
+    event.summary = text::one_line(&summary);
+    *created = Some(credentials);
 }

@@ -9,9 +9,9 @@ use super::paging::truncate_to_page;
 use super::params::{ACCESS_FILTERS, EVENT_FILTERS, Params};
 use crate::model::Event;
 use crate::output::Row;
+use crate::query::QueryError;
 use crate::query::caveats::{self, Caveat};
 use crate::query::view::View;
-use crate::query::{QueryError, violations};
 use crate::review::signed;
 use crate::store::StoreError;
 
@@ -69,7 +69,7 @@ impl AccessCursor {
 
 pub async fn violations(site: CurrentSite, params: Params) -> Result<Response, ApiError> {
     params.reject_unknown(&[])?;
-    let (violations, caveats) = violations::open(&site.store).await?;
+    let (violations, caveats) = site.violations().await?;
     Ok(with_uncertainty(json_page(&violations, None)?, &caveats))
 }
 
@@ -120,7 +120,7 @@ fn json_page(rows: &[impl Row], next_url: Option<String>) -> Result<Response, Ap
 }
 
 /// Adds a header that says whether the answer is stale or has a blind spot.
-fn with_uncertainty(response: Response, caveats: &[Caveat]) -> Response {
+pub(super) fn with_uncertainty(response: Response, caveats: &[Caveat]) -> Response {
     let is_uncertain = caveats::is_in_doubt(caveats);
     ([("atlas-audit-uncertain", is_uncertain.to_string())], response).into_response()
 }

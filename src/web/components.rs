@@ -33,7 +33,7 @@ pub fn untrusted(text: &str) -> Markup {
 pub fn notices(caveats: &[Caveat]) -> Markup {
     html! {
         @for caveat in caveats {
-            p.notice.warning[caveat.is_doubt] role="note" { (caveat.text) }
+            p.notice.warning[caveat.is_doubt()] role="note" { (caveat.text) }
         }
     }
 }

@@ -1,5 +1,6 @@
 //! The CSV downloads, which are streamed a batch of rows at a time.
 
+use super::api::with_uncertainty;
 use std::{io, mem};
 
 use axum::body::Body;
@@ -12,7 +13,7 @@ use super::CurrentSite;
 use super::error::{self, PageError};
 use super::params::Params;
 use crate::output::{BOM, Format, Row, Writer};
-use crate::query::{Batches, invitations, log, violations};
+use crate::query::{Batches, invitations, log};
 use crate::review::signed;
 
 const MAX_CONCURRENT_DOWNLOADS: usize = 4;
@@ -23,17 +24,18 @@ static DOWNLOAD_PERMITS: Semaphore = Semaphore::const_new(MAX_CONCURRENT_DOWNLOA
 
 pub async fn access(site: CurrentSite, params: Params) -> Result<Response, PageError> {
     let view = params.view(&site).await?;
+    let caveats = view.caveats.clone();
     let search = params.grant_search(&site);
     let batches = view.into_grants().map_ok(move |mut grants| {
         grants.retain(|grant| search.matches(grant));
         grants
     });
-    Ok(download("access", batches.boxed()))
+    Ok(with_uncertainty(download("access", batches.boxed()), &caveats))
 }
 
 pub async fn inventory(site: CurrentSite, params: Params) -> Result<Response, PageError> {
-    let (items, _caveats) = params.inventory(&site).await?;
-    Ok(download("inventory", single_batch(items)))
+    let (items, caveats) = params.inventory(&site).await?;
+    Ok(with_uncertainty(download("inventory", single_batch(items)), &caveats))
 }
 
 pub async fn events(site: CurrentSite, params: Params) -> Result<Response, PageError> {
@@ -44,17 +46,18 @@ pub async fn events(site: CurrentSite, params: Params) -> Result<Response, PageE
 pub async fn invitations(site: CurrentSite, params: Params) -> Result<Response, PageError> {
     let view = params.view(&site).await?;
     let invitations = invitations::open(&view).await?;
-    Ok(download("invitations", single_batch(invitations)))
+    let caveats = invitations::caveats(&view).await?;
+    Ok(with_uncertainty(download("invitations", single_batch(invitations)), &caveats))
 }
 
 pub async fn violations(site: CurrentSite) -> Result<Response, PageError> {
-    let (violations, _caveats) = violations::open(&site.store).await?;
-    Ok(download("violations", single_batch(violations)))
+    let (violations, caveats) = site.violations().await?;
+    Ok(with_uncertainty(download("violations", single_batch(violations)), &caveats))
 }
 
 pub async fn leavers(site: CurrentSite) -> Result<Response, PageError> {
-    let (leavers, _caveats) = site.leavers().await?;
-    Ok(download("leavers", single_batch(leavers)))
+    let (leavers, caveats) = site.leavers().await?;
+    Ok(with_uncertainty(download("leavers", single_batch(leavers)), &caveats))
 }
 
 pub async fn reviews(site: CurrentSite) -> Result<Response, PageError> {

@@ -13,6 +13,8 @@ mod paging;
 mod params;
 mod server;
 
+use crate::query::rule_files::RuleFiles;
+use crate::query::violations::{self, Violation};
 use std::sync::Arc;
 
 use axum::http::StatusCode;
@@ -30,7 +32,6 @@ use crate::query::caveats::Caveat;
 use crate::query::leavers::{self, Leaver};
 use crate::query::status::Health;
 use crate::query::view::{Question, View};
-use crate::roster::RosterFile;
 use crate::store::Store;
 use crate::vitals::Vitals;
 
@@ -40,28 +41,34 @@ pub struct Site {
     pub config: Config,
     pub token: Option<Secret>,
     pub vitals: Arc<Vitals>,
-    roster: Option<Arc<RosterFile>>,
+    files: RuleFiles,
 }
 
 impl Site {
     pub fn new(store: Store, config: Config, token: Option<Secret>, vitals: Arc<Vitals>) -> Self {
-        let roster = config.roster.clone().map(|settings| Arc::new(RosterFile::watched(settings)));
-        Self { store, config, token, vitals, roster }
+        let files = RuleFiles::new(&config);
+        Self { store, config, token, vitals, files }
     }
 
     async fn health(&self) -> Result<Health, QueryError> {
         Health::read(&self.store, &self.config).await
     }
 
+    async fn violations(&self) -> Result<(Vec<Violation>, Vec<Caveat>), QueryError> {
+        let files = self.files.read(&self.store).await?;
+        violations::open(&self.store, &self.config.query_settings(), &files).await
+    }
+
     /// Finds the leavers who still have access. It fails with a usage error if no roster is configured.
     async fn leavers(&self) -> Result<(Vec<Leaver>, Vec<Caveat>), QueryError> {
-        let Some(roster_file) = self.roster.clone() else {
+        let Some(roster_file) = self.files.roster.clone() else {
             let hint = "no roster is set. Add a [roster] table to the config to have leavers found.";
             return Err(QueryError::Usage(hint.to_owned()));
         };
         let roster = leavers::roster(roster_file, Some(&self.store)).await;
         // If both fail, the error about the history is reported rather than the one about the roster.
-        let view = View::open(&self.store, Question::default()).await?;
+        let view =
+            View::open(&self.store, Question { policy: Some(&self.config.policy), ..Question::default() }).await?;
         let roster = roster.map_err(QueryError::Roster)?;
 
         let (leavers, roster_caveats) = leavers::find(&self.store, &view, &self.config, &roster).await?;

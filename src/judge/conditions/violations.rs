@@ -1,10 +1,10 @@
 //! Compares an organization's current findings with the violations that were already reported.
 
 use crate::model::{
-    Alert, Condition, Event, EventData, ListingId, ListingKind, NoteKey, Notes, PendingNotice, Principal,
-    PrincipalKind, Resolution, Rule, ScopeId, ScopeSnapshot, Severity, Subject, Time, Violation, access, digest, text,
+    Alert, Condition, Event, EventData, ListingId, ListingKind, NoteKey, Notes, PendingNotice, PrincipalKind,
+    Resolution, Rule, ScopeId, ScopeSnapshot, Severity, Subject, Time, Violation, digest,
 };
-use crate::rules::{Assessment, Check, Finding, Findings, Limit, LimitEffect, Obstruction, Occurrence, RuleContext};
+use crate::rules::{Assessment, Check, Finding, Findings, Limit, LimitEffect, Occurrence, RuleContext};
 use std::collections::BTreeMap;
 
 use super::narrowing::has_narrowed;
@@ -156,8 +156,7 @@ impl<'a> Evaluation<'a> {
         // If the watching has ended, `audit.narrowed` goes out first.
         let is_narrowing = listings.all().any(|(.., state)| state.pending_notice() == Some(&PendingNotice::Narrowed));
         let unjudged = self.findings.unjudged_covering(&violation.condition);
-        let must_wait = unjudged.is_some_and(|unjudged| unjudged.obstruction == Obstruction::NotYet)
-            || check.obstacle(&self.rule_context).is_some();
+        let must_wait = self.findings.is_undecided(violation.rule, &violation.condition);
         if is_narrowing || must_wait || !wanted.agree(listings, &self.basis_of_end(violation, check), began) {
             return None;
         }
@@ -252,22 +251,4 @@ fn resolved(violated: &Event, resolution: Resolution, now: Time) -> Option<Event
     let violation = Box::new(Violation { subject: violation.subject.clone().without_details(), ..violation.clone() });
     let data = EventData::PolicyResolved { violation, resolution: Some(resolution) };
     Some(Event::new(data, Severity::Info, &summary, now))
-}
-
-pub fn is_a_new_leaver(event: &Event) -> bool {
-    let EventData::PolicyViolated(violation) = &event.data else { return false };
-    violation.rule == Rule::Roster && matches!(violation.subject, Subject::Person { .. })
-}
-
-/// Adds to a leaver's violation their ways in, and the keys and accounts that they created and that may still exist.
-pub fn complete_leaver(event: &mut Event, creations: &[(String, Principal)], org: &ScopeSnapshot) {
-    let EventData::PolicyViolated(violation) = &mut event.data else { return };
-    let Subject::Person { person, ways_in, created, .. } = &mut violation.subject else { return };
-    let credentials = access::created_by(&person.name, creations, org);
-    let mut summary = format!("{}. Ways in: {}", event.summary, text::list(ways_in.iter(), 4));
-    if !credentials.is_empty() {
-        summary += &format!(". They created {}", text::list(credentials.iter().map(Principal::label), 3));
-    }
-    event.summary = text::one_line(&summary);
-    *created = Some(credentials);
 }

@@ -41,7 +41,7 @@ impl Row for Violation {
             optional(self.principal.as_ref().map(|principal| &principal.name)),
             join(affected_projects.iter().map(|project| project.name.clone())),
             optional(self.condition.as_ref()),
-            self.event_id.0.clone(),
+            self.event_id.as_ref().map(|id| id.0.clone()).unwrap_or_default(),
             self.fix.to_owned(),
             optional(self.link.as_ref()),
             self.controls.join("; "),

@@ -1,5 +1,6 @@
 //! Builds assignments from the entries of a view.
 
+use crate::query::owners;
 use std::collections::{HashMap, HashSet};
 
 use super::{Assignment, AssignmentId, Reach, RoleOrTeam, Sort, identify};
@@ -143,7 +144,7 @@ impl<'a> Collector<'a> {
         for assignment in &mut assignments {
             let reached = assignment.reaches.iter().map(|reach| &reach.project);
             let projects: Vec<&Named> = reached.chain(&assignment.project).collect();
-            assignment.owner = self.policy.owner_of(&assignment.principal, &projects);
+            assignment.owner = owners::owner_of(self.policy, &view.known, &assignment.principal, &projects);
         }
 
         assignments.sort_by_cached_key(|assignment| {

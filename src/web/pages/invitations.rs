@@ -1,5 +1,6 @@
 //! `/invitations`: the invitations that can still be accepted.
 
+use crate::query::caveats::empty_message;
 use chrono_tz::Tz;
 use maud::{Markup, html};
 
@@ -17,16 +18,17 @@ const HEADINGS: &[&str] = &["Who", "To", "Roles", "Invited by", "Expires"];
 pub async fn invitations(site: CurrentSite, params: Params) -> PageResult {
     let view = params.view(&site).await?;
     let invitations = invitations::open(&view).await?;
+    let caveats = invitations::caveats(&view).await?;
     let pagination = Pagination::of_rows(&params)?;
 
     let subtitle = format!("{} open, soonest to expire first", invitations.len());
     let rows = pagination.visible(&invitations).map(|open| row(open, view.at, site.config.timezone, &params));
     let content = html! {
         (layout::heading("Invitations", &subtitle, Some(&params.url("/invitations.csv"))))
-        (notices(&view.caveats))
+        (notices(&caveats))
         div.card {
             @if invitations.is_empty() {
-                (empty_state("Nobody has an open invitation."))
+                (empty_state(empty_message(&caveats, "Nobody has an open invitation.")))
             } @else {
                 (table("Invitations", HEADINGS, rows))
                 (pagination.pager("Invitations", invitations.len(), PATH, &params))

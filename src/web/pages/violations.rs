@@ -1,10 +1,11 @@
 //! `/violations`: the open policy violations, with how to fix each.
 
+use crate::query::caveats::empty_message;
 use chrono_tz::Tz;
 use maud::{Markup, html};
 
 use super::PageResult;
-use crate::query::violations::{self, Violation};
+use crate::query::violations::Violation;
 use crate::web::components::{
     empty_state, local_time, notices, principal_link, project_link, severity_badge, table, untrusted,
 };
@@ -16,7 +17,7 @@ const PATH: &str = "/violations";
 const HEADINGS: &[&str] = &["Severity", "Rule", "What", "Open since"];
 
 pub async fn violations(site: CurrentSite, params: Params) -> PageResult {
-    let (violations, caveats) = violations::open(&site.store).await?;
+    let (violations, caveats) = site.violations().await?;
     let pagination = Pagination::of_rows(&params)?;
 
     let subtitle = format!("{} open, the worst first", violations.len());
@@ -29,7 +30,7 @@ pub async fn violations(site: CurrentSite, params: Params) -> PageResult {
                 (table("Violations", HEADINGS, rows))
                 (pagination.pager("Violations", violations.len(), PATH, &params))
             } @else if site.config.policy.has_rules() {
-                (empty_state("No rule is known to be broken."))
+                (empty_state(empty_message(&caveats, "No rule is known to be broken.")))
             } @else {
                 (empty_state("No rules are set. Set preset = \"recommended\" in [policy] to have them watched."))
             }
