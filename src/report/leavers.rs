@@ -1,5 +1,6 @@
 //! The sheet that shows how long people kept their access after they had left.
 
+use crate::query::view::{Question, View};
 use std::collections::BTreeMap;
 
 use chrono::TimeDelta;
@@ -20,7 +21,7 @@ use crate::store::EventFilter;
 pub async fn sheet(inputs: &Inputs<'_>, assignments: &[Assignment], violations: &[Violation]) -> Result<Sheet> {
     let mut cases = Cases::new();
     add_removed_leavers(&mut cases, inputs, assignments).await?;
-    add_roster_violations(&mut cases, violations, inputs.from);
+    add_roster_violations(&mut cases, violations, inputs).await?;
     add_remaining_leavers(&mut cases, inputs, assignments).await?;
 
     let description = match inputs.config.roster {
@@ -96,9 +97,12 @@ impl End {
         let (time, resolution) = violation.end?;
         match resolution {
             None | Some(Resolution::Fixed) => Some(Self::Revoked(time)),
-            Some(reason @ (Resolution::Unwatched | Resolution::Excepted | Resolution::RuleRemoved)) => {
-                Some(Self::NotFollowed(time, reason))
-            }
+            Some(
+                reason @ (Resolution::Unwatched
+                | Resolution::Excepted
+                | Resolution::RuleRemoved
+                | Resolution::RuleChanged),
+            ) => Some(Self::NotFollowed(time, reason)),
         }
     }
 
@@ -151,12 +155,12 @@ fn has_access(person: &Principal, organization: &Named, assignments: &[Assignmen
 }
 
 /// Adds the leavers for whom a violation of the rule `roster` was open during the period.
-fn add_roster_violations(cases: &mut Cases, violations: &[Violation], period_start: Time) {
+async fn add_roster_violations(cases: &mut Cases, violations: &[Violation], inputs: &Inputs<'_>) -> Result<()> {
     for violation in violations {
-        if ended_before(violation, period_start) {
+        let Some(key) = CaseKey::of_violation(violation) else { continue };
+        if ended_before(violation, inputs.from) || was_ended_by_the_roster(violation, inputs).await? {
             continue;
         }
-        let Some(key) = CaseKey::of_violation(violation) else { continue };
         let case = cases.entry(key).or_default();
         case.noticed_at.get_or_insert(violation.since);
 
@@ -167,6 +171,31 @@ fn add_roster_violations(cases: &mut Cases, violations: &[Violation], period_sta
             case.end = Some(end);
         }
     }
+    Ok(())
+}
+
+/// Whether a violation was fixed while its principal kept their access. The roster was then corrected, as for a new
+/// hire who was in Atlas first, and nothing was revoked.
+async fn was_ended_by_the_roster(violation: &Violation, inputs: &Inputs<'_>) -> Result<bool> {
+    let (Some(End::Revoked(ended_at)), Some(principal)) = (End::of_violation(violation), &violation.principal) else {
+        return Ok(false);
+    };
+    let (_, name) = principal.identity();
+    let view =
+        View::open(inputs.store, Question { at: Some(ended_at), user: Some(&name), ..Question::default() }).await?;
+
+    let is_its_organization = |org: &Named| violation.organization.as_ref().is_some_and(|own| own.id == org.id);
+    if view.org_members().iter().any(|(org, ..)| is_its_organization(org)) {
+        return Ok(true);
+    }
+    for (org, project) in view.projects() {
+        // Database users of one name in two projects are two users.
+        let is_its_project = violation.project.as_ref().is_none_or(|own| own.id == project.scope.id);
+        if is_its_organization(&org.scope) && is_its_project && !view.grants(org, project).await?.is_empty() {
+            return Ok(true);
+        }
+    }
+    Ok(false)
 }
 
 /// Adds the leavers who still had access at the period's end.

@@ -100,7 +100,7 @@ impl Review {
         let inputs = Inputs { store, config, from, view: &view, roster: roster.as_deref(), times };
 
         let access = access::read(&inputs).await?;
-        let violations = violations::until(store, Some(to)).await?;
+        let violations = policy::violations(&inputs).await?;
         let assignments_sheet = assignments::sheet(&inputs, &access.assignments).await?;
         let leavers_sheet = leavers::sheet(&inputs, &access.assignments, &violations).await?;
         let changes_sheet = changes::sheet(&inputs).await?;

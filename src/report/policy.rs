@@ -2,8 +2,11 @@
 
 use super::{Inputs, Sheet, TimeFormat};
 use crate::model::Time;
+use crate::query::rule_files::RuleFiles;
 use crate::query::violations::Violation;
+use crate::query::{Result, violations};
 use crate::rules::{Exception, Policy};
+use std::collections::HashMap;
 
 /// `violations` are all those that had begun by the period's end.
 pub fn violations_sheet(inputs: &Inputs, violations: Vec<Violation>) -> Sheet {
@@ -55,4 +58,27 @@ fn exception_row(exception: &Exception, period_end: Time, times: TimeFormat) -> 
         if has_ended { "ended" } else { "in force" }.to_owned(),
         exception.item.clone().unwrap_or_default(),
     ]
+}
+
+/// Every violation that had begun by the period's end. If nothing has been recorded since then, those that are open
+/// have today's text and severity.
+pub async fn violations(inputs: &Inputs<'_>) -> Result<Vec<Violation>> {
+    let Inputs { store, config, view, .. } = *inputs;
+    let mut reported = violations::until(store, Some(view.at)).await?;
+    let latest = store.read().await?.moment(None).await?;
+    let is_of_the_present = latest.is_some_and(|latest| latest.seq == view.moment.seq);
+    if !is_of_the_present || reported.iter().all(|violation| violation.end.is_some()) {
+        return Ok(reported);
+    }
+
+    let files = RuleFiles::new(config).read(store).await?;
+    let (present, _) = violations::open(store, &config.query_settings(), &files).await?;
+    let mut present: HashMap<_, _> =
+        present.into_iter().map(|violation| (violation.condition.clone(), violation)).collect();
+    for violation in reported.iter_mut().filter(|violation| violation.end.is_none()) {
+        if let Some(today) = present.remove(&violation.condition) {
+            *violation = today;
+        }
+    }
+    Ok(reported)
 }
