@@ -1,12 +1,12 @@
 //! Reads the IP access lists of the API keys or service accounts that are due, a few at a time.
 
+use crate::model::{AccessListRead, Entry, Failure, FilterUse, Listing, ListingKind, ReadOutcome, ScopeId, Tick, Time};
 use std::collections::BTreeMap;
 
 use futures_util::future::try_join_all;
 
 use crate::atlas::{Client, Slot, Slots};
 use crate::judge::diff::entries;
-use crate::model::{Entry, Failure, FilterUse, Listing, ListingKind, ReadOutcome, ScopeId, Tick, Time};
 use crate::plan::{ListingRequest, ReadReason};
 use crate::sources::credential_access_lists;
 
@@ -18,13 +18,15 @@ pub struct AccessLists {
     pub last_uses: Vec<(String, Time)>,
 }
 
-/// Carries out a request for access lists. `credential_kind` is the listing of the credentials that they belong to.
+/// Carries out a request for access lists. `credential_kind` is the listing of the credentials that they belong to,
+/// and `earlier_reads` has the last read of each list.
 pub async fn read(
     client: &Client,
     slot: &mut Slot,
     org: &ScopeId,
     request: &ListingRequest,
     credential_kind: ListingKind,
+    earlier_reads: &BTreeMap<String, AccessListRead>,
     began: Tick,
 ) -> Result<AccessLists, Failure> {
     let credentials = read_credentials(client, slot, org, request, credential_kind).await?;
@@ -43,7 +45,9 @@ pub async fn read(
         let Some(addresses) = reply else {
             continue;
         };
-        let list = credential_access_lists::gather(name, addresses, began);
+        let mut list = credential_access_lists::gather(name, addresses, began);
+        // Atlas records a use on the address that it came from, and forgets it when that address is taken off the list.
+        list.last_used = list.last_used.max(earlier_reads.get(name).and_then(|read| read.last_used));
         if let Some(last_used) = list.last_used {
             last_uses.push((credential.id.clone(), last_used));
         }

@@ -160,11 +160,15 @@ impl<S: Storage> Reader<S> {
 
         if let Some(credential_kind) = request.kind.credential_listing() {
             let latest_listings = self.database.listings(&self.org);
-            request.due_lists.catch_up(latest_listings.get(&self.org, request.kind));
+            let state = latest_listings.get(&self.org, request.kind);
+            request.due_lists.catch_up(state);
+            let earlier_reads = state.map(|state| state.extra.access_lists.clone()).unwrap_or_default();
             // The copy would otherwise keep outdated states in memory for as long as the requests take.
             drop(latest_listings);
 
-            let lists = access_lists::read(client, slot, &self.org, &request, credential_kind, start.tick).await?;
+            let lists =
+                access_lists::read(client, slot, &self.org, &request, credential_kind, &earlier_reads, start.tick)
+                    .await?;
             self.last_uses.add(&self.org, lists.last_uses);
             let span = self.span_since(start, &request);
             result.add(Read::new(request.kind, request.readers, span, lists.outcome));
