@@ -15,6 +15,7 @@ mod changes;
 mod config;
 mod history;
 mod oracle;
+mod questions;
 mod run;
 mod situations;
 mod step;

@@ -1,5 +1,9 @@
 //! The database of a simulated history, in memory or in SQLite. It also records the alerts that are committed.
 
+use super::oracle::CommandAnswers;
+use super::questions;
+use crate::query::rule_files::FileContents;
+use crate::settings::Settings;
 use std::collections::BTreeSet;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
@@ -21,7 +25,7 @@ use crate::vitals::lock;
 const COMMIT_DURATION: Duration = Duration::from_millis(5);
 
 enum Backend {
-    MemoryStorage(MemoryStorage),
+    Memory(MemoryStorage),
     Sqlite(Sqlite),
 }
 
@@ -68,7 +72,7 @@ fn on_another_thread<T: Send>(work: impl FnOnce() -> T + Send) -> T {
 macro_rules! call {
     ($recorder:expr, $method:ident($($argument:expr),*)) => {
         match &*$recorder.backend {
-            Backend::MemoryStorage(memory) => memory.$method($($argument),*).await,
+            Backend::Memory(memory) => memory.$method($($argument),*).await,
             Backend::Sqlite(sqlite) => sqlite.block_on(Storage::$method(&sqlite.store, $($argument),*)),
         }
     };
@@ -84,7 +88,7 @@ pub struct Recorder {
 
 impl Recorder {
     pub fn in_memory() -> Self {
-        Self::new(Backend::MemoryStorage(MemoryStorage::default()))
+        Self::new(Backend::Memory(MemoryStorage::default()))
     }
 
     pub fn in_sqlite() -> Self {
@@ -93,6 +97,12 @@ impl Recorder {
 
     fn new(backend: Backend) -> Self {
         Self { backend: Arc::new(backend), alerts: Arc::default(), commits: Arc::default() }
+    }
+
+    /// Returns what the commands answer about an organization. They need a real database, so this is None without one.
+    pub fn command_answers(&self, org_id: &str, settings: &Settings, files: &FileContents) -> Option<CommandAnswers> {
+        let Backend::Sqlite(sqlite) = &*self.backend else { return None };
+        Some(sqlite.block_on(questions::ask(&sqlite.store, org_id, settings, files)))
     }
 
     /// Returns the alerts that were committed since the last call.

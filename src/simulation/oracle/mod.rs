@@ -31,7 +31,7 @@ mod violations;
 
 use std::collections::{BTreeMap, BTreeSet};
 
-pub use checkpoint::QueryAnswers;
+pub use checkpoint::{CommandAnswers, ProjectAnswers, QueryAnswers};
 use chrono::{DateTime, Utc};
 pub use event::Event;
 use per_event::LastReport;

@@ -1,5 +1,6 @@
 //! Starts the real audit against the simulated organizations, and drives its polls and its fast lane.
 
+use crate::simulation::world::{Wire, World};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -11,7 +12,6 @@ use crate::atlas::Client;
 use crate::audit::{Auditor, InputFiles, Services, Setup};
 use crate::model::{EmploymentStatus, Roster};
 use crate::simulation::config;
-use crate::simulation::world::Wire;
 use crate::vitals::lock;
 
 impl Run {
@@ -63,12 +63,18 @@ impl Run {
         let world = self.organizations[0].world.clone();
         let is_broken = self.is_roster_broken.clone();
         InputFiles::new(Box::new(move |_| {
-            let mut roster = Roster::default();
-            for name in &lock(&world).staff {
-                roster.add(std::slice::from_ref(name), &EmploymentStatus::Active);
-            }
-            let result = if is_broken.load(Relaxed) { Err("it is broken".to_owned()) } else { Ok(Arc::new(roster)) };
+            let result =
+                if is_broken.load(Relaxed) { Err("it is broken".to_owned()) } else { Ok(roster_of(&lock(&world))) };
             Box::pin(std::future::ready(result))
         }))
     }
+}
+
+/// Returns a roster of whoever is on the staff now.
+pub(super) fn roster_of(world: &World) -> Arc<Roster> {
+    let mut roster = Roster::default();
+    for name in &world.staff {
+        roster.add(std::slice::from_ref(name), &EmploymentStatus::Active);
+    }
+    Arc::new(roster)
 }

@@ -5,6 +5,8 @@
 mod daemon;
 mod faults;
 
+use crate::query::rule_files::FileContents;
+use crate::settings::Settings;
 use std::collections::BTreeSet;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard};
@@ -17,7 +19,7 @@ use serde_json::{Value, json};
 use tokio::time::{sleep, timeout};
 
 use super::changes::{self, PEOPLE};
-use super::config::{Alerting, Watching};
+use super::config::{self, Alerting, Watching};
 use super::oracle::{CheckResult, Event, Oracle, QueryAnswers};
 use super::pick;
 use super::step::{Step, StepSeed};
@@ -95,8 +97,9 @@ impl Run {
         let count = if rng.u8(..6) == 0 { 2 } else { 1 };
         let organizations = (0..count).map(|number| Organization::random(number, &alerting, skew, &mut rng)).collect();
 
-        // SQLite is slow, so only one history in 50 uses it.
-        let storage = if seed % 50 == 7 { Recorder::in_sqlite() } else { Recorder::in_memory() };
+        // SQLite is slow, so only some histories use it. Only in those are the answers of the commands checked.
+        let uses_sqlite = seed % 50 == 7 || std::env::var_os("ATLAS_AUDIT_SQLITE").is_some();
+        let storage = if uses_sqlite { Recorder::in_sqlite() } else { Recorder::in_memory() };
 
         let mut run = Self {
             organizations,
@@ -188,8 +191,11 @@ impl Run {
         self.poll().await;
         self.check_new_events()?;
 
+        let settings = config::settings(&self.watch_configs(), &self.alerting);
+        let roster = self.alerting.has_roster.then(|| daemon::roster_of(&self.organizations[0].world()));
+        let files = FileContents { roster, ..FileContents::default() };
         for organization in &mut self.organizations {
-            let answers = run_queries(&self.storage, organization).await;
+            let answers = run_queries(&self.storage, organization, &settings, &files).await;
             let mut world = lock(&organization.world);
             organization.oracle.check_checkpoint(&world, &answers)?;
             world.failed.clear();
@@ -346,10 +352,18 @@ impl Run {
 }
 
 /// Asks the audit's database the queries whose answers the oracle checks at a checkpoint.
-async fn run_queries(storage: &Recorder, organization: &Organization) -> QueryAnswers {
+async fn run_queries(
+    storage: &Recorder,
+    organization: &Organization,
+    settings: &Settings,
+    files: &FileContents,
+) -> QueryAnswers {
     let org_id = organization.world().org.id.clone();
     let now = organization.world().now();
-    QueryAnswers { access: storage.access(&org_id, now).await }
+    QueryAnswers {
+        access: storage.access(&org_id, now).await,
+        commands: storage.command_answers(&org_id, settings, files),
+    }
 }
 
 fn step_rng(seed: StepSeed) -> Rng {

@@ -9,7 +9,7 @@ mod queries;
 mod replay;
 mod watching;
 
-pub use queries::QueryAnswers;
+pub use queries::{CommandAnswers, ProjectAnswers, QueryAnswers};
 
 use super::projects::ProjectBounds;
 use super::{CheckResult, Checkpoint, Disturbance, Oracle};

@@ -33,7 +33,7 @@ impl Oracle {
 
     /// Returns the violations for each combination of the bounds on the watched and the excepted projects. The first
     /// scenario watches the fewest projects and excepts the most.
-    fn violations_by_scenario(&self, world: &World, watched: &ProjectBounds) -> Vec<Violations> {
+    pub(super) fn violations_by_scenario(&self, world: &World, watched: &ProjectBounds) -> Vec<Violations> {
         let snapshot = world.snapshots.last().unwrap();
         let excepted = self.excepted_projects(&snapshot.org);
 

@@ -1,9 +1,10 @@
 //! Checks the answers of queries against the truth.
 //!
-//! To check another query, add its answer to `QueryAnswers`, fill that in `run_queries` in `run/mod.rs`, and call its
+//! To check another command, add its answer to `CommandAnswers`, fill that in `simulation/questions.rs`, and call its
 //! check from `Oracle::check_queries`. `World::snapshots` has the truth about earlier times.
 
-use std::collections::BTreeSet;
+use crate::simulation::oracle::violations::condition_prefix;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde_json::Value;
 
@@ -17,11 +18,85 @@ use crate::simulation::world::World;
 pub struct QueryAnswers {
     /// The rows of the `access` command.
     pub access: Vec<Value>,
+    /// None in a history without a real database.
+    pub commands: Option<CommandAnswers>,
+}
+
+pub struct CommandAnswers {
+    /// The rows of `violations`.
+    pub violations: Vec<Value>,
+    /// The answers with `--project`, by the id of each project that the audit watches.
+    pub projects: BTreeMap<String, ProjectAnswers>,
+}
+
+pub struct ProjectAnswers {
+    /// The rows of `invitations`.
+    pub invitations: Vec<Value>,
+    /// The caveats that keep an empty answer of `access` from being an all-clear.
+    pub access_caveats: Vec<String>,
 }
 
 impl Oracle {
     pub(super) fn check_queries(&self, world: &World, watched: &ProjectBounds, answers: &QueryAnswers) -> CheckResult {
-        self.check_access(world, watched, &answers.access)
+        self.check_access(world, watched, &answers.access)?;
+        let Some(commands) = &answers.commands else { return Ok(()) };
+        self.check_violations_answer(world, watched, &commands.violations)?;
+        for (project, answers) in commands.projects.iter().filter(|(project, _)| watched.surely.contains(*project)) {
+            self.check_caveats(project, &answers.access_caveats)?;
+            if !self.config().unreadable_projects().contains(project) {
+                self.check_invitations(world, project, &answers.invitations)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Checks that `violations` lists exactly what is broken, with the severity that it has now.
+    fn check_violations_answer(&self, world: &World, watched: &ProjectBounds, rows: &[Value]) -> CheckResult {
+        // The stored state of an unreadable project can keep a violation listed, or an exception in force.
+        if !self.config().unreadable_projects().is_empty() || watched.surely.is_empty() {
+            return Ok(());
+        }
+        let scenarios = self.violations_by_scenario(world, watched);
+        let prefix = condition_prefix(&world.org);
+
+        let mut listed = BTreeSet::new();
+        for row in rows {
+            let key = text(row, "/condition").strip_prefix(&prefix).unwrap();
+            require!(listed.insert(key), "`violations` lists {key} twice");
+            let is_critical = row["severity"] == "critical";
+            let mut truths = scenarios.iter().filter_map(|violations| violations.get(key));
+            require!(
+                truths.any(|truth| truth.is_critical == is_critical),
+                "rule 7: `violations` has the untrue row {row}"
+            );
+        }
+        for key in scenarios[0].keys() {
+            let is_certain = scenarios.iter().all(|violations| violations.contains_key(key));
+            require!(!is_certain || listed.contains(key.as_str()), "rule 7: `violations` lacks {key}");
+        }
+        Ok(())
+    }
+
+    /// Checks that an answer about a project is limited if, and only if, some access to it is hidden from the audit.
+    fn check_caveats(&self, project: &String, caveats: &[String]) -> CheckResult {
+        let config = self.config();
+        let is_any_hidden =
+            config.has_users_only || !config.can_read_organization() || config.unreadable_projects().contains(project);
+        require!(
+            is_any_hidden != caveats.is_empty(),
+            "rule 7: `access --project {project}` has the caveats {caveats:?}"
+        );
+        Ok(())
+    }
+
+    /// Checks that `invitations --project` lists exactly those who get into the project by accepting.
+    fn check_invitations(&self, world: &World, project: &str, rows: &[Value]) -> CheckResult {
+        let grants = truth::grants(self.config(), &world.org, &[project.to_owned()].into(), world.now());
+        let expected: BTreeSet<&str> =
+            grants.iter().filter(|grant| grant.status == "pending").map(|grant| grant.name.as_str()).collect();
+        let actual: BTreeSet<&str> = rows.iter().map(|row| text(row, "/principal/name")).collect();
+        require!(expected == actual, "rule 7: `invitations --project {project}` lists {actual:?}, not {expected:?}");
+        Ok(())
     }
 
     /// Checks that `access` lists exactly the grants in the watched projects.
