@@ -195,6 +195,7 @@ impl<'a> PrincipalEvents<'a> {
     }
 
     fn gained_roles(&self, change: &Change, roles: &RoleChange) -> Roles {
+        let mut gained = role::gained(&roles.before, &roles.after);
         let (scope, listing) = &change.listing;
         // The definitions are trusted only while they can be read. If one is then widened, that is an event of its own.
         if *listing == ListingKind::DatabaseUsers
@@ -204,9 +205,14 @@ impl<'a> PrincipalEvents<'a> {
         {
             let before = DefinedRoles { roles: &roles.before, custom_roles: former_definitions };
             let after = DefinedRoles { roles: &roles.after, custom_roles: project.of(ListingKind::CustomRoles) };
-            return role::gained_privileges(before, after);
+            let adds_privileges = role::gained_privileges(before, after);
+            // A privileged role stays a gain even if an old custom role gave as much, since it would outlast that one.
+            let is_privileged = |role: &Role| {
+                self.context.settings.policy.any_privileged(access::inherited(project, [role]).iter().chain([role]))
+            };
+            gained.retain(|role| adds_privileges.contains(role) || is_privileged(role));
         }
-        role::gained(&roles.before, &roles.after)
+        gained
     }
 
     fn location_of(&self, reach: &Reach) -> Location {

@@ -198,7 +198,7 @@ impl Interval<'_> {
     }
 
     /// A database role is a gain if it allows something that the old roles did not, with each custom role taken for what
-    /// it was made of at the time.
+    /// it was made of at the time. A privileged role is a gain unless an old role of the same name covers it.
     fn gained_database_roles(&self, transition: &Transition, project: &str) -> Option<Vec<String>> {
         let old_roles = roles_of(transition.before).iter();
         let old_privileges: Vec<DatabaseRole> =
@@ -206,7 +206,10 @@ impl Interval<'_> {
         let is_covered = |new: &DatabaseRole| old_privileges.iter().any(|old| old.includes(new));
 
         let mut gained = gained_roles(transition)?;
-        gained.retain(|role| !privileges(role, self.after.org, project).iter().all(is_covered));
+        gained.retain(|role| {
+            is_privileged(role, self.after.org, Some(project))
+                || !privileges(role, self.after.org, project).iter().all(is_covered)
+        });
         if gained.is_empty() { None } else { Some(gained) }
     }
 
