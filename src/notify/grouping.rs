@@ -1,7 +1,6 @@
 //! Groups the events that a person should see as one: an action that touched several projects, or a burst of
 //! violations.
 
-use std::cmp::Reverse;
 use std::collections::{BTreeMap, HashMap};
 
 use chrono::TimeDelta;
@@ -13,8 +12,6 @@ use crate::model::{Event, EventData, EventType, Time};
 const MAX_CHAT_ACTION_SPAN: TimeDelta = TimeDelta::minutes(1);
 /// Up to this many violations of one commit each get a line of their own in chat.
 const MAX_SEPARATE_VIOLATION_LINES: usize = 10;
-/// Up to this many violations of one commit each get a page of their own.
-const MAX_SEPARATE_VIOLATION_PAGES: usize = 3;
 /// An event is compared only with this many of the latest actions that have its content, which bounds the work.
 const MAX_CANDIDATE_ACTIONS: usize = 8;
 
@@ -24,31 +21,17 @@ pub type Group = Vec<usize>;
 /// Returns a group for each line of a chat message. A burst of violations gives one line for each rule and severity.
 pub fn for_chat(events: &[&Event]) -> Vec<Group> {
     let actions = group_by_action(events, MAX_CHAT_ACTION_SPAN);
-    merge_violation_bursts(events, actions, MAX_SEPARATE_VIOLATION_LINES, |event| {
-        let rule = event.data.as_violation().map(|violation| violation.rule);
-        (rule, event.severity)
-    })
+    merge_violation_bursts(events, actions)
 }
 
-/// Returns a group for each page, with its most severe event first. Only events of one commit are grouped, and a burst
-/// of violations gives a single page.
+/// Returns a group for each action. Only events of one commit are grouped, so a retry groups the same ones.
 pub fn for_pager(events: &[&Event]) -> Vec<Group> {
-    let actions = group_by_action(events, TimeDelta::zero());
-    let mut groups = merge_violation_bursts(events, actions, MAX_SEPARATE_VIOLATION_PAGES, |_| ());
-    for group in &mut groups {
-        group.sort_by_key(|index| Reverse(events[*index].severity));
-    }
-    groups
+    group_by_action(events, TimeDelta::zero())
 }
 
-/// Where one commit started more than `max_separate` violations, merges those that have the same `merge_key`. The
-/// events of one commit are recognized by their common timestamp.
-fn merge_violation_bursts<K: Ord>(
-    events: &[&Event],
-    actions: Vec<Group>,
-    max_separate: usize,
-    merge_key: impl Fn(&Event) -> K,
-) -> Vec<Group> {
+/// Where one commit started many violations, merges those that have the same rule and severity. The events of one
+/// commit are recognized by their common timestamp.
+fn merge_violation_bursts(events: &[&Event], actions: Vec<Group>) -> Vec<Group> {
     let mut violation_counts: HashMap<Time, usize> = HashMap::new();
     for event in events {
         if event.kind() == EventType::PolicyViolated {
@@ -57,17 +40,18 @@ fn merge_violation_bursts<K: Ord>(
     }
 
     let mut groups: Vec<Group> = Vec::new();
-    let mut group_index_by_burst: BTreeMap<(Time, K), usize> = BTreeMap::new();
+    let mut group_index_by_burst: BTreeMap<_, usize> = BTreeMap::new();
     for action in actions {
         let first_event = events[action[0]];
-        let is_in_burst =
-            first_event.kind() == EventType::PolicyViolated && violation_counts[&first_event.timestamp] > max_separate;
+        let is_in_burst = first_event.kind() == EventType::PolicyViolated
+            && violation_counts[&first_event.timestamp] > MAX_SEPARATE_VIOLATION_LINES;
         if !is_in_burst {
             groups.push(action);
             continue;
         }
 
-        let burst = (first_event.timestamp, merge_key(first_event));
+        let rule = first_event.data.as_violation().map(|violation| violation.rule);
+        let burst = (first_event.timestamp, rule, first_event.severity);
         if let Some(&group_index) = group_index_by_burst.get(&burst) {
             groups[group_index].extend(action);
         } else {

@@ -1,11 +1,13 @@
 //! Delivers alerts from the outbox to their webhooks. Each webhook has its own queue and its own worker.
 
 mod chat;
+mod compose;
 mod describe;
 mod format;
 mod grouping;
 mod health;
 mod heartbeat;
+mod pages;
 mod reply;
 mod retry;
 pub mod samples;
@@ -19,6 +21,10 @@ use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
+#[cfg(test)]
+pub use self::chat::BatchKind;
+#[cfg(test)]
+pub use self::compose::{compose, starts_to_renew};
 pub use self::format::body;
 pub use self::format::template::check as check_template;
 pub use self::health::discard;

@@ -8,7 +8,8 @@ use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 
 use super::chat::BatchKind;
-use super::format::{self, Message};
+use super::compose::{self, Message};
+use super::format;
 use super::health::{self, Health};
 use super::retry::{self, AttemptCounts, RetryAction};
 use super::send::{Failure, Sender};
@@ -209,9 +210,25 @@ impl Worker {
         Ok(Some(Batch { alerts, kind: BatchKind::Digest }))
     }
 
+    /// Returns the messages to send for a batch. Alerts that need no request leave the queue at once, and show nothing
+    /// about the webhook's health.
+    async fn compose(&self, batch: &Batch) -> Result<Vec<Message>> {
+        let mut conn = self.store.read().await?;
+        let mut messages = compose::compose(&mut conn, self.endpoint(), &batch.alerts, batch.kind).await?;
+        drop(conn);
+
+        let mut redundant_deliveries = Vec::new();
+        for message in messages.extract_if(.., |message| message.is_redundant()) {
+            redundant_deliveries.extend(message.event_indexes.iter().map(|index| batch.alerts[*index].seq));
+        }
+        if !redundant_deliveries.is_empty() {
+            self.record_attempt(&redundant_deliveries, AttemptRecord::DELIVERED, None).await?;
+        }
+        Ok(messages)
+    }
+
     async fn deliver_batch(&mut self, batch: &Batch) -> Result<Progress> {
-        let events: Vec<&Event> = batch.alerts.iter().map(|alert| &alert.event).collect();
-        let mut messages = format::compose(self.endpoint(), &events, model::now(), batch.kind).into_iter();
+        let mut messages = self.compose(batch).await?.into_iter();
 
         let mut last_recorded = Instant::now();
         while let Some(message) = messages.next() {
@@ -228,6 +245,11 @@ impl Worker {
                         return Ok(Progress::Paused(pause));
                     }
                     self.deliver_message(&message, batch, OnFailure::SetAside).await?;
+
+                    // If it was delivered after all, a start may have arrived after its own end.
+                    if self.endpoint().route.tracks_conditions && !self.last_was_set_aside {
+                        self.deliver_message(&next_message, batch, OnFailure::FollowRetryPolicy).await?;
+                    }
                 }
             }
 
@@ -293,19 +315,25 @@ impl Worker {
         &mut self,
         message: &Message,
         alerts: &[&QueuedAlert],
-    ) -> Option<std::result::Result<String, Failure>> {
+    ) -> Option<std::result::Result<(), Failure>> {
         let events: Vec<&Event> = alerts.iter().map(|alert| &alert.event).collect();
-        let body = match message.body(self.endpoint(), &events) {
-            Ok(body) => body,
+        let bodies = match message.bodies(self.endpoint(), &events) {
+            Ok(bodies) => bodies,
             Err(problem) => return Some(Err(Failure::AlertRefused(problem))),
         };
 
+        let requests = async {
+            for body in bodies {
+                self.sender.send(&events[0].id, body).await?;
+            }
+            Ok(())
+        };
         let end_of_grace_period = async {
             self.stop.cancelled().await;
             sleep(STOP_GRACE_PERIOD).await;
         };
         tokio::select! {
-            result = self.sender.send(&events[0].id, body) => Some(result),
+            result = requests => Some(result),
             () = end_of_grace_period => None,
         }
     }
@@ -341,19 +369,18 @@ impl Worker {
         }
 
         if is_alertmanager {
-            self.renew_conditions(&open_conditions).await;
+            self.renew_conditions(&open_conditions).await?;
         }
         Ok(())
     }
 
     /// Sends again the open conditions whose start this webhook got. Alertmanager ends an alert that is not renewed.
-    async fn renew_conditions(&mut self, open_conditions: &[Condition]) {
-        let start_events: Vec<&Event> = open_conditions
-            .iter()
-            .filter(|condition| condition.notified_webhooks.contains(&self.endpoint().name))
-            .map(|condition| &condition.event)
-            .collect();
+    async fn renew_conditions(&mut self, open_conditions: &[Condition]) -> Result<()> {
+        let mut conn = self.store.read().await?;
+        let starts = compose::starts_to_renew(&mut conn, &self.endpoint().name, open_conditions).await?;
+        drop(conn);
 
+        let start_events: Vec<&Event> = starts.iter().collect();
         for events in start_events.chunks(MAX_CONDITIONS_PER_RENEWAL) {
             let body = format::body(self.endpoint(), events).unwrap_or_default();
             let result = self.stop.run_until_cancelled(self.sender.send(&events[0].id, body)).await;
@@ -362,6 +389,7 @@ impl Worker {
                 break;
             }
         }
+        Ok(())
     }
 
     /// Logs and stores a failed attempt to send `alerts`, and reports the webhook as failing if that is warranted.

@@ -79,19 +79,33 @@ impl Conn {
         rows.iter().map(event_from_row).collect()
     }
 
-    /// Deletes the records of deliveries that finished before a time. Those of open conditions are kept, because they
-    /// say which webhooks must get the condition's end.
+    /// Deletes the records of deliveries that finished before a time.
+    ///
+    /// Those of a condition are kept until its end has been delivered, because they say which webhooks must get the end,
+    /// and under which labels or keys. So are those of the violations that were raised in the same commits, because
+    /// their number decides whether PagerDuty got one page for them all.
     pub(super) async fn prune_deliveries(&mut self, before: Time) -> Result<()> {
         let delete = sqlx::query(concat!(
             with_conditions!(),
-            "DELETE FROM deliveries
+            ", undelivered AS (
+                 SELECT body ->> '$.data.condition' AS key
+                 FROM deliveries INDEXED BY deliveries_undelivered
+                 CROSS JOIN events e ON e.seq = event_seq
+                 WHERE state <> 'delivered' AND state <> 'discarded'
+             ), unfinished AS MATERIALIZED (
+                 SELECT start.seq, start.commit_seq
+                 FROM conditions
+                 CROSS JOIN events start ON start.body ->> '$.data.condition' = key
+                 WHERE is_open OR key IN undelivered
+             )
+             DELETE FROM deliveries
              WHERE state IN ('delivered', 'discarded')
                AND last_attempt_ms < ?2
                AND event_seq NOT IN (
-                   SELECT start.seq
-                   FROM conditions
-                   CROSS JOIN events start ON start.body ->> '$.data.condition' = key
-                   WHERE is_open
+                   SELECT seq FROM unfinished
+                   UNION ALL
+                   SELECT seq FROM events INDEXED BY events_by_commit
+                   WHERE commit_seq IN (SELECT commit_seq FROM unfinished) AND type = 'policy.violated'
                )"
         ));
         let prefix_of_all_keys = "";

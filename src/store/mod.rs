@@ -13,6 +13,7 @@ mod chain;
 mod commit;
 mod conditions;
 mod connection;
+mod episodes;
 mod error;
 mod events;
 mod file;
@@ -39,6 +40,7 @@ use sqlx::sqlite::SqliteRow;
 use sqlx::{Row, Sqlite, SqlitePool};
 
 pub use self::commit::Commit;
+pub use self::episodes::{Episode, Episodes, Start};
 pub use self::error::StoreError;
 pub use self::events::{EventFilter, LoggedEvent};
 use self::file::FileIdentity;

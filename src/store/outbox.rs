@@ -47,6 +47,7 @@ pub enum QueueFilter {
 pub struct QueuedAlert {
     /// The sequence number of the delivery, not of the event.
     pub seq: i64,
+    pub event_seq: i64,
     pub event: Event,
     pub attempts: u32,
     /// The number of attempts at which the receiver refused this alert itself.
@@ -60,6 +61,7 @@ impl QueuedAlert {
             seq: row.try_get(2)?,
             attempts: row.try_get(3)?,
             refusals: row.try_get(4)?,
+            event_seq: row.try_get(5)?,
         })
     }
 }
@@ -183,7 +185,7 @@ impl Conn {
     /// Returns up to `limit` pending alerts from the front of a webhook's queue.
     pub async fn queued_alerts(&mut self, webhook: &str, filter: QueueFilter, limit: u32) -> Result<Vec<QueuedAlert>> {
         let query = sqlx::query(concat!(
-            "SELECT e.body, c.hash, d.seq, d.attempts, d.refusals
+            "SELECT e.body, c.hash, d.seq, d.attempts, d.refusals, e.seq
              FROM deliveries d INDEXED BY deliveries_undelivered
              CROSS JOIN events e ON e.seq = d.event_seq
              CROSS JOIN commits c ON c.seq = e.commit_seq

@@ -1,7 +1,7 @@
 //! Builds bodies for version 2 of Prometheus Alertmanager's API. Alertmanager passes labels and annotations on to chat
 //! services without escaping them, so their markup is neutralized here.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use chrono::TimeDelta;
 use serde_json::{Value, json};
@@ -27,23 +27,55 @@ pub fn adjust_url(url: &mut Url) {
     url.set_path(&path);
 }
 
+type Labels = BTreeMap<&'static str, String>;
+
 /// Builds one alert for each event. An open condition ends by itself after `lease`, unless it is sent again.
 pub fn body(events: &[&Event], now: Time, lease: TimeDelta) -> String {
-    let alerts: Vec<Value> = events.iter().map(|event| alert(event, now, lease)).collect();
+    let alerts = events.iter().map(|event| alert(event, &labels(event), now, ends_at(event, now, lease)));
+    Value::Array(alerts.collect()).to_string()
+}
+
+/// Builds the alerts for an event whose condition Alertmanager already has from `earlier_starts`.
+///
+/// Labels are an alert's identity. An end therefore repeats the labels of each start, and a start that has new labels
+/// ends the alerts that have the old ones.
+pub fn body_after(earlier_starts: &[Event], event: &Event, now: Time, lease: TimeDelta) -> String {
+    if earlier_starts.is_empty() {
+        return body(&[event], now, lease);
+    }
+
+    let mut alerts = Vec::new();
+    let mut outdated_labels: BTreeSet<Labels> = earlier_starts.iter().map(labels).collect();
+    if event.kind().closes().is_none() {
+        let new_labels = labels(event);
+        outdated_labels.remove(&new_labels);
+        alerts.push(alert(event, &new_labels, now, ends_at(event, now, lease)));
+    }
+    for labels in &outdated_labels {
+        alerts.push(alert(event, labels, now, now - END_MARGIN));
+    }
     Value::Array(alerts).to_string()
 }
 
-fn alert(event: &Event, now: Time, lease: TimeDelta) -> Value {
-    let ends_at = if event.kind().closes().is_some() {
+/// Keeps one event for each set of labels.
+pub fn distinct(events: impl Iterator<Item = Event>) -> Vec<Event> {
+    let events_by_labels: BTreeMap<Labels, Event> = events.map(|event| (labels(&event), event)).collect();
+    events_by_labels.into_values().collect()
+}
+
+fn ends_at(event: &Event, now: Time, lease: TimeDelta) -> Time {
+    if event.kind().closes().is_some() {
         now - END_MARGIN
     } else if event.data.condition().is_some() {
         now + lease
     } else {
         now + CHANGE_ALERT_DURATION
-    };
+    }
+}
 
+fn alert(event: &Event, labels: &Labels, now: Time, ends_at: Time) -> Value {
     let mut alert = json!({
-        "labels": labels(event),
+        "labels": labels,
         "annotations": {"summary": neutralize_markup(&describe_event(event)), "event_id": event.id},
         "startsAt": event.timestamp.min(now).min(ends_at),
         "endsAt": ends_at,
@@ -54,9 +86,9 @@ fn alert(event: &Event, now: Time, lease: TimeDelta) -> Value {
     alert
 }
 
-/// Returns the labels, which are an alert's identity. The end of a condition must therefore repeat the labels of its
-/// start, including the start's type and severity.
-fn labels(event: &Event) -> BTreeMap<&'static str, String> {
+/// Returns an event's labels. An end has labels of its own only if the webhook got none of its starts. They are then
+/// an estimate of the start's.
+fn labels(event: &Event) -> Labels {
     let data = &event.data;
     let (kind, severity) = match event.kind().closes() {
         Some(start_kind) if data.roles().is_some() => (start_kind, Severity::Critical),

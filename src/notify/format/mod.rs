@@ -1,10 +1,10 @@
 //! Builds request bodies, and knows the limits and URLs of each kind of receiver. The `json` format is the event
 //! itself, and every other format has a file here.
 
-mod alertmanager;
+pub mod alertmanager;
 pub mod discord;
 mod google_chat;
-mod pagerduty;
+pub mod pagerduty;
 mod slack;
 mod teams;
 pub mod template;
@@ -16,36 +16,12 @@ use std::time::Duration;
 use url::Url;
 
 use super::chat::{self, BatchKind, Renderer};
-use super::grouping;
 use crate::config::{Endpoint, Format, Secret};
-use crate::model::{self, Event, Time};
+use crate::model::{self, Event};
 
 const CHAT_BATCH_SIZE: u32 = 5000;
 const BATCH_SIZE: u32 = 500;
 const DOES_NOT_FIT: &str = "it does not fit";
-
-/// One request to make.
-pub struct Message {
-    /// The events of the batch that the request delivers, in the order in which `body` needs them.
-    pub event_indexes: Vec<usize>,
-    /// A chat message is rendered when it is composed. For the other formats this is `None`, and the body is built at
-    /// each attempt.
-    rendered_body: Option<String>,
-}
-
-impl Message {
-    fn unrendered(event_indexes: Vec<usize>) -> Self {
-        Self { event_indexes, rendered_body: None }
-    }
-
-    /// Returns the request body. `events` must be those that `event_indexes` refers to.
-    pub fn body(&self, endpoint: &Endpoint, events: &[&Event]) -> Result<String, String> {
-        match &self.rendered_body {
-            Some(rendered_body) => Ok(rendered_body.clone()),
-            None => body(endpoint, events),
-        }
-    }
-}
 
 /// A receiver accepts at most `max_requests` in any `period`.
 pub struct RateLimit {
@@ -78,42 +54,38 @@ pub fn adjust_url(format: Format, url: &mut Url) {
     }
 }
 
-/// Divides a batch of events into the requests that deliver it.
-pub fn compose(endpoint: &Endpoint, events: &[&Event], now: Time, kind: BatchKind) -> Vec<Message> {
-    let render: Renderer = match endpoint.format {
-        Format::Slack if endpoint.is_slack_workflow() => slack::workflow_body,
-        Format::Slack => slack::body,
-        Format::Teams => teams::body,
-        Format::Discord => discord::body,
-        Format::GoogleChat => google_chat::body,
-        Format::Pagerduty => return grouping::for_pager(events).into_iter().map(Message::unrendered).collect(),
-        Format::Json | Format::Alertmanager | Format::Template => {
-            return (0..events.len()).map(|index| Message::unrendered(vec![index])).collect();
-        }
-    };
-
-    chat::render_messages(events, now, kind, render)
-        .into_iter()
-        .map(|message| Message { event_indexes: message.event_indexes, rendered_body: Some(message.body) })
-        .collect()
+/// Returns `None` unless the receiver is a chat service.
+pub fn chat_renderer(endpoint: &Endpoint) -> Option<Renderer> {
+    match endpoint.format {
+        Format::Slack if endpoint.is_slack_workflow() => Some(slack::workflow_body),
+        Format::Slack => Some(slack::body),
+        Format::Teams => Some(teams::body),
+        Format::Discord => Some(discord::body),
+        Format::GoogleChat => Some(google_chat::body),
+        Format::Json | Format::Pagerduty | Format::Alertmanager | Format::Template => None,
+    }
 }
 
-/// Builds the body of one request. Only PagerDuty and Alertmanager take more than one event here.
+/// Returns PagerDuty's routing key, which is empty for the other formats.
+pub fn routing_key(endpoint: &Endpoint) -> &str {
+    endpoint.routing_key.as_ref().map_or("", Secret::expose)
+}
+
+/// Builds the body of one request, without regard to what the receiver was sent before. Only PagerDuty and
+/// Alertmanager take more than one event here.
 pub fn body(endpoint: &Endpoint, events: &[&Event]) -> Result<String, String> {
     let now = model::now();
     let Some(first_event) = events.first() else { return Err(DOES_NOT_FIT.to_owned()) };
 
     match endpoint.format {
         Format::Json => serde_json::to_string(first_event).map_err(|error| error.to_string()),
-        Format::Pagerduty => {
-            let routing_key = endpoint.routing_key.as_ref().map_or("", Secret::expose);
-            pagerduty::body(events, routing_key).ok_or_else(|| DOES_NOT_FIT.to_owned())
-        }
+        Format::Pagerduty => pagerduty::body(events, routing_key(endpoint)).ok_or_else(|| DOES_NOT_FIT.to_owned()),
         Format::Alertmanager => Ok(alertmanager::body(events, now, endpoint.lease)),
         Format::Template => template::body(endpoint.template.as_deref().unwrap_or_default(), first_event),
         Format::Slack | Format::Teams | Format::Discord | Format::GoogleChat => {
-            let message = compose(endpoint, events, now, BatchKind::Immediate).pop();
-            message.and_then(|message| message.rendered_body).ok_or_else(|| DOES_NOT_FIT.to_owned())
+            let render = chat_renderer(endpoint).ok_or(DOES_NOT_FIT)?;
+            let message = chat::render_messages(events, now, BatchKind::Immediate, render).pop().ok_or(DOES_NOT_FIT)?;
+            Ok(message.body)
         }
     }
 }

@@ -6,20 +6,28 @@ use sha2::{Digest, Sha256};
 use crate::model::{Event, text};
 use crate::notify::describe::describe_group;
 
+const CONDITION_KEY_PREFIX: &str = "atlas-audit-";
 const MAX_SUMMARY_BYTES: usize = 1024;
 const MAX_SOURCE_BYTES: usize = 255;
 const MAX_DETAILS_BYTES: usize = 400_000;
 
-/// Builds one alert for a group of events, or returns `None` if the group is empty. The events of a group are from one
-/// commit, so a retry groups the same ones.
+/// Builds the request for a group of events under the key of its first, or returns `None` if the group is empty.
 pub fn body(group: &[&Event], routing_key: &str) -> Option<String> {
     let first_event = group.first()?;
-    let dedup_key = dedup_key(first_event, group);
+    let dedup_key = dedup_key(first_event);
     if first_event.kind().closes().is_some() {
-        let body = json!({"routing_key": routing_key, "event_action": "resolve", "dedup_key": dedup_key});
-        return Some(body.to_string());
+        return Some(resolve(&dedup_key, routing_key));
     }
+    trigger(group, &dedup_key, routing_key)
+}
 
+pub fn resolve(dedup_key: &str, routing_key: &str) -> String {
+    json!({"routing_key": routing_key, "event_action": "resolve", "dedup_key": dedup_key}).to_string()
+}
+
+/// Builds one alert for a group of events, or returns `None` if the group is empty.
+pub fn trigger(group: &[&Event], dedup_key: &str, routing_key: &str) -> Option<String> {
+    let first_event = group.first()?;
     let payload = json!({
         "summary": text::clip(&describe_group(group), MAX_SUMMARY_BYTES),
         "source": text::clip(source(first_event, group), MAX_SOURCE_BYTES),
@@ -45,15 +53,15 @@ pub fn body(group: &[&Event], routing_key: &str) -> Option<String> {
 
 /// Returns a key that is the same for a retry, and for the start and the end of a condition. The condition's key is
 /// hashed to stay within PagerDuty's 255 characters.
-///
-/// A page for many violations takes the id of its first event, so that the end of one violation does not resolve it.
-fn dedup_key(first_event: &Event, group: &[&Event]) -> String {
-    if group.len() == 1
-        && let Some(condition) = first_event.data.condition()
-    {
-        return format!("atlas-audit-{}", hex::encode(Sha256::digest(condition)));
+pub fn dedup_key(event: &Event) -> String {
+    match event.data.condition() {
+        Some(condition) => format!("{CONDITION_KEY_PREFIX}{}", hex::encode(Sha256::digest(condition))),
+        None => event.id.0.clone(),
     }
-    first_event.id.0.clone()
+}
+
+pub fn is_key_of_a_condition(dedup_key: &str) -> bool {
+    dedup_key.starts_with(CONDITION_KEY_PREFIX)
 }
 
 /// Returns the name of a single event's project, or else the name of the organization.
