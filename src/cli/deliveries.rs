@@ -105,15 +105,25 @@ async fn requeue(config: &Config, endpoints: &[&Endpoint], range: &Filters) -> a
 
 /// Queues every event that passes both `filter` and the webhook's own filters, and returns how many there were.
 async fn replay(store: &Store, endpoint: &Endpoint, filter: EventFilter) -> anyhow::Result<usize> {
-    let no_listings = Listings::default();
+    let listings = scope_names(store).await?;
     let mut sequence_numbers = Vec::new();
     let mut batches = log::logged(store, filter);
     while let Some(batch) = batches.try_next().await? {
-        let wanted = batch.iter().filter(|logged| endpoint.route.wants(&logged.event, &no_listings));
+        let wanted = batch.iter().filter(|logged| endpoint.route.wants(&logged.event, &listings));
         sequence_numbers.extend(wanted.map(|logged| logged.seq));
     }
     store.replay(&endpoint.name, &sequence_numbers, model::now()).await?;
     Ok(sequence_numbers.len())
+}
+
+/// Returns listings that hold only the names which each scope has had, since a webhook's filter matches any of them.
+/// Unlike the working state, they include deleted projects.
+async fn scope_names(store: &Store) -> anyhow::Result<Listings> {
+    let mut listings = Listings::default();
+    for (kind, scope) in store.read().await?.scope_names(None).await? {
+        listings.edit(&scope.id, kind).names.push(scope.name);
+    }
+    Ok(listings)
 }
 
 /// Only the process that holds the database's lock sends alerts, so the queues are left to a daemon if one runs.

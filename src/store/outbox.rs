@@ -249,6 +249,33 @@ impl Conn {
         rows.iter().map(Delivery::from_row).collect()
     }
 
+    /// Queues the end of each pending start whose condition has ended, whether or not the webhook has had that end.
+    async fn queue_missing_ends(&mut self, webhook: &str, now: Time) -> Result<()> {
+        let insert = sqlx::query(
+            "WITH starts AS MATERIALIZED (
+                 SELECT e.seq, e.type, e.body ->> '$.data.condition' AS key
+                 FROM deliveries d INDEXED BY deliveries_undelivered
+                 CROSS JOIN events e ON e.seq = d.event_seq
+                 WHERE d.webhook = ?1 AND d.state <> 'delivered' AND d.state = 'pending'
+                   AND e.type IN ('policy.violated', 'audit.failing', 'webhook.failing')
+             ), ends AS MATERIALIZED (
+                 SELECT (
+                     SELECT min(later.seq) FROM events later INDEXED BY events_by_condition
+                     WHERE later.body ->> '$.data.condition' = +starts.key
+                       AND later.body ->> '$.data.condition' IS NOT NULL
+                       AND later.seq > starts.seq AND later.type <> starts.type
+                 ) AS seq
+                 FROM starts
+             )
+             INSERT INTO deliveries (webhook, event_seq, queued_ms)
+             SELECT DISTINCT ?1, seq, ?2 FROM ends WHERE seq IS NOT NULL
+             ON CONFLICT DO UPDATE SET state = 'pending', refusals = 0, queued_ms = excluded.queued_ms
+             WHERE state <> 'pending'",
+        );
+        insert.bind(webhook).bind(now.timestamp_millis()).execute(&mut *self.db).await?;
+        Ok(())
+    }
+
     /// Queues again the delivered events that follow a pending event of the same condition. If the start of a condition
     /// were sent again without its end, the receiver would keep the condition open for ever.
     async fn requeue_condition_ends(&mut self, webhook: &str) -> Result<()> {
@@ -342,7 +369,8 @@ impl Store {
         Ok(count)
     }
 
-    /// Queues events for a webhook, whether or not it has had them before. A pending delivery is left as it is.
+    /// Queues events for a webhook, whether or not it has had them before. A pending delivery is left as it is. The
+    /// start of a condition that has ended is followed by its end, even if that is not among the events.
     pub async fn replay(&self, webhook: &str, event_seqs: &[i64], now: Time) -> Result<()> {
         let mut conn = self.begin_write().await?;
         let upsert = sqlx::query(
@@ -353,6 +381,7 @@ impl Store {
         );
         upsert.bind(webhook).bind(now.timestamp_millis()).bind(to_json(event_seqs)?).execute(&mut *conn.db).await?;
         conn.requeue_condition_ends(webhook).await?;
+        conn.queue_missing_ends(webhook, now).await?;
         conn.commit().await
     }
 
