@@ -1,5 +1,5 @@
-//! Packs a batch of events into a few chat messages, with one line for each action and the most severe first. Events
-//! that get no line are counted in the footer of the last message.
+//! Packs a batch of events into a few chat messages, with one line for each action, in the order that `order` gives.
+//! Events that get no line are counted in the footer of the last message.
 
 use std::cmp::Reverse;
 
@@ -7,6 +7,7 @@ use chrono::TimeDelta;
 
 use super::describe::describe_group;
 use super::grouping::{self, Group};
+use super::order::{self, OrderedGroup};
 use crate::model::{Event, Severity, Time, text};
 
 const MAX_MESSAGES: usize = 4;
@@ -43,11 +44,16 @@ pub struct ChatMessage<'a> {
 }
 
 impl ChatMessage<'_> {
+    /// Returns the first of the most severe lines.
+    pub fn main_line(&self) -> Option<&Line> {
+        self.lines.iter().min_by_key(|line| Reverse(line.severity))
+    }
+
     /// Returns the most severe line, for a notification that has room for only one.
     pub fn headline(&self) -> String {
-        let Some(first_line) = self.lines.first() else { return self.title.clone() };
+        let Some(line) = self.main_line() else { return self.title.clone() };
         let suffix = if self.is_single_line() { "" } else { " (and more)" };
-        format!("{}: {}{suffix}", first_line.label(), text::clip(&first_line.text, MAX_HEADLINE_BYTES))
+        format!("{}: {}{suffix}", line.label(), text::clip(&line.text, MAX_HEADLINE_BYTES))
     }
 
     pub fn is_single_line(&self) -> bool {
@@ -62,10 +68,14 @@ pub struct Line {
     pub link: Option<String>,
     /// The events of the batch that the line describes.
     event_indexes: Group,
+    /// These two are explained at `OrderedGroup`.
+    priority: Severity,
+    selection_index: usize,
 }
 
 impl Line {
-    fn new(batch: &[&Event], event_indexes: Group, now: Time) -> Self {
+    fn new(batch: &[&Event], ordered_group: OrderedGroup, now: Time) -> Self {
+        let OrderedGroup { group: event_indexes, priority, selection_index, .. } = ordered_group;
         let events: Vec<&Event> = event_indexes.iter().map(|index| batch[*index]).collect();
         let first_event = events[0];
 
@@ -79,6 +89,8 @@ impl Line {
             text: text::clip(&text::one_line(&description), MAX_LINE_BYTES),
             link: first_event.link.clone().filter(|link| link.len() <= MAX_LINK_BYTES),
             event_indexes,
+            priority,
+            selection_index,
         }
     }
 
@@ -100,16 +112,32 @@ pub struct RenderedMessage {
 
 /// Renders a batch as at most `MAX_MESSAGES` messages, which together cover each event once.
 pub fn render_messages(events: &[&Event], now: Time, kind: BatchKind, render: Renderer) -> Vec<RenderedMessage> {
-    let groups = grouping::for_chat(events);
+    let groups = order::arrange(events, &grouping::for_chat(events));
     let mut lines: Vec<Line> = groups.into_iter().map(|group| Line::new(events, group, now)).collect();
-    lines.sort_by_key(|line| Reverse(line.severity));
 
-    let mut packer = MessagePacker { events, kind, render, line_count: lines.len(), remaining_lines: &lines };
-    let mut messages = Vec::new();
-    while let Some(message) = packer.next_message(messages.len()) {
-        messages.push(message);
+    // Which lines are left out depends on how many fit, and how many fit depends on their lengths. So the selection
+    // shrinks until all of it fits.
+    let mut selected_count = lines.len();
+    loop {
+        lines.sort_by_key(|line| line.selection_index >= selected_count);
+        let mut packer = MessagePacker {
+            events,
+            kind,
+            render,
+            line_count: lines.len(),
+            remaining_lines: &lines,
+            remaining_selected: selected_count,
+        };
+        let mut messages = Vec::new();
+        while let Some(message) = packer.next_message(messages.len()) {
+            messages.push(message);
+        }
+
+        if packer.remaining_selected == 0 {
+            return messages;
+        }
+        selected_count -= packer.remaining_selected;
     }
-    messages
 }
 
 /// Distributes the lines of a batch over messages.
@@ -121,16 +149,20 @@ struct MessagePacker<'a> {
     line_count: usize,
     /// The lines that no message has shown or counted yet.
     remaining_lines: &'a [Line],
+    /// How many of the lines that are selected to be shown have not been. They come first in `remaining_lines`.
+    remaining_selected: usize,
 }
 
 impl MessagePacker<'_> {
     /// Renders as many of the remaining lines as the service accepts in one message. Returns `None` if there are no
     /// lines left, or if not even one fits.
     fn next_message(&mut self, message_index: usize) -> Option<RenderedMessage> {
-        let max_shown = self.remaining_lines.len().min(MAX_LINES_PER_MESSAGE);
+        let max_shown = self.remaining_lines.len().min(self.remaining_selected).min(MAX_LINES_PER_MESSAGE);
         for shown_count in (1..=max_shown).rev() {
             let (shown_lines, later_lines) = self.remaining_lines.split_at(shown_count);
-            let counted_lines = if self.gets_another_message(later_lines, message_index) { &[] } else { later_lines };
+            let later_selected = &later_lines[..self.remaining_selected - shown_count];
+            let counted_lines =
+                if self.gets_another_message(later_selected, message_index) { &[] } else { later_lines };
 
             let message = ChatMessage {
                 title: self.title(message_index),
@@ -138,6 +170,7 @@ impl MessagePacker<'_> {
                 footer: self.footer(counted_lines),
             };
             if let Some(body) = (self.render)(&message) {
+                self.remaining_selected -= shown_count;
                 let event_indexes = self.take_lines(shown_count + counted_lines.len());
                 return Some(RenderedMessage { body, event_indexes });
             }
@@ -145,11 +178,11 @@ impl MessagePacker<'_> {
         None
     }
 
-    /// Whether the lines after a message go into a further message, rather than being counted in its footer.
+    /// Whether the selected lines after a message go into a further message, rather than being counted in its footer.
     fn gets_another_message(&self, later_lines: &[Line], message_index: usize) -> bool {
-        let Some(next_line) = later_lines.first() else { return false };
         let is_last_message = self.kind == BatchKind::Digest || message_index + 1 >= MAX_MESSAGES;
-        let is_worth_showing = self.line_count <= MAX_LINES_OF_SMALL_BATCH || next_line.severity == Severity::Critical;
+        let is_small_batch = self.line_count <= MAX_LINES_OF_SMALL_BATCH;
+        let is_worth_showing = later_lines.iter().any(|line| is_small_batch || line.priority == Severity::Critical);
         is_worth_showing && !is_last_message
     }
 

@@ -7,6 +7,7 @@ mod format;
 mod grouping;
 mod health;
 mod heartbeat;
+mod order;
 mod pages;
 mod reply;
 mod retry;

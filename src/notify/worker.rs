@@ -11,6 +11,7 @@ use super::chat::BatchKind;
 use super::compose::{self, Message};
 use super::format;
 use super::health::{self, Health};
+use super::order;
 use super::retry::{self, AttemptCounts, RetryAction};
 use super::send::{Failure, Sender};
 use crate::config::{Endpoint, Format};
@@ -26,6 +27,8 @@ const POLL_INTERVAL: Duration = Duration::from_secs(2);
 const RECORD_INTERVAL: Duration = Duration::from_millis(200);
 /// How often an idle worker does its maintenance, which includes sending open conditions to Alertmanager again.
 const MAINTENANCE_INTERVAL: Duration = Duration::from_secs(60);
+/// This many of the alerts that wait for a digest are searched for ones that must precede an urgent alert.
+const MAX_WAITING_ALERTS_SEARCHED: u32 = 20_000;
 const MAX_CONDITIONS_PER_RENEWAL: usize = 200;
 /// How long a request in flight may still take once the worker has been asked to stop.
 const STOP_GRACE_PERIOD: Duration = Duration::from_secs(2);
@@ -190,8 +193,12 @@ impl Worker {
         let mut conn = self.store.read().await?;
 
         let filter = if digest.is_some() { QueueFilter::Urgent } else { QueueFilter::All };
-        let alerts = conn.queued_alerts(name, filter, limit).await?;
+        let mut alerts = conn.queued_alerts(name, filter, limit).await?;
         if !alerts.is_empty() {
+            if digest.is_some() {
+                let queue = conn.queued_alerts(name, QueueFilter::All, MAX_WAITING_ALERTS_SEARCHED).await?;
+                alerts = with_predecessors(alerts, queue);
+            }
             return Ok(Some(Batch { alerts, kind: BatchKind::Immediate }));
         }
 
@@ -469,6 +476,17 @@ impl Worker {
             self.last_logged_problem = Some(problem.to_owned());
         }
     }
+}
+
+/// Adds to the urgent alerts those of the queue that are earlier and about the same subjects.
+fn with_predecessors(urgent_alerts: Vec<QueuedAlert>, queue: Vec<QueuedAlert>) -> Vec<QueuedAlert> {
+    let mut alerts = urgent_alerts;
+    alerts.extend(queue);
+    alerts.sort_by_key(|alert| alert.event_seq);
+    alerts.dedup_by_key(|alert| alert.event_seq);
+
+    let events: Vec<&Event> = alerts.iter().map(|alert| &alert.event).collect();
+    order::urgent_with_predecessors(&events).into_iter().map(|index| alerts[index].clone()).collect()
 }
 
 fn is_about_webhooks(alert: &QueuedAlert) -> bool {

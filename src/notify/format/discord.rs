@@ -35,7 +35,7 @@ pub fn body(message: &ChatMessage) -> Option<String> {
         return None;
     }
 
-    let color = match message.lines.first()?.severity {
+    let color = match message.main_line()?.severity {
         Severity::Critical => 0xd1_24_2f,
         Severity::Warning => 0xbf_87_00,
         Severity::Info => 0x09_69_da,

@@ -33,7 +33,7 @@ pub fn body(message: &ChatMessage) -> Option<String> {
 
 /// Builds the body for a workflow, which takes flat variables and no blocks.
 pub fn workflow_body(message: &ChatMessage) -> Option<String> {
-    let first_line = message.lines.first()?;
+    let main_line = message.main_line()?;
     let mut lines: Vec<String> =
         message.lines.iter().map(|line| format!("{}: {}", line.label(), neutralize_markup(&line.text))).collect();
     if let Some(footer) = &message.footer {
@@ -43,8 +43,8 @@ pub fn workflow_body(message: &ChatMessage) -> Option<String> {
     serialize_if_it_fits(&json!({
         "text": lines.join("\n"),
         "title": message.title,
-        "severity": first_line.severity,
-        "link": first_line.link.as_deref().unwrap_or_default(),
+        "severity": main_line.severity,
+        "link": main_line.link.as_deref().unwrap_or_default(),
     }))
 }
 
