@@ -33,12 +33,17 @@ impl Route {
         if self.is_pager && self.events.is_none() && self.min_severity.is_none() {
             return severity == Severity::Critical || kind == EventType::AuditFailing;
         }
-        self.events.as_ref().is_none_or(|types| types.contains(&kind))
-            && self.min_severity.is_none_or(|minimum| severity >= minimum)
+        let is_wanted_type = |types: &Vec<EventType>| {
+            types.contains(&kind) || event.data.stands_for().iter().any(|part| types.contains(part))
+        };
+        self.events.as_ref().is_none_or(is_wanted_type) && self.min_severity.is_none_or(|minimum| severity >= minimum)
     }
 
     fn wants_projects(&self, event: &Event, listings: &Listings) -> bool {
         let Some(selector) = &self.projects else { return true };
+        if event.data.has_unknown_reach() {
+            return true;
+        }
         let projects = event.data.projects();
         if projects.is_empty() {
             // An event about the audit itself that names no project concerns them all.

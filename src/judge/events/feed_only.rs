@@ -57,11 +57,23 @@ impl FeedEvents<'_> {
         location
     }
 
+    /// The projects of a team that someone joined and left again. If the entries name several teams, or some name none,
+    /// the projects are unknown.
+    fn location_of_teams(&self, team: &Team, unmatched: &UnmatchedEntries) -> Location {
+        if unmatched.entries.iter().all(|entry| entry.team.as_ref() == Some(&team.id)) {
+            return self.principals.location_of_team(&team.id);
+        }
+        Location::in_organization(&self.snapshot.org.scope, Vec::new())
+    }
+
     fn transient(&self, what: Transient, entry: &Activity, unmatched: &UnmatchedEntries) -> Option<Event> {
         let start = unmatched.causes.first()?;
-        let location = self.location_without_roles(entry);
         let principal = self.principal_in(entry);
         let team = self.team_in(entry);
+        let location = match &team {
+            Some(team) if what == Transient::Team => self.location_of_teams(team, unmatched),
+            Some(_) | None => self.location_without_roles(entry),
+        };
 
         let who = principal.as_ref().map(Principal::label).unwrap_or_default();
         let place = location.describe();

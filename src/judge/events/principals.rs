@@ -138,6 +138,15 @@ impl<'a> PrincipalEvents<'a> {
         Team { id: id.clone(), name: name.to_owned() }
     }
 
+    /// The organization, with the projects that a team reaches or reached until this batch.
+    pub fn location_of_team(&self, id: &TeamId) -> Location {
+        let mut reach = self.teams.get(id.as_str()).cloned().unwrap_or_default();
+        if let Some(former_reach) = self.former_teams.get(id.as_str()) {
+            reach.projects.extend(&former_reach.projects);
+        }
+        self.location_of(&reach)
+    }
+
     fn transition(
         &self,
         kind: EventType,
@@ -285,6 +294,11 @@ impl<'a> PrincipalEvents<'a> {
         if !is_plain_membership || change.is(EventType::CredentialChanged) {
             return false;
         }
+        // No project's own listing shows what an invitation gives through a team. The event about joining the team
+        // reported that, so what becomes of the invitation must be reported for the team's projects too.
+        if follows_up_an_invitation(change) && !impact.location.affected_projects().is_empty() {
+            return false;
+        }
         if self.project_members.contains(&impact.principal.identity()) {
             return true;
         }
@@ -356,6 +370,13 @@ fn project_members(snapshot: &OrgSnapshot, changes: &[Change]) -> HashSet<(Princ
         members.extend(changed.chain(listed).map(|entry| entry.principal(kind).identity()));
     }
     members
+}
+
+fn follows_up_an_invitation(change: &Change) -> bool {
+    use EventType::*;
+    [InvitationExpiring, InvitationExpired, InvitationRejected, InvitationRevoked, InvitationRenewed]
+        .into_iter()
+        .any(|kind| change.is(kind))
 }
 
 /// Whether a change other than one of roles lets the principal in where they could not get in, for longer, or with a

@@ -38,7 +38,9 @@ fn added(project: &ScopeSnapshot, location: Location, diff: &Diff, snapshot: &Or
         }
     }
     let networks = diff.listings.get(&(project.scope.id.clone(), ListingKind::NetworkAccess));
-    let is_open = networks.is_some_and(|list| list.entries.iter().any(|entry| network_access::is_open(&entry.name)));
+    let open_entry = networks.and_then(|list| list.entries.iter().find(|entry| network_access::is_open(&entry.name)));
+    let open_network = open_entry.map(|entry| network_access::network(entry));
+    let is_open = open_network.is_some();
 
     let severity = if is_open || !gained.is_empty() {
         Severity::Critical
@@ -59,7 +61,7 @@ fn added(project: &ScopeSnapshot, location: Location, diff: &Diff, snapshot: &Or
     if is_open {
         summary += "; its IP access list is open to the internet";
     }
-    Event::new(EventData::ProjectAdded { location, members, gained }, severity, &summary, context.now)
+    Event::new(EventData::ProjectAdded { location, members, gained, open_network }, severity, &summary, context.now)
 }
 
 /// Whether something that a new project came with is reported by itself, in addition to the `project.added` among

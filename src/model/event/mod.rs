@@ -86,6 +86,8 @@ pub enum EventData {
         members: Vec<Member>,
         /// All roles of the members who have a privileged one.
         gained: Roles,
+        /// An entry of its IP access list that opens it to the internet. Versions up to 0.3 did not record it.
+        open_network: Option<Network>,
     },
     ProjectRemoved {
         location: Location,
@@ -228,7 +230,7 @@ impl EventData {
             Self::Transient { location, principal, .. } => {
                 Concerns { principal: principal.as_ref(), ..Concerns::at(location) }
             }
-            Self::ProjectAdded { location, members, gained }
+            Self::ProjectAdded { location, members, gained, .. }
             | Self::CustomRoleChanged { location, holders: members, gained, .. } => {
                 Concerns { members, gained: (!gained.is_empty()).then_some(gained), ..Concerns::at(location) }
             }
@@ -313,6 +315,27 @@ impl EventData {
     /// The webhook whose state the event reports.
     pub fn webhook(&self) -> Option<&str> {
         self.concerns().webhook
+    }
+
+    /// The types of the events that `project.added` is raised in place of. Empty for any other event.
+    pub fn stands_for(&self) -> Vec<EventType> {
+        let Self::ProjectAdded { members, open_network, .. } = self else { return Vec::new() };
+        let mut types = Vec::new();
+        if members.iter().any(Member::is_invited) {
+            types.push(EventType::InvitationCreated);
+        }
+        if !members.iter().all(Member::is_invited) {
+            types.push(EventType::MemberAdded);
+        }
+        if open_network.is_some() {
+            types.push(EventType::NetworkAdded);
+        }
+        types
+    }
+
+    /// Whether the event may concern projects that it does not name, because it comes from a feed, which names no roles.
+    pub fn has_unknown_reach(&self) -> bool {
+        matches!(self, Self::Transient { .. } | Self::UnlistedInvitation { .. }) && self.projects().is_empty()
     }
 
     pub fn as_access_change(&self) -> Option<&AccessChange> {

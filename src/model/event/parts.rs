@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use strum::Display;
 
-use crate::model::{Entry, Named, Principal, PrincipalKind, Roles, Source, Time, Via, text};
+use crate::model::{Entry, Named, Principal, PrincipalKind, Roles, Source, Status, Time, Via, text};
 
 /// A signed review. Its decisions are stored in the same commit, as the entries of a listing that has its id.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -134,5 +134,9 @@ impl Member {
             project: project.cloned(),
             via: None,
         }
+    }
+
+    pub fn is_invited(&self) -> bool {
+        self.status == Status::Pending.to_string()
     }
 }

@@ -65,6 +65,7 @@ fn event_data(kind: EventType, fields: &mut Fields) -> Result<EventData> {
             location: location(fields)?,
             members: require!(fields.members),
             gained: fields.gained.take().unwrap_or_default(),
+            open_network: fields.network.take(),
         },
         EventType::ProjectRemoved => EventData::ProjectRemoved { location: location(fields)? },
         EventType::ProjectRenamed => {

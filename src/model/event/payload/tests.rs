@@ -181,7 +181,7 @@ impl Generator {
             EventType::TeamMemberAdded => self.access(Transition::JoinedTeam { team, gain }),
             EventType::TeamMemberRemoved => self.access(Transition::LeftTeam { team, remaining_paths }),
             EventType::ProjectAdded => {
-                EventData::ProjectAdded { location, members: self.members(), gained: self.roles() }
+                EventData::ProjectAdded { location, members: self.members(), gained: self.roles(), open_network: None }
             }
             EventType::ProjectRemoved => EventData::ProjectRemoved { location },
             EventType::ProjectRenamed => EventData::ProjectRenamed { location, previous_name: text },

@@ -28,7 +28,9 @@ fn own_fields(data: EventData) -> Fields {
         EventData::Transient { location, what, principal, team, period } => {
             Fields { transient: what, principal, team, detail: Some(period), ..at(location) }
         }
-        EventData::ProjectAdded { location, members, gained: _ } => Fields { members: Some(members), ..at(location) },
+        EventData::ProjectAdded { location, members, gained: _, open_network } => {
+            Fields { members: Some(members), network: open_network, ..at(location) }
+        }
         EventData::ProjectRemoved { location } => at(location),
         EventData::ProjectRenamed { location, previous_name } => {
             Fields { previous_name: Some(previous_name), ..at(location) }

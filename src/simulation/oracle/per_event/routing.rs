@@ -57,6 +57,12 @@ impl Oracle {
             return true;
         }
 
+        // The feed names no roles, so what it alone shows in the organization may concern any project.
+        let is_unlisted_invitation = event.event_type() == "invitation.created" && event.data()["roles"].is_null();
+        if projects.is_empty() && (event.event_type() == "access.transient" || is_unlisted_invitation) {
+            return true;
+        }
+
         projects.iter().any(|project| {
             let mut names = former_names.of(text(project, "/id"));
             names.push(text(project, "/name"));

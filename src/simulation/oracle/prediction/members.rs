@@ -160,7 +160,21 @@ impl Interval<'_> {
         let is_org_membership = key.project.is_none() && transition.team.is_none();
         is_org_membership
             && self.is_plain(key, transition)
+            && !self.follows_up_invitation_to_a_team(key, transition)
             && is_in_a_project(key, transition.membership(), before, after)
+    }
+
+    /// Whether a transition says what became of an invitation that leads into a project through a team.
+    fn follows_up_invitation_to_a_team(&self, key: &MembershipKey, transition: &Transition) -> bool {
+        let is_follow_up = matches!(
+            transition.kind,
+            TransitionKind::InvitationExpiring
+                | TransitionKind::InvitationExpired
+                | TransitionKind::InvitationRejected
+                | TransitionKind::InvitationRevoked
+                | TransitionKind::InvitationRenewed
+        );
+        is_follow_up && !self.impact(key, transition).projects.is_empty()
     }
 
     fn is_repeated_notice(&self, key: &MembershipKey, transition: &Transition) -> bool {
