@@ -27,7 +27,7 @@ pub struct Filters {
     /// Only events in or affecting this project (id, name or former name)
     #[arg(long, value_name = "P")]
     pub project: Option<String>,
-    /// Only events about this address, public key or name
+    /// Only events about this address, public key or name, or about their teams and projects
     #[arg(long, value_name = "U")]
     pub user: Option<String>,
     /// Only these event types, such as 'invitation.*'
@@ -64,6 +64,7 @@ impl Filters {
                 names.push(new_name);
             }
             names.push(user.to_owned());
+            filter.related_events = conn.related_events(&names).await?;
             filter.principals = Some(names);
         }
         Ok(filter)
@@ -131,7 +132,14 @@ impl EventCursor {
         let latest = conn.event_seq(None).await?.unwrap_or(0);
         let mut batch = Vec::new();
         if latest > self.after {
+            if self.follows
+                && let Some(names) = &self.filter.principals
+            {
+                self.filter.related_events = conn.related_events(names).await?;
+            }
             batch = conn.events(&self.filter, Some(self.after), false, BATCH_SIZE).await?;
+            // An event that was committed in the meantime may follow a related one that the filter does not have yet.
+            batch.retain(|logged| logged.seq <= latest);
         }
 
         if let Some(last) = batch.last() {

@@ -16,7 +16,10 @@ pub struct EventFilter {
     pub until: Option<Time>,
     /// An event matches if it belongs to one of these projects, or affects one.
     pub projects: Option<Vec<ScopeId>>,
+    /// An event matches if its principal has one of these names, or if it is among `related_events`.
     pub principals: Option<Vec<String>>,
+    /// The sequence numbers that `Conn::related_events` gave for `principals`.
+    pub related_events: Vec<i64>,
     pub types: Option<Vec<EventType>>,
     pub severities: Option<Vec<Severity>>,
     pub is_expected: Option<bool>,
@@ -35,9 +38,10 @@ impl EventFilter {
         query.push(" AND c.at_ms BETWEEN ").push_bind(since_ms).push(" AND ").push_bind(until_ms);
 
         if let Some(principals) = &self.principals {
-            // This term repeats the condition of the partial index `events_by_principal`.
-            query.push(" AND e.principal IS NOT NULL");
-            push_is_one_of(query, "e.principal", to_json(principals)?);
+            query.push(" AND e.seq IN (SELECT seq FROM events INDEXED BY events_by_principal");
+            query.push(" WHERE principal IS NOT NULL");
+            push_is_one_of(query, "principal", to_json(principals)?);
+            query.push(" UNION ALL SELECT value FROM json_each(").push_bind(to_json(&self.related_events)?).push("))");
         }
         if let Some(types) = &self.types {
             push_is_one_of(query, "e.type", to_json(types)?);
@@ -96,14 +100,16 @@ impl Conn {
             None => {}
         }
 
-        // Unless principals are asked for, the table is scanned in its own order, which can stop at the limit.
-        let index = if filter.principals.is_some() { "INDEXED BY events_by_principal" } else { "NOT INDEXED" };
+        // Unless principals are asked for, the table is scanned in its own order, which can stop at the limit. If they
+        // are, the `+` makes SQLite look up their events one by one instead.
+        let seq = if filter.principals.is_some() { "+e.seq" } else { "e.seq" };
         let mut query = QueryBuilder::new(format!(
             "SELECT e.body, c.hash, e.seq
-             FROM events e {index}
-             CROSS JOIN commits c ON c.seq = e.commit_seq"
+             FROM events e NOT INDEXED
+             CROSS JOIN commits c ON c.seq = e.commit_seq
+             WHERE {seq} BETWEEN "
         ));
-        query.push(" WHERE e.seq BETWEEN ").push_bind(first_seq).push(" AND ").push_bind(last_seq);
+        query.push_bind(first_seq).push(" AND ").push_bind(last_seq);
         filter.push_terms(&mut query)?;
         query.push(if newest_first { " ORDER BY e.seq DESC" } else { " ORDER BY e.seq" });
         query.push(" LIMIT ").push_bind(limit);

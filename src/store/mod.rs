@@ -24,6 +24,7 @@ mod moments;
 mod notes;
 mod open;
 mod outbox;
+mod related;
 mod snapshots;
 mod spans;
 mod verify;
