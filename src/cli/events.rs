@@ -3,9 +3,10 @@
 use anyhow::bail;
 use futures_util::{StreamExt, TryStreamExt};
 
-use super::print::Output;
+use super::print::{self, Output};
 use super::{CommandResult, ExitStatus, open_store};
 use crate::config::Config;
+use crate::model::{Time, text};
 use crate::output::Format;
 use crate::query::QueryError;
 use crate::query::log::{self, Filters};
@@ -31,6 +32,9 @@ pub async fn run(args: Args, config: &Config) -> CommandResult {
     }
     let store = open_store(config).await?;
     let filter = args.filters.resolve(&store, config.timezone).await?;
+    if let Some(since) = filter.since {
+        warn_if_before_history(&store, since).await?;
+    }
     let after = match &args.after {
         Some(id) => find_sequence_number(&store, id.trim()).await?,
         None => 0,
@@ -41,6 +45,16 @@ pub async fn run(args: Args, config: &Config) -> CommandResult {
     let count = if args.follow { args.output.stream_live(events).await? } else { args.output.stream(events).await? };
     args.output.explain_if_empty(count, "No event matches.");
     Ok(ExitStatus::Success)
+}
+
+async fn warn_if_before_history(store: &Store, since: Time) -> anyhow::Result<()> {
+    if let Some(first_moment) = store.read().await?.first_moment().await?
+        && since < first_moment.at
+    {
+        let start = text::time(first_moment.at);
+        print::warning(format!("the history starts at {start}, so earlier changes are unknown"));
+    }
+    Ok(())
 }
 
 /// Returns the position in the log of the event with this id.
