@@ -16,6 +16,7 @@ mod config;
 mod history;
 mod oracle;
 mod questions;
+mod receivers;
 mod run;
 mod situations;
 mod step;

@@ -111,6 +111,27 @@ fn a_condition_opens_once_survives_a_restart_and_closes_whichever_clock_is_ahead
 
 #[test]
 #[ignore = "needs prometheus-alertmanager"]
+fn a_violation_that_becomes_critical_fires_once_and_ends() {
+    let bed = TestBed::new(acme());
+    let manager = Alertmanager::start(&bed);
+    bed.rewrite_config("[policy]", "[policy]\npreset = \"recommended\"");
+    let firing_severities = || {
+        let mut alerts = manager.alerts();
+        alerts.retain(|alert| text(alert, "/labels/condition").contains(EVE));
+        column(&alerts, "/labels/severity").join(" ")
+    };
+    bed.poll();
+
+    bed.poll_after(|org| org.grant("prod", User, EVE, READ));
+    assert_eq!(firing_severities(), "warning");
+    bed.poll_after(|org| org.grant("prod", User, EVE, OWNER));
+    assert_eq!(firing_severities(), "critical");
+    bed.poll_after(|org| org.grant_org(User, EVE, &[]));
+    assert_eq!(firing_severities(), "");
+}
+
+#[test]
+#[ignore = "needs prometheus-alertmanager"]
 fn an_alert_that_version_0_1_opened_is_renewed_and_closed_under_its_own_labels() {
     let (bed, _) = crate::upgrade::format_1();
     let manager = Alertmanager::start(&bed);

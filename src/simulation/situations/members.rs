@@ -218,8 +218,10 @@ async fn leaving_the_organization_is_reported_as_leaving_a_team_for_a_member_but
     let events = rig.poll_after(|org| org.grant_org(User, BOB, &[])).await;
     assert_eq!(types(&events), ["team.member_removed", "member.removed"]);
 
+    // One event is for the team's project, and one for the project that she was invited to.
     let events = rig.poll_after(|org| org.grant_org(User, EVE, &[])).await;
-    assert_eq!(types(&events), ["invitation.revoked"]);
+    assert_eq!(types(&events), ["invitation.revoked", "invitation.revoked"]);
+    assert_data(&events[..1], "invitation.revoked", json!({"affected_projects": [{"name": "dev"}]}));
 }
 
 #[tokio::test(start_paused = true)]
