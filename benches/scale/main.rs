@@ -16,12 +16,13 @@ mod rig;
 mod simulator;
 mod states;
 
-const BENCHMARKS: [(&str, fn()); 16] = [
+const BENCHMARKS: [(&str, fn()); 17] = [
     ("latency", polls::with_latency),
     ("scan", polls::scan),
     ("size", polls::at_full_size),
     ("growth", polls::growth),
     ("queries", queries::history),
+    ("violations", queries::violations),
     ("drain", queries::drain),
     ("report", queries::report),
     ("signing", queries::signing),

@@ -222,3 +222,13 @@ fn write_returned_sheet(rig: &Rig) -> usize {
     writer.flush().unwrap();
     rows.len() - 1
 }
+
+/// `violations` runs every recommended rule on all that is stored.
+pub fn violations() {
+    let rig = Rig::new(Scale { users: 500, ..SCALE });
+    rig.configure("[policy]\npreset = \"recommended\"", EVERY_SOURCE);
+    rig.run("poll");
+
+    let [violations, access] = medians(7, [&|| rig.time("violations"), &|| rig.time("access")]);
+    ratio_at_most("violations", violations, access, "× access", 1.0);
+}
