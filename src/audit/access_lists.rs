@@ -87,7 +87,7 @@ async fn read_addresses(
     let mut reply = client.access_list(&mut slot, request.kind, org, credential_id).await;
 
     let doubts_empty_reply =
-        request.occasion == ReadReason::Doubt || request.due_lists.would_empty_be_a_change(credential_name);
+        request.reason == ReadReason::SuspectedChange || request.due_lists.would_empty_be_a_change(credential_name);
     if let Ok(listing) = &reply
         && (listing.may_lack_rows || (doubts_empty_reply && listing.entries.is_empty()))
     {

@@ -79,7 +79,7 @@ impl<'a, S: Storage> Assessor<'a, S> {
 
         // If the organization's users cannot be listed, the people that this poll has seen take their place, so that
         // each project's users need not be loaded. That does not work with exceptions, which can name a project.
-        if !org_snapshot.is_tracked(ListingKind::OrgUsers) && policy.exceptions.is_empty() {
+        if !org_snapshot.is_read_or_failing(ListingKind::OrgUsers) && policy.exceptions.is_empty() {
             let people = context.baseline_count.people().map(|person| StoredEntry {
                 row: 0,
                 from: context.now,

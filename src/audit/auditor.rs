@@ -232,7 +232,7 @@ impl<S: Storage> Auditor<S> {
     /// still in the config.
     fn tracking_credential(&self, org: &ScopeId) -> Option<usize> {
         let listings = self.database.listings(org);
-        let state = listings.get(org, ListingKind::Organization).filter(|state| state.coverage.is_tracked())?;
+        let state = listings.get(org, ListingKind::Organization).filter(|state| state.coverage.is_read_or_failing())?;
         self.settings.reader(&state.credential)
     }
 
@@ -261,7 +261,7 @@ impl<S: Storage> Auditor<S> {
         let assessor = self.assessor();
         let mut reports = Vec::new();
         for (org, listings) in self.database.known_orgs().await? {
-            if listings.is_tracked(&org, ListingKind::Organization) {
+            if listings.is_read_or_failing(&org, ListingKind::Organization) {
                 reports.push(assessor.report(&org, &listings, policy).await?);
             }
         }

@@ -138,7 +138,8 @@ impl Checker<'_> {
         let (snapshot, mut rows) = self.read_scope(project, Some(org)).await;
 
         let needed = [ListingKind::IndirectUsers, ListingKind::ProjectUsers, ListingKind::ProjectTeams];
-        if org.is_tracked(ListingKind::OrgUsers) && needed.iter().all(|kind| snapshot.is_tracked(*kind)) {
+        if org.is_read_or_failing(ListingKind::OrgUsers) && needed.iter().all(|kind| snapshot.is_read_or_failing(*kind))
+        {
             rows.push(self.check_effective_access(org, snapshot));
         }
         rows
@@ -174,7 +175,7 @@ impl Checker<'_> {
 
             // A fallback listing is always read here, to compare with. It gets a row only if a poll would need it.
             let is_needed = match kind.fallback_for() {
-                Some(preferred) => parent.is_some_and(|org| !org.is_tracked(preferred)),
+                Some(preferred) => parent.is_some_and(|org| !org.is_read_or_failing(preferred)),
                 None => true,
             };
             if is_needed {

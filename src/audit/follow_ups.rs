@@ -44,7 +44,7 @@ impl FollowUpBudget {
             return Vec::new();
         }
 
-        let rereads = planner.rereads(wanted.listings.difference(&self.failed), ReadReason::Doubt);
+        let rereads = planner.rereads(wanted.listings.difference(&self.failed), ReadReason::SuspectedChange);
         let mut follow_ups: Vec<FollowUp> = rereads.into_iter().map(FollowUp::Listings).collect();
 
         for (scope, since) in &wanted.feeds {

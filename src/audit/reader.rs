@@ -335,7 +335,7 @@ impl<S: Storage> Reader<S> {
 /// Whether a reply should be read again, whatever is stored.
 fn looks_incomplete(listing: &Listing, target: &Target, request: &ListingRequest) -> bool {
     // The poll and the fast lane can both be reading a new project, each unaware of what the other has found.
-    let doubts_empty_reply = target.created.is_some() || request.occasion == ReadReason::Doubt;
+    let doubts_empty_reply = target.created.is_some() || request.reason == ReadReason::SuspectedChange;
     entries::is_short(request.kind, listing) || (doubts_empty_reply && listing.entries.is_empty())
 }
 

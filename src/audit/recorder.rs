@@ -221,7 +221,7 @@ fn changed_listings(transaction: &Transaction, before: &Listings) -> Vec<Listing
     transaction
         .updates
         .iter()
-        .filter(|((scope, kind), update)| update.changes_entries() && before.is_tracked(scope, *kind))
+        .filter(|((scope, kind), update)| update.changes_entries() && before.is_read_or_failing(scope, *kind))
         .map(|(id, _)| id.clone())
         .collect()
 }

@@ -9,5 +9,5 @@ pub async fn run(output: Output, config: &Config) -> CommandResult {
     let store = open_store(config).await?;
     let health = Health::read(&store, config).await?;
     output.rows(health.items()).await?;
-    Ok(ExitStatus::success_if(health.is_well()))
+    Ok(ExitStatus::success_if(health.is_healthy()))
 }

@@ -71,7 +71,7 @@ impl ScopeResult {
         if let Some(project_listing) = request.kind.project_listing() {
             let watched_projects: BTreeSet<&[u8; 12]> = assignments
                 .keys()
-                .filter(|project| listings.is_tracked(&ScopeId(hex::encode(project)), project_listing))
+                .filter(|project| listings.is_read_or_failing(&ScopeId(hex::encode(project)), project_listing))
                 .collect();
             for (member, member_projects) in projects {
                 if member_projects.iter().any(|project| watched_projects.contains(project)) {

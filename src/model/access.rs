@@ -76,12 +76,12 @@ pub fn listings_for(kind: PrincipalKind, project: &ScopeSnapshot) -> AccessListi
     let mut in_project: Vec<ListingKind> =
         DIRECT.into_iter().filter(|listing| listing.principal() == Some(kind)).collect();
     // Only an owner may read legacy invitations, so an answer that had to wait for them would hardly ever come.
-    if !project.is_tracked(ListingKind::LegacyInvitations) {
+    if !project.is_read_or_failing(ListingKind::LegacyInvitations) {
         in_project.retain(|listing| *listing != ListingKind::LegacyInvitations);
     }
 
     if kind == PrincipalKind::User {
-        if project.is_tracked(ListingKind::IndirectUsers) {
+        if project.is_read_or_failing(ListingKind::IndirectUsers) {
             in_project.push(ListingKind::IndirectUsers);
             return AccessListings { in_org: None, in_project };
         }
@@ -140,7 +140,7 @@ pub fn paths<'a>(org: &'a ScopeSnapshot, project: &'a ScopeSnapshot, now: Time) 
         }
     }
 
-    let has_flattened_list = project.is_tracked(ListingKind::IndirectUsers);
+    let has_flattened_list = project.is_read_or_failing(ListingKind::IndirectUsers);
     if has_flattened_list {
         paths.extend(flattened_paths(project, now));
     }
@@ -258,7 +258,7 @@ pub fn created_by(address: &str, creations: &[(String, Principal)], org: &ScopeS
 /// False only if the organization's listing of such credentials is read, and lacks this one.
 fn may_exist(credential: &Principal, org: &ScopeSnapshot) -> bool {
     let listing =
-        ORG_MEMBERS.into_iter().find(|kind| kind.principal() == Some(credential.kind) && org.is_tracked(*kind));
+        ORG_MEMBERS.into_iter().find(|kind| kind.principal() == Some(credential.kind) && org.is_read_or_failing(*kind));
     listing.is_none_or(|kind| org.of(kind).iter().any(|stored| stored.entry.id == credential.id))
 }
 

@@ -18,7 +18,7 @@ pub type ListingId = (ScopeId, ListingKind);
 
 /// How new the stored entries of a listing are.
 #[derive(Clone, Debug, Default)]
-pub struct Age {
+pub struct ReadTiming {
     /// The start of the latest read.
     pub read: Tick,
     /// The end of the read that last found a difference.
@@ -34,7 +34,7 @@ pub enum PendingNotice {
     /// `audit.baseline` is due. `members` are the privileged holders that the first read found, and `was_blind` says
     /// whether earlier attempts to read the listing failed.
     Baseline { was_blind: bool, members: Vec<Member> },
-    /// The listing could not be read when its project was new, so every entry of its first read is a gain.
+    /// The listing could not be read when its project was new, so every entry of its first read is reported as new access.
     Gains,
     /// An earlier version read the listing with a narrower query. Entries that only the wider query returns belong in
     /// a baseline, and are not changes.
@@ -64,7 +64,7 @@ pub struct NameWhenMuted {
 /// What the last read of a credential's access list showed.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum ListShown {
+pub enum AccessListState {
     Empty,
     Addresses,
     /// A feed entry has named the credential since the read, so the list may have changed.
@@ -76,7 +76,7 @@ pub enum ListShown {
 pub struct AccessListRead {
     pub at: Time,
     pub last_used: Option<Time>,
-    pub shown: ListShown,
+    pub shown: AccessListState,
     /// The start of the read or, for an outdated list, the tick at which the feed entry was seen.
     #[serde(skip)]
     pub began: Tick,
@@ -87,8 +87,8 @@ pub struct AccessListRead {
 #[serde(default)]
 pub struct ExtraState {
     /// The fingerprint of the credential that last read the listing. For a gap, it covers all that were denied.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub reader: Option<i64>,
+    #[serde(rename = "reader", skip_serializing_if = "Option::is_none")]
+    pub credential_fingerprint: Option<i64>,
     /// Atlas has accepted the source's filter before, so a later 400 does not mean that the filter is unsupported.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub accepts_filter: bool,
@@ -131,7 +131,7 @@ pub struct ListingState {
     pub extra: ExtraState,
 
     /// This is kept in memory only.
-    pub age: Age,
+    pub age: ReadTiming,
 }
 
 impl ListingState {
@@ -160,7 +160,7 @@ impl ListingState {
 
     /// Whether the stored entries represent the state of Atlas, as of the last read.
     pub fn is_known(&self) -> bool {
-        self.was_read && self.coverage.is_tracked()
+        self.was_read && self.coverage.is_read_or_failing()
     }
 }
 
@@ -176,8 +176,8 @@ impl Listings {
         self.of(scope).find(|(other, _)| *other == kind).map(|(_, state)| state)
     }
 
-    pub fn is_tracked(&self, scope: &ScopeId, kind: ListingKind) -> bool {
-        self.get(scope, kind).is_some_and(|state| state.coverage.is_tracked())
+    pub fn is_read_or_failing(&self, scope: &ScopeId, kind: ListingKind) -> bool {
+        self.get(scope, kind).is_some_and(|state| state.coverage.is_read_or_failing())
     }
 
     /// Returns a listing's state for editing. A listing that has no state yet is added as unwatched.
@@ -241,7 +241,7 @@ impl Listings {
 
     /// The watched projects, sorted by name.
     pub fn projects(&self) -> Vec<Named> {
-        let watched = self.0.keys().filter(|scope| self.is_tracked(scope, ListingKind::Project));
+        let watched = self.0.keys().filter(|scope| self.is_read_or_failing(scope, ListingKind::Project));
         let mut projects: Vec<Named> = watched.map(|scope| self.named(scope)).collect();
         projects.sort_by_cached_key(|project| project.name.to_lowercase());
         projects

@@ -90,11 +90,11 @@ pub enum Coverage {
 
 impl Coverage {
     /// Whether the listing's entries count as the state of Atlas.
-    pub fn is_tracked(&self) -> bool {
+    pub fn is_read_or_failing(&self) -> bool {
         matches!(self, Self::Read | Self::Failed { .. })
     }
 
-    /// Whether the audit tries to read the listing. Unlike `is_tracked`, this includes a gap.
+    /// Whether the audit tries to read the listing. Unlike `is_read_or_failing`, this includes a gap.
     pub fn is_watched(&self) -> bool {
         !matches!(self, Self::Unwatched | Self::Gone)
     }

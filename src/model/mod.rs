@@ -38,8 +38,8 @@ pub use grant::{Grant, Via, ViaKind};
 pub use id::{CommitSeq, EventId, Named, ScopeId, Team, TeamId};
 pub use keys::{ConditionKey, NoteKey, Notes};
 pub use known::{
-    AccessListRead, Backlog, KnownOrgs, ListShown, ListingId, ListingState, Listings, NameWhenMuted, PendingNotice,
-    Tick,
+    AccessListRead, AccessListState, Backlog, KnownOrgs, ListingId, ListingState, Listings, NameWhenMuted,
+    PendingNotice, Tick,
 };
 pub use listing::{Cause, Coverage, Failure, ListingKey};
 pub use listing_kind::{ListingKind, Source};

@@ -21,8 +21,8 @@ impl ScopeSnapshot {
         self.of(kind).iter().map(|stored| &stored.entry)
     }
 
-    pub fn is_tracked(&self, kind: ListingKind) -> bool {
-        self.coverage.get(&kind).is_some_and(Coverage::is_tracked)
+    pub fn is_read_or_failing(&self, kind: ListingKind) -> bool {
+        self.coverage.get(&kind).is_some_and(Coverage::is_read_or_failing)
     }
 
     /// Whether access in this scope may differ from what is stored, because a listing that affects it failed.

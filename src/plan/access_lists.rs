@@ -5,7 +5,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::model::{AccessListRead, ListShown, ListingState, Time};
+use crate::model::{AccessListRead, AccessListState, ListingState, Time};
 use crate::settings::Purpose;
 
 const LISTS_PER_MINUTE: i64 = 8;
@@ -47,7 +47,7 @@ impl DueLists {
     pub fn catch_up(&mut self, state: Option<&ListingState>) {
         let Some(state) = state else { return };
         for (name, recorded) in &state.extra.access_lists {
-            let is_outdated = self.last_reads.get(name).is_some_and(|read| read.shown == ListShown::Outdated);
+            let is_outdated = self.last_reads.get(name).is_some_and(|read| read.shown == AccessListState::Outdated);
             if !is_outdated {
                 self.last_reads.insert(name.clone(), *recorded);
             }
@@ -57,7 +57,7 @@ impl DueLists {
     /// Whether an empty list could be a change for this credential. Atlas may give an empty reply by mistake, so such a
     /// list is read twice.
     pub fn would_empty_be_a_change(&self, credential: &str) -> bool {
-        self.last_reads.get(credential).is_some_and(|read| read.shown != ListShown::Empty)
+        self.last_reads.get(credential).is_some_and(|read| read.shown != AccessListState::Empty)
     }
 
     pub fn has_been_read(&self) -> bool {
@@ -75,6 +75,6 @@ impl DueLists {
     /// Returns None if the credential's list is outdated or has never been read.
     fn last_valid_read(&self, credential: &str) -> Option<Time> {
         let read = self.last_reads.get(credential)?;
-        if read.shown == ListShown::Outdated { None } else { Some(read.at) }
+        if read.shown == AccessListState::Outdated { None } else { Some(read.at) }
     }
 }

@@ -67,7 +67,7 @@ impl FastLanePlan {
     pub fn next_feeds(&mut self, planner: &Planner) -> Feeds {
         let Planner { settings, listings, org, .. } = *planner;
         self.turn += 1;
-        self.feeds.retain(|scope, _| listings.is_tracked(scope, ListingKind::feed(scope == org)));
+        self.feeds.retain(|scope, _| listings.is_read_or_failing(scope, ListingKind::feed(scope == org)));
         let mut budgets = self.take_turn_budgets(settings);
 
         let mut feeds = Feeds::default();
@@ -135,7 +135,7 @@ impl FastLanePlan {
             }
 
             let project = ScopeId(hex::encode(id));
-            let is_watched = listings.is_tracked(&project, ListingKind::Project);
+            let is_watched = listings.is_read_or_failing(&project, ListingKind::Project);
             let may_be_gone = is_watched && after.is_none();
             let may_be_new = !is_watched && before.is_none();
             if may_be_gone || may_be_new {
@@ -198,7 +198,7 @@ impl FastLanePlan {
                 due.push(id);
             }
         }
-        planner.rereads(due, ReadReason::Doubt)
+        planner.rereads(due, ReadReason::SuspectedChange)
     }
 
     /// Plans the work for the projects that have come, gone or been renamed. What the config has changed is left for
@@ -236,5 +236,5 @@ fn is_fast_project(planner: &Planner, project: &Named) -> bool {
 
 fn is_renamed(project: &Target, listings: &Listings) -> bool {
     let id = &project.scope.id;
-    listings.is_tracked(id, ListingKind::Project) && listings.named(id) != project.scope
+    listings.is_read_or_failing(id, ListingKind::Project) && listings.named(id) != project.scope
 }

@@ -13,7 +13,7 @@ impl Discoveries<'_> {
     pub fn plans(&self) -> Vec<Plan> {
         let mut orgs: BTreeSet<&ScopeId> = self.selected_projects().into_iter().map(|project| &project.org).collect();
         for (org, listings) in self.known.iter() {
-            if listings.is_tracked(org, ListingKind::Organization) {
+            if listings.is_read_or_failing(org, ListingKind::Organization) {
                 orgs.insert(org);
             }
         }
@@ -92,8 +92,8 @@ fn org_target(org: &OrgContext, projects: &[Target]) -> Target {
         None => org.listings.named(org.id),
     };
 
-    let is_tracked = org.listings.is_tracked(org.id, ListingKind::Organization);
-    let was_blind = !is_tracked && projects.iter().all(|project| project.was_blind);
+    let is_read_or_failing = org.listings.is_read_or_failing(org.id, ListingKind::Organization);
+    let was_blind = !is_read_or_failing && projects.iter().all(|project| project.was_blind);
     Target { scope, is_org: true, status, readers, created: None, was_blind }
 }
 
@@ -125,7 +125,7 @@ fn org_readers(org: &OrgContext, projects: &[Target]) -> Vec<usize> {
 fn last_reader(org: &OrgContext) -> Option<usize> {
     let state = org.listings.get(org.id, ListingKind::Organization)?;
     let reader = org.settings().reader(&state.credential)?;
-    if org.settings().is_replaced(state.extra.reader, &[reader]) { None } else { Some(reader) }
+    if org.settings().is_replaced(state.extra.credential_fingerprint, &[reader]) { None } else { Some(reader) }
 }
 
 /// An organization is confirmed unless the list of projects failed for every one of its readers.

@@ -22,7 +22,7 @@ pub fn targets(org: &OrgContext) -> Vec<Target> {
         targets.push(watched_target(org, scope));
     }
     for project in org.found.values() {
-        if !org.listings.is_tracked(&project.named.id, ListingKind::Project) {
+        if !org.listings.is_read_or_failing(&project.named.id, ListingKind::Project) {
             targets.extend(new_target(org, project));
         }
     }
@@ -73,7 +73,7 @@ fn is_dropped_by_new_credentials(org: &OrgContext, id: &ScopeId, watchers: &[usi
     let is_denied_to_all = watchers.iter().all(|&reader| {
         org.discovery(reader).lookup_failures.get(id).is_some_and(|failure| failure.cause == Cause::Denied)
     });
-    let last_reader = org.listings.get(id, ListingKind::Project).and_then(|state| state.extra.reader);
+    let last_reader = org.listings.get(id, ListingKind::Project).and_then(|state| state.extra.credential_fingerprint);
     !is_named_by_id && is_denied_to_all && org.settings().is_replaced(last_reader, watchers)
 }
 

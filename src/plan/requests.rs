@@ -25,20 +25,20 @@ const MAX_REQUESTS_PER_MINUTE: usize = 4;
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum ReadReason {
     Routine,
-    /// There is a sign that the listing has changed, or a claim is about to depend on it. An empty reply is then read
+    /// There is a sign that the listing has changed, or an event is about to depend on it. An empty reply is then read
     /// again, even if the listing was empty before.
-    Doubt,
+    SuspectedChange,
 }
 
 /// One listing to read.
 #[derive(Clone, Debug)]
 pub struct ListingRequest {
     pub kind: ListingKind,
-    pub occasion: ReadReason,
+    pub reason: ReadReason,
     /// The credentials to try in turn, until one succeeds.
     pub readers: Vec<usize>,
     pub filter: FilterUse,
-    /// Whether to also read the listing as an earlier version did, to find the entries that that version could not see.
+    /// Whether to also read the listing as an earlier version of atlas-audit did, to find the entries that that version could not see.
     pub is_widening: bool,
     /// Only a feed uses this.
     pub range: FeedRange,
@@ -136,7 +136,8 @@ impl Planner<'_> {
             return true;
         }
         let Some(state) = self.listings.get(&target.scope.id, feed.kind) else { return false };
-        state.coverage.is_tracked() && self.settings.is_replaced(state.extra.reader, &feed.readers)
+        state.coverage.is_read_or_failing()
+            && self.settings.is_replaced(state.extra.credential_fingerprint, &feed.readers)
     }
 
     /// Plans a read of a scope's feed from `since` on, which does not move the feed's cursor.
@@ -151,7 +152,7 @@ impl Planner<'_> {
 
     /// Plans new reads of these listings and of those that overlap with them, each by the credential that read it last.
     /// Feeds are left out.
-    pub fn rereads<'a>(&self, ids: impl IntoIterator<Item = &'a ListingId>, occasion: ReadReason) -> Vec<Request> {
+    pub fn rereads<'a>(&self, ids: impl IntoIterator<Item = &'a ListingId>, reason: ReadReason) -> Vec<Request> {
         let mut groups_by_scope: BTreeMap<&ScopeId, BTreeSet<ListingKind>> = BTreeMap::new();
         for (scope, kind) in ids {
             groups_by_scope.entry(scope).or_default().insert(overlap_group(*kind));
@@ -164,7 +165,7 @@ impl Planner<'_> {
             for kind in ListingKind::at_level(is_org) {
                 let is_wanted = !kind.is_feed() && groups.contains(&overlap_group(kind));
                 if is_wanted && let Some(listing) = self.reread(scope, kind) {
-                    listings.push(ListingRequest { occasion, ..listing });
+                    listings.push(ListingRequest { reason, ..listing });
                 }
             }
             if !listings.is_empty() {
@@ -191,7 +192,7 @@ impl Planner<'_> {
         }
         Some(ListingRequest {
             kind,
-            occasion: ReadReason::Routine,
+            reason: ReadReason::Routine,
             readers: vec![reader],
             filter: filter_use(Some(state)),
             is_widening: false,
@@ -209,7 +210,7 @@ impl Planner<'_> {
         }
         Some(ListingRequest {
             kind,
-            occasion: ReadReason::Routine,
+            reason: ReadReason::Routine,
             readers,
             filter: filter_use(state),
             is_widening: state.is_some_and(is_widening),
@@ -236,12 +237,12 @@ impl Planner<'_> {
         matches!(state.coverage, Coverage::Gap { .. })
             && !self.retries_gaps
             && state.last_asked.is_some_and(|at| (self.now - at).abs() < GAP_RETRY_INTERVAL)
-            && state.extra.reader == Some(self.settings.fingerprint(readers))
+            && state.extra.credential_fingerprint == Some(self.settings.fingerprint(readers))
             && !self.settings.requires(readers, kind)
             && !self.has_lost_an_organization_role()
     }
 
-    /// A project that is first seen while such a role is missing has gaps that end as soon as the role is back.
+    /// A project that is first seen while the credential lacks its organization role has gaps that end as soon as the role is back.
     fn has_lost_an_organization_role(&self) -> bool {
         let mut org_listings = self.listings.of(self.org);
         org_listings.any(|(_, state)| matches!(state.coverage, Coverage::Failed { cause: Cause::Denied, .. }))
@@ -289,7 +290,7 @@ impl Planner<'_> {
         }
 
         // Nothing shows whether it is denied, so the fallback stays in use if any project already uses it.
-        self.listings.all().any(|(_, other_kind, state)| other_kind == kind && state.coverage.is_tracked())
+        self.listings.all().any(|(_, other_kind, state)| other_kind == kind && state.coverage.is_read_or_failing())
     }
 }
 

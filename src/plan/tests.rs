@@ -10,8 +10,8 @@ use super::fast_lane::FastLanePlan;
 use super::requests::{FeedRange, ListingRequest, Planner};
 use super::targets::Target;
 use crate::model::{
-    AccessListRead, Activity, Cause, Coverage, Effect, Failure, Feed, ListShown, ListingId, ListingKind, ListingState,
-    Listings, Memberships, Named, Read, ReadOutcome, ScopeId, Selector, Span, Tick, Time, Watch,
+    AccessListRead, AccessListState, Activity, Cause, Coverage, Effect, Failure, Feed, ListingId, ListingKind,
+    ListingState, Listings, Memberships, Named, Read, ReadOutcome, ScopeId, Selector, Span, Tick, Time, Watch,
 };
 use crate::settings::{Purpose, Settings};
 
@@ -47,7 +47,7 @@ impl Fixture {
                 state.was_read = true;
                 state.last_read = Some(ago(300));
                 state.credential = watch.name.clone();
-                state.extra.reader = Some(watch.fingerprint());
+                state.extra.credential_fingerprint = Some(watch.fingerprint());
                 state.names = vec![format!("p{number}")];
             }
         }
@@ -158,7 +158,7 @@ fn only_a_poll_asks_for_what_was_denied_or_never_read() {
 fn hundred_access_lists() -> ListingState {
     let mut state = ListingState::default();
     for age in 0..100 {
-        let shown = if age == 7 { ListShown::Outdated } else { ListShown::Empty };
+        let shown = if age == 7 { AccessListState::Outdated } else { AccessListState::Empty };
         let read = AccessListRead { at: ago(age), last_used: None, shown, began: Tick(0) };
         state.extra.access_lists.insert(format!("{age:02}"), read);
     }
@@ -201,7 +201,7 @@ fn a_waiting_request_learns_of_newer_reads_and_keeps_its_outdated_access_lists()
     let mut state = hundred_access_lists();
     let mut due = DueLists::outdated(Some(&state));
     for read in state.extra.access_lists.values_mut() {
-        read.shown = ListShown::Addresses;
+        read.shown = AccessListState::Addresses;
     }
 
     due.catch_up(Some(&state));

@@ -116,7 +116,9 @@ impl Comparison {
 
         // The flattened list of users is a fallback for the organization's list. If only one view used it, the two
         // show inherited access differently, so the organization's list must not be compared either.
-        if old_project.is_tracked(ListingKind::IndirectUsers) != new_project.is_tracked(ListingKind::IndirectUsers) {
+        if old_project.is_read_or_failing(ListingKind::IndirectUsers)
+            != new_project.is_read_or_failing(ListingKind::IndirectUsers)
+        {
             old_org.coverage.remove(&ListingKind::OrgUsers);
         }
         self.drop_one_sided_listings(&mut old_project, &mut new_project);
@@ -159,7 +161,7 @@ impl Comparison {
 
 /// A blind listing without stored entries may never have been read, so it counts as unread.
 fn was_read(snapshot: &ScopeSnapshot, kind: ListingKind) -> bool {
-    snapshot.is_tracked(kind) && !(snapshot.coverage[&kind].is_blind() && snapshot.of(kind).is_empty())
+    snapshot.is_read_or_failing(kind) && !(snapshot.coverage[&kind].is_blind() && snapshot.of(kind).is_empty())
 }
 
 /// Identifies a grant within a project. It uses ids, so that renaming a person or a team is no change of access.

@@ -14,7 +14,7 @@ use super::view::View;
 
 /// An invitation that has not been answered, and has not expired.
 #[derive(Clone, Debug, Serialize)]
-pub struct Open {
+pub struct OpenInvitation {
     pub organization: Named,
     /// None for an invitation to the organization itself.
     pub project: Option<Named>,
@@ -30,7 +30,7 @@ pub struct Open {
 /// An organization, and the identity of someone who is invited to it.
 type InviteeKey = (ScopeId, (PrincipalKind, String));
 
-impl Open {
+impl OpenInvitation {
     /// Identifies the invited person within the organization.
     fn invitee_key(&self) -> InviteeKey {
         (self.organization.id.clone(), self.principal.identity())
@@ -40,7 +40,7 @@ impl Open {
 /// Collects open invitations from the projects of a view, so that a caller which reads them anyway does so only once.
 #[derive(Default)]
 pub struct Collector {
-    invitations: Vec<Open>,
+    invitations: Vec<OpenInvitation>,
     /// Those who are invited to an organization with a team or a role that leads into one of the projects read.
     indirect_invitees: HashSet<InviteeKey>,
 }
@@ -72,7 +72,7 @@ impl Collector {
             if entry.status != Status::Pending || !seen_addresses.insert(entry.name.to_lowercase()) {
                 continue;
             }
-            self.invitations.push(Open {
+            self.invitations.push(OpenInvitation {
                 organization: org.scope.clone(),
                 project: project.map(|project| project.scope.clone()),
                 principal: entry.principal(PrincipalKind::User),
@@ -95,8 +95,8 @@ impl Collector {
     }
 
     /// Adds the invitations to the organizations, and returns all of them with the soonest to expire first.
-    pub fn finish(mut self, view: &View) -> Vec<Open> {
-        let project_invitees: HashSet<_> = self.invitations.iter().map(Open::invitee_key).collect();
+    pub fn finish(mut self, view: &View) -> Vec<OpenInvitation> {
+        let project_invitees: HashSet<_> = self.invitations.iter().map(OpenInvitation::invitee_key).collect();
         for snapshot in &view.org_snapshots {
             self.add(&snapshot.org, None, view.at);
         }
@@ -116,7 +116,7 @@ impl Collector {
 }
 
 /// Returns every open invitation in a view, with the soonest to expire first.
-pub async fn open(view: &View) -> Result<Vec<Open>> {
+pub async fn open(view: &View) -> Result<Vec<OpenInvitation>> {
     let mut collector = Collector::default();
     for (org, project) in view.projects() {
         let project = view.with_entries(org, project).await?;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use serde::Serialize;
 
 use super::Result;
-use super::assignments::{self, Assignment, Sort};
+use super::assignments::{self, Assignment, AssignmentKind};
 use super::caveats::Caveat;
 use super::view::View;
 use crate::config::Config;
@@ -101,7 +101,7 @@ fn unknown_employment_caveat(leaver: &Leaver) -> Option<Caveat> {
 /// Whether this is a database user without an owner whose name resembles that of someone who has left, or is the part
 /// before the @ of an address that the roster lacks.
 fn is_named_like_a_leaver(assignment: &Assignment, roster: &Roster, leavers: &[Leaver]) -> bool {
-    if assignment.sort != Sort::DatabaseUser || assignment.owner.is_some() {
+    if assignment.sort != AssignmentKind::DatabaseUser || assignment.owner.is_some() {
         return false;
     }
 
@@ -178,7 +178,7 @@ fn check_person(address: &str, held: &[&Assignment], roster: &Roster, exceptions
 }
 
 fn is_plain_membership(assignment: &Assignment) -> bool {
-    assignment.sort == Sort::OrganizationRole && role::is_plain_membership(&assignment.roles)
+    assignment.sort == AssignmentKind::OrganizationRole && role::is_plain_membership(&assignment.roles)
 }
 
 /// The policy's exceptions to the rule `roster`, as they apply to one organization at one time.

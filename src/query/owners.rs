@@ -1,6 +1,8 @@
 //! Finds the owner of each key, service account and database user in a view.
 
-use crate::model::{CommitSeq, KnownOrgs, ListingKind, Listings, Named, OrgSnapshot, Principal, PrincipalKind, access};
+use crate::model::{
+    CommitSeq, KnownOrgs, ListingKind, Listings, Named, OrgSnapshot, Principal, PrincipalKind, ScopeSnapshot, access,
+};
 use std::collections::HashMap;
 use std::sync::Arc;
 
@@ -59,29 +61,14 @@ impl Owners {
         let mut credentials: HashMap<String, Credential> = HashMap::new();
         for snapshot in snapshots {
             for scope in snapshot.scopes() {
-                let filled = conn.with_entries_of_kinds(&snapshot.org.scope.id, scope, at, &listings).await?;
-                for (listing, entries) in filled.entries {
-                    let Some(kind) = listing.principal() else { continue };
-                    for stored in &entries {
-                        let principal = stored.entry.principal(kind);
-                        if kind == PrincipalKind::DatabaseUser {
-                            if owners.of(&principal, Some(&scope.scope)) == person {
-                                owners.owned.push(principal.id);
-                            }
-                            continue;
-                        }
-
-                        let id = principal.id.clone();
-                        let credential =
-                            credentials.entry(id).or_insert(Credential { principal, projects: Vec::new() });
-                        if !listing.is_org_level() {
-                            credential.projects.push(&scope.scope);
-                        }
-                        if access::reaches_every_project(&stored.entry) {
-                            credential.projects.extend(snapshot.projects.iter().map(|project| &project.scope));
-                        }
+                let loaded = conn.with_entries_of_kinds(&snapshot.org.scope.id, scope, at, &listings).await?;
+                for user in loaded.entries_of(ListingKind::DatabaseUsers) {
+                    let owner = owners.of(&user.principal(PrincipalKind::DatabaseUser), Some(&scope.scope));
+                    if owner.is_some() && owner == person {
+                        owners.owned.push(user.id.clone());
                     }
                 }
+                add_credentials(&mut credentials, &loaded, &scope.scope, snapshot);
             }
         }
 
@@ -115,5 +102,27 @@ pub fn owner_of(policy: &Policy, known: &KnownOrgs, credential: &Principal, proj
     match known.values().find(has_the_projects) {
         Some(listings) => policy.owner_of(credential, projects, listings),
         None => policy.owner_of(credential, projects, &Listings::default()),
+    }
+}
+
+/// Adds the keys and accounts that `loaded`, which is the scope named `scope`, lists.
+fn add_credentials<'a>(
+    credentials: &mut HashMap<String, Credential<'a>>,
+    loaded: &ScopeSnapshot,
+    scope: &'a Named,
+    org: &'a OrgSnapshot,
+) {
+    for listing in CREDENTIALS {
+        let Some(kind) = listing.principal() else { continue };
+        for entry in loaded.entries_of(listing) {
+            let new_credential = || Credential { principal: entry.principal(kind), projects: Vec::new() };
+            let credential = credentials.entry(entry.id.clone()).or_insert_with(new_credential);
+            if !listing.is_org_level() {
+                credential.projects.push(scope);
+            }
+            if access::reaches_every_project(entry) {
+                credential.projects.extend(org.projects.iter().map(|project| &project.scope));
+            }
+        }
     }
 }

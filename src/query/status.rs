@@ -74,7 +74,7 @@ impl Health {
     }
 
     /// Whether everything has recently been read and delivered.
-    pub fn is_well(&self) -> bool {
+    pub fn is_healthy(&self) -> bool {
         self.last_poll.as_ref().is_some_and(|poll| poll.is_fresh(self.now))
             && self.fast_lane.is_none()
             && self.blind_listings() == 0

@@ -173,8 +173,9 @@ impl View {
     fn is_user_absent_from(&self, org_id: &ScopeId) -> bool {
         let is_address = self.user_names.first().is_some_and(|name| name.contains('@'));
         // Only that person's entries were read, so an empty listing means that they are not in it.
-        let lacks_user =
-            |org: &ScopeSnapshot| org.is_tracked(ListingKind::OrgUsers) && org.of(ListingKind::OrgUsers).is_empty();
+        let lacks_user = |org: &ScopeSnapshot| {
+            org.is_read_or_failing(ListingKind::OrgUsers) && org.of(ListingKind::OrgUsers).is_empty()
+        };
         is_address && self.orgs().any(|org| org.scope.id == *org_id && lacks_user(org))
     }
 
@@ -287,7 +288,7 @@ impl View {
     pub fn sources(&self) -> BTreeSet<Source> {
         let mut sources = BTreeSet::new();
         for (kind, coverage) in self.scopes().flat_map(|scope| &scope.coverage) {
-            if coverage.is_tracked() && *kind != ListingKind::IndirectUsers {
+            if coverage.is_read_or_failing() && *kind != ListingKind::IndirectUsers {
                 sources.extend(kind.source());
             }
         }

@@ -7,7 +7,7 @@ use futures_util::TryStreamExt;
 use super::{Inputs, Sheet, TimeFormat};
 use crate::model::{EventType, Grant, Invitation, Principal, PrincipalKind, Time, access, role};
 use crate::query::assignments::{self, Assignment};
-use crate::query::invitations::{self, Open};
+use crate::query::invitations::{self, OpenInvitation};
 use crate::query::{Result, log};
 use crate::store::EventFilter;
 
@@ -107,7 +107,7 @@ fn organization_roles_sheet(rows: Vec<Vec<String>>) -> Sheet {
     }
 }
 
-fn invitations_sheet(invitations: Vec<Open>, times: TimeFormat) -> Sheet {
+fn invitations_sheet(invitations: Vec<OpenInvitation>, times: TimeFormat) -> Sheet {
     Sheet {
         file_stem: "invitations",
         title: "Open invitations",
@@ -117,7 +117,7 @@ fn invitations_sheet(invitations: Vec<Open>, times: TimeFormat) -> Sheet {
     }
 }
 
-fn invitation_row(open: Open, times: TimeFormat) -> Vec<String> {
+fn invitation_row(open: OpenInvitation, times: TimeFormat) -> Vec<String> {
     vec![
         open.organization.name,
         open.project.map(|project| project.name).unwrap_or_default(),

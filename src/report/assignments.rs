@@ -7,9 +7,9 @@ use chrono::TimeDelta;
 use super::{Inputs, Sheet};
 use crate::model::{Employment, PrincipalKind, ScopeId, Time};
 use crate::query::Result;
-use crate::query::assignments::{Assignment, AssignmentId, Novelty, Sort};
+use crate::query::assignments::{Assignment, AssignmentId, AssignmentKind, Baselines};
 use crate::review::returned::AsOf;
-use crate::review::signed::{self, Decided};
+use crate::review::signed::{self, SignedDecision};
 use crate::store::Store;
 
 pub const DECISION_COLUMN: &str = "Decision";
@@ -58,12 +58,12 @@ pub async fn sheet(inputs: &Inputs<'_>, assignments: &[Assignment]) -> Result<Sh
 /// Holds what the rows need from the store, besides the assignments themselves.
 struct RowBuilder<'a> {
     inputs: &'a Inputs<'a>,
-    novelty: Novelty,
+    novelty: Baselines,
     /// The name of the `[organizations.NAME]` table that last read each organization.
     watch_names: HashMap<ScopeId, String>,
     /// When each principal was last used, by its id.
     last_uses: HashMap<String, Time>,
-    last_decisions: HashMap<AssignmentId, Decided>,
+    last_decisions: HashMap<AssignmentId, SignedDecision>,
     /// The commit and time that the sheet shows. `review` reads them back from the filled-in sheet.
     as_of: String,
 }
@@ -71,7 +71,7 @@ struct RowBuilder<'a> {
 impl<'a> RowBuilder<'a> {
     async fn read(inputs: &'a Inputs<'a>) -> Result<Self> {
         let Inputs { store, view, .. } = *inputs;
-        let novelty = Novelty::read(store).await?;
+        let novelty = Baselines::read(store).await?;
         let watch_names = store.read().await?.credentials().await?;
         let last_uses = read_last_uses(store).await?;
         let last_decisions = signed::last_decisions(store).await?;
@@ -99,19 +99,20 @@ impl<'a> RowBuilder<'a> {
             self.as_of.clone(),
             String::new(), // Note
             assignment.owner.clone().unwrap_or_default(),
-            self.last_decisions.get(&assignment.id).map(Decided::in_words).unwrap_or_default(),
+            self.last_decisions.get(&assignment.id).map(SignedDecision::in_words).unwrap_or_default(),
         ]
     }
 
     fn last_use(&self, assignment: &Assignment) -> Option<Time> {
-        if assignment.sort == Sort::Invitation {
+        if assignment.sort == AssignmentKind::Invitation {
             return None;
         }
         self.last_uses.get(&assignment.principal.id).copied()
     }
 
     fn last_use_cell(&self, assignment: &Assignment, last_use: Option<Time>) -> String {
-        let can_be_used = assignment.principal.kind != PrincipalKind::Team && assignment.sort != Sort::Invitation;
+        let can_be_used =
+            assignment.principal.kind != PrincipalKind::Team && assignment.sort != AssignmentKind::Invitation;
         match last_use {
             Some(time) => self.inputs.times.format(time),
             None if can_be_used => "unknown".to_owned(),

@@ -89,7 +89,7 @@ enum End {
     /// Their access ended.
     Revoked(Time),
     /// The violation was closed for another reason, so the audit cannot say when their access ended.
-    NotFollowed(Time, Resolution),
+    TrackingStopped(Time, Resolution),
 }
 
 impl End {
@@ -102,13 +102,13 @@ impl End {
                 | Resolution::Excepted
                 | Resolution::RuleRemoved
                 | Resolution::RuleChanged),
-            ) => Some(Self::NotFollowed(time, reason)),
+            ) => Some(Self::TrackingStopped(time, reason)),
         }
     }
 
     fn time(self) -> Time {
         match self {
-            Self::Revoked(time) | Self::NotFollowed(time, _) => time,
+            Self::Revoked(time) | Self::TrackingStopped(time, _) => time,
         }
     }
 }
@@ -317,7 +317,7 @@ impl Delay {
             None => "not yet due",
             Some(End::Revoked(_)) if self.departure.is_dated() => "yes",
             Some(End::Revoked(_)) => "yes, from when the audit noticed",
-            Some(End::NotFollowed(..)) => "unknown",
+            Some(End::TrackingStopped(..)) => "unknown",
         }
     }
 }
@@ -341,7 +341,7 @@ fn row(key: CaseKey, case: &Case, inputs: &Inputs) -> Vec<String> {
 fn describe_end(end: Option<End>, times: TimeFormat) -> String {
     match end {
         Some(End::Revoked(time)) => times.format(time),
-        Some(End::NotFollowed(time, reason)) => format!("not followed after {} ({reason})", times.format(time)),
+        Some(End::TrackingStopped(time, reason)) => format!("not followed after {} ({reason})", times.format(time)),
         None => "not by the period's end".to_owned(),
     }
 }

@@ -3,7 +3,7 @@
 use futures_util::TryStreamExt;
 
 use crate::model::{AccessChange, Event, EventData, EventType, Named, Time, Transition, role};
-use crate::query::assignments::{Assignment, Sort};
+use crate::query::assignments::{Assignment, AssignmentKind};
 use crate::query::{Result, log};
 use crate::store::{EventFilter, Store};
 
@@ -81,7 +81,7 @@ fn change_ends(change: &AccessChange, assignment: &Assignment) -> bool {
         }
         Transition::LeftTeam { team, .. } => {
             let is_same_team = assignment.team.as_ref().is_some_and(|joined| joined.id == team.id);
-            assignment.sort == Sort::TeamMembership && is_same_team
+            assignment.sort == AssignmentKind::TeamMembership && is_same_team
         }
         Transition::Removed { .. } => {
             // A key or an account is assigned in the organization, but its removal may be seen only in a project.
@@ -91,7 +91,9 @@ fn change_ends(change: &AccessChange, assignment: &Assignment) -> bool {
         Transition::InvitationRevoked { .. }
         | Transition::InvitationRejected
         | Transition::InvitationExpired
-        | Transition::InvitationAccepted { .. } => assignment.sort == Sort::Invitation && (is_same_place || is_in_org),
+        | Transition::InvitationAccepted { .. } => {
+            assignment.sort == AssignmentKind::Invitation && (is_same_place || is_in_org)
+        }
         Transition::Added { .. }
         | Transition::Renamed { .. }
         | Transition::StatusChanged { .. }

@@ -6,7 +6,7 @@ use chrono::{Days, NaiveDate};
 
 use super::returned::{Answer, Decision, ReturnedFile};
 use crate::model::TeamId;
-use crate::query::assignments::{Assignment, AssignmentId, Sort};
+use crate::query::assignments::{Assignment, AssignmentId, AssignmentKind};
 use crate::sheet::heading;
 use crate::sheet::values::days;
 
@@ -63,7 +63,7 @@ pub(super) fn describe(assignment: &Assignment) -> String {
 fn team_members(assignments: &[Assignment]) -> TeamMembers<'_> {
     let mut members = TeamMembers::new();
     for assignment in assignments {
-        if assignment.sort == Sort::TeamMembership
+        if assignment.sort == AssignmentKind::TeamMembership
             && let Some(team) = &assignment.team
             && let Some(address) = assignment.person()
         {
@@ -79,7 +79,7 @@ fn holder_addresses(assignment: &Assignment, team_members: &TeamMembers) -> Vec<
     if let Some(address) = assignment.person() {
         addresses.push(address);
     }
-    if assignment.sort == Sort::TeamRole
+    if assignment.sort == AssignmentKind::TeamRole
         && let Some(team) = &assignment.team
         && let Some(members) = team_members.get(&team.id)
     {

@@ -12,11 +12,11 @@ use std::path::{Path, PathBuf};
 
 use merge::MergedAnswers;
 use outcome::ReviewComparison;
-pub use outcome::{Followup, State};
+pub use outcome::{ReviewRow, State};
 use returned::{Answer, AsOf, ReturnedFile, RowProblem};
 
 use crate::model::{CommitSeq, ReviewedFile, Time, text};
-use crate::query::assignments::{self, Assignment, AssignmentId, Novelty, RoleOrTeam, identify};
+use crate::query::assignments::{self, Assignment, AssignmentId, Baselines, RoleOrTeam, identify};
 use crate::query::caveats::{self, Caveat};
 use crate::query::view::{Question, View};
 use crate::query::{QueryError, Result};
@@ -30,7 +30,7 @@ const MAX_FILES: usize = 200;
 /// A filled-in review, compared with the current access.
 pub struct CheckedReview {
     /// The rows that need action come first. An assignment that was kept, and has not gained roles, has no row.
-    pub rows: Vec<Followup>,
+    pub rows: Vec<ReviewRow>,
     pub caveats: Vec<Caveat>,
     pub merged: MergedAnswers,
     /// The assignments that the report listed.
@@ -83,7 +83,7 @@ pub async fn follow_up(store: &Store, policy: &Policy, paths: &[PathBuf]) -> Res
     let merged = merge::merge(&files, &reviewed, current_view.at.date_naive());
 
     let endings = ending::read_since(store, as_of).await?;
-    let novelty = Novelty::read(store).await?;
+    let novelty = Baselines::read(store).await?;
     let comparison = ReviewComparison::new(&reviewed, &current, &current_view, &endings);
     let rows = comparison.rows(&merged.answers, &novelty);
 

@@ -7,7 +7,7 @@ use serde::Serialize;
 use super::ending;
 use super::returned::{Answer, Decision};
 use crate::model::{Actor, Event, PrincipalKind, Roles, Time, role, text};
-use crate::query::assignments::{Assignment, AssignmentId, Novelty, Reach, Sort};
+use crate::query::assignments::{Assignment, AssignmentId, AssignmentKind, Baselines, Reach};
 use crate::query::view::View;
 
 /// What became of an assignment. Rows are sorted in the order of the variants.
@@ -39,7 +39,7 @@ impl State {
 
 /// A row of `review`: an assignment, the reviewer's answer if there is one, and what became of it.
 #[derive(Debug, Serialize)]
-pub struct Followup {
+pub struct ReviewRow {
     pub state: State,
     #[serde(flatten)]
     pub assignment: Assignment,
@@ -54,7 +54,7 @@ pub struct Followup {
     pub detail: String,
 }
 
-impl Followup {
+impl ReviewRow {
     fn new(state: State, assignment: &Assignment, answer: Option<&Answer>, detail: &str) -> Self {
         Self {
             state,
@@ -106,7 +106,7 @@ impl<'a> ReviewComparison<'a> {
     }
 
     /// Returns the rows, sorted by state.
-    pub fn rows(&self, answers: &BTreeMap<AssignmentId, Answer>, novelty: &Novelty) -> Vec<Followup> {
+    pub fn rows(&self, answers: &BTreeMap<AssignmentId, Answer>, novelty: &Baselines) -> Vec<ReviewRow> {
         let mut rows = Vec::new();
         for assignment in self.reviewed {
             rows.extend(self.check_reviewed(assignment, answers.get(&assignment.id)));
@@ -119,9 +119,9 @@ impl<'a> ReviewComparison<'a> {
     }
 
     /// Returns None for an assignment that is kept, or that the files lack and that has ended anyway.
-    fn check_reviewed(&self, assignment: &Assignment, answer: Option<&Answer>) -> Option<Followup> {
+    fn check_reviewed(&self, assignment: &Assignment, answer: Option<&Answer>) -> Option<ReviewRow> {
         let is_still_held = self.current_by_id.contains_key(&assignment.id);
-        let row = |state, detail| Some(Followup::new(state, assignment, answer, detail));
+        let row = |state, detail| Some(ReviewRow::new(state, assignment, answer, detail));
 
         let Some(answer) = answer else {
             if !is_still_held {
@@ -140,28 +140,28 @@ impl<'a> ReviewComparison<'a> {
 
     /// Checks an assignment that was to be revoked and is no longer listed. It counts as done unless the audit has
     /// merely stopped reading its listing, or another assignment gives the same access.
-    fn check_revoked(&self, assignment: &Assignment, answer: &Answer) -> Followup {
+    fn check_revoked(&self, assignment: &Assignment, answer: &Answer) -> ReviewRow {
         let ending = ending::find(self.endings, assignment);
         if ending.is_none() && !self.is_still_watched(assignment) {
             let listing = assignment.listing.kind.label();
             let detail = format!("the audit no longer reads {listing} there, so it cannot tell");
-            return Followup::new(State::Outstanding, assignment, Some(answer), &detail);
+            return ReviewRow::new(State::Outstanding, assignment, Some(answer), &detail);
         }
 
         let replacements = self.replacements(assignment);
         if !replacements.is_empty() {
             let paths = replacements.iter().map(|other| format!("{} is {}", other.principal.label(), other.phrase()));
             let detail = format!("another path gives the same access: {}", text::list(paths, 3));
-            return Followup::new(State::Outstanding, assignment, Some(answer), &detail);
+            return ReviewRow::new(State::Outstanding, assignment, Some(answer), &detail);
         }
 
         let Some(ending) = ending else {
-            return Followup::new(State::Done, assignment, Some(answer), "it is no longer held");
+            return ReviewRow::new(State::Done, assignment, Some(answer), "it is no longer held");
         };
         // The activity feed has the time of the change itself, while the event has the time at which it was noticed.
         let at = ending.actor.as_ref().map_or(ending.timestamp, |actor| actor.at);
-        let row = Followup::new(State::Done, assignment, Some(answer), &ending.summary);
-        Followup { at: Some(at), actor: ending.actor.clone(), ..row }
+        let row = ReviewRow::new(State::Done, assignment, Some(answer), &ending.summary);
+        ReviewRow { at: Some(at), actor: ending.actor.clone(), ..row }
     }
 
     /// Whether the audit still reads the listing that showed the assignment.
@@ -169,22 +169,24 @@ impl<'a> ReviewComparison<'a> {
         let listing = &assignment.listing;
         self.current_view
             .scopes()
-            .any(|snapshot| snapshot.scope.id == listing.scope && snapshot.is_tracked(listing.kind))
+            .any(|snapshot| snapshot.scope.id == listing.scope && snapshot.is_read_or_failing(listing.kind))
     }
 
     /// Returns the current assignments that give some of the access which `revoked` gave.
     fn replacements(&self, revoked: &Assignment) -> Vec<&'a Assignment> {
         // A database user's name is unique only within its project, so one of the same name elsewhere is unrelated.
-        if revoked.sort == Sort::DatabaseUser {
+        if revoked.sort == AssignmentKind::DatabaseUser {
             return Vec::new();
         }
 
         let mut candidates = self.current_of_same_holder(revoked).to_vec();
-        if revoked.sort == Sort::TeamRole {
+        if revoked.sort == AssignmentKind::TeamRole {
             // What a team's members already had was decided in rows of its own. Only what they have gained since the
             // report can take the place of the team's role.
-            let memberships =
-                self.reviewed.iter().filter(|other| other.sort == Sort::TeamMembership && other.team == revoked.team);
+            let memberships = self
+                .reviewed
+                .iter()
+                .filter(|other| other.sort == AssignmentKind::TeamMembership && other.team == revoked.team);
             for membership in memberships {
                 let held = self.current_of_same_holder(membership).iter().copied();
                 candidates.extend(held.filter(|other| !self.reviewed_by_id.contains_key(&other.id)));
@@ -199,13 +201,13 @@ impl<'a> ReviewComparison<'a> {
     }
 
     /// Returns a row for a current assignment that the report did not have, or had with fewer roles.
-    fn check_gained(&self, assignment: &Assignment, answer: Option<&Answer>, novelty: &Novelty) -> Option<Followup> {
+    fn check_gained(&self, assignment: &Assignment, answer: Option<&Answer>, novelty: &Baselines) -> Option<ReviewRow> {
         if let Some(reviewed) = self.reviewed_by_id.get(&assignment.id) {
             if !has_gained_roles(reviewed, assignment) {
                 return None;
             }
             let detail = format!("when reviewed it was {}", reviewed.phrase());
-            return Some(Followup::new(State::Gained, assignment, answer, &detail));
+            return Some(ReviewRow::new(State::Gained, assignment, answer, &detail));
         }
 
         let detail = if novelty.was_seen_to_begin(assignment) {
@@ -213,7 +215,7 @@ impl<'a> ReviewComparison<'a> {
         } else {
             "first read after the report, and may be older"
         };
-        Some(Followup { at: Some(assignment.since), ..Followup::new(State::Gained, assignment, answer, detail) })
+        Some(ReviewRow { at: Some(assignment.since), ..ReviewRow::new(State::Gained, assignment, answer, detail) })
     }
 }
 

@@ -39,7 +39,7 @@ impl Signed {
 
 /// One decision of a signed review. It is stored as JSON, so its fields must keep their names and their order.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Decided {
+pub struct SignedDecision {
     /// The id of the assignment.
     pub id: String,
     /// The holder of the assignment.
@@ -53,7 +53,7 @@ pub struct Decided {
     pub note: Option<String>,
 }
 
-impl Decided {
+impl SignedDecision {
     pub fn in_words(&self) -> String {
         format!("{}, by {} on {}", self.decision, self.reviewer, self.date)
     }
@@ -78,7 +78,7 @@ pub async fn all(store: &Store) -> Result<Vec<Signed>> {
     Ok(reviews)
 }
 
-pub async fn decisions(store: &Store, review_id: &str) -> Result<Vec<Decided>> {
+pub async fn decisions(store: &Store, review_id: &str) -> Result<Vec<SignedDecision>> {
     let listings = store.read().await?.entries(&Unplaced::ORG, &[listing_of(review_id)], None).await?;
 
     let mut decisions = Vec::new();
@@ -89,7 +89,7 @@ pub async fn decisions(store: &Store, review_id: &str) -> Result<Vec<Decided>> {
 }
 
 /// Returns for each assignment the decision of the latest review that included it.
-pub async fn last_decisions(store: &Store) -> Result<HashMap<AssignmentId, Decided>> {
+pub async fn last_decisions(store: &Store) -> Result<HashMap<AssignmentId, SignedDecision>> {
     let mut latest = HashMap::new();
     for Signed { review, .. } in all(store).await? {
         for decided in decisions(store, &review.id).await? {
@@ -137,7 +137,7 @@ pub async fn sign(store: &Store, review: &CheckedReview, signer: &str, routes: &
 }
 
 /// Returns the answers that have a decision, a reviewer and a date.
-fn complete_decisions(review: &CheckedReview) -> Vec<Decided> {
+fn complete_decisions(review: &CheckedReview) -> Vec<SignedDecision> {
     let mut decisions = Vec::new();
     for assignment in &review.reviewed {
         let Some(answer) = review.merged.answers.get(&assignment.id) else { continue };
@@ -145,7 +145,7 @@ fn complete_decisions(review: &CheckedReview) -> Vec<Decided> {
         else {
             continue;
         };
-        decisions.push(Decided {
+        decisions.push(SignedDecision {
             id: assignment.id.0.clone(),
             who: assignment.principal.label(),
             what: assignment.phrase(),
@@ -158,7 +158,7 @@ fn complete_decisions(review: &CheckedReview) -> Vec<Decided> {
     decisions
 }
 
-fn to_entry(decided: &Decided) -> Result<Entry> {
+fn to_entry(decided: &SignedDecision) -> Result<Entry> {
     let json = serde_json::to_string(decided).map_err(StoreError::from)?;
     Ok(Entry::new(&decided.id, &decided.id).with(Detail { value: Some(json), ..Detail::default() }))
 }

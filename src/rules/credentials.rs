@@ -4,7 +4,8 @@
 use super::Obstruction;
 use super::{Case, Description, Inspection, RuleContext};
 use crate::model::{
-    AccessListRead, Entry, ListShown, ListingId, ListingKind, Named, PrincipalKind, ScopeSnapshot, Subject, access,
+    AccessListRead, AccessListState, Entry, ListingId, ListingKind, Named, PrincipalKind, ScopeSnapshot, Subject,
+    access,
 };
 use crate::sources::credential_access_lists as access_lists;
 
@@ -82,7 +83,7 @@ fn credential<'a>(context: &RuleContext<'a>, listing: ListingKind, entry: &Entry
     let state = context.listings.get(&context.org.scope.id, lists).filter(|state| state.is_known())?;
     let name = access_lists::name(listing, entry);
     let list = context.org.entries_of(lists).find(|list| list.id == name);
-    let read = state.extra.access_lists.get(name).filter(|read| read.shown != ListShown::Outdated);
+    let read = state.extra.access_lists.get(name).filter(|read| read.shown != AccessListState::Outdated);
     Some(Credential {
         kind: listing.principal()?,
         is_privileged: context.policy.any_privileged(&entry.roles),

@@ -44,9 +44,9 @@ impl Findings {
         }
 
         let main_source = policy.rules.get(rule).and_then(|check| check.main_source());
-        let is_read_somewhere = listings
-            .all()
-            .any(|(_, kind, state)| kind.source() == main_source && !kind.is_fallback() && state.coverage.is_tracked());
+        let is_read_somewhere = listings.all().any(|(_, kind, state)| {
+            kind.source() == main_source && !kind.is_fallback() && state.coverage.is_read_or_failing()
+        });
         let mut limits = Vec::new();
         for (reason, unread) in by_reason {
             let lacks_main_source =

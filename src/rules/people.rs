@@ -102,7 +102,7 @@ fn membership_basis(inspection: &Inspection) -> Vec<ListingId> {
             continue;
         }
         for kind in [ListingKind::ProjectUsers, ListingKind::ProjectTeams] {
-            if listings.is_tracked(&project.id, kind) {
+            if listings.is_read_or_failing(&project.id, kind) {
                 basis.push((project.id.clone(), kind));
             }
         }

@@ -68,7 +68,7 @@ impl Check for RequiredSettings {
         for (name, required) in &self.0 {
             let mut settings = context.org.entries_of(ListingKind::OrgSettings);
             let Some(setting) = settings.find(|setting| setting.has_id_or_name(name)) else {
-                if context.org.is_tracked(ListingKind::OrgSettings) {
+                if context.org.is_read_or_failing(ListingKind::OrgSettings) {
                     let names = context.org.entries_of(ListingKind::OrgSettings).map(|setting| setting.name.as_str());
                     let why = format!("Atlas reports no such setting{}", text::did_you_mean(name, names));
                     inspection.cannot_judge(name, name.clone(), &why, Obstruction::Config);

@@ -132,7 +132,7 @@ impl Recorder {
 
     /// Loads the tracked listings of a scope.
     async fn snapshot(&self, org: &ScopeId, scope: &ScopeId, listings: &Listings) -> ScopeSnapshot {
-        let tracked = listings.of(scope).filter(|(_, state)| state.coverage.is_tracked());
+        let tracked = listings.of(scope).filter(|(_, state)| state.coverage.is_read_or_failing());
         let ids: Vec<ListingId> = tracked.map(|(kind, _)| (scope.clone(), kind)).collect();
         let stored = self.entries(org, &ids, None).await.unwrap();
         let entries = stored.into_iter().map(|((_, kind), entries)| (kind, entries)).collect();

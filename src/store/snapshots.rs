@@ -176,7 +176,7 @@ impl Conn {
             let kind: ListingKind = row.try_get::<&str, _>(1)?.parse()?;
             let scope_id: &str = row.try_get(0)?;
             if let Some(snapshot) = scopes_by_id.get_mut(scope_id)
-                && snapshot.is_tracked(kind)
+                && snapshot.is_read_or_failing(kind)
             {
                 let stored_entry = StoredEntry {
                     from: optional_time(&row, 3)?.unwrap_or_default(),
@@ -195,7 +195,7 @@ fn empty_snapshot(id: &ScopeId) -> ScopeSnapshot {
 }
 
 fn is_watched(snapshot: &ScopeSnapshot) -> bool {
-    snapshot.is_tracked(ListingKind::Project) || snapshot.is_tracked(ListingKind::Organization)
+    snapshot.is_read_or_failing(ListingKind::Project) || snapshot.is_read_or_failing(ListingKind::Organization)
 }
 
 /// Names each scope after its own entry, and separates the organization from its projects. Returns `None` if the

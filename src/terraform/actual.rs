@@ -39,7 +39,9 @@ impl<'a> ActualResource<'a> {
 /// Whether the audit reads any listing with the credential that has this public key or client id.
 fn is_used_by_audit(login: &str, org_context: &OrgContext) -> bool {
     let fingerprint = Watch::fingerprint_of(login);
-    org_context.listings.all().any(|(.., state)| state.extra.reader == Some(fingerprint) && state.coverage.is_tracked())
+    org_context.listings.all().any(|(.., state)| {
+        state.extra.credential_fingerprint == Some(fingerprint) && state.coverage.is_read_or_failing()
+    })
 }
 
 fn id_and_alias(kind: ResourceKind, entry: &Entry) -> (String, Option<&str>) {

@@ -177,9 +177,9 @@ impl HealthCheck<'_> {
         let input = credential.parse::<RuleInput>().ok();
         let is_configured = match input {
             Some(RuleInput::Policy) => self.settings.policy.has_rules(),
-            Some(input) => {
-                unplaced.all().any(|(_, kind, state)| kind == input.listing_kind() && state.coverage.is_tracked())
-            }
+            Some(input) => unplaced
+                .all()
+                .any(|(_, kind, state)| kind == input.listing_kind() && state.coverage.is_read_or_failing()),
             None => self.settings.reader(credential).is_some(),
         };
         let scopes = outage.projects.iter().chain(&outage.organization).map(|scope| &scope.id);

@@ -26,7 +26,10 @@ pub fn has_narrowed<'a>(
 
 /// The listings of a project that is gone were not dropped, because there is nothing left to read.
 fn was_dropped_after(state: &ListingState, since: Time) -> bool {
-    state.was_read && !state.coverage.is_tracked() && state.coverage != Coverage::Gone && state.coverage_since > since
+    state.was_read
+        && !state.coverage.is_read_or_failing()
+        && state.coverage != Coverage::Gone
+        && state.coverage_since > since
 }
 
 #[cfg(test)]

@@ -197,7 +197,9 @@ impl<'a> Evaluation<'a> {
 
         let mut basis = Vec::new();
         for (scope, kind, state) in listings.all() {
-            if state.coverage.is_tracked() && could_show(kind, violation, check) && (may_be_anywhere || is_named(scope))
+            if state.coverage.is_read_or_failing()
+                && could_show(kind, violation, check)
+                && (may_be_anywhere || is_named(scope))
             {
                 basis.push((scope.clone(), kind));
             }

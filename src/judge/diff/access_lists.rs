@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::entries::{Delta, compare};
-use crate::model::{AccessList, AccessListRead, Entry, ListShown, ListingKind, ListingState, Read, StoredEntry};
+use crate::model::{AccessList, AccessListRead, AccessListState, Entry, ListingKind, ListingState, Read, StoredEntry};
 
 /// Compares the lists that were read with the stored ones, and closes the lists of credentials that no longer exist.
 /// The other stored lists are left as they are.
@@ -35,11 +35,11 @@ pub fn record_reads(
     for (name, list) in lists {
         // A read that began before a feed entry marked the list as outdated may have missed that change.
         let is_still_outdated =
-            last_reads.get(name).is_some_and(|last| last.shown == ListShown::Outdated && list.began < last.began);
+            last_reads.get(name).is_some_and(|last| last.shown == AccessListState::Outdated && list.began < last.began);
         if is_still_outdated {
             continue;
         }
-        let shown = if list.entry.networks().is_empty() { ListShown::Empty } else { ListShown::Addresses };
+        let shown = if list.entry.networks().is_empty() { AccessListState::Empty } else { AccessListState::Addresses };
         let last = AccessListRead { shown, at: read.span.began, last_used: list.last_used, began: list.began };
         last_reads.insert(name.clone(), last);
     }
@@ -64,9 +64,9 @@ mod tests {
         let read =
             Read::new(ListingKind::KeyAccessLists, Vec::new(), Span::default(), ReadOutcome::Ended(Coverage::Read));
         for (noted, began, expected) in [
-            (ListShown::Outdated, 4, ListShown::Outdated),
-            (ListShown::Outdated, 6, ListShown::Empty),
-            (ListShown::Addresses, 4, ListShown::Empty),
+            (AccessListState::Outdated, 4, AccessListState::Outdated),
+            (AccessListState::Outdated, 6, AccessListState::Empty),
+            (AccessListState::Addresses, 4, AccessListState::Empty),
         ] {
             let mut state = ListingState::default();
             let name = "key".to_owned();

@@ -123,7 +123,8 @@ impl FailureImpact {
         }
 
         let settings = context.settings;
-        let was_never_allowed = !state.is_known() || settings.is_replaced(state.extra.reader, &read.readers);
+        let was_never_allowed =
+            !state.is_known() || settings.is_replaced(state.extra.credential_fingerprint, &read.readers);
         let is_endpoint_retired = read.kind == ListingKind::LegacyInvitations && failure.status == Some(410);
         let was_gap = matches!(state.coverage, Coverage::Gap { .. });
         let is_out_of_reach = was_gap || is_endpoint_retired || (failure.is_forbidden() && was_never_allowed);

@@ -7,7 +7,7 @@ use strum::IntoEnumIterator;
 use crate::judge::batch::Batch;
 use crate::judge::freshness::WantedReads;
 use crate::judge::stored::{NotLoaded, Stored};
-use crate::model::{Activity, ListShown, ListingKind, NoteKey, Tick, Transaction};
+use crate::model::{AccessListState, Activity, ListingKind, NoteKey, Tick, Transaction};
 use crate::sources;
 
 /// A feed entry, with what the audit knows about it.
@@ -63,7 +63,7 @@ fn request_if_older(kind: ListingKind, seen: &SeenEntry, transaction: &mut Trans
         && let Some(mut list) = state.extra.access_lists.get(credential).copied()
     {
         if list.began < seen.seen {
-            list.shown = ListShown::Outdated;
+            list.shown = AccessListState::Outdated;
             list.began = seen.seen;
             transaction.edit(&scope, kind).extra.access_lists.insert(credential.clone(), list);
             wanted.listings.insert((scope, kind));

@@ -105,7 +105,7 @@ impl<'a> Diff<'a> {
         let target = &result.target;
         let scope = &target.scope.id;
         let own_listing = ListingKind::own(target.is_org);
-        let is_new_project = target.created.is_some() && !context.listings.is_tracked(scope, own_listing);
+        let is_new_project = target.created.is_some() && !context.listings.is_read_or_failing(scope, own_listing);
         let scope_age = if is_new_project { ScopeAge::NewProject } else { ScopeAge::Established };
 
         // This relies on the order of `ListingKind`: a scope's own listing comes first, and a project's users come
@@ -116,7 +116,8 @@ impl<'a> Diff<'a> {
                 continue;
             }
 
-            let is_scope_watched = read.kind == own_listing || self.transaction.listings.is_tracked(scope, own_listing);
+            let is_scope_watched =
+                read.kind == own_listing || self.transaction.listings.is_read_or_failing(scope, own_listing);
             let is_left_to_poll =
                 context.stage == Stage::FastLane && !is_new_project && !context.listings.is_known(scope, read.kind);
             if is_scope_watched && !is_left_to_poll {
@@ -129,7 +130,7 @@ impl<'a> Diff<'a> {
     /// Records that a listing is no longer watched, or that its project is gone.
     fn add_end(&mut self, target: &Target, read: &Read, coverage: &Coverage, context: Context) {
         let scope = &target.scope.id;
-        if *coverage == Coverage::Gone && context.listings.is_tracked(scope, ListingKind::Project) {
+        if *coverage == Coverage::Gone && context.listings.is_read_or_failing(scope, ListingKind::Project) {
             // The period runs until now, because Atlas was asked for the project only after the list had been read.
             let period = Period { to: context.now + context.clock_error(), ..Period::of(target, read, context) };
             self.gone_projects.push((scope.clone(), period));
@@ -279,10 +280,10 @@ impl<'a> Diff<'a> {
         let users_id = (project.clone(), ListingKind::ProjectUsers);
         let invitations_id = (project.clone(), ListingKind::LegacyInvitations);
 
-        let is_tracked = self.transaction.listings.is_tracked(project, ListingKind::LegacyInvitations);
+        let is_read_or_failing = self.transaction.listings.is_read_or_failing(project, ListingKind::LegacyInvitations);
         let has_whole_read =
             USERS_AND_INVITATIONS.iter().any(|kind| result.reads.get(kind).and_then(Read::whole).is_some());
-        if !is_tracked || !has_whole_read || stored.entries(&invitations_id)?.is_empty() {
+        if !is_read_or_failing || !has_whole_read || stored.entries(&invitations_id)?.is_empty() {
             return Ok(());
         }
 

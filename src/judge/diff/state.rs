@@ -32,7 +32,7 @@ pub fn record_success(transaction: &mut Transaction, target: &Target, read: &Rea
 
     if let Some(watch) = watch_of(read, context) {
         state.credential = watch.name.clone();
-        state.extra.reader = Some(watch.fingerprint());
+        state.extra.credential_fingerprint = Some(watch.fingerprint());
     }
     if read.kind.source().is_none()
         && let Some([scope_entry]) = read.whole()
@@ -114,7 +114,7 @@ pub fn record_failure(
     } else if failure.cause != Cause::Unavailable {
         // An outage does not show whether the gap still exists, so it does not count as an attempt.
         state.last_asked = Some(context.now);
-        state.extra.reader = Some(context.settings.fingerprint(&read.readers));
+        state.extra.credential_fingerprint = Some(context.settings.fingerprint(&read.readers));
     }
     impact
 }
@@ -132,7 +132,8 @@ pub fn record_end(transaction: &mut Transaction, scope: &ScopeId, read: &Read, c
         }
         transaction.set_coverage(scope, kind, coverage.clone(), context.local_time);
 
-        let notice = if is_given_up && before.coverage.is_tracked() { Some(PendingNotice::Narrowed) } else { None };
+        let notice =
+            if is_given_up && before.coverage.is_read_or_failing() { Some(PendingNotice::Narrowed) } else { None };
         let state = transaction.edit(scope, kind);
         state.set_pending_notice(notice);
         state.age.changed = read.span.to;

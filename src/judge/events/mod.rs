@@ -284,7 +284,7 @@ fn with_actor(event: Event, actor: Option<&Actor>, snapshot: &OrgSnapshot) -> Ev
 /// Keeps a feed's cursor from passing an entry that is still undecided, so that the next read returns it again.
 fn hold_cursor(transaction: &mut Transaction, entry: &Activity) {
     let feed = ListingKind::feed(entry.feed == transaction.org);
-    if !transaction.listings.is_tracked(&entry.feed, feed) {
+    if !transaction.listings.is_read_or_failing(&entry.feed, feed) {
         return;
     }
     let state = transaction.edit(&entry.feed, feed);

@@ -235,7 +235,7 @@ impl<'a> PrincipalEvents<'a> {
         let teams = if change.removes_access() { &self.former_teams } else { &self.teams };
         let reach = teams.get(team.as_str()).cloned().unwrap_or_default();
         // With the source `teams` off, nothing is known about a team, so joining one means nothing.
-        if !self.snapshot.org.is_tracked(ListingKind::OrgTeams) && reach.projects.is_empty() {
+        if !self.snapshot.org.is_read_or_failing(ListingKind::OrgTeams) && reach.projects.is_empty() {
             return None;
         }
 

@@ -94,7 +94,7 @@ impl<'a> RemainingPaths<'a> {
         let mut basis = BTreeSet::new();
         for project in projects {
             let AccessListings { in_org, mut in_project } = access::listings_for(principal.kind, project);
-            if !in_project.iter().all(|kind| project.is_tracked(*kind)) {
+            if !in_project.iter().all(|kind| project.is_read_or_failing(*kind)) {
                 return None;
             }
             if let Some(org_listing) = in_org {

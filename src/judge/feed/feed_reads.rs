@@ -23,7 +23,7 @@ pub fn feeds_of<'a>(change: &'a Change, org: &'a ScopeId, listings: &Listings) -
     if is_logged_on(ListingKind::OrgActivity, *kind, action) || may_follow_a_departure {
         feeds.push(org);
     }
-    feeds.retain(|scope| listings.is_tracked(scope, ListingKind::feed(*scope == org)));
+    feeds.retain(|scope| listings.is_read_or_failing(scope, ListingKind::feed(*scope == org)));
     feeds
 }
 

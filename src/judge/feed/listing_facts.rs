@@ -41,7 +41,8 @@ pub fn subject_state(id: &ListingId, name: &str, snapshot: &OrgSnapshot, listing
 
     if is_listed {
         SubjectState::InvitationEnded
-    } else if principal == PrincipalKind::User && !listings.is_tracked(scope_id, ListingKind::LegacyInvitations) {
+    } else if principal == PrincipalKind::User && !listings.is_read_or_failing(scope_id, ListingKind::LegacyInvitations)
+    {
         SubjectState::AbsentOrHidden
     } else {
         SubjectState::Absent
@@ -80,7 +81,7 @@ pub fn read_time_after(
 
     let mut oldest_read = now;
     for (listing, state) in listings.of(scope) {
-        if !shows_entries_about(listing, *kind) || !state.coverage.is_tracked() {
+        if !shows_entries_about(listing, *kind) || !state.coverage.is_read_or_failing() {
             continue;
         }
         if !state.was_read {
@@ -106,10 +107,10 @@ pub fn read_time_after(
 /// Whether an entry can be reported by itself. One that cannot is left unused, for a change that has yet to be read.
 pub fn is_watched(entry: &Activity, listings: &Listings) -> bool {
     if entry.effect.needs_no_listing() {
-        return listings.is_tracked(&entry.scope, ListingKind::own(entry.kind.is_org_level()));
+        return listings.is_read_or_failing(&entry.scope, ListingKind::own(entry.kind.is_org_level()));
     }
     let has_feed_only_events = entry.kind.principal().is_some() || entry.kind.transient().is_some();
-    has_feed_only_events && listings.is_tracked(&entry.scope, entry.kind)
+    has_feed_only_events && listings.is_read_or_failing(&entry.scope, entry.kind)
 }
 
 /// Whether an entry is about the time before the audit watched its feed or its listing.

@@ -6,7 +6,7 @@ use crate::output::Row;
 use crate::query::assignments::Assignment;
 use crate::query::diff::Difference;
 use crate::query::inventory;
-use crate::query::invitations::Open;
+use crate::query::invitations::OpenInvitation;
 use crate::query::leavers::Leaver;
 
 /// The columns of a grant, after an optional first column.
@@ -89,7 +89,7 @@ impl Row for Difference {
     }
 }
 
-impl Row for Open {
+impl Row for OpenInvitation {
     const COLUMNS: &[&str] = &[
         "organization",
         "organization_id",

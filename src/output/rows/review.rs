@@ -3,10 +3,10 @@
 use super::{optional, optional_time, scope_id, scope_name};
 use crate::model::{Actor, text};
 use crate::output::Row;
-use crate::review::Followup;
-use crate::review::signed::{Decided, Signed};
+use crate::review::ReviewRow;
+use crate::review::signed::{Signed, SignedDecision};
 
-impl Row for Followup {
+impl Row for ReviewRow {
     const COLUMNS: &[&str] = &[
         "state",
         "id",
@@ -86,7 +86,7 @@ impl Row for Signed {
     }
 }
 
-impl Row for Decided {
+impl Row for SignedDecision {
     const COLUMNS: &[&str] = &["id", "who", "what", "decision", "reviewer", "date", "note"];
     const SHOWN: &[(&str, &str)] = &[
         ("decision", "DECISION"),

@@ -3,7 +3,7 @@
 use crate::query::owners;
 use std::collections::{HashMap, HashSet};
 
-use super::{Assignment, AssignmentId, Reach, RoleOrTeam, Sort, identify};
+use super::{Assignment, AssignmentId, AssignmentKind, Reach, RoleOrTeam, identify};
 use crate::model::access::{self, Through};
 use crate::model::{
     ListingKey, ListingKind, Named, PrincipalKind, Roles, ScopeId, ScopeSnapshot, StoredEntry, TeamId, role,
@@ -89,9 +89,9 @@ impl<'a> Collector<'a> {
         let assignment = self.assignments.entry(id.clone()).or_insert_with(|| {
             let mut principal = holder.entry.principal(principal_kind);
             let mut team = None;
-            if sort == Sort::TeamMembership {
+            if sort == AssignmentKind::TeamMembership {
                 team = Some(access::team(org, &TeamId::new(part.name())));
-            } else if sort == Sort::TeamRole {
+            } else if sort == AssignmentKind::TeamRole {
                 // The team's name comes from the organization's listing of teams.
                 let holding_team = access::team(org, &TeamId::new(holder.entry.id.as_str()));
                 principal.name.clone_from(&holding_team.name);
@@ -165,7 +165,7 @@ impl<'a> Collector<'a> {
 /// Adds a role in `project` to an assignment. A database user is also privileged by what its custom roles inherit.
 fn add_reach(assignment: &mut Assignment, reach: Reach, project: &ScopeSnapshot, policy: &Policy) {
     assignment.privileged |= policy.any_privileged(&reach.role);
-    if assignment.sort == Sort::DatabaseUser {
+    if assignment.sort == AssignmentKind::DatabaseUser {
         assignment.privileged |= policy.any_privileged(&access::inherited(project, &reach.role));
     }
     assignment.reaches.push(reach);
@@ -175,7 +175,7 @@ fn add_reach(assignment: &mut Assignment, reach: Reach, project: &ScopeSnapshot,
 fn remove_implied_invitations(assignments: &mut Vec<Assignment>) {
     let project_invitees: HashSet<_> = assignments
         .iter()
-        .filter(|assignment| assignment.sort == Sort::Invitation && assignment.project.is_some())
+        .filter(|assignment| assignment.sort == AssignmentKind::Invitation && assignment.project.is_some())
         .map(holder_key)
         .collect();
     assignments
@@ -184,7 +184,7 @@ fn remove_implied_invitations(assignments: &mut Vec<Assignment>) {
 
 /// Whether this is an invitation to plain membership of the organization, which reaches no project.
 fn is_plain_invitation(assignment: &Assignment) -> bool {
-    assignment.sort == Sort::Invitation
+    assignment.sort == AssignmentKind::Invitation
         && assignment.project.is_none()
         && assignment.reaches.is_empty()
         && role::is_plain_membership(&assignment.roles)

@@ -9,7 +9,7 @@ use crate::model::{Entry, ListingKey, ListingKind, PrincipalKind, Role, Status, 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, strum::IntoStaticStr, Serialize)]
 #[strum(serialize_all = "snake_case")]
 #[serde(rename_all = "snake_case")]
-pub enum Sort {
+pub enum AssignmentKind {
     OrganizationRole,
     DirectRole,
     /// A project role that comes through a team or an organization role which the credential may not read.
@@ -22,7 +22,7 @@ pub enum Sort {
     Invitation,
 }
 
-impl Sort {
+impl AssignmentKind {
     pub fn label(self) -> String {
         <&str>::from(self).replace('_', " ").replace("api", "API")
     }
@@ -104,10 +104,10 @@ impl<'a> RoleOrTeam<'a> {
 ///
 /// The id is hashed from Atlas's own ids wherever those are stable, so a rename does not change it. An invitation is
 /// identified by its address.
-pub fn identify(listing: &ListingKey, entry: &Entry, part: RoleOrTeam) -> Option<(Sort, AssignmentId)> {
-    let sort = Sort::of(listing.kind, entry, part)?;
+pub fn identify(listing: &ListingKey, entry: &Entry, part: RoleOrTeam) -> Option<(AssignmentKind, AssignmentId)> {
+    let sort = AssignmentKind::of(listing.kind, entry, part)?;
     let scope = if sort.is_api_credential() { &listing.org } else { &listing.scope };
-    let holder = if sort == Sort::Invitation { entry.name.to_lowercase() } else { entry.id.clone() };
+    let holder = if sort == AssignmentKind::Invitation { entry.name.to_lowercase() } else { entry.id.clone() };
     let role_or_team = if sort.is_revoked_whole() { "" } else { part.name() };
 
     let fields = [sort.into(), scope.0.as_str(), &holder, role_or_team];

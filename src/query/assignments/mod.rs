@@ -8,8 +8,8 @@ mod novelty;
 use std::collections::{BTreeMap, BTreeSet};
 
 pub use collector::Collector;
-pub use id::{AssignmentId, RoleOrTeam, Sort, identify};
-pub use novelty::Novelty;
+pub use id::{AssignmentId, AssignmentKind, RoleOrTeam, identify};
+pub use novelty::Baselines;
 use serde::Serialize;
 
 use super::Result;
@@ -22,7 +22,7 @@ use crate::rules::Policy;
 pub struct Assignment {
     pub id: AssignmentId,
     #[serde(rename = "type")]
-    pub sort: Sort,
+    pub sort: AssignmentKind,
     pub organization: Named,
     /// None for an assignment in the organization itself.
     pub project: Option<Named>,
@@ -54,7 +54,7 @@ pub struct Reach {
 impl Assignment {
     /// Describes what is held, with the role names of the Atlas console.
     pub fn what(&self) -> String {
-        if self.sort == Sort::TeamMembership
+        if self.sort == AssignmentKind::TeamMembership
             && let Some(team) = &self.team
         {
             return format!("member of team {}", team.name);
@@ -89,11 +89,18 @@ impl Assignment {
         let what = self.what();
         let place = &self.project.as_ref().unwrap_or(&self.organization).name;
         match self.sort {
-            Sort::Invitation => format!("invited to {place} as {what}"),
-            Sort::InheritedRole => format!("{what} in {place}, inherited"),
-            Sort::ApiKey | Sort::ServiceAccount if self.reaches.is_empty() => format!("{what} in {place}"),
-            Sort::ApiKey | Sort::ServiceAccount | Sort::TeamMembership => format!("{what} ({})", self.reach(3)),
-            Sort::OrganizationRole | Sort::DirectRole | Sort::TeamRole | Sort::DatabaseUser => {
+            AssignmentKind::Invitation => format!("invited to {place} as {what}"),
+            AssignmentKind::InheritedRole => format!("{what} in {place}, inherited"),
+            AssignmentKind::ApiKey | AssignmentKind::ServiceAccount if self.reaches.is_empty() => {
+                format!("{what} in {place}")
+            }
+            AssignmentKind::ApiKey | AssignmentKind::ServiceAccount | AssignmentKind::TeamMembership => {
+                format!("{what} ({})", self.reach(3))
+            }
+            AssignmentKind::OrganizationRole
+            | AssignmentKind::DirectRole
+            | AssignmentKind::TeamRole
+            | AssignmentKind::DatabaseUser => {
                 format!("{what} in {place}")
             }
         }
@@ -102,11 +109,14 @@ impl Assignment {
     /// Returns the path of the console page on which the assignment is revoked.
     pub fn page(&self) -> String {
         let page = match self.sort {
-            Sort::DatabaseUser => Page::DatabaseUsers,
-            Sort::TeamRole | Sort::TeamMembership => Page::Teams,
-            Sort::ApiKey => Page::ApiKeys,
-            Sort::ServiceAccount => Page::ServiceAccounts,
-            Sort::OrganizationRole | Sort::DirectRole | Sort::InheritedRole | Sort::Invitation => Page::People,
+            AssignmentKind::DatabaseUser => Page::DatabaseUsers,
+            AssignmentKind::TeamRole | AssignmentKind::TeamMembership => Page::Teams,
+            AssignmentKind::ApiKey => Page::ApiKeys,
+            AssignmentKind::ServiceAccount => Page::ServiceAccounts,
+            AssignmentKind::OrganizationRole
+            | AssignmentKind::DirectRole
+            | AssignmentKind::InheritedRole
+            | AssignmentKind::Invitation => Page::People,
         };
         page.path(&self.organization.id, self.project.as_ref().map(|project| &project.id))
     }

@@ -8,9 +8,9 @@ use crate::query::Result;
 use crate::store::Store;
 
 /// Holds the time of the first read of each listing that existed before the audit watched it.
-pub struct Novelty(HashMap<ListingKey, Time>);
+pub struct Baselines(HashMap<ListingKey, Time>);
 
-impl Novelty {
+impl Baselines {
     pub async fn read(store: &Store) -> Result<Self> {
         Ok(Self(store.read().await?.baselines().await?))
     }

@@ -6,7 +6,7 @@ use maud::{Markup, html};
 
 use super::PageResult;
 use crate::model::{Time, role, text};
-use crate::query::invitations::{self, Open};
+use crate::query::invitations::{self, OpenInvitation};
 use crate::web::components::{empty_state, local_time, notices, principal_link, project_link, table, untrusted};
 use crate::web::paging::Pagination;
 use crate::web::params::Params;
@@ -38,7 +38,7 @@ pub async fn invitations(site: CurrentSite, params: Params) -> PageResult {
     Ok(layout::page(PATH, "Invitations", content))
 }
 
-fn row(open: &Open, as_of: Time, zone: Tz, params: &Params) -> Markup {
+fn row(open: &OpenInvitation, as_of: Time, zone: Tz, params: &Params) -> Markup {
     html! {
         tr {
             th scope="row" { (principal_link(&open.principal, params)) }

@@ -10,7 +10,7 @@ use super::{PageResult, chart};
 use crate::config::Config;
 use crate::model::{Event, Grant, PrincipalKind, ScopeSnapshot, Status, Time, text};
 use crate::query::coverage::UnreadGroup;
-use crate::query::invitations::{Collector, Open};
+use crate::query::invitations::{Collector, OpenInvitation};
 use crate::query::status::{Health, QueueState};
 use crate::query::view::View;
 use crate::query::{QueryError, Result, violations};
@@ -88,7 +88,7 @@ struct AccessSummary<'a> {
     member_count: usize,
     /// The number of active principals that have a privileged role in any project.
     privileged_count: usize,
-    invitations: Vec<Open>,
+    invitations: Vec<OpenInvitation>,
 }
 
 impl<'a> AccessSummary<'a> {
@@ -190,7 +190,7 @@ fn health_badge(health: &Health) -> Markup {
         badge(BadgeStyle::Warning, "Not fresh")
     } else if health.fast_lane.is_some() {
         badge(BadgeStyle::Warning, "The fast lane is failing")
-    } else if !health.is_well() {
+    } else if !health.is_healthy() {
         badge(BadgeStyle::Warning, "Alerts are waiting")
     } else {
         badge(BadgeStyle::Good, "Healthy and fresh")
@@ -231,10 +231,10 @@ fn tile(count: usize, label: &str, url: &str) -> Markup {
 }
 
 /// Lists the invitations that expire within the longest of the `warn_before` periods.
-fn expiring_invitations(invitations: &[Open], now: Time, config: &Config) -> Markup {
+fn expiring_invitations(invitations: &[OpenInvitation], now: Time, config: &Config) -> Markup {
     let warning_period = config.warn_before.iter().copied().max().unwrap_or(DEFAULT_EXPIRY_WARNING);
     let deadline = now + warning_period;
-    let expiring: Vec<&Open> =
+    let expiring: Vec<&OpenInvitation> =
         invitations.iter().filter(|open| open.invitation.expires_at.is_some_and(|expiry| expiry <= deadline)).collect();
     html! {
         @if expiring.is_empty() {
@@ -249,7 +249,7 @@ fn expiring_invitations(invitations: &[Open], now: Time, config: &Config) -> Mar
     }
 }
 
-fn invitation_item(open: &Open, now: Time) -> Markup {
+fn invitation_item(open: &OpenInvitation, now: Time) -> Markup {
     let no_params = Params::default();
     html! {
         li {
