@@ -7,6 +7,7 @@
 //! 3. `oracle` compares what the audit reported with what really happened. Its module comment says where a check goes.
 //!
 //! `ATLAS_AUDIT_HISTORIES` sets how many histories are run, and `ATLAS_AUDIT_SEED` sets the seed of the first.
+//! One history in 50 uses a real SQLite database, and `ATLAS_AUDIT_SQLITE=1` makes all of them do so.
 //!
 //! A seed stands for a history only as long as the order and number of random draws stay the same. After a change to
 //! them, the seeds of the rare histories below no longer produce the coincidences that they were chosen for.
@@ -125,11 +126,13 @@ fn every_history_keeps_the_six_rules() {
     }
 }
 
-/// Each of these histories has a coincidence that occurs only once in tens of thousands of histories.
+/// Each of these histories has a coincidence that occurs only once in thousands of histories.
 #[test]
 fn rare_histories_keep_them_too() {
-    let seeds =
-        [7421, 11512, 29813, 31880, 44854, 47933, 54494, 54832, 68105, 79333, 83728, 87404, 87988, 91534, 94639, 94997];
+    let seeds = [
+        6699, 7421, 11512, 29813, 31880, 44854, 47933, 54494, 54832, 68105, 79333, 83728, 87404, 87988, 91534, 94639,
+        94997,
+    ];
     for seed in seeds {
         assert_eq!(History::new(seed).run().err(), None, "ATLAS_AUDIT_SEED={seed}");
     }

@@ -28,7 +28,8 @@ impl Interval<'_> {
         for project in after.watched.difference(before.watched) {
             if self.is_new(project) {
                 let actor = self.project_actor(project, "GROUP_CREATED", ActionKind::Added);
-                let added = EventOutline::new("project.added", self.severity_of_new_project(project), "");
+                let network = if self.is_open_to_the_internet(project) { OPEN_NETWORK } else { "" };
+                let added = EventOutline::new("project.added", self.severity_of_new_project(project), network);
                 prediction.required.push(added.in_project(project).by(&actor));
             } else {
                 baseline_projects.insert(project.clone());
@@ -43,6 +44,11 @@ impl Interval<'_> {
         Actions::with_type_prefix(&self.entries, Some(project), entry_type_prefix).sole_actor(&[kind])
     }
 
+    fn is_open_to_the_internet(&self, project: &str) -> bool {
+        let entry = (project.to_owned(), OPEN_NETWORK.to_owned());
+        !self.config.has_users_only && self.after.org.networks.contains(&entry)
+    }
+
     fn severity_of_new_project(&self, project: &str) -> &'static str {
         let org = self.after.org;
         let memberships = truth::memberships(self.config, org, &[project.to_owned()].into(), self.after.at);
@@ -54,10 +60,7 @@ impl Interval<'_> {
 
         let mut roles = members.iter().flat_map(|membership| &membership.roles);
         let has_privileged_member = roles.any(|role| is_privileged(role, org, Some(project)));
-        let is_open =
-            !self.config.has_users_only && org.networks.contains(&(project.to_owned(), OPEN_NETWORK.to_owned()));
-
-        if has_privileged_member || is_open {
+        if has_privileged_member || self.is_open_to_the_internet(project) {
             "critical"
         } else if members.is_empty() {
             "info"
