@@ -6,7 +6,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::Result;
 use super::coverage::{self, UnreadGroup};
-use crate::model::{CommitSeq, Coverage, ListingKey, ListingKind, OrgSnapshot, Source, Time, text};
+use crate::model::{CommitSeq, Coverage, ListingKey, ListingKind, Named, OrgSnapshot, Source, Time, text};
 use crate::rules::{Limit, LimitEffect};
 use crate::store::Conn;
 
@@ -34,6 +34,11 @@ impl Caveat {
 
     pub fn doubt(text: &str) -> Self {
         Self::new(Weight::Doubt, text)
+    }
+
+    /// For an organization whose working state this version cannot use, as in a database of format 1.
+    pub fn not_judged(org: &Named) -> Self {
+        Self::doubt(&format!("{} cannot be judged until this version has polled it; run `atlas-audit poll`", org.name))
     }
 
     pub fn narrower(text: &str) -> Self {

@@ -66,7 +66,10 @@ pub async fn find(store: &Store, states: &dyn States, policy: &Policy) -> Result
     let mut omissions = Omissions { unwatched: states.scopes(), ..Omissions::default() };
     for snapshot in &view.org_snapshots {
         let org = &snapshot.org;
-        let Some(listings) = known_orgs.get(&org.scope.id) else { continue };
+        let Some(listings) = known_orgs.get(&org.scope.id) else {
+            report.caveats.push(Caveat::not_judged(&org.scope));
+            continue;
+        };
 
         // The organization comes last, because only its projects show which teams are privileged.
         let mut privileged_teams = BTreeSet::new();
@@ -90,7 +93,7 @@ pub async fn find(store: &Store, states: &dyn States, policy: &Policy) -> Result
     // A source that is off matters only where a state manages what it lists, and the omissions name those.
     let is_read =
         |kind: ListingKind| view.scopes().any(|scope| scope.coverage.get(&kind).is_some_and(Coverage::is_watched));
-    report.caveats = view.caveats_about(|kind| ResourceKind::is_listed_in(kind) && is_read(kind), &[]).await?;
+    report.caveats.extend(view.caveats_about(|kind| ResourceKind::is_listed_in(kind) && is_read(kind), &[]).await?);
     report.caveats.extend(omissions.into_caveats());
     Ok(report)
 }

@@ -127,6 +127,7 @@ pub async fn open(store: &Store, settings: &Settings, files: &FileContents) -> R
     violations.sort_by_key(|violation| Reverse(violation.severity));
 
     let mut caveats = view.caveats_about(|kind| policy.depends_on(kind), &present.limits).await?;
+    caveats.extend(present.unjudged_orgs.iter().map(Caveat::not_judged));
     for problem in &files.problems {
         // The last poll may have met the same problem, which is then a blind spot already.
         if !caveats.iter().any(|caveat| caveat.text.ends_with(&problem.text)) {
@@ -164,12 +165,18 @@ struct Present {
     violations: Vec<Violation>,
     limits: Vec<Limit>,
     findings: Vec<Findings>,
+    /// The organizations on which the rules could not be run, because the database has no usable working state for them.
+    unjudged_orgs: Vec<Named>,
 }
 
 impl Present {
     /// Whether the subject of a reported violation was judged, so that not finding it again means something.
     fn has_judged(&self, reported: &Violation, policy: &Policy) -> bool {
         let (Some(rule), Some(condition)) = (reported.rule, &reported.condition) else { return false };
+        let org_id = reported.organization.as_ref().map(|org| &org.id);
+        if self.unjudged_orgs.iter().any(|org| Some(&org.id) == org_id) {
+            return false;
+        }
         policy.rules.get(rule).is_some() && !self.findings.iter().any(|findings| findings.is_undecided(rule, condition))
     }
 }
@@ -236,6 +243,12 @@ impl<'a> Evaluator<'a> {
         if !self.policy.has_rules() {
             return Ok(present);
         }
+        for snapshot in &self.view.org_snapshots {
+            if !self.known.contains_key(&snapshot.org.scope.id) {
+                present.unjudged_orgs.push(snapshot.org.scope.clone());
+            }
+        }
+
         let mut creations = None;
         for (snapshot, listings) in self.organizations() {
             let findings = self.findings(snapshot, listings, Depth::Full).await?;

@@ -78,6 +78,7 @@ fn format_1_answers_every_read_only_command_without_being_changed() {
 
     bed.run("status").exits(1).says("database_users of dev").says("2 queued");
     assert_eq!(column(&bed.rows("violations"), "/principal/name"), [EVE]);
+    bed.run("violations").says("Acme cannot be judged until this version has polled it");
     assert_eq!(json!(column(&bed.rows("deliveries list --undelivered"), "/event_id")), fixture["queued"]);
     bed.run("invitations --format json").rows();
     bed.run("leavers --roster people.csv").exits(1).says(BOB);
